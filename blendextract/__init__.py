@@ -1,0 +1,25 @@
+"""Separate the spectra of stars that overlap on a long slit, after Hynes (2002)."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line starts without the science stack.
+_HOMES = {
+    "BlendWarning": "_warnings",
+    "read_frame": "_files.frames",
+    "simulate": "_simulate",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

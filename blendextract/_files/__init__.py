@@ -1,0 +1,1 @@
+"""Read frames, and read and write results."""

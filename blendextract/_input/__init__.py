@@ -1,0 +1,1 @@
+"""Turn any accepted image and wavelength solution into one checked, horizontal frame."""
