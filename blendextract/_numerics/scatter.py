@@ -66,8 +66,8 @@ def _sky_is_present(data: np.ndarray, good: np.ndarray, gain: float) -> bool:
     if not measured.any():
         return True
     # The median of a column that holds stars lies a little above its blank level.
-    lit = (level - sigma / 2)[measured] / gain > 0.2 * sigma[measured] ** 2
-    return bool(lit.mean() > 0.25)
+    lit = (level > 0.75 * sigma) & (level / gain > 0.1 * sigma**2)
+    return bool(lit[measured].mean() > 0.25)
 
 
 def _blank_statistics(

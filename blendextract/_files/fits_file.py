@@ -1,0 +1,118 @@
+"""Open a local FITS file, turning every kind of damage into a one-line error."""
+
+import bz2
+import gzip
+import io
+import lzma
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+
+MAX_PIXELS = 100_000_000
+MAX_UNPACKED_BYTES = 2 * 2**30
+MAX_HDUS = 1000
+
+_BLOCK = 2880
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+
+
+@contextmanager
+def open_fits(path: Path) -> Iterator[list[Any]]:
+    """Yield the HDUs of a complete FITS file, with integers left unscaled."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give a FITS file")
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such file")
+    with path.open("rb") as file, warnings.catch_warnings():
+        # Faults in a header are mended later, and a short file is an error here.
+        warnings.simplefilter("ignore", AstropyWarning)
+        stream = _unpacked(file, path)
+        size = stream.seek(0, io.SEEK_END)
+        stream.seek(0)
+        with reporting_damage(path):
+            opened = fits.open(stream, memmap=False, do_not_scale_image_data=True, uint=False)
+        with opened:
+            with reporting_damage(path):
+                hdus = list(opened[: MAX_HDUS + 1])
+            if len(hdus) > MAX_HDUS:
+                raise ValueError(f"{path} has over {MAX_HDUS} HDUs; save the frame on its own")
+            with reporting_damage(path):
+                extent = hdus[-1].fileinfo()
+                end = extent["datLoc"] + extent["datSpan"]
+                stream.seek(min(end, size))
+                # Some writers leave out the padding of the last block.
+                truncated = end - size >= _BLOCK or stream.read(4) == b"XTEN"
+            if truncated:
+                check_size(getattr(hdus[-1], "shape", ()), path)
+                raise OSError(f"{path} is truncated; copy or download it again")
+            yield hdus
+
+
+@contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
+    """Report a decoder's failure, which may be of any type, as a damaged file."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:80]
+        raise OSError(
+            f"{path} is truncated or damaged ({reason}); copy or download it again"
+        ) from error
+
+
+def check_size(shape: tuple[int, ...], path: Path) -> None:
+    """Refuse an image past the size limit."""
+    if math.prod(shape) > MAX_PIXELS:
+        raise ValueError(
+            f"{path} holds an image of {' x '.join(map(str, shape[::-1]))} pixels, over the limit "
+            f"of {MAX_PIXELS:,}; crop it to the rows around the sources"
+        )
+
+
+def _unpacked(file: IO[bytes], path: Path) -> IO[bytes]:
+    """Return the plain FITS bytes. Unpacking once is quicker than seeking in a packed file."""
+    start = file.read(_BLOCK)
+    unpack = next((how for magic, how in _UNPACKERS.items() if start.startswith(magic)), None)
+    if unpack is None:
+        _check_start(start, path)
+        return file
+    file.seek(0)
+    plain = io.BytesIO()
+    with unpack(file) as packed:
+        with reporting_damage(path):
+            chunk = packed.read(_BLOCK)
+        _check_start(chunk, path)
+        while chunk:
+            plain.write(chunk)
+            if plain.tell() > MAX_UNPACKED_BYTES:
+                raise ValueError(f"{path} unpacks to over 2 GiB; unpack it first")
+            with reporting_damage(path):
+                chunk = packed.read(2**22)
+    return plain
+
+
+def _check_start(block: bytes, path: Path) -> None:
+    """Refuse from its first block a file that is not FITS, or whose first image is too large."""
+    if not block:
+        raise OSError(f"{path} is empty")
+    if not block.startswith(b"SIMPLE"):
+        raise OSError(f"{path} is not a FITS file")
+    cards = (block[start : start + 80] for start in range(0, len(block), 80))
+    lengths = [
+        card[10:].split(b"/")[0].strip()
+        for card in cards
+        if card.startswith((b"NAXIS1 ", b"NAXIS2 "))
+    ]
+    check_size(tuple(int(length) for length in lengths[::-1] if length.isdigit()), path)
