@@ -242,3 +242,9 @@ def test_files_without_a_frame(tmp_path, data, cause):
 )
 def test_bad_options(tmp_path, options, cause):
     assert cause in refusal(save(tmp_path, COUNTS), **options)
+
+
+def test_a_damaged_extension(tmp_path):
+    path = save(tmp_path, COUNTS, STATED, [fits.ImageHDU(SIGMA, name="ERR")])
+    path.write_bytes(path.read_bytes().replace(b"XTENSION", b"XTENSIxN"))
+    assert "damaged" in refusal(path)

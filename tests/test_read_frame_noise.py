@@ -197,3 +197,13 @@ def test_a_frame_that_was_read_can_be_written_and_read_again(tmp_path):
     again, notes, _ = read(tmp_path / "again.fits")
     np.testing.assert_array_equal(again.uncertainty.array, ccd.uncertainty.array)
     assert "bias" not in notes
+
+
+def test_a_bias_subtracted_twice_is_doubted(tmp_path):
+    assert "already reduced" in read(save(tmp_path, DATA), bias=500)[2]
+
+
+def test_a_subtracted_sky_with_nothing_stated(tmp_path):
+    ccd, _, doubts = read(save(tmp_path, DATA - sky() / GAIN, {}))
+    assert "give gain=" in doubts
+    assert_matches(ccd, SIGMA, 0.1)

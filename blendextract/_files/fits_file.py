@@ -55,6 +55,10 @@ def open_fits(path: Path) -> Iterator[list[Any]]:
             if truncated:
                 check_size(getattr(hdus[-1], "shape", ()), path)
                 raise OSError(f"{path} is truncated; copy or download it again")
+            for index, hdu in enumerate(hdus):
+                # astropy gives a header of no known kind an HDU that is neither image nor table.
+                if getattr(hdu, "is_image", False) and not hasattr(hdu, "shape"):
+                    raise OSError(f"{path} is damaged at HDU {index}; copy or download it again")
             yield hdus
 
 

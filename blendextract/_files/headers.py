@@ -18,6 +18,10 @@ _COORDINATES = re.compile(
     r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|LTV)\d|(CD|PC|PV|LTM)\d_\d+|WAT\d_\d+|WCSAXES|WCSDIM"
     r"|DC-FLAG"
 )
+_REFERENCE_FRAME = re.compile(
+    r"RADEC?SYS|EQUINOX|EPOCH|L(ON|AT)POLE|(MJD|DATE)-(OBS|AVG)|OBSGEO-.|SPECSYS|SSYSOBS|VELOSYS"
+    r"|REST(WAV|FRE?Q)|PS\d_\d+|(PC|CD)\d{6}|[AB]P?_(ORDER|\d_\d)"
+)
 _COMMENTARY = ("COMMENT", "HISTORY")
 _COUNT_SPELLINGS = {
     r"adus?|dns?|data ?(numbers?|values?|units?)": u.adu,
@@ -87,14 +91,18 @@ def parse_wcs(header: fits.Header) -> WCS | None:
     """Return the header's two-dimensional WCS, or None if it has none that works."""
     if not any(keyword in header for keyword in ("CTYPE1", "CTYPE2", "CRVAL1", "CRVAL2")):
         return None
+    # The rest of a long header would take most of the time.
+    cards = [
+        card
+        for card in header.cards
+        if _COORDINATES.fullmatch(card.keyword) or _REFERENCE_FRAME.fullmatch(card.keyword)
+    ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            wcs = WCS(header)
-            if wcs.naxis == 1:  # nothing is said of the second axis
-                wcs = WCS(fits.Header([("NAXIS", 2), *header.cards]))
+            wcs = WCS(fits.Header([("NAXIS", 2), *cards]))
             wcs = wcs.sub(2) if wcs.naxis > 2 else wcs
             wcs.wcs.set()
-        except Exception:  # wcslib's complaints come as many types, MemoryError among them
+        except (ValueError, TypeError, LookupError, AttributeError, RuntimeError, MemoryError):
             return None
     return wcs if wcs.naxis == 2 else None

@@ -55,6 +55,8 @@ def frame_variance(
     blank = read_variance + detector.bias_variance
     floor = read_variance or gain**-2
 
+    if scatter and "bias" in notes.lines:
+        _check_bias(scatter, notes)
     removed = removed_sky_variance(data, good, gain, float(np.mean(blank))) if scatter else None
     if removed is not None:
         notes.lines["uncertainty"] = (
@@ -168,6 +170,15 @@ def _note_pedestal(
         f"a bias level {amount} {detector.unit} seems not to have been removed, so the "
         "uncertainty follows the measured scatter; give bias= (--bias) a level or a frame"
     )
+
+
+def _check_bias(scatter: Scatter, notes: Notes) -> None:
+    level = np.median(scatter.rank)
+    if level < -3 * scatter.dark_variance**0.5:
+        notes.doubts.append(
+            f"the frame lies at {level:.0f} once the bias is subtracted; check bias= (--bias), "
+            "and leave it out if the frame is already reduced"
+        )
 
 
 def _check_scatter(

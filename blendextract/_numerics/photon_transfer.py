@@ -1,13 +1,14 @@
 """Scatter against level, measured on a sample of one frame's own pixels."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import nnls
 
 from .scatter import MAD_TO_SIGMA
 
-_SAMPLES = 24_000
+_SAMPLES = 20_000
 _MIN_SAMPLES = 60
 _CLIP = 4.5
 # A second difference along both axes cancels traces and sky lines alike.
@@ -34,26 +35,23 @@ def sample_scatter(data: np.ndarray, good: np.ndarray, *, bright: bool = False) 
     rows, columns = data.shape
     if min(rows, columns) < 5:
         return None
-    rng = np.random.default_rng(0)
-    size = min(_SAMPLES, data.size // 3)
-    row, column = rng.integers(2, rows - 2, size), rng.integers(2, columns - 2, size)
+    row, column = _places(rows, columns, min(_SAMPLES, data.size // 3))
     if bright:
-        pool = min(20 * _SAMPLES, data.size // 2)
-        more_row, more_column = rng.integers(2, rows - 2, pool), rng.integers(2, columns - 2, pool)
+        more_row, more_column = _places(rows, columns, min(10 * _SAMPLES, data.size // 2))
         # Chosen by a pixel that is not in the sample, so as not to select on its noise.
-        brightest = np.argsort(-np.abs(data[more_row, more_column + 1]))[: pool // 40]
+        brightness = np.where(good[more_row, more_column], data[more_row, more_column + 1], 0)
+        top = more_row.size // 30
+        brightest = np.argpartition(-np.abs(brightness), top)[:top]
         row, column = np.r_[row, more_row[brightest]], np.r_[column, more_column[brightest]]
-    # Two pixels apart, because resampling correlates next neighbours.
-    down, across = np.mgrid[-2:3:2, -2:3:2].reshape(2, 9)
-    index = row[:, None] + down, column[:, None] + across
-    patches = data[index]
-    ordered = np.sort(patches, axis=1)
+    patches = _patches(data, row, column).astype(float, copy=False)
     # Padding and other constant areas have no noise to tell of.
-    usable = good[index].all(axis=1) & (ordered[:, 0] < ordered[:, -1])
+    usable = _patches(good, row, column).all(axis=0) & (patches != patches[0]).any(axis=0)
     if np.count_nonzero(usable) < _MIN_SAMPLES:
         return None
-    patches, rank = patches[usable], ordered[usable, 4]
-    square, level = (patches @ _KERNEL) ** 2, patches @ _KERNEL**2
+    if not usable.all():
+        patches = patches.compress(usable, axis=1)
+    rank = _middle(*_middle(patches[:3], patches[3:6], patches[6:]))
+    square, level = (_KERNEL @ patches) ** 2, _KERNEL**2 @ patches
 
     darkest = np.quantile(np.abs(rank), max(0.1, _MIN_SAMPLES / rank.size))
     dark = np.abs(rank) <= darkest
@@ -130,6 +128,27 @@ def scatter_ratio(scatter: Scatter, slope: float, offset: float) -> tuple[float,
     predicted = np.maximum(offset + slope * level, 1e-6 * scatter.dark_variance)
     _, ratio, count = _clipped_means(level, scatter.square[sky] / predicted)
     return ratio, float(np.sqrt(2 / count))
+
+
+@lru_cache(maxsize=4)
+def _places(rows: int, columns: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns scattered over a frame, the same every time, clear of its edges."""
+    index = np.random.default_rng(0).integers(0, (rows - 4) * (columns - 4), count)
+    row, column = np.divmod(np.sort(index), columns - 4)
+    return row + 2, column + 2
+
+
+def _patches(image: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """Nine pixels about each place, two apart because resampling correlates next neighbours."""
+    down, across = np.mgrid[-2:3:2, -2:3:2].reshape(2, 9, 1)
+    if image.flags.f_contiguous:  # indexing it flat in the other order would copy it
+        image, row, column, down, across = image.T, column, row, across, down
+    width = image.shape[1]
+    return image.ravel().take((row * width + column) + (down * width + across))
+
+
+def _middle(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
 
 
 def _excess(

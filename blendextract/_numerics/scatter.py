@@ -52,7 +52,7 @@ def column_median(values: np.ndarray) -> np.ndarray:
     """Return the median down each column, ignoring NaN; far quicker than `numpy.nanmedian`."""
     ordered = values.T.copy()
     ordered.sort(axis=1)
-    count = np.count_nonzero(ordered == ordered, axis=1)
+    count = np.count_nonzero(~np.isnan(ordered), axis=1)
     index = np.arange(len(ordered))
     return (ordered[index, np.maximum(count - 1, 0) // 2] + ordered[index, count // 2]) / 2
 
@@ -80,7 +80,11 @@ def _blank_statistics(
     sigma = MAD_TO_SIGMA * column_median(np.abs(values))
     blank = np.isfinite(values)
     values[~blank] = 0
-    blank &= ~_traces(values, sigma)
+    traces = _traces(values, sigma)
+    if traces.mean() > 0.25:  # so many have inflated sigma, and hidden the faint ones
+        sigma = MAD_TO_SIGMA * column_median(np.where(blank & ~traces, np.abs(values), np.nan))
+        traces = _traces(values, sigma)
+    blank &= ~traces
 
     # Clip against the neighbours' scatter too: a column's own is low by chance now and then.
     sigma = np.nan_to_num(sigma)
@@ -102,10 +106,9 @@ def _traces(residual: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     np.clip(scaled, -3, 3, out=scaled)
     significance = np.add.reduceat(scaled, starts, axis=1) / np.sqrt(widths)
     significance -= np.median(significance, axis=0)
-    trace = np.abs(significance) > 3.5
-    trace[1:] |= trace[:-1].copy()
-    trace[:-1] |= trace[1:].copy()
-    trace[:, trace.mean(axis=0) > 0.85] = False  # nothing blank to prefer
+    significance = ndimage.maximum_filter1d(np.abs(significance), 3, axis=0)
+    # On a crowded slit the quietest rows have to do.
+    trace = significance > np.maximum(3.5, np.quantile(significance, 0.2, axis=0))
     return np.repeat(trace, widths, axis=1)
 
 
