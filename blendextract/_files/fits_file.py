@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from astropy.io import fits
+from astropy.io.fits.hdu.base import ExtensionHDU
 from astropy.utils.exceptions import AstropyWarning
 
 MAX_PIXELS = 100_000_000
@@ -57,7 +58,7 @@ def open_fits(path: Path) -> Iterator[list[Any]]:
                 raise OSError(f"{path} is truncated; copy or download it again")
             for index, hdu in enumerate(hdus):
                 # astropy gives a header of no known kind an HDU that is neither image nor table.
-                if getattr(hdu, "is_image", False) and not hasattr(hdu, "shape"):
+                if not isinstance(hdu, fits.PrimaryHDU | ExtensionHDU):
                     raise OSError(f"{path} is damaged at HDU {index}; copy or download it again")
             yield hdus
 
