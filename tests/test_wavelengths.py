@@ -210,3 +210,9 @@ def test_copies_and_pickles(form):
     found = resolve(form)
     for twin in copy.deepcopy(found), pickle.loads(pickle.dumps(found)):
         assert_allclose(twin.along(TRACE), found.along(TRACE))
+
+
+def test_a_spectrum_image_may_have_a_fits_wcs():
+    image = Spectrum(np.ones(SHAPE) * u.adu, wcs=fits_wcs())
+    expected = 500 + 0.2 * X
+    assert_allclose(resolve(None, image).along(TRACE).to_value(u.nm), expected)

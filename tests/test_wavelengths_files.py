@@ -80,6 +80,7 @@ def test_text_without_a_unit_warns(content, tmp_path):
         ("", "no rows of numbers"),
         (b"PK\3\4\0\0", "neither text nor FITS"),
         (PLAIN.replace("4002.25", "n/a"), "Line 3 .*'n/a' is not a number"),
+        (PLAIN.replace("4000.5", "#N/A"), "Line 2 .*'#N/A' is not a number"),
         (PLAIN.replace("4002.25", ""), "Line 3"),
         (PLAIN.replace("3,4005", "9,4005"), "skips or repeats"),
         (PLAIN + "4,4007\n", "5 wavelengths"),
@@ -127,3 +128,8 @@ def test_a_fits_spectrum_gives_its_axis_not_its_flux(tmp_path):
     keywords = {"CTYPE1": "WAVE", "CUNIT1": "Angstrom", "CRVAL1": 4000.5, "CDELT1": 1.75}
     fits.writeto(tmp_path / "a.fits", 5000.0 + np.arange(4), fits.Header(keywords | {"CRPIX1": 1}))
     assert_allclose(read(tmp_path / "a.fits"), TRUTH)
+
+
+def test_logarithms_in_a_table():
+    with pytest.warns(BlendWarning, match="taken as Angstrom"):
+        assert_allclose(read(Table({"flux": np.ones(4), "loglam": np.log10(TRUTH.value)})), TRUTH)

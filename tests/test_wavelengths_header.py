@@ -40,7 +40,7 @@ def own(keywords, disp_axis=1):
 CASES = [
     (WAVE, STRAIGHT),
     (WAVE | {"CTYPE1": "AWAV"}, STRAIGHT),
-    (WAVE | {"CTYPE1": "Wavelength", "CUNIT1": "Angstroms"}, STRAIGHT),
+    (WAVE | {"CTYPE1": "Wavelength", "CUNIT1": "Angstroms", "CUNIT2": "Pixels"}, STRAIGHT),
     (WAVE | {"CUNIT1": "nm", "CDELT1": -2.0, "CRPIX1": 11}, (4020 - 2 * X) * u.nm),
     (WAVE | {"CDELT1": 1.0, "CD1_1": 2.5, "CD2_2": 1.0}, STRAIGHT),
     (WAVE | {"CDELT1": 5.0, "PC1_1": 0.5}, STRAIGHT),

@@ -12,7 +12,9 @@ import numpy as np
 
 from blendextract._input.wavelength_units import parse_unit
 
-_NUMBER = re.compile(r"[+-]?([0-9][0-9.,' ]*|[.,][0-9]+)([ed][+-]?[0-9]+)?|[+-]?(nan|inf)", re.I)
+_NUMBER = re.compile(
+    r"[+-]?([0-9][0-9.,' ]*|[.,][0-9]+)([ed][+-]?[0-9]+)?|[+-]?(nan|inf)", re.IGNORECASE
+)
 _COMMENT = "#!%\\"
 # A bracketed unit stays with the word before it.
 _WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+')
@@ -88,7 +90,7 @@ def split_table(text: str, origin: str) -> TextTable:
         for number, line in enumerate(text.split("\n"), 1)
         if re.search(r"\w", line)  # drops blank lines, rules and rows of bare delimiters
     ]
-    body = [(number, line.split("#")[0]) for number, line in lines if not _is_comment(line)]
+    body = [(number, re.split(r"\s#", line)[0]) for number, line in lines if not _is_comment(line)]
     delimiter = _delimiter([line for _, line in body])
     rows = [(number, _cells(line, delimiter)) for number, line in body]
     numeric = [(number, cells) for number, cells in rows if _is_data(cells)]
@@ -100,7 +102,7 @@ def split_table(text: str, origin: str) -> TextTable:
     first = next(
         number
         for number, cells in numeric
-        if _layout(cells) == pattern or all(_layout([cell for cell in cells if cell]))
+        if _layout(cells) == pattern or _is_damaged_row(cells, width)
     )
     rows = [(number, cells) for number, cells in rows if first <= number <= numeric[-1][0]]
     above = [line.strip().lstrip(_COMMENT) for number, line in lines if number < first]
@@ -125,6 +127,12 @@ def _layout(cells: list[str]) -> tuple[bool, ...]:
 
 def _is_data(cells: list[str]) -> bool:
     return any(_layout(cells))
+
+
+def _is_damaged_row(cells: list[str], width: int) -> bool:
+    """Tell a row with a bad or missing cell from a title, so that the cell gets reported."""
+    layout = _layout([cell for cell in cells if cell])
+    return all(layout) or (len(cells) == width and layout[0] and 2 * sum(layout) >= width)
 
 
 def _delimiter(lines: list[str]) -> str | None:

@@ -57,7 +57,7 @@ def from_wcs(
     if not isinstance(wcs, WCS):
         return _from_any_wcs(wcs, origin, shape, disp_axis, unit)
     if wcs.naxis >= axis:
-        unit = unit or parse_unit(wcs.wcs.cunit[axis - 1])
+        unit = unit or parse_unit(_unit_name(wcs, axis))
     wcs = wcs.deepcopy()  # merely using a WCS converts its units in place
     types = {f"CTYPE{index + 1}": kind for index, kind in enumerate(wcs.wcs.ctype)}
     if wcs.naxis > 2 or wcs.has_distortion or needs_wcslib(types, axis):
@@ -75,14 +75,23 @@ def from_wcs(
     return from_lookup(partial(_converted, found, wanted), wanted, found.origin, shape)
 
 
+def _unit_name(wcs: WCS, axis: int) -> str:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", u.UnitsWarning)  # loose spellings such as "Pixels"
+        return str(wcs.wcs.cunit[axis - 1])
+
+
 def _linear_keywords(wcs: WCS) -> dict[str, Any]:
-    matrix = wcs.wcs.get_cdelt()[:, None] * wcs.wcs.get_pc()
+    try:
+        matrix = wcs.wcs.get_cdelt()[:, None] * wcs.wcs.get_pc()
+    except ValueError as error:
+        raise ValueError(f"wcslib refuses the WCS: {' '.join(str(error).split())}") from None
     keywords: dict[str, Any] = {"NAXIS": wcs.naxis}
     for index in range(wcs.naxis):
         axis = index + 1
         keywords[f"CRVAL{axis}"] = wcs.wcs.crval[index]
         keywords[f"CRPIX{axis}"] = wcs.wcs.crpix[index]
-        keywords[f"CUNIT{axis}"] = str(wcs.wcs.cunit[index])
+        keywords[f"CUNIT{axis}"] = _unit_name(wcs, axis)
         keywords |= {f"PC{axis}_{other + 1}": step for other, step in enumerate(matrix[index])}
         if wcs.pixel_shape and wcs.pixel_shape[index]:
             keywords[f"NAXIS{axis}"] = wcs.pixel_shape[index]

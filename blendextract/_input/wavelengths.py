@@ -121,7 +121,7 @@ def _own_wavelengths(image: Any, shape: Shape, disp_axis: int) -> Wavelengths | 
     meta = getattr(image, "meta", None) or {}
     header = meta["header"] if isinstance(meta.get("header"), fits.Header | Mapping) else meta
     wcs = getattr(image, "wcs", None)
-    # A Spectrum's axis is 1-D even where its FITS WCS is tilted.
+    # A Spectrum's axis ignores IRAF's keywords, and is in metres if it came from a FITS WCS.
     if isinstance(image, Spectrum) and not (isinstance(wcs, WCS) and wcs.naxis == 2):
         axis, wcs = image.spectral_axis, None
         if axis.unit not in (u.pix, u.dimensionless_unscaled):
