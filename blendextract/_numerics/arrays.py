@@ -1,0 +1,35 @@
+"""Array types and the few robust statistics that the numerics share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Bools = NDArray[np.bool_]
+Ints = NDArray[np.integer[Any]]
+
+MAD_TO_SIGMA = 1.4826
+FWHM_PER_SIGMA = 2.3548
+
+
+def masked_median(values: Floats, good: Bools) -> Floats:
+    """Median of the good values along the last axis, and 0 where there are none.
+
+    One sort serves, which is many times faster than `numpy.nanmedian` on short rows.
+    """
+    ordered = np.sort(np.where(good, values, np.inf), axis=-1)
+    count = good.sum(axis=-1, keepdims=True)
+    lower = np.take_along_axis(ordered, np.maximum(count - 1, 0) // 2, axis=-1)
+    upper = np.take_along_axis(ordered, count // 2, axis=-1)
+    return np.where(count > 0, (lower + upper) / 2, 0.0)[..., 0]
+
+
+def robust_sigma(values: Floats) -> float:
+    """Scatter about zero, unmoved by outliers."""
+    return MAD_TO_SIGMA * float(np.median(np.abs(values))) if values.size else 0.0
+
+
+def ratio(numerator: Any, denominator: Any) -> Floats:
+    """The quotient, and 0 where the denominator is 0."""
+    return numerator / np.where(denominator == 0, np.inf, denominator)

@@ -1,0 +1,123 @@
+"""The model on one strip's bins: fluxes and sky solved, and the rest linearised about them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Floats, Ints, ratio, robust_sigma
+from .bins import Bins
+from .columns import design_matrix, solve
+from .model import Model
+from .plan import Role
+from .profile import MODES
+
+_NEIGHBOUR_ERROR = 0.1  # a neighbour may be a galaxy, so it must not teach the profile
+_OUTLIER = 4.0
+_TRIAL_ERRORS = np.r_[0, np.geomspace(2e-4, 0.3, 24)]
+
+
+@dataclass
+class BinnedStrip:
+    bins: Bins
+    members: list[int]
+    sky_terms: Ints
+    weight: Floats
+    misfit: float = 0.0  # profile error, as a share of the source light, that noise cannot explain
+
+
+class BinnedFit:
+    """Variable projection: the linear amplitudes are eliminated from the non-linear problem."""
+
+    def __init__(self, model: Model, strip: BinnedStrip, values: Floats | None = None) -> None:
+        self.model, self.strip = model, strip
+        bins = strip.bins
+        self.values = model.values(bins.basis) if values is None else values
+        self.slopes = [model.slopes(i, self.values, bins.edges) for i in strip.members]
+        profiles = [slopes.value for slopes in self.slopes]
+        self.design = design_matrix(profiles, strip.sky_terms, len(bins.rows))
+        self._solve()
+
+    def _solve(self) -> None:
+        self.fit = solve(self.design, self.strip.bins.data, self.strip.weight)
+        count = len(self.slopes)
+        self.flux = self.fit.amplitudes[:, :count]
+        self.flux_precision = ratio(1, np.einsum("bii->bi", self.fit.covariance)[:, :count])
+        self.residual = self.strip.bins.data - self.fit.fitted
+        self.chi2 = float(np.sum(self.strip.weight * self.residual**2))
+        for name in "jacobian", "normal_equations":
+            self.__dict__.pop(name, None)
+
+    def source_light(self, *roles: Role) -> Floats:
+        chosen = [self.model.sources[i].role in roles for i in self.strip.members]
+        return np.einsum("bs,bsr->br", abs(self.flux) * chosen, abs(self.design[:, : len(chosen)]))
+
+    def reweigh(self, least_error: float) -> None:
+        """Widen the errors by the misfit that the residuals show, and discount outliers.
+
+        Without this, a very bright star's flat-field errors would count as knowledge.
+        """
+        precision = self.strip.bins.precision
+        light = self.source_light(Role.TEMPLATE, Role.LISTED)
+        blank = (precision > 0) & (light**2 * precision < 25)
+        scale = robust_sigma((self.residual * np.sqrt(precision))[blank])
+        if blank.sum() > 50 and not 0.6 < scale < 1.15:
+            precision = precision / max(scale, 0.1) ** 2
+        precision = precision / (
+            1 + precision * (_NEIGHBOUR_ERROR * self.source_light(Role.NEIGHBOUR)) ** 2
+        )
+        self.strip.misfit = relative_misfit(self.residual, precision, light)
+        weight = precision / (1 + precision * (max(self.strip.misfit, least_error) * light) ** 2)
+        self.strip.weight = weight / np.maximum(weight * (self.residual / _OUTLIER) ** 2, 1)
+        self._solve()
+
+    def significance(self) -> Floats:
+        """Of each member's detection, in sigma: by its continuum, or by any bins that stand out."""
+        precision = self.flux_precision
+        continuum = ratio(abs((self.flux * precision).sum(axis=0)), np.sqrt(precision.sum(axis=0)))
+        count = len(precision)
+        power = ((self.flux**2 * precision).sum(axis=0) - count) / np.sqrt(2 * count)
+        return np.maximum(continuum, power)
+
+    def source_jacobian(self, member: int) -> Floats:
+        """Derivatives (bin, row, parameter) of one member's profile."""
+        slopes = self.slopes[member]
+        mix = self.model.mix[self.strip.members[member], : slopes.by_geometry.shape[2], :-MODES]
+        return np.concatenate([slopes.by_geometry @ mix, slopes.by_mode], axis=2)
+
+    def absorbed(self, pixels: Floats) -> Floats:
+        """The amplitudes (bin, term, k) that the fit would give to patterns (bin, row, k)."""
+        return self.fit.covariance @ (self.design * self.strip.weight[:, None]) @ pixels
+
+    def unabsorbed(self, pixels: Floats) -> Floats:
+        """What the fit leaves of those patterns, in units of the noise."""
+        left = pixels - self.design.transpose(0, 2, 1) @ self.absorbed(pixels)
+        left *= np.sqrt(self.strip.weight)[..., None]
+        return left
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        total = self.source_jacobian(0) * self.flux[:, 0, None, None]
+        for member in range(1, len(self.slopes)):
+            total += self.source_jacobian(member) * self.flux[:, member, None, None]
+        return self.unabsorbed(total)
+
+    @cached_property
+    def normal_equations(self) -> tuple[Floats, Floats]:
+        """Curvature (bin, parameter, parameter) and downhill slope (bin, parameter)."""
+        transposed = self.jacobian.transpose(0, 2, 1)
+        scaled = self.residual * np.sqrt(self.strip.weight)
+        return transposed @ self.jacobian, (transposed @ scaled[..., None])[..., 0]
+
+
+def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> float:
+    """The least share of the light that, added to the errors, explains the residuals."""
+    signal = (light**2 * precision).ravel()
+    bright = signal > max(25, 1e-3 * np.percentile(signal, 99))
+    count = int(bright.sum())
+    if count < 10:
+        return 0.0
+    chi2 = (residual**2 * precision).ravel()[bright]
+    means = np.minimum(chi2 / (1 + _TRIAL_ERRORS[:, None] ** 2 * signal[bright]), 9).mean(axis=1)
+    enough = means <= 1 + np.sqrt(2 / count)
+    return float(_TRIAL_ERRORS[enough.argmax() if enough.any() else -1])

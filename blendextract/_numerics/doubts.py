@@ -1,0 +1,138 @@
+"""Reasons to distrust a fit, each with its remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .arrays import Floats, ratio
+from .fitting import FrameFit
+from .flags import Flag
+from .outcome import Outcome
+from .plan import Role
+from .search import find_companion
+from .systematics import cautious_covariance, error_modes, has_isolated_star
+
+_SCATTER_RANGE = (0.75, 1.3)
+_POOR_CHI2 = 1.5
+_POOR_MISFIT = 0.04
+_MANY_HITS = 0.25  # of the columns
+_CLOSE = 3.0  # FWHM
+_MERGED = 0.2  # FWHM
+_AMBIGUOUS = 0.15  # systematic error over flux
+
+
+def doubts(fit: FrameFit, outcome: Outcome) -> list[str]:
+    checks = _fit_quality, _positions, _unlisted, _ambiguity, _columns
+    return [message for check in checks for message in check(fit, outcome)]
+
+
+def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
+    if not fit.optimum.converged:
+        yield (
+            "The fit of the profile and positions did not converge. Check that each position is "
+            "within a pixel of a source, or fix them with fit_positions=False."
+        )
+    scatter = max((strip.scatter for strip in fit.strips), key=lambda s: abs(np.log(s + 1e-9)))
+    if not _SCATTER_RANGE[0] < scatter < _SCATTER_RANGE[1]:
+        yield (
+            f"The scatter in the sky is {scatter:.2f} times the stated noise, so the errors are "
+            f"too {'small' if scatter > 1 else 'large'}. Check the uncertainty, or the gain, read "
+            "noise and bias level."
+        )
+    measured = outcome.chi2[np.isfinite(outcome.chi2)]
+    chi2 = float(np.median(measured)) if measured.size else 0.0
+    misfit = max(binned.strip.misfit for binned in fit.optimum.fits)
+    if chi2 > _POOR_CHI2 * max(scatter, 1) ** 2 or misfit > _POOR_MISFIT:
+        yield (
+            f"The model is a poor fit: reduced chi-squared is {chi2:.1f}, and the profile is off "
+            f"by {misfit:.1%}. Look at result.plot() for a missing or extended source, a template "
+            "that is no single star, saturation or flat-field errors."
+        )
+
+
+def _positions(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
+    model, positions = fit.model, outcome.positions
+    listed = model.having(Role.LISTED)
+    for i in listed:
+        given = model.sources[i].row
+        if np.isnan(outcome.position_errors[i]):
+            yield (
+                f"The source at {given:.1f} is too faint to locate, so it was extracted at that "
+                "position. Check the position, or accept it with fit_positions=False."
+            )
+        elif abs(positions[i] - given) > max(2.5, 0.6 * model.fwhm):
+            yield (
+                f"The source given at {given:.1f} was found at {positions[i]:.1f}. Check that it "
+                "is the one you meant, or fix its position with fit_positions=False."
+            )
+        for j in listed[i + 1 :]:
+            alike = (model.sources[i].extent is None) == (model.sources[j].extent is None)
+            swapped = (positions[j] - positions[i]) * (model.sources[j].row - given) < 0
+            if alike and (swapped or abs(positions[j] - positions[i]) < _MERGED * model.fwhm):
+                yield (
+                    f"The sources given at {given:.1f} and {model.sources[j].row:.1f} came out at "
+                    f"{positions[i]:.1f} and {positions[j]:.1f}, and cannot be told apart. List "
+                    "only one, or fix their positions with fit_positions=False."
+                )
+
+
+def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
+    model, positions = fit.model, outcome.positions
+    for strip, binned in zip(fit.strips, fit.optimum.fits, strict=True):
+        listed = [i for i in strip.members if i < outcome.listed]
+        for i in strip.members:
+            seen = model.sources[i].role is Role.NEIGHBOUR and outcome.position_errors[i] >= 0
+            if seen and any(abs(positions[listed] - positions[i]) < _CLOSE * model.fwhm):
+                yield (
+                    f"There is an unlisted source at {positions[i]:.1f}, close to a listed one. It "
+                    "was fitted as a neighbour. Add it to the sources to get its spectrum."
+                )
+        if companion := find_companion(fit.optimum, binned):
+            is_template = model.sources[companion.host].role is Role.TEMPLATE
+            yield (
+                f"The residuals show an unlisted source near {companion.row:.1f}, with about "
+                f"{companion.share:.0%} of the flux of the {'template' if is_template else 'source'}"
+                f" at {positions[companion.host]:.1f}. Add it to the sources"
+                f"{', or choose another template' if is_template else ''}."
+            )
+
+
+def _ambiguity(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
+    model = fit.model
+    listed = model.having(Role.LISTED)
+    if len(listed) < 2:
+        return
+    modes: Floats = outcome.error_modes[:, listed]
+    if has_isolated_star(model):
+        modes = error_modes(fit, cautious_covariance(model, fit.optimum), listed)
+    usable = ~outcome.masked[listed]
+    error = np.linalg.norm((modes * usable).sum(axis=2, dtype=float), axis=0)
+    share = ratio(error, abs(np.nansum(outcome.flux[listed], axis=1)))
+    for i in listed:
+        if share[i] > _AMBIGUOUS and not np.isnan(outcome.position_errors[i]):
+            yield (
+                f"The data cannot tell the source at {outcome.positions[i]:.1f} from the shape of "
+                f"its neighbour's profile: its continuum is uncertain by {share[i]:.0%}. Give a "
+                "bright, isolated template star, or fix the positions with fit_positions=False."
+            )
+
+
+def _columns(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
+    def count(flag: Flag) -> int:
+        return int(np.count_nonzero(outcome.flags & flag.value))
+
+    if count(Flag.COSMIC_RAY) > _MANY_HITS * len(outcome.flags):
+        yield (
+            f"Pixels in a source's core were rejected in {count(Flag.COSMIC_RAY)} columns, too many "
+            "for cosmic rays. Look at result.plot() for a bad row or saturation, and mask it."
+        )
+    if count(Flag.TILTED_LINE):
+        yield (
+            f"The slit's tilt mixes sharp lines between the sources in {count(Flag.TILTED_LINE)} "
+            "columns, marked with Flag.TILTED_LINE. Sum over such a line, where the error cancels."
+        )
+    for i in np.flatnonzero(outcome.masked.all(axis=1)):
+        yield (
+            f"The source at {outcome.positions[i]:.1f} falls on no usable pixels, so its whole "
+            "spectrum is masked. Check its position and the image's mask."
+        )

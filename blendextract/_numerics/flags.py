@@ -1,0 +1,29 @@
+"""Quality bits of a column."""
+
+from enum import IntFlag
+
+
+class Flag(IntFlag):
+    """The bits of `BlendResult.flags`. A column has a bit if any listed source earns it.
+
+    Examples
+    --------
+    >>> from blendextract import Flag
+    >>> Flag(6)
+    <Flag.BAD_PIXEL|COSMIC_RAY: 6>
+    """
+
+    #: Too little of a source falls on usable pixels. Its spectrum is masked.
+    NO_DATA = 1
+    #: A masked or non-finite pixel lies in a source's core. The error allows for it.
+    BAD_PIXEL = 2
+    #: A pixel in a source's core was rejected. The error allows for it.
+    COSMIC_RAY = 4
+    #: A source's centre is off the detector, or past the slit's end. Its spectrum is masked.
+    OFF_DETECTOR = 8
+    #: The model fits this column much worse than the noise allows.
+    POOR_FIT = 16
+    #: There is too little light near this column to say where the trace runs.
+    UNTRACED = 32
+    #: A sharp line is tilted enough for its light to mix between columns.
+    TILTED_LINE = 64

@@ -1,0 +1,219 @@
+"""The non-linear parameters of a frame, and the source profiles that follow from them.
+
+Each parameter is a polynomial along the dispersion axis. A source's centre, log width and shape
+are sums of parameters: the reference group's, what other templates add at its place on the slit,
+its own group's and its own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import priors
+from .arrays import Bools, Floats
+from .extended import sersic_blur, sersic_blur_slopes
+from .plan import Role, Settings, Source
+from .polynomials import TERMS
+from .priors import Prior
+from .profile import MODES, ProfileSlopes, ProfileTables, profile_tables
+
+CENTRE, WIDTH, SHAPE, SIZE, INDEX = range(5)
+_GEOMETRY = 5
+_SAME_BLEND = 4.0  # FWHM between neighbouring members, at most
+_FWHM_RANGE = np.log([0.3, 300.0])
+_SIZE_RANGE = np.log([0.05, 300.0])
+_INDEX_RANGE = np.log([0.25, 8.0])
+
+Key = tuple[str, int]
+
+
+@dataclass
+class Parameter:
+    key: Key
+    prior: Prior
+    start: float = 0.0
+
+
+class Model:
+    """Coefficients (parameter, term) with their priors. The correction's modes come last."""
+
+    def __init__(
+        self, sources: Sequence[Source], reference: int, fwhm: float, settings: Settings
+    ) -> None:
+        self.sources = tuple(sources)
+        self.reference = reference
+        self.settings = settings
+        self._first_fwhm = fwhm
+        self.groups = _group(self.sources, reference, _SAME_BLEND * fwhm)
+        parameters = self._parameters()
+        self.keys = [p.key for p in parameters]
+        self.index = {key: i for i, key in enumerate(self.keys)}
+        self.mix = self._mix()
+
+        self.mean = np.zeros((len(parameters), TERMS))
+        self.mean[:, 0] = [p.start for p in parameters]
+        self.coefficients = self.mean.copy()
+        self.least = np.array([p.prior.widths() for p in parameters])
+        self.most = np.maximum(self.least, np.array([[p.prior.most] for p in parameters]))
+        self.sigma = self.least.copy()
+        self.sigma[-MODES:] *= priors.CORRECTION_HEADROOM
+        family = np.arange(len(parameters))
+        family[-MODES:] = family[-MODES] + priors.mode_families()
+        self.family = family[:, None] * TERMS + np.arange(TERMS)
+
+    def _parameters(self) -> list[Parameter]:
+        settings = self.settings
+        shaped = settings.profile != "gaussian"
+        order = settings.profile_order
+        found = [
+            Parameter(("path", 0), priors.PATH.up_to(settings.trace_order)),
+            Parameter(("width", 0), priors.WIDTH.up_to(order), np.log(self._first_fwhm)),
+            Parameter(
+                ("shape", 0),
+                priors.SHAPE.up_to(order) if shaped else priors.HELD,
+                priors.TYPICAL_SHAPE,
+            ),
+        ]
+        terms = None if order is None else order + 1
+        for group in range(1, max(self.groups) + 1):
+            found.append(Parameter(("path", group), priors.DRIFT.up_to(settings.drift_order)))
+            for name, prior in ("width", priors.WIDTH_RATIO), ("shape", priors.SHAPE_DIFFERENCE):
+                free = settings.fit_width and (shaped or name == "width")
+                limited = Prior(prior.least[:terms], prior.most)
+                found.append(Parameter((name, group), limited if free else priors.HELD))
+        for i, source in enumerate(self.sources):
+            if source.role is Role.NEIGHBOUR:
+                found.append(Parameter(("position", i), priors.NEIGHBOUR_POSITION, source.row))
+                found.append(Parameter(("own width", i), priors.NEIGHBOUR_WIDTH))
+                continue
+            origin = 0.0 if source.tied_to is None else self.sources[source.tied_to].row
+            prior = priors.HELD if source.fixed else priors.POSITION
+            found.append(Parameter(("position", i), prior, source.row - origin))
+            if source.extent:
+                for name, given, prior, typical in (
+                    ("size", source.extent.size, priors.SIZE, self._first_fwhm / 2),
+                    ("index", source.extent.index, priors.SERSIC_INDEX, 1.0),
+                ):
+                    start = np.log(given or typical)
+                    found.append(Parameter((name, i), priors.HELD if given else prior, start))
+        return found + [
+            Parameter(("mode", k), priors.mode_prior(k, settings.correction, order))
+            for k in range(MODES)
+        ]
+
+    def _mix(self) -> Floats:
+        """How much of each parameter is in each geometric quantity: (source, 5, parameter)."""
+        mix = np.zeros((len(self.sources), _GEOMETRY, len(self.keys)))
+        for i, source in enumerate(self.sources):
+            for quantity, name in (CENTRE, "path"), (WIDTH, "width"), (SHAPE, "shape"):
+                for group, share in self._group_shares(self.groups[i]).items():
+                    mix[i, quantity, self.index[name, group]] = share
+            own = (CENTRE, "position"), (WIDTH, "own width"), (SIZE, "size"), (INDEX, "index")
+            for quantity, name in own:
+                if (name, i) in self.index:
+                    mix[i, quantity, self.index[name, i]] = 1
+            if source.tied_to is not None:
+                mix[i, CENTRE, self.index["position", source.tied_to]] = 1
+        return mix
+
+    def _group_shares(self, group: int) -> dict[int, float]:
+        """A blend starts from the templates' geometry, interpolated to its place on the slit."""
+        templates = sorted(
+            (s.row, g)
+            for s, g in zip(self.sources, self.groups, strict=True)
+            if s.role is Role.TEMPLATE
+        )
+        shares = {}
+        if templates:
+            row = self.sources[self.groups.index(group)].row
+            rows, groups = zip(*templates, strict=True)
+            for other, unit in zip(groups, np.eye(len(rows)), strict=True):
+                shares[other] = float(np.interp(row, rows, unit))
+        return shares | {0: 1.0, group: 1.0}
+
+    def with_sources(self, extra: Sequence[Source]) -> "Model":
+        """A model with more sources, that keeps what this one has learnt."""
+        grown = Model([*self.sources, *extra], self.reference, self._first_fwhm, self.settings)
+        kept = [grown.index[key] for key in self.keys]
+        for name in "coefficients", "mean", "sigma", "least", "most":
+            getattr(grown, name)[kept] = getattr(self, name)
+        return grown
+
+    @property
+    def tables(self) -> ProfileTables:
+        return profile_tables(self.settings.profile)
+
+    @property
+    def free(self) -> Bools:
+        return self.least > 0
+
+    def select(self, *names: str) -> Bools:
+        """The coefficients of the parameters with these names."""
+        return np.array([[name in names] * TERMS for name, _ in self.keys])
+
+    def having(self, *roles: Role) -> list[int]:
+        return [i for i, source in enumerate(self.sources) if source.role in roles]
+
+    @property
+    def positions(self) -> Floats:
+        return self.mix[:, CENTRE] @ self.coefficients[:, 0]
+
+    @property
+    def fwhm(self) -> float:
+        """Of the reference group, at the middle column."""
+        return float(np.exp(np.clip(self.coefficients[self.index["width", 0], 0], *_FWHM_RANGE)))
+
+    def values(self, basis: Floats) -> Floats:
+        """Every parameter's value (column, parameter)."""
+        return basis @ self.coefficients.T
+
+    def geometry(self, source: int, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """Centre, FWHM and shape in each column."""
+        centre, log_width, shape = self.mix[source, :SIZE] @ values.T
+        return centre, np.exp(np.clip(log_width, *_FWHM_RANGE)), shape
+
+    def extent(self, source: int) -> tuple[float, float]:
+        """Half-light radius and Sérsic index of an extended source."""
+        size, index = self.mix[source, SIZE:] @ self.coefficients[:, 0]
+        return np.exp(np.clip(size, *_SIZE_RANGE)), np.exp(np.clip(index, *_INDEX_RANGE))
+
+    def profile(self, source: int, values: Floats, edges: Floats) -> Floats:
+        """A source's share of light (column, row) in the pixels between `edges`."""
+        centre, fwhm, shape = self.geometry(source, values)
+        u = edges - centre[:, None]
+        u /= fwhm[:, None]
+        shares = self.tables.shares(u, shape, values[:, -MODES:])
+        if self.sources[source].extent:
+            return shares @ sersic_blur(*self.extent(source), len(edges) - 1)
+        return shares
+
+    def slopes(self, source: int, values: Floats, edges: Floats) -> ProfileSlopes:
+        """As `profile`, with derivatives by the source's geometric quantities and the modes."""
+        centre, fwhm, shape = self.geometry(source, values)
+        u = (edges - centre[:, None]) / fwhm[:, None]
+        point = self.tables.slopes(u, fwhm, shape, values[:, -MODES:])
+        if not self.sources[source].extent:
+            return point
+        blur, *by_extent = sersic_blur_slopes(*self.extent(source), len(edges) - 1)
+        by_geometry = np.dstack([blur @ point.by_geometry, *(point.value @ d for d in by_extent)])
+        return ProfileSlopes(point.value @ blur, by_geometry, blur @ point.by_mode)
+
+
+def _group(sources: Sequence[Source], reference: int, link: float) -> list[int]:
+    """Number the groups that share a drift and a width. The reference's group is 0."""
+    leader = list(range(len(sources)))
+    listed = sorted((s.frame, s.row, i) for i, s in enumerate(sources) if s.role is Role.LISTED)
+    for (frame, row, i), (next_frame, next_row, j) in zip(listed, listed[1:], strict=False):
+        if frame == next_frame and next_row - row < link:
+            leader[j] = leader[i]
+    known = [i for i, s in enumerate(sources) if s.role is not Role.NEIGHBOUR]
+    for i, source in enumerate(sources):
+        if source.role is Role.NEIGHBOUR:
+            distances = [
+                (sources[j].frame != source.frame, abs(sources[j].row - source.row), j)
+                for j in known
+            ]
+            leader[i] = leader[min(distances)[-1]]
+    order = list(dict.fromkeys([leader[reference], *leader]))
+    return [order.index(i) for i in leader]

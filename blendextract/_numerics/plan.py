@@ -1,0 +1,73 @@
+"""What a fit is given: pixels, sources and settings."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol
+
+from .arrays import Bools, Floats
+
+
+@dataclass(frozen=True)
+class Cutout:
+    """Some rows of a frame, indexed (column, row). Bad pixels hold data 0 and variance 1."""
+
+    first: int
+    data: Floats
+    variance: Floats
+    good: Bools
+    sky_sigma: Floats | None = None  # error of a sky that was subtracted beforehand
+
+
+class Pixels(Protocol):
+    """A horizontal frame that hands out rows on demand, so that distant rows cost nothing."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def cut(self, first: int, stop: int) -> Cutout: ...
+
+    def tilted_columns(self, first: int, stop: int) -> Floats | None:
+        """For each pixel (column, row), the column of the middle row with its wavelength."""
+
+
+class Role(Enum):
+    TEMPLATE = auto()
+    LISTED = auto()
+    NEIGHBOUR = auto()  # found by the fit, and modelled so that it does no harm
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Half-light radius in pixels and Sérsic index. None is fitted."""
+
+    size: float | None
+    index: float | None
+
+
+@dataclass(frozen=True)
+class Source:
+    row: float
+    role: Role = Role.LISTED
+    fixed: bool = False
+    tied_to: int | None = None  # keeps its distance from that source instead of its row
+    extent: Extent | None = None
+    frame: int = 0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None leaves a choice to the data."""
+
+    profile: str = "moffat"
+    correction: str = "full"
+    trace_order: int | None = None
+    profile_order: int | None = None
+    drift_order: int | None = None
+    fit_width: bool = True
+    refine_profile: bool = True
+    fit_sky: bool = True
+    sky_order: int | None = None
+    window: float | None = None
+    bin_size: int | None = None
+    clip: float = 4.5
+    find_neighbours: bool = True

@@ -1,0 +1,76 @@
+"""Flux errors that come from the fitted profile, positions, drift and width."""
+
+import numpy as np
+
+from .arrays import Floats, ratio
+from .fitting import FrameFit
+from .model import CENTRE, Model
+from .nonlinear import Optimum, invert
+from .plan import Role
+from .priors import CORRECTION_HEADROOM
+from .profile import MODES
+
+_MOST_MODES = 24
+
+
+def has_isolated_star(model: Model) -> bool:
+    """Whether some star shows the profile free of any companion."""
+    known = model.having(Role.TEMPLATE, Role.LISTED)
+    groups = [model.groups[i] for i in known]
+    reference = model.reference
+    return groups.count(model.groups[reference]) == 1 and not model.sources[reference].extent
+
+
+def cautious_covariance(model: Model, optimum: Optimum) -> Floats:
+    """The covariance if the profile may be as irregular as real ones are.
+
+    A blend cannot show a skew that looks just like its companion, so the evidence would rule
+    out, wrongly, what it has no means to see.
+    """
+    sigma = model.sigma.copy()
+    sigma[-MODES:] = np.maximum(sigma[-MODES:], CORRECTION_HEADROOM * model.least[-MODES:])
+    return invert(optimum.curvature, sigma[optimum.free] ** -2.0)
+
+
+def error_modes(fit: FrameFit, covariance: Floats, sources: list[int]) -> Floats:
+    """Independent 1-sigma error patterns (mode, source, column).
+
+    Their squares add up to the systematic variance, and their sums over a band to the band's.
+    """
+    free = fit.optimum.free
+    parameter, term = np.nonzero(free)
+    scale = np.sqrt(np.diag(covariance))
+    strengths, directions = np.linalg.eigh(covariance / scale / scale[:, None])
+    root = scale[:, None] * directions * np.sqrt(np.maximum(strengths, 0))
+
+    # A change in one member's profile moves every flux in proportion to that member's flux.
+    responses, gram = {}, np.zeros(covariance.shape)
+    for binned in fit.optimum.fits:
+        members, basis = binned.strip.members, binned.strip.bins.basis
+        by_member = [binned.absorbed(binned.source_jacobian(k)) for k in range(len(members))]
+        for slot, source in enumerate(members):
+            if source in sources:
+                local = np.stack([response[:, slot] for response in by_member], axis=1)
+                responses[source] = (local[..., parameter] * basis[:, None, term]) @ root
+                total = np.einsum("bs,bsp->bp", binned.flux, responses[source])
+                total *= np.sqrt(binned.flux_precision[:, slot, None])
+                gram += ratio(total.T @ total, np.sum(total**2))
+    leading = np.linalg.eigh(gram)[1][:, ::-1][:, : _MOST_MODES + 4 * len(sources)]
+
+    modes = np.zeros((leading.shape[1], len(sources), len(fit.basis)))
+    for i, source in enumerate(sources):
+        home = fit.home(source)
+        strip = fit.strips[home]
+        widths = np.diff(fit.optimum.fits[home].strip.bins.bounds)
+        response = np.repeat(responses[source] @ leading, widths, axis=0)
+        modes[:, i] = (strip.measured_flux[:, None] @ response)[:, 0].T
+    return modes
+
+
+def centre_errors(fit: FrameFit, covariance: Floats, source: int, basis: Floats) -> Floats:
+    """The error of a source's trace, at the columns of `basis`."""
+    parameter, term = np.nonzero(fit.optimum.free)
+    slopes = fit.model.mix[source, CENTRE, parameter] * basis[:, term]
+    used = slopes.any(axis=0)
+    slopes = slopes[:, used]
+    return np.sqrt(abs((slopes @ covariance[np.ix_(used, used)] * slopes).sum(axis=1)))
