@@ -7,7 +7,17 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command line starts without the science stack.
 _HOMES = {
+    "BandMeasurement": "_results.bands",
+    "BlendExtract": "_operations.extract",
+    "BlendResult": "_results.result",
     "BlendWarning": "_warnings",
+    "ExtendedSource": "_input.sources",
+    "Flag": "_numerics.flags",
+    "ProfileExtract": "_operations.extract",
+    "SkyBackground": "_operations.sky",
+    "SpectralExtraction": "_operations.extract",
+    "TemplateTrace": "_operations.trace",
+    "deblend": "_deblend",
     "read_frame": "_files.frames",
     "simulate": "_simulate",
 }

@@ -1,7 +1,18 @@
 """The package's one warning class."""
 
+import inspect
+import warnings
+
 from astropy.utils.exceptions import AstropyUserWarning
 
 
 class BlendWarning(AstropyUserWarning):
     """A result may be wrong or incomplete. The message names the cause and the remedy."""
+
+
+def warn(message: str) -> None:
+    """Raise a `BlendWarning` that points at the user's line, however deep the call."""
+    level, caller = 1, inspect.currentframe()
+    while caller and caller.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        level, caller = level + 1, caller.f_back
+    warnings.warn(message, BlendWarning, stacklevel=level)

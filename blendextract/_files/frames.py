@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from numbers import Integral, Real
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from astropy.nddata import CCDData, NDUncertainty, StdDevUncertainty, VarianceUncertainty
 from numpy.typing import ArrayLike
 
+from .._input.numbers import positive_number
 from .._warnings import BlendWarning
 from . import detector
 from .bias import subtract_bias
@@ -122,22 +123,8 @@ def read_frame(
     )
 
 
-def _checked(
-    name: str, value: Any, units: list[u.UnitBase], *, zero: bool = False, infinite: bool = False
-) -> float | None:
-    """Return a positive option as a float in the first of the units that suits it."""
-    if value is None:
-        return None
-    if isinstance(value, u.Quantity):
-        unit = next((unit for unit in units if value.unit.is_equivalent(unit)), None)
-        if unit is None:
-            raise ValueError(f"{name} must be in {units[0]}, not {value.unit}")
-        value = value.to_value(unit)
-    if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
-        if 0 < number < np.inf or (zero and number == 0) or (infinite and number == np.inf):
-            return number
-    raise ValueError(f"{name} must be one positive number, not {' '.join(repr(value).split())}")
+def _checked(name: str, value: Any, units: list[u.UnitBase], **allowed: bool) -> float | None:
+    return None if value is None else positive_number(name, value, units, **allowed)
 
 
 def _check_choices(hdu: Any, disp_axis: Any) -> None:

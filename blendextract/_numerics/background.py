@@ -33,7 +33,11 @@ class SkyImage:
 
 
 def fit_sky_image(
-    pixels: Pixels, rows: Sequence[float], width: float | None, settings: Settings
+    pixels: Pixels,
+    rows: Sequence[float],
+    width: float | None,
+    settings: Settings,
+    whole_slit: bool = True,
 ) -> SkyImage:
     """Fit each window about the sources on its own, then the rest of the slit in tiles."""
     height, columns = pixels.shape
@@ -42,7 +46,9 @@ def fit_sky_image(
     except NoStarError:
         sighting = Sighting(0, 0.0, _USUAL_FWHM, np.zeros(TERMS))
     path = powers(np.arange(columns, dtype=float), columns) @ sighting.path
-    windows, neighbours = lay_out([pixels], [Source(r) for r in rows], path, sighting.fwhm, settings)
+    windows, neighbours = lay_out(
+        [pixels], [Source(r) for r in rows], path, sighting.fwhm, settings
+    )
     stars = [*rows, *(neighbour.row for neighbour in neighbours)]
     image = SkyImage(*np.full((2, height, columns), np.nan), np.zeros((height, columns), bool))
 
@@ -66,7 +72,7 @@ def fit_sky_image(
         fill(window, path, stars)
     bounds = np.linspace(0, height, max(height // _TILE, 1) + 1).round().astype(int)
     for first, stop in zip(bounds, bounds[1:], strict=False):
-        if np.isnan(image.sky[first:stop]).any():
+        if whole_slit and np.isnan(image.sky[first:stop]).any():
             others = stars_between(pixels, first, stop, path, sighting.fwhm)
             fill(Window(0, first, stop, (0, height)), 0 * path, [*stars, *others])
     return image
@@ -80,7 +86,9 @@ def _fit(cutout: Cutout, tilted: Floats | None, settings: Settings) -> tuple[Flo
         lines = follow_sky_lines(tilted, data, blank / cutout.variance, rounds=4)
     data = data - lines
     fitted = masked_median(data, blank)[:, None]
-    terms = np.full(len(data), LEAST_TERMS if settings.sky_order is None else settings.sky_order + 1)
+    terms = np.full(
+        len(data), LEAST_TERMS if settings.sky_order is None else settings.sky_order + 1
+    )
     for last in False, True:
         expected = fitted + lines
         variance = noise.variance(expected)

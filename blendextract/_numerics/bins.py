@@ -79,7 +79,9 @@ def choose_bounds(flux: Floats, precision: Floats, climb: float) -> Ints:
     """
     columns = len(flux)
     starts = even_bounds(columns, _FEWEST)[:-1]
-    power = ratio(np.add.reduceat(flux * precision, starts) ** 2, np.add.reduceat(precision, starts))
+    power = ratio(
+        np.add.reduceat(flux * precision, starts) ** 2, np.add.reduceat(precision, starts)
+    )
     wanted = np.clip((power.sum(axis=0).min() - len(starts)) / _WANTED_SNR**2, _FEWEST, _MOST)
     even = even_bounds(columns, int(np.clip(climb / _SMEAR, wanted, _MOST_FOR_STEEP_TRACES)))
     return np.union1d(even, _line_edges(flux, precision))
@@ -99,7 +101,8 @@ def _line_edges(flux: Floats, precision: Floats) -> Ints:
         ratio(uniform_filter1d((flux - continuum) * precision, run, axis=0), local_precision)
     )
     strength = np.minimum(
-        excess * np.sqrt(run * local_precision) / 4.5, ratio(excess, 0.3 * abs(continuum) + 0.01 * excess)
+        excess * np.sqrt(run * local_precision) / 4.5,
+        ratio(excess, 0.3 * abs(continuum) + 0.01 * excess),
     ).max(axis=1)
     level = 1.0
     while len(edges := np.flatnonzero(np.diff(strength > level)) + 1) > _MOST_LINE_EDGES:

@@ -63,7 +63,9 @@ def _growth(cutout: Cutout) -> tuple[Floats, Floats]:
     normal = weighted @ signed.transpose(0, 2, 1)
     # Where the data have one sign only, the two slopes are taken to be equal.
     size = np.einsum("bii->b", normal)[:, None, None]
-    normal += np.where(size > 0, size, 1) * (1e-8 * np.array([[1, -1], [-1, 1]]) + 1e-13 * np.eye(2))
+    normal += np.where(size > 0, size, 1) * (
+        1e-8 * np.array([[1, -1], [-1, 1]]) + 1e-13 * np.eye(2)
+    )
     slopes = np.linalg.solve(normal, weighted @ checker(variance)[..., None])[..., 0]
     middles = left.reshape(blocks, -1).mean(axis=1)
     above, below = (np.interp(np.arange(columns), middles, s)[:, None] for s in slopes.T)

@@ -111,7 +111,10 @@ def _weigh_evidence(model: Model, free: Bools, curvature: Floats, pull: Floats) 
         measured = np.bincount(family, 1 - np.diag(covariance) / sigma**2)[family]
         size = np.bincount(family, (covariance @ pull / least) ** 2)[family]
         # One spare unit of size keeps noise alone from opening a family.
-        spare = np.bincount(family, np.diag(covariance) / least**2)[family] / np.bincount(family)[family]
+        spare = (
+            np.bincount(family, np.diag(covariance) / least**2)[family]
+            / np.bincount(family)[family]
+        )
         width = least * np.sqrt(np.maximum(size - spare * measured, 0) / np.maximum(measured, 1e-9))
         model.sigma[free] = np.clip(width, np.maximum(least, sigma / 10), model.most[free])
 
@@ -147,7 +150,9 @@ def _undetected(model: Model, fits: Sequence[BinnedFit]) -> Bools:
 def fit_each_bin(model: Model, strip: BinnedStrip, steps: int) -> tuple[Floats, Floats]:
     """The reference star's climb, log width and shape in each bin on its own, with errors."""
     chosen = [model.index[key] for key in _BIN_FIT_KEYS]
-    reach = np.array([_LARGEST_SHIFT * model.fwhm, _LARGEST_STEPS["width"], _LARGEST_STEPS["shape"]])
+    reach = np.array(
+        [_LARGEST_SHIFT * model.fwhm, _LARGEST_STEPS["width"], _LARGEST_STEPS["shape"]]
+    )
     start = model.values(strip.bins.basis)
     values = start.copy()
     stiffness = (3 * reach) ** -2.0

@@ -65,9 +65,13 @@ class Settings:
     drift_order: int | None = None
     fit_width: bool = True
     refine_profile: bool = True
-    fit_sky: bool = True
+    sky: str = "fit"
     sky_order: int | None = None
     window: float | None = None
     bin_size: int | None = None
     clip: float = 4.5
     find_neighbours: bool = True
+
+    @property
+    def fit_sky(self) -> bool:
+        return self.sky == "fit"

@@ -11,7 +11,9 @@ _AT_MIDDLE = legendre.legvander(0.0, TERMS - 1)[0] * (np.arange(TERMS) > 0)
 
 def powers(columns: Floats, count: int) -> Floats:
     """The basis (column, term) at some of a frame's `count` columns."""
-    return legendre.legvander((2 * columns - (count - 1)) / max(count - 1, 1), TERMS - 1) - _AT_MIDDLE
+    return (
+        legendre.legvander((2 * columns - (count - 1)) / max(count - 1, 1), TERMS - 1) - _AT_MIDDLE
+    )
 
 
 def smooth(basis: Floats, values: Floats, sigma: Floats, max_order: int) -> Floats:

@@ -27,6 +27,7 @@ class Sighting:
     row: float
     fwhm: float
     path: Floats  # coefficients of the trace's climb from the middle column
+    snr: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def scout(pixels: Pixels, guesses: Sequence[float], guide: Floats | None = None)
         row, path = _follow(bins, peak, guide)
         extent = abs(bins.basis @ path).max() + 4 * peak.fwhm
         if extent < reach or len(bins.rows) == pixels.shape[0]:
-            return Sighting(which, row, peak.fwhm, path)
+            return Sighting(which, row, peak.fwhm, path, peak.snr)
         reach *= 3
         bins, wider = _look(pixels, guesses[which], reach, guide, keep_lines)
         peak = wider if wider.snr >= _DETECTED else peak

@@ -52,7 +52,9 @@ def find_bumps(fit: BinnedFit) -> list[float]:
     lines = _bump_significance(height, excess, known, spread).max(axis=0)
     strength = np.maximum(continuum, lines - 1)
 
-    is_peak = np.r_[False, (strength[1:-1] > strength[:-2]) & (strength[1:-1] >= strength[2:]), False]
+    is_peak = np.r_[
+        False, (strength[1:-1] > strength[:-2]) & (strength[1:-1] >= strength[2:]), False
+    ]
     taken = list(model.positions[fit.strip.members])
     found = []
     for i in np.argsort(-strength * is_peak)[: np.sum(is_peak & (strength > _SIGNIFICANT))]:
@@ -106,7 +108,9 @@ def find_companion(optimum: Optimum, fit: BinnedFit) -> Companion | None:
         overlap = np.einsum("bpk,bt->ptk", fit.jacobian.transpose(0, 2, 1) @ left, bins.basis)
         overlap = overlap[optimum.free]
         power = np.einsum("brk,brk->k", left, left)
-        power = np.maximum(power - (overlap * (optimum.covariance @ overlap)).sum(axis=0), 1e-4 * power)
+        power = np.maximum(
+            power - (overlap * (optimum.covariance @ overlap)).sum(axis=0), 1e-4 * power
+        )
         share = ratio(np.einsum("brk,br->k", left, scaled), power)
         sigmas = share * np.sqrt(power)
         squares = trials**2

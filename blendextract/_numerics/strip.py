@@ -65,7 +65,14 @@ class Strip:
         data = self.cutout.data - background
         threshold = self.settings.clip * max(self.scatter, 1)
         self.fit, self.rejected = Clipper(
-            self.design, data, background, self.good, self.noise, self.variance, tolerance, threshold
+            self.design,
+            data,
+            background,
+            self.good,
+            self.noise,
+            self.variance,
+            tolerance,
+            threshold,
         ).run(suspects)
 
         sources = slice(len(self.members))
@@ -74,7 +81,9 @@ class Strip:
         self.light = light(self.fit.amplitudes, self.design, sources)
         self.residual = data - self.fit.fitted
         self.weight = (self.good & ~self.rejected) / self.variance
-        self.coverage = (self.design[:, sources] @ (self.weight > 0)[..., None].astype(float))[..., 0]
+        self.coverage = (self.design[:, sources] @ (self.weight > 0)[..., None].astype(float))[
+            ..., 0
+        ]
         self._measure_scatter()
         self.passes += 1
 
@@ -113,7 +122,9 @@ class Strip:
         """Learn from the last pass: variances, the sky's needs, and how far to trust the model."""
         expected = self.cutout.data - self.residual
         self.variance = self.noise.variance(expected)
-        sky_weight = self.weight / (1 + self.weight * (0.1 * self.light) ** 2) / max(self.scatter, 1) ** 2
+        sky_weight = (
+            self.weight / (1 + self.weight * (0.1 * self.light) ** 2) / max(self.scatter, 1) ** 2
+        )
         if self.tilted is not None or (self.settings.fit_sky and self.settings.sky_order is None):
             sky = self.residual + self.sky
             if self.tilted is not None:

@@ -114,7 +114,9 @@ def _make_room(
         highs.append(max(window.high, near.max() + 1.5 * fwhm))
     for i in range(len(windows) - 1):
         if highs[i] > lows[i + 1]:
-            between = everything[(everything >= clusters[i][-1]) & (everything <= clusters[i + 1][0])]
+            between = everything[
+                (everything >= clusters[i][-1]) & (everything <= clusters[i + 1][0])
+            ]
             gap = np.diff(between).argmax()
             divide = np.clip(between[gap : gap + 2].mean(), lows[i + 1], highs[i])
             highs[i] = lows[i + 1] = divide

@@ -1,0 +1,1 @@
+"""The steps of a deblend, as classes in specreduce's manner."""

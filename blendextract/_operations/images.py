@@ -1,0 +1,74 @@
+"""Images as the operations take them in and hand them out."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from specutils import Spectrum
+
+from .._input.frame import Frame, as_frame
+from .._input.variance import StoredVariance, as_uncertainty
+from .._input.wavelengths import Wavelengths
+from .._numerics.background import SkyImage
+from .._results.spectrum import ExtractedSpectrum
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class ImageOptions:
+    """How to read an image. `deblend` describes each option."""
+
+    spectral_axis: Any = None
+    disp_axis: int | None = None
+    variance: Any = None
+    gain: Any = None
+    read_noise: Any = None
+    mask_treatment: str = "apply"
+
+
+def image_options(holder: Any) -> dict[str, Any]:
+    return {field.name: getattr(holder, field.name) for field in fields(ImageOptions)}
+
+
+class SkySubtracted(ExtractedSpectrum):
+    """An image that remembers the sky taken off it. Slices and arithmetic forget it."""
+
+    removed: tuple[Wavelengths, SkyImage] | None = None
+
+
+def read_image(image: Any, **options: Any) -> Frame:
+    """As `as_frame`, but an image less our own sky comes back whole, with that sky beside it.
+
+    A sky's error is common to the pixels of a column, which per-pixel uncertainties cannot say.
+    """
+    removed = image.removed if isinstance(image, SkySubtracted) else None
+    if removed is None:
+        return as_frame(image, **options)
+    wavelengths, sky = removed
+    if options.get("spectral_axis") is None:
+        options["spectral_axis"] = wavelengths
+    frame = as_frame(image, **options)
+    data = frame.data + sky.sky
+    variance = frame.variance
+    if isinstance(variance, StoredVariance) and options.get("variance") is None:
+        own = variance.of(slice(None), data.T).T - sky.variance
+        kind = variance.uncertainty_class
+        variance = StoredVariance(as_uncertainty(np.maximum(own, 0), kind).array, kind)
+    return replace(frame, data=data, variance=variance, sky=sky)
+
+
+def as_spectrum(
+    frame: Frame,
+    flux: np.ndarray,
+    variance: np.ndarray,
+    mask: np.ndarray,
+    kind: type[ExtractedSpectrum] = ExtractedSpectrum,
+) -> Spectrum:
+    """A spectrum (column,) or an image (row, column), in the terms of the user's own image."""
+    return kind(
+        flux=frame.oriented(flux) << frame.unit,
+        spectral_axis=frame.wavelengths.along((frame.shape[0] - 1) / 2),
+        spectral_axis_index=frame.disp_axis if flux.ndim == 2 else 0,
+        uncertainty=as_uncertainty(frame.oriented(variance), frame.uncertainty_class),
+        mask=frame.oriented(mask),
+        meta={"header": frame.header.copy()},
+    )

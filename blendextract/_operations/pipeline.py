@@ -1,0 +1,117 @@
+"""From a checked frame and sources to a result. Every public way in runs through here."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+
+import astropy.units as u
+import numpy as np
+
+from .. import __version__
+from .._input.frame import Frame
+from .._input.sources import check_sources
+from .._numerics.arrays import Floats
+from .._numerics.background import fit_sky_image
+from .._numerics.doubts import doubts
+from .._numerics.fitting import FrameFit, fit_frame
+from .._numerics.outcome import summarise
+from .._numerics.plan import Role, Settings, Source
+from .._numerics.scouting import NoStarError, Sighting, scout
+from .._results.result import BlendResult, Record
+from .._warnings import warn
+
+
+def run(
+    frames: Sequence[Frame],
+    sources: Sequence[Source],
+    settings: Settings,
+    guide: Floats | None = None,
+) -> BlendResult:
+    """Fit `sources`, the listed ones first, and raise the fit's warnings."""
+    check_sources(sources, frames[0].shape[0])
+    frames = [with_sky(frame, sources, settings) for frame in frames]
+    sources, reference, sighting = locate(frames, sources, guide)
+    fit = fit_frame(frames, sources, reference, sighting, settings, guide)
+    result = make_result(frames[0], fit)
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def with_sky(frame: Frame, sources: Sequence[Source], settings: Settings) -> Frame:
+    """The frame as the fit is to see it: with its sky left in, or taken off."""
+    if settings.fit_sky:
+        return replace(frame, sky=None)
+    if settings.sky == "none" or frame.sky is not None:
+        return frame
+    rows = [source.row for source in sources]
+    return replace(frame, sky=fit_sky_image(frame, rows, None, settings, whole_slit=False))
+
+
+def locate(
+    frames: Sequence[Frame], sources: Sequence[Source], guide: Floats | None = None
+) -> tuple[list[Source], int, Sighting]:
+    """Make sure of every template, and choose the star whose trace the others follow."""
+    sources = list(sources)
+    templates = [i for i, source in enumerate(sources) if source.role is Role.TEMPLATE]
+    if not templates:
+        rows = [source.row for source in sources]
+        sighting = _scout(frames[0], rows, guide, "any of the positions", "give a template star")
+        return sources, sighting.which, sighting
+    sightings = {}
+    for i in templates:
+        frame, row = frames[sources[i].frame], sources[i].row
+        sightings[i] = _scout(frame, [row], guide, "the template's position", "run find_sources")
+        if not any(source.tied_to == i for source in sources):
+            sources[i] = replace(sources[i], row=sightings[i].row)
+    reference = max(templates, key=lambda i: sightings[i].snr)
+    return sources, reference, sightings[reference]
+
+
+def _scout(
+    frame: Frame, rows: list[float], guide: Floats | None, place: str, remedy: str
+) -> Sighting:
+    try:
+        return scout(frame, rows, guide)
+    except NoStarError:
+        near = ", ".join(f"{row:g}" for row in rows)
+        if not any(frame.cut(max(int(row) - 2, 0), int(row) + 3).good.any() for row in rows):
+            raise NoStarError(
+                f"No star can be seen at {place} ({near}): every pixel there is masked, not "
+                "finite, or without a positive variance. Check the mask and the uncertainty."
+            ) from None
+        raise NoStarError(
+            f"No star stands above the noise at {place} ({near}). Positions are 0-based pixels "
+            f"along the slit at the middle column; check them and disp_axis, or {remedy}."
+        ) from None
+
+
+def make_result(frame: Frame, fit: FrameFit) -> BlendResult:
+    outcome = summarise(fit)
+    if frame.sky is not None:
+        outcome = replace(outcome, sky=outcome.sky + frame.sky.sky[outcome.rows])
+    traces = outcome.traces[: len(outcome.flux)]
+    given = fit.model.sources
+    meta = {
+        "version": __version__,
+        "sources": [
+            {"position": s.row, "fixed": s.fixed, "extent": s.extent and asdict(s.extent)}
+            for s in given
+            if s.role is Role.LISTED
+        ],
+        "templates": [s.row for s in given if s.role is Role.TEMPLATE],
+        "options": asdict(fit.model.settings),
+        "noise": frame.variance.origin,
+        "wavelengths": frame.wavelengths.origin,
+    }
+    axes = np.array([frame.wavelengths.along(trace).value for trace in traces])
+    record = Record(
+        outcome=outcome,
+        axes=u.Quantity(axes, frame.wavelengths.unit),
+        unit=frame.unit,
+        uncertainty_class=frame.uncertainty_class,
+        disp_axis=frame.disp_axis,
+        header=frame.header,
+        meta=meta,
+        warnings=tuple(doubts(fit, outcome)),
+    )
+    return BlendResult(record)

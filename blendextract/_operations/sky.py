@@ -1,0 +1,161 @@
+"""The sky as a specreduce Background."""
+
+from dataclasses import replace
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from specreduce.background import Background
+from specreduce.tracing import Trace
+from specutils import Spectrum
+
+from .._input.frame import Frame
+from .._input.numbers import positive_number, whole_number
+from .._input.options import make_settings
+from .._input.sources import as_list, check_on_frame, position_of
+from .._numerics.background import fit_sky_image
+from .._numerics.polynomials import TERMS
+from .._warnings import warn
+from .images import ImageOptions, SkySubtracted, as_spectrum, image_options, read_image
+from .trace import follow
+
+
+class SkyBackground(Background):
+    """The sky of a long-slit frame: a polynomial along the slit in each column.
+
+    The sky is fitted near each group of sources, without the sources, other stars and cosmic
+    rays, and the rest of the slit in pieces of about 80 rows. ``image - sky`` subtracts it, and
+    adds its variance. With a 2-D ``spectral_axis`` it follows tilted sky lines.
+
+    Parameters
+    ----------
+    image : `~astropy.nddata.CCDData` or image-like
+        Any image that `deblend` takes.
+    exclude : sequence of float or `~specreduce.tracing.Trace`
+        The sources' positions at the middle column. The excluded rows follow their curvature.
+    width : float, optional
+        The rows to leave out about each source. By default 8 FWHM, or less on a crowded slit.
+    order : int, optional
+        The polynomial's order. By default 1, and up to 3 in the columns that need it.
+    clip : float, optional
+        Pixels this many sigma from the fit are rejected. By default 4.5.
+    **options
+        ``spectral_axis``, ``disp_axis``, ``variance``, ``gain``, ``read_noise`` and
+        ``mask_treatment``, as for `deblend`.
+
+    Examples
+    --------
+    >>> from blendextract import SkyBackground, simulate
+    >>> ccd = simulate([80, 84], [20_000, 1000], sky=100, shape=(128, 256), seed=1).image
+    >>> sky = SkyBackground(ccd, exclude=[30, 80, 84])
+    >>> print(sky.bkg_spectrum().flux.mean().round(-1))
+    100.0 electron
+    """
+
+    def __init__(
+        self,
+        image: Any,
+        exclude: Any = (),
+        *,
+        width: float | None = None,
+        order: int | None = None,
+        clip: float | None = None,
+        **options: Any,
+    ) -> None:
+        self._options = image_options(ImageOptions(**options))
+        self._frame = frame = self._read(image)
+        rows = [
+            follow(item, frame.shape[1])[0] if isinstance(item, Trace) else position_of(item)
+            for item in ([exclude] if isinstance(exclude, Trace) else as_list(exclude))
+        ]
+        check_on_frame(rows, frame.shape[0])
+        if order is not None:
+            order = whole_number("order", order, 0, TERMS - 1)
+        if width is not None:
+            width = positive_number("width", width, [u.pix])
+        settings = make_settings({"sky_order": order, "clip": clip})
+        self._sky = fit_sky_image(frame, rows, width, settings)
+        self._rows = rows
+        near = np.round(rows).astype(int).clip(0, frame.shape[0] - 1) if rows else slice(None)
+        self._near = self._sky.sky[near], self._sky.variance[near]
+        if np.isnan(self._near[0]).all():
+            raise ValueError(
+                "No sky is left between the excluded rows and the masked pixels. Lower width."
+            )
+        if lost := int((np.isnan(self._near[0]).any(axis=0) & frame.whole.good.any(axis=1)).sum()):
+            warn(f"{lost} columns have too few sky pixels, and are masked. Lower width or order.")
+
+        self.image, self.traces, self.width, self.sigma = image, [], width, settings.clip
+        self.statistic, self.mask_treatment = "polynomial", self._options["mask_treatment"]
+        self.disp_axis, self.crossdisp_axis = frame.disp_axis, 1 - frame.disp_axis
+        self.bkg_wimage = frame.oriented(self._sky.used).astype(float)
+
+    def __repr__(self) -> str:
+        return f"<SkyBackground: {self._frame.shape} pixels, excluding {self._rows}>"
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    @classmethod
+    def two_sided(cls, image: Any, trace_object: Trace, separation: float, **kwargs: Any) -> Any:
+        """Return specreduce's own two-sided `~specreduce.background.Background`."""
+        return Background.two_sided(image, trace_object, separation, **kwargs)
+
+    @classmethod
+    def one_sided(cls, image: Any, trace_object: Trace, separation: float, **kwargs: Any) -> Any:
+        """Return specreduce's own one-sided `~specreduce.background.Background`."""
+        return Background.one_sided(image, trace_object, separation, **kwargs)
+
+    def bkg_image(self, image: Any = None) -> Spectrum:
+        """Return the sky in every pixel, with its uncertainty."""
+        sky = self._sky
+        return as_spectrum(self._matching(image), sky.sky.copy(), sky.variance, np.isnan(sky.sky))
+
+    def bkg_spectrum(self, image: Any = None) -> Spectrum:
+        """Return the sky per pixel, averaged over the excluded positions or else the slit."""
+        sky, variance = self._near
+        # The errors of nearby rows are as good as fully correlated.
+        mean, sigma = (np.ma.masked_invalid(v).mean(axis=0) for v in (sky, np.sqrt(variance)))
+        flux, mask = mean.filled(np.nan), np.ma.getmaskarray(mean)
+        return as_spectrum(self._matching(image), flux, sigma.filled(np.nan) ** 2, mask)
+
+    def sub_image(self, image: Any = None) -> Spectrum:
+        """Return ``image``, by default the fitted one, less the sky and with its variance added."""
+        frame, sky = self._matching(image), self._sky
+        data = frame.data - sky.sky
+        variance = frame.variance.of(slice(None), frame.whole.data).T + sky.variance
+        mask = ~frame.whole.good.T | np.isnan(sky.sky)
+        subtracted = as_spectrum(frame, data, variance, mask, SkySubtracted)
+        subtracted.removed = frame.wavelengths, sky
+        return subtracted
+
+    def sub_spectrum(self, image: Any = None) -> Spectrum:
+        """Return the sum along the slit of `sub_image`, without its masked pixels."""
+        frame, sky = self._matching(image), self._sky
+        good = frame.whole.good.T & ~np.isnan(sky.sky)
+        flux = np.where(good, frame.whole.data.T - sky.sky, 0).sum(axis=0)
+        variance = np.where(good, frame.whole.variance.T, 0).sum(axis=0)
+        variance += np.where(good, np.sqrt(sky.variance), 0).sum(axis=0) ** 2
+        return as_spectrum(frame, flux, variance, ~good.any(axis=0))
+
+    def __rsub__(self, image: Any) -> Spectrum:
+        return self.sub_image(image)
+
+    def _read(self, image: Any) -> Frame:
+        frame = read_image(image, **self._options)
+        return (
+            frame
+            if frame.sky is None
+            else replace(frame, data=frame.data - frame.sky.sky, sky=None)
+        )
+
+    def _matching(self, image: Any) -> Frame:
+        if image is None:
+            return self._frame
+        frame = self._read(image)
+        if frame.shape != self._frame.shape or frame.unit != self._frame.unit:
+            raise ValueError(
+                f"The sky is for a frame of {self._frame.shape} pixels in {self._frame.unit}, not "
+                f"{frame.shape} in {frame.unit}."
+            )
+        return frame

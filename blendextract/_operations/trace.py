@@ -1,0 +1,116 @@
+"""The template star as a specreduce Trace."""
+
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from specreduce.tracing import Trace
+from specutils import Spectrum
+
+from .._input.frame import MASK_TREATMENTS
+from .._input.options import FitOptions, chosen_options, make_settings
+from .._input.sources import position_of, template_sources
+from .._numerics.arrays import Floats
+from .._numerics.polynomials import TERMS, powers
+from .images import ImageOptions, image_options, read_image
+from .pipeline import run
+
+
+@dataclass(eq=False, repr=False)
+class TemplateTrace(FitOptions, ImageOptions, Trace):
+    """The trace and spatial profile of an isolated star.
+
+    It serves wherever specreduce takes a `~specreduce.tracing.Trace`. ``trace + 50`` is the same
+    curve 50 pixels along the slit, and still knows its star.
+
+    Parameters
+    ----------
+    image : `~astropy.nddata.CCDData` or image-like
+        Any image that `deblend` takes, with or without its sky.
+    guess : float or sequence of float
+        The star's position at the middle column, to about a pixel. With several stars the trace
+        is that of the first, and `BlendExtract` interpolates between them all.
+    **options
+        The keywords of `deblend`, but for ``fit_positions``. The extractions inherit
+        ``spectral_axis``, ``disp_axis`` and the options of the fit.
+
+    Attributes
+    ----------
+    trace : `~numpy.ma.MaskedArray`
+        The centre in each column, masked where it is off the detector.
+    trace_pos : float
+        The centre at the middle column.
+    fwhm : ndarray
+        The width of the profile's analytic core in each column, in pixels.
+    spectrum : `~specutils.Spectrum`
+        The star's own spectrum.
+
+    Examples
+    --------
+    >>> from blendextract import TemplateTrace, simulate
+    >>> ccd = simulate([80], [1000], template=30.4, shape=(128, 256), seed=1).image
+    >>> print(round(TemplateTrace(ccd, guess=30).trace_pos, 1))
+    30.4
+    """
+
+    image: Any
+    guess: Any
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __post_init__(self) -> None:
+        stars = template_sources(self.guess)
+        if not stars:
+            raise ValueError("guess must give the position of a star.")
+        self._frame = read_image(self.image, **image_options(self))
+        self._result = run([self._frame], stars, make_settings(chosen_options(self)))
+        outcome = self._result._record.outcome
+        self._stars = outcome.positions[: len(stars)].tolist()
+        self.disp_axis = self._frame.disp_axis
+        self.fwhm = outcome.widths[0]
+        self.trace_pos = self._stars[0]
+        self._place(outcome.traces[0])
+
+    def __repr__(self) -> str:
+        return f"<TemplateTrace at {self.trace_pos:.2f}, FWHM {np.median(self.fwhm):.2f} px>"
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self._result.template
+
+    @property
+    def valid_mask_treatment_methods(self) -> list[str]:
+        """The values that ``mask_treatment`` may have."""
+        return list(MASK_TREATMENTS)
+
+    def shift(self, delta: float) -> None:
+        """Move the trace by ``delta`` pixels along the slit."""
+        self.trace_pos += position_of(delta)
+        self._place(self.trace.data + position_of(delta))
+
+    def __add__(self, delta: float) -> "TemplateTrace":
+        moved = copy(self)
+        moved.shift(delta)
+        return moved
+
+    def _place(self, centres: Floats) -> None:
+        self.trace: np.ma.MaskedArray = np.ma.masked_outside(centres, 0, self._frame.shape[0] - 1)
+
+
+def follow(trace: Trace, columns: int) -> tuple[float, Floats]:
+    """Any trace's position at the middle column, and the coefficients of its climb from there."""
+    if not isinstance(trace, Trace):
+        raise TypeError(f"trace_object must be a Trace, not {type(trace).__name__}.")
+    centres = np.ma.masked_invalid(np.ma.asarray(trace.trace, dtype=float))
+    if centres.shape != (columns,):
+        raise ValueError(
+            f"The trace has {centres.size} columns and the image {columns}. Check disp_axis."
+        )
+    known = ~np.ma.getmaskarray(centres) | isinstance(trace, TemplateTrace)
+    if not known.any():
+        raise ValueError("The trace is masked in every column; it must lie on the image.")
+    terms = min(TERMS if known.all() else 4, int(known.sum()))
+    basis = powers(np.flatnonzero(known).astype(float), columns)[:, :terms]
+    fitted = np.linalg.lstsq(basis, centres.data[known], rcond=None)[0]
+    return float(fitted[0]), np.pad(fitted[1:], (1, TERMS - terms))

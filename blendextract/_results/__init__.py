@@ -1,0 +1,1 @@
+"""Results, and the spectra and band fluxes that come from them."""

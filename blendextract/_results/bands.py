@@ -1,0 +1,98 @@
+"""Fluxes averaged over a band of wavelengths, with errors that include the profile's."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .._numerics.arrays import Floats
+from .._numerics.outcome import Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class BandMeasurement:
+    """A band flux or flux ratio with its 1-sigma errors. It unpacks as ``value, error``.
+
+    Attributes
+    ----------
+    value : `~astropy.units.Quantity`
+        The flux of each source, or the ratio.
+    statistical : `~astropy.units.Quantity`
+        The error from the noise in the band's own pixels.
+    systematic : `~astropy.units.Quantity`
+        The error from the fitted profile, positions, drift and width.
+    """
+
+    value: u.Quantity
+    statistical: u.Quantity
+    systematic: u.Quantity
+
+    @property
+    def error(self) -> u.Quantity:
+        """The two errors added in quadrature."""
+        return np.hypot(self.statistical, self.systematic)
+
+    def __iter__(self) -> Any:
+        return iter((self.value, self.error))
+
+
+def band_shares(axes: u.Quantity, lower: Any, upper: Any) -> Floats:
+    """How much of each column (source, column) lies in a band. None leaves that end open."""
+    values = axes.value
+    ends = [_in_axis_unit(end, axes.unit) for end in (lower, upper)]
+    # Frequencies turn a band of wavelengths round.
+    turned = any(
+        isinstance(end, u.Quantity) and _in_axis_unit(2 * end, axes.unit) < value
+        for end, value in zip((lower, upper), ends, strict=True)
+        if value is not None
+    )
+    open_ends = (np.inf, -np.inf) if turned else (-np.inf, np.inf)
+    low, high = sorted(o if end is None else end for end, o in zip(ends, open_ends, strict=True))
+    half = abs(np.gradient(values, axis=1)) / 2 if values.shape[1] > 1 else 0.5
+    inside = np.minimum(values + half, high) - np.maximum(values - half, low)
+    shares = np.clip(inside / (2 * half), 0, 1)
+    if not shares.any(axis=1).all():
+        raise ValueError(
+            f"The band from {lower} to {upper} holds none of the spectrum, which runs from "
+            f"{values.min():g} to {values.max():g} {axes.unit}."
+        )
+    return shares
+
+
+def _in_axis_unit(end: Any, unit: u.UnitBase) -> Any:
+    if end is None:
+        return None
+    if not isinstance(end, u.Quantity) and unit != u.pix:
+        raise u.UnitsError(f"The band's ends need a unit, as in {end} * u.Unit('{unit}').")
+    try:
+        value = float(u.Quantity(end, getattr(end, "unit", unit)).to_value(unit, u.spectral()))
+    except u.UnitsError:
+        raise u.UnitsError(f"The band is in {end.unit}, but the spectra are in {unit}.") from None
+    if np.isnan(value):
+        raise ValueError("The band's ends must be numbers.")
+    return value
+
+
+def band_means(
+    outcome: Outcome, sources: list[int], shares: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Mean fluxes of `sources`, with their statistical and systematic covariance.
+
+    `shares` (source, column) must be 0 in masked columns. A source with none gets NaN.
+    """
+    total = shares.sum(axis=1, keepdims=True)
+    weights = shares / np.where(total > 0, total, np.nan)
+    used = shares > 0
+    mean = (weights * np.where(used, outcome.flux[sources], 0)).sum(axis=1)
+    covariance = outcome.covariance[:, sources][:, :, sources]
+    covariance = np.where(used.T[:, :, None] & used.T[:, None], covariance, 0)
+    statistical = np.einsum("ix,jx,xij->ij", weights, weights, covariance)
+    modes = np.einsum("msx,sx->ms", np.where(used, outcome.error_modes[:, sources], 0), weights)
+    return mean, statistical, modes.T @ modes
+
+
+def ratio_of_means(mean: Floats, *covariances: Floats) -> tuple[float, ...]:
+    """The first mean over the second, then its error from each covariance matrix."""
+    slope = np.array([1, -mean[0] / mean[1]]) / mean[1]
+    return (mean[0] / mean[1], *(np.sqrt(abs(slope @ c @ slope)) for c in covariances))

@@ -1,0 +1,257 @@
+"""The result of deblending one frame."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import NDUncertainty
+from astropy.table import QTable
+from specutils import Spectrum, SpectrumList
+
+from .._input.numbers import whole_number
+from .._input.variance import as_uncertainty
+from .._numerics.outcome import Outcome
+from .._warnings import warn
+from .bands import BandMeasurement, band_means, band_shares, ratio_of_means
+from .spectrum import ExtractedSpectrum
+from .summary import describe, source_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_GAPS_IN_BAND = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """All that a result holds, and so all that its file must hold."""
+
+    outcome: Outcome
+    axes: u.Quantity  # (measured, column)
+    unit: u.UnitBase
+    uncertainty_class: type[NDUncertainty]
+    disp_axis: int
+    header: fits.Header  # the image's
+    meta: dict[str, Any]  # how it was made, in JSON's types
+    warnings: tuple[str, ...]
+
+
+class BlendResult:
+    """The separated spectra of one frame, and the means to judge them.
+
+    It comes from `deblend`, `BlendExtract` or `BlendResult.read`. Sources are in the order in
+    which they were given, and a *column* is one pixel along the dispersion. The images have the
+    frame's shape and orientation, and cover the rows that were fitted.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._outcome = record.outcome
+        self._listed = slice(record.outcome.listed)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BlendResult, (self._record,)
+
+    def __repr__(self) -> str:
+        return describe(self._record.outcome, self._record.axes, self._record.unit, self.warnings)
+
+    @cached_property
+    def spectra(self) -> SpectrumList:
+        """Each source's spectrum. Its uncertainty is the noise of each column on its own."""
+        return SpectrumList(self._spectrum(i) for i in range(self._outcome.listed))
+
+    @cached_property
+    def templates(self) -> SpectrumList:
+        """The spectrum of each template star."""
+        outcome = self._outcome
+        return SpectrumList(self._spectrum(i) for i in range(outcome.listed, len(outcome.flux)))
+
+    @property
+    def template(self) -> Spectrum | None:
+        """The spectrum of the first template star, or None if there was none."""
+        return self.templates[0] if self.templates else None
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Each source's position along the slit at the middle column, in pixels."""
+        return self._outcome.positions[self._listed].copy()
+
+    @property
+    def position_errors(self) -> np.ndarray:
+        """Their 1-sigma errors: 0 for a fixed position, NaN for a source too faint to locate."""
+        return self._outcome.position_errors[self._listed].copy()
+
+    @property
+    def neighbours(self) -> np.ndarray:
+        """The positions of unlisted stars that were found and fitted, to keep their light out."""
+        return self._outcome.positions[len(self._outcome.flux) :].copy()
+
+    @property
+    def traces(self) -> np.ndarray:
+        """The position (source, column) in every column, in pixels."""
+        return self._outcome.traces[self._listed].copy()
+
+    @property
+    def fwhm(self) -> np.ndarray:
+        """The width (source, column) of a point source's analytic core, in pixels."""
+        return self._outcome.widths[self._listed].copy()
+
+    @property
+    def covariance(self) -> u.Quantity:
+        """The covariance (column, source, source) of the fluxes in each column."""
+        return self._outcome.covariance[:, self._listed, self._listed] * self._record.unit**2
+
+    @property
+    def systematic(self) -> u.Quantity:
+        """The 1-sigma flux error (source, column) from the profile, positions, drift and width.
+
+        It is correlated along the dispersion and does not average down; see `band_flux`.
+        """
+        error = np.linalg.norm(self._outcome.error_modes[:, self._listed].astype(float), axis=0)
+        return np.where(self._outcome.masked[self._listed], np.nan, error) * self._record.unit
+
+    @property
+    def chi2(self) -> np.ndarray:
+        """The reduced chi-squared of each column, within 3 FWHM of the sources."""
+        return self._outcome.chi2.copy()
+
+    @property
+    def flags(self) -> np.ndarray:
+        """The `Flag` bits of each column."""
+        return self._outcome.flags.copy()
+
+    @property
+    def model(self) -> u.Quantity:
+        """The fitted light of all sources, templates and neighbours; 0 in rows not fitted."""
+        return self._image(self._outcome.model, 0.0) << self._record.unit
+
+    @property
+    def sky(self) -> u.Quantity:
+        """The fitted sky; NaN in rows not fitted."""
+        return self._image(self._outcome.sky, np.nan) << self._record.unit
+
+    @property
+    def residual(self) -> u.Quantity:
+        """The image less `model` and `sky`; NaN in masked pixels and rows not fitted."""
+        return self._image(self._outcome.residual, np.nan) << self._record.unit
+
+    @property
+    def rejected(self) -> np.ndarray:
+        """The pixels rejected as cosmic rays."""
+        return self._image(self._outcome.rejected, False)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings that the fit raised."""
+        return self._record.warnings
+
+    @property
+    def meta(self) -> dict[str, Any]:
+        """How the result was made: the version, the positions given and the options."""
+        return self._record.meta
+
+    def summary(self) -> QTable:
+        """Return a table with a row for each source.
+
+        Its columns are ``position``, ``position_error``, ``snr`` (the median per column),
+        ``correlation`` (the median, with the source whose flux is most correlated with this one),
+        ``systematic`` (as a share of the summed flux), ``chi2`` (the median), ``rejected``
+        (pixels within 1 FWHM), ``masked`` (columns) and, if any source is extended, its fitted
+        ``size`` and Sérsic ``index``.
+        """
+        return source_table(self._outcome)
+
+    def band_flux(self, lower: Any = None, upper: Any = None) -> BandMeasurement:
+        """Return each source's mean flux per column in a band, with its whole error.
+
+        Parameters
+        ----------
+        lower, upper : `~astropy.units.Quantity`, optional
+            The band's ends, by default those of the spectrum. Plain numbers serve for spectra in
+            pixels. A column that an end cuts counts in part, and masked columns are left out.
+
+        Returns
+        -------
+        BandMeasurement
+            With one value for each source.
+        """
+        sources = list(range(self._outcome.listed))
+        mean, *covariances = self._band(sources, lower, upper, together=False)
+        errors = (np.sqrt(np.diag(covariance)) for covariance in covariances)
+        return BandMeasurement(*(values * self._record.unit for values in (mean, *errors)))
+
+    def band_ratio(
+        self, lower: Any = None, upper: Any = None, *, numerator: int = 1, denominator: int = 0
+    ) -> BandMeasurement:
+        """Return the ratio of two sources' band fluxes, with their covariance in its error.
+
+        Parameters
+        ----------
+        lower, upper : `~astropy.units.Quantity`, optional
+            As for `band_flux`. A column masked in either source is left out of both.
+        numerator, denominator : int
+            Indices into `spectra`: by default the second source over the first.
+
+        Returns
+        -------
+        BandMeasurement
+        """
+        last = self._outcome.listed - 1
+        pair = [whole_number("numerator", numerator, 0, last)]
+        pair.append(whole_number("denominator", denominator, 0, last))
+        figures = ratio_of_means(*self._band(pair, lower, upper, together=True))
+        return BandMeasurement(*(figure * u.one for figure in figures))
+
+    def plot(self, panel: str | None = None, *, figure: "Figure | None" = None) -> "Figure":
+        """Draw the fit on one page, or one of its panels alone."""
+        from .._plots.page import plot_result
+
+        return plot_result(self._record, panel, figure)
+
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the whole result to one FITS file."""
+        from .._files.result_file import write_result
+
+        write_result(self._record, path, overwrite)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "BlendResult":
+        """Read a file that `write` made."""
+        from .._files.result_file import read_result
+
+        return cls(read_result(path))
+
+    def _band(
+        self, sources: list[int], lower: Any, upper: Any, *, together: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        shares = band_shares(self._record.axes[sources], lower, upper)
+        masked = self._outcome.masked[sources]
+        usable = shares * ~(masked.any(axis=0) if together else masked)
+        lost = float((1 - usable.sum(axis=1) / shares.sum(axis=1)).max())
+        if lost > _GAPS_IN_BAND:
+            warn(f"{lost:.0%} of the band is masked, so the mean is of the rest. Narrow the band.")
+        return band_means(self._outcome, sources, usable)
+
+    def _spectrum(self, index: int) -> Spectrum:
+        record, outcome = self._record, self._outcome
+        variance = outcome.covariance[:, index, index]
+        return ExtractedSpectrum(
+            flux=outcome.flux[index] * record.unit,
+            spectral_axis=record.axes[index].copy(),
+            uncertainty=as_uncertainty(variance, record.uncertainty_class),
+            mask=outcome.masked[index].copy(),
+            meta={
+                "header": record.header.copy(),
+                "position": float(outcome.positions[index]),
+                "position_error": float(outcome.position_errors[index]),
+            },
+        )
+
+    def _image(self, fitted_rows: np.ndarray, blank: float) -> np.ndarray:
+        image = np.full((self._outcome.height, fitted_rows.shape[1]), blank)
+        image[self._outcome.rows] = fitted_rows
+        return image if self._record.disp_axis == 1 else image.T
