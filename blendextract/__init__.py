@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from . import _loader
+
 __version__ = "0.1.0"
 
 # Names load on first use, so that the command line starts without the science stack.
@@ -33,3 +35,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+_loader.register_with_specutils()

@@ -1,6 +1,7 @@
 """All that a fit found, as plain arrays."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtri
@@ -57,6 +58,20 @@ class Outcome:
     bin_columns: Floats  # (bin,)
     bin_values: Floats  # (bin, 3)
     bin_errors: Floats  # (bin, 3)
+
+    @cached_property
+    def sigma(self) -> Floats:
+        """The error (measured, column) from each column's own noise; NaN where masked."""
+        return np.where(self.masked, np.nan, np.sqrt(np.einsum("xii->ix", self.covariance)))
+
+    @cached_property
+    def systematic(self) -> Floats:
+        return np.where(self.masked, np.nan, np.linalg.norm(self.error_modes.astype(float), axis=0))
+
+    def role(self, source: int) -> str:
+        if source < self.listed:
+            return "source"
+        return "template" if source < len(self.flux) else "neighbour"
 
 
 def summarise(fit: FrameFit) -> Outcome:

@@ -111,8 +111,7 @@ class BlendResult:
 
         It is correlated along the dispersion and does not average down; see `band_flux`.
         """
-        error = np.linalg.norm(self._outcome.error_modes[:, self._listed].astype(float), axis=0)
-        return np.where(self._outcome.masked[self._listed], np.nan, error) * self._record.unit
+        return self._outcome.systematic[self._listed] * self._record.unit
 
     @property
     def chi2(self) -> np.ndarray:

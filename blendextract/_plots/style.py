@@ -1,0 +1,72 @@
+"""What the pictures share: figures, colours, labels and limits."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+OTHER = "0.45"
+PAGE_SIZE = (13.0, 10.0)
+PANEL_SIZE = (9.0, 6.0)
+
+
+def colour(source: int) -> str:
+    return _COLOURS[source % len(_COLOURS)]
+
+
+def draw(
+    panels: Mapping[str, Callable[[Any, Any], None]],
+    subject: Any,
+    panel: str | None,
+    figure: Figure | None,
+    title: str,
+) -> Figure:
+    """Draw one of four panels, or all of them on a page."""
+    if panel is not None and panel not in panels:
+        raise ValueError(f"panel must be one of {', '.join(panels)}, not {panel!r}")
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=PANEL_SIZE if panel else PAGE_SIZE, layout="constrained")
+    if panel:
+        panels[panel](figure, subject)
+    else:
+        parts = figure.subfigures(2, 2, width_ratios=(3, 2)).ravel()
+        for part, fill in zip(parts, panels.values(), strict=True):
+            fill(part, subject)
+    figure.suptitle(title, parse_math=False, usetex=False)
+    return figure
+
+
+def axis_label(unit: u.UnitBase) -> str:
+    if unit == u.pix:
+        return "column (pixels)"
+    kind = "wavelength" if unit.is_equivalent(u.m) else str(unit.physical_type).split("/")[0]
+    return f"{kind} ({unit})"
+
+
+def fit_limits(axes: Axes, values: np.ndarray, floor: float | None = None) -> None:
+    """Frame the bulk of the values, so that a few wild ones do not flatten the rest."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return
+    low, high = np.percentile(finite, [2, 98])
+    span = high - low or abs(high) or 1.0
+    low, high = max(finite.min(), low - span / 2), min(finite.max(), high + 2 * span)
+    low = low if floor is None else min(low, floor)
+    margin = 0.07 * (high - low or span)
+    axes.set_ylim(low - margin, high + margin)
+
+
+def draw_spectrum(
+    axes: Axes, axis: np.ndarray, flux: np.ndarray, sigma: np.ndarray, shade: str, label: str
+) -> None:
+    axes.fill_between(axis, flux - sigma, flux + sigma, color=shade, alpha=0.25, linewidth=0)
+    axes.plot(axis, flux, color=shade, linewidth=0.6, label=label)
+    axes.plot(axis, sigma, color="black", linewidth=0.6, label="1σ")
+    fit_limits(axes, flux, floor=0)
