@@ -14,6 +14,7 @@ from .profile import MODES
 
 _NEIGHBOUR_ERROR = 0.1  # a neighbour may be a galaxy, so it must not teach the profile
 _OUTLIER = 4.0
+_BULK = 0.7
 _TRIAL_ERRORS = np.r_[0, np.geomspace(2e-4, 0.3, 24)]
 
 
@@ -30,7 +31,7 @@ class BinnedFit:
     """Variable projection: the linear amplitudes are eliminated from the non-linear problem."""
 
     def __init__(self, model: Model, strip: BinnedStrip, values: Floats | None = None) -> None:
-        self.model, self.strip = model, strip
+        self.model, self.strip, self.coefficients = model, strip, model.coefficients.copy()
         bins = strip.bins
         self.values = model.values(bins.basis) if values is None else values
         self.slopes = [model.slopes(i, self.values, bins.edges) for i in strip.members]
@@ -66,8 +67,9 @@ class BinnedFit:
         precision = precision / (
             1 + precision * (_NEIGHBOUR_ERROR * self.source_light(Role.NEIGHBOUR)) ** 2
         )
-        self.strip.misfit = relative_misfit(self.residual, precision, light)
-        weight = precision / (1 + precision * (max(self.strip.misfit, least_error) * light) ** 2)
+        self.strip.misfit, errors = relative_misfit(self.residual, precision, light)
+        errors = np.maximum(errors, least_error)[:, None]
+        weight = precision / (1 + precision * (errors * light) ** 2)
         self.strip.weight = weight / np.maximum(weight * (self.residual / _OUTLIER) ** 2, 1)
         self._solve()
 
@@ -78,6 +80,17 @@ class BinnedFit:
         count = len(precision)
         power = ((self.flux**2 * precision).sum(axis=0) - count) / np.sqrt(2 * count)
         return np.maximum(continuum, power)
+
+    def contrast(self, member: int) -> float:
+        """A member's light over the others' in its own core: overall, or in a line if higher."""
+        profiles = self.design[:, : len(self.slopes)]
+        overlap = (profiles @ profiles[:, member, :, None] ** 2)[..., 0]
+        seen = overlap * self.flux
+        own, others = seen[:, member], abs(np.delete(seen, member, axis=1)).sum(axis=1) + 1e-30
+        precision = self.flux_precision[:, member]
+        lines = self.flux[:, member] ** 2 * precision > 36
+        overall = ratio(abs(own @ precision), others @ precision)
+        return float(max(overall, (abs(own) / others)[lines].max(initial=0) / 2))
 
     def source_jacobian(self, member: int) -> Floats:
         """Derivatives (bin, row, parameter) of one member's profile."""
@@ -110,14 +123,26 @@ class BinnedFit:
         return transposed @ self.jacobian, (transposed @ scaled[..., None])[..., 0]
 
 
-def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> float:
-    """The least share of the light that, added to the errors, explains the residuals."""
-    signal = (light**2 * precision).ravel()
+def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> tuple[float, Floats]:
+    """The least share of the light that, added to the errors, explains the residuals (bin, row).
+
+    A few bins may need more than the rest, as in a line that is extended or tilted, so the share
+    is returned for the bulk and for each bin.
+    """
+    signal = light**2 * precision
     bright = signal > max(25, 1e-3 * np.percentile(signal, 99))
-    count = int(bright.sum())
-    if count < 10:
-        return 0.0
-    chi2 = (residual**2 * precision).ravel()[bright]
-    means = np.minimum(chi2 / (1 + _TRIAL_ERRORS[:, None] ** 2 * signal[bright]), 9).mean(axis=1)
-    enough = means <= 1 + np.sqrt(2 / count)
-    return float(_TRIAL_ERRORS[enough.argmax() if enough.any() else -1])
+    counts = bright.sum(axis=1)
+    if counts.sum() < 10:
+        return 0.0, np.zeros(len(signal))
+    chi2 = (residual**2 * precision)[bright] / (1 + _TRIAL_ERRORS[:, None] ** 2 * signal[bright])
+    running = np.pad(np.minimum(chi2, _OUTLIER**2).cumsum(axis=1), ((0, 0), (1, 0)))
+    sums = np.diff(running[:, np.r_[0, counts.cumsum()]], axis=1)
+    fits = sums <= counts + _OUTLIER * np.sqrt(2 * counts)
+    kept = fits @ counts
+    enough = (kept >= _BULK * counts.sum()) & ((sums * fits).sum(axis=1) <= kept + np.sqrt(2 * kept))
+    enough[-1] = True
+    bulk = int(enough.argmax())
+    explained = sums <= counts
+    explained[-1] = True
+    each = np.where(fits[bulk], bulk, np.maximum(explained.argmax(axis=0), bulk))
+    return float(_TRIAL_ERRORS[bulk]), _TRIAL_ERRORS[each]

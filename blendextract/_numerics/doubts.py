@@ -9,7 +9,7 @@ from .fitting import FrameFit
 from .flags import Flag
 from .outcome import Outcome
 from .plan import Role
-from .search import find_companion
+from .companions import find_companion
 from .systematics import cautious_covariance, error_modes, has_isolated_star
 
 _SCATTER_RANGE = (0.75, 1.3)
@@ -78,7 +78,7 @@ def _positions(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
 
 def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
     model, positions = fit.model, outcome.positions
-    for strip, binned in zip(fit.strips, fit.optimum.fits, strict=True):
+    for strip in fit.strips:
         listed = [i for i in strip.members if i < outcome.listed]
         for i in strip.members:
             seen = model.sources[i].role is Role.NEIGHBOUR and outcome.position_errors[i] >= 0
@@ -87,14 +87,14 @@ def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
                     f"There is an unlisted source at {positions[i]:.1f}, close to a listed one. It "
                     "was fitted as a neighbour. Add it to the sources to get its spectrum."
                 )
-        if companion := find_companion(fit.optimum, binned):
-            is_template = model.sources[companion.host].role is Role.TEMPLATE
-            yield (
-                f"The residuals show an unlisted source near {companion.row:.1f}, with about "
-                f"{companion.share:.0%} of the flux of the {'template' if is_template else 'source'}"
-                f" at {positions[companion.host]:.1f}. Add it to the sources"
-                f"{', or choose another template' if is_template else ''}."
-            )
+    if companion := find_companion(fit.optimum):
+        is_template = model.sources[companion.host].role is Role.TEMPLATE
+        yield (
+            f"The residuals show an unlisted source near {companion.row:.1f}, with about "
+            f"{companion.share:.1%} of the flux of the {'template' if is_template else 'source'}"
+            f" at {positions[companion.host]:.1f}. Add it to the sources"
+            f"{', or choose another template' if is_template else ''}."
+        )
 
 
 def _ambiguity(fit: FrameFit, outcome: Outcome) -> Iterator[str]:

@@ -12,13 +12,16 @@ from .nonlinear import Optimum, assemble, optimise, start_from_bin_fits
 from .plan import Pixels, Role, Settings, Source
 from .polynomials import powers
 from .scouting import Sighting
-from .search import find_bumps
+from .search import find_bumps, unreal_neighbours
 from .strip import Strip
 from .windows import lay_out
 
 _MOST_ROUNDS = 5
 _MOST_NEIGHBOURS = 24
 _SETTLED = 60.0  # a round that gains less chi-squared than this is the last
+_UNMOVED = 4.0  # and one that would gain less than this is not worth taking
+_FAR = 2000.0
+_IN_THE_WINGS = 2.0  # contrast
 _NEGLIGIBLE_SPILL = 0.003  # of a pixel's noise
 
 
@@ -38,25 +41,31 @@ class FrameFit:
         """Fit median bins: first the core alone, so that the correction hides no neighbour."""
         binned = [strip.median_bins() for strip in self.strips]
         start_from_bin_fits(self.model, binned[self.home(self.model.reference)])
-        self._optimise(binned, self._core(), least_error=0.05, tolerance=30)
-        for _ in range(2):
-            if not self._add_neighbours(self.optimum.fits):
+        for last in False, False, True:
+            self._optimise(binned, self._core(binned), least_error=0.05, tolerance=30)
+            if last or not self._revise_neighbours(binned, drop=False):
                 break
-            for strip, bins in zip(self.strips, binned, strict=True):
-                bins.members = strip.members
-            self._optimise(binned, self._core(), least_error=0.05, tolerance=30)
         self._optimise(binned, self.model.free, least_error=0.01, tolerance=10)
+        self._revise_neighbours(binned, add=False)
 
-    def refine(self, least_rounds: int = 2) -> None:
-        """Alternate between the fluxes in every column and the model on bins of the residuals."""
+    def refine(self, confirm: bool = True) -> None:
+        """Alternate between the fluxes in every column and the model on bins of the residuals.
+
+        Without `confirm`, one round is taken to be enough unless it moves the model far.
+        """
+        self.extract()
         for done in range(1, _MOST_ROUNDS + 1):
-            self.extract()
             binned = [s.residual_bins(self.model, s.settings.bin_size) for s in self.strips]
-            self._optimise(binned, self.model.free)
-            settled = done >= least_rounds and self.optimum.progress < _SETTLED
-            if done == 1 and self._add_neighbours(self.optimum.fits):
-                continue
-            if settled:
+            before = self.model.coefficients.copy()
+            self._optimise(binned, self.model.free, tolerance=0.5 if done == 1 else _UNMOVED)
+            if done > 1 and self.optimum.progress == 0:
+                self.model.coefficients[:] = before
+                return
+            last = done == _MOST_ROUNDS
+            revised = not last and self._revise_neighbours(binned, add=done == 1)
+            self.extract()
+            enough = _SETTLED if done > 1 else 0 if confirm else _FAR
+            if self.optimum.progress < enough and not revised:
                 return
 
     def extract(self) -> None:
@@ -70,10 +79,20 @@ class FrameFit:
     def home(self, source: int) -> int:
         return next(k for k, strip in enumerate(self.strips) if source in strip.members)
 
-    def _core(self) -> Bools:
-        """All but the correction, and the differences of width that could mimic a source."""
-        wanted = ~self.model.select("mode", "width", "shape", "index")
-        wanted[[self.model.index["width", 0], self.model.index["shape", 0]]] = True
+    def _core(self, binned: list[BinnedStrip]) -> Bools:
+        """All but the correction, and what would go astray in making up for its absence.
+
+        Those are differences of width, and the positions of sources lost in another's wings.
+        """
+        model = self.model
+        wanted = ~model.select("mode", "width", "shape", "index")
+        wanted[[model.index["width", 0], model.index["shape", 0]]] = True
+        for strip in binned:
+            if len(strip.members) > 1:
+                fit = BinnedFit(model, strip)
+                for slot, source in enumerate(strip.members):
+                    if source != model.reference and fit.contrast(slot) < _IN_THE_WINGS:
+                        wanted[model.index["position", source]] = False
         return wanted
 
     def _optimise(self, binned: list[BinnedStrip], wanted: Bools, **options: float) -> None:
@@ -91,21 +110,26 @@ class FrameFit:
         second = optimise(model, pupils, wanted & ~shared, **options)
         self.optimum = _chain(first, second, [BinnedFit(model, b) for b in binned])
 
-    def _add_neighbours(self, fits: Sequence[BinnedFit]) -> bool:
-        room = _MOST_NEIGHBOURS - len(self.model.having(Role.NEIGHBOUR))
-        if not self.model.settings.find_neighbours or room <= 0:
+    def _revise_neighbours(
+        self, binned: list[BinnedStrip], *, add: bool = True, drop: bool = True
+    ) -> bool:
+        """Take in the stars that the residuals show, and let go of those that proved unreal."""
+        model, fits = self.model, self.optimum.fits
+        if not model.settings.find_neighbours:
             return False
+        unreal = [source for fit in fits if drop for source in unreal_neighbours(fit)]
         found = [
             source
             for strip, fit in zip(self.strips, fits, strict=True)
-            for row in find_bumps(fit)
+            for row in (find_bumps(fit) if add else ())
             if strip.window.holds(source := Source(row, Role.NEIGHBOUR, frame=strip.window.frame))
-        ]
-        if not found:
+        ][: _MOST_NEIGHBOURS - len(model.having(Role.NEIGHBOUR)) + len(unreal)]
+        if not (found or unreal):
             return False
-        self.model = self.model.with_sources(found[:room])
-        for strip in self.strips:
+        self.model = model.with_sources(found, unreal)
+        for strip, bins in zip(self.strips, binned, strict=True):
             strip.enrol(self.model)
+            bins.members = strip.members
         return True
 
     def _spill(self, strip: Strip, values: Floats) -> Floats | float:
@@ -116,10 +140,10 @@ class FrameFit:
         for other in self.strips:
             if other is strip or other.window.frame != strip.window.frame:
                 continue
-            # Neighbours found since the last pass have no flux yet.
-            for member, flux in zip(other.members, other.measured_flux.T, strict=False):
-                if self.model.sources[member].extent:
+            for source, flux in zip(other.extracted, other.measured_flux.T, strict=True):
+                if source.extent or source not in self.model.sources:
                     continue
+                member = self.model.sources.index(source)
                 shares = self.model.profile(member, values[sample], strip.edges)
                 brightest = abs(shares * strip.inside[sample]).max() * np.mean(abs(flux))
                 if brightest > _NEGLIGIBLE_SPILL * noise:
@@ -180,5 +204,4 @@ def fit_frame(
     fit = prepare(frames, sources, reference, sighting, settings, guide)
     fit.start()
     fit.refine()
-    fit.extract()
     return fit

@@ -20,6 +20,7 @@ from .profile import MODES, ProfileSlopes, ProfileTables, profile_tables
 
 CENTRE, WIDTH, SHAPE, SIZE, INDEX = range(5)
 _GEOMETRY = 5
+_OWN_PARAMETERS = {"position": CENTRE, "own width": WIDTH, "size": SIZE, "index": INDEX}
 _SAME_BLEND = 4.0  # FWHM between neighbouring members, at most
 _FWHM_RANGE = np.log([0.3, 300.0])
 _SIZE_RANGE = np.log([0.05, 300.0])
@@ -109,8 +110,7 @@ class Model:
             for quantity, name in (CENTRE, "path"), (WIDTH, "width"), (SHAPE, "shape"):
                 for group, share in self._group_shares(self.groups[i]).items():
                     mix[i, quantity, self.index[name, group]] = share
-            own = (CENTRE, "position"), (WIDTH, "own width"), (SIZE, "size"), (INDEX, "index")
-            for quantity, name in own:
+            for name, quantity in _OWN_PARAMETERS.items():
                 if (name, i) in self.index:
                     mix[i, quantity, self.index[name, i]] = 1
             if source.tied_to is not None:
@@ -132,13 +132,19 @@ class Model:
                 shares[other] = float(np.interp(row, rows, unit))
         return shares | {0: 1.0, group: 1.0}
 
-    def with_sources(self, extra: Sequence[Source]) -> "Model":
-        """A model with more sources, that keeps what this one has learnt."""
-        grown = Model([*self.sources, *extra], self.reference, self._first_fwhm, self.settings)
-        kept = [grown.index[key] for key in self.keys]
-        for name in "coefficients", "mean", "sigma", "least", "most":
-            getattr(grown, name)[kept] = getattr(self, name)
-        return grown
+    def with_sources(self, extra: Sequence[Source], without: Sequence[int] = ()) -> "Model":
+        """A model with more sources or fewer neighbours, that keeps what this one has learnt."""
+        kept = [i for i in range(len(self.sources)) if i not in without]
+        sources = [*(self.sources[i] for i in kept), *extra]
+        changed = Model(sources, self.reference, self._first_fwhm, self.settings)
+        for row, (name, number) in enumerate(self.keys):
+            if name in _OWN_PARAMETERS:
+                if number in without:
+                    continue
+                number = kept.index(number)
+            for array in "coefficients", "mean", "sigma", "least", "most":
+                getattr(changed, array)[changed.index[name, number]] = getattr(self, array)[row]
+        return changed
 
     @property
     def tables(self) -> ProfileTables:
@@ -147,6 +153,17 @@ class Model:
     @property
     def free(self) -> Bools:
         return self.least > 0
+
+    @property
+    def cautious_sigma(self) -> Floats:
+        """The priors' widths if the profile may be as irregular as real ones are.
+
+        A blend cannot show a skew that looks just like its companion, so the evidence would rule
+        out, wrongly, what it has no means to see.
+        """
+        sigma = self.sigma.copy()
+        sigma[-MODES:] = np.maximum(sigma[-MODES:], priors.CORRECTION_HEADROOM * self.least[-MODES:])
+        return sigma
 
     def select(self, *names: str) -> Bools:
         """The coefficients of the parameters with these names."""

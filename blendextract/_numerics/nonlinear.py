@@ -12,6 +12,7 @@ from .plan import Role
 from .polynomials import TERMS, smooth
 
 DETECTED = 6.0
+_MUCH_BETTER = 0.7
 _LARGEST_STEPS = {"width": 0.3, "own width": 0.3, "shape": 0.2, "size": 0.6, "index": 0.6}
 _LARGEST_SHIFT = 0.4  # FWHM
 _BIN_FIT_KEYS = (("path", 0), ("width", 0), ("shape", 0))
@@ -32,14 +33,22 @@ def optimise(
     strips: Sequence[BinnedStrip],
     wanted: Bools,
     *,
-    least_error: float = 0.0,
+    least_error: float | None = 0.0,
     tolerance: float = 0.5,
     iterations: int = 12,
 ) -> Optimum:
-    """Move the `wanted` coefficients of `model` to the best fit, and their priors with them."""
+    """Move the `wanted` coefficients of `model` to the best fit, and their priors with them.
+
+    The weights allow for a profile error of at least `least_error`; None keeps them as they are.
+    """
+
+    def reweigh() -> float:
+        for fit in fits if least_error is not None else ():
+            fit.reweigh(least_error or 0.0)
+        return sum(fit.chi2 for fit in fits)
+
     fits = [BinnedFit(model, strip) for strip in strips]
-    for fit in fits:
-        fit.reweigh(least_error)
+    weighed_at = reweigh()
     held = _undetected(model, fits) & wanted
     if (model.coefficients != model.mean)[held].any():
         model.coefficients[held] = model.mean[held]
@@ -82,6 +91,9 @@ def optimise(
         if before - after < tolerance:
             converged = True
             break
+        # Weights that allowed for a poor start would overrate the wings of a good fit.
+        if sum(fit.chi2 for fit in fits) < _MUCH_BETTER * weighed_at:
+            weighed_at = reweigh()
     return Optimum(fits, free, curvature, covariance, progress, converged)
 
 

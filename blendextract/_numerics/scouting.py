@@ -149,7 +149,9 @@ def _follow(bins: Bins, peak: _Peak, guide: Floats) -> tuple[float, Floats]:
 
     # A faint star needs several bins for each step.
     near = abs(np.arange(data.shape[1]) - start) <= peak.fwhm / 2
-    typical = np.percentile(ratio(response, noise)[:, near].mean(axis=1), 70)
+    at_start = ratio(response, noise)[:, near].mean(axis=1)
+    # A steep trace is at its starting row only in the middle.
+    typical = max(np.percentile(at_start, 70), np.median(at_start[max(len(data) // 2 - 1, 0) :][:3]))
     run = int(np.clip((_DETECTED / max(typical, 0.1)) ** 2, 1, max(len(data) // 6, 1)))
     starts = np.arange(0, len(data), run)
     response, noise = np.add.reduceat(response, starts), np.add.reduceat(noise**2, starts) ** 0.5

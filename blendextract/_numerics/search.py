@@ -1,29 +1,16 @@
-"""Look in the residuals for sources that the model lacks."""
-
-from dataclasses import dataclass
+"""Look in the residuals for stars that the model lacks, clear of those that it has."""
 
 import numpy as np
 from scipy.ndimage import correlate1d
 
 from .arrays import FWHM_PER_SIGMA, Floats, ratio, robust_sigma
 from .binned_fit import BinnedFit
-from .nonlinear import Optimum
 from .plan import Role
-from .profile import MODES
 
 CLEAR = 1.5  # FWHM from every known source, beyond which a bump is a star and not a misfit
 _SIGNIFICANT = 6.0
 _BUMP_CONTRAST = 0.3  # of the known sources' light at that place
-_COMPANION_CONTRAST = 0.15
-_COMPANION_OFFSETS = np.outer([-1, 1], np.arange(0.5, 2.6, 0.25)).ravel()
-
-
-@dataclass(frozen=True)
-class Companion:
-    host: int
-    row: float
-    share: float  # of the host's flux
-    significance: float
+_KEPT = 4.0
 
 
 def find_bumps(fit: BinnedFit) -> list[float]:
@@ -79,46 +66,12 @@ def _bump_significance(height: Floats, excess: Floats, known: Floats, variance: 
     return sigmas * ((height > _BUMP_CONTRAST * known) & (excess > height / 3))
 
 
-def find_companion(optimum: Optimum, fit: BinnedFit) -> Companion | None:
-    """The likeliest unlisted source within a known one's profile, if there is a clear one.
-
-    The test allows for every free parameter, so it does not take for a companion what a skewed
-    or wider profile explains as well.
-    """
-    model, bins = fit.model, fit.strip.bins
-    positions = model.positions[fit.strip.members]
-    scaled = fit.residual * np.sqrt(fit.strip.weight)
-    known = fit.source_light(*Role)
-    best = None
-    for slot, host in enumerate(fit.strip.members):
-        rows = positions[slot] + _COMPANION_OFFSETS * model.fwhm
-        nearest = abs(rows[:, None] - positions).min(axis=1)
-        rows = rows[nearest > 0.45 * model.fwhm]
-        if model.sources[host].role is Role.NEIGHBOUR or not rows.size:
-            continue
-        centre, fwhm, shape = model.geometry(host, fit.values)
-        centres = centre[:, None] + rows - positions[slot]
-        u = (bins.edges - centres[..., None]) / fwhm[:, None, None]
-        # Laid end to end, the trials share one look-up. Their seams are dropped.
-        shares = model.tables.shares(u.reshape(len(u), -1), shape, fit.values[:, -MODES:])
-        trials = np.pad(shares, ((0, 0), (0, 1))).reshape(u.shape)[..., :-1].transpose(0, 2, 1)
-        trials = trials * fit.flux[:, slot, None, None]
-
-        left = fit.unabsorbed(trials)
-        overlap = np.einsum("bpk,bt->ptk", fit.jacobian.transpose(0, 2, 1) @ left, bins.basis)
-        overlap = overlap[optimum.free]
-        power = np.einsum("brk,brk->k", left, left)
-        power = np.maximum(
-            power - (overlap * (optimum.covariance @ overlap)).sum(axis=0), 1e-4 * power
-        )
-        share = ratio(np.einsum("brk,br->k", left, scaled), power)
-        sigmas = share * np.sqrt(power)
-        squares = trials**2
-        contrast = share * ratio(
-            (squares * abs(trials)).sum(axis=(0, 1)), np.einsum("brk,br->k", squares, known)
-        )
-        k = int(sigmas.argmax())
-        clear = sigmas[k] > _SIGNIFICANT and contrast[k] > _COMPANION_CONTRAST
-        if clear and (best is None or sigmas[k] > best.significance):
-            best = Companion(host, float(rows[k]), float(share[k]), float(sigmas[k]))
-    return best
+def unreal_neighbours(fit: BinnedFit) -> list[int]:
+    """Neighbours that, now that the profile is better known, are too faint to be stars."""
+    members, significance = fit.strip.members, fit.significance()
+    return [
+        source
+        for slot, source in enumerate(members)
+        if fit.model.sources[source].role is Role.NEIGHBOUR
+        and (significance[slot] < _KEPT or fit.contrast(slot) < _BUMP_CONTRAST / 2)
+    ]

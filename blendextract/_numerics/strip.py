@@ -76,6 +76,7 @@ class Strip:
         ).run(suspects)
 
         sources = slice(len(self.members))
+        self.extracted = [model.sources[i] for i in self.members]
         self.flux = self.fit.amplitudes[:, sources]
         self.flux_covariance = self.fit.covariance[:, sources, sources]
         self.light = light(self.fit.amplitudes, self.design, sources)
@@ -136,7 +137,7 @@ class Strip:
 
         sample = self._sample
         precision = self.weight[sample] / max(self.scatter, 1) ** 2
-        misfit = relative_misfit(self.residual[sample], precision, self.light[sample])
+        misfit = relative_misfit(self.residual[sample], precision, self.light[sample])[0]
         size = abs(self.light)
         error = np.minimum(self._persistent_residual(), 0.3 * size)
         error += max(1.5 * misfit, _LEAST_ERROR) * size

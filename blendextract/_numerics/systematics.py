@@ -7,8 +7,6 @@ from .fitting import FrameFit
 from .model import CENTRE, Model
 from .nonlinear import Optimum, invert
 from .plan import Role
-from .priors import CORRECTION_HEADROOM
-from .profile import MODES
 
 _MOST_MODES = 24
 
@@ -22,14 +20,7 @@ def has_isolated_star(model: Model) -> bool:
 
 
 def cautious_covariance(model: Model, optimum: Optimum) -> Floats:
-    """The covariance if the profile may be as irregular as real ones are.
-
-    A blend cannot show a skew that looks just like its companion, so the evidence would rule
-    out, wrongly, what it has no means to see.
-    """
-    sigma = model.sigma.copy()
-    sigma[-MODES:] = np.maximum(sigma[-MODES:], CORRECTION_HEADROOM * model.least[-MODES:])
-    return invert(optimum.curvature, sigma[optimum.free] ** -2.0)
+    return invert(optimum.curvature, model.cautious_sigma[optimum.free] ** -2.0)
 
 
 def error_modes(fit: FrameFit, covariance: Floats, sources: list[int]) -> Floats:
