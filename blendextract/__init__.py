@@ -20,6 +20,7 @@ _HOMES = {
     "SpectralExtraction": "_operations.extract",
     "TemplateTrace": "_operations.trace",
     "deblend": "_deblend",
+    "find_sources": "_find",
     "read_frame": "_files.frames",
     "simulate": "_simulate",
 }

@@ -89,7 +89,10 @@ def facts_hdu(facts: Mapping[str, Any]) -> fits.BinTableHDU:
 
 
 def read_facts(hdu: fits.BinTableHDU) -> dict[str, Any]:
-    return {key: json.loads(value) for key, value in zip(hdu.data["key"], hdu.data["value"], strict=True)}
+    return {
+        key: json.loads(value)
+        for key, value in zip(hdu.data["key"], hdu.data["value"], strict=True)
+    }
 
 
 def native(array: Any) -> np.ndarray:

@@ -61,7 +61,9 @@ def to_bytes(record: Record) -> bytes:
     hdus = [primary_hdu("frame", record.header), _spectra_hdu(record), _sources_hdu(outcome)]
     for name in _ARRAYS:
         array = getattr(outcome, name)
-        hdus.append(fits.ImageHDU(array.view(np.uint8) if array.dtype == bool else array, name=name))
+        hdus.append(
+            fits.ImageHDU(array.view(np.uint8) if array.dtype == bool else array, name=name)
+        )
         if name in _IN_FLUX_UNIT and (unit := unit_text(record.unit)):
             hdus[-1].header["BUNIT"] = unit
     facts = {

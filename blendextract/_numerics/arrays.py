@@ -25,6 +25,15 @@ def masked_median(values: Floats, good: Bools) -> Floats:
     return np.where(count > 0, (lower + upper) / 2, 0.0)[..., 0]
 
 
+def median_of_three(values: Floats) -> Floats:
+    """A running median along the first axis. Each end takes its neighbour's."""
+    if len(values) < 3:
+        return values
+    a, b, c = values[:-2], values[1:-1], values[2:]
+    middle = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+    return np.concatenate([middle[:1], middle, middle[-1:]])
+
+
 def robust_sigma(values: Floats) -> float:
     """Scatter about zero, unmoved by outliers."""
     return MAD_TO_SIGMA * float(np.median(np.abs(values))) if values.size else 0.0

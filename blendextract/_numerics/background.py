@@ -7,6 +7,7 @@ import numpy as np
 
 from .arrays import Bools, Floats, masked_median, robust_sigma
 from .columns import design_matrix, fitted_variance
+from .cuts import survey_cut
 from .noise import learn_noise
 from .plan import Cutout, Pixels, Settings, Source
 from .polynomials import TERMS, powers
@@ -14,7 +15,7 @@ from .rejection import Clipper, line_tolerance
 from .scouting import NoStarError, Sighting, scout
 from .sky import LEAST_TERMS, choose_sky_terms
 from .tilted_sky import follow_sky_lines
-from .windows import Window, lay_out, stars_between
+from .windows import Window, lay_out
 
 _EXCLUDED = (4.0, 3.0, 2.0, 1.5)  # FWHM either side: the widest that leaves enough sky
 _ENOUGH_ROWS = 12
@@ -73,7 +74,8 @@ def fit_sky_image(
     bounds = np.linspace(0, height, max(height // _TILE, 1) + 1).round().astype(int)
     for first, stop in zip(bounds, bounds[1:], strict=False):
         if whole_slit and np.isnan(image.sky[first:stop]).any():
-            others = stars_between(pixels, first, stop, path, sighting.fwhm)
+            cut = survey_cut(pixels, first, stop, path, sighting.fwhm)
+            others = cut.stars() if cut else []
             fill(Window(0, first, stop, (0, height)), 0 * path, [*stars, *others])
     return image
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from .arrays import Floats, Ints, ratio, robust_sigma
 from .bins import Bins
@@ -12,8 +13,9 @@ from .model import Model
 from .plan import Role
 from .profile import MODES
 
-_NEIGHBOUR_ERROR = 0.1  # a neighbour may be a galaxy, so it must not teach the profile
+_NEIGHBOUR_ERROR = 0.1  # a neighbour may be a galaxy or a double, so it must not teach the profile
 _OUTLIER = 4.0
+_MOST_ERROR = 0.08  # more would leave the fit to the wings, where unknown neighbours lie
 _BULK = 0.7
 _TRIAL_ERRORS = np.r_[0, np.geomspace(2e-4, 0.3, 24)]
 
@@ -64,11 +66,11 @@ class BinnedFit:
         scale = robust_sigma((self.residual * np.sqrt(precision))[blank])
         if blank.sum() > 50 and not 0.6 < scale < 1.15:
             precision = precision / max(scale, 0.1) ** 2
-        precision = precision / (
-            1 + precision * (_NEIGHBOUR_ERROR * self.source_light(Role.NEIGHBOUR)) ** 2
-        )
+        reach = 2 * round(self.model.fwhm * 0.7) + 1
+        doubt = maximum_filter1d(self.source_light(Role.NEIGHBOUR), reach) * _NEIGHBOUR_ERROR
+        precision = precision / (1 + precision * doubt**2)
         self.strip.misfit, errors = relative_misfit(self.residual, precision, light)
-        errors = np.maximum(errors, least_error)[:, None]
+        errors = np.clip(errors, least_error, max(_MOST_ERROR, least_error))[:, None]
         weight = precision / (1 + precision * (errors * light) ** 2)
         self.strip.weight = weight / np.maximum(weight * (self.residual / _OUTLIER) ** 2, 1)
         self._solve()
@@ -139,7 +141,9 @@ def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> tuple
     sums = np.diff(running[:, np.r_[0, counts.cumsum()]], axis=1)
     fits = sums <= counts + _OUTLIER * np.sqrt(2 * counts)
     kept = fits @ counts
-    enough = (kept >= _BULK * counts.sum()) & ((sums * fits).sum(axis=1) <= kept + np.sqrt(2 * kept))
+    enough = (kept >= _BULK * counts.sum()) & (
+        (sums * fits).sum(axis=1) <= kept + np.sqrt(2 * kept)
+    )
     enough[-1] = True
     bulk = int(enough.argmax())
     explained = sums <= counts

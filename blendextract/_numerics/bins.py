@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.ndimage import uniform_filter1d
 
-from .arrays import Bools, Floats, Ints, masked_median, ratio
+from .arrays import Bools, Floats, Ints, masked_median, median_of_three, ratio
 from .plan import Cutout
 from .polynomials import powers
 
@@ -61,7 +61,7 @@ def median_bins(cutout: Cutout, good: Bools, size: int, keep_lines: bool = False
     sky = masked_median(cutout.data, good)[:, None]
     light, usable = cutout.data - sky, folded(good)
     if keep_lines:
-        light = median_filter(light * good, (3, 1))
+        light = median_of_three(light * good)
         data = ratio((folded(light) * usable).sum(axis=2), usable.sum(axis=2))
     else:
         data = masked_median(np.ascontiguousarray(folded(light)), np.ascontiguousarray(usable))
@@ -72,8 +72,8 @@ def median_bins(cutout: Cutout, good: Bools, size: int, keep_lines: bool = False
     return Bins(bounds, cutout.first, data, precision)
 
 
-def choose_bounds(flux: Floats, precision: Floats, climb: float) -> Ints:
-    """Bins as fine as the faintest source allows, with strong lines in bins of their own.
+def choose_bounds(flux: Floats, precision: Floats, wanted: list[bool], climb: float) -> Ints:
+    """Bins as fine as the faintest wanted source allows, with strong lines in bins of their own.
 
     `flux` and `precision` are (column, source), and the trace climbs `climb` FWHM in all.
     """
@@ -82,8 +82,10 @@ def choose_bounds(flux: Floats, precision: Floats, climb: float) -> Ints:
     power = ratio(
         np.add.reduceat(flux * precision, starts) ** 2, np.add.reduceat(precision, starts)
     )
-    wanted = np.clip((power.sum(axis=0).min() - len(starts)) / _WANTED_SNR**2, _FEWEST, _MOST)
-    even = even_bounds(columns, int(np.clip(climb / _SMEAR, wanted, _MOST_FOR_STEEP_TRACES)))
+    count = np.clip(
+        (power.sum(axis=0)[wanted].min() - len(starts)) / _WANTED_SNR**2, _FEWEST, _MOST
+    )
+    even = even_bounds(columns, int(np.clip(climb / _SMEAR, count, _MOST_FOR_STEEP_TRACES)))
     return np.union1d(even, _line_edges(flux, precision))
 
 

@@ -9,7 +9,6 @@ from .fitting import FrameFit
 from .flags import Flag
 from .outcome import Outcome
 from .plan import Role
-from .companions import find_companion
 from .systematics import cautious_covariance, error_modes, has_isolated_star
 
 _SCATTER_RANGE = (0.75, 1.3)
@@ -18,7 +17,7 @@ _POOR_MISFIT = 0.04
 _MANY_HITS = 0.25  # of the columns
 _CLOSE = 3.0  # FWHM
 _MERGED = 0.2  # FWHM
-_AMBIGUOUS = 0.15  # systematic error over flux
+_AMBIGUOUS = 0.1  # systematic error over flux
 
 
 def doubts(fit: FrameFit, outcome: Outcome) -> list[str]:
@@ -78,23 +77,30 @@ def _positions(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
 
 def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
     model, positions = fit.model, outcome.positions
-    for strip in fit.strips:
-        listed = [i for i in strip.members if i < outcome.listed]
-        for i in strip.members:
-            seen = model.sources[i].role is Role.NEIGHBOUR and outcome.position_errors[i] >= 0
-            if seen and any(abs(positions[listed] - positions[i]) < _CLOSE * model.fwhm):
-                yield (
-                    f"There is an unlisted source at {positions[i]:.1f}, close to a listed one. It "
-                    "was fitted as a neighbour. Add it to the sources to get its spectrum."
-                )
-    if companion := find_companion(fit.optimum):
-        is_template = model.sources[companion.host].role is Role.TEMPLATE
-        yield (
-            f"The residuals show an unlisted source near {companion.row:.1f}, with about "
-            f"{companion.share:.1%} of the flux of the {'template' if is_template else 'source'}"
-            f" at {positions[companion.host]:.1f}. Add it to the sources"
-            f"{', or choose another template' if is_template else ''}."
-        )
+    measured = len(outcome.flux)
+    reach = np.where(np.arange(measured) < outcome.listed, _CLOSE, _CLOSE / 2) * model.fwhm
+    for i in model.having(Role.NEIGHBOUR):
+        close = np.flatnonzero(abs(positions[:measured] - positions[i]) < reach)
+        if close.size and outcome.position_errors[i] >= 0:
+            yield (
+                f"There is an unlisted source at {positions[i]:.1f}, close to the "
+                f"{outcome.role(close[0])} at {positions[close[0]]:.1f}. It was fitted as a "
+                "neighbour. Add it to the sources to get its spectrum."
+            )
+    if found := fit.companion:
+        host = f"{outcome.role(found.host)} at {positions[found.host]:.1f}"
+        if found.certain:
+            yield (
+                f"The residuals show an unlisted source near {found.row:.1f}, with about "
+                f"{found.share:.1%} of the flux of the {host}. Add it to the sources"
+                f"{', or choose another template' * (found.host >= outcome.listed)}."
+            )
+        else:
+            yield (
+                f"The {host} has a shoulder near {found.row:.1f} with {found.share:.0%} of its "
+                "flux. The data cannot tell a companion of the same colour from the shape of the "
+                "profile, and took it for the shape. Give an isolated template star."
+            )
 
 
 def _ambiguity(fit: FrameFit, outcome: Outcome) -> Iterator[str]:

@@ -2,24 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from .arrays import Bools, Floats
 from .binned_fit import BinnedFit, BinnedStrip
+from .companions import Companion, find_companion
 from .model import Model
-from .nonlinear import Optimum, assemble, optimise, start_from_bin_fits
+from .nonlinear import Optimum, assemble, optimise, start_from_bin_fits, start_from_width_scan
 from .plan import Pixels, Role, Settings, Source
 from .polynomials import powers
+from .profile import MODES
 from .scouting import Sighting
 from .search import find_bumps, unreal_neighbours
+from .spots import find_line_sources
 from .strip import Strip
 from .windows import lay_out
 
 _MOST_ROUNDS = 5
 _MOST_NEIGHBOURS = 24
+_MOST_COMPANIONS = 5
 _SETTLED = 60.0  # a round that gains less chi-squared than this is the last
-_UNMOVED = 4.0  # and one that would gain less than this is not worth taking
+_SMALL_STEP = 30.0  # a step that gains less is linear enough to be taken untested
+_WING_SAMPLES = 256
+_NO_CORE = 0.12  # a correction this high, over the peak, shows that the analytic core fails
 _FAR = 2000.0
 _IN_THE_WINGS = 2.0  # contrast
 _NEGLIGIBLE_SPILL = 0.003  # of a pixel's noise
@@ -30,54 +37,89 @@ class FrameFit:
     model: Model
     strips: list[Strip]
     optimum: Optimum = field(init=False)
+    companion: Companion | None = None  # suspected, and not in the model
 
     def __post_init__(self) -> None:
         columns = len(self.strips[0].path)
         self.basis = powers(np.arange(columns, dtype=float), columns)
+        self._fluxes: dict[Source, tuple[Floats, Floats]] = {}  # columns, and the latest flux there
         for strip in self.strips:
             strip.enrol(self.model)
 
     def start(self) -> None:
         """Fit median bins: first the core alone, so that the correction hides no neighbour."""
         binned = [strip.median_bins() for strip in self.strips]
-        start_from_bin_fits(self.model, binned[self.home(self.model.reference)])
+        home = binned[self.home(self.model.reference)]
+        if self.model.having(Role.TEMPLATE):
+            start_from_bin_fits(self.model, home)
+        elif len(home.members) > 1 and not self.model.taught:
+            start_from_width_scan(self.model, home)
+        unspilt = [strip.bins.data for strip in binned]
         for last in False, False, True:
             self._optimise(binned, self._core(binned), least_error=0.05, tolerance=30)
+            self._note_binned_fluxes()
+            for strip, own, data in zip(self.strips, binned, unspilt, strict=True):
+                bins = own.bins
+                bins.data = data - self._spill(strip, self.model.values(bins.basis), bins.columns)
             if last or not self._revise_neighbours(binned, drop=False):
                 break
         self._optimise(binned, self.model.free, least_error=0.01, tolerance=10)
+        if self.model.settings.profile is None and not self.model.taught:
+            self._try_measured_profile(binned)
         self._revise_neighbours(binned, add=False)
 
-    def refine(self, confirm: bool = True) -> None:
+    def refine(self, quick: bool = False) -> None:
         """Alternate between the fluxes in every column and the model on bins of the residuals.
 
-        Without `confirm`, one round is taken to be enough unless it moves the model far.
+        A `quick` fit has one round, or two if that changes the model much.
         """
         self.extract()
-        for done in range(1, _MOST_ROUNDS + 1):
+        rounds = 2 if quick else _MOST_ROUNDS
+        for done in range(1, rounds + 1):
             binned = [s.residual_bins(self.model, s.settings.bin_size) for s in self.strips]
-            before = self.model.coefficients.copy()
-            self._optimise(binned, self.model.free, tolerance=0.5 if done == 1 else _UNMOVED)
-            if done > 1 and self.optimum.progress == 0:
-                self.model.coefficients[:] = before
-                return
-            last = done == _MOST_ROUNDS
-            revised = not last and self._revise_neighbours(binned, add=done == 1)
-            self.extract()
-            enough = _SETTLED if done > 1 else 0 if confirm else _FAR
-            if self.optimum.progress < enough and not revised:
+            self._optimise(binned, self.model.free, tolerance=_SMALL_STEP)
+            revised = done < rounds and self._revise_neighbours(binned, add=done == 1)
+            settled = done > 1 and not revised and self.optimum.progress < _SETTLED
+            self.extract(clip=not settled)
+            if settled or (quick and not revised and self.optimum.progress < _FAR):
                 return
 
-    def extract(self) -> None:
+    def extract(self, clip: bool = True) -> None:
         values = self.model.values(self.basis)
+        columns = np.arange(len(values), dtype=float)
+        for strip in self.strips if clip else ():
+            strip.spill = self._spill(strip, values, columns)
         for strip in self.strips:
-            if strip.passes:
-                strip.spill = self._spill(strip, values)
-        for strip in self.strips:
-            strip.extract(self.model, values)
+            strip.extract(self.model, values, clip)
+            for member, flux in zip(strip.members, strip.measured_flux.T, strict=True):
+                self._fluxes[self.model.sources[member]] = columns, flux
 
     def home(self, source: int) -> int:
         return next(k for k, strip in enumerate(self.strips) if source in strip.members)
+
+    def _try_measured_profile(self, binned: list[BinnedStrip]) -> None:
+        """Where the analytic core fails, as in bad focus, change to a profile that has none."""
+        model = self.model
+        if model.tables.largest_correction(model.coefficients[-MODES:, 0]) < _NO_CORE:
+            return
+        optimum, self.model = self.optimum, model.with_measured_profile()
+        for least_error in 0.03, 0.003:
+            self._optimise(binned, self.model.free, least_error=least_error, tolerance=10)
+        # The old model gets the same weights, and so a fair comparison.
+        rival = optimise(model, binned, model.free, least_error=None, tolerance=10)
+        if self.optimum.chi2 > 0.9 * rival.chi2:
+            self.model, self.optimum = model, optimum
+
+    def adopt_companions(self, quick: bool = False) -> None:
+        """Model the close companions that plainly explain the residuals, and note any other."""
+        for last in [False] * _MOST_COMPANIONS + [True]:
+            self.companion = found = find_companion(self.optimum)
+            if last or not (found and found.plain and self.model.settings.find_neighbours):
+                return
+            self.model = found.model
+            for strip in self.strips:
+                strip.enrol(self.model)
+            self.refine(quick)
 
     def _core(self, binned: list[BinnedStrip]) -> Bools:
         """All but the correction, and what would go astray in making up for its absence.
@@ -95,7 +137,7 @@ class FrameFit:
                         wanted[model.index["position", source]] = False
         return wanted
 
-    def _optimise(self, binned: list[BinnedStrip], wanted: Bools, **options: float) -> None:
+    def _optimise(self, binned: list[BinnedStrip], wanted: Bools, **options: Any) -> None:
         model = self.model
         templates = model.having(Role.TEMPLATE)
         teachers = [b for b in binned if set(b.members) & set(templates)]
@@ -121,9 +163,9 @@ class FrameFit:
         found = [
             source
             for strip, fit in zip(self.strips, fits, strict=True)
-            for row in (find_bumps(fit) if add else ())
+            for row in (self._unknown_stars(strip, fit) if add else ())
             if strip.window.holds(source := Source(row, Role.NEIGHBOUR, frame=strip.window.frame))
-        ][: _MOST_NEIGHBOURS - len(model.having(Role.NEIGHBOUR)) + len(unreal)]
+        ][: max(_MOST_NEIGHBOURS - len(model.having(Role.NEIGHBOUR)), 0)]
         if not (found or unreal):
             return False
         self.model = model.with_sources(found, unreal)
@@ -132,23 +174,40 @@ class FrameFit:
             bins.members = strip.members
         return True
 
-    def _spill(self, strip: Strip, values: Floats) -> Floats | float:
-        """The light that sources in other windows send into this one."""
+    def _unknown_stars(self, strip: Strip, fit: BinnedFit) -> list[float]:
+        bumps = find_bumps(fit)
+        lines = find_line_sources(strip, self.model, self.basis) if strip.passes else []
+        return lines + [b for b in bumps if all(abs(b - row) > self.model.fwhm for row in lines)]
+
+    def _spill(self, strip: Strip, values: Floats, columns: Floats) -> Floats | float:
+        """The light that sources in other windows send into some `columns` of this one."""
         spill: Floats | float = 0.0
-        sample = slice(None, None, max(len(values) // 8, 1))
-        noise = np.sqrt(np.median(strip.variance[sample]))
-        for other in self.strips:
-            if other is strip or other.window.frame != strip.window.frame:
-                continue
-            for source, flux in zip(other.extracted, other.measured_flux.T, strict=True):
-                if source.extent or source not in self.model.sources:
-                    continue
-                member = self.model.sources.index(source)
-                shares = self.model.profile(member, values[sample], strip.edges)
-                brightest = abs(shares * strip.inside[sample]).max() * np.mean(abs(flux))
-                if brightest > _NEGLIGIBLE_SPILL * noise:
-                    spill += flux[:, None] * self.model.profile(member, values, strip.edges)
+        # Far wings change slowly, so a few columns share a profile.
+        stride = -(-len(values) // _WING_SAMPLES)
+        middles = np.minimum(np.arange(0, len(values), stride) + stride // 2, len(values) - 1)
+        inside = strip.inside[columns[middles].astype(int)]
+        for source, (measured_at, flux) in self._fluxes.items():
+            foreign = source.frame == strip.window.frame and not strip.window.holds(source)
+            if foreign and not source.extent and source in self.model.sources:
+                shares = self.model.profile(
+                    self.model.sources.index(source), values[middles], strip.edges
+                )
+                if (
+                    abs(shares * inside).max() * np.mean(abs(flux))
+                    > _NEGLIGIBLE_SPILL * strip.typical_noise
+                ):
+                    level = np.interp(columns, measured_at, flux)[:, None]
+                    spill += level * np.repeat(shares, stride, axis=0)[: len(values)]
         return spill
+
+    def _note_binned_fluxes(self) -> None:
+        for fit in self.optimum.fits:
+            # A flux that rests on next to no pixels is mere noise.
+            seen = (fit.design[:, : len(fit.slopes)] @ (fit.strip.weight > 0)[..., None])[
+                ..., 0
+            ] > 0.05
+            for member, flux in zip(fit.strip.members, (fit.flux * seen).T, strict=True):
+                self._fluxes[fit.model.sources[member]] = fit.strip.bins.columns, flux
 
 
 def _chain(first: Optimum, second: Optimum, fits: list[BinnedFit]) -> Optimum:
@@ -204,4 +263,5 @@ def fit_frame(
     fit = prepare(frames, sources, reference, sighting, settings, guide)
     fit.start()
     fit.refine()
+    fit.adopt_companions()
     return fit

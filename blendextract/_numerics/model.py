@@ -5,8 +5,8 @@ are sums of parameters: the reference group's, what other templates add at its p
 its own group's and its own.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ _GEOMETRY = 5
 _OWN_PARAMETERS = {"position": CENTRE, "own width": WIDTH, "size": SIZE, "index": INDEX}
 _SAME_BLEND = 4.0  # FWHM between neighbouring members, at most
 _FWHM_RANGE = np.log([0.3, 300.0])
+_OWN_WIDTH_RANGE = np.log([0.6, 2.2])
 _SIZE_RANGE = np.log([0.05, 300.0])
 _INDEX_RANGE = np.log([0.25, 8.0])
 
@@ -34,6 +35,15 @@ class Parameter:
     key: Key
     prior: Prior
     start: float = 0.0
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """A prior for each of a parameter's terms. The evidence may not widen a `firm` one."""
+
+    mean: Floats
+    sigma: Floats
+    firm: bool = False
 
 
 class Model:
@@ -59,6 +69,7 @@ class Model:
         self.most = np.maximum(self.least, np.array([[p.prior.most] for p in parameters]))
         self.sigma = self.least.copy()
         self.sigma[-MODES:] *= priors.CORRECTION_HEADROOM
+        self.taught = False  # whether the priors come from other stars or frames
         family = np.arange(len(parameters))
         family[-MODES:] = family[-MODES] + priors.mode_families()
         self.family = family[:, None] * TERMS + np.arange(TERMS)
@@ -99,7 +110,10 @@ class Model:
                     start = np.log(given or typical)
                     found.append(Parameter((name, i), priors.HELD if given else prior, start))
         return found + [
-            Parameter(("mode", k), priors.mode_prior(k, settings.correction, order))
+            Parameter(
+                ("mode", k),
+                priors.mode_prior(k, settings.correction, order, settings.profile == "measured"),
+            )
             for k in range(MODES)
         ]
 
@@ -144,11 +158,42 @@ class Model:
                 number = kept.index(number)
             for array in "coefficients", "mean", "sigma", "least", "most":
                 getattr(changed, array)[changed.index[name, number]] = getattr(self, array)[row]
+        changed.taught = self.taught
+        return changed
+
+    def learn(self, lessons: Mapping[Key, Lesson]) -> None:
+        """Start from, and lean on, what other stars or frames have shown."""
+        self.taught = True
+        for key, lesson in lessons.items():
+            if key in self.index:
+                row = self.index[key]
+                free = self.free[row]
+                self.coefficients[row, free] = self.mean[row, free] = lesson.mean[free]
+                self.sigma[row] = self.least[row] = np.maximum(lesson.sigma, 1e-9) * free
+                self.most[row] = np.maximum(self.least[row], 0 if lesson.firm else self.most[row])
+
+    def keep_in_bounds(self) -> None:
+        """A neighbour that grew without limit would fit the sky instead."""
+        own = self.select("own width")
+        self.coefficients[own] = np.clip(self.coefficients[own], *_OWN_WIDTH_RANGE)
+
+    def with_measured_profile(self) -> "Model":
+        """The same sources and geometry, with a correction that can take any shape."""
+        settings = replace(self.settings, profile="measured")
+        changed = Model(self.sources, self.reference, self._first_fwhm, settings)
+        for array in "coefficients", "mean", "sigma":
+            getattr(changed, array)[:-MODES] = getattr(self, array)[:-MODES]
+        width, shape = self.index["width", 0], self.index["shape", 0]
+        middle = self.coefficients[:, 0]
+        whole = self.tables.full_width(middle[[shape]], middle[None, -MODES:])[0]
+        changed.coefficients[width, 0] += np.log(whole)
+        changed.coefficients[shape] = changed.mean[shape]
+        changed.sigma[-MODES:, 0] = changed.most[-MODES:, 0] * changed.free[-MODES:, 0] / 3
         return changed
 
     @property
     def tables(self) -> ProfileTables:
-        return profile_tables(self.settings.profile)
+        return profile_tables(self.settings.profile or "moffat")
 
     @property
     def free(self) -> Bools:
@@ -162,7 +207,10 @@ class Model:
         out, wrongly, what it has no means to see.
         """
         sigma = self.sigma.copy()
-        sigma[-MODES:] = np.maximum(sigma[-MODES:], priors.CORRECTION_HEADROOM * self.least[-MODES:])
+        if not self.taught:
+            sigma[-MODES:] = np.maximum(
+                sigma[-MODES:], priors.CORRECTION_HEADROOM * self.least[-MODES:]
+            )
         return sigma
 
     def select(self, *names: str) -> Bools:
@@ -190,6 +238,13 @@ class Model:
         centre, log_width, shape = self.mix[source, :SIZE] @ values.T
         return centre, np.exp(np.clip(log_width, *_FWHM_RANGE)), shape
 
+    def full_width(self, source: int, values: Floats) -> Floats:
+        """The FWHM in each column of a point source's whole profile, correction included."""
+        _, fwhm, shape = self.geometry(source, values)
+        sampled = np.linspace(0, len(values) - 1, 33).round().astype(int)
+        factor = self.tables.full_width(shape[sampled], values[sampled, -MODES:])
+        return fwhm * np.interp(np.arange(len(values)), sampled, factor)
+
     def extent(self, source: int) -> tuple[float, float]:
         """Half-light radius and Sérsic index of an extended source."""
         size, index = self.mix[source, SIZE:] @ self.coefficients[:, 0]
@@ -204,6 +259,16 @@ class Model:
         if self.sources[source].extent:
             return shares @ sersic_blur(*self.extent(source), len(edges) - 1)
         return shares
+
+    def shifted_profiles(
+        self, source: int, values: Floats, edges: Floats, shifts: Floats
+    ) -> Floats:
+        """The profiles (column, row, shift) of stars at some distances from a source."""
+        centre, fwhm, shape = self.geometry(source, values)
+        u = (edges - (centre[:, None] + shifts)[..., None]) / fwhm[:, None, None]
+        # Laid end to end, they share one look-up. Their seams are dropped.
+        shares = self.tables.shares(u.reshape(len(u), -1), shape, values[:, -MODES:])
+        return np.pad(shares, ((0, 0), (0, 1))).reshape(u.shape)[..., :-1].transpose(0, 2, 1)
 
     def slopes(self, source: int, values: Floats, edges: Floats) -> ProfileSlopes:
         """As `profile`, with derivatives by the source's geometric quantities and the modes."""

@@ -8,7 +8,6 @@ import numpy as np
 from .arrays import Bools, Floats
 from .binned_fit import BinnedFit, BinnedStrip
 from .model import Model
-from .plan import Role
 from .polynomials import TERMS, smooth
 
 DETECTED = 6.0
@@ -24,8 +23,20 @@ class Optimum:
     free: Bools  # (parameter, term)
     curvature: Floats  # of the data alone, among the free coefficients
     covariance: Floats
-    progress: float  # the fall in chi-squared
+    progress: float  # how far the fitted image moved, as a chi-squared
     converged: bool
+
+    @property
+    def chi2(self) -> float:
+        return sum(fit.chi2 for fit in self.fits)
+
+    def cost(self) -> float:
+        """Minus twice the log of the evidence: chi-squared, and the price of the freedom used."""
+        fit = self.fits[0]
+        sigma = fit.model.sigma[self.free]
+        offset = (fit.coefficients - fit.model.mean)[self.free] / sigma
+        freedom = np.linalg.slogdet(self.curvature * sigma * sigma[:, None] + np.eye(len(sigma)))
+        return self.chi2 + float(offset @ offset + freedom[1])
 
 
 def optimise(
@@ -55,7 +66,8 @@ def optimise(
         fits = [BinnedFit(model, strip) for strip in strips]
     free = model.free & wanted & ~held
 
-    progress, converged, damping = 0.0, False, 0.0
+    first = model.coefficients[free]
+    converged, damping = False, 0.0
     for iteration in range(iterations):
         curvature, slope = assemble(fits, free)
         start = model.coefficients[free]
@@ -77,6 +89,8 @@ def optimise(
                 step = invert(curvature, stiffness + damping * np.diag(curvature)) @ downhill
             step *= _safe_share(model, free, step, fits)
             model.coefficients[free] = start + step
+            model.keep_in_bounds()
+            step = model.coefficients[free] - start
             trial = [BinnedFit(model, strip) for strip in strips]
             after = sum(fit.chi2 for fit in trial) + stiffness @ (offset + step) ** 2
             if after < before:
@@ -87,14 +101,14 @@ def optimise(
             converged = True
             break
         fits, damping = trial, damping / 30 if damping > 1e-6 else 0.0
-        progress += before - after
         if before - after < tolerance:
             converged = True
             break
         # Weights that allowed for a poor start would overrate the wings of a good fit.
         if sum(fit.chi2 for fit in fits) < _MUCH_BETTER * weighed_at:
             weighed_at = reweigh()
-    return Optimum(fits, free, curvature, covariance, progress, converged)
+    moved = model.coefficients[free] - first
+    return Optimum(fits, free, curvature, covariance, float(moved @ curvature @ moved), converged)
 
 
 def assemble(fits: Sequence[BinnedFit], free: Bools) -> tuple[Floats, Floats]:
@@ -177,10 +191,19 @@ def fit_each_bin(model: Model, strip: BinnedStrip, steps: int) -> tuple[Floats, 
     return values[:, chosen], np.where(errors < 2 * reach, errors, np.inf)
 
 
+def start_from_width_scan(model: Model, strip: BinnedStrip) -> None:
+    """Try narrower profiles: the width seen in a blend may be that of several stars together."""
+    row = model.index["width", 0]
+    trials = model.coefficients[row, 0] + np.log([1, 0.8, 0.63, 0.5, 0.4])
+    chi2 = []
+    for width in trials:
+        model.coefficients[row, 0] = width
+        chi2.append(BinnedFit(model, strip).chi2)
+    model.coefficients[row, 0] = trials[np.argmin(chi2)]
+
+
 def start_from_bin_fits(model: Model, strip: BinnedStrip) -> None:
     """The paper's Section 3.2: fit the template bin by bin, and smooth each parameter."""
-    if model.sources[model.reference].role is not Role.TEMPLATE:
-        return
     BinnedFit(model, strip).reweigh(0.05)
     values, errors = fit_each_bin(model, strip, steps=3)
     for key, value, error in zip(_BIN_FIT_KEYS, values.T, errors.T, strict=True):

@@ -10,10 +10,16 @@ from .arrays import Bools, Floats, Ints, ratio
 from .bins import even_bounds
 from .fitting import FrameFit
 from .flags import Flag
-from .nonlinear import fit_each_bin, undetected_sources
+from .nonlinear import fit_each_bin
 from .plan import Role
 from .strip import Strip
-from .systematics import cautious_covariance, centre_errors, error_modes, has_isolated_star
+from .systematics import (
+    cautious_covariance,
+    centre_errors,
+    error_modes,
+    has_isolated_star,
+    position_errors,
+)
 from .tilt import mixed_by_tilt
 
 _LEAST_COVERAGE = 0.15  # of a source's light on usable pixels
@@ -36,7 +42,7 @@ class Outcome:
     position_errors: Floats  # (source,), NaN for one too faint to fit
     extents: Floats  # (source, 2): half-light radius and Sérsic index, NaN for a point
     traces: Floats  # (source, column)
-    widths: Floats  # (source, column): FWHM of the analytic core
+    widths: Floats  # (source, column): FWHM of a point source
     shapes: Floats  # (source, column)
     chi2: Floats  # (column,)
     flags: Ints  # (column,)
@@ -79,14 +85,10 @@ def summarise(fit: FrameFit) -> Outcome:
     measured = model.having(Role.LISTED, Role.TEMPLATE)
     everyone = range(len(model.sources))
     values = model.values(fit.basis)
-    traces, widths, shapes = np.stack([model.geometry(i, values) for i in everyone], axis=1)
+    traces, _, shapes = np.stack([model.geometry(i, values) for i in everyone], axis=1)
+    widths = np.array([model.full_width(i, values) for i in everyone])
     isolated = has_isolated_star(model)
     covariance = fit.optimum.covariance if isolated else cautious_covariance(model, fit.optimum)
-
-    middle = np.eye(1, fit.basis.shape[1])
-    position_errors = np.array([centre_errors(fit, covariance, i, middle)[0] for i in everyone])
-    faint = [i for i in undetected_sources(fit.optimum.fits) if not model.sources[i].fixed]
-    position_errors[faint] = np.nan
 
     flux, flux_covariance = _fluxes(fit, len(measured))
     each = np.array([_source_flags(fit, covariance, i, traces[i], widths[i]) for i in measured])
@@ -101,7 +103,7 @@ def summarise(fit: FrameFit) -> Outcome:
         masked=masked,
         error_modes=error_modes(fit, covariance, measured).astype(np.float32),
         positions=model.positions,
-        position_errors=position_errors,
+        position_errors=position_errors(fit, covariance),
         extents=np.array(
             [model.extent(i) if model.sources[i].extent else (np.nan, np.nan) for i in everyone]
         ),
@@ -219,7 +221,11 @@ def _bin_fits(fit: FrameFit) -> dict:
     strip = fit.optimum.fits[fit.home(model.reference)].strip
     values, errors = fit_each_bin(model, strip, steps=1)
     values[:, 0] += model.positions[model.reference]
-    values[:, 1] = np.exp(values[:, 1])
+    smooth = model.values(strip.bins.basis)
+    whole_over_core = (
+        model.full_width(model.reference, smooth) / model.geometry(model.reference, smooth)[1]
+    )
+    values[:, 1] = np.exp(values[:, 1]) * whole_over_core
     errors[:, 1] *= values[:, 1]
     return {
         "reference": model.reference,

@@ -58,7 +58,7 @@ class Source:
 class Settings:
     """None leaves a choice to the data."""
 
-    profile: str = "moffat"
+    profile: str | None = None
     correction: str = "full"
     trace_order: int | None = None
     profile_order: int | None = None

@@ -24,7 +24,7 @@ def smooth(basis: Floats, values: Floats, sigma: Floats, max_order: int) -> Floa
     trust = np.ones(len(values))
     scatter = 1.0
     for _ in range(5):
-        fitted = np.linalg.lstsq(design * trust[:, None], target * trust)[0]
+        fitted = np.linalg.lstsq(design * trust[:, None], target * trust, rcond=None)[0]
         misfit = target - design @ fitted
         scatter = max(robust_sigma(misfit), 1.0)
         trust = 1 / np.hypot(1, (misfit / (3 * scatter)) ** 2)
@@ -32,5 +32,5 @@ def smooth(basis: Floats, values: Floats, sigma: Floats, max_order: int) -> Floa
     gains = q.T @ (target * trust)
     terms = 1 + int(np.flatnonzero(abs(gains) > 3 * scatter).max(initial=0))
     coefficients = np.zeros(TERMS)
-    coefficients[:terms] = np.linalg.lstsq(r[:terms, :terms], gains[:terms])[0]
+    coefficients[:terms] = np.linalg.lstsq(r[:terms, :terms], gains[:terms], rcond=None)[0]
     return coefficients

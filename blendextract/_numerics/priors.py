@@ -60,11 +60,11 @@ CORRECTION_HEADROOM = 20.0  # the correction starts this much freer than its lea
 MODE_IS_ODD = np.arange(MODES) % 2 == 1
 
 
-def mode_prior(mode: int, correction: str, order: int | None) -> Prior:
+def mode_prior(mode: int, correction: str, order: int | None, measured: bool) -> Prior:
     if correction == "none" or (correction == "symmetric" and MODE_IS_ODD[mode]):
         return HELD
     orders = 1 if correction == "symmetric" else TERMS if order is None else order + 1
-    smoothness = 1 / (1 + (mode / 8) ** 2)
+    smoothness = 1 / (1 + (mode / (20 if measured else 8)) ** 2)
     least = tuple(_CORRECTION_LEAST * smoothness * s for s in _CORRECTION_BY_ORDER[:orders])
     return Prior(least, _CORRECTION_MOST * smoothness)
 

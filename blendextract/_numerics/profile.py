@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import voigt_profile
 
-from .arrays import FWHM_PER_SIGMA, Floats, Ints
+from .arrays import FWHM_PER_SIGMA, Floats, Ints, ratio
 
 SPAN = 6.0  # every profile sums to 1 within this many FWHM of its centre
 REACH = 8.0  # the correction ends here
@@ -50,6 +50,7 @@ CORES: dict[str, Callable[[Floats, float], Floats]] = {
     "moffat": _moffat,
     "voigt": _voigt,
     "gaussian": _gaussian,
+    "measured": _moffat,
 }
 
 
@@ -70,11 +71,15 @@ class ProfileTables:
         z = (fine[1:] + fine[:-1]) / 2
         u = _KNEE * z / (1 - abs(z))
         du = _KNEE / (1 - abs(z)) ** 2 * (fine[1] - fine[0])
-        densities = np.hstack([_core_series(CORES[core], u, du), _correction_modes(u, du)])
+        densities = np.hstack(
+            [_core_series(CORES[core], u, du), _correction_modes(u, du, core == "measured")]
+        )
         light = (densities * du[:, None]).reshape(_CELLS, _SUBCELLS, -1).sum(axis=1)
         # A last, empty cell catches u = infinity.
         self._step = np.vstack([light, np.zeros(light.shape[1])])
         self._cumulative = np.cumsum(self._step, axis=0) - self._step
+        self._middles = u.reshape(_CELLS, _SUBCELLS).mean(axis=1)
+        self._heights = densities.reshape(_CELLS, _SUBCELLS, -1).mean(axis=1)
         self._derivative = chebyshev.chebder(np.eye(_CORE_TERMS), scl=2)
 
     def _core_weights(self, shape: Floats) -> tuple[Floats, Floats]:
@@ -83,6 +88,21 @@ class ProfileTables:
         terms = chebyshev.chebvander(2 * inside - 1, _CORE_TERMS - 1)
         slopes = terms[:, :-1] @ self._derivative
         return terms + (shape - inside)[:, None] * slopes, slopes
+
+    def largest_correction(self, modes: Floats) -> float:
+        """The correction's greatest height, over that of a Gaussian core."""
+        return float(abs(self._heights[:, _CORE_TERMS:] @ modes).max() / 0.94)
+
+    def full_width(self, shape: Floats, modes: Floats) -> Floats:
+        """The FWHM of core and correction together, over that of the core."""
+        heights = np.hstack([self._core_weights(shape)[0], modes]) @ self._heights.T
+        excess = heights - heights.max(axis=1, keepdims=True) / 2
+        each, edges = np.arange(len(heights)), []
+        for side, u in (excess, self._middles), (excess[:, ::-1], self._middles[::-1]):
+            inner = np.maximum((side >= 0).argmax(axis=1), 1)
+            fall = ratio(side[each, inner], side[each, inner] - side[each, inner - 1])
+            edges.append(u[inner] + fall * (u[inner - 1] - u[inner]))
+        return edges[1] - edges[0]
 
     def shares(self, u: Floats, shape: Floats, modes: Floats) -> Floats:
         """Share of the light in each pixel, from the pixels' edges `u` (column, row + 1)."""
@@ -142,14 +162,18 @@ def _core_series(core: Callable[[Floats, float], Floats], u: Floats, du: Floats)
     return chebyshev.chebfit(nodes, densities, _CORE_TERMS - 1).T
 
 
-def _correction_modes(u: Floats, du: Floats) -> Floats:
+def _correction_modes(u: Floats, du: Floats, sharp: bool) -> Floats:
     """Ripples of rising frequency, alternately even and odd, that widen and fade in the wings.
 
     None of them moves, widens or brightens a typical profile: those are other parameters' jobs.
+    `sharp` ripples crowd about the half-maximum points, where a defocused star has its edges.
     """
-    warped = np.arcsinh(np.clip(u, -REACH, REACH) / 0.6) / np.arcsinh(REACH / 0.6)
+    inside = np.clip(u, -REACH, REACH)
+    warped = np.arcsinh(inside / 0.6) / np.arcsinh(REACH / 0.6)
+    if sharp:
+        warped = 0.35 * warped + 0.65 * np.tanh(inside / 0.7)
     ripples = np.sin(np.pi / 2 * (warped[:, None] + 1) * np.arange(1, MODES + 1))
-    modes = ripples * ((1 + (u / 0.8) ** 2) ** -0.9)[:, None]
+    modes = ripples * ((1 + (u / 0.8) ** 2) ** (-1.3 if sharp else -0.9))[:, None]
 
     typical = _moffat(u, 0.3)
     slope = np.gradient(typical, u)

@@ -25,7 +25,7 @@ def find_bumps(fit: BinnedFit) -> list[float]:
     variance = bins.straighten(ratio(1, bins.precision), climb)
     known = bins.straighten(fit.source_light(*Role), climb)
 
-    star, kernel = _bump_kernels(model.fwhm)
+    star, kernel = bump_kernels(model.fwhm)
     covered = correlate1d(covered * 1.0, star / star.sum(), mode="constant") > 0.9
     height = correlate1d(residual, kernel, mode="constant") * covered
     spread = correlate1d(variance, kernel**2, mode="constant") * covered
@@ -35,7 +35,10 @@ def find_bumps(fit: BinnedFit) -> list[float]:
     weight = covered * np.median(bins.precision, axis=1, keepdims=True)
     weight = ratio(weight, weight.sum(axis=0))
     total = [(weight * image).sum(axis=0) for image in (height, excess, known)]
-    continuum = _bump_significance(*total, (weight**2 * spread).sum(axis=0))
+    noise = (weight**2 * spread).sum(axis=0)
+    continuum = _bump_significance(*total, noise)
+    if (fit.flux.mean(axis=0) < -0.2 * abs(fit.flux.mean(axis=0)).max()).any():  # an A-B pair
+        continuum = np.maximum(continuum, _bump_significance(-total[0], -total[1], total[2], noise))
     lines = _bump_significance(height, excess, known, spread).max(axis=0)
     strength = np.maximum(continuum, lines - 1)
 
@@ -52,7 +55,7 @@ def find_bumps(fit: BinnedFit) -> list[float]:
     return found
 
 
-def _bump_kernels(fwhm: float) -> tuple[Floats, Floats]:
+def bump_kernels(fwhm: float) -> tuple[Floats, Floats]:
     """A star, and the filter that measures its height above any smooth level."""
     y = np.arange(-int(2 * fwhm) - 1, int(2 * fwhm) + 2)
     star = np.exp(-0.5 * (y * FWHM_PER_SIGMA / fwhm) ** 2)

@@ -5,7 +5,7 @@ import numpy as np
 from .arrays import Floats, masked_median, ratio, robust_sigma
 from .binned_fit import BinnedStrip, relative_misfit
 from .bins import Bins, choose_bounds, even_bounds, median_bins
-from .columns import design_matrix, light
+from .columns import design_matrix, light, solve
 from .model import Model
 from .noise import learn_noise
 from .plan import Pixels, Role, Settings
@@ -43,6 +43,7 @@ class Strip:
         self.spill: Floats | float = 0.0  # wings of the sources in other windows
         self.sky_lines: Floats | float = 0.0
         self._sample = slice(None, None, max(len(path) // _SAMPLED_COLUMNS, 1))
+        self.typical_noise = float(np.sqrt(np.median(self.cutout.variance[self._sample])))
 
     def enrol(self, model: Model) -> None:
         self.members = [i for i, source in enumerate(model.sources) if self.window.holds(source)]
@@ -52,31 +53,35 @@ class Strip:
         terms = np.full(len(bins.data), self.sky_terms.max())
         return BinnedStrip(bins, self.members, terms, bins.precision)
 
-    def extract(self, model: Model, values: Floats) -> None:
-        """Fit the fluxes and sky of every column. Each pass weights by the model of the last."""
+    def extract(self, model: Model, values: Floats, clip: bool = True) -> None:
+        """Fit the fluxes and sky of every column. Each pass weights by the model of the last.
+
+        Without `clip`, the last pass's weights and rejected pixels stand.
+        """
         profiles = [model.profile(i, values, self.edges) for i in self.members]
-        if self.passes:
+        if not self.passes:
+            tolerance, self.rejected = self._first_estimate(np.stack(profiles, axis=1))
+        elif clip:
             tolerance = self._review(model.fwhm)
-            suspects = self.rejected
-        else:
-            tolerance, suspects = self._first_estimate(np.stack(profiles, axis=1))
         self.design = design_matrix(profiles, self.sky_terms, len(self.rows))
         background = np.broadcast_to(self.spill + self.sky_lines, self.good.shape)
         data = self.cutout.data - background
-        threshold = self.settings.clip * max(self.scatter, 1)
-        self.fit, self.rejected = Clipper(
-            self.design,
-            data,
-            background,
-            self.good,
-            self.noise,
-            self.variance,
-            tolerance,
-            threshold,
-        ).run(suspects)
+        if clip:
+            threshold = self.settings.clip * max(self.scatter, 1)
+            self.fit, self.rejected = Clipper(
+                self.design,
+                data,
+                background,
+                self.good,
+                self.noise,
+                self.variance,
+                tolerance,
+                threshold,
+            ).run(self.rejected)
+        else:
+            self.fit = solve(self.design, data, self.weight)
 
         sources = slice(len(self.members))
-        self.extracted = [model.sources[i] for i in self.members]
         self.flux = self.fit.amplitudes[:, sources]
         self.flux_covariance = self.fit.covariance[:, sources, sources]
         self.light = light(self.fit.amplitudes, self.design, sources)
@@ -102,16 +107,16 @@ class Strip:
         return np.where(self.coverage > _LEAST_COVERAGE, self.flux, 0)
 
     def _first_estimate(self, profiles: Floats) -> tuple[Floats, np.ndarray]:
-        data = self.cutout.data
+        data = self.cutout.data - self.spill
         self.light, sky = median_ratio_estimate(profiles, data, self.good, self.settings.fit_sky)
         if self.tilted is not None:
             weight = self.good / (self.cutout.variance + self.light**2)
             sky = self.sky_lines = follow_sky_lines(self.tilted, data - self.light, weight, 4)
             self.light, rest = median_ratio_estimate(profiles, data - sky, self.good, True)
             sky = sky + rest
-        expected = self.light + sky
+        expected = self.light + sky + self.spill
         self.variance = self.noise.variance(expected)
-        self.residual = data - expected
+        self.residual = self.cutout.data - expected
         self._measure_scatter()
         tolerance = line_tolerance(expected)
         doubt = self.variance * max(self.scatter, 1) ** 2 + tolerance
@@ -175,7 +180,7 @@ class Strip:
         else:
             wanted = [model.sources[i].role is not Role.NEIGHBOUR for i in self.members]
             climb = abs(np.diff(self.path)).sum() / model.fwhm
-            bounds = choose_bounds(self.flux[:, wanted], precision[:, wanted], climb)
+            bounds = choose_bounds(self.flux, precision, wanted, climb)
 
         def total(image: Floats) -> Floats:
             return np.add.reduceat(image, bounds[:-1])

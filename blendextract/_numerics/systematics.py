@@ -5,7 +5,7 @@ import numpy as np
 from .arrays import Floats, ratio
 from .fitting import FrameFit
 from .model import CENTRE, Model
-from .nonlinear import Optimum, invert
+from .nonlinear import Optimum, invert, undetected_sources
 from .plan import Role
 
 _MOST_MODES = 24
@@ -65,3 +65,11 @@ def centre_errors(fit: FrameFit, covariance: Floats, source: int, basis: Floats)
     used = slopes.any(axis=0)
     slopes = slopes[:, used]
     return np.sqrt(abs((slopes @ covariance[np.ix_(used, used)] * slopes).sum(axis=1)))
+
+
+def position_errors(fit: FrameFit, covariance: Floats) -> Floats:
+    """At the middle column; NaN for a source that was too faint to fit."""
+    sources, middle = fit.model.sources, np.eye(1, fit.basis.shape[1])
+    errors = np.array([centre_errors(fit, covariance, i, middle)[0] for i in range(len(sources))])
+    errors[[i for i in undetected_sources(fit.optimum.fits) if not sources[i].fixed]] = np.nan
+    return errors

@@ -45,7 +45,7 @@ def follow_sky_lines(columns: Floats, sky: Floats, weight: Floats, rounds: int) 
 
         power, overlap = (trust * spectrum**2).sum(axis=0), (trust * spectrum * sky).sum(axis=0)
         normal = (along_slit * power) @ along_slit.T
-        illumination = np.linalg.lstsq(normal, along_slit @ overlap)[0] @ along_slit
+        illumination = np.linalg.lstsq(normal, along_slit @ overlap, rcond=None)[0] @ along_slit
         model = spectrum * illumination
         deviation = (sky - model) * np.sqrt(weight)
         scale = 4 * max(robust_sigma(deviation[weight > 0]), 1.0)

@@ -4,21 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, median_filter
-from scipy.signal import find_peaks
+from scipy.ndimage import median_filter
 
-from .arrays import FWHM_PER_SIGMA, Bools, Floats, Ints, ratio, robust_sigma
-from .bins import Bins, even_bounds, median_bins
+from .arrays import Bools, Floats, Ints, ratio, robust_sigma
+from .bins import Bins, even_bounds
+from .cuts import SIGNIFICANT, mean_cut, survey
 from .plan import Pixels, Role, Settings, Source
-from .scouting import scouting_bin_size
 
 # In FWHM.
 _HALF_WINDOW = 10.0
 _SHARED_WINDOW = 9.0  # sources closer than this are fitted together
 _MARGIN = 2.5  # a star this far outside a window still lights it
+_SKY_BEHIND = 8.0
 
 _LEAST_HALF_WINDOW = 30.0
-_SIGNIFICANT = 7.0
 
 
 @dataclass(frozen=True)
@@ -78,28 +77,16 @@ def _lay_out_frame(
         clusters, [-np.inf, *divides], [*divides, np.inf], strict=True
     ):
         low, high = max(cluster[0] - half, below), min(cluster[-1] + half, above)
-        survey = Window(0, low - margin - fwhm, high + margin + fwhm, (0, pixels.shape[0]))
-        bins, climb = _survey(pixels, *survey.rows(path), path)
+        looked_at = Window(0, low - margin - fwhm, high + margin + fwhm, (0, pixels.shape[0]))
+        bins, climb = survey(pixels, *looked_at.rows(path), path)
         lit = _lit_rows(bins, cluster, climb, fwhm, pixels.shape[0])
-        if settings.find_neighbours:
-            for row in _plain_stars(bins, lit, climb, fwhm):
+        if settings.find_neighbours and (cut := mean_cut(bins, lit, climb, fwhm)):
+            for row in cut.stars():
                 inside = max(low - margin, below) <= row < min(high + margin, above)
                 if inside and abs(rows - row).min() > max(0.9 * fwhm, 2.5):
                     stars.append(row)
         windows.append(Window(0, low, high, lit))
     return _make_room(windows, clusters, np.sort([*rows, *stars]), fwhm), stars
-
-
-def stars_between(pixels: Pixels, first: int, stop: int, path: Floats, fwhm: float) -> list[float]:
-    """The stars that are plain to see in some detector rows."""
-    bins, climb = _survey(pixels, first, stop, path)
-    return _plain_stars(bins, (first, stop), climb, fwhm)
-
-
-def _survey(pixels: Pixels, first: int, stop: int, path: Floats) -> tuple[Bins, Floats]:
-    cutout = pixels.cut(first, stop)
-    bins = median_bins(cutout, cutout.good, scouting_bin_size(len(path)))
-    return bins, np.interp(bins.columns, np.arange(len(path)), path)
 
 
 def _make_room(
@@ -113,37 +100,13 @@ def _make_room(
         lows.append(min(window.low, near.min() - 1.5 * fwhm))
         highs.append(max(window.high, near.max() + 1.5 * fwhm))
     for i in range(len(windows) - 1):
-        if highs[i] > lows[i + 1]:
+        if highs[i] >= lows[i + 1]:
             between = everything[
                 (everything >= clusters[i][-1]) & (everything <= clusters[i + 1][0])
             ]
             gap = np.diff(between).argmax()
-            divide = np.clip(between[gap : gap + 2].mean(), lows[i + 1], highs[i])
-            highs[i] = lows[i + 1] = divide
+            highs[i] = lows[i + 1] = between[gap : gap + 2].mean()
     return [replace(w, low=a, high=b) for w, a, b in zip(windows, lows, highs, strict=True)]
-
-
-def _plain_stars(bins: Bins, lit: tuple[int, int], climb: Floats, fwhm: float) -> list[float]:
-    """Rows of the peaks in the mean spatial cut, and of negative traces of like strength."""
-    good = (bins.precision > 0) & (bins.rows >= lit[0]) & (bins.rows < lit[1])
-    weight = good * np.median(bins.precision, axis=1, keepdims=True)
-    light = bins.data - np.median(bins.data, axis=1, keepdims=True)
-    total = bins.straighten(weight, climb).sum(axis=0)
-    seen = total > 0.2 * total.max()
-    if seen.sum() < 5:
-        return []
-    rows = bins.rows
-    cut = ratio(bins.straighten(weight * light, climb).sum(axis=0), total)
-    spread = ratio(bins.straighten(ratio(weight**2, bins.precision), climb).sum(axis=0), total**2)
-    sigma = fwhm / FWHM_PER_SIGMA / 2
-    cut = gaussian_filter1d(np.interp(rows, rows[seen], cut[seen]), sigma)
-    noise = np.sqrt(np.interp(rows, rows[seen], spread[seen]) / max(3.5 * sigma, 1))
-    peaks = find_peaks(cut, prominence=_SIGNIFICANT * noise, width=0.5 * fwhm)[0]
-    depth = np.maximum(_SIGNIFICANT * noise, 0.2 * cut.max())
-    troughs = find_peaks(-cut, height=depth, prominence=depth, width=(0.5 * fwhm, 2 * fwhm))[0]
-    # Sky between two negative traces is a peak too, but no star.
-    peaks = peaks[cut[peaks] > 0.5 * _SIGNIFICANT * noise[peaks]]
-    return [float(rows[i]) for i in (*peaks, *troughs)]
 
 
 def _lit_rows(
@@ -176,8 +139,12 @@ def _drop(level: Floats, start: int, noise: float, fwhm: float) -> int | None:
     fall = level[:-lag] - level[lag:]
     if not 3 <= start < len(fall):
         return None
-    least = max(_SIGNIFICANT * noise, 3 * float(np.percentile(abs(fall), 30)))
+    least = max(SIGNIFICANT * noise, 3 * float(np.percentile(abs(fall), 30)))
     sky = np.percentile(level[: start + 1], 30)
     later = np.maximum.accumulate(level[::-1])[::-1][lag:]
-    found = np.flatnonzero(((fall > least) & (later < sky - np.maximum(least, fall / 2)))[start:])
+    ends = ((fall > least) & (later < sky - np.maximum(least, fall / 2)))[start:]
+    if start < _SKY_BEHIND * fwhm:
+        # With no sky behind to compare, only a level stretch tells the end from a star's wing.
+        ends &= fall[start:] > 4 * np.minimum.accumulate(abs(fall[start:]))
+    found = np.flatnonzero(ends)
     return start + int(found[0]) if found.size else None

@@ -42,7 +42,7 @@ class TemplateTrace(FitOptions, ImageOptions, Trace):
     trace_pos : float
         The centre at the middle column.
     fwhm : ndarray
-        The width of the profile's analytic core in each column, in pixels.
+        The profile's full width at half maximum in each column, in pixels.
     spectrum : `~specutils.Spectrum`
         The star's own spectrum.
 

@@ -124,7 +124,9 @@ def _cuts(figure: Any, record: Record) -> None:
         bottom.axhline(0, color=OTHER, linewidth=0.5)
         bottom.errorbar(rows, residual[near], sigma[near], fmt="k.", markersize=3, linewidth=0.6)
         bottom.set_xlabel("slit (pixels)")
-    grid[0, 0].set_title(f"columns {columns.start}–{columns.stop - 1}", loc="left", fontsize="medium")
+    grid[0, 0].set_title(
+        f"columns {columns.start}–{columns.stop - 1}", loc="left", fontsize="medium"
+    )
     grid[0, 0].set_ylabel(str(record.unit))
     grid[1, 0].set_ylabel("residual")
 
@@ -163,7 +165,9 @@ def _profile(figure: Any, record: Record) -> None:
         axes.errorbar(bins[seen], values[seen], errors[seen], fmt=".", color=OTHER, linewidth=0.6)
         axes.plot(axis, curve[star], color="black", label=_label(outcome, star))
         for source in others:
-            axes.plot(axis, curve[source], "--", color=colour(source), label=_label(outcome, source))
+            axes.plot(
+                axis, curve[source], "--", color=colour(source), label=_label(outcome, source)
+            )
         low, high = axes.get_ylim()
         lines = curve[[star, *others]]
         room = max(np.ptp(lines) / 2, 4 * np.median(errors[seen]) if seen.any() else 0, 0.02)

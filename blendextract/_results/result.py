@@ -97,7 +97,7 @@ class BlendResult:
 
     @property
     def fwhm(self) -> np.ndarray:
-        """The width (source, column) of a point source's analytic core, in pixels."""
+        """The full width at half maximum (source, column) of a point source, in pixels."""
         return self._outcome.widths[self._listed].copy()
 
     @property

@@ -1,0 +1,313 @@
+"""List the sources on a slit: its peaks, then what a fit of the profile finds beside them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import correlate1d, maximum_filter1d, median_filter, uniform_filter1d
+
+from . import priors
+from .arrays import MAD_TO_SIGMA, Floats, masked_median, median_of_three, ratio
+from .cuts import survey_cut
+from .fitting import FrameFit, prepare
+from .model import Key, Lesson
+from .nonlinear import undetected_sources
+from .plan import Cutout, Pixels, Role, Settings, Source
+from .polynomials import TERMS, powers
+from .scouting import NoStarError, Sighting, scout
+from .search import bump_kernels
+from .systematics import position_errors
+
+MOST_PEAKS = 40
+_USUAL_FWHM = 4.0
+_SAME_FIT = 6.0  # FWHM between peaks that are fitted together
+_ISOLATED = 3.0  # FWHM
+_HARMLESS = 0.05  # flux of a star that does not spoil a template's isolation from 2 FWHM on
+_STARLIKE = 1.12  # width over the narrowest
+_UNLIKE = 8.0  # how far two stars' corrections may differ, over the least prior
+_TOO_NARROW, _BROAD = 0.8, 1.6  # over a star's width
+_LINE = 7.0
+_TILE = 256  # rows
+
+
+@dataclass(frozen=True)
+class Found:
+    position: float
+    position_error: float
+    flux: float
+    snr: float
+    fwhm: float
+    lines_only: bool
+    saturated: bool
+    template: bool = False
+
+
+def find(pixels: Pixels) -> tuple[list[Found], int]:
+    """The sources in order along the slit, and how many fainter peaks were left out."""
+    columns = pixels.shape[1]
+    basis = powers(np.arange(columns, dtype=float), columns)
+    guide = _brightest(pixels, np.zeros(columns))
+    path, fwhm = (basis @ guide.path, guide.fwhm) if guide else (np.zeros(columns), _USUAL_FWHM)
+    peaks = _peaks(pixels, path, fwhm)
+    stars = list(_sightings(pixels, peaks[:MOST_PEAKS], guide.path if guide else np.zeros(TERMS)))
+    rows = [*peaks[:MOST_PEAKS]]
+    rows += _line_spots(pixels, path, fwhm, rows)[: MOST_PEAKS // 2]
+    left_out = max(len(peaks) - MOST_PEAKS, 0)
+
+    # A template that proves to be double gives way to the next.
+    found: list[Found] = []
+    for template in _ranked_templates(stars)[:3] or [None]:
+        found = _fit_all(pixels, rows, template, fwhm)
+        if template is None or _is_isolated(found, _nearest(found, template.row)):
+            break
+    return _mark_template(found), left_out
+
+
+def _peaks(pixels: Pixels, path: Floats, fwhm: float) -> list[float]:
+    """The peaks of the mean cut that are not flaws of the slit, highest first."""
+    height, margin = pixels.shape[0], int(8 * fwhm + np.ptp(path))
+    peaks = []
+    for first in range(0, height, _TILE):
+        rows = max(first - margin, 0), min(first + _TILE + margin, height)
+        cut = survey_cut(pixels, *rows, path, fwhm)
+        for row in cut.stars() if cut else ():
+            if cut and first <= row < first + _TILE and (rise := cut.rise(row)) > 0:
+                peaks.append((rise, row))
+    return [row for _, row in sorted(peaks, reverse=True)]
+
+
+def _brightest(pixels: Pixels, level: Floats) -> Sighting | None:
+    """The star whose trace and width guide the search."""
+    middle = _Columns(pixels, slice(len(level) * 7 // 16, len(level) * 9 // 16 + 1))
+    for part in middle, pixels:
+        rows = _peaks(part, level[: part.shape[1]], _USUAL_FWHM)[:5]
+        if stars := list(_sightings(pixels, rows, np.zeros(TERMS))):
+            # Hot rows are narrower than any star.
+            return max(stars, key=lambda star: (star.fwhm > 1.2, star.snr))
+    return None
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """Some columns of a frame, within which even a steep trace is nearly level."""
+
+    pixels: Pixels
+    columns: slice
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pixels.shape[0], len(range(self.pixels.shape[1])[self.columns])
+
+    def cut(self, first: int, stop: int) -> Cutout:
+        whole, part = self.pixels.cut(first, stop), self.columns
+        return replace(
+            whole, data=whole.data[part], variance=whole.variance[part], good=whole.good[part]
+        )
+
+    def tilted_columns(self, first: int, stop: int) -> None:
+        return None
+
+
+def _sightings(pixels: Pixels, rows: Iterable[float], guide: Floats) -> Iterator[Sighting]:
+    for row in rows:
+        try:
+            yield scout(pixels, [row], guide)
+        except NoStarError:
+            continue
+
+
+def _line_spots(pixels: Pixels, path: Floats, fwhm: float, known: list[float]) -> list[float]:
+    """Rows, at the middle column, of star-sized spots that are a few columns long."""
+    height = pixels.shape[0]
+    kernel = bump_kernels(fwhm)[1]
+    spots = []
+    for start in range(0, height, _TILE):
+        cutout = pixels.cut(max(start - len(kernel), 0), min(start + _TILE + len(kernel), height))
+        light = (cutout.data - masked_median(cutout.data, cutout.good)[:, None]) * cutout.good
+        light = median_of_three(light)
+        light = median_of_three(light.T).T if fwhm > 2.5 else light
+        for run in 3, 9:
+            response = uniform_filter1d(correlate1d(light, kernel), run, axis=0)
+            variance = uniform_filter1d(correlate1d(cutout.variance, kernel**2), run, axis=0)
+            sigmas = response / np.sqrt(variance / run)
+            # Tilted sky lines leave more than noise in their columns.
+            scatter = MAD_TO_SIGMA * np.median(abs(sigmas), axis=1)
+            sigmas /= np.maximum(maximum_filter1d(scatter, 3), np.median(scatter) or 1)[:, None]
+            # Beside a bright star the filter rings, and the light there is not above its surroundings.
+            sigmas *= uniform_filter1d(light, run, axis=0) < 3 * response
+            sigmas *= uniform_filter1d(light, run, axis=0) > response / 2
+            for column in np.flatnonzero(sigmas.max(axis=1) > _LINE):
+                for row in np.flatnonzero(sigmas[column] > _LINE):
+                    spots.append((sigmas[column, row], cutout.first + row - path[column]))
+    rows: list[float] = []
+    for _, row in sorted(spots, reverse=True):
+        if 0 <= row < height and all(abs(row - other) > 1.5 * fwhm for other in known + rows):
+            rows.append(float(row))
+    return rows
+
+
+def _ranked_templates(stars: list[Sighting]) -> list[Sighting]:
+    """Narrow and lonely stars first, then by brightness."""
+    stars = [star for star in stars if star.fwhm > 1.05] or stars
+    if not stars:
+        return []
+    clear = 0.2 * max(star.snr for star in stars)
+    narrowest = min(star.fwhm for star in stars if star.snr >= min(clear, 150))
+
+    def rank(star: Sighting) -> tuple[bool, bool, float]:
+        near = [s for s in stars if 0.5 < abs(s.row - star.row) < _ISOLATED * narrowest]
+        lonely = all(other.snr < 4 * _HARMLESS * star.snr for other in near)
+        return star.snr > min(clear, 30) and star.fwhm < _STARLIKE * narrowest, lonely, star.snr
+
+    return sorted(stars, key=rank, reverse=True)
+
+
+def _fit_all(
+    pixels: Pixels, rows: list[float], template: Sighting | None, fwhm: float
+) -> list[Found]:
+    """Fit the template, then each cluster of peaks on its own, so that a galaxy misleads no other."""
+    fits, lessons, settings = [], {}, Settings()
+    if template:
+        star = _fit(pixels, [Source(template.row, Role.TEMPLATE)], template, settings, {})
+        fits, lessons, settings = [star], _lessons(star), star.model.settings
+        fwhm = template.fwhm
+    others = np.sort([row for row in rows if not template or abs(row - template.row) > 0.6 * fwhm])
+    for cluster in np.split(others, np.flatnonzero(np.diff(others) > _SAME_FIT * fwhm) + 1):
+        sightings = list(
+            _sightings(pixels, cluster, template.path if template else np.zeros(TERMS))
+        )
+        if sightings:
+            best = max(sightings, key=lambda sighting: sighting.snr)
+            which = int(abs(cluster - best.row).argmin())
+            sighting = replace(template or best, which=which)
+            fits.append(_fit(pixels, [Source(row) for row in cluster], sighting, settings, lessons))
+    fitted = [
+        (source.role is not Role.NEIGHBOUR, home, entry)
+        for home, fit in enumerate(fits)
+        for i, source in enumerate(fit.model.sources)
+        if (entry := _describe(fit, i))
+    ]
+    # A star that one fit lists, another may have had as a neighbour.
+    found: list[Found] = []
+    homes: list[int] = []
+    for _, home, entry in sorted(fitted, key=lambda item: not item[0]):
+        rivals = (other for other, its in zip(found, homes, strict=True) if its != home)
+        if all(abs(entry.position - other.position) > 0.6 * fwhm for other in rivals):
+            found.append(entry)
+            homes.append(home)
+    return _without_haloes(sorted(found, key=lambda entry: entry.position))
+
+
+def _fit(
+    pixels: Pixels,
+    sources: list[Source],
+    sighting: Sighting,
+    settings: Settings,
+    lessons: dict[Key, Lesson],
+) -> FrameFit:
+    fit = prepare([pixels], sources, sighting.which, sighting, settings)
+    if lessons:
+        fit.model.learn(lessons)
+    fit.start()
+    fit.refine(quick=True)
+    fit.adopt_companions(quick=True)
+    return fit
+
+
+def _lessons(star: FrameFit) -> dict[Key, Lesson]:
+    """The template's profile and trace, give or take their errors and what differs along a slit."""
+    model, optimum = star.model, star.optimum
+    errors = np.zeros(optimum.free.shape)
+    errors[optimum.free] = np.sqrt(np.diag(optimum.covariance))
+    spreads = {"path": priors.DRIFT, "width": priors.WIDTH_RATIO, "shape": priors.SHAPE_DIFFERENCE}
+    lessons = {}
+    for row, (name, number) in enumerate(model.keys):
+        if name in spreads or name == "mode":
+            spread = spreads[name].widths() if name in spreads else _UNLIKE * model.least[row]
+            sigma = np.hypot(errors[row], spread)
+            lessons[name, number] = Lesson(model.coefficients[row], sigma, firm=name == "mode")
+    return lessons
+
+
+def _describe(fit: FrameFit, source: int) -> Found | None:
+    """A fitted source, or None if it rests on noise, cosmic rays or flaws of the slit."""
+    model, strip = fit.model, fit.strips[fit.home(source)]
+    values, slot = model.values(fit.basis), strip.members.index(source)
+    trace, width = model.geometry(source, values)[0], model.full_width(source, values)
+    core = abs(strip.rows - trace[:, None]) <= width[:, None]
+    clean = (strip.coverage[:, slot] > 0.5) & ~(core & strip.rejected).any(axis=1)
+    if not clean.any() or source in undetected_sources(fit.optimum.fits):
+        return None
+    flux = strip.flux[:, slot]
+    precision = clean / strip.flux_variance[:, slot] / max(strip.scatter, 1) ** 2
+    sigmas = flux * np.sqrt(precision)
+    continuum = median_filter(sigmas, 65, mode="mirror")
+    has_continuum = continuum.sum() > 6 * 1.25 * np.sqrt(len(sigmas))
+    # A bright star's sharp features leave traces in its neighbours.
+    near = abs(model.positions[strip.members] - model.positions[source]) < _ISOLATED * model.fwhm
+    others = abs(strip.measured_flux[:, near]).sum(axis=1) - abs(strip.measured_flux[:, slot])
+    spots = median_of_three(sigmas * (flux > 0.03 * others))
+    line = max(uniform_filter1d(spots - continuum, run).max() * np.sqrt(run) for run in (3, 9))
+    sky = ratio((strip.sky * core).sum(axis=1), core.sum(axis=1))
+    breadth = np.median(width) / np.median(model.full_width(model.reference, values))
+    if breadth < _TOO_NARROW and spots.max() < 10:
+        return None
+    if not (has_continuum or (line > _LINE and spots.max() > 3 and breadth < _BROAD)):
+        return None
+    faint = np.median(flux / width) < 0.1 * np.median(sky)
+    if faint and _is_sky_light(flux, precision, sky, fit.basis):
+        return None
+    return Found(
+        position=float(model.positions[source]),
+        position_error=float(position_errors(fit, fit.optimum.covariance)[source]),
+        flux=float(ratio(flux @ clean, clean.sum())),
+        snr=float(np.median(sigmas[clean]) if has_continuum else spots.max()),
+        fwhm=float(width[len(flux) // 2]),
+        lines_only=not has_continuum,
+        saturated=bool((core & ~strip.good).any(axis=1).mean() > 0.05),
+    )
+
+
+def _is_sky_light(flux: Floats, precision: Floats, sky: Floats, basis: Floats) -> bool:
+    """Whether most of a spectrum is a copy of the sky's, as where the slit is a little wider."""
+    root = np.sqrt(precision)
+    design = np.column_stack([uniform_filter1d(sky, 3), basis[:, :5]]) * root[:, None]
+    if len(flux) < 64 or not design[:, 0].any():
+        return False
+    covariance = np.linalg.pinv(design.T @ design)
+    share = (covariance @ design.T @ (flux * root))[0]
+    return bool(
+        share > 4 * np.sqrt(covariance[0, 0]) and share * sky @ precision > 0.5 * flux @ precision
+    )
+
+
+def _without_haloes(found: list[Found]) -> list[Found]:
+    """Drop the broad, faint humps that scattered light and uneven illumination make."""
+    stars = [entry for entry in found if not entry.lines_only]
+    best = max(stars, key=lambda entry: entry.snr, default=None)
+    if best is None:
+        return found
+    peak = best.flux / best.fwhm
+    return [e for e in found if e.fwhm < _BROAD * best.fwhm or e.flux / e.fwhm > 0.03 * peak]
+
+
+def _nearest(found: list[Found], row: float) -> Found | None:
+    return min(found, key=lambda entry: abs(entry.position - row), default=None)
+
+
+def _is_isolated(found: list[Found], star: Found | None) -> bool:
+    return star is not None and all(
+        abs(other.position - star.position)
+        > (2 if other.flux < _HARMLESS * star.flux else _ISOLATED) * star.fwhm
+        for other in found
+        if other is not star
+    )
+
+
+def _mark_template(found: list[Found]) -> list[Found]:
+    """The brightest star that is isolated, unsaturated and no wider than the rest."""
+    stars = [entry for entry in found if not entry.lines_only and entry.snr > 3]
+    narrowest = min((entry.fwhm for entry in stars), default=0)
+    good = [s for s in stars if _is_isolated(found, s) and s.fwhm < _STARLIKE**2 * narrowest]
+    best = max(good, key=lambda star: (not star.saturated, star.snr), default=None)
+    return [replace(entry, template=entry is best) for entry in found]
