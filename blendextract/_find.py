@@ -7,6 +7,7 @@ import numpy as np
 from astropy.table import QTable
 
 from ._numerics.finding import MOST_PEAKS, find
+from ._numerics.slit import Slit
 from ._operations.images import ImageOptions, image_options, read_image
 from ._warnings import warn
 
@@ -52,7 +53,7 @@ def find_sources(image: Any, **options: Any) -> QTable:
     ([30.0, 80.0, 84.0], [True, False, False])
     """
     frame = replace(read_image(image, **image_options(ImageOptions(**options))), sky=None)
-    found, left_out = find(frame)
+    found, left_out = find(Slit(frame))
     if left_out:
         warn(
             f"Only the {MOST_PEAKS} brightest peaks were followed up, and {left_out} left out. "

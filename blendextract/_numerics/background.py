@@ -9,11 +9,12 @@ from .arrays import Bools, Floats, masked_median, robust_sigma
 from .columns import design_matrix, fitted_variance
 from .cuts import survey_cut
 from .noise import learn_noise
-from .plan import Cutout, Pixels, Settings, Source
+from .plan import Cutout, Settings, Source
 from .polynomials import TERMS, powers
 from .rejection import Clipper, line_tolerance
 from .scouting import NoStarError, Sighting, scout
 from .sky import LEAST_TERMS, choose_sky_terms
+from .slit import Slit
 from .tilted_sky import follow_sky_lines
 from .windows import Window, lay_out
 
@@ -34,28 +35,26 @@ class SkyImage:
 
 
 def fit_sky_image(
-    pixels: Pixels,
+    slit: Slit,
     rows: Sequence[float],
     width: float | None,
     settings: Settings,
     whole_slit: bool = True,
 ) -> SkyImage:
     """Fit each window about the sources on its own, then the rest of the slit in tiles."""
-    height, columns = pixels.shape
+    height, columns = slit.shape
     try:
-        sighting = scout(pixels, rows or [height / 2])
+        sighting = scout(slit, rows or [height / 2])
     except NoStarError:
         sighting = Sighting(0, 0.0, _USUAL_FWHM, np.zeros(TERMS))
     path = powers(np.arange(columns, dtype=float), columns) @ sighting.path
-    windows, neighbours = lay_out(
-        [pixels], [Source(r) for r in rows], path, sighting.fwhm, settings
-    )
+    windows, neighbours = lay_out([slit], [Source(r) for r in rows], path, sighting.fwhm, settings)
     stars = [*rows, *(neighbour.row for neighbour in neighbours)]
     image = SkyImage(*np.full((2, height, columns), np.nan), np.zeros((height, columns), bool))
 
     def fill(window: Window, along: Floats, avoid: list[float]) -> None:
         first, stop = window.rows(along)
-        cutout = pixels.cut(first, stop)
+        cutout = slit.cut(first, stop)
         detector_rows = np.arange(first, stop)
         inside = window.contains(detector_rows, along)
         level = detector_rows - path[:, None]
@@ -64,7 +63,7 @@ def fit_sky_image(
             blank = cutout.good & inside & (distance > radius)
             if np.median(blank.sum(axis=1)) >= _ENOUGH_ROWS:
                 break
-        fitted = _fit(replace(cutout, good=blank), pixels.tilted_columns(first, stop), settings)
+        fitted = _fit(replace(cutout, good=blank), slit.tilted_columns(first, stop), settings)
         unset = inside & np.isnan(image.sky[first:stop].T)
         for whole, part in zip((image.sky, image.variance, image.used), fitted, strict=True):
             np.copyto(whole[first:stop].T, part, where=unset)
@@ -74,7 +73,7 @@ def fit_sky_image(
     bounds = np.linspace(0, height, max(height // _TILE, 1) + 1).round().astype(int)
     for first, stop in zip(bounds, bounds[1:], strict=False):
         if whole_slit and np.isnan(image.sky[first:stop]).any():
-            cut = survey_cut(pixels, first, stop, path, sighting.fwhm)
+            cut = survey_cut(slit, first, stop, path, sighting.fwhm)
             others = cut.stars() if cut else []
             fill(Window(0, first, stop, (0, height)), 0 * path, [*stars, *others])
     return image

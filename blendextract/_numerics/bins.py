@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from .arrays import Bools, Floats, Ints, masked_median, median_of_three, ratio
+from .arrays import Floats, Ints, masked_median, median_of_three, ratio
 from .plan import Cutout
 from .polynomials import powers
 
@@ -44,12 +44,12 @@ def even_bounds(columns: int, count: int) -> Ints:
     return np.linspace(0, columns, min(max(count, 1), columns) + 1).round().astype(int)
 
 
-def median_bins(cutout: Cutout, good: Bools, size: int, keep_lines: bool = False) -> Bins:
+def median_bins(cutout: Cutout, size: int, keep_lines: bool = False) -> Bins:
     """Bins that cosmic rays cannot spoil, for use before there is a model to reject them with.
 
     With `keep_lines`, only features under three columns wide are lost.
     """
-    columns, rows = cutout.data.shape
+    columns, good = len(cutout.data), cutout.good
     size = min(size, columns)
     count = columns // size
     spare = (columns - count * size) // 2

@@ -7,9 +7,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
 from .arrays import FWHM_PER_SIGMA, Floats, Ints, ratio
-from .bins import Bins, median_bins
-from .plan import Pixels
-from .scouting import scouting_bin_size
+from .bins import Bins
+from .slit import Slit
 
 SIGNIFICANT = 7.0
 _SLIT_FLAWS = 0.015  # share of the sky by which an unflattened slit's light may ripple
@@ -48,15 +47,14 @@ class MeanCut:
         return 0.0 if rise < _SLIT_FLAWS * self.sky or (on_a_step and self.sky > rise) else rise
 
 
-def survey(pixels: Pixels, first: int, stop: int, path: Floats) -> tuple[Bins, Floats]:
+def survey(slit: Slit, first: int, stop: int, path: Floats) -> tuple[Bins, Floats]:
     """Median bins of some detector rows, and the trace's climb in each."""
-    cutout = pixels.cut(first, stop)
-    bins = median_bins(cutout, cutout.good, scouting_bin_size(len(path)))
+    bins = slit.median_bins(first, stop)
     return bins, np.interp(bins.columns, np.arange(len(path)), path)
 
 
-def survey_cut(pixels: Pixels, first: int, stop: int, path: Floats, fwhm: float) -> MeanCut | None:
-    bins, climb = survey(pixels, first, stop, path)
+def survey_cut(slit: Slit, first: int, stop: int, path: Floats, fwhm: float) -> MeanCut | None:
+    bins, climb = survey(slit, first, stop, path)
     return mean_cut(bins, (first, stop), climb, fwhm)
 
 

@@ -127,9 +127,10 @@ def _columns(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
     def count(flag: Flag) -> int:
         return int(np.count_nonzero(outcome.flags & flag.value))
 
-    if count(Flag.COSMIC_RAY) > _MANY_HITS * len(outcome.flags):
+    hit = max(len(np.unique(outcome.hit_columns(i))) for i in range(len(outcome.flux)))
+    if hit > _MANY_HITS * len(outcome.flags):
         yield (
-            f"Pixels in a source's core were rejected in {count(Flag.COSMIC_RAY)} columns, too many "
+            f"Pixels in a source's core were rejected in {hit} columns, too many "
             "for cosmic rays. Look at result.plot() for a bad row or saturation, and mask it."
         )
     if count(Flag.TILTED_LINE):

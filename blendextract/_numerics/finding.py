@@ -16,6 +16,7 @@ from .plan import Cutout, Pixels, Role, Settings, Source
 from .polynomials import TERMS, powers
 from .scouting import NoStarError, Sighting, scout
 from .search import bump_kernels
+from .slit import Slit
 from .systematics import position_errors
 
 MOST_PEAKS = 40
@@ -42,46 +43,46 @@ class Found:
     template: bool = False
 
 
-def find(pixels: Pixels) -> tuple[list[Found], int]:
+def find(slit: Slit) -> tuple[list[Found], int]:
     """The sources in order along the slit, and how many fainter peaks were left out."""
-    columns = pixels.shape[1]
+    columns = slit.shape[1]
     basis = powers(np.arange(columns, dtype=float), columns)
-    guide = _brightest(pixels, np.zeros(columns))
+    guide = _brightest(slit, np.zeros(columns))
     path, fwhm = (basis @ guide.path, guide.fwhm) if guide else (np.zeros(columns), _USUAL_FWHM)
-    peaks = _peaks(pixels, path, fwhm)
-    stars = list(_sightings(pixels, peaks[:MOST_PEAKS], guide.path if guide else np.zeros(TERMS)))
+    peaks = _peaks(slit, path, fwhm)
+    stars = list(_sightings(slit, peaks[:MOST_PEAKS], guide.path if guide else np.zeros(TERMS)))
     rows = [*peaks[:MOST_PEAKS]]
-    rows += _line_spots(pixels, path, fwhm, rows)[: MOST_PEAKS // 2]
+    rows += _line_spots(slit, path, fwhm, rows)[: MOST_PEAKS // 2]
     left_out = max(len(peaks) - MOST_PEAKS, 0)
 
     # A template that proves to be double gives way to the next.
     found: list[Found] = []
     for template in _ranked_templates(stars)[:3] or [None]:
-        found = _fit_all(pixels, rows, template, fwhm)
+        found = _fit_all(slit, rows, template, fwhm)
         if template is None or _is_isolated(found, _nearest(found, template.row)):
             break
     return _mark_template(found), left_out
 
 
-def _peaks(pixels: Pixels, path: Floats, fwhm: float) -> list[float]:
+def _peaks(slit: Slit, path: Floats, fwhm: float) -> list[float]:
     """The peaks of the mean cut that are not flaws of the slit, highest first."""
-    height, margin = pixels.shape[0], int(8 * fwhm + np.ptp(path))
+    height, margin = slit.shape[0], int(8 * fwhm + np.ptp(path))
     peaks = []
     for first in range(0, height, _TILE):
         rows = max(first - margin, 0), min(first + _TILE + margin, height)
-        cut = survey_cut(pixels, *rows, path, fwhm)
+        cut = survey_cut(slit, *rows, path, fwhm)
         for row in cut.stars() if cut else ():
             if cut and first <= row < first + _TILE and (rise := cut.rise(row)) > 0:
                 peaks.append((rise, row))
     return [row for _, row in sorted(peaks, reverse=True)]
 
 
-def _brightest(pixels: Pixels, level: Floats) -> Sighting | None:
+def _brightest(slit: Slit, level: Floats) -> Sighting | None:
     """The star whose trace and width guide the search."""
-    middle = _Columns(pixels, slice(len(level) * 7 // 16, len(level) * 9 // 16 + 1))
-    for part in middle, pixels:
+    middle = Slit(_Columns(slit, slice(len(level) * 7 // 16, len(level) * 9 // 16 + 1)))
+    for part in middle, slit:
         rows = _peaks(part, level[: part.shape[1]], _USUAL_FWHM)[:5]
-        if stars := list(_sightings(pixels, rows, np.zeros(TERMS))):
+        if stars := list(_sightings(slit, rows, np.zeros(TERMS))):
             # Hot rows are narrower than any star.
             return max(stars, key=lambda star: (star.fwhm > 1.2, star.snr))
     return None
@@ -108,21 +109,21 @@ class _Columns:
         return None
 
 
-def _sightings(pixels: Pixels, rows: Iterable[float], guide: Floats) -> Iterator[Sighting]:
+def _sightings(slit: Slit, rows: Iterable[float], guide: Floats) -> Iterator[Sighting]:
     for row in rows:
         try:
-            yield scout(pixels, [row], guide)
+            yield scout(slit, [row], guide)
         except NoStarError:
             continue
 
 
-def _line_spots(pixels: Pixels, path: Floats, fwhm: float, known: list[float]) -> list[float]:
+def _line_spots(slit: Slit, path: Floats, fwhm: float, known: list[float]) -> list[float]:
     """Rows, at the middle column, of star-sized spots that are a few columns long."""
-    height = pixels.shape[0]
+    height = slit.shape[0]
     kernel = bump_kernels(fwhm)[1]
     spots = []
     for start in range(0, height, _TILE):
-        cutout = pixels.cut(max(start - len(kernel), 0), min(start + _TILE + len(kernel), height))
+        cutout = slit.cut(max(start - len(kernel), 0), min(start + _TILE + len(kernel), height))
         light = (cutout.data - masked_median(cutout.data, cutout.good)[:, None]) * cutout.good
         light = median_of_three(light)
         light = median_of_three(light.T).T if fwhm > 2.5 else light
@@ -162,25 +163,21 @@ def _ranked_templates(stars: list[Sighting]) -> list[Sighting]:
     return sorted(stars, key=rank, reverse=True)
 
 
-def _fit_all(
-    pixels: Pixels, rows: list[float], template: Sighting | None, fwhm: float
-) -> list[Found]:
+def _fit_all(slit: Slit, rows: list[float], template: Sighting | None, fwhm: float) -> list[Found]:
     """Fit the template, then each cluster of peaks on its own, so that a galaxy misleads no other."""
     fits, lessons, settings = [], {}, Settings()
     if template:
-        star = _fit(pixels, [Source(template.row, Role.TEMPLATE)], template, settings, {})
+        star = _fit(slit, [Source(template.row, Role.TEMPLATE)], template, settings, {})
         fits, lessons, settings = [star], _lessons(star), star.model.settings
         fwhm = template.fwhm
     others = np.sort([row for row in rows if not template or abs(row - template.row) > 0.6 * fwhm])
     for cluster in np.split(others, np.flatnonzero(np.diff(others) > _SAME_FIT * fwhm) + 1):
-        sightings = list(
-            _sightings(pixels, cluster, template.path if template else np.zeros(TERMS))
-        )
+        sightings = list(_sightings(slit, cluster, template.path if template else np.zeros(TERMS)))
         if sightings:
             best = max(sightings, key=lambda sighting: sighting.snr)
             which = int(abs(cluster - best.row).argmin())
             sighting = replace(template or best, which=which)
-            fits.append(_fit(pixels, [Source(row) for row in cluster], sighting, settings, lessons))
+            fits.append(_fit(slit, [Source(row) for row in cluster], sighting, settings, lessons))
     fitted = [
         (source.role is not Role.NEIGHBOUR, home, entry)
         for home, fit in enumerate(fits)
@@ -199,13 +196,13 @@ def _fit_all(
 
 
 def _fit(
-    pixels: Pixels,
+    slit: Slit,
     sources: list[Source],
     sighting: Sighting,
     settings: Settings,
     lessons: dict[Key, Lesson],
 ) -> FrameFit:
-    fit = prepare([pixels], sources, sighting.which, sighting, settings)
+    fit = prepare([slit], sources, sighting.which, sighting, settings)
     if lessons:
         fit.model.learn(lessons)
     fit.start()

@@ -11,25 +11,25 @@ from .binned_fit import BinnedFit, BinnedStrip
 from .companions import Companion, find_companion
 from .model import Model
 from .nonlinear import Optimum, assemble, optimise, start_from_bin_fits, start_from_width_scan
-from .plan import Pixels, Role, Settings, Source
+from .plan import Role, Settings, Source
 from .polynomials import powers
 from .profile import MODES
 from .scouting import Sighting
 from .search import find_bumps, unreal_neighbours
+from .slit import Slit
+from .spill import Spill
 from .spots import find_line_sources
 from .strip import Strip
-from .windows import lay_out
+from .windows import Window, lay_out
 
 _MOST_ROUNDS = 5
 _MOST_NEIGHBOURS = 24
 _MOST_COMPANIONS = 5
 _SETTLED = 60.0  # a round that gains less chi-squared than this is the last
 _SMALL_STEP = 30.0  # a step that gains less is linear enough to be taken untested
-_WING_SAMPLES = 256
 _NO_CORE = 0.12  # a correction this high, over the peak, shows that the analytic core fails
-_FAR = 2000.0
+_FAR = 2000.0  # a quick fit that moves further than this gets a second round
 _IN_THE_WINGS = 2.0  # contrast
-_NEGLIGIBLE_SPILL = 0.003  # of a pixel's noise
 
 
 @dataclass
@@ -42,7 +42,7 @@ class FrameFit:
     def __post_init__(self) -> None:
         columns = len(self.strips[0].path)
         self.basis = powers(np.arange(columns, dtype=float), columns)
-        self._fluxes: dict[Source, tuple[Floats, Floats]] = {}  # columns, and the latest flux there
+        self._spill = Spill()
         for strip in self.strips:
             strip.enrol(self.model)
 
@@ -57,16 +57,20 @@ class FrameFit:
         unspilt = [strip.bins.data for strip in binned]
         for last in False, False, True:
             self._optimise(binned, self._core(binned), least_error=0.05, tolerance=30)
-            self._note_binned_fluxes()
-            for strip, own, data in zip(self.strips, binned, unspilt, strict=True):
-                bins = own.bins
-                bins.data = data - self._spill(strip, self.model.values(bins.basis), bins.columns)
+            self._take_off_spill(binned, unspilt)
             if last or not self._revise_neighbours(binned, drop=False):
                 break
         self._optimise(binned, self.model.free, least_error=0.01, tolerance=10)
         if self.model.settings.profile is None and not self.model.taught:
             self._try_measured_profile(binned)
         self._revise_neighbours(binned, add=False)
+
+    def start_warm(self) -> None:
+        """Fit median bins, from a model that another frame has brought close."""
+        binned = [strip.median_bins() for strip in self.strips]
+        self._optimise(binned, self.model.changing, least_error=0.05, tolerance=200)
+        self._take_off_spill(binned, [strip.bins.data for strip in binned])
+        self._optimise(binned, self.model.free, least_error=0.005, tolerance=_SMALL_STEP)
 
     def refine(self, quick: bool = False) -> None:
         """Alternate between the fluxes in every column and the model on bins of the residuals.
@@ -88,14 +92,19 @@ class FrameFit:
         values = self.model.values(self.basis)
         columns = np.arange(len(values), dtype=float)
         for strip in self.strips if clip else ():
-            strip.spill = self._spill(strip, values, columns)
+            strip.spill = self._spill.into(strip, self.model, values, columns)
         for strip in self.strips:
             strip.extract(self.model, values, clip)
-            for member, flux in zip(strip.members, strip.measured_flux.T, strict=True):
-                self._fluxes[self.model.sources[member]] = columns, flux
+            self._spill.note_columns(self.model, strip)
 
     def home(self, source: int) -> int:
         return next(k for k, strip in enumerate(self.strips) if source in strip.members)
+
+    def _take_off_spill(self, binned: list[BinnedStrip], unspilt: list[Floats]) -> None:
+        self._spill.note_bins(self.optimum.fits)
+        for strip, own, data in zip(self.strips, binned, unspilt, strict=True):
+            values = self.model.values(own.bins.basis)
+            own.bins.data = data - self._spill.into(strip, self.model, values, own.bins.columns)
 
     def _try_measured_profile(self, binned: list[BinnedStrip]) -> None:
         """Where the analytic core fails, as in bad focus, change to a profile that has none."""
@@ -179,36 +188,6 @@ class FrameFit:
         lines = find_line_sources(strip, self.model, self.basis) if strip.passes else []
         return lines + [b for b in bumps if all(abs(b - row) > self.model.fwhm for row in lines)]
 
-    def _spill(self, strip: Strip, values: Floats, columns: Floats) -> Floats | float:
-        """The light that sources in other windows send into some `columns` of this one."""
-        spill: Floats | float = 0.0
-        # Far wings change slowly, so a few columns share a profile.
-        stride = -(-len(values) // _WING_SAMPLES)
-        middles = np.minimum(np.arange(0, len(values), stride) + stride // 2, len(values) - 1)
-        inside = strip.inside[columns[middles].astype(int)]
-        for source, (measured_at, flux) in self._fluxes.items():
-            foreign = source.frame == strip.window.frame and not strip.window.holds(source)
-            if foreign and not source.extent and source in self.model.sources:
-                shares = self.model.profile(
-                    self.model.sources.index(source), values[middles], strip.edges
-                )
-                if (
-                    abs(shares * inside).max() * np.mean(abs(flux))
-                    > _NEGLIGIBLE_SPILL * strip.typical_noise
-                ):
-                    level = np.interp(columns, measured_at, flux)[:, None]
-                    spill += level * np.repeat(shares, stride, axis=0)[: len(values)]
-        return spill
-
-    def _note_binned_fluxes(self) -> None:
-        for fit in self.optimum.fits:
-            # A flux that rests on next to no pixels is mere noise.
-            seen = (fit.design[:, : len(fit.slopes)] @ (fit.strip.weight > 0)[..., None])[
-                ..., 0
-            ] > 0.05
-            for member, flux in zip(fit.strip.members, (fit.flux * seen).T, strict=True):
-                self._fluxes[fit.model.sources[member]] = fit.strip.bins.columns, flux
-
 
 def _chain(first: Optimum, second: Optimum, fits: list[BinnedFit]) -> Optimum:
     """Join two fits made in turn. The second inherits the errors of the first."""
@@ -231,7 +210,7 @@ def _chain(first: Optimum, second: Optimum, fits: list[BinnedFit]) -> Optimum:
 
 
 def prepare(
-    frames: Sequence[Pixels],
+    frames: Sequence[Slit],
     sources: Sequence[Source],
     reference: int,
     sighting: Sighting,
@@ -249,11 +228,17 @@ def prepare(
         model.mean[row] = guide
     model.coefficients[row] = sighting.path * model.free[row]
     model.sigma[row] = np.maximum(model.sigma[row], abs(model.coefficients[row]))
-    return FrameFit(model, [Strip(frames[w.frame], w, path, settings) for w in windows])
+    return build(frames, model, windows, path)
+
+
+def build(
+    frames: Sequence[Slit], model: Model, windows: Sequence[Window], path: Floats
+) -> FrameFit:
+    return FrameFit(model, [Strip(frames[w.frame], w, path, model.settings) for w in windows])
 
 
 def fit_frame(
-    frames: Sequence[Pixels],
+    frames: Sequence[Slit],
     sources: Sequence[Source],
     reference: int,
     sighting: Sighting,

@@ -95,13 +95,16 @@ class Model:
                 limited = Prior(prior.least[:terms], prior.most)
                 found.append(Parameter((name, group), limited if free else priors.HELD))
         for i, source in enumerate(self.sources):
-            if source.role is Role.NEIGHBOUR:
-                found.append(Parameter(("position", i), priors.NEIGHBOUR_POSITION, source.row))
-                found.append(Parameter(("own width", i), priors.NEIGHBOUR_WIDTH))
-                continue
+            neighbour = source.role is Role.NEIGHBOUR
             origin = 0.0 if source.tied_to is None else self.sources[source.tied_to].row
-            prior = priors.HELD if source.fixed else priors.POSITION
-            found.append(Parameter(("position", i), prior, source.row - origin))
+            prior = priors.NEIGHBOUR_POSITION if neighbour else priors.POSITION
+            found.append(
+                Parameter(
+                    ("position", i), priors.HELD if source.fixed else prior, source.row - origin
+                )
+            )
+            if neighbour:
+                found.append(Parameter(("own width", i), priors.NEIGHBOUR_WIDTH))
             if source.extent:
                 for name, given, prior, typical in (
                     ("size", source.extent.size, priors.SIZE, self._first_fwhm / 2),
@@ -127,8 +130,10 @@ class Model:
             for name, quantity in _OWN_PARAMETERS.items():
                 if (name, i) in self.index:
                     mix[i, quantity, self.index[name, i]] = 1
-            if source.tied_to is not None:
-                mix[i, CENTRE, self.index["position", source.tied_to]] = 1
+            leader = source.tied_to
+            while leader is not None:
+                mix[i, CENTRE, self.index["position", leader]] = 1
+                leader = self.sources[leader].tied_to
         return mix
 
     def _group_shares(self, group: int) -> dict[int, float]:
@@ -213,6 +218,14 @@ class Model:
             )
         return sigma
 
+    @property
+    def changing(self) -> Bools:
+        """What each exposure has anew: pointing, seeing, and the slope from atmospheric dispersion."""
+        own = np.zeros(self.free.shape, bool)
+        for key, term in (("position", self.reference), 0), (("width", 0), 0), (("path", 0), 1):
+            own[self.index[key], term] = True
+        return own & self.free
+
     def select(self, *names: str) -> Bools:
         """The coefficients of the parameters with these names."""
         return np.array([[name in names] * TERMS for name, _ in self.keys])
@@ -289,6 +302,10 @@ def _group(sources: Sequence[Source], reference: int, link: float) -> list[int]:
     for (frame, row, i), (next_frame, next_row, j) in zip(listed, listed[1:], strict=False):
         if frame == next_frame and next_row - row < link:
             leader[j] = leader[i]
+    given = [source.group for source in sources]
+    leader = [
+        i if group is None else given.index(group) for i, group in zip(leader, given, strict=True)
+    ]
     known = [i for i, s in enumerate(sources) if s.role is not Role.NEIGHBOUR]
     for i, source in enumerate(sources):
         if source.role is Role.NEIGHBOUR:

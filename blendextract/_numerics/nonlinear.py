@@ -73,7 +73,7 @@ def optimise(
         start = model.coefficients[free]
         offset = start - model.mean[free]
         if iteration < iterations - 4:
-            _weigh_evidence(model, free, curvature, slope + curvature @ offset)
+            weigh_evidence(model, free, curvature, slope + curvature @ offset)
         stiffness = model.sigma[free] ** -2.0
         downhill = slope - stiffness * offset
         covariance = invert(curvature, stiffness)
@@ -128,7 +128,7 @@ def invert(curvature: Floats, stiffness: Floats) -> Floats:
     return np.linalg.inv(matrix * scale * scale[:, None]) * scale * scale[:, None]
 
 
-def _weigh_evidence(model: Model, free: Bools, curvature: Floats, pull: Floats) -> None:
+def weigh_evidence(model: Model, free: Bools, curvature: Floats, pull: Floats) -> None:
     """Set each family's prior width to the most probable one (MacKay 1992)."""
     family, least = model.family[free], model.least[free]
     for _ in range(2):

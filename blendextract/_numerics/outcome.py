@@ -74,6 +74,12 @@ class Outcome:
     def systematic(self) -> Floats:
         return np.where(self.masked, np.nan, np.linalg.norm(self.error_modes.astype(float), axis=0))
 
+    def hit_columns(self, source: int) -> Ints:
+        """The column of each rejected pixel within 1 FWHM of a source."""
+        row, column = np.nonzero(self.rejected)
+        distance = abs(self.rows[row] - self.traces[source, column])
+        return column[distance <= np.maximum(self.widths[source, column], 1)]
+
     def role(self, source: int) -> str:
         if source < self.listed:
             return "source"
@@ -203,7 +209,7 @@ def _images(fit: FrameFit) -> dict:
             profiles = strip.design[start:stop, : len(strip.members)]
             light[strip.members, place] = (flux[start:stop, :, None] * profiles).mean(axis=0)
     cuts = {"cut_columns": cut_columns, "cut_light": cut_light}
-    return {"height": strips[0].height, "rows": rows} | images | cuts
+    return {"height": strips[0].slit.shape[0], "rows": rows} | images | cuts
 
 
 def _strip_images(strip: Strip) -> dict[str, np.ndarray]:

@@ -82,6 +82,7 @@ class Clipper:
         limit = np.full(self.data.shape, self.threshold)
         self._acquit(limit)
         self._clip(limit)
+        self._retry(limit)
 
         hits = self.rejected & (self.deviation > self.threshold)
         beside = np.zeros_like(hits)
@@ -93,6 +94,39 @@ class Clipper:
         self._acquit(limit)
         self._clip(limit)
         return self.fit, self.rejected
+
+    def _retry(self, limit: Floats) -> None:
+        """Where a track along the slit may have passed for a star, let nearby columns advise.
+
+        Such a fit rejects the good pixels beside the track, as deficits.
+        """
+        doubtful = (self.rejected & (self.deviation < 0)).any(axis=1)
+        columns = np.flatnonzero(doubtful | (self.rejected.sum(axis=1) > 1))
+        if not columns.size:
+            return
+        nearby = np.clip(columns[:, None] + [-2, -1, 1, 2], 0, len(self.data) - 1)
+        usual = np.median(self.fit.fitted[nearby], axis=1)
+        variance = self.noise.variance(usual + self.background[columns], columns)
+        high = self.good[columns] & (self.data[columns] - usual > 3 * np.sqrt(variance))
+        differs = (high & ~self.rejected[columns]).any(axis=1)
+        columns, high = columns[differs], high[differs]
+        if not columns.size:
+            return
+        first, first_cost = self.rejected[columns], self._cost(columns)
+        self.rejected[columns], self.variance[columns] = high, variance[differs]
+        self._refit(columns)
+        self._acquit(limit)
+        self._clip(limit)
+        if (worse := self._cost(columns) > first_cost).any():
+            self.rejected[columns[worse]] = first[worse]
+            self._refit(columns[worse])
+
+    def _cost(self, columns: Ints) -> Floats:
+        """Chi-squared, with a price for each rejected pixel that is double for a deficit."""
+        residual = self.data[columns] - self.fit.fitted[columns]
+        chi2 = residual**2 / (self.variance[columns] + self.tolerance[columns]) * self.good[columns]
+        price = self.threshold**2 * np.where(residual < 0, 2, 1)
+        return np.where(self.rejected[columns], price, chi2).sum(axis=1)
 
     def _weight(self, columns: Ints | slice) -> Floats:
         return (self.good[columns] & ~self.rejected[columns]) / self.variance[columns]

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .arrays import FWHM_PER_SIGMA, Floats, ratio
-from .bins import Bins, median_bins
+from .bins import Bins
 from .peaks import SURE, Peak, find_peak, sharpen
-from .plan import Pixels
 from .polynomials import TERMS, smooth
+from .slit import Slit
 
 _FIRST_REACH = 48  # rows either side
 _DETECTED = 6.0
@@ -29,16 +29,12 @@ class Sighting:
     snr: float = 0.0
 
 
-def scouting_bin_size(columns: int) -> int:
-    return max(columns // 48, min(columns // 4, 9), 1)
-
-
-def scout(pixels: Pixels, guesses: Sequence[float], guide: Floats | None = None) -> Sighting:
+def scout(slit: Slit, guesses: Sequence[float], guide: Floats | None = None) -> Sighting:
     """Follow the clearest star near any of `guesses`. `guide` is the path to expect."""
     guide = np.zeros(TERMS) if guide is None else guide
     for keep_lines in False, True:
         looks = [
-            _look(pixels, guesses, i, _FIRST_REACH, guide, keep_lines) for i in range(len(guesses))
+            _look(slit, guesses, i, _FIRST_REACH, guide, keep_lines) for i in range(len(guesses))
         ]
         # A look along the whole trace has more signal, but is blurred by its tilt.
         ranks = [(min(peak.snr, SURE), -peak.share, peak.snr) for _, peak in looks]
@@ -53,26 +49,26 @@ def scout(pixels: Pixels, guesses: Sequence[float], guide: Floats | None = None)
     while True:
         row, path = _follow(bins, peak, guide)
         extent = abs(bins.basis @ path).max() + 4 * peak.fwhm
-        if extent < reach or len(bins.rows) == pixels.shape[0]:
+        if extent < reach or len(bins.rows) == slit.shape[0]:
             which = int(np.argmin(abs(np.subtract(guesses, row))))
             return Sighting(which, row, peak.fwhm, path, peak.snr)
         reach *= 3
-        bins, wider = _look(pixels, guesses, which, reach, guide, keep_lines)
+        bins, wider = _look(slit, guesses, which, reach, guide, keep_lines)
         peak = wider if wider.snr >= _DETECTED else peak
 
 
 def _look(
-    pixels: Pixels,
+    slit: Slit,
     guesses: Sequence[float],
     which: int,
     reach: int,
     guide: Floats,
     keep_lines: bool,
 ) -> tuple[Bins, Peak]:
-    rows, columns = pixels.shape
+    rows, columns = slit.shape
     guess, others = guesses[which], np.delete(np.asarray(guesses, float), which)
-    cutout = pixels.cut(max(round(guess) - reach, 0), min(round(guess) + reach + 1, rows))
-    bins = median_bins(cutout, cutout.good, scouting_bin_size(columns), keep_lines)
+    first, stop = max(round(guess) - reach, 0), min(round(guess) + reach + 1, rows)
+    bins = slit.median_bins(first, stop, keep_lines)
     _fill_gaps(bins)
     path = bins.basis @ guide
     data = bins.straighten(bins.data, path)
@@ -94,9 +90,9 @@ def _look(
 
 def _fill_gaps(bins: Bins) -> None:
     """Take out the sky level, and bridge masked rows so that they do not look like structure."""
-    for data, precision in zip(bins.data, bins.precision, strict=True):
-        good = precision > 0
-        if good.any() and not good.all():
+    for index in np.flatnonzero((bins.precision == 0).any(axis=1)):
+        data, precision = bins.data[index], bins.precision[index]
+        if (good := precision > 0).any():
             data[:] = np.interp(bins.rows, bins.rows[good], data[good])
             precision[:] = np.interp(bins.rows, bins.rows[good], precision[good])
     bins.data -= np.median(bins.data, axis=1, keepdims=True)

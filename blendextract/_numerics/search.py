@@ -76,5 +76,6 @@ def unreal_neighbours(fit: BinnedFit) -> list[int]:
         source
         for slot, source in enumerate(members)
         if fit.model.sources[source].role is Role.NEIGHBOUR
+        and not fit.model.sources[source].fixed
         and (significance[slot] < _KEPT or fit.contrast(slot) < _BUMP_CONTRAST / 2)
     ]

@@ -1,17 +1,19 @@
 """The pixels of one window at full resolution, and the extraction of fluxes from them."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .arrays import Floats, masked_median, ratio, robust_sigma
 from .binned_fit import BinnedStrip, relative_misfit
-from .bins import Bins, choose_bounds, even_bounds, median_bins
+from .bins import Bins, choose_bounds, even_bounds
 from .columns import design_matrix, light, solve
 from .model import Model
 from .noise import learn_noise
-from .plan import Pixels, Role, Settings
+from .plan import Cutout, Role, Settings
 from .rejection import Clipper, line_tolerance, median_ratio_estimate
-from .scouting import scouting_bin_size
 from .sky import LEAST_TERMS, choose_sky_terms
+from .slit import Slit
 from .tilted_sky import follow_sky_lines
 from .windows import Window
 
@@ -25,17 +27,13 @@ _LEAST_COVERAGE = 0.02
 
 
 class Strip:
-    def __init__(self, pixels: Pixels, window: Window, path: Floats, settings: Settings) -> None:
+    def __init__(self, slit: Slit, window: Window, path: Floats, settings: Settings) -> None:
         self.window, self.path, self.settings = window, path, settings
-        self.height = pixels.shape[0]
+        self.slit = slit
         first, stop = window.rows(path)
-        self.cutout = pixels.cut(first, stop)
         self.rows = np.arange(first, stop)
         self.edges = np.arange(first, stop + 1) - 0.5
         self.inside = window.contains(self.rows, path)
-        self.good = self.cutout.good & self.inside
-        self.noise = learn_noise(self.cutout)
-        self.tilted = pixels.tilted_columns(first, stop) if settings.fit_sky else None
         terms = LEAST_TERMS if settings.sky_order is None else settings.sky_order + 1
         self.sky_terms = np.full(len(path), terms if settings.fit_sky else 0)
         self.members: list[int] = []
@@ -43,13 +41,21 @@ class Strip:
         self.spill: Floats | float = 0.0  # wings of the sources in other windows
         self.sky_lines: Floats | float = 0.0
         self._sample = slice(None, None, max(len(path) // _SAMPLED_COLUMNS, 1))
-        self.typical_noise = float(np.sqrt(np.median(self.cutout.variance[self._sample])))
+
+    @cached_property
+    def cutout(self) -> Cutout:
+        return self.slit.cut(*self.window.rows(self.path))
+
+    @cached_property
+    def typical_noise(self) -> float:
+        return float(np.sqrt(np.median(self.cutout.variance[self._sample])))
 
     def enrol(self, model: Model) -> None:
         self.members = [i for i, source in enumerate(model.sources) if self.window.holds(source)]
 
     def median_bins(self) -> BinnedStrip:
-        bins = median_bins(self.cutout, self.good, scouting_bin_size(len(self.path)))
+        bins = self.slit.median_bins(*self.window.rows(self.path))
+        bins.precision *= self.inside[bins.columns.astype(int)]
         terms = np.full(len(bins.data), self.sky_terms.max())
         return BinnedStrip(bins, self.members, terms, bins.precision)
 
@@ -107,6 +113,10 @@ class Strip:
         return np.where(self.coverage > _LEAST_COVERAGE, self.flux, 0)
 
     def _first_estimate(self, profiles: Floats) -> tuple[Floats, np.ndarray]:
+        self.good = self.cutout.good & self.inside
+        self.noise = learn_noise(self.cutout)
+        rows = self.window.rows(self.path)
+        self.tilted = self.slit.tilted_columns(*rows) if self.settings.fit_sky else None
         data = self.cutout.data - self.spill
         self.light, sky = median_ratio_estimate(profiles, data, self.good, self.settings.fit_sky)
         if self.tilted is not None:

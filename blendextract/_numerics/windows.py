@@ -9,7 +9,8 @@ from scipy.ndimage import median_filter
 from .arrays import Bools, Floats, Ints, ratio, robust_sigma
 from .bins import Bins, even_bounds
 from .cuts import SIGNIFICANT, mean_cut, survey
-from .plan import Pixels, Role, Settings, Source
+from .plan import Role, Settings, Source
+from .slit import Slit
 
 # In FWHM.
 _HALF_WINDOW = 10.0
@@ -42,7 +43,7 @@ class Window:
 
 
 def lay_out(
-    frames: Sequence[Pixels],
+    frames: Sequence[Slit],
     sources: Sequence[Source],
     path: Floats,
     fwhm: float,
@@ -50,17 +51,17 @@ def lay_out(
 ) -> tuple[list[Window], list[Source]]:
     """Windows that do not overlap, and the unlisted stars that are plain to see in them."""
     windows, neighbours = [], []
-    for frame, pixels in enumerate(frames):
+    for frame, slit in enumerate(frames):
         own = [s for s in sources if s.frame == frame]
         if own:
-            found, stars = _lay_out_frame(pixels, own, path, fwhm, settings)
+            found, stars = _lay_out_frame(slit, own, path, fwhm, settings)
             windows += [replace(w, frame=frame) for w in found]
             neighbours += [Source(row, Role.NEIGHBOUR, frame=frame) for row in stars]
     return windows, neighbours
 
 
 def _lay_out_frame(
-    pixels: Pixels, sources: Sequence[Source], path: Floats, fwhm: float, settings: Settings
+    slit: Slit, sources: Sequence[Source], path: Floats, fwhm: float, settings: Settings
 ) -> tuple[list[Window], list[float]]:
     rows = np.sort([s.row for s in sources])
     half = settings.window or max(_HALF_WINDOW * fwhm, _LEAST_HALF_WINDOW)
@@ -77,9 +78,9 @@ def _lay_out_frame(
         clusters, [-np.inf, *divides], [*divides, np.inf], strict=True
     ):
         low, high = max(cluster[0] - half, below), min(cluster[-1] + half, above)
-        looked_at = Window(0, low - margin - fwhm, high + margin + fwhm, (0, pixels.shape[0]))
-        bins, climb = survey(pixels, *looked_at.rows(path), path)
-        lit = _lit_rows(bins, cluster, climb, fwhm, pixels.shape[0])
+        looked_at = Window(0, low - margin - fwhm, high + margin + fwhm, (0, slit.shape[0]))
+        bins, climb = survey(slit, *looked_at.rows(path), path)
+        lit = _lit_rows(bins, cluster, climb, fwhm, slit.shape[0])
         if settings.find_neighbours and (cut := mean_cut(bins, lit, climb, fwhm)):
             for row in cut.stars():
                 inside = max(low - margin, below) <= row < min(high + margin, above)

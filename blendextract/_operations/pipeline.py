@@ -16,6 +16,7 @@ from .._numerics.fitting import FrameFit, fit_frame
 from .._numerics.outcome import summarise
 from .._numerics.plan import Role, Settings, Source
 from .._numerics.scouting import NoStarError, Sighting, scout
+from .._numerics.slit import Slit
 from .._results.result import BlendResult, Record
 from .._warnings import warn
 
@@ -27,28 +28,41 @@ def run(
     guide: Floats | None = None,
 ) -> BlendResult:
     """Fit `sources`, the listed ones first, and raise the fit's warnings."""
-    check_sources(sources, frames[0].shape[0])
-    frames = [with_sky(frame, sources, settings) for frame in frames]
-    sources, reference, sighting = locate(frames, sources, guide)
-    fit = fit_frame(frames, sources, reference, sighting, settings, guide)
-    result = make_result(frames[0], fit)
+    frame, fit, _ = fit_sources(frames, sources, settings, guide)
+    result = BlendResult(make_record(frame, fit))
     for message in result.warnings:
         warn(message)
     return result
 
 
-def with_sky(frame: Frame, sources: Sequence[Source], settings: Settings) -> Frame:
+def fit_sources(
+    frames: Sequence[Frame],
+    sources: Sequence[Source],
+    settings: Settings,
+    guide: Floats | None = None,
+) -> tuple[Frame, FrameFit, Sighting]:
+    """The first frame as the fit saw it, the fit, and the first sight of its reference star."""
+    check_sources(sources, frames[0].shape[0])
+    rows = [source.row for source in sources]
+    frames = [with_sky(frame, rows, settings) for frame in frames]
+    slits = [Slit(frame, rows) for frame in frames]
+    sources, reference, sighting = _locate(slits, sources, guide)
+    return frames[0], fit_frame(slits, sources, reference, sighting, settings, guide), sighting
+
+
+def with_sky(frame: Frame, rows: Sequence[float], settings: Settings) -> Frame:
     """The frame as the fit is to see it: with its sky left in, or taken off."""
     if settings.fit_sky:
         return replace(frame, sky=None)
     if settings.sky == "none" or frame.sky is not None:
         return frame
-    rows = [source.row for source in sources]
-    return replace(frame, sky=fit_sky_image(frame, rows, None, settings, whole_slit=False))
+    return replace(
+        frame, sky=fit_sky_image(Slit(frame, rows), rows, None, settings, whole_slit=False)
+    )
 
 
-def locate(
-    frames: Sequence[Frame], sources: Sequence[Source], guide: Floats | None = None
+def _locate(
+    frames: Sequence[Slit], sources: Sequence[Source], guide: Floats | None = None
 ) -> tuple[list[Source], int, Sighting]:
     """Make sure of every template, and choose the star whose trace the others follow."""
     sources = list(sources)
@@ -68,7 +82,7 @@ def locate(
 
 
 def _scout(
-    frame: Frame, rows: list[float], guide: Floats | None, place: str, remedy: str
+    frame: Slit, rows: list[float], guide: Floats | None, place: str, remedy: str
 ) -> Sighting:
     try:
         return scout(frame, rows, guide)
@@ -85,7 +99,7 @@ def _scout(
         ) from None
 
 
-def make_result(frame: Frame, fit: FrameFit) -> BlendResult:
+def make_record(frame: Frame, fit: FrameFit) -> Record:
     outcome = summarise(fit)
     if frame.sky is not None:
         outcome = replace(outcome, sky=outcome.sky + frame.sky.sky[outcome.rows])
@@ -104,7 +118,7 @@ def make_result(frame: Frame, fit: FrameFit) -> BlendResult:
         "wavelengths": frame.wavelengths.origin,
     }
     axes = np.array([frame.wavelengths.along(trace).value for trace in traces])
-    record = Record(
+    return Record(
         outcome=outcome,
         axes=u.Quantity(axes, frame.wavelengths.unit),
         unit=frame.unit,
@@ -114,4 +128,3 @@ def make_result(frame: Frame, fit: FrameFit) -> BlendResult:
         meta=meta,
         warnings=tuple(doubts(fit, outcome)),
     )
-    return BlendResult(record)

@@ -15,6 +15,7 @@ from .._input.options import make_settings
 from .._input.sources import as_list, check_on_frame, position_of
 from .._numerics.background import fit_sky_image
 from .._numerics.polynomials import TERMS
+from .._numerics.slit import Slit
 from .._warnings import warn
 from .images import ImageOptions, SkySubtracted, as_spectrum, image_options, read_image
 from .trace import follow
@@ -74,7 +75,7 @@ class SkyBackground(Background):
         if width is not None:
             width = positive_number("width", width, [u.pix])
         settings = make_settings({"sky_order": order, "clip": clip})
-        self._sky = fit_sky_image(frame, rows, width, settings)
+        self._sky = fit_sky_image(Slit(frame, rows), rows, width, settings)
         self._rows = rows
         near = np.round(rows).astype(int).clip(0, frame.shape[0] - 1) if rows else slice(None)
         self._near = self._sky.sky[near], self._sky.variance[near]

@@ -63,8 +63,6 @@ def _figures(outcome: Outcome, source: int) -> dict[str, float]:
         if other != source
     ]
     modes = outcome.error_modes[:, source, usable].sum(axis=1, dtype=float)
-    row, column = np.nonzero(outcome.rejected)
-    distance = abs(outcome.rows[row] - outcome.traces[source, column])
     figures = {
         "position": outcome.positions[source],
         "position_error": outcome.position_errors[source],
@@ -72,7 +70,7 @@ def _figures(outcome: Outcome, source: int) -> dict[str, float]:
         "correlation": max(correlations, key=abs, default=0.0),
         "systematic": float(ratio(np.linalg.norm(modes), abs(flux.sum()))),
         "chi2": _median(outcome.chi2[usable]),
-        "rejected": int(np.sum(distance <= np.maximum(outcome.widths[source, column], 1))),
+        "rejected": len(outcome.hit_columns(source)),
         "masked": int(np.sum(~usable)),
     }
     if np.isfinite(outcome.extents).any():
