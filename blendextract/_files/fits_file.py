@@ -7,7 +7,7 @@ import lzma
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,7 +19,7 @@ MAX_PIXELS = 100_000_000
 MAX_UNPACKED_BYTES = 2 * 2**30
 MAX_HDUS = 1000
 
-_BLOCK = 2880
+BLOCK = 2880
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -30,14 +30,9 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
 @contextmanager
 def open_fits(path: Path) -> Iterator[list[Any]]:
     """Yield the HDUs of a complete FITS file, with integers left unscaled."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; give a FITS file")
-    if not path.is_file():
-        raise FileNotFoundError(f"{path}: no such file")
-    with path.open("rb") as file, warnings.catch_warnings():
+    with plain_stream(path) as stream, warnings.catch_warnings():
         # Faults in a header are mended later, and a short file is an error here.
         warnings.simplefilter("ignore", AstropyWarning)
-        stream = _unpacked(file, path)
         size = stream.seek(0, io.SEEK_END)
         stream.seek(0)
         with reporting_damage(path):
@@ -52,7 +47,7 @@ def open_fits(path: Path) -> Iterator[list[Any]]:
                 end = extent["datLoc"] + extent["datSpan"]
                 stream.seek(min(end, size))
                 # Some writers leave out the padding of the last block.
-                truncated = end - size >= _BLOCK or stream.read(4) == b"XTEN"
+                truncated = end - size >= BLOCK or stream.read(4) == b"XTEN"
             if truncated:
                 check_size(getattr(hdus[-1], "shape", ()), path)
                 raise OSError(f"{path} is truncated; copy or download it again")
@@ -61,6 +56,20 @@ def open_fits(path: Path) -> Iterator[list[Any]]:
                 if not isinstance(hdu, fits.PrimaryHDU | ExtensionHDU):
                     raise OSError(f"{path} is damaged at HDU {index}; copy or download it again")
             yield hdus
+
+
+def plain_stream(path: Path) -> IO[bytes]:
+    """Open a FITS file's bytes, unpacked if need be."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give a FITS file")
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such file")
+    with ExitStack() as stack:
+        file = stack.enter_context(path.open("rb"))
+        if (stream := _unpacked(file, path)) is file:
+            stack.pop_all()
+    stream.seek(0)
+    return stream
 
 
 @contextmanager
@@ -88,7 +97,7 @@ def check_size(shape: tuple[int, ...], path: Path) -> None:
 
 def _unpacked(file: IO[bytes], path: Path) -> IO[bytes]:
     """Return the plain FITS bytes. Unpacking once is quicker than seeking in a packed file."""
-    start = file.read(_BLOCK)
+    start = file.read(BLOCK)
     unpack = next((how for magic, how in _UNPACKERS.items() if start.startswith(magic)), None)
     if unpack is None:
         _check_start(start, path)
@@ -97,7 +106,7 @@ def _unpacked(file: IO[bytes], path: Path) -> IO[bytes]:
     plain = io.BytesIO()
     with unpack(file) as packed:
         with reporting_damage(path):
-            chunk = packed.read(_BLOCK)
+            chunk = packed.read(BLOCK)
         _check_start(chunk, path)
         while chunk:
             plain.write(chunk)

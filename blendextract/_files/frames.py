@@ -1,7 +1,6 @@
 """Read an observatory's FITS file as a frame with a unit, an uncertainty and a mask."""
 
 import os
-import warnings
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from astropy.nddata import CCDData, NDUncertainty, StdDevUncertainty, VarianceUn
 from numpy.typing import ArrayLike
 
 from .._input.numbers import positive_number
-from .._warnings import BlendWarning
+from .._warnings import warn
 from . import detector
 from .bias import subtract_bias
 from .hdus import StoredImage, read_image
@@ -21,7 +20,7 @@ from .noise import Detector, frame_variance
 from .notes import Notes, reading_notes
 from .orientation import dispersion_axis
 
-__all__ = ["read_frame", "reading_notes"]
+__all__ = ["load_frame", "read_frame", "reading_notes"]
 
 
 def read_frame(
@@ -78,6 +77,24 @@ def read_frame(
         If the noise had to be estimated or disagrees with the scatter in the sky, or if a bias
         level seems to remain.
     """
+    options = {"hdu": hdu, "gain": gain, "read_noise": read_noise, "bias": bias}
+    ccd, doubts = load_frame(path, disp_axis=disp_axis, saturation=saturation, **options)
+    for doubt in doubts:
+        warn(f"{Path(path).name}: {doubt}")
+    return ccd
+
+
+def load_frame(
+    path: str | os.PathLike[str],
+    *,
+    hdu: Any = None,
+    gain: Any = None,
+    read_noise: Any = None,
+    bias: Any = None,
+    disp_axis: Any = None,
+    saturation: Any = None,
+) -> tuple[CCDData, list[str]]:
+    """As `read_frame`, but it returns its doubts, which a worker process could not raise."""
     gain = _checked("gain", gain, [u.electron / u.adu, u.electron / u.count])
     read_noise = _checked("read_noise", read_noise, [u.electron], zero=True)
     _checked("saturation", getattr(saturation, "value", saturation), [], infinite=True)
@@ -116,11 +133,10 @@ def read_frame(
     header["BUNIT"] = unit.to_string()
     header["DISPAXIS"] = (2 - axis, "dispersion axis: 1 horizontal, 2 vertical")
     notes.store(header)
-    for doubt in notes.doubts:
-        warnings.warn(f"{file.name}: {doubt}", BlendWarning, stacklevel=2)
-    return CCDData(
+    ccd = CCDData(
         image.data, unit=unit, uncertainty=uncertainty, mask=image.mask, meta=header, wcs=wcs
     )
+    return ccd, notes.doubts
 
 
 def _checked(name: str, value: Any, units: list[u.UnitBase], **allowed: bool) -> float | None:

@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,11 +14,12 @@ import numpy as np
 from astropy.io import fits
 
 from .. import __version__
+from .._input.variance import POWERS
+from .._results.spectrum import fits_unit
 from .atomic import atomic_file
 
 FORMAT = 1
 READERS = {"frame": "BlendResult.read", "series": "SeriesResult.read"}
-_NEAREST_FITS_UNIT = {u.electron: u.count, u.DN: u.adu}
 _TFORMS = {"f8": "D", "f4": "E", "i8": "K", "i4": "J", "i2": "I", "b1": "L"}
 
 
@@ -56,12 +58,6 @@ def check_kind(header: fits.Header, kind: str, name: object) -> None:
         raise ValueError(f"{name} holds the result of a {found}; open it with {READERS[found]}")
 
 
-def fits_unit(unit: u.UnitBase) -> u.UnitBase:
-    """The nearest unit that FITS knows: electrons become counts, and DN becomes ADU."""
-    bases = [_NEAREST_FITS_UNIT.get(base, base) for base in unit.bases]
-    return u.CompositeUnit(unit.scale, bases, unit.powers)
-
-
 def unit_text(unit: u.UnitBase) -> str | None:
     try:
         return fits_unit(unit).to_string("fits") or None
@@ -82,17 +78,61 @@ def table_hdu(name: str, columns: Mapping[str, Any]) -> fits.BinTableHDU:
     return fits.BinTableHDU.from_columns(built, name=name)
 
 
-def facts_hdu(facts: Mapping[str, Any]) -> fits.BinTableHDU:
-    """JSON keeps any text whole in the ASCII that FITS allows."""
-    values = [json.dumps(value) for value in facts.values()]
-    return table_hdu("META", {"key": list(facts), "value": values})
+def image_hdu(name: str, array: np.ndarray, unit: u.UnitBase | None = None) -> fits.ImageHDU:
+    hdu = fits.ImageHDU(array.view(np.uint8) if array.dtype == bool else array, name=name)
+    if unit is not None and (text := unit_text(unit)):
+        hdu.header["BUNIT"] = text
+    return hdu
 
 
-def read_facts(hdu: fits.BinTableHDU) -> dict[str, Any]:
-    return {
-        key: json.loads(value)
-        for key, value in zip(hdu.data["key"], hdu.data["value"], strict=True)
+def source_labels(listed: int, measured: int) -> list[str]:
+    """The suffixes of table columns: indices into the spectra, then ``t0`` on for templates."""
+    return [*map(str, range(listed)), *(f"t{i}" for i in range(measured - listed))]
+
+
+def stacked_columns(table: fits.BinTableHDU, name: str, labels: list[str]) -> np.ndarray:
+    return np.array([native(table.data[f"{name}_{label}"]) for label in labels])
+
+
+def description_hdus(record: Any, more: Mapping[str, Any]) -> list[fits.BinTableHDU]:
+    """The image's header, and how the result was made. JSON keeps any text whole in ASCII."""
+    with warnings.catch_warnings(action="ignore", category=fits.verify.VerifyWarning):
+        text = record.header.tostring(padding=False).encode("ascii", "replace").decode()
+    facts = {
+        "unit": record.unit.to_string(),
+        "axis_unit": record.axes.unit.to_string(),
+        "uncertainty": record.uncertainty_class.__name__,
+        "meta": record.meta,
+        "warnings": record.warnings,
+        **more,
     }
+    values = [json.dumps(value, default=_as_json) for value in facts.values()]
+    return [
+        table_hdu("HEADER", {"card": [text[i : i + 80] for i in range(0, len(text), 80)]}),
+        table_hdu("META", {"key": list(facts), "value": values}),
+    ]
+
+
+def read_description(named: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields that both kinds of record have, and all the facts."""
+    table = named["META"].data
+    facts = dict(zip(table["key"], map(json.loads, table["value"]), strict=True))
+    facts["axis_unit"] = u.Unit(facts["axis_unit"])
+    cards = "".join(card.ljust(80) for card in named["HEADER"].data["card"])
+    fields = {
+        "unit": u.Unit(facts["unit"], parse_strict="silent"),
+        "uncertainty_class": {kind.__name__: kind for kind in POWERS}[facts["uncertainty"]],
+        "header": fits.Header.fromstring(cards),
+        "meta": facts["meta"],
+        "warnings": tuple(facts["warnings"]),
+    }
+    return fields, facts
+
+
+def _as_json(value: Any) -> Any:
+    """What a user may have added to ``meta``."""
+    plain = isinstance(value, np.ndarray | np.generic) and not isinstance(value, u.Quantity)
+    return value.tolist() if plain else str(value)
 
 
 def native(array: Any) -> np.ndarray:

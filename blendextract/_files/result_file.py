@@ -2,7 +2,6 @@
 
 import io
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,19 +10,20 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from .._input.variance import POWERS
 from .._numerics.outcome import Outcome
 from .._results.result import Record
 from .fits_file import open_fits, reporting_damage
 from .parts import (
     check_kind,
-    facts_hdu,
+    description_hdus,
+    image_hdu,
     native,
     primary_hdu,
-    read_facts,
+    read_description,
     result_file,
+    source_labels,
+    stacked_columns,
     table_hdu,
-    unit_text,
 )
 
 _IN_FLUX_UNIT = ("model", "sky", "residual", "pixel_sigma", "error_modes", "cut_light")
@@ -40,7 +40,7 @@ _ARRAYS = (
     "bin_values",
     "bin_errors",
 )
-_NUMBERS = ("listed", "height", "reference")
+_NUMBERS = ("listed", "height", "reference", "sky_noise")
 
 
 def write_result(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
@@ -60,22 +60,10 @@ def to_bytes(record: Record) -> bytes:
     outcome = record.outcome
     hdus = [primary_hdu("frame", record.header), _spectra_hdu(record), _sources_hdu(outcome)]
     for name in _ARRAYS:
-        array = getattr(outcome, name)
-        hdus.append(
-            fits.ImageHDU(array.view(np.uint8) if array.dtype == bool else array, name=name)
-        )
-        if name in _IN_FLUX_UNIT and (unit := unit_text(record.unit)):
-            hdus[-1].header["BUNIT"] = unit
-    facts = {
-        "unit": record.unit.to_string(),
-        "axis_unit": record.axes.unit.to_string(),
-        "uncertainty": record.uncertainty_class.__name__,
-        "disp_axis": record.disp_axis,
-        **{name: int(getattr(outcome, name)) for name in _NUMBERS},
-        "meta": record.meta,
-        "warnings": record.warnings,
-    }
-    hdus += [table_hdu("HEADER", {"card": _cards(record.header)}), facts_hdu(facts)]
+        unit = record.unit if name in _IN_FLUX_UNIT else None
+        hdus.append(image_hdu(name, getattr(outcome, name), unit))
+    facts = {name: getattr(outcome, name) for name in _NUMBERS}
+    hdus += description_hdus(record, facts | {"disp_axis": record.disp_axis})
     stream = io.BytesIO()
     fits.HDUList(hdus).writeto(stream, output_verify="ignore")
     return stream.getvalue()
@@ -84,11 +72,6 @@ def to_bytes(record: Record) -> bytes:
 def from_bytes(content: bytes) -> Record:
     with fits.open(io.BytesIO(content)) as hdus:
         return _record(list(hdus))
-
-
-def source_labels(listed: int, measured: int) -> list[str]:
-    """The suffixes of table columns: indices into the spectra, then ``t0`` on for templates."""
-    return [*map(str, range(listed)), *(f"t{i}" for i in range(measured - listed))]
 
 
 def _spectra_hdu(record: Record) -> fits.BinTableHDU:
@@ -115,26 +98,17 @@ def _sources_hdu(outcome: Outcome) -> fits.BinTableHDU:
     return table_hdu("SOURCES", columns)
 
 
-def _cards(header: fits.Header) -> list[str]:
-    with warnings.catch_warnings(action="ignore", category=fits.verify.VerifyWarning):
-        text = header.tostring(padding=False).encode("ascii", "replace").decode()
-    return [text[start : start + 80] for start in range(0, len(text), 80)]
-
-
 def _record(hdus: Sequence[Any]) -> Record:
     named = {hdu.name: hdu for hdu in hdus}
-    facts = read_facts(named["META"])
+    shared, facts = read_description(named)
     spectra, sources = named["SPECTRA"].data, named["SOURCES"].data
     arrays = {name: _array(named[name.upper()]) for name in _ARRAYS}
     arrays["rejected"] = arrays["rejected"].astype(bool)
     labels = source_labels(facts["listed"], arrays["covariance"].shape[1])
 
-    def stacked(name: str) -> np.ndarray:
-        return np.array([native(spectra[f"{name}_{label}"]) for label in labels])
-
     outcome = Outcome(
-        flux=stacked("flux"),
-        masked=stacked("mask"),
+        flux=stacked_columns(named["SPECTRA"], "flux", labels),
+        masked=stacked_columns(named["SPECTRA"], "mask", labels),
         chi2=native(spectra["chi2"]),
         flags=native(spectra["flags"]),
         positions=native(sources["position"]),
@@ -143,18 +117,9 @@ def _record(hdus: Sequence[Any]) -> Record:
         **{name: facts[name] for name in _NUMBERS},
         **arrays,
     )
-    cards = "".join(card.ljust(80) for card in named["HEADER"].data["card"])
-    return Record(
-        outcome=outcome,
-        axes=stacked("wavelength") << u.Unit(facts["axis_unit"]),
-        unit=u.Unit(facts["unit"], parse_strict="silent"),
-        uncertainty_class={kind.__name__: kind for kind in POWERS}[facts["uncertainty"]],
-        disp_axis=facts["disp_axis"],
-        header=fits.Header.fromstring(cards),
-        meta=facts["meta"],
-        warnings=tuple(facts["warnings"]),
-    )
+    axes = stacked_columns(named["SPECTRA"], "wavelength", labels) << facts["axis_unit"]
+    return Record(outcome=outcome, axes=axes, disp_axis=facts["disp_axis"], **shared)
 
 
 def _array(hdu: Any) -> np.ndarray:
-    return np.zeros(hdu.shape) if hdu.data is None else native(hdu.data)
+    return np.zeros(hdu.shape, np.float32) if hdu.data is None else native(hdu.data)

@@ -46,6 +46,7 @@ class Outcome:
     shapes: Floats  # (source, column)
     chi2: Floats  # (column,)
     flags: Ints  # (column,)
+    sky_noise: float  # of a typical pixel
 
     # The images cover only the fitted `rows` of a frame of `height` rows: (row, column).
     height: int
@@ -117,6 +118,7 @@ def summarise(fit: FrameFit) -> Outcome:
         widths=widths,
         shapes=shapes,
         chi2=chi2,
+        sky_noise=fit.strips[fit.home(0)].typical_noise,
         flags=flags.astype(np.int16),
         **_images(fit),
         **_bin_fits(fit),

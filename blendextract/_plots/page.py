@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from .._numerics.outcome import Outcome
 from .._results.result import Record
-from .style import OTHER, axis_label, colour, draw, draw_spectrum, fit_limits
+from .style import OTHER, axis_label, colour, draw, draw_spectrum, page_title, source_axes
 
 _MARGIN = 4.0  # FWHM shown beyond the sources
 _MOST_IMAGE_COLUMNS = 400
@@ -17,12 +17,7 @@ _MOST_CUTS = 4
 
 def plot_result(record: Record, panel: str | None, figure: Figure | None) -> Figure:
     panels = {"images": _images, "cuts": _cuts, "spectra": _spectra, "profile": _profile}
-    count = len(record.warnings)
-    parts = [
-        str(record.header.get("OBJECT") or "").strip(),
-        f"{count} warning{'s' * (count != 1)}: see the summary" * bool(count),
-    ]
-    return draw(panels, record, panel, figure, " — ".join(filter(None, parts)))
+    return draw(panels, record, panel, figure, page_title(record))
 
 
 def _label(outcome: Outcome, source: int) -> str:
@@ -43,11 +38,17 @@ def _rows_near(outcome: Outcome, sources: list[int], columns: slice) -> np.ndarr
     return (outcome.rows > traces.min() - margin) & (outcome.rows < traces.max() + margin)
 
 
+def _says_no_images(figure: Any, outcome: Outcome) -> bool:
+    if not outcome.model.size:
+        figure.text(0.5, 0.5, "The images were not kept; use keep_images=True.", ha="center")
+    return not outcome.model.size
+
+
 def _images(figure: Any, record: Record) -> None:
     outcome = record.outcome
-    near = np.any(
-        [_rows_near(outcome, b, slice(None)) for b in _blends(outcome, range(outcome.listed))], 0
-    )
+    if _says_no_images(figure, outcome):
+        return
+    near = _rows_near(outcome, list(range(outcome.listed)), slice(None))
     rows, columns = outcome.rows[near], outcome.flux.shape[1]
     step = -(-columns // _MOST_IMAGE_COLUMNS)
     starts = np.arange(0, columns, step)
@@ -93,6 +94,8 @@ def _images(figure: Any, record: Record) -> None:
 
 def _cuts(figure: Any, record: Record) -> None:
     outcome = record.outcome
+    if _says_no_images(figure, outcome):
+        return
     measured = len(outcome.flux)
     groups = _blends(outcome, range(outcome.listed))[: _MOST_CUTS - 1]
     if measured > outcome.listed and outcome.cut_light[:, outcome.reference].any():
@@ -133,17 +136,16 @@ def _cuts(figure: Any, record: Record) -> None:
 
 def _spectra(figure: Any, record: Record) -> None:
     outcome = record.outcome
-    shared = len(all_axes := figure.subplots(min(outcome.listed, 6), sharex=True, squeeze=False))
-    for source in range(outcome.listed):
-        axes, axis = all_axes[source % shared, 0], record.axes.value[source]
-        flux, sigma = outcome.flux[source], outcome.sigma[source]
+    for source, axes in enumerate(
+        source_axes(figure, outcome.listed, axis_label(record.axes.unit))
+    ):
+        axis, flux, sigma = record.axes.value[source], outcome.flux[source], outcome.sigma[source]
         draw_spectrum(axes, axis, flux, sigma, colour(source), _label(outcome, source))
-        axes.plot(axis, outcome.systematic[source], "--", color=OTHER, lw=0.8, label="systematic")
-        if outcome.listed > shared:
-            fit_limits(axes, outcome.flux[source % shared : outcome.listed : shared], floor=0)
+        axes.plot(
+            axis, outcome.systematic[source], "--", color="black", linewidth=0.8, label="systematic"
+        )
         axes.legend(fontsize="x-small", loc="upper right", ncols=3)
         axes.set_ylabel(str(record.unit))
-    all_axes[-1, 0].set_xlabel(axis_label(record.axes.unit))
 
 
 def _profile(figure: Any, record: Record) -> None:

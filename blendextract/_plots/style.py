@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_MOST_AXES = 6
 OTHER = "0.45"
 PAGE_SIZE = (13.0, 10.0)
 PANEL_SIZE = (9.0, 6.0)
@@ -17,6 +18,25 @@ PANEL_SIZE = (9.0, 6.0)
 
 def colour(source: int) -> str:
     return _COLOURS[source % len(_COLOURS)]
+
+
+def page() -> Figure:
+    """A figure that needs no screen."""
+    return Figure(PAGE_SIZE, layout="constrained")
+
+
+def page_title(record: Any) -> str:
+    count = len(record.warnings)
+    name = str(record.header.get("OBJECT") or "").strip()
+    warned = f"{count} warning{'s' * (count != 1)}: see the summary" * bool(count)
+    return " — ".join(filter(None, (name, warned)))
+
+
+def source_axes(figure: Any, sources: int, label: str) -> list[Axes]:
+    """Stacked axes, one for each source. Beyond a few, sources share them in turn."""
+    stack = figure.subplots(min(sources, _MOST_AXES), sharex=True, squeeze=False)[:, 0]
+    stack[-1].set_xlabel(label)
+    return [stack[source % len(stack)] for source in range(sources)]
 
 
 def draw(
@@ -50,7 +70,7 @@ def axis_label(unit: u.UnitBase) -> str:
     return f"{kind} ({unit})"
 
 
-def fit_limits(axes: Axes, values: np.ndarray, floor: float | None = None) -> None:
+def _fit_limits(axes: Axes, values: np.ndarray, floor: float | None = None) -> None:
     """Frame the bulk of the values, so that a few wild ones do not flatten the rest."""
     finite = values[np.isfinite(values)]
     if not finite.size:
@@ -69,4 +89,8 @@ def draw_spectrum(
     axes.fill_between(axis, flux - sigma, flux + sigma, color=shade, alpha=0.25, linewidth=0)
     axes.plot(axis, flux, color=shade, linewidth=0.6, label=label)
     axes.plot(axis, sigma, color="black", linewidth=0.6, label="1σ")
-    fit_limits(axes, flux, floor=0)
+    _fit_limits(
+        axes,
+        np.concatenate([line.get_ydata() for line in axes.lines if line.get_color() != "black"]),
+        floor=0,
+    )

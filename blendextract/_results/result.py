@@ -13,11 +13,10 @@ from astropy.table import QTable
 from specutils import Spectrum, SpectrumList
 
 from .._input.numbers import whole_number
-from .._input.variance import as_uncertainty
 from .._numerics.outcome import Outcome
 from .._warnings import warn
 from .bands import BandMeasurement, band_means, band_shares, ratio_of_means
-from .spectrum import ExtractedSpectrum
+from .spectrum import extracted_spectrum
 from .summary import describe, source_table
 
 if TYPE_CHECKING:
@@ -206,13 +205,25 @@ class BlendResult:
         return BandMeasurement(*(figure * u.one for figure in figures))
 
     def plot(self, panel: str | None = None, *, figure: "Figure | None" = None) -> "Figure":
-        """Draw the fit on one page, or one of its panels alone."""
+        """Draw the fit on one page, or one of its panels alone; see :doc:`/judging`.
+
+        Parameters
+        ----------
+        panel : {"images", "cuts", "spectra", "profile"}, optional
+            The panel to draw alone.
+        figure : `~matplotlib.figure.Figure`, optional
+            An empty figure to draw in. By default a new one from pyplot.
+
+        Returns
+        -------
+        `~matplotlib.figure.Figure`
+        """
         from .._plots.page import plot_result
 
         return plot_result(self._record, panel, figure)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the whole result to one FITS file."""
+        """Write the whole result to one FITS file; see :doc:`/files`."""
         from .._files.result_file import write_result
 
         write_result(self._record, path, overwrite)
@@ -237,20 +248,12 @@ class BlendResult:
 
     def _spectrum(self, index: int) -> Spectrum:
         record, outcome = self._record, self._outcome
-        variance = outcome.covariance[:, index, index]
-        return ExtractedSpectrum(
-            flux=outcome.flux[index] * record.unit,
-            spectral_axis=record.axes[index].copy(),
-            uncertainty=as_uncertainty(variance, record.uncertainty_class),
-            mask=outcome.masked[index].copy(),
-            meta={
-                "header": record.header.copy(),
-                "position": float(outcome.positions[index]),
-                "position_error": float(outcome.position_errors[index]),
-            },
-        )
+        flux, variance = outcome.flux[index], outcome.sigma[index] ** 2
+        return extracted_spectrum(record, index, flux, variance, outcome.positions[index])
 
     def _image(self, fitted_rows: np.ndarray, blank: float) -> np.ndarray:
+        if not fitted_rows.size:
+            raise ValueError("The images were not kept; give keep_images=True to deblend_series.")
         image = np.full((self._outcome.height, fitted_rows.shape[1]), blank)
         image[self._outcome.rows] = fitted_rows
         return image if self._record.disp_axis == 1 else image.T

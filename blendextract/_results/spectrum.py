@@ -2,9 +2,15 @@
 
 from typing import Any
 
+import astropy.units as u
+import numpy as np
 import specutils
+from astropy.io.registry import UnifiedReadWrite, UnifiedReadWriteMethod
 from specutils import Spectrum
 
+from .._input.variance import as_uncertainty
+
+_NEAREST_FITS_UNIT = {u.electron: u.count, u.DN: u.adu}
 _Base: Any = getattr(specutils, "Spectrum1D", Spectrum)
 
 
@@ -32,6 +38,53 @@ class ExtractedSpectrum(_Base):
             "meta": {key: value for key, value in self.meta.items() if key != "original_wcs"},
         }
         return _rebuild, (parts,)
+
+
+class _Write(UnifiedReadWrite):
+    """Write the spectrum with specutils. FITS knows no electrons, so they are saved as counts."""
+
+    def __init__(self, instance: Any, cls: type) -> None:
+        super().__init__(instance, cls, "write", registry=None)
+
+    def __call__(self, path: Any, *args: Any, **kwargs: Any) -> None:
+        spectrum = self._instance
+        unit = fits_unit(spectrum.unit)
+        if unit != spectrum.unit:
+            kind = type(spectrum.uncertainty)
+            uncertainty = spectrum.uncertainty and kind(spectrum.uncertainty.array)
+            spectrum = Spectrum(
+                spectrum.data << unit,
+                spectrum.spectral_axis,
+                spectrum.spectral_axis_index,
+                uncertainty=uncertainty,
+                mask=spectrum.mask,
+                meta=spectrum.meta,
+            )
+        self.registry.write(spectrum, path, *args, **kwargs)
+
+
+ExtractedSpectrum.write = UnifiedReadWriteMethod(_Write)
+
+
+def fits_unit(unit: u.UnitBase) -> u.UnitBase:
+    """The nearest unit that FITS knows: electrons become counts, and DN becomes ADU."""
+    if not set(getattr(unit, "bases", ())) & set(_NEAREST_FITS_UNIT):
+        return unit
+    bases = [_NEAREST_FITS_UNIT.get(base, base) for base in unit.bases]
+    return u.CompositeUnit(unit.scale, bases, unit.powers)
+
+
+def extracted_spectrum(
+    record: Any, index: int, flux: np.ndarray, variance: np.ndarray, position: float
+) -> Spectrum:
+    """One source's spectrum in the terms of a result's record, masked where the flux is NaN."""
+    return ExtractedSpectrum(
+        flux=flux * record.unit,
+        spectral_axis=record.axes[index].copy(),
+        uncertainty=as_uncertainty(variance, record.uncertainty_class),
+        mask=np.isnan(flux),
+        meta={"header": record.header.copy(), "position": float(position)},
+    )
 
 
 def _rebuild(parts: dict[str, Any]) -> ExtractedSpectrum:

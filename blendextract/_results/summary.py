@@ -48,9 +48,16 @@ def describe(outcome: Outcome, axes: u.Quantity, unit: u.UnitBase, warnings: Seq
             f"{columns} columns from {axes.value[0, 0]:.6g} to {axes.value[0, -1]:.6g} {axes.unit}",
             "; ".join(facts),
             *source_table(outcome).pformat(max_lines=-1, max_width=-1),
-            *(textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in warnings),
+            *warning_lines(warnings),
         ]
     )
+
+
+def warning_lines(warnings: Sequence[str]) -> list[str]:
+    return [
+        textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ", break_long_words=False)
+        for text in warnings
+    ]
 
 
 def _figures(outcome: Outcome, source: int) -> dict[str, float]:

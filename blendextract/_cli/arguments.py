@@ -1,0 +1,128 @@
+"""The commands and their flags."""
+
+import argparse
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+
+_SHAPES = ("sersic", "gaussian")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="blendextract",
+        description="Separate the spectra of stars that overlap on a long slit.",
+    )
+    parser.add_argument("--version", action="version", version=f"blendextract {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        # Without abbreviations, a new flag can never break an old script.
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    demo = command("demo", "deblend a simulated frame, and compare with the truth")
+    demo.add_argument(
+        "-o", "--output", metavar="FILE", help="default: a new blendextract-demo.fits"
+    )
+    _add_overwrite(demo)
+
+    find = command("find", "list the sources on a slit, and print the command to extract them")
+    find.add_argument("file", metavar="FILE", help="a FITS frame")
+    _add_reading(find)
+
+    extract = command("extract", "separate the spectra in one frame, or in a series of frames")
+    extract.add_argument(
+        "files", nargs="+", metavar="FILE", help="FITS frames; several make a series"
+    )
+    extract.add_argument(
+        "--sources",
+        nargs="+",
+        required=True,
+        type=_source,
+        metavar="ROW",
+        help="0-based positions along the slit at the middle column, good to a pixel; "
+        "add :sersic or :gaussian for a galaxy, as in 61.5:sersic",
+    )
+    extract.add_argument(
+        "--template", nargs="+", type=float, metavar="ROW", help="isolated stars, if any"
+    )
+    extract.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="default: the first frame's name with _deblended.fits",
+    )
+    extract.add_argument(
+        "--plot",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="save a picture, by default as a PNG beside the output",
+    )
+    _add_overwrite(extract)
+    extract.add_argument(
+        "--wavelengths",
+        metavar="FILE",
+        help="a text or FITS table, a wavelength image or a calibrated spectrum",
+    )
+    extract.add_argument("--fix-positions", action="store_true", help="do not refine the positions")
+    extract.add_argument("--preset", choices=["hynes2002"], help="make the paper's choices")
+    extract.add_argument(
+        "--jobs", type=_count, default=1, metavar="N", help="processes for a series (default 1)"
+    )
+    _add_reading(extract)
+    return parser.parse_args(arguments)
+
+
+def _add_overwrite(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the frame", "By default these come from the file.")
+    group.add_argument("--hdu", type=_hdu, help="the image's index or name, or NAME,VERSION")
+    group.add_argument("--gain", type=float, help="electrons per ADU")
+    group.add_argument("--read-noise", type=float, metavar="NOISE", help="in electrons")
+    group.add_argument("--bias", type=_level_or_file, help="a level or a FITS frame to subtract")
+    group.add_argument(
+        "--saturation", type=float, metavar="LEVEL", help="mask pixels from this level up"
+    )
+    group.add_argument(
+        "--disp-axis", type=int, choices=[1, 0], help="the dispersion: 1 horizontal, 0 vertical"
+    )
+
+
+def _source(text: str) -> tuple[float, str]:
+    row, _, shape = text.partition(":")
+    try:
+        if shape in ("", *_SHAPES):
+            return float(row), shape
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a position such as 80.5 or 61.5:sersic")
+
+
+def _hdu(text: str) -> int | str | tuple[str, int]:
+    name, _, version = text.rpartition(",")
+    if version.removeprefix("-").isdecimal():
+        return (name, int(version)) if name else int(version)
+    return text
+
+
+def _level_or_file(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= 1024:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to 1024")
+    return int(text)

@@ -1,0 +1,111 @@
+"""``blendextract extract``."""
+
+import glob
+import re
+import signal
+import sys
+from argparse import Namespace
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from .._deblend import deblend
+from .._input.sources import ExtendedSource
+from .shared import (
+    check_outputs,
+    holding_warnings,
+    read_and_report,
+    reading_options,
+    report_and_save,
+)
+
+
+def run(options: Namespace) -> None:
+    # Not every shell expands wildcards.
+    files = [
+        name
+        for given in options.files
+        for name in ([given] if Path(given).exists() else sorted(glob.glob(given)) or [given])
+    ]
+    stem = re.sub(r"(?i)(\.(fits?|fts))?(\.(gz|bz2|xz|fz))?$", "", Path(files[0]).name, count=1)
+    output = Path(options.output or f"{stem}_deblended.fits").expanduser()
+    picture = None
+    if options.plot is not None:
+        picture = Path(
+            options.plot or output.parent / f"{output.name.removesuffix('.gz')}"
+        ).expanduser()
+        picture = picture if options.plot else picture.with_suffix(".png")
+    check_outputs(output, picture, [*files, options.bias, options.wavelengths], options.overwrite)
+    request = {
+        "template": options.template,
+        "sources": [
+            ExtendedSource(row, shape=shape) if shape else row for row, shape in options.sources
+        ],
+        "spectral_axis": options.wavelengths,
+        "fit_positions": not options.fix_positions,
+        "preset": options.preset,
+    }
+    if len(files) > 1:
+        _run_series(files, request, output, picture, options)
+        return
+    ccd = read_and_report(files[0], options)
+    with holding_warnings() as caught:
+        result = deblend(ccd, **request)
+    result.meta["file"] = files[0]
+    report_and_save(result, caught, output, picture, options.overwrite)
+
+
+def _run_series(
+    files: list[str],
+    request: dict[str, Any],
+    output: Path,
+    picture: Path | None,
+    options: Namespace,
+) -> None:
+    from .._series.checkpoint import Checkpoint
+    from .._series.run import deblend_series
+
+    store = Checkpoint(output.with_name(f"{output.name}.parts"))
+    jobs = min(options.jobs, len(files))
+    pool = ProcessPoolExecutor(jobs, initializer=_leave_interrupts_to_parent) if jobs > 1 else None
+    try:
+        with holding_warnings() as caught:
+            result = deblend_series(
+                files,
+                executor=pool,
+                checkpoint=store.folder,
+                progress=_show_progress,
+                **request,
+                **reading_options(options),
+            )
+    except BrokenExecutor:
+        raise OSError(
+            "a worker was killed, perhaps for lack of memory; run again with fewer --jobs"
+        ) from None
+    except KeyboardInterrupt:
+        print(
+            f"\nFinished frames are kept in {store.folder}; run the same command to go on.",
+            file=sys.stderr,
+            end="",
+        )
+        raise
+    finally:
+        if pool:
+            pool.shutdown(cancel_futures=True)
+        if not any(store.folder.iterdir()):
+            store.remove()
+    report_and_save(result, caught, output, picture, options.overwrite)
+    store.remove()
+
+
+def _leave_interrupts_to_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _show_progress(stage: str, done: int, total: int) -> None:
+    """One changing line on a terminal, and a line for each tenth in a log."""
+    line = f"{stage}: {done} of {total} frames"
+    if sys.stderr.isatty():
+        print(f"\r{line}", end="\n" * (done == total), file=sys.stderr, flush=True)
+    elif done == total or done % max(total // 10, 1) == 0:
+        print(line, file=sys.stderr, flush=True)

@@ -1,0 +1,67 @@
+"""What the commands have in common: reading a frame, and saving a result and its picture."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from astropy.nddata import CCDData
+
+from .._files.atomic import atomic_file, check_writable
+from .._files.frames import read_frame, reading_notes
+from .._warnings import BlendWarning
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+def reading_options(options: Namespace) -> dict[str, Any]:
+    names = "hdu", "gain", "read_noise", "bias", "saturation", "disp_axis"
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def read_and_report(path: str, options: Namespace) -> CCDData:
+    ccd = read_frame(path, **reading_options(options))
+    print(f"{path}: {ccd.shape[1]} x {ccd.shape[0]} pixels")
+    print(*(f"  {line}" for line in reading_notes(ccd)), "", sep="\n", flush=True)
+    return ccd
+
+
+def check_outputs(
+    output: Path, picture: Path | None, inputs: Sequence[Any], overwrite: bool
+) -> None:
+    """Refuse before the work, not after it."""
+    if picture and picture.suffix.lower() not in _PICTURES:
+        raise ValueError(f"--plot {picture}: the name must end in {', '.join(_PICTURES)}")
+    if picture and picture.resolve() == output.resolve():
+        raise ValueError(f"{output} is given for both the result and the picture")
+    files = [Path(name).expanduser() for name in inputs if isinstance(name, str)]
+    for path in filter(None, (output, picture)):
+        if path.exists() and any(file.exists() and path.samefile(file) for file in files):
+            raise ValueError(f"{path} is an input, which is never replaced; give another output")
+        check_writable(path, overwrite)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[Any]]:
+    """Collect warnings, so that those which a result prints itself are not shown twice."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default", BlendWarning)
+        yield caught
+
+
+def report_and_save(
+    result: Any, caught: list[Any], output: Path, picture: Path | None, overwrite: bool
+) -> None:
+    for warning in caught:
+        if str(warning.message) not in result.warnings:
+            warnings.warn(warning.message, stacklevel=1)
+    result.write(output, overwrite=overwrite)
+    print(result, f"\nwrote {output}", sep="\n")
+    if picture:
+        from .._plots.style import page
+
+        with atomic_file(picture, overwrite) as file:
+            result.plot(figure=page()).savefig(file, format=picture.suffix[1:].lower(), dpi=110)
+        print(f"wrote {picture}")

@@ -1,0 +1,132 @@
+"""Gather the finished frames into the record of a series."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from astropy.time import Time
+
+from .._numerics.arrays import Floats
+from .combining import frame_weights, on_grid, throughput
+from .passes import Passes
+from .result import SeriesRecord
+from .storage import FrameResults
+from .times import Timing
+
+_NAMED = 5  # frames named in a warning
+
+
+def assemble(
+    passes: Passes,
+    times: Time | None,
+    least_transparency: float,
+    notes: Sequence[str],
+    meta: dict[str, Any],
+) -> SeriesRecord:
+    names, digests = passes.frames.names, passes.digests
+    results = FrameResults(passes.results, len(names))
+    first = passes.results.load(min(digests))
+    listed, axes, origin = first.outcome.listed, first.axes, digests[min(digests)].position
+    flux, variance = np.full((2, len(axes), len(names), axes.shape[1]), np.nan)
+    for index, digest in digests.items():
+        flux[:, index], variance[:, index] = on_grid(digest, axes)
+
+    def each(name: str) -> Floats:
+        return np.array([getattr(digests.get(i), name, np.nan) for i in range(len(names))], float)
+
+    timings = [passes.timings.get(index, Timing()) for index in range(len(names))]
+    exposure = np.array([timing.exposure for timing in timings])
+    timed = np.isfinite(exposure[list(digests)]).all()
+    length = exposure / np.median(exposure[list(digests)]) if timed else np.ones(len(names))
+    has_template = listed < len(axes)
+    scale = throughput(flux[listed:]) if has_template else length
+    transparency = scale / length if has_template else np.full(len(names), np.nan)
+    if np.isfinite(transparency).any():
+        transparency = transparency / np.nanmedian(transparency)
+
+    failures = dict(passes.frames.failures)
+    for index in digests:
+        if has_template and not transparency[index] > least_transparency:
+            failures[index] = (
+                f"The template has {transparency[index]:.1%} of its usual light: cloud."
+            )
+    used = np.array([index not in failures for index in range(len(names))])
+    if not used.any():
+        raise ValueError("The template is masked or has no light in every frame; choose another.")
+    flux[:, ~used] = variance[:, ~used] = np.nan
+    mjd, time_scale = _times(timings, times, used)
+    frames = {
+        "name": np.array(names),
+        "mjd": mjd,
+        "exposure": exposure,
+        "shift": each("position") - origin,
+        "fwhm": each("fwhm"),
+        "throughput": np.where(used, scale, np.nan),
+        "transparency": transparency,
+        "chi2": each("chi2"),
+        "rejected": np.nan_to_num(each("rejected")).astype(int),
+        "masked": ~used,
+        "note": np.array(
+            [failures.get(i) or " ".join(digests[i].warnings) for i in range(len(names))]
+        ),
+    }
+    warnings = [
+        *_grouped({i: [text] for i, text in failures.items()}, names, "Masked"),
+        *_grouped({i: d.warnings for i, d in digests.items() if used[i]}, names, "In"),
+    ]
+    if times is None and not all(timings[i].is_middle for i in np.flatnonzero(used)):
+        warnings.append(
+            "The headers give no exposure time, so the times are those at which the exposures "
+            "began. Give times= for their middles."
+        )
+    said = {_kind(text) for digest in digests.values() for text in digest.warnings}
+    return SeriesRecord(
+        results=results,
+        frames=frames,
+        time_scale=time_scale,
+        flux=flux,
+        variance=variance,
+        weights=frame_weights(variance, scale, each("sky_variance"), used),
+        axes=axes,
+        positions=first.outcome.positions[: len(axes)],
+        listed=listed,
+        unit=first.unit,
+        uncertainty_class=first.uncertainty_class,
+        header=first.header,
+        meta=first.meta | meta,
+        warnings=(*(note for note in notes if _kind(note) not in said), *warnings),
+    )
+
+
+def _times(timings: list[Timing], given: Time | None, used: np.ndarray) -> tuple[Floats, str]:
+    """All NaN unless every used frame has a time. Masked frames are placed between their neighbours."""
+    if given is not None:
+        return given.mjd, given.scale
+    mjd = np.array([timing.mjd for timing in timings])
+    scales = {timing.scale for timing, use in zip(timings, used, strict=True) if use}
+    if np.isnan(mjd[used]).any() or len(scales) > 1:
+        return np.full(len(mjd), np.nan), "utc"
+    known = np.flatnonzero(np.isfinite(mjd))
+    step = np.median(np.diff(mjd[known]) / np.diff(known)) if len(known) > 1 else 1 / 86400
+    index = np.arange(len(mjd))
+    return np.interp(index, known, mjd[known]) + step * (
+        index - index.clip(known[0], known[-1])
+    ), scales.pop()
+
+
+def _kind(message: str) -> str:
+    return re.sub(r"\S*[/\\]\S*|-?[\d.]*\d", "", message)
+
+
+def _grouped(messages: dict[int, Sequence[str]], names: list[str], lead: str) -> Iterator[str]:
+    """One warning for all the frames whose messages differ only in their figures."""
+    groups: dict[str, tuple[str, list[int]]] = {}
+    for index in sorted(messages):
+        for message in messages[index]:
+            frames = groups.setdefault(_kind(message), (message, []))[1]
+            frames += [index] * (index not in frames[-1:])
+    for example, frames in groups.values():
+        more = f" and {len(frames) - _NAMED} more" * (len(frames) > _NAMED)
+        which = ", ".join(names[index] for index in frames[:_NAMED]) + more
+        yield f"{lead} {'every frame' if len(frames) == len(names) > 1 else which}: {example}"

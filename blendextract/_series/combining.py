@@ -1,0 +1,99 @@
+"""Put the frames' spectra on one grid, and average them without regard to their variability."""
+
+from dataclasses import dataclass
+
+import astropy.units as u
+import numpy as np
+
+from .._numerics.arrays import Bools, Floats, ratio
+from .._results.result import Record
+
+_SAME_COLUMN = 0.02  # pixels
+_PIXELS_PER_FWHM = 1.5  # of sky under an optimally weighted star
+
+
+@dataclass(frozen=True)
+class Digest:
+    """The little that a series needs from each frame's result."""
+
+    axes: u.Quantity
+    flux: Floats
+    variance: Floats
+    position: float
+    fwhm: float
+    chi2: float
+    rejected: int
+    sky_variance: float  # of a flux, in the absence of the sources' own light
+    warnings: tuple[str, ...]
+
+
+def digest_of(record: Record) -> Digest:
+    outcome = record.outcome
+    fwhm = float(outcome.widths[outcome.reference, outcome.flux.shape[1] // 2])
+    chi2 = outcome.chi2[np.isfinite(outcome.chi2)]
+    return Digest(
+        axes=record.axes,
+        flux=outcome.flux,
+        variance=outcome.sigma**2,
+        position=float(outcome.positions[outcome.reference]),
+        fwhm=fwhm,
+        chi2=float(np.median(chi2)) if chi2.size else np.nan,
+        rejected=sum(len(outcome.hit_columns(i)) for i in range(outcome.listed)),
+        sky_variance=_PIXELS_PER_FWHM * fwhm * outcome.sky_noise**2,
+        warnings=record.warnings,
+    )
+
+
+def on_grid(digest: Digest, axes: u.Quantity) -> tuple[Floats, Floats]:
+    """Flux and variance (source, column) at `axes`: as they are where the columns coincide."""
+    own = digest.axes.to_value(axes.unit, u.spectral())
+    if np.array_equal(own, axes.value):
+        return digest.flux, digest.variance
+    flux, variance = np.full((2, *axes.shape), np.nan)
+    for source, (have, want) in enumerate(zip(own, axes.value, strict=True)):
+        sign = 1 if have[-1] >= have[0] else -1
+        margin = _SAME_COLUMN * np.ptp(have) / len(have)
+        inside = (want >= have.min() - margin) & (want <= have.max() + margin)
+        place = np.interp(sign * want[inside], sign * have, np.arange(len(have)))
+        place = np.where(abs(place - place.round()) < _SAME_COLUMN, place.round(), place)
+        low, high, share = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
+        f, v = digest.flux[source], digest.variance[source]
+        flux[source, inside] = (1 - share) * f[low] + share * f[high]
+        variance[source, inside] = (1 - share) ** 2 * v[low] + share**2 * v[high]
+    return flux, variance
+
+
+def throughput(templates: Floats) -> Floats:
+    """Each frame's template light (template, frame, column) over that of the typical frame."""
+    known = np.isfinite(templates)
+    flux = np.where(known, templates, 0)
+    usual = ratio(flux.sum(axis=1), known.sum(axis=1))
+    scale = ratio(flux.sum(axis=(0, 2)), np.einsum("tfx,tx->f", known, usual))
+    seen = known.any(axis=(0, 2))
+    return np.where(seen, ratio(scale, np.median(scale[seen]) if seen.any() else 1.0), np.nan)
+
+
+def frame_weights(variance: Floats, scale: Floats, sky_variance: Floats, used: Bools) -> Floats:
+    """Weights (source, frame) from sky, seeing and throughput, with each source at its usual level.
+
+    Weights from a frame's own errors would count a source less while it is bright.
+    """
+    known = np.isfinite(variance[:, used])
+    typical = ratio(np.where(known, variance[:, used], 0).sum(axis=2), known.sum(axis=2))
+    photons = np.median(np.maximum(typical - sky_variance[used], 0) / scale[used], axis=1)
+    weights = np.zeros(variance.shape[:2])
+    weights[:, used] = scale[used] ** 2 / (sky_variance[used] + scale[used] * photons[:, None])
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def average(
+    flux: Floats, variance: Floats, weights: Floats, scale: Floats
+) -> tuple[Floats, Floats]:
+    """One source's mean spectrum and its variance, as in a frame of throughput 1."""
+    known = np.isfinite(flux) & (weights > 0)[:, None]
+    factor = np.where(weights > 0, ratio(weights, scale), 0)
+    total = weights @ known
+    total = np.where(total > 0, total, np.nan)
+    return factor @ np.where(known, flux, 0) / total, factor**2 @ np.where(
+        known, variance, 0
+    ) / total**2

@@ -1,0 +1,180 @@
+"""The passes over a night: the first frame, a look at each, what they share, the extraction."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._input.frame import Frame
+from .._numerics.model import Key, Lesson
+from .._numerics.plan import Settings, Source
+from .._numerics.pooling import SCATTER_SAMPLE, pool
+from .._numerics.scouting import NoStarError
+from .checkpoint import Checkpoint, fingerprint
+from .combining import Digest
+from .storage import Spool
+from .tasks import Plan, Reading, Seen, describe_failure, extract, look_at, make_plan
+from .times import Timing
+from .workers import completed
+
+MOST_FRAMES = 100_000
+_MOST_PILOTS = 10  # readable frames in which to look for the stars
+_FILES_IN_FLIGHT, _IMAGES_IN_FLIGHT = 128, 16
+_IMAGE_BUDGET = 2**30  # bytes
+_BYTES_PER_PIXEL = 16
+
+
+class Frames:
+    """The frames, to be read twice. Those of an iterator wait in a scratch file."""
+
+    def __init__(self, given: Iterable[Any], reading: Reading) -> None:
+        self.names: list[str] = []
+        self.failures: dict[int, str] = {}
+        self._held: dict[int, Frame | Path] = {}
+        self._spool = Spool()
+        for index, item in enumerate(given):
+            if index == MOST_FRAMES:
+                raise ValueError(f"A series may have {MOST_FRAMES:,} frames; split this one.")
+            self.names.append(f"frame {index}")
+            try:
+                prepared = reading.prepare(item)
+            except ValueError as error:
+                self.failures[index] = describe_failure(error)
+                continue
+            if isinstance(prepared, Path):
+                self.names[index] = str(item)
+            if isinstance(prepared, Path) or isinstance(given, list | tuple | np.ndarray):
+                self._held[index] = prepared
+            else:
+                self._spool.keep(index, prepared)
+        self.all_files = sum(isinstance(item, Path) for item in self._held.values()) == len(
+            self.names
+        )
+
+    def usable(self) -> list[int]:
+        return [index for index in range(len(self.names)) if index not in self.failures]
+
+    def __getitem__(self, index: int) -> Frame | Path:
+        return self._held[index] if index in self._held else self._spool.load(index)
+
+
+@dataclass
+class Passes:
+    frames: Frames
+    executor: Executor | None
+    checkpoint: Checkpoint | None
+    progress: Callable[[str, int, int], None]
+    timings: dict[int, Timing] = field(default_factory=dict)
+    digests: dict[int, Digest] = field(default_factory=dict)
+    results: Spool = field(default_factory=Spool)
+    _looks: Spool = field(default_factory=Spool)
+    _keys: dict[int, str] = field(default_factory=dict)
+
+    def pilot(
+        self, reading: Reading, sources: list[Source], settings: Settings
+    ) -> tuple[int, Plan]:
+        """Fit the first frame that can be fitted, at the positions given."""
+        reasons, tried = dict(self.frames.failures), 0
+        for index in self.frames.usable():
+            try:
+                return index, make_plan(self.frames[index], reading, sources, settings)
+            except (OSError, ValueError) as error:
+                reasons[index] = describe_failure(error)
+                tried += isinstance(error, NoStarError)
+                if tried == _MOST_PILOTS:
+                    break
+        if not reasons:
+            raise ValueError("Give at least one frame.")
+        first = min(reasons)
+        raise ValueError(f"No frame can be used. In {self.frames.names[first]}: {reasons[first]}")
+
+    def look(self, plan: Plan, context: Sequence[Any]) -> dict[Key, Lesson]:
+        """Find and roughly fit every frame, and pool them. `context` is all that they depend on."""
+        store = self.checkpoint
+        if store:
+            shared = fingerprint(*context)
+            self._keys = {i: fingerprint(shared, self.frames[i]) for i in self.frames.usable()}
+        load = store.load_look if store else None
+        save = store.save_look if store else None
+        seen: Seen
+        for index, seen in self._run("aligning", look_at, lambda i: (plan,), load, save):
+            self.timings[index] = seen.timing
+            if seen.look:
+                self._looks.keep(index, seen.look)
+            else:
+                self.frames.failures[index] = seen.failure
+        usable = self._require_usable()
+        sample = [
+            usable[i]
+            for i in np.unique(np.linspace(0, len(usable) - 1, SCATTER_SAMPLE).astype(int))
+        ]
+        return pool(
+            plan.pilot.model(),
+            [self._looks.load(index).testimony for index in sample],
+            (self._looks.load(index).testimony for index in usable),
+        )
+
+    def extract(self, plan: Plan, lessons: dict[Key, Lesson], keep_images: bool | None) -> None:
+        usable, store = self.frames.usable(), self.checkpoint
+        if keep_images is None:
+            keep_images = len(usable) * plan.fitted_pixels * _BYTES_PER_PIXEL < _IMAGE_BUDGET
+        if store:
+            # Every frame has a say in the lessons.
+            shared = fingerprint(keep_images, *(self._keys[index] for index in usable))
+            self._keys = {index: fingerprint(shared, self._keys[index]) for index in usable}
+
+        def arguments(index: int) -> tuple[Any, ...]:
+            return plan, self._looks.load(index), lessons, keep_images, store is not None
+
+        load = store.load_frame if store else None
+        save = store.save_frame if store else None
+        for index, done in self._run("extracting", extract, arguments, load, save):
+            if done.digest:
+                self.results.keep(index, done.kept)
+                # Most frames have the same wavelengths, and one copy serves.
+                other = next(iter(self.digests.values()), done.digest).axes
+                same = other.unit == done.digest.axes.unit and np.array_equal(
+                    other, done.digest.axes
+                )
+                self.digests[index] = replace(done.digest, axes=other) if same else done.digest
+            else:
+                self.frames.failures[index] = done.failure
+        self._require_usable()
+
+    def _run(
+        self,
+        stage: str,
+        task: Callable[..., Any],
+        arguments: Callable[[int], tuple[Any, ...]],
+        load: Callable[[str], Any] | None,
+        save: Callable[[str, Any], None] | None,
+    ) -> Iterator[tuple[int, Any]]:
+        usable, waiting = self.frames.usable(), []
+        self.progress(stage, 0, len(usable))
+        for index in usable:
+            if saved := load and load(self._keys[index]):
+                yield index, saved
+            else:
+                waiting.append(index)
+        done = len(usable) - len(waiting)
+        if done:
+            self.progress(stage, done, len(usable))
+        given = ((index, (self.frames[index], *arguments(index))) for index in waiting)
+        in_flight = _FILES_IN_FLIGHT if self.frames.all_files else _IMAGES_IN_FLIGHT
+        for count, (index, result) in enumerate(
+            completed(task, given, self.executor, in_flight), 1
+        ):
+            if save:
+                save(self._keys[index], result)
+            yield index, result
+            self.progress(stage, done + count, len(usable))
+
+    def _require_usable(self) -> list[int]:
+        if usable := self.frames.usable():
+            return usable
+        raise ValueError(
+            f"No frame can be used. In {self.frames.names[0]}: {self.frames.failures[0]}"
+        )

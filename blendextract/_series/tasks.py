@@ -1,0 +1,159 @@
+"""The work on one frame. Each task is a function of its arguments alone, to run anywhere."""
+
+import os
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .._files.frames import load_frame
+from .._files.result_file import to_bytes
+from .._input.frame import Frame
+from .._numerics import night
+from .._numerics.model import Key, Lesson
+from .._numerics.night import Look, Pilot
+from .._numerics.plan import Settings, Source
+from .._numerics.scouting import NoStarError
+from .._numerics.slit import Slit
+from .._operations.images import read_image
+from .._operations.pipeline import fit_sources, make_record, with_sky
+from .._results.result import Record
+from .combining import Digest, digest_of
+from .times import Timing, timing_of
+
+_FILE_OPTIONS = ("hdu", "bias", "saturation", "gain", "read_noise", "disp_axis")
+_IMAGE_OPTIONS = ("spectral_axis", "variance", "mask_treatment")
+READING_OPTIONS = _FILE_OPTIONS + _IMAGE_OPTIONS
+_IMAGES = ("model", "sky", "residual", "pixel_sigma")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read every frame."""
+
+    options: dict[str, Any]
+
+    def frame(self, item: Frame | Path) -> tuple[Frame, list[str]]:
+        """The frame, and any doubts about its file."""
+        if isinstance(item, Frame):
+            return item, []
+        ccd, doubts = load_frame(item, **self._only(_FILE_OPTIONS))
+        return read_image(ccd, **self._only(_IMAGE_OPTIONS)), doubts
+
+    def prepare(self, given: Any) -> Frame | Path:
+        if isinstance(given, str | os.PathLike):
+            return Path(given).expanduser().absolute()
+        if unused := self._only(_FILE_OPTIONS[:3]):
+            raise TypeError(
+                f"{next(iter(unused))}= is for files, but a frame is an image in memory."
+            )
+        return read_image(given, **self._only(_FILE_OPTIONS[3:] + _IMAGE_OPTIONS))
+
+    def _only(self, names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: self.options[name] for name in names if self.options.get(name) is not None}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the first usable frame settles for all."""
+
+    reading: Reading
+    pilot: Pilot
+    unit: u.UnitBase
+    axis_unit: u.UnitBase
+    columns: int
+    fitted_pixels: int
+    warnings: tuple[str, ...]
+
+    def check(self, frame: Frame) -> None:
+        if frame.unit != self.unit:
+            raise ValueError(f"It is in {frame.unit}, and the first frame in {self.unit}.")
+        in_pixels = self.axis_unit == u.pix
+        if in_pixels != (frame.wavelengths.unit == u.pix):
+            raise ValueError(
+                "Only one of it and the first frame has wavelengths; give spectral_axis."
+            )
+        if in_pixels and frame.shape[1] != self.columns:
+            raise ValueError(
+                f"It has {frame.shape[1]} columns and the first frame {self.columns}, with no "
+                "wavelengths to match them by; crop them alike."
+            )
+
+
+@dataclass(frozen=True)
+class Seen:
+    """The first pass's report on a frame: a look at it, or why there is none."""
+
+    timing: Timing = field(default_factory=Timing)
+    look: Look | None = None
+    failure: str = ""
+
+
+@dataclass(frozen=True)
+class Done:
+    """The second pass's: the record, or the bytes of its file, or why there is neither."""
+
+    kept: Record | bytes | None = None
+    digest: Digest | None = None
+    failure: str = ""
+
+
+def make_plan(
+    item: Frame | Path, reading: Reading, sources: list[Source], settings: Settings
+) -> Plan:
+    frame, fit, sighting = fit_sources([reading.frame(item)[0]], sources, settings)
+    record = make_record(frame, fit)
+    if reading.options.get("spectral_axis") is not None:
+        # Read once, the wavelengths also travel to other processes whatever form they came in.
+        axis = frame.wavelengths if frame.wavelengths.is_2d else frame.wavelengths.along(0)
+        reading = Reading(reading.options | {"spectral_axis": axis})
+    pilot = night.pilot_from(fit, Slit(frame), sighting)
+    size = record.outcome.model.size
+    return Plan(reading, pilot, frame.unit, record.axes.unit, frame.shape[1], size, record.warnings)
+
+
+def look_at(item: Frame | Path, plan: Plan) -> Seen:
+    timing = Timing()
+    try:
+        frame, _ = plan.reading.frame(item)
+        timing = timing_of(frame.header)
+        plan.check(frame)
+        whole = Slit(replace(frame, sky=None), np.linspace(0, frame.shape[0], 9).tolist())
+        return Seen(timing, night.look(whole, plan.pilot))
+    except (OSError, ValueError) as error:
+        return Seen(timing, failure=describe_failure(error))
+
+
+def extract(
+    item: Frame | Path,
+    plan: Plan,
+    look: Look,
+    lessons: dict[Key, Lesson],
+    keep_images: bool,
+    as_file: bool,
+) -> Done:
+    try:
+        frame, doubts = plan.reading.frame(item)
+        rows = [source.row + look.shift for source in plan.pilot.sources]
+        frame = with_sky(frame, [r for r in rows if 0 <= r < frame.shape[0]], plan.pilot.settings)
+        record = make_record(frame, night.extract(Slit(frame), plan.pilot, look, lessons))
+    except (OSError, ValueError) as error:
+        return Done(failure=describe_failure(error))
+    if look.doubtful:
+        doubts.append(
+            f"The stars match the first frame's at a shift of {look.shift:.1f} pixels, but nearly "
+            "as well at another. Check that the positions are those of the same stars."
+        )
+    digest = digest_of(record := replace(record, warnings=(*doubts, *record.warnings)))
+    rows = slice(None if keep_images else 0)
+    images = {name: getattr(record.outcome, name)[rows].astype(np.float32) for name in _IMAGES}
+    record = replace(record, outcome=replace(record.outcome, **images))
+    return Done(to_bytes(record) if as_file else record, digest)
+
+
+def describe_failure(error: Exception) -> str:
+    if isinstance(error, NoStarError) and not error.args:
+        return "No star stands above the noise: cloud, or the stars have left the slit."
+    return " ".join(str(error).split())
