@@ -189,7 +189,7 @@ def _fit_with(optimum: Optimum, candidate: _Candidate) -> tuple[Optimum, int]:
     kept = [i for i in range(len(old.sources)) if i not in beside]
     new = len(kept)
     model = old.with_sources(
-        [Source(candidate.row, Role.NEIGHBOUR, frame=old.sources[host].frame)], beside
+        [Source(candidate.row, Role.NEIGHBOUR, frame=old.sources[host].frame, proven=True)], beside
     )
     strips = []
     for fit in optimum.fits:

@@ -9,9 +9,11 @@ from .arrays import Bools, Floats
 from .binned_fit import BinnedFit, BinnedStrip
 from .model import Model
 from .polynomials import TERMS, smooth
+from .positivity import negativity, negativity_equations
 
 DETECTED = 6.0
 _MUCH_BETTER = 0.7
+_LINEAR = 10  # a step this many times shorter than the safe one needs no test
 _LARGEST_STEPS = {"width": 0.3, "own width": 0.3, "shape": 0.2, "size": 0.6, "index": 0.6}
 _LARGEST_SHIFT = 0.4  # FWHM
 _BIN_FIT_KEYS = (("path", 0), ("width", 0), ("shape", 0))
@@ -75,24 +77,25 @@ def optimise(
         if iteration < iterations - 4:
             weigh_evidence(model, free, curvature, slope + curvature @ offset)
         stiffness = model.sigma[free] ** -2.0
-        downhill = slope - stiffness * offset
-        covariance = invert(curvature, stiffness)
+        barrier, push = negativity_equations(model, free)
+        downhill = slope + push - stiffness * offset
+        covariance = invert(curvature + barrier, stiffness)
         step = covariance @ downhill
-        if step @ downhill < tolerance:
+        if step @ downhill < tolerance and _safe_share(model, free, _LINEAR * step, fits) == 1:
             model.coefficients[free] += step
             converged = True
             break
 
-        before = sum(fit.chi2 for fit in fits) + stiffness @ offset**2
+        before = sum(fit.chi2 for fit in fits) + stiffness @ offset**2 + negativity(model)
         for _ in range(7):
             if damping:
-                step = invert(curvature, stiffness + damping * np.diag(curvature)) @ downhill
+                step = invert(curvature + barrier, stiffness + damping * np.diag(curvature)) @ downhill
             step *= _safe_share(model, free, step, fits)
             model.coefficients[free] = start + step
             model.keep_in_bounds()
             step = model.coefficients[free] - start
             trial = [BinnedFit(model, strip) for strip in strips]
-            after = sum(fit.chi2 for fit in trial) + stiffness @ (offset + step) ** 2
+            after = sum(fit.chi2 for fit in trial) + stiffness @ (offset + step) ** 2 + negativity(model)
             if after < before:
                 break
             damping = max(20 * damping, 1e-5)
@@ -101,7 +104,7 @@ def optimise(
             converged = True
             break
         fits, damping = trial, damping / 30 if damping > 1e-6 else 0.0
-        if before - after < tolerance:
+        if before - after < tolerance / 10:
             converged = True
             break
         # Weights that allowed for a poor start would overrate the wings of a good fit.

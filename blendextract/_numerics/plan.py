@@ -52,6 +52,7 @@ class Source:
     tied_to: int | None = None  # keeps its distance from that source instead of its row
     extent: Extent | None = None
     frame: int = 0
+    proven: bool = False  # a neighbour that is never dropped again
     group: int | None = None  # those that share a drift and a width; by default, by distance
 
 

@@ -80,6 +80,8 @@ class ProfileTables:
         self._cumulative = np.cumsum(self._step, axis=0) - self._step
         self._middles = u.reshape(_CELLS, _SUBCELLS).mean(axis=1)
         self._heights = densities.reshape(_CELLS, _SUBCELLS, -1).mean(axis=1)
+        wings = np.flatnonzero((abs(self._middles) > 0.5) & (abs(self._middles) < REACH))[::6]
+        self._wings, self.wing_modes = self._heights[wings], self._heights[wings, _CORE_TERMS:]
         self._derivative = chebyshev.chebder(np.eye(_CORE_TERMS), scl=2)
 
     def _core_weights(self, shape: Floats) -> tuple[Floats, Floats]:
@@ -92,6 +94,9 @@ class ProfileTables:
     def largest_correction(self, modes: Floats) -> float:
         """The correction's greatest height, over that of a Gaussian core."""
         return float(abs(self._heights[:, _CORE_TERMS:] @ modes).max() / 0.94)
+
+    def wing_heights(self, shape: Floats, modes: Floats) -> Floats:
+        return np.hstack([self._core_weights(shape)[0], modes]) @ self._wings.T
 
     def full_width(self, shape: Floats, modes: Floats) -> Floats:
         """The FWHM of core and correction together, over that of the core."""

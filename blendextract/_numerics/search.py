@@ -7,7 +7,8 @@ from .arrays import FWHM_PER_SIGMA, Floats, ratio, robust_sigma
 from .binned_fit import BinnedFit
 from .plan import Role
 
-CLEAR = 1.5  # FWHM from every known source, beyond which a bump is a star and not a misfit
+_CLEAR = 1.5  # FWHM from every known source, beyond which a bump is a star and not a misfit
+APART = 0.8  # FWHM; a neighbour any closer would take a share of the source itself
 _SIGNIFICANT = 6.0
 _BUMP_CONTRAST = 0.3  # of the known sources' light at that place
 _KEPT = 4.0
@@ -49,7 +50,7 @@ def find_bumps(fit: BinnedFit) -> list[float]:
     found = []
     for i in np.argsort(-strength * is_peak)[: np.sum(is_peak & (strength > _SIGNIFICANT))]:
         row = float(bins.rows[i])
-        if min(abs(row - other) for other in taken) > CLEAR * model.fwhm:
+        if min(abs(row - other) for other in taken) > _CLEAR * model.fwhm:
             found.append(row)
             taken.append(row)
     return found
@@ -70,12 +71,14 @@ def _bump_significance(height: Floats, excess: Floats, known: Floats, variance: 
 
 
 def unreal_neighbours(fit: BinnedFit) -> list[int]:
-    """Neighbours that, now that the profile is better known, are too faint to be stars."""
-    members, significance = fit.strip.members, fit.significance()
+    """Neighbours that, now that the profile is better known, are too faint or close to be stars."""
+    model, members, significance = fit.model, fit.strip.members, fit.significance()
+    known = model.positions[model.having(Role.LISTED, Role.TEMPLATE)]
     return [
         source
         for slot, source in enumerate(members)
-        if fit.model.sources[source].role is Role.NEIGHBOUR
-        and not fit.model.sources[source].fixed
-        and (significance[slot] < _KEPT or fit.contrast(slot) < _BUMP_CONTRAST / 2)
+        if model.sources[source].role is Role.NEIGHBOUR and not model.sources[source].proven
+        if significance[slot] < _KEPT
+        or fit.contrast(slot) < _BUMP_CONTRAST / 2
+        or abs(known - model.positions[source]).min() < APART * model.fwhm
     ]

@@ -6,13 +6,13 @@ from scipy.ndimage import uniform_filter
 from .arrays import Floats, ratio
 from .columns import solve
 from .model import Model
+from .search import APART
 from .strip import Strip
 
 _RUN = 5  # columns
 _LEAST_COLUMNS = 4
 _SIGNIFICANT = 8.0
 _CONTRAST = 0.3  # of the known sources' light at that place
-_NEAREST = 0.6  # FWHM
 _MOST_TRIED = 4
 _SHIFTS = np.linspace(-0.8, 0.8, 9)  # FWHM about the spot
 
@@ -33,7 +33,7 @@ def find_line_sources(strip: Strip, model: Model, basis: Floats) -> list[float]:
         strength[max(column - 2 * _RUN, 0) : column + 2 * _RUN] = 0
         columns = slice(max(column - _RUN // 2, 0), column + _RUN // 2 + 1)
         row = _star_in(strip, model, basis, columns, strip.rows[spots[column].argmax()])
-        if row is not None and min(abs(row - other) for other in taken) > _NEAREST * model.fwhm:
+        if row is not None and min(abs(row - other) for other in taken) > APART * model.fwhm:
             taken.append(row)
             found.append(row)
     return found

@@ -77,7 +77,7 @@ def _fit_limits(axes: Axes, values: np.ndarray, floor: float | None = None) -> N
         return
     low, high = np.percentile(finite, [2, 98])
     span = high - low or abs(high) or 1.0
-    low, high = max(finite.min(), low - span / 2), min(finite.max(), high + 2 * span)
+    low, high = max(finite.min(), low - span / 2), min(finite.max(), high + 6 * span)
     low = low if floor is None else min(low, floor)
     margin = 0.07 * (high - low or span)
     axes.set_ylim(low - margin, high + margin)
