@@ -63,7 +63,9 @@ class BinnedFit:
         precision = self.strip.bins.precision
         light = self.source_light(Role.TEMPLATE, Role.LISTED)
         blank = (precision > 0) & (light**2 * precision < 25)
-        scale = robust_sigma((self.residual * np.sqrt(precision))[blank])
+        # Differences between bins show the noise, free of any lasting error in the wings.
+        blank = blank[1:] & blank[:-1]
+        scale = robust_sigma(np.diff(self.residual * np.sqrt(precision / 2), axis=0)[blank])
         if blank.sum() > 50 and not 0.6 < scale < 1.15:
             precision = precision / max(scale, 0.1) ** 2
         reach = 2 * round(self.model.fwhm * 0.7) + 1

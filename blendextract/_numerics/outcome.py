@@ -216,7 +216,7 @@ def _images(fit: FrameFit) -> dict:
 
 def _strip_images(strip: Strip) -> dict[str, np.ndarray]:
     return {
-        "model": strip.light + strip.spill,
+        "model": strip.light + strip.spill_share * strip.spill,
         "sky": strip.sky,
         "residual": strip.residual,
         "pixel_sigma": np.sqrt(strip.variance),

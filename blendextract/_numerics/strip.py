@@ -7,6 +7,7 @@ import numpy as np
 from .arrays import Floats, masked_median, ratio, robust_sigma
 from .binned_fit import BinnedStrip, relative_misfit
 from .bins import Bins, choose_bounds, even_bounds
+from .blank_rows import review_rows
 from .columns import design_matrix, light, solve
 from .model import Model
 from .noise import learn_noise
@@ -39,6 +40,7 @@ class Strip:
         self.members: list[int] = []
         self.passes = 0
         self.spill: Floats | float = 0.0  # wings of the sources in other windows
+        self.spill_share = 1.0
         self.sky_lines: Floats | float = 0.0
         self._sample = slice(None, None, max(len(path) // _SAMPLED_COLUMNS, 1))
 
@@ -70,7 +72,7 @@ class Strip:
         elif clip:
             tolerance = self._review(model.fwhm)
         self.design = design_matrix(profiles, self.sky_terms, len(self.rows))
-        background = np.broadcast_to(self.spill + self.sky_lines, self.good.shape)
+        background = np.broadcast_to(self.spill_share * self.spill + self.sky_lines, self.good.shape)
         data = self.cutout.data - background
         if clip:
             threshold = self.settings.clip * max(self.scatter, 1)
@@ -78,7 +80,7 @@ class Strip:
                 self.design,
                 data,
                 background,
-                self.good,
+                self.usable,
                 self.noise,
                 self.variance,
                 tolerance,
@@ -92,7 +94,7 @@ class Strip:
         self.flux_covariance = self.fit.covariance[:, sources, sources]
         self.light = light(self.fit.amplitudes, self.design, sources)
         self.residual = data - self.fit.fitted
-        self.weight = (self.good & ~self.rejected) / self.variance
+        self.weight = (self.usable & ~self.rejected) / self.variance
         self.coverage = (self.design[:, sources] @ (self.weight > 0)[..., None].astype(float))[
             ..., 0
         ]
@@ -113,7 +115,7 @@ class Strip:
         return np.where(self.coverage > _LEAST_COVERAGE, self.flux, 0)
 
     def _first_estimate(self, profiles: Floats) -> tuple[Floats, np.ndarray]:
-        self.good = self.cutout.good & self.inside
+        self.good = self.usable = self.cutout.good & self.inside
         self.noise = learn_noise(self.cutout)
         rows = self.window.rows(self.path)
         self.tilted = self.slit.tilted_columns(*rows) if self.settings.fit_sky else None
@@ -138,17 +140,8 @@ class Strip:
         """Learn from the last pass: variances, the sky's needs, and how far to trust the model."""
         expected = self.cutout.data - self.residual
         self.variance = self.noise.variance(expected)
-        sky_weight = (
-            self.weight / (1 + self.weight * (0.1 * self.light) ** 2) / max(self.scatter, 1) ** 2
-        )
-        if self.tilted is not None or (self.settings.fit_sky and self.settings.sky_order is None):
-            sky = self.residual + self.sky
-            if self.tilted is not None:
-                self.sky_lines = follow_sky_lines(self.tilted, sky, sky_weight, 2)
-            if self.settings.sky_order is None:
-                rows = np.median(self.good[self._sample].sum(axis=1))
-                most = int(np.clip(rows / fwhm / 4, 3, 7))
-                self.sky_terms = choose_sky_terms(sky - self.sky_lines, sky_weight, most)
+        if self.settings.fit_sky:
+            self._review_sky(fwhm)
 
         sample = self._sample
         precision = self.weight[sample] / max(self.scatter, 1) ** 2
@@ -157,6 +150,22 @@ class Strip:
         error = np.minimum(self._persistent_residual(), 0.3 * size)
         error += max(1.5 * misfit, _LEAST_ERROR) * size
         return error**2 + line_tolerance(expected)
+
+    def _review_sky(self, fwhm: float) -> None:
+        doubt = self.variance * max(self.scatter, 1) ** 2 + (0.1 * self.light) ** 2
+        weight = (self.good & ~self.rejected) / doubt
+        sky = self.cutout.data - self.light
+        blank = self.light**2 < self.variance
+        self.spill_share, odd = review_rows(sky - self.sky_lines, self.spill, weight * blank)
+        self.usable = self.good & ~(odd & blank)
+        sky -= self.spill_share * self.spill
+        weight *= self.usable
+        if self.tilted is not None:
+            self.sky_lines = follow_sky_lines(self.tilted, sky, weight, 2)
+        if self.settings.sky_order is None:
+            rows = np.median(self.good[self._sample].sum(axis=1))
+            most = int(np.clip(rows / fwhm / 4, 3, 7))
+            self.sky_terms = choose_sky_terms(sky - self.sky_lines, weight, most)
 
     def _persistent_residual(self) -> Floats:
         columns, rows = self.good.shape
