@@ -24,7 +24,9 @@ def night(flare: np.ndarray, seed: int) -> Iterator[CCDData]:
     """Seeing of 0.8 to 2 arcsec, drifts and dithers, cloud, slit losses and cosmic rays."""
     random = np.random.default_rng(seed)
     phase = np.linspace(0, 1, len(flare))
-    seeing = np.clip(1.4 + 0.55 * np.sin(9 * phase + 1) + random.normal(0, 0.12, phase.size), 0.8, 2)
+    seeing = np.clip(
+        1.4 + 0.55 * np.sin(9 * phase + 1) + random.normal(0, 0.12, phase.size), 0.8, 2
+    )
     cloud = 1 - 0.7 * np.exp(-0.5 * ((phase - 0.62) / 0.06) ** 2)
     pointing = 3 * phase + 6 * (phase > 0.45) + random.normal(0, 0.2, phase.size) * (phase > 0)
     for k, shift in enumerate(pointing):
@@ -68,7 +70,9 @@ def main() -> None:
     mean = np.average(flux, weights=error**-2)
     print(f"neighbour over truth: {mean * TEMPLATE.mean() / NEIGHBOUR.mean():.4f}")
     print(f"median error of a point: {np.median(error) / level:.2%}")
-    print(f"reduced chi-squared of a constant: {np.sum(((flux - mean) / error) ** 2) / (len(flux) - 1):.2f}")
+    print(
+        f"reduced chi-squared of a constant: {np.sum(((flux - mean) / error) ** 2) / (len(flux) - 1):.2f}"
+    )
     print(f"share of the flare in the neighbour: {leak:+.3%} +/- {sigma[1]:.3%}")
     print(f"trend with seeing, per arcsec: {trend / level:+.2%} +/- {sigma[2] / level:.2%}")
     if options.picture:

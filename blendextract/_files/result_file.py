@@ -75,7 +75,8 @@ def from_bytes(content: bytes) -> Record:
 
 
 def _spectra_hdu(record: Record) -> fits.BinTableHDU:
-    outcome, columns = record.outcome, {}
+    outcome = record.outcome
+    columns: dict[str, Any] = {}
     for i, label in enumerate(source_labels(outcome.listed, len(outcome.flux))):
         columns |= {
             f"wavelength_{label}": record.axes[i],
@@ -102,7 +103,7 @@ def _record(hdus: Sequence[Any]) -> Record:
     named = {hdu.name: hdu for hdu in hdus}
     shared, facts = read_description(named)
     spectra, sources = named["SPECTRA"].data, named["SOURCES"].data
-    arrays = {name: _array(named[name.upper()]) for name in _ARRAYS}
+    arrays: dict[str, Any] = {name: _array(named[name.upper()]) for name in _ARRAYS}
     arrays["rejected"] = arrays["rejected"].astype(bool)
     labels = source_labels(facts["listed"], arrays["covariance"].shape[1])
 

@@ -80,7 +80,7 @@ def read_series(path: str | os.PathLike[str]) -> SeriesRecord:
     with reporting_damage(name):
         named = {key: hdus[key] for key in ("SPECTRA", "FRAMES", "HEADER", "META")}
         shared, facts = read_description(named)
-        arrays = {key: native(hdus[key].data) for key in _ARRAYS}
+        arrays: dict[str, Any] = {key: native(hdus[key].data) for key in _ARRAYS}
         table = named["FRAMES"].data
         frames = {
             key: np.array([json.loads(f'"{text}"') for text in table[key]])

@@ -16,7 +16,7 @@ _RIVAL = 0.85  # a second match this good makes the first doubtful
 
 @dataclass(frozen=True)
 class Pattern:
-    """The stars of a slit. Weights grow slowly with brightness, so that a flare misleads nothing."""
+    """The stars of a slit. Weights grow slowly with brightness, so a flare misleads nothing."""
 
     rows: Floats
     weights: Floats
@@ -39,7 +39,7 @@ def pattern_of(slit: Slit, known: Floats, path: Floats, fwhm: float) -> Pattern:
 
 
 def find_shift(slit: Slit, pattern: Pattern) -> tuple[float, bool]:
-    """The shift in whole rows that fits the pattern best, and whether another fits nearly as well."""
+    """The whole rows of shift that fit the pattern best, and whether others nearly do."""
     height, columns = slit.shape
     path = np.interp(np.linspace(0, 1, columns), np.linspace(0, 1, len(pattern.path)), pattern.path)
     strength = np.maximum(_strength(slit, path, pattern.fwhm), 0)

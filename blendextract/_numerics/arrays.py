@@ -34,9 +34,15 @@ def median_of_three(values: Floats) -> Floats:
     return np.concatenate([middle[:1], middle, middle[-1:]])
 
 
+def quantile(values: Floats, share: float) -> float:
+    """The nearest value, which on short arrays is far quicker to find than `numpy.quantile`."""
+    rank = round(share * (values.size - 1))
+    return float(np.partition(values, rank, axis=None)[rank])
+
+
 def robust_sigma(values: Floats) -> float:
     """Scatter about zero, unmoved by outliers."""
-    return MAD_TO_SIGMA * float(np.median(np.abs(values))) if values.size else 0.0
+    return MAD_TO_SIGMA * quantile(np.abs(values), 0.5) if values.size else 0.0
 
 
 def ratio(numerator: Any, denominator: Any) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -50,7 +51,9 @@ def fit_sky_image(
     path = powers(np.arange(columns, dtype=float), columns) @ sighting.path
     windows, neighbours = lay_out([slit], [Source(r) for r in rows], path, sighting.fwhm, settings)
     stars = [*rows, *(neighbour.row for neighbour in neighbours)]
-    image = SkyImage(*np.full((2, height, columns), np.nan), np.zeros((height, columns), bool))
+    image = SkyImage(
+        np.full(slit.shape, np.nan), np.full(slit.shape, np.nan), np.zeros(slit.shape, bool)
+    )
 
     def fill(window: Window, along: Floats, avoid: list[float]) -> None:
         first, stop = window.rows(along)
@@ -71,7 +74,7 @@ def fit_sky_image(
     for window in windows:
         fill(window, path, stars)
     bounds = np.linspace(0, height, max(height // _TILE, 1) + 1).round().astype(int)
-    for first, stop in zip(bounds, bounds[1:], strict=False):
+    for first, stop in pairwise(bounds):
         if whole_slit and np.isnan(image.sky[first:stop]).any():
             cut = survey_cut(slit, first, stop, path, sighting.fwhm)
             others = cut.stars() if cut else []
@@ -82,7 +85,7 @@ def fit_sky_image(
 def _fit(cutout: Cutout, tilted: Floats | None, settings: Settings) -> tuple[Floats, Floats, Bools]:
     data, blank = cutout.data, cutout.good
     noise = learn_noise(cutout)
-    lines = np.zeros(data.shape)
+    lines: Floats = np.zeros(data.shape)
     if tilted is not None and blank.any():
         lines = follow_sky_lines(tilted, data, blank / cutout.variance, rounds=4)
     data = data - lines

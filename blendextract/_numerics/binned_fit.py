@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from .arrays import Floats, Ints, ratio, robust_sigma
+from .arrays import Floats, Ints, quantile, ratio, robust_sigma
 from .bins import Bins
 from .columns import design_matrix, solve
 from .model import Model
@@ -134,7 +134,7 @@ def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> tuple
     is returned for the bulk and for each bin.
     """
     signal = light**2 * precision
-    bright = signal > max(25, 1e-3 * np.percentile(signal, 99))
+    bright = signal > max(25, 1e-3 * quantile(signal, 0.99))
     counts = bright.sum(axis=1)
     if counts.sum() < 10:
         return 0.0, np.zeros(len(signal))

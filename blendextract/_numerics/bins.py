@@ -59,13 +59,14 @@ def median_bins(cutout: Cutout, size: int, keep_lines: bool = False) -> Bins:
 
     # Sky lines would decide which column is the median, so they come out first.
     sky = masked_median(cutout.data, good)[:, None]
-    light, usable = cutout.data - sky, folded(good)
+    light: Floats = cutout.data - sky
+    usable = folded(good)
     if keep_lines:
         light = median_of_three(light * good)
         data = ratio((folded(light) * usable).sum(axis=2), usable.sum(axis=2))
     else:
         data = masked_median(np.ascontiguousarray(folded(light)), np.ascontiguousarray(usable))
-    data += masked_median(folded(sky), folded(good.any(axis=1)))
+    data += masked_median(folded(sky), folded(good.sum(axis=1) > 0))
     precision = folded(good / cutout.variance).sum(axis=2) * (2 / np.pi if size > 2 else 1)
     bounds = spare + size * np.arange(count + 1)
     bounds[0], bounds[-1] = 0, columns

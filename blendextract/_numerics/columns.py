@@ -1,6 +1,7 @@
 """The weighted least-squares fit of fluxes and sky, in all columns at once."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -25,9 +26,12 @@ class ColumnFit:
         self.fitted[columns] = part.fitted
 
 
+@lru_cache(maxsize=64)
 def sky_basis(rows: int, terms: int) -> Floats:
     """Polynomials along the slit: (term, row)."""
-    return legendre.legvander(np.linspace(-1, 1, rows), max(terms - 1, 0)).T[:terms]
+    basis = legendre.legvander(np.linspace(-1, 1, rows), max(terms - 1, 0)).T[:terms].copy()
+    basis.flags.writeable = False
+    return basis
 
 
 def design_matrix(profiles: list[Floats], sky_terms: Ints, rows: int) -> Floats:

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .arrays import Floats, ratio
 from .fitting import FrameFit
 from .flags import Flag
 from .outcome import Outcome
 from .plan import Role
-from .systematics import cautious_covariance, error_modes, has_isolated_star
+from .systematics import cautious_covariance, continuum_errors
 
 _SCATTER_RANGE = (0.75, 1.3)
 _POOR_CHI2 = 1.5
@@ -108,12 +107,7 @@ def _ambiguity(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
     listed = model.having(Role.LISTED)
     if len(listed) < 2:
         return
-    modes: Floats = outcome.error_modes[:, listed]
-    if has_isolated_star(model):
-        modes = error_modes(fit, cautious_covariance(model, fit.optimum), listed)
-    usable = ~outcome.masked[listed]
-    error = np.linalg.norm((modes * usable).sum(axis=2, dtype=float), axis=0)
-    share = ratio(error, abs(np.nansum(outcome.flux[listed], axis=1)))
+    share = continuum_errors(fit, cautious_covariance(model, fit.optimum), listed)
     for i in listed:
         if share[i] > _AMBIGUOUS and not np.isnan(outcome.position_errors[i]):
             yield (

@@ -57,7 +57,8 @@ def find(slit: Slit) -> tuple[list[Found], int]:
 
     # A template that proves to be double gives way to the next.
     found: list[Found] = []
-    for template in _ranked_templates(stars)[:3] or [None]:
+    no_template: list[Sighting | None] = [None]
+    for template in [*_ranked_templates(stars)[:3]] or no_template:
         found = _fit_all(slit, rows, template, fwhm)
         if template is None or _is_isolated(found, _nearest(found, template.row)):
             break
@@ -124,7 +125,9 @@ def _line_spots(slit: Slit, path: Floats, fwhm: float, known: list[float]) -> li
     spots = []
     for start in range(0, height, _TILE):
         cutout = slit.cut(max(start - len(kernel), 0), min(start + _TILE + len(kernel), height))
-        light = (cutout.data - masked_median(cutout.data, cutout.good)[:, None]) * cutout.good
+        light: Floats = (
+            cutout.data - masked_median(cutout.data, cutout.good)[:, None]
+        ) * cutout.good
         light = median_of_three(light)
         light = median_of_three(light.T).T if fwhm > 2.5 else light
         for run in 3, 9:
@@ -134,7 +137,7 @@ def _line_spots(slit: Slit, path: Floats, fwhm: float, known: list[float]) -> li
             # Tilted sky lines leave more than noise in their columns.
             scatter = MAD_TO_SIGMA * np.median(abs(sigmas), axis=1)
             sigmas /= np.maximum(maximum_filter1d(scatter, 3), np.median(scatter) or 1)[:, None]
-            # Beside a bright star the filter rings, and the light there is not above its surroundings.
+            # Beside a bright star the filter rings, where no light stands above the rest.
             sigmas *= uniform_filter1d(light, run, axis=0) < 3 * response
             sigmas *= uniform_filter1d(light, run, axis=0) > response / 2
             for column in np.flatnonzero(sigmas.max(axis=1) > _LINE):
@@ -164,7 +167,7 @@ def _ranked_templates(stars: list[Sighting]) -> list[Sighting]:
 
 
 def _fit_all(slit: Slit, rows: list[float], template: Sighting | None, fwhm: float) -> list[Found]:
-    """Fit the template, then each cluster of peaks on its own, so that a galaxy misleads no other."""
+    """Fit the template, then each cluster on its own, so that a galaxy misleads no other."""
     fits, lessons, settings = [], {}, Settings()
     if template:
         star = _fit(slit, [Source(template.row, Role.TEMPLATE)], template, settings, {})

@@ -7,6 +7,7 @@ its own group's and its own.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -220,7 +221,7 @@ class Model:
 
     @property
     def changing(self) -> Bools:
-        """What each exposure has anew: pointing, seeing, and the slope from atmospheric dispersion."""
+        """What each exposure has anew: pointing, seeing, and atmospheric dispersion."""
         own = np.zeros(self.free.shape, bool)
         for key, term in (("position", self.reference), 0), (("width", 0), 0), (("path", 0), 1):
             own[self.index[key], term] = True
@@ -299,7 +300,7 @@ def _group(sources: Sequence[Source], reference: int, link: float) -> list[int]:
     """Number the groups that share a drift and a width. The reference's group is 0."""
     leader = list(range(len(sources)))
     listed = sorted((s.frame, s.row, i) for i, s in enumerate(sources) if s.role is Role.LISTED)
-    for (frame, row, i), (next_frame, next_row, j) in zip(listed, listed[1:], strict=False):
+    for (frame, row, i), (next_frame, next_row, j) in pairwise(listed):
         if frame == next_frame and next_row - row < link:
             leader[j] = leader[i]
     given = [source.group for source in sources]

@@ -63,7 +63,12 @@ def pilot_from(fit: FrameFit, slit: Slit, sighting: Sighting) -> Pilot:
         tied_to = None if i == reference else leader
         sources.append(
             replace(
-                source, row=float(positions[i]), fixed=fixed, proven=True, tied_to=tied_to, group=old.groups[i]
+                source,
+                row=float(positions[i]),
+                fixed=fixed,
+                proven=True,
+                tied_to=tied_to,
+                group=old.groups[i],
             )
         )
     path = old.coefficients[old.index["path", 0]]

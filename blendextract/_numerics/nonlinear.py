@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotri
 
 from .arrays import Bools, Floats
 from .binned_fit import BinnedFit, BinnedStrip
@@ -89,13 +90,19 @@ def optimise(
         before = sum(fit.chi2 for fit in fits) + stiffness @ offset**2 + negativity(model)
         for _ in range(7):
             if damping:
-                step = invert(curvature + barrier, stiffness + damping * np.diag(curvature)) @ downhill
+                step = (
+                    invert(curvature + barrier, stiffness + damping * np.diag(curvature)) @ downhill
+                )
             step *= _safe_share(model, free, step, fits)
             model.coefficients[free] = start + step
             model.keep_in_bounds()
             step = model.coefficients[free] - start
             trial = [BinnedFit(model, strip) for strip in strips]
-            after = sum(fit.chi2 for fit in trial) + stiffness @ (offset + step) ** 2 + negativity(model)
+            after = (
+                sum(fit.chi2 for fit in trial)
+                + stiffness @ (offset + step) ** 2
+                + negativity(model)
+            )
             if after < before:
                 break
             damping = max(20 * damping, 1e-5)
@@ -128,7 +135,12 @@ def assemble(fits: Sequence[BinnedFit], free: Bools) -> tuple[Floats, Floats]:
 def invert(curvature: Floats, stiffness: Floats) -> Floats:
     matrix = curvature + np.diag(stiffness)
     scale = np.diag(matrix) ** -0.5
-    return np.linalg.inv(matrix * scale * scale[:, None]) * scale * scale[:, None]
+    matrix *= scale * scale[:, None]
+    factor, failed = dpotrf(matrix) if matrix.size else (matrix, True)
+    if failed:  # rounding has left it not quite positive
+        return np.linalg.inv(matrix) * scale * scale[:, None]
+    upper = dpotri(factor)[0] * scale * scale[:, None]
+    return upper + np.triu(upper, 1).T
 
 
 def weigh_evidence(model: Model, free: Bools, curvature: Floats, pull: Floats) -> None:

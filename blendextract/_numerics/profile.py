@@ -78,6 +78,7 @@ class ProfileTables:
         # A last, empty cell catches u = infinity.
         self._step = np.vstack([light, np.zeros(light.shape[1])])
         self._cumulative = np.cumsum(self._step, axis=0) - self._step
+        self._by_term = np.vstack([self._cumulative, self._cumulative[-1]]).T.copy()
         self._middles = u.reshape(_CELLS, _SUBCELLS).mean(axis=1)
         self._heights = densities.reshape(_CELLS, _SUBCELLS, -1).mean(axis=1)
         wings = np.flatnonzero((abs(self._middles) > 0.5) & (abs(self._middles) < REACH))[::6]
@@ -87,7 +88,7 @@ class ProfileTables:
     def _core_weights(self, shape: Floats) -> tuple[Floats, Floats]:
         """Series weights and their slopes. Shapes outside [0, 1] continue along the tangent."""
         inside = np.clip(shape, 0, 1)
-        terms = chebyshev.chebvander(2 * inside - 1, _CORE_TERMS - 1)
+        terms = np.cos(np.arccos(2 * inside - 1)[:, None] * np.arange(_CORE_TERMS))
         slopes = terms[:, :-1] @ self._derivative
         return terms + (shape - inside)[:, None] * slopes, slopes
 
@@ -117,9 +118,11 @@ class ProfileTables:
         sampled = np.minimum(np.arange(0, count, stride) + stride // 2, count - 1)
         weights = np.hstack([self._core_weights(shape[sampled])[0], modes[sampled]])
         cell, fraction = _locate(u)
-        cell += (np.arange(count) // stride * (_CELLS + 1))[:, None]
-        fraction *= (weights @ self._step.T).take(cell)
-        fraction += (weights @ self._cumulative.T).take(cell)
+        cell += (np.arange(count) // stride * (_CELLS + 2))[:, None]
+        cumulative = (weights @ self._by_term).ravel()
+        below = cumulative.take(cell)
+        fraction *= cumulative[1:].take(cell) - below
+        fraction += below
         return np.diff(fraction, axis=1)
 
     def slopes(self, u: Floats, fwhm: Floats, shape: Floats, modes: Floats) -> ProfileSlopes:

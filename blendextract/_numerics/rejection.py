@@ -33,7 +33,7 @@ def median_ratio_estimate(
     """
     count, sources, rows = profiles.shape
     column = np.arange(count)
-    sky = np.zeros((count, 1))
+    sky: Floats = np.zeros((count, 1))
     if with_sky:
         wings = profiles.sum(axis=1)
         blank = good & (wings <= masked_median(wings, good)[:, None])
@@ -73,7 +73,7 @@ class Clipper:
     tolerance: Floats  # variance that the model's own errors add to the test
     threshold: float
 
-    def run(self, suspects: Bools) -> tuple[ColumnFit, Bools]:
+    def run(self, suspects: Bools, thorough: bool = True) -> tuple[ColumnFit, Bools]:
         """Start without `suspects`, and take back those that prove innocent."""
         self.rejected = suspects & self.good
         everything = slice(None)
@@ -82,7 +82,8 @@ class Clipper:
         limit = np.full(self.data.shape, self.threshold)
         self._acquit(limit)
         self._clip(limit)
-        self._retry(limit)
+        if thorough:
+            self._retry(limit)
 
         hits = self.rejected & (self.deviation > self.threshold)
         beside = np.zeros_like(hits)
@@ -104,7 +105,7 @@ class Clipper:
         columns = np.flatnonzero(doubtful | (self.rejected.sum(axis=1) > 1))
         if not columns.size:
             return
-        nearby = np.clip(columns[:, None] + [-2, -1, 1, 2], 0, len(self.data) - 1)
+        nearby = np.clip(columns[:, None] + np.array([-2, -1, 1, 2]), 0, len(self.data) - 1)
         usual = np.median(self.fit.fitted[nearby], axis=1)
         variance = self.noise.variance(usual + self.background[columns], columns)
         high = self.good[columns] & (self.data[columns] - usual > 3 * np.sqrt(variance))

@@ -37,7 +37,7 @@ def find_bumps(fit: BinnedFit) -> list[float]:
     weight = ratio(weight, weight.sum(axis=0))
     total = [(weight * image).sum(axis=0) for image in (height, excess, known)]
     noise = (weight**2 * spread).sum(axis=0)
-    continuum = _bump_significance(*total, noise)
+    continuum = _bump_significance(total[0], total[1], total[2], noise)
     if (fit.flux.mean(axis=0) < -0.2 * abs(fit.flux.mean(axis=0)).max()).any():  # an A-B pair
         continuum = np.maximum(continuum, _bump_significance(-total[0], -total[1], total[2], noise))
     lines = _bump_significance(height, excess, known, spread).max(axis=0)

@@ -10,7 +10,7 @@ from .model import Model
 from .plan import Source
 from .strip import Strip
 
-_PROFILES = 128  # far wings change slowly, so neighbouring columns share a profile
+_PROFILES = 48  # far wings change slowly, so neighbouring columns share a profile
 _NEGLIGIBLE = 0.003  # of a pixel's noise
 
 

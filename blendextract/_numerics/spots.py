@@ -1,7 +1,7 @@
 """Tell an unlisted source's emission line from a cosmic ray, which rejection alone cannot."""
 
 import numpy as np
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import find_objects, label, uniform_filter
 
 from .arrays import Floats, ratio
 from .columns import solve
@@ -14,7 +14,7 @@ _LEAST_COLUMNS = 4
 _SIGNIFICANT = 8.0
 _CONTRAST = 0.3  # of the known sources' light at that place
 _MOST_TRIED = 4
-_SHIFTS = np.linspace(-0.8, 0.8, 9)  # FWHM about the spot
+_SHIFTS = np.linspace(-0.8, 0.8, 21)  # FWHM about the spot
 
 
 def find_line_sources(strip: Strip, model: Model, basis: Floats) -> list[float]:
@@ -25,12 +25,10 @@ def find_line_sources(strip: Strip, model: Model, basis: Floats) -> list[float]:
     capped = np.clip(strip.good * strip.residual / np.sqrt(doubt), -3, 3).astype(np.float32)
     spots = uniform_filter(capped, (_RUN, height), mode="constant")
     strength = spots.max(axis=1) * np.sqrt(_RUN * height)
+    runs = [run for (run,) in find_objects(label(strength > 5)[0])]
     taken, found = list(model.positions[strip.members]), []
-    for _ in range(_MOST_TRIED):
-        column = int(strength.argmax())
-        if strength[column] < 5:
-            break
-        strength[max(column - 2 * _RUN, 0) : column + 2 * _RUN] = 0
+    for run in sorted(runs, key=lambda run: -strength[run].sum())[:_MOST_TRIED]:
+        column = (run.start + run.stop - 1) // 2
         columns = slice(max(column - _RUN // 2, 0), column + _RUN // 2 + 1)
         row = _star_in(strip, model, basis, columns, strip.rows[spots[column].argmax()])
         if row is not None and min(abs(row - other) for other in taken) > APART * model.fwhm:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Floats, masked_median, ratio, robust_sigma
+from .arrays import Floats, masked_median, quantile, ratio, robust_sigma
 from .binned_fit import BinnedStrip, relative_misfit
 from .bins import Bins, choose_bounds, even_bounds
 from .blank_rows import review_rows
@@ -28,6 +28,11 @@ _LEAST_COVERAGE = 0.02
 
 
 class Strip:
+    # From the latest pass, each (column, row).
+    variance: Floats
+    weight: Floats
+    scatter: float  # in the sky, over the stated noise
+
     def __init__(self, slit: Slit, window: Window, path: Floats, settings: Settings) -> None:
         self.window, self.path, self.settings = window, path, settings
         self.slit = slit
@@ -50,7 +55,7 @@ class Strip:
 
     @cached_property
     def typical_noise(self) -> float:
-        return float(np.sqrt(np.median(self.cutout.variance[self._sample])))
+        return quantile(self.cutout.variance[self._sample], 0.5) ** 0.5
 
     def enrol(self, model: Model) -> None:
         self.members = [i for i, source in enumerate(model.sources) if self.window.holds(source)]
@@ -72,7 +77,9 @@ class Strip:
         elif clip:
             tolerance = self._review(model.fwhm)
         self.design = design_matrix(profiles, self.sky_terms, len(self.rows))
-        background = np.broadcast_to(self.spill_share * self.spill + self.sky_lines, self.good.shape)
+        background = np.broadcast_to(
+            self.spill_share * self.spill + self.sky_lines, self.good.shape
+        )
         data = self.cutout.data - background
         if clip:
             threshold = self.settings.clip * max(self.scatter, 1)
@@ -85,7 +92,7 @@ class Strip:
                 self.variance,
                 tolerance,
                 threshold,
-            ).run(self.rejected)
+            ).run(self.rejected, thorough=self.passes > 0)
         else:
             self.fit = solve(self.design, data, self.weight)
 

@@ -1,8 +1,11 @@
 """Flux errors that come from the fitted profile, positions, drift and width."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .arrays import Floats, ratio
+from .binned_fit import BinnedFit
 from .fitting import FrameFit
 from .model import CENTRE, Model
 from .nonlinear import Optimum, invert, undetected_sources
@@ -23,29 +26,51 @@ def cautious_covariance(model: Model, optimum: Optimum) -> Floats:
     return invert(optimum.curvature, model.cautious_sigma[optimum.free] ** -2.0)
 
 
+def _responses(fit: FrameFit, sources: list[int]) -> Iterator[tuple[int, BinnedFit, Floats]]:
+    """How each source's flux moves with the free coefficients: (bin, member, coefficient).
+
+    A change in one member's profile moves every flux in proportion to that member's flux.
+    """
+    parameter, term = np.nonzero(fit.optimum.free)
+    for binned in fit.optimum.fits:
+        members, basis = binned.strip.members, binned.strip.bins.basis
+        if wanted := [source for source in members if source in sources]:
+            by_member = np.stack(
+                [binned.absorbed(binned.source_jacobian(k)) for k in range(len(members))], 2
+            )
+            for source in wanted:
+                local = by_member[:, members.index(source)]
+                yield source, binned, local[..., parameter] * basis[:, None, term]
+
+
+def continuum_errors(fit: FrameFit, covariance: Floats, sources: list[int]) -> dict[int, float]:
+    """The systematic error of each source's mean flux, as a share of it."""
+    shares = {}
+    for source, binned, response in _responses(fit, sources):
+        slot = binned.strip.members.index(source)
+        # Bins that hold next to no data would swamp the rest.
+        precision = binned.flux_precision[:, slot]
+        columns = np.diff(binned.strip.bins.bounds) * (precision > 1e-4 * precision.max())
+        slopes = np.einsum("b,bs,bsp->p", columns, binned.flux, response)
+        error = np.sqrt(abs(slopes @ covariance @ slopes))
+        shares[source] = float(ratio(error, abs(columns @ binned.flux[:, slot])))
+    return shares
+
+
 def error_modes(fit: FrameFit, covariance: Floats, sources: list[int]) -> Floats:
     """Independent 1-sigma error patterns (mode, source, column).
 
     Their squares add up to the systematic variance, and their sums over a band to the band's.
     """
-    free = fit.optimum.free
-    parameter, term = np.nonzero(free)
     scale = np.sqrt(np.diag(covariance))
     strengths, directions = np.linalg.eigh(covariance / scale / scale[:, None])
     root = scale[:, None] * directions * np.sqrt(np.maximum(strengths, 0))
-
-    # A change in one member's profile moves every flux in proportion to that member's flux.
     responses, gram = {}, np.zeros(covariance.shape)
-    for binned in fit.optimum.fits:
-        members, basis = binned.strip.members, binned.strip.bins.basis
-        by_member = [binned.absorbed(binned.source_jacobian(k)) for k in range(len(members))]
-        for slot, source in enumerate(members):
-            if source in sources:
-                local = np.stack([response[:, slot] for response in by_member], axis=1)
-                responses[source] = (local[..., parameter] * basis[:, None, term]) @ root
-                total = np.einsum("bs,bsp->bp", binned.flux, responses[source])
-                total *= np.sqrt(binned.flux_precision[:, slot, None])
-                gram += ratio(total.T @ total, np.sum(total**2))
+    for source, binned, response in _responses(fit, sources):
+        responses[source] = (response.reshape(-1, len(root)) @ root).reshape(response.shape)
+        total = np.einsum("bs,bsp->bp", binned.flux, responses[source])
+        total *= np.sqrt(binned.flux_precision[:, binned.strip.members.index(source), None])
+        gram += ratio(total.T @ total, np.sum(total**2))
     leading = np.linalg.eigh(gram)[1][:, ::-1][:, : _MOST_MODES + 4 * len(sources)]
 
     modes = np.zeros((leading.shape[1], len(sources), len(fit.basis)))

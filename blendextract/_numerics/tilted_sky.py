@@ -41,7 +41,9 @@ def follow_sky_lines(columns: Floats, sky: Floats, weight: Floats, rounds: int) 
         bands[0] += pull * np.r_[1 + 1e-6, np.full(knots - 2, 2.0), 1]
         bands[1] -= pull
         amplitudes = solveh_banded(bands, moments, lower=True)
-        spectrum = sum(splines[i] * amplitudes[cell + i] for i in range(4)).reshape(sky.shape)
+        spectrum = np.einsum("ip,ip->p", splines, amplitudes[cell + np.arange(4)[:, None]]).reshape(
+            sky.shape
+        )
 
         power, overlap = (trust * spectrum**2).sum(axis=0), (trust * spectrum * sky).sum(axis=0)
         normal = (along_slit * power) @ along_slit.T

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import median_filter
 
-from .arrays import Bools, Floats, Ints, ratio, robust_sigma
+from .arrays import Bools, Floats, Ints, quantile, ratio, robust_sigma
 from .bins import Bins, even_bounds
 from .cuts import SIGNIFICANT, mean_cut, survey
 from .plan import Role, Settings, Source
@@ -70,7 +71,7 @@ def _lay_out_frame(
     half += 0 if settings.window else 4 * max(sizes, default=0)
     link = min(_SHARED_WINDOW * fwhm, 2 * half)
     clusters = np.split(rows, np.flatnonzero(np.diff(rows) > link) + 1)
-    divides = [(a[-1] + b[0]) / 2 for a, b in zip(clusters, clusters[1:], strict=False)]
+    divides = [(a[-1] + b[0]) / 2 for a, b in pairwise(clusters)]
 
     windows, stars = [], []
     margin = _MARGIN * fwhm
@@ -140,8 +141,8 @@ def _drop(level: Floats, start: int, noise: float, fwhm: float) -> int | None:
     fall = level[:-lag] - level[lag:]
     if not 3 <= start < len(fall):
         return None
-    least = max(SIGNIFICANT * noise, 3 * float(np.percentile(abs(fall), 30)))
-    sky = np.percentile(level[: start + 1], 30)
+    least = max(SIGNIFICANT * noise, 3 * quantile(abs(fall), 0.3))
+    sky = quantile(level[: start + 1], 0.3)
     later = np.maximum.accumulate(level[::-1])[::-1][lag:]
     ends = ((fall > least) & (later < sky - np.maximum(least, fall / 2)))[start:]
     if start < _SKY_BEHIND * fwhm:

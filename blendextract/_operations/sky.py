@@ -86,7 +86,8 @@ class SkyBackground(Background):
         if lost := int((np.isnan(self._near[0]).any(axis=0) & frame.whole.good.any(axis=1)).sum()):
             warn(f"{lost} columns have too few sky pixels, and are masked. Lower width or order.")
 
-        self.image, self.traces, self.width, self.sigma = image, [], width, settings.clip
+        self.image, self.width, self.sigma = image, width, settings.clip
+        self.traces: list[Trace] = []
         self.statistic, self.mask_treatment = "polynomial", self._options["mask_treatment"]
         self.disp_axis, self.crossdisp_axis = frame.disp_axis, 1 - frame.disp_axis
         self.bkg_wimage = frame.oriented(self._sky.used).astype(float)
@@ -137,7 +138,7 @@ class SkyBackground(Background):
         flux = np.where(good, frame.whole.data.T - sky.sky, 0).sum(axis=0)
         variance = np.where(good, frame.whole.variance.T, 0).sum(axis=0)
         variance += np.where(good, np.sqrt(sky.variance), 0).sum(axis=0) ** 2
-        return as_spectrum(frame, flux, variance, ~good.any(axis=0))
+        return as_spectrum(frame, flux, variance, good.sum(axis=0) == 0)
 
     def __rsub__(self, image: Any) -> Spectrum:
         return self.sub_image(image)

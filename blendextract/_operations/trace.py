@@ -102,7 +102,7 @@ def follow(trace: Trace, columns: int) -> tuple[float, Floats]:
     """Any trace's position at the middle column, and the coefficients of its climb from there."""
     if not isinstance(trace, Trace):
         raise TypeError(f"trace_object must be a Trace, not {type(trace).__name__}.")
-    centres = np.ma.masked_invalid(np.ma.asarray(trace.trace, dtype=float))
+    centres: np.ma.MaskedArray = np.ma.masked_invalid(np.ma.asarray(trace.trace, dtype=float))
     if centres.shape != (columns,):
         raise ValueError(
             f"The trace has {centres.size} columns and the image {columns}. Check disp_axis."

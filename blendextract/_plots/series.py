@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from .._series.result import SeriesRecord
 from .style import OTHER, axis_label, colour, draw, draw_spectrum, page_title, source_axes
@@ -51,7 +52,7 @@ def _spectrograms(figure: Any, record: SeriesRecord) -> None:
             f"{_label(record, source)}, over the throughput", loc="left", fontsize="medium"
         )
         axes.set_ylabel("frame")
-        axes.yaxis.get_major_locator().set_params(integer=True)
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
 
 
 def _light_curves(figure: Any, record: SeriesRecord) -> None:

@@ -56,7 +56,7 @@ def draw(
     if panel:
         panels[panel](figure, subject)
     else:
-        parts = figure.subfigures(2, 2, width_ratios=(3, 2)).ravel()
+        parts = np.ravel(figure.subfigures(2, 2, width_ratios=(3, 2)))  # type: ignore[arg-type]
         for part, fill in zip(parts, panels.values(), strict=True):
             fill(part, subject)
     figure.suptitle(title, parse_math=False, usetex=False)

@@ -100,7 +100,7 @@ def assemble(
 
 
 def _times(timings: list[Timing], given: Time | None, used: np.ndarray) -> tuple[Floats, str]:
-    """All NaN unless every used frame has a time. Masked frames are placed between their neighbours."""
+    """All NaN unless every used frame has a time. Masked ones go between their neighbours."""
     if given is not None:
         return given.mjd, given.scale
     mjd = np.array([timing.mjd for timing in timings])

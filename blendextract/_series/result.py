@@ -85,15 +85,13 @@ class SeriesResult:
         masked = record.frames["masked"]
         seeing, chi2 = record.frames["fwhm"][~masked], record.frames["chi2"][~masked]
         lines = [
-            f"SeriesResult: {len(masked)} frames, {masked.sum()} masked; FWHM {seeing.min():.2f} to "
-            f"{seeing.max():.2f} px; median chi2 {np.median(chi2):.2f}"
+            f"SeriesResult: {len(masked)} frames, {masked.sum()} masked; "
+            f"FWHM {seeing.min():.2f} to {seeing.max():.2f} px; median chi2 {np.median(chi2):.2f}"
         ]
-        for source in range(record.listed):
+        for source, position in enumerate(self.positions):
             flux, variance = record.mean_spectrum(source)
             snr = np.ma.median(np.ma.masked_invalid(flux / np.sqrt(variance)))
-            lines.append(
-                f"source {source} at {record.positions[source]:.2f}: signal-to-noise {snr:.1f} in the average"
-            )
+            lines.append(f"source {source} at {position:.2f}: snr {snr:.1f} in the average")
         return "\n".join([*lines, *warning_lines(record.warnings)])
 
     @property

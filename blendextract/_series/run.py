@@ -84,9 +84,7 @@ def deblend_series(
     if isinstance(frames, str | os.PathLike | NDData) or getattr(frames, "ndim", 3) == 2:
         raise TypeError("frames must be a list of frames or paths. Use deblend for a single frame.")
     if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            "executor must be a concurrent.futures.Executor; with Dask, client.get_executor()."
-        )
+        raise TypeError("executor must be an Executor, such as Dask's client.get_executor().")
     least = positive_number("least_transparency", least_transparency, [u.one], zero=True)
     if least >= 1:
         raise ValueError(f"least_transparency must be below 1, not {least:g}")

@@ -147,8 +147,8 @@ def extract(
             "as well at another. Check that the positions are those of the same stars."
         )
     digest = digest_of(record := replace(record, warnings=(*doubts, *record.warnings)))
-    rows = slice(None if keep_images else 0)
-    images = {name: getattr(record.outcome, name)[rows].astype(np.float32) for name in _IMAGES}
+    kept = slice(None if keep_images else 0)
+    images = {name: getattr(record.outcome, name)[kept].astype(np.float32) for name in _IMAGES}
     record = replace(record, outcome=replace(record.outcome, **images))
     return Done(to_bytes(record) if as_file else record, digest)
 
