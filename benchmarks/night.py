@@ -68,11 +68,10 @@ def main() -> None:
     level, leak, trend = covariance @ design.T @ (flux / error)
     sigma = np.sqrt(np.diag(covariance))
     mean = np.average(flux, weights=error**-2)
+    chi2 = np.sum(((flux - mean) / error) ** 2) / (len(flux) - 1)
     print(f"neighbour over truth: {mean * TEMPLATE.mean() / NEIGHBOUR.mean():.4f}")
     print(f"median error of a point: {np.median(error) / level:.2%}")
-    print(
-        f"reduced chi-squared of a constant: {np.sum(((flux - mean) / error) ** 2) / (len(flux) - 1):.2f}"
-    )
+    print(f"reduced chi-squared of a constant: {chi2:.2f}")
     print(f"share of the flare in the neighbour: {leak:+.3%} +/- {sigma[1]:.3%}")
     print(f"trend with seeing, per arcsec: {trend / level:+.2%} +/- {sigma[2] / level:.2%}")
     if options.picture:

@@ -13,6 +13,9 @@ class BlendWarning(AstropyUserWarning):
 def warn(message: str) -> None:
     """Raise a `BlendWarning` that points at the user's line, however deep the call."""
     level, caller = 1, inspect.currentframe()
-    while caller and caller.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    while caller and caller.f_globals.get("__name__", "").partition(".")[0] in (
+        __package__,
+        "contextlib",
+    ):
         level, caller = level + 1, caller.f_back
     warnings.warn(message, BlendWarning, stacklevel=level)

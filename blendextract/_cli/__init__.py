@@ -14,9 +14,6 @@ _INTERRUPTED = 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parse(arguments)
-    # The matrices are small, so more threads gain nothing, and would fight with --jobs.
-    for library in "OMP", "OPENBLAS", "MKL":
-        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

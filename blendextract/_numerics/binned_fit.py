@@ -26,6 +26,7 @@ class BinnedStrip:
     members: list[int]
     sky_terms: Ints
     weight: Floats
+    spill: Floats | float = 0.0  # taken off the bins
     misfit: float = 0.0  # profile error, as a share of the source light, that noise cannot explain
 
 

@@ -18,6 +18,7 @@ from .scouting import NoStarError, Sighting, scout
 from .search import bump_kernels
 from .slit import Slit
 from .systematics import position_errors
+from .threads import one_thread
 
 MOST_PEAKS = 40
 _USUAL_FWHM = 4.0
@@ -43,6 +44,7 @@ class Found:
     template: bool = False
 
 
+@one_thread()
 def find(slit: Slit) -> tuple[list[Found], int]:
     """The sources in order along the slit, and how many fainter peaks were left out."""
     columns = slit.shape[1]

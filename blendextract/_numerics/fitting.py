@@ -27,6 +27,7 @@ _MOST_NEIGHBOURS = 24
 _MOST_COMPANIONS = 5
 _SETTLED = 60.0  # a round that gains less chi-squared than this is the last
 _SMALL_STEP = 30.0  # a step that gains less is linear enough to be taken untested
+_NEAR = 300.0
 _NO_CORE = 0.12  # a correction this high, over the peak, shows that the analytic core fails
 _FAR = 2000.0  # a quick fit that moves further than this gets a second round
 _IN_THE_WINGS = 2.0  # contrast
@@ -54,10 +55,9 @@ class FrameFit:
             start_from_bin_fits(self.model, home)
         elif len(home.members) > 1 and not self.model.taught:
             start_from_width_scan(self.model, home)
-        unspilt = [strip.bins.data for strip in binned]
         for last in False, False, True:
             self._optimise(binned, self._core(binned), least_error=0.05, tolerance=30)
-            self._take_off_spill(binned, unspilt)
+            self._take_off_spill(binned, self.optimum.fits)
             if last or not self._revise_neighbours(binned, drop=False):
                 break
         self._optimise(binned, self.model.free, least_error=0.01, tolerance=10)
@@ -66,11 +66,10 @@ class FrameFit:
         self._revise_neighbours(binned, add=False)
 
     def start_warm(self) -> None:
-        """Fit median bins, from a model that another frame has brought close."""
+        """Bring a model that another frame has made near enough to this one to be linear."""
         binned = [strip.median_bins() for strip in self.strips]
-        self._optimise(binned, self.model.changing, least_error=0.05, tolerance=200)
-        self._take_off_spill(binned, [strip.bins.data for strip in binned])
-        self._optimise(binned, self.model.free, least_error=0.005, tolerance=_SMALL_STEP)
+        self._take_off_spill(binned, [BinnedFit(self.model, strip) for strip in binned])
+        self._optimise(binned, self.model.free, least_error=0.005, tolerance=_NEAR, evidence=False)
 
     def refine(self, quick: bool = False) -> None:
         """Alternate between the fluxes in every column and the model on bins of the residuals.
@@ -100,11 +99,14 @@ class FrameFit:
     def home(self, source: int) -> int:
         return next(k for k, strip in enumerate(self.strips) if source in strip.members)
 
-    def _take_off_spill(self, binned: list[BinnedStrip], unspilt: list[Floats]) -> None:
-        self._spill.note_bins(self.optimum.fits)
-        for strip, own, data in zip(self.strips, binned, unspilt, strict=True):
-            values = self.model.values(own.bins.basis)
-            own.bins.data = data - self._spill.into(strip, self.model, values, own.bins.columns)
+    def _take_off_spill(self, binned: list[BinnedStrip], fits: list[BinnedFit]) -> None:
+        self._spill.note_bins(fits)
+        for strip, own in zip(self.strips, binned, strict=True):
+            spill = self._spill.into(
+                strip, self.model, self.model.values(own.bins.basis), own.bins.columns
+            )
+            own.bins.data += own.spill - spill
+            own.spill = spill
 
     def _try_measured_profile(self, binned: list[BinnedStrip]) -> None:
         """Where the analytic core fails, as in bad focus, change to a profile that has none."""

@@ -50,8 +50,9 @@ def optimise(
     least_error: float | None = 0.0,
     tolerance: float = 0.5,
     iterations: int = 12,
+    evidence: bool = True,
 ) -> Optimum:
-    """Move the `wanted` coefficients of `model` to the best fit, and their priors with them.
+    """Move the `wanted` coefficients of `model` to the best fit, and by `evidence` their priors.
 
     The weights allow for a profile error of at least `least_error`; None keeps them as they are.
     """
@@ -75,7 +76,7 @@ def optimise(
         curvature, slope = assemble(fits, free)
         start = model.coefficients[free]
         offset = start - model.mean[free]
-        if iteration < iterations - 4:
+        if evidence and iteration < iterations - 4:
             weigh_evidence(model, free, curvature, slope + curvature @ offset)
         stiffness = model.sigma[free] ** -2.0
         barrier, push = negativity_equations(model, free)

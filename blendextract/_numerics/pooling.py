@@ -13,6 +13,7 @@ from .arrays import Bools, Floats, ratio
 from .model import Key, Lesson, Model
 from .nonlinear import invert, weigh_evidence
 from .systematics import has_isolated_star
+from .threads import one_thread
 
 SCATTER_SAMPLE = 32  # frames
 _ROUNDS = 10
@@ -28,6 +29,7 @@ class Testimony:
     pull: Floats
 
 
+@one_thread()
 def pool(
     model: Model, sample: Sequence[Testimony], everyone: Iterable[Testimony]
 ) -> dict[Key, Lesson]:

@@ -17,10 +17,12 @@ from .._numerics.outcome import summarise
 from .._numerics.plan import Role, Settings, Source
 from .._numerics.scouting import NoStarError, Sighting, scout
 from .._numerics.slit import Slit
+from .._numerics.threads import one_thread
 from .._results.result import BlendResult, Record
 from .._warnings import warn
 
 
+@one_thread()
 def run(
     frames: Sequence[Frame],
     sources: Sequence[Source],

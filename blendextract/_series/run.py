@@ -73,13 +73,11 @@ def deblend_series(
     Examples
     --------
     >>> from blendextract import deblend_series, simulate
-    >>> frames = [
-    ...     simulate([80 + k, 84 + k], [5000, 1000], template=30 + k, shape=(128, 256), seed=k).image
-    ...     for k in range(3)
-    ... ]
+    >>> night = (simulate([80 + k, 84 + k], [5000, 1000], template=30 + k, seed=k) for k in (0, 1))
+    >>> frames = [exposure.image for exposure in night]
     >>> series = deblend_series(frames, template=30, sources=[80, 84])
     >>> series.frames["shift"].value.round().tolist()
-    [0.0, 1.0, 2.0]
+    [0.0, 1.0]
     """
     if isinstance(frames, str | os.PathLike | NDData) or getattr(frames, "ndim", 3) == 2:
         raise TypeError("frames must be a list of frames or paths. Use deblend for a single frame.")

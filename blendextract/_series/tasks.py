@@ -17,6 +17,7 @@ from .._numerics.night import Look, Pilot
 from .._numerics.plan import Settings, Source
 from .._numerics.scouting import NoStarError
 from .._numerics.slit import Slit
+from .._numerics.threads import one_thread
 from .._operations.images import read_image
 from .._operations.pipeline import fit_sources, make_record, with_sky
 from .._results.result import Record
@@ -100,6 +101,7 @@ class Done:
     failure: str = ""
 
 
+@one_thread()
 def make_plan(
     item: Frame | Path, reading: Reading, sources: list[Source], settings: Settings
 ) -> Plan:
@@ -114,6 +116,7 @@ def make_plan(
     return Plan(reading, pilot, frame.unit, record.axes.unit, frame.shape[1], size, record.warnings)
 
 
+@one_thread()
 def look_at(item: Frame | Path, plan: Plan) -> Seen:
     timing = Timing()
     try:
@@ -126,6 +129,7 @@ def look_at(item: Frame | Path, plan: Plan) -> Seen:
         return Seen(timing, failure=describe_failure(error))
 
 
+@one_thread()
 def extract(
     item: Frame | Path,
     plan: Plan,
