@@ -2,7 +2,10 @@ import os
 from pathlib import Path
 
 import pytest
+from blends import WHERE, blend
 from hypothesis import settings
+
+from blendextract import deblend
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -15,3 +18,14 @@ def frames():
     if not folder:
         pytest.skip("BLENDEXTRACT_FRAMES is not set")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def truth():
+    """A 20:1 pair 1 FWHM apart, with a template. Tests must not change it."""
+    return blend()
+
+
+@pytest.fixture(scope="session")
+def result(truth):
+    return deblend(truth.image, **WHERE)

@@ -1,0 +1,127 @@
+import os
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from blends import BRIGHT, COLUMNS, FAINT, ROWS, assert_recovers, blend, fluxes
+
+from blendextract import BlendResult, SeriesResult
+from blendextract._cli import extract, main
+
+EXTRACT = ["extract", "it's é.fits", "--template", "30", "--sources", "80", "84.5", "--bias", "500"]
+
+
+def save(truth, name):
+    header = fits.Header({"GAIN": 2.0, "RDNOISE": 5.0, "MJD-OBS": 60000.0, "EXPTIME": 10.0})
+    fits.writeto(name, np.round(truth.image.data / 2 + 500).astype(np.uint16), header)
+
+
+@pytest.fixture(autouse=True)
+def folder(truth, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save(truth, "it's é.fits")
+
+
+def test_help_needs_no_science_stack():
+    command = [sys.executable, "-X", "importtime", "-m", "blendextract", "extract", "--help"]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--sources" in run.stdout
+    assert not any(name in run.stderr for name in ("numpy", "scipy", "astropy", "matplotlib"))
+
+
+def test_the_demo_finds_the_truth_and_replaces_nothing(capsys):
+    assert main(["demo"]) == main(["demo"]) == 0
+    *_, flux, noise, scatter = map(float, capsys.readouterr().out.split()[-3:])
+    np.testing.assert_allclose([flux, noise, scatter], 1, atol=0.06)
+    assert len([name for name in os.listdir() if name.startswith("blendextract-demo")]) == 4
+
+
+def test_extract_writes_spectra_a_picture_and_a_summary(truth, capsys):
+    with open("waves.csv", "w") as file:
+        file.write("wavelength (nm)\n" + "\n".join(str(500 + k / 4) for k in range(COLUMNS)))
+    assert main([*EXTRACT, "--plot", "--wavelengths", "waves.csv"]) == 0
+    out, err = capsys.readouterr()
+    assert not err
+    for part in "2 e-/ADU, from GAIN", "snr", "correlation", "chi2", "rejected", "80.2":
+        assert part in out
+    result = BlendResult.read("it's é_deblended.fits")
+    np.testing.assert_allclose(2 * fluxes(result).sum(axis=1), truth.flux.sum(axis=1), rtol=0.02)
+    assert str(result.spectra[1].spectral_axis[4].value) == "501.0"
+    assert result.meta["file"] == "it's é.fits"
+    with open("it's é_deblended.png", "rb") as file:
+        assert file.read(4) == b"\x89PNG"
+
+
+def test_find_prints_a_command_that_works(capsys):
+    assert main(["find", "it's é.fits", "--bias", "500"]) == 0
+    words = shlex.split(capsys.readouterr().out.splitlines()[-1])
+    assert main(words[1:]) == 0
+    np.testing.assert_allclose(BlendResult.read("it's é_deblended.fits").positions, ROWS, atol=0.05)
+
+
+def test_a_galaxy_on_the_command_line():
+    truth = blend([80.2, 84.2], (15 * FAINT, BRIGHT / 4), extents=[(4, 1), None])
+    truth.image.write("host.fits")
+    assert (
+        main(shlex.split("extract host.fits --template 30 --sources 80:sersic 84 -o out.fits")) == 0
+    )
+    assert_recovers(BlendResult.read("out.fits"), truth)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["extract", "none.fits", "--sources", "5"], "no such file"),
+        (["find", "."], "is a folder"),
+        ([*EXTRACT, "--template", "55"], "No star"),
+        ([*EXTRACT, "--hdu", "3"], "HDU"),
+        ([*EXTRACT, "-o", "it's é.fits", "--overwrite"], "is an input"),
+        ([*EXTRACT, "-o", "nowhere/out.fits"], "does not exist"),
+        ([*EXTRACT, "--plot", "page.doc"], "must end in"),
+        ([*EXTRACT, "--wavelengths", "none.txt"], "Cannot read wavelengths"),
+        (["extract", "a.fits", "b.fits", "--sources", "5"], "No frame can be used"),
+    ],
+)
+def test_mistakes_get_one_line_and_leave_nothing(words, cause, capsys):
+    assert main(words) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert os.listdir() == ["it's é.fits"]
+
+
+def test_an_output_is_replaced_only_on_request(capsys):
+    assert [main([*EXTRACT, "-o", "out.fits", *more]) for more in ([], [], ["--overwrite"])] == [
+        0,
+        1,
+        0,
+    ]
+    assert "--overwrite" in capsys.readouterr().err
+
+
+def test_a_series_shows_progress_and_survives_an_interruption(capsys, monkeypatch):
+    for k in range(4):
+        save(blend(np.add(ROWS, k), template=30.3 + k, seed=k), f"f{k}.fits")
+    words = shlex.split(
+        "extract f?.fits --template 30 --sources 80 84 --bias 500 -o night.fits --plot"
+    )
+    show = extract._show_progress
+
+    def interrupt(stage, done, total):
+        if (stage, done) == ("extracting", 2):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(extract, "_show_progress", interrupt)
+    assert main(words) == 130
+    assert not os.path.exists("night.fits")
+    monkeypatch.setattr(extract, "_show_progress", show)
+    assert main([*words, "--jobs", "2"]) == 0
+    err = capsys.readouterr().err
+    assert "extracting: 2 of 4" in err
+    assert "extracting: 1 of 4" not in err
+    np.testing.assert_allclose(
+        SeriesResult.read("night.fits").frames["shift"].value, range(4), atol=0.01
+    )
+    assert sorted(name for name in os.listdir() if "night" in name) == ["night.fits", "night.png"]

@@ -1,0 +1,78 @@
+"""Observed frames, with default options."""
+
+import numpy as np
+import pytest
+from blends import fluxes, sigmas
+from scipy.ndimage import median_filter
+
+from blendextract import deblend, deblend_series, find_sources, read_frame
+
+pytestmark = pytest.mark.filterwarnings("ignore::blendextract.BlendWarning")
+
+
+@pytest.fixture(scope="module")
+def tres(frames):
+    return read_frame(frames / "osiris_tres_3b.fits.bz2", bias=4884, gain=0.95, read_noise=8)
+
+
+def test_two_templates_agree_on_a_real_pair(tres):
+    ratios = []
+    for template in 275, 451:
+        result = deblend(tres, template, [176.7, 181.5])
+        assert np.diff(result.positions) == pytest.approx(4.85, abs=0.08)
+        ratios.append(float(result.band_ratio(440, 560, numerator=0, denominator=1).value))
+        # No row keeps even 1% of the brighter star's peak.
+        left = result.residual.value[170:188, 300:700].mean(axis=1)
+        assert abs(left).max() < 0.01 * result.model.value[177, 300:700].mean()
+        assert np.median(result.chi2) == pytest.approx(1, abs=0.1)
+    assert ratios == pytest.approx([5.85, 5.85], abs=0.2)
+    assert ratios[0] == pytest.approx(ratios[1], rel=0.02)
+
+
+def test_the_pair_and_its_template_are_found(tres):
+    table = find_sources(tres)
+    for row in 97, 176.7, 181.5, 257, 451, 461.4, 468.3:
+        assert abs(table["position"] - row).min() < 0.4
+    assert table["position"][table["template"]] == pytest.approx([275], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "row"),
+    [
+        ("kast_feige66.fits.gz", {"gain": 1.2, "read_noise": 3.7}, 169),
+        ("efosc_eg21.fits", {"bias": 219}, 545),
+    ],
+)
+def test_a_single_star_gets_no_companion(frames, name, options, row):
+    ccd = read_frame(frames / name, **options)
+    assert find_sources(ccd)["position"].tolist() == pytest.approx([row], abs=0.5)
+    assert not deblend(ccd, sources=[row]).warnings
+
+
+def test_a_quasars_troughs_stay_out_of_its_neighbour(frames):
+    result = deblend(read_frame(frames / "osiris_gq1317.fits", read_noise=4.5), sources=[82, 99])
+    smooth, quasar = (flux - median_filter(flux, 151) for flux in fluxes(result))
+    clean = (result.flags == 0) & (abs(np.arange(len(smooth)) - 850) < 600)
+    leak = np.polyfit(quasar[clean], smooth[clean], 1, w=1 / sigmas(result)[0, clean])[0]
+    assert abs(leak) < 2e-3
+
+
+def test_a_lens_has_little_of_its_quasars_lines(frames):
+    flux = fluxes(deblend(read_frame(frames / "osiris_lens_1.fits"), sources=[55, 61.5, 72]))
+    for line, beside in (
+        (np.r_[550:590], np.r_[430:490, 620:700]),
+        (np.r_[1105:1150], np.r_[950:1050, 1170:1220]),
+    ):
+        first, lens, second = flux[:, line].mean(axis=1) - flux[:, beside].mean(axis=1)
+        assert min(first, second) > 800
+        assert abs(lens) < 0.025 * (first + second)
+    assert flux[1, 1800:1950].mean() > 5 * flux[1, 700:850].mean()
+
+
+def test_exposures_with_different_crops_combine(frames):
+    series = deblend_series(sorted(frames.glob("osiris_lens_?.fits")), sources=[55, 61.5, 72])
+    assert not series.frames["masked"].any()
+    np.testing.assert_allclose(series.frames["shift"].value, [0, 8, 21.3], atol=0.3)
+    gain = np.nanmedian(sigmas(series.results[0]) / sigmas(series), axis=1)
+    np.testing.assert_allclose(gain, np.sqrt(3), rtol=0.1)
+    assert series.times[0].isot.startswith("2024-10-04T20:49:25")

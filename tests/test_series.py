@@ -1,0 +1,340 @@
+import gc
+import pickle
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.time import Time
+from astropy.timeseries import TimeSeries
+from blends import ALONG, COLUMNS, blend, fluxes, line, remade
+from matplotlib.figure import Figure
+from ndcube import NDCollection
+from specutils import SpectrumList
+
+from blendextract import BlendResult, BlendWarning, SeriesResult, deblend, deblend_series
+from blendextract._series import passes
+from blendextract._series.times import timing_of
+
+WHERE = {"template": 30, "sources": [80, 76]}
+AXIS = (6000 + 2.0 * np.arange(COLUMNS)) * u.AA
+TARGET, NEIGHBOUR = 1500 * (1 + 0.3 * ALONG) * (1 + 2 * line(200)), 500 * (1 - 0.1 * ALONG)
+COUNT = 24
+RANDOM = np.random.default_rng(3)
+FLARE = 1 + np.exp(-0.5 * ((np.arange(COUNT) - 8) / 2.5) ** 2)
+SEEING, CLOUD = RANDOM.uniform(2.2, 5.5, COUNT), RANDOM.uniform(0.4, 1, COUNT)
+SHIFT = np.r_[0, RANDOM.uniform(-14, 14, COUNT - 1)]
+
+
+def exposure(k, cloud=None, level=1.0):
+    passed = (CLOUD[k] if cloud is None else cloud) * level
+    image = blend(
+        np.array([80, 75.8]) + SHIFT[k],
+        (passed * FLARE[k] * TARGET, passed * NEIGHBOUR),
+        template=30 + SHIFT[k],
+        template_flux=6000 * passed,
+        fwhm=SEEING[k] * (1 - 0.05 * ALONG),
+        drift=0.3,
+        cosmic_rays=3e-4,
+        seed=k,
+    ).image
+    image.meta = fits.Header(
+        {"DATE-OBS": f"1999-07-07T22:{2 * k:02}:00", "EXPTIME": 100.0, "DISPAXIS": 1}
+    )
+    return image
+
+
+@pytest.fixture(scope="module")
+def night():
+    return [exposure(k) for k in range(COUNT)]
+
+
+@pytest.fixture(scope="module")
+def series(night):
+    return deblend_series(night, **WHERE, spectral_axis=AXIS)
+
+
+@pytest.fixture(scope="module")
+def paths(night, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("night")
+    for k, image in enumerate(night[:5]):
+        image.write(folder / f"é{k}.fits")
+    return sorted(folder.iterdir())
+
+
+@pytest.fixture(scope="module")
+def serial(paths):
+    return deblend_series(paths, **WHERE)
+
+
+def cubes(series):
+    return np.array([cube.data for cube in series.spectrograms.values()])
+
+
+def curve(series, source, *band, **options):
+    table = series.light_curve(*band, **options)
+    return (table[f"{name}_{source}"].unmasked.value for name in ("flux", "error"))
+
+
+def test_seeing_pointing_and_cloud_are_followed(series):
+    frames = series.frames
+    np.testing.assert_allclose(frames["shift"].value, SHIFT, atol=0.02)
+    np.testing.assert_allclose(frames["fwhm"].value, SEEING, rtol=0.02)
+    np.testing.assert_allclose(frames["transparency"], CLOUD / np.median(CLOUD), rtol=0.01)
+    assert not frames["masked"].any()
+    assert isinstance(series.results[-1], BlendResult)
+    assert series.results[5].positions[1] == pytest.approx(75.8 + SHIFT[5], abs=0.03)
+
+
+def test_the_flare_stays_out_of_the_neighbour(series):
+    assert isinstance(series.light_curve(), TimeSeries)
+    flux, error = curve(series, 1)
+    assert np.std((flux - NEIGHBOUR.mean() / 6000) / error) == pytest.approx(1, abs=0.4)
+    design = (
+        np.column_stack([np.ones(COUNT), (FLARE - 1) * TARGET.mean() / 6000, SEEING - 4])
+        / error[:, None]
+    )
+    covariance = np.linalg.inv(design.T @ design)
+    level, leak, trend = covariance @ design.T @ (flux / error)
+    assert level == pytest.approx(NEIGHBOUR.mean() / 6000, rel=0.01)
+    assert abs(leak) < 3 * covariance[1, 1] ** 0.5 < 0.01
+    assert abs(trend) < 3 * covariance[2, 2] ** 0.5
+
+
+def test_raw_light_curves_in_a_band(series):
+    flux, error = curve(series, 0, 6379 * u.AA, 6421 * u.AA, relative=False)
+    assert abs((flux - CLOUD * FLARE * TARGET[190:211].mean()) / error).max() < 3.5
+
+
+def test_averages_are_not_biased_by_the_flare(series):
+    target, neighbour = (s.flux.value / np.median(CLOUD) for s in series.spectra)
+    assert neighbour.sum() == pytest.approx(NEIGHBOUR.sum(), rel=0.006)
+    assert target.sum() == pytest.approx(TARGET.sum() * (series.weights[0] @ FLARE), rel=0.004)
+    scatter = (
+        (neighbour - NEIGHBOUR) * np.median(CLOUD) / series.spectra[1].uncertainty.array ** 0.5
+    )
+    assert scatter.std() == pytest.approx(1, abs=0.12)
+
+
+def test_a_flaring_frame_weighs_as_much_as_a_quiet_one():
+    frames = [
+        blend([80, 76], (level, 500), seed=k).image for k, level in enumerate([3e3, 3e3, 9e3])
+    ]
+    series = deblend_series(frames, **WHERE)
+    assert series.spectra[0].flux.value.mean() == pytest.approx(5e3, rel=0.005)
+    with pytest.raises(ValueError, match="Give times="):
+        series.light_curve()
+    assert series.spectrograms["source_0"].data.shape == (3, COLUMNS)
+
+
+def test_faint_frames_borrow_the_separation():
+    frames = [exposure(k, cloud=1, level=0.08) for k in range(COUNT)]
+    together = [np.diff(r.positions) for r in deblend_series(frames, **WHERE).results]
+    alone = [
+        np.diff(deblend(f, 30 + s, [80 + s, 76 + s]).positions)
+        for f, s in zip(frames, SHIFT, strict=True)
+    ]
+    assert np.std(together) < np.std(alone) / 4
+    assert np.mean(together) == pytest.approx(-4.2, abs=0.08)
+
+
+def test_spectrograms_have_time_and_wavelength(series):
+    assert isinstance(series.spectrograms, NDCollection)
+    assert list(series.spectrograms) == ["source_0", "source_1", "template_0"]
+    cube = series.spectrograms["source_1"]
+    np.testing.assert_array_equal(cube.data[7], fluxes(series.results[7])[1])
+    np.testing.assert_allclose(
+        cube.uncertainty.array[7], series.results[7].spectra[1].uncertainty.array
+    )
+    wavelength, time = cube.wcs.pixel_to_world(10, 3)
+    assert u.allclose(wavelength, AXIS[10])
+    assert time.isot == "1999-07-07T22:06:50.000"
+
+
+def test_unreadable_and_clouded_frames_are_masked_and_the_rest_stand(paths, tmp_path):
+    (tmp_path / "cut.fits").write_bytes(paths[0].read_bytes()[:9000])
+    frames = [
+        tmp_path / "missing.fits",
+        paths[0],
+        tmp_path / "cut.fits",
+        paths[1],
+        exposure(2, 0),
+        exposure(3, 0.03),
+        paths[4],
+        exposure(5)[:, :300],
+    ]
+    with pytest.warns(BlendWarning) as caught:
+        series = deblend_series(iter(frames), **WHERE)
+    masked = [True, False, True, False, True, True, False, True]
+    assert series.frames["masked"].tolist() == masked
+    causes = {0: "no such file", 2: "truncated", 4: "No star", 5: "cloud", 7: "300 columns"}
+    for index, cause in causes.items():
+        assert cause in series.frames["note"][index]
+        assert any(cause in str(warning.message) for warning in caught)
+    assert series.results[0] is None
+    assert series.light_curve()["flux_0"].mask.tolist() == masked
+    assert series.spectrograms["source_0"].mask.all(axis=1).tolist() == masked
+    flux, error = curve(series, 1)
+    assert np.nanmax(abs(flux - NEIGHBOUR.mean() / 6000) / error) < 3.5
+    series.write(tmp_path / "out.fits")
+    assert SeriesResult.read(tmp_path / "out.fits").frames["masked"].tolist() == masked
+
+
+def test_crops_and_wavelengths_that_differ_are_matched(night):
+    def cropped(k, rows, first):
+        image = remade(night[k][rows, first:])
+        image.meta = fits.Header(
+            {
+                "CTYPE1": "WAVE",
+                "CUNIT1": "Angstrom",
+                "CRPIX1": 1,
+                "CDELT1": 2.0,
+                "CRVAL1": 6000 + 2.0 * first,
+            }
+        )
+        return image
+
+    series = deblend_series([cropped(0, slice(None), 0), cropped(1, slice(9, 120), 6)], **WHERE)
+    cube = series.spectrograms["source_0"]
+    assert np.flatnonzero(cube.mask[1]).tolist() == list(range(6))
+    np.testing.assert_array_equal(cube.data[1, 6:], fluxes(series.results[1])[0])
+    assert series.frames["shift"][1].value == pytest.approx(SHIFT[1] - 9, abs=0.1)
+
+
+def test_no_template_given_times_and_the_papers_preset():
+    frames = [blend([80 + k, 88 + k], (2e4, 5e3), template=None, seed=k).image for k in (0, 5, -3)]
+    times = Time(60000 + np.arange(3) / 100, format="mjd", scale="tdb")
+    series = deblend_series(
+        frames, sources=[80, 88], times=times, keep_images=False, preset="hynes2002"
+    )
+    table = series.light_curve()
+    assert table.time.scale == "tdb"
+    np.testing.assert_allclose(table["flux_1"].unmasked / table["flux_0"].unmasked, 0.25, rtol=0.02)
+    with pytest.raises(ValueError, match="needs a template"):
+        series.light_curve(relative=True)
+    with pytest.raises(ValueError, match="keep_images=True"):
+        _ = series.results[0].model
+    assert series.results[0].plot(figure=Figure()).axes
+
+
+@pytest.mark.parametrize(
+    "pool",
+    [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, get_context("spawn"))],
+    ids=["threads", "processes"],
+)
+def test_pools_give_the_same_numbers(paths, serial, pool):
+    with pool(2) as executor:
+        np.testing.assert_allclose(
+            cubes(deblend_series(paths, **WHERE, executor=executor)), cubes(serial), rtol=1e-9
+        )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_dask_cluster_gives_the_same_numbers(paths, night, serial):
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        series = deblend_series([*paths[:3], *night[3:5]], **WHERE, executor=client.get_executor())
+    gc.collect()
+    np.testing.assert_allclose(cubes(series), cubes(serial), rtol=1e-7)
+
+
+def test_an_interrupted_series_goes_on_where_it_stopped(paths, serial, tmp_path, monkeypatch):
+    def interrupt(stage, done, total):
+        if (stage, done) == ("extracting", 3):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        deblend_series(paths, **WHERE, checkpoint=tmp_path, progress=interrupt)
+    calls = []
+    for name in "look_at", "extract":
+        task = getattr(passes, name)
+        monkeypatch.setattr(
+            passes, name, lambda item, *more, task=task: calls.append(item) or task(item, *more)
+        )
+    series = deblend_series(paths, **WHERE, checkpoint=tmp_path)
+    assert calls == paths[3:]
+    np.testing.assert_array_equal(cubes(series), cubes(serial))
+
+    calls.clear()
+    deblend_series(paths, **WHERE, checkpoint=tmp_path, clip=6)
+    assert calls == paths + paths
+
+
+@pytest.mark.parametrize("name", ["night.fits", "night.fits.gz"])
+def test_a_series_comes_back_whole(serial, tmp_path, name):
+    path = tmp_path / name
+    serial.write(path)
+    with fits.open(path) as hdus:
+        hdus.verify("exception")
+        assert hdus["FRAME", 5].data.tobytes().startswith(b"SIMPLE")
+    back = SeriesResult.read(path)
+    back.write(path, overwrite=True)
+    for twin in back, SeriesResult.read(path), pickle.loads(pickle.dumps(serial)):
+        np.testing.assert_array_equal(cubes(twin), cubes(serial))
+        assert all(np.array_equal(twin.frames[c], serial.frames[c]) for c in serial.frames.colnames)
+        np.testing.assert_array_equal(*[list(curve(s, 1, 50, 90)) for s in (twin, serial)])
+        np.testing.assert_array_equal(twin.results[4].residual, serial.results[4].residual)
+        assert (repr(twin), twin.meta) == (repr(serial), serial.meta)
+    np.testing.assert_array_equal(SpectrumList.read(path)[1].flux, serial.spectra[1].flux)
+    with pytest.raises(ValueError, match="SeriesResult.read"):
+        BlendResult.read(path)
+
+
+def test_a_cut_series_file_is_refused(serial, tmp_path):
+    serial.write(tmp_path / "night.fits")
+    content = (tmp_path / "night.fits").read_bytes()
+    for length in 5760, len(content) // 2, len(content) - 2880:
+        (tmp_path / "cut.fits").write_bytes(content[:length])
+        with pytest.raises(OSError, match="truncated"):
+            SeriesResult.read(tmp_path / "cut.fits")
+
+
+def test_the_page_draws_the_light_curves(series, tmp_path):
+    figure = series.plot(figure=Figure((13, 10), layout="constrained"))
+    figure.savefig(tmp_path / "page.png", dpi=40)
+    flux, _ = curve(series, 0)
+    assert any(
+        np.array_equal(line.get_ydata(), flux) for axes in figure.axes for line in axes.lines
+    )
+
+
+def test_bad_requests_name_the_cause(night, tmp_path):
+    for frames, options, error, message in [
+        ([], {}, ValueError, "at least one frame"),
+        (night[0], {}, TypeError, "Use deblend"),
+        ([tmp_path / "a.fits"], {}, ValueError, "No frame can be used.*no such file"),
+        (night[:1], {"template": 55}, ValueError, "No star"),
+        (night[:2], {"times": Time([60000], format="mjd")}, ValueError, "each of the 2"),
+        (night[:2], {"executor": 4}, TypeError, "must be an Executor"),
+        (night[:2], {"bias": 100}, TypeError, "is for files"),
+    ]:
+        with pytest.raises(error, match=message):
+            deblend_series(frames, **WHERE | options)
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"DATE-OBS": "2024-10-04T23:59:30", "EXPTIME": 120},
+        {"DATE-OBS": "2024-10-04", "UT": "23:59:30.0", "EXPOSURE": 120.0},
+        {"DATE-OBS": "2024-10-04", "MJD-OBS": 60588 - 30 / 86400, "EXPTIME": 120},
+        {"DATE-OBS": "2024-10-04 23:59:30Z", "DATE-END": "2024-10-05T00:01:30"},
+        {"DATE-AVG": "2024-10-05T00:00:30", "DATE-OBS": "2024-10-04T00:00:00", "EXPTIME": 5},
+        {"JD": 2460588.5 - 30 / 86400, "EXPTIME": 120, "DATE-OBS": "unknown"},
+        {"DATE-END": "2024-10-05T00:01:30", "EXPTIME": 120},
+    ],
+)
+def test_times_are_mid_exposure(cards):
+    assert timing_of(fits.Header(cards)).mjd == pytest.approx(60588 + 30 / 86400, abs=1e-8)
+
+
+def test_a_date_alone_is_no_time():
+    assert np.isnan(timing_of(fits.Header({"DATE-OBS": "2024-10-04", "EXPTIME": 5})).mjd)
