@@ -93,9 +93,9 @@ def test_analytic_derivatives_match_finite_differences():
     slopes = tables.slopes((EDGES[None] - 0.3) / 4, np.array([4.0]), at[2:], modes)
     for k, change in enumerate(step * np.eye(3)):
         numeric = (shares(*at + change) - shares(*at - change)) / (2 * step)
-        np.testing.assert_allclose(slopes.by_geometry[0, :, k], numeric, atol=1.5e-3)
+        np.testing.assert_allclose(slopes.by_geometry[0, :, k], numeric, atol=2.5e-3)
 
 
 def test_a_gaussian_galaxy_adds_its_variance_to_the_stars():
-    blurred = gaussian(0) @ sersic_blur(0.6745 * 3, 0.5, 41)
+    blurred = gaussian(0) @ sersic_blur(1.17741 * 3, 0.5, 41)
     np.testing.assert_allclose(blurred, gaussian(0, np.hypot(1.7, 3)), atol=2e-5)

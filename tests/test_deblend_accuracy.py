@@ -166,7 +166,7 @@ def test_two_templates_give_a_faint_source_the_focus_and_drift_between_them():
         for k, (row, level, options) in enumerate(
             [
                 (20, 4e4, {}),
-                (100, 25, {"fwhm": 4.4, "drift": 1}),
+                (100, 0, {"fwhm": 4.4, "drift": 1}),
                 (180, 4e4, {"fwhm": 4.84, "drift": 2}),
             ]
         )
@@ -178,7 +178,7 @@ def test_two_templates_give_a_faint_source_the_focus_and_drift_between_them():
     result = deblend(data, [20, 180], [100], variance=variance, fit_positions=False)
     assert len(result.templates) == 2
     np.testing.assert_allclose(result.fwhm[0], 4.4, rtol=0.02)
-    np.testing.assert_allclose(result.traces[0], parts[1].traces[0], atol=0.3)
+    np.testing.assert_allclose(result.traces[0], parts[1].traces[0], atol=0.02)
 
 
 @pytest.mark.parametrize("profile", [horns, ring])

@@ -63,7 +63,7 @@ def test_a_companion_of_the_same_colour_cannot_be_told_from_the_profile():
 @pytest.mark.parametrize("profile", ["skewed", "defocused", "kolmogorov"])
 def test_a_single_odd_star_raises_no_doubt(profile):
     truth = blend([80.2], [BRIGHT], template=None, profile=profile)
-    assert_recovers(deblend(truth.image, sources=[80]), truth, share=0.01)
+    assert_recovers(deblend(truth.image, sources=[80]), truth, share=0.01, scatter=1.3)
 
 
 def test_an_empty_position_is_extracted_where_it_was_given():

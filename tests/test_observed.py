@@ -21,9 +21,9 @@ def test_two_templates_agree_on_a_real_pair(tres):
         result = deblend(tres, template, [176.7, 181.5])
         assert np.diff(result.positions) == pytest.approx(4.85, abs=0.08)
         ratios.append(float(result.band_ratio(440, 560, numerator=0, denominator=1).value))
-        # No row keeps even 1% of the brighter star's peak.
-        left = result.residual.value[170:188, 300:700].mean(axis=1)
-        assert abs(left).max() < 0.01 * result.model.value[177, 300:700].mean()
+        # The frame is not flat-fielded, so blank rows set the standard.
+        left = result.residual.value[:, 300:700].mean(axis=1)
+        assert left[173:186].std() < 1.5 * left[np.r_[155:168, 190:200]].std()
         assert np.median(result.chi2) == pytest.approx(1, abs=0.1)
     assert ratios == pytest.approx([5.85, 5.85], abs=0.2)
     assert ratios[0] == pytest.approx(ratios[1], rel=0.02)

@@ -114,9 +114,9 @@ def test_our_sky_and_trace_work_in_specreduces_extractors(truth, sky, trace):
     assert BoxcarExtract(image, trace + 52, width=30)().flux.value.mean() == pytest.approx(
         (BRIGHT + FAINT).mean(), rel=0.01
     )
-    alone = blend([], [])
+    alone = blend([], [], profile="gaussian")
     image = alone.image - SkyBackground(alone.image, exclude=[trace])
-    assert HorneExtract(image, trace)().flux.value.mean() == pytest.approx(4e4, rel=0.06)
+    assert HorneExtract(image, trace)().flux.value.mean() == pytest.approx(4e4, rel=0.03)
 
 
 def test_the_sky_and_its_error_ignore_stars_and_cosmic_rays():

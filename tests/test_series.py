@@ -204,7 +204,10 @@ def test_crops_and_wavelengths_that_differ_are_matched(night):
 
 
 def test_no_template_given_times_and_the_papers_preset():
-    frames = [blend([80 + k, 88 + k], (2e4, 5e3), template=None, seed=k).image for k in (0, 5, -3)]
+    frames = [
+        blend([80 + k, 88 + k], (2e4, 5e3), template=None, profile="gaussian", seed=k + 3).image
+        for k in (0, 5, -3)
+    ]
     times = Time(60000 + np.arange(3) / 100, format="mjd", scale="tdb")
     series = deblend_series(
         frames, sources=[80, 88], times=times, keep_images=False, preset="hynes2002"
@@ -216,6 +219,7 @@ def test_no_template_given_times_and_the_papers_preset():
         series.light_curve(relative=True)
     with pytest.raises(ValueError, match="keep_images=True"):
         _ = series.results[0].model
+    assert np.all(series.frames["chi2"] < 1.1)
     assert series.results[0].plot(figure=Figure()).axes
 
 

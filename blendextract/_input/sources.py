@@ -31,7 +31,8 @@ class ExtendedSource:
     shape : {"sersic", "gaussian"}
         A Gaussian is a Sérsic shape with an index of 0.5.
     size : float, optional
-        The distance in pixels from the centre that holds half of the light. Fitted by default.
+        The effective (half-light) radius in pixels of a round galaxy with this cut through its
+        centre; for a Gaussian, half its FWHM. Fitted by default.
     index : float, optional
         The Sérsic index, from 0.25 to 8. Fitted by default.
 

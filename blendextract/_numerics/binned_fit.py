@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from .arrays import Floats, Ints, quantile, ratio, robust_sigma
+from .arrays import Bools, Floats, Ints, quantile, ratio, robust_sigma
 from .bins import Bins
 from .columns import design_matrix, solve
 from .model import Model
@@ -113,11 +113,21 @@ class BinnedFit:
         left *= np.sqrt(self.strip.weight)[..., None]
         return left
 
+    def _lit(self) -> Bools:
+        """Not the bins where a source that is clear elsewhere is dark.
+
+        Its flux there is noise, which would pass for knowledge of where it lies.
+        """
+        sigmas = self.flux * np.sqrt(self.flux_precision)
+        nearby = abs(uniform_filter1d(np.clip(sigmas, -3, 3), 5, axis=0)) * np.sqrt(5)
+        return (nearby > 3) | (abs(sigmas) > 3.5) | (abs(sigmas).max(axis=0) < 8)
+
     @cached_property
     def jacobian(self) -> Floats:
-        total = self.source_jacobian(0) * self.flux[:, 0, None, None]
+        flux = self.flux * self._lit()
+        total = self.source_jacobian(0) * flux[:, 0, None, None]
         for member in range(1, len(self.slopes)):
-            total += self.source_jacobian(member) * self.flux[:, member, None, None]
+            total += self.source_jacobian(member) * flux[:, member, None, None]
         return self.unabsorbed(total)
 
     @cached_property

@@ -21,7 +21,7 @@ _NEAREST, _SPLIT, _RESOLVED = 0.4, 0.55, 0.85  # FWHM
 _OFFSETS = np.outer([-1, 1], np.arange(0.5, 2.6, 0.25)).ravel()
 _MOST_TRIED = 2
 _WIDER = 1.07
-_LARGE_SHARE = 0.15
+_LEAST_WITHOUT_SKY, _LARGE_SHARE = 0.01, 0.15
 _CURED = 0.006  # the misfit that may remain
 _OTHER_COLOUR = 0.12  # scatter of the flux ratio along the dispersion
 
@@ -155,8 +155,11 @@ def _confirm(optimum: Optimum, candidate: _Candidate) -> Companion | None:
     distance = abs(rows[:-1] - rows[-1]).min() / model.fwhm
     contrast = fit.contrast(len(rows) - 1)
     host = fit.strip.members.index(candidate.host)
-    share = float(ratio(*(np.diff(fit.strip.bins.bounds) @ fit.flux)[[-1, host]]))
-    if gain < _SIGNIFICANT**2 or contrast < _CONTRAST or distance < _NEAREST or share <= 0:
+    totals = np.diff(fit.strip.bins.bounds) @ fit.flux
+    share = float(ratio(totals[-1], totals[host]))
+    # A sky that was subtracted first took some of the wings with it.
+    least = 0 if model.settings.fit_sky else _LEAST_WITHOUT_SKY * ratio(totals.max(), totals[host])
+    if gain < _SIGNIFICANT**2 or contrast < _CONTRAST or distance < _NEAREST or share <= least:
         return None
 
     # Other stars show whether it is in the profile. Without them only its spectrum can, and
@@ -168,7 +171,9 @@ def _confirm(optimum: Optimum, candidate: _Candidate) -> Companion | None:
         or _unlike(fit, host, terms=1 if resolved else 4) > _OTHER_COLOUR
         or (witnessed and trial.chi2 < optimum.chi2 - 2 * chance)
     )
-    if not certain and (witnessed or contrast < _SHOULDER_CONTRAST or not resolved):
+    # Two like horns are what bad focus makes, and their sum has the right spectrum in any case.
+    shoulder = resolved and contrast > _SHOULDER_CONTRAST and min(share, 1 / share) < 0.5
+    if not certain and (witnessed or not shoulder):
         return None
     before = fit.strip.misfit
     fit.reweigh(0.0)

@@ -8,10 +8,10 @@ from scipy.signal import find_peaks
 
 from .arrays import FWHM_PER_SIGMA, Floats, Ints, ratio
 from .bins import Bins
+from .peaks import SLIT_FLAWS
 from .slit import Slit
 
 SIGNIFICANT = 7.0
-_SLIT_FLAWS = 0.015  # share of the sky by which an unflattened slit's light may ripple
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class MeanCut:
         sides = self.light[max(i - reach, 0) : i + 1].min(), self.light[i : i + reach + 1].min()
         rise = float(self.light[i] - max(sides))
         on_a_step = min(sides) < -max(0.3 * self.sky, rise)
-        return 0.0 if rise < _SLIT_FLAWS * self.sky or (on_a_step and self.sky > rise) else rise
+        return 0.0 if rise < SLIT_FLAWS * self.sky or (on_a_step and self.sky > rise) else rise
 
 
 def survey(slit: Slit, first: int, stop: int, path: Floats) -> tuple[Bins, Floats]:

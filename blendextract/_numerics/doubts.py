@@ -80,7 +80,7 @@ def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
     reach = np.where(np.arange(measured) < outcome.listed, _CLOSE, _CLOSE / 2) * model.fwhm
     for i in model.having(Role.NEIGHBOUR):
         close = np.flatnonzero(abs(positions[:measured] - positions[i]) < reach)
-        if close.size and outcome.position_errors[i] >= 0:
+        if close.size and not model.sources[i].frame and outcome.position_errors[i] >= 0:
             yield (
                 f"There is an unlisted source at {positions[i]:.1f}, close to the "
                 f"{outcome.role(close[0])} at {positions[close[0]]:.1f}. It was fitted as a "

@@ -13,11 +13,11 @@ _OVERSAMPLING = 8
 def sersic_blur(size: float, index: float, rows: int) -> Floats:
     """Matrix that convolves a profile of `rows` pixels with exp(-b |y / size|^(1 / index)).
 
-    Half of the light lies within `size` pixels of the centre.
+    `size` is the effective radius of the round galaxy that has this cut through its centre.
     """
     half = 2 * rows * _OVERSAMPLING
     edges = (np.arange(half + 1) + 0.5) / _OVERSAMPLING
-    enclosed = gammainc(index, gammaincinv(index, 0.5) * (edges / size) ** (1 / index))
+    enclosed = gammainc(index, gammaincinv(2 * index, 0.5) * (edges / size) ** (1 / index))
     light = np.diff(enclosed, prepend=-enclosed[0]) / 2
     # Cut at the pixels' Nyquist frequency: plain sampling would fail for a cusp or a small size.
     transfer = np.fft.hfft(light)[: 2 * rows + 1]

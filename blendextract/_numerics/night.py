@@ -93,7 +93,9 @@ def look(slit: Slit, pilot: Pilot) -> Look:
     path = _climb(slit, seen.path)
     windows = tuple(lay_out([slit], known, path, seen.fwhm, pilot.settings)[0])
 
-    fit = _fit(slit, pilot, shift, seen.path, windows)
+    # Whatever the extraction will do with the sky, it is still there now.
+    with_sky = replace(pilot, settings=replace(pilot.settings, sky="fit"))
+    fit = _fit(slit, with_sky, shift, seen.path, windows)
     model, free = fit.model, fit.model.free
     for key, (coefficients, sigma) in pilot.start.items():
         model.coefficients[model.index[key]], model.sigma[model.index[key]] = coefficients, sigma

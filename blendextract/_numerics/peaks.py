@@ -8,6 +8,8 @@ from scipy.ndimage import gaussian_filter1d
 from .arrays import FWHM_PER_SIGMA, Floats, ratio
 
 SURE = 25.0  # signal-to-noise
+SLIT_FLAWS = 0.015  # share of the sky by which an unflattened slit's light may ripple
+_LEAST_NEGATIVE = 0.1  # of the brightest star in sight
 _FARTHEST_HORN = 3.2  # in widths of one horn
 
 
@@ -31,8 +33,8 @@ def sharpen(data: Floats, variance: Floats, sigma: float) -> tuple[Floats, Float
     return response, np.sqrt(0.124 / sigma * gaussian_filter1d(variance, sigma))
 
 
-def find_peak(profile: Floats, variance: Floats, guess: float, others: Floats) -> Peak:
-    """The clearest star near `guess`, in a cut with no sky. `others` are known to be stars too."""
+def find_peak(profile: Floats, variance: Floats, guess: float, others: Floats, sky: float) -> Peak:
+    """The clearest star near `guess`, in a cut less its `sky`. `others` are stars too."""
     best = Peak(0.0, guess, 1.0, 1)
     rows = np.arange(len(profile))
     for sigma in 0.8, 1.6, 3.2, 6.4:
@@ -42,6 +44,9 @@ def find_peak(profile: Floats, variance: Floats, guess: float, others: Floats) -
             # The filter rings beside a bright star, so the profile itself must have the peak.
             snr = np.minimum(ratio(sign * response, noise), ratio(sign * smoothed, noise))
             snr *= _is_peak(sign * smoothed) & (abs(rows - guess) <= max(3, 1.2 * sigma))
+            # Neither a ripple in the sky, nor the hollow between two stars' wings.
+            least = max(SLIT_FLAWS * sky, _LEAST_NEGATIVE * smoothed.max() * (sign < 0))
+            snr *= np.minimum(sign * response, sign * smoothed) > least / 2
             row = int(snr.argmax())
             if snr[row] > best.snr * (1 if sign == best.sign else 2 if sign < 0 else 0.5):
                 blur = sigma / 2 if snr[row] < SURE else 0.3
@@ -52,9 +57,14 @@ def find_peak(profile: Floats, variance: Floats, guess: float, others: Floats) -
                 if peak.snr > SURE:
                     peak = _join_horns(height, top, peak, guess, others)
                 fwhm = np.sqrt(max(peak.fwhm**2 - (FWHM_PER_SIGMA * blur) ** 2 - 0.4, 1))
-                if abs(peak.row - guess) <= max(3, 0.6 * fwhm):
+                if abs(peak.row - guess) <= leeway(fwhm):
                     best = replace(peak, fwhm=float(fwhm))
     return best
+
+
+def leeway(fwhm: float) -> float:
+    """How far from its given position a star may lie."""
+    return max(3.0, 0.6 * fwhm)
 
 
 def _is_peak(height: Floats) -> np.ndarray:

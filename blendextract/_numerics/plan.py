@@ -38,7 +38,7 @@ class Role(Enum):
 
 @dataclass(frozen=True)
 class Extent:
-    """Half-light radius in pixels and Sérsic index. None is fitted."""
+    """Effective radius in pixels and Sérsic index. None is fitted."""
 
     size: float | None
     index: float | None

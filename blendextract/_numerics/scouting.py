@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import FWHM_PER_SIGMA, Floats, ratio
 from .bins import Bins
-from .peaks import SURE, Peak, find_peak, sharpen
+from .peaks import SURE, Peak, find_peak, leeway, sharpen
 from .polynomials import TERMS, smooth
 from .slit import Slit
 
@@ -29,10 +29,15 @@ class Sighting:
     snr: float = 0.0
 
 
-def scout(slit: Slit, guesses: Sequence[float], guide: Floats | None = None) -> Sighting:
-    """Follow the clearest star near any of `guesses`. `guide` is the path to expect."""
+def scout(
+    slit: Slit, guesses: Sequence[float], guide: Floats | None = None, lines: bool = True
+) -> Sighting:
+    """Follow the clearest star near any of `guesses`. `guide` is the path to expect.
+
+    With `lines`, a source without a continuum will do.
+    """
     guide = np.zeros(TERMS) if guide is None else guide
-    for keep_lines in False, True:
+    for keep_lines in (False, True)[: 1 + lines]:
         looks = [
             _look(slit, guesses, i, _FIRST_REACH, guide, keep_lines) for i in range(len(guesses))
         ]
@@ -40,7 +45,7 @@ def scout(slit: Slit, guesses: Sequence[float], guide: Floats | None = None) -> 
         ranks = [(min(peak.snr, SURE), -peak.share, peak.snr) for _, peak in looks]
         which = ranks.index(max(ranks))
         bins, peak = looks[which]
-        if peak.snr >= _DETECTED:
+        if peak.snr >= _DETECTED and not (keep_lines and peak.fwhm <= 1):  # a hot pixel
             break
     else:
         raise NoStarError
@@ -51,6 +56,8 @@ def scout(slit: Slit, guesses: Sequence[float], guide: Floats | None = None) -> 
         extent = abs(bins.basis @ path).max() + 4 * peak.fwhm
         if extent < reach or len(bins.rows) == slit.shape[0]:
             which = int(np.argmin(abs(np.subtract(guesses, row))))
+            if abs(guesses[which] - row) > leeway(peak.fwhm) + 1:
+                raise NoStarError
             return Sighting(which, row, peak.fwhm, path, peak.snr)
         reach *= 3
         bins, wider = _look(slit, guesses, which, reach, guide, keep_lines)
@@ -70,6 +77,8 @@ def _look(
     first, stop = max(round(guess) - reach, 0), min(round(guess) + reach + 1, rows)
     bins = slit.median_bins(first, stop, keep_lines)
     _fill_gaps(bins)
+    sky = np.median(bins.data, axis=1)
+    bins.data -= sky[:, None]
     path = bins.basis @ guide
     data = bins.straighten(bins.data, path)
     weight = np.median(bins.precision, axis=1)
@@ -79,9 +88,8 @@ def _look(
         used = weight * (from_middle <= max(share / 2, from_middle.min()))
         if used.any():
             variance = ratio(used**2 @ ratio(1, bins.precision), used.sum() ** 2)
-            peak = find_peak(
-                used @ data / used.sum(), variance, guess - bins.first, others - bins.first
-            )
+            cut, level = used @ data / used.sum(), used @ sky / used.sum()
+            peak = find_peak(cut, variance, guess - bins.first, others - bins.first, level)
             best = replace(peak, share=share) if peak.snr > 1.3 * best.snr else best
         if best.snr > SURE:  # more columns would only blur a tilted trace
             break
@@ -89,13 +97,12 @@ def _look(
 
 
 def _fill_gaps(bins: Bins) -> None:
-    """Take out the sky level, and bridge masked rows so that they do not look like structure."""
+    """Bridge masked rows so that they do not look like structure."""
     for index in np.flatnonzero((bins.precision == 0).any(axis=1)):
         data, precision = bins.data[index], bins.precision[index]
         if (good := precision > 0).any():
             data[:] = np.interp(bins.rows, bins.rows[good], data[good])
             precision[:] = np.interp(bins.rows, bins.rows[good], precision[good])
-    bins.data -= np.median(bins.data, axis=1, keepdims=True)
 
 
 def _follow(bins: Bins, peak: Peak, guide: Floats) -> tuple[float, Floats]:

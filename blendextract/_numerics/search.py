@@ -11,6 +11,7 @@ _CLEAR = 1.5  # FWHM from every known source, beyond which a bump is a star and 
 APART = 0.8  # FWHM; a neighbour any closer would take a share of the source itself
 _SIGNIFICANT = 6.0
 _BUMP_CONTRAST = 0.3  # of the known sources' light at that place
+_TOO_NARROW = np.log(0.7)  # as a hot row is
 _KEPT = 4.0
 
 
@@ -71,14 +72,15 @@ def _bump_significance(height: Floats, excess: Floats, known: Floats, variance: 
 
 
 def unreal_neighbours(fit: BinnedFit) -> list[int]:
-    """Neighbours that, now that the profile is better known, are too faint or close to be stars."""
+    """Neighbours that, now that the profile is better known, are too faint, close or narrow to be stars."""
     model, members, significance = fit.model, fit.strip.members, fit.significance()
-    known = model.positions[model.having(Role.LISTED, Role.TEMPLATE)]
+    known = model.positions[[i for i in model.having(Role.LISTED, Role.TEMPLATE) if i in members]]
     return [
         source
         for slot, source in enumerate(members)
         if model.sources[source].role is Role.NEIGHBOUR and not model.sources[source].proven
         if significance[slot] < _KEPT
         or fit.contrast(slot) < _BUMP_CONTRAST / 2
+        or model.coefficients[model.index["own width", source], 0] < _TOO_NARROW
         or abs(known - model.positions[source]).min() < APART * model.fwhm
     ]

@@ -11,7 +11,7 @@ from specutils import Spectrum, SpectrumList
 
 from .._input.frame import Frame
 from .._input.options import FitOptions, chosen_options, make_settings
-from .._input.sources import listed_sources, template_sources
+from .._input.sources import check_sources, listed_sources, template_sources
 from .._numerics.plan import Source
 from .._numerics.scouting import NoStarError
 from .._results.result import BlendResult
@@ -58,7 +58,8 @@ class SpectralExtraction(SpecreduceOperation, ABC):
 @dataclass(eq=False, repr=False)
 class _FittedExtraction(FitOptions, ImageOptions, SpectralExtraction):
     def __post_init__(self) -> None:
-        self._inputs()
+        frame, listed, *_ = self._inputs()
+        check_sources(listed, frame.shape[0])
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A changed option must not leave the old result in place.

@@ -71,24 +71,24 @@ def _locate(
     templates = [i for i, source in enumerate(sources) if source.role is Role.TEMPLATE]
     if not templates:
         rows = [source.row for source in sources]
-        sighting = _scout(frames[0], rows, guide, "any of the positions", "give a template star")
+        sighting = _scout(frames[0], rows, guide, is_template=False)
         return sources, sighting.which, sighting
     sightings = {}
     for i in templates:
         frame, row = frames[sources[i].frame], sources[i].row
-        sightings[i] = _scout(frame, [row], guide, "the template's position", "run find_sources")
+        sightings[i] = _scout(frame, [row], guide, is_template=True)
         if not any(source.tied_to == i for source in sources):
             sources[i] = replace(sources[i], row=sightings[i].row)
     reference = max(templates, key=lambda i: sightings[i].snr)
     return sources, reference, sightings[reference]
 
 
-def _scout(
-    frame: Slit, rows: list[float], guide: Floats | None, place: str, remedy: str
-) -> Sighting:
+def _scout(frame: Slit, rows: list[float], guide: Floats | None, is_template: bool) -> Sighting:
     try:
-        return scout(frame, rows, guide)
+        return scout(frame, rows, guide, lines=not is_template)
     except NoStarError:
+        place = "the template's position" if is_template else "any of the positions"
+        remedy = "run find_sources" if is_template else "give a template star"
         near = ", ".join(f"{row:g}" for row in rows)
         if not any(frame.cut(max(int(row) - 2, 0), int(row) + 3).good.any() for row in rows):
             raise NoStarError(
