@@ -34,6 +34,11 @@ def median_of_three(values: Floats) -> Floats:
     return np.concatenate([middle[:1], middle, middle[-1:]])
 
 
+def finite_median(values: Floats) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite)) if finite.size else np.nan
+
+
 def quantile(values: Floats, share: float) -> float:
     """The nearest value, which on short arrays is far quicker to find than `numpy.quantile`."""
     rank = round(share * (values.size - 1))

@@ -26,7 +26,7 @@ class BinnedStrip:
     members: list[int]
     sky_terms: Ints
     weight: Floats
-    spill: Floats | float = 0.0  # taken off the bins
+    spill: Floats | float = 0.0  # light from other windows, already taken off the bins
     misfit: float = 0.0  # profile error, as a share of the source light, that noise cannot explain
 
 
@@ -71,7 +71,8 @@ class BinnedFit:
             precision = precision / max(scale, 0.1) ** 2
         reach = 2 * round(self.model.fwhm * 0.7) + 1
         doubt = maximum_filter1d(self.source_light(Role.NEIGHBOUR), reach) * _NEIGHBOUR_ERROR
-        precision = precision / (1 + precision * doubt**2)
+        # Wings from another window are not fitted here, so they must not steer the fit.
+        precision = precision / (1 + precision * (doubt**2 + self.strip.spill**2))
         self.strip.misfit, errors = relative_misfit(self.residual, precision, light)
         errors = np.clip(errors, least_error, max(_MOST_ERROR, least_error))[:, None]
         weight = precision / (1 + precision * (errors * light) ** 2)
@@ -141,8 +142,8 @@ class BinnedFit:
 def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> tuple[float, Floats]:
     """The least share of the light that, added to the errors, explains the residuals (bin, row).
 
-    A few bins may need more than the rest, as in a line that is extended or tilted, so the share
-    is returned for the bulk and for each bin.
+    A few bins may need more than the rest, as in a line that is extended or tilted, so it returns
+    the share that the bulk certainly needs, and the likeliest for each bin.
     """
     signal = light**2 * precision
     bright = signal > max(25, 1e-3 * quantile(signal, 0.99))
@@ -154,12 +155,10 @@ def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> tuple
     sums = np.diff(running[:, np.r_[0, counts.cumsum()]], axis=1)
     fits = sums <= counts + _OUTLIER * np.sqrt(2 * counts)
     kept = fits @ counts
-    enough = (kept >= _BULK * counts.sum()) & (
-        (sums * fits).sum(axis=1) <= kept + np.sqrt(2 * kept)
-    )
-    enough[-1] = True
-    bulk = int(enough.argmax())
+    excess = ((sums * fits).sum(axis=1) - kept) / np.sqrt(2 * np.maximum(kept, 1))
+    excess[kept < _BULK * counts.sum()], excess[-1] = np.inf, 0
+    bulk, certain = int(np.argmax(excess <= 1)), int(np.argmax(excess <= _OUTLIER))
     explained = sums <= counts
     explained[-1] = True
     each = np.where(fits[bulk], bulk, np.maximum(explained.argmax(axis=0), bulk))
-    return float(_TRIAL_ERRORS[bulk]), _TRIAL_ERRORS[each]
+    return float(_TRIAL_ERRORS[certain]), _TRIAL_ERRORS[each]

@@ -220,7 +220,9 @@ def _fit_with(optimum: Optimum, candidate: _Candidate) -> tuple[Optimum, int]:
         model.sigma[-MODES:] = model.least[-MODES:] * (1 if model.taught else CORRECTION_HEADROOM)
         rough, core = [replace(strip) for strip in strips], wanted & ~model.select("mode")
         optimise(model, rough, core, least_error=0.03, tolerance=30, iterations=8)
-    return optimise(model, strips, wanted, least_error=None, tolerance=5), 1 - len(beside)
+    return optimise(model, strips, wanted, least_error=None, tolerance=5, iterations=16), 1 - len(
+        beside
+    )
 
 
 def _unlike(fit: BinnedFit, host: int, terms: int) -> float:

@@ -12,6 +12,7 @@ from .peaks import SLIT_FLAWS
 from .slit import Slit
 
 SIGNIFICANT = 7.0
+_BRIGHT = 300.0
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,24 @@ class MeanCut:
         peaks = peaks[light[peaks] > 0.5 * least[peaks]]
         return [float(self.rows[i]) for i in (*peaks, *troughs)]
 
+    def is_bright(self, row: float) -> bool:
+        i = int(row) - self.rows[0]
+        return bool(abs(self.light[i]) > _BRIGHT * self.noise[i])
+
     def rise(self, row: float) -> float:
         """A peak's height over its surroundings; 0 for a ripple in the sky or the slit's rim."""
         i, reach = int(row) - self.rows[0], int(5 * self.fwhm)
         sides = self.light[max(i - reach, 0) : i + 1].min(), self.light[i : i + reach + 1].min()
         rise = float(self.light[i] - max(sides))
-        on_a_step = min(sides) < -max(0.3 * self.sky, rise)
-        return 0.0 if rise < SLIT_FLAWS * self.sky or (on_a_step and self.sky > rise) else rise
+        step = max(sides) - min(sides)
+        at_the_end = step > max(
+            0.5 * (self.sky + max(sides)), 0.3 * rise, SIGNIFICANT * self.noise[i]
+        )
+        return (
+            0.0
+            if rise < SLIT_FLAWS * self.sky or (at_the_end and self.sky + min(sides) > -step / 2)
+            else rise
+        )
 
 
 def survey(slit: Slit, first: int, stop: int, path: Floats) -> tuple[Bins, Floats]:

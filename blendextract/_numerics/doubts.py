@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .arrays import finite_median
 from .fitting import FrameFit
 from .flags import Flag
 from .outcome import Outcome
@@ -37,8 +38,7 @@ def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
             f"too {'small' if scatter > 1 else 'large'}. Check the uncertainty, or the gain, read "
             "noise and bias level."
         )
-    measured = outcome.chi2[np.isfinite(outcome.chi2)]
-    chi2 = float(np.median(measured)) if measured.size else 0.0
+    chi2 = finite_median(outcome.chi2)
     misfit = max(binned.strip.misfit for binned in fit.optimum.fits)
     if chi2 > _POOR_CHI2 * max(scatter, 1) ** 2 or misfit > _POOR_MISFIT:
         yield (

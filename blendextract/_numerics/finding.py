@@ -28,6 +28,7 @@ _HARMLESS = 0.05  # flux of a star that does not spoil a template's isolation fr
 _STARLIKE = 1.12  # width over the narrowest
 _UNLIKE = 8.0  # how far two stars' corrections may differ, over the least prior
 _TOO_NARROW, _BROAD = 0.8, 1.6  # over a star's width
+_WIDEST = 2.5
 _LINE = 7.0
 _TILE = 256  # rows
 
@@ -210,6 +211,7 @@ def _fit(
     fit = prepare([slit], sources, sighting.which, sighting, settings)
     if lessons:
         fit.model.learn(lessons)
+        fit.model.widest_core = _WIDEST * sighting.fwhm
     fit.start()
     fit.refine(quick=True)
     fit.adopt_companions(quick=True)

@@ -28,6 +28,7 @@ _MOST_COMPANIONS = 5
 _SETTLED = 60.0  # a round that gains less chi-squared than this is the last
 _SMALL_STEP = 30.0  # a step that gains less is linear enough to be taken untested
 _NEAR = 300.0
+_WIDEST_CORE = 1.2  # over the width that the star has without a correction
 _NO_CORE = 0.12  # a correction this high, over the peak, shows that the analytic core fails
 _FAR = 2000.0  # a quick fit that moves further than this gets a second round
 _IN_THE_WINGS = 2.0  # contrast
@@ -60,6 +61,8 @@ class FrameFit:
             self._take_off_spill(binned, self.optimum.fits)
             if last or not self._revise_neighbours(binned, drop=False):
                 break
+        if not self.model.taught:
+            self.model.widest_core = _WIDEST_CORE * max(self.model.fwhm, self.model.first_fwhm)
         self._optimise(binned, self.model.free, least_error=0.01, tolerance=10)
         if self.model.settings.profile is None and not self.model.taught:
             self._try_measured_profile(binned)
@@ -111,7 +114,9 @@ class FrameFit:
     def _try_measured_profile(self, binned: list[BinnedStrip]) -> None:
         """Where the analytic core fails, as in bad focus, change to a profile that has none."""
         model = self.model
-        if model.tables.largest_correction(model.coefficients[-MODES:, 0]) < _NO_CORE:
+        flat_topped = model.coefficients[model.index["shape", 0], 0] < 0
+        correction = model.tables.largest_correction(model.coefficients[-MODES:, 0])
+        if correction < (_NO_CORE / 4 if flat_topped else _NO_CORE):
             return
         optimum, self.model = self.optimum, model.with_measured_profile()
         for least_error in 0.03, 0.003:

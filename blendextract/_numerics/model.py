@@ -56,7 +56,7 @@ class Model:
         self.sources = tuple(sources)
         self.reference = reference
         self.settings = settings
-        self._first_fwhm = fwhm
+        self.first_fwhm = fwhm
         self.groups = _group(self.sources, reference, _SAME_BLEND * fwhm)
         parameters = self._parameters()
         self.keys = [p.key for p in parameters]
@@ -70,6 +70,7 @@ class Model:
         self.most = np.maximum(self.least, np.array([[p.prior.most] for p in parameters]))
         self.sigma = self.least.copy()
         self.sigma[-MODES:] *= priors.CORRECTION_HEADROOM
+        self.widest_core = np.inf
         self.taught = False  # whether the priors come from other stars or frames
         family = np.arange(len(parameters))
         family[-MODES:] = family[-MODES] + priors.mode_families()
@@ -81,7 +82,7 @@ class Model:
         order = settings.profile_order
         found = [
             Parameter(("path", 0), priors.PATH.up_to(settings.trace_order)),
-            Parameter(("width", 0), priors.WIDTH.up_to(order), np.log(self._first_fwhm)),
+            Parameter(("width", 0), priors.WIDTH.up_to(order), np.log(self.first_fwhm)),
             Parameter(
                 ("shape", 0),
                 priors.SHAPE.up_to(order) if shaped else priors.HELD,
@@ -108,7 +109,7 @@ class Model:
                 found.append(Parameter(("own width", i), priors.NEIGHBOUR_WIDTH))
             if source.extent:
                 for name, given, prior, typical in (
-                    ("size", source.extent.size, priors.SIZE, self._first_fwhm / 2),
+                    ("size", source.extent.size, priors.SIZE, self.first_fwhm / 2),
                     ("index", source.extent.index, priors.SERSIC_INDEX, 1.0),
                 ):
                     start = np.log(given or typical)
@@ -156,7 +157,7 @@ class Model:
         """A model with more sources or fewer neighbours, that keeps what this one has learnt."""
         kept = [i for i in range(len(self.sources)) if i not in without]
         sources = [*(self.sources[i] for i in kept), *extra]
-        changed = Model(sources, self.reference, self._first_fwhm, self.settings)
+        changed = Model(sources, self.reference, self.first_fwhm, self.settings)
         for row, (name, number) in enumerate(self.keys):
             if name in _OWN_PARAMETERS:
                 if number in without:
@@ -164,7 +165,7 @@ class Model:
                 number = kept.index(number)
             for array in "coefficients", "mean", "sigma", "least", "most":
                 getattr(changed, array)[changed.index[name, number]] = getattr(self, array)[row]
-        changed.taught = self.taught
+        changed.taught, changed.widest_core = self.taught, self.widest_core
         return changed
 
     def learn(self, lessons: Mapping[Key, Lesson]) -> None:
@@ -186,7 +187,7 @@ class Model:
     def with_measured_profile(self) -> "Model":
         """The same sources and geometry, with a correction that can take any shape."""
         settings = replace(self.settings, profile="measured")
-        changed = Model(self.sources, self.reference, self._first_fwhm, settings)
+        changed = Model(self.sources, self.reference, self.first_fwhm, settings)
         for array in "coefficients", "mean", "sigma":
             getattr(changed, array)[:-MODES] = getattr(self, array)[:-MODES]
         width, shape = self.index["width", 0], self.index["shape", 0]

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri
 
 from .arrays import Bools, Floats
+from .barriers import penalty, penalty_equations
 from .binned_fit import BinnedFit, BinnedStrip
 from .model import Model
 from .polynomials import TERMS, smooth
-from .positivity import negativity, negativity_equations
 
 DETECTED = 6.0
 _MUCH_BETTER = 0.7
@@ -79,7 +79,7 @@ def optimise(
         if evidence and iteration < iterations - 4:
             weigh_evidence(model, free, curvature, slope + curvature @ offset)
         stiffness = model.sigma[free] ** -2.0
-        barrier, push = negativity_equations(model, free)
+        barrier, push = penalty_equations(model, free)
         downhill = slope + push - stiffness * offset
         covariance = invert(curvature + barrier, stiffness)
         step = covariance @ downhill
@@ -88,7 +88,7 @@ def optimise(
             converged = True
             break
 
-        before = sum(fit.chi2 for fit in fits) + stiffness @ offset**2 + negativity(model)
+        before = sum(fit.chi2 for fit in fits) + stiffness @ offset**2 + penalty(model)
         for _ in range(7):
             if damping:
                 step = (
@@ -100,9 +100,7 @@ def optimise(
             step = model.coefficients[free] - start
             trial = [BinnedFit(model, strip) for strip in strips]
             after = (
-                sum(fit.chi2 for fit in trial)
-                + stiffness @ (offset + step) ** 2
-                + negativity(model)
+                sum(fit.chi2 for fit in trial) + stiffness @ (offset + step) ** 2 + penalty(model)
             )
             if after < before:
                 break

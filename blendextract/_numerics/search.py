@@ -12,6 +12,7 @@ APART = 0.8  # FWHM; a neighbour any closer would take a share of the source its
 _SIGNIFICANT = 6.0
 _BUMP_CONTRAST = 0.3  # of the known sources' light at that place
 _TOO_NARROW = np.log(0.7)  # as a hot row is
+_WINGS = 3.5  # FWHM
 _KEPT = 4.0
 
 
@@ -27,7 +28,9 @@ def find_bumps(fit: BinnedFit) -> list[float]:
     variance = bins.straighten(ratio(1, bins.precision), climb)
     known = bins.straighten(fit.source_light(*Role), climb)
 
-    star, kernel = bump_kernels(model.fwhm)
+    # Until the correction is fitted, the core may be narrower than the star.
+    fwhm = max(model.fwhm, min(model.first_fwhm, 1.3 * model.fwhm))
+    star, kernel = bump_kernels(fwhm)
     covered = correlate1d(covered * 1.0, star / star.sum(), mode="constant") > 0.9
     height = correlate1d(residual, kernel, mode="constant") * covered
     spread = correlate1d(variance, kernel**2, mode="constant") * covered
@@ -47,11 +50,17 @@ def find_bumps(fit: BinnedFit) -> list[float]:
     is_peak = np.r_[
         False, (strength[1:-1] > strength[:-2]) & (strength[1:-1] >= strength[2:]), False
     ]
-    taken = list(model.positions[fit.strip.members])
-    found = []
+    sources = model.positions[fit.strip.members]
+    taken, found = list(sources), []
     for i in np.argsort(-strength * is_peak)[: np.sum(is_peak & (strength > _SIGNIFICANT))]:
         row = float(bins.rows[i])
-        if min(abs(row - other) for other in taken) > _CLEAR * model.fwhm:
+        # A bump with its like on the far side of a source is that source's wing.
+        nearest = sources[abs(sources - row).argmin()]
+        mirror = abs(bins.rows - (2 * nearest - row)) <= 1
+        in_wing = continuum[i] > _SIGNIFICANT and abs(row - nearest) < _WINGS * fwhm
+        if in_wing and total[1][mirror].max(initial=0) > total[1][i] / 2 > 0:
+            continue
+        if min(abs(row - other) for other in taken) > _CLEAR * fwhm:
             found.append(row)
             taken.append(row)
     return found

@@ -152,7 +152,7 @@ class Strip:
 
         sample = self._sample
         precision = self.weight[sample] / max(self.scatter, 1) ** 2
-        misfit = relative_misfit(self.residual[sample], precision, self.light[sample])[0]
+        misfit = relative_misfit(self.residual[sample], precision, self.light[sample])[1].min()
         size = abs(self.light)
         error = np.minimum(self._persistent_residual(), 0.3 * size)
         error += max(1.5 * misfit, _LEAST_ERROR) * size
@@ -217,5 +217,7 @@ class Strip:
         values = model.values(bins.basis)
         for member, level in zip(self.members, flux.T, strict=True):
             bins.data += level[:, None] * model.slopes(member, values, bins.edges).value
-        terms = np.round(total(self.sky_terms) / np.diff(bounds)).astype(int)
-        return BinnedStrip(bins, self.members, terms, weight)
+        # The residuals lack whatever any of their columns took for sky.
+        terms = np.maximum.reduceat(self.sky_terms, bounds[:-1])
+        spill = np.broadcast_to(self.spill, self.weight.shape)[bins.columns.astype(int)]
+        return BinnedStrip(bins, self.members, terms, weight, spill)

@@ -44,7 +44,7 @@ def _responses(fit: FrameFit, sources: list[int]) -> Iterator[tuple[int, BinnedF
 
 
 def continuum_errors(fit: FrameFit, covariance: Floats, sources: list[int]) -> dict[int, float]:
-    """The systematic error of each source's mean flux, as a share of it."""
+    """The systematic error of each source's mean flux, as a share of its rms flux."""
     shares = {}
     for source, binned, response in _responses(fit, sources):
         slot = binned.strip.members.index(source)
@@ -53,7 +53,9 @@ def continuum_errors(fit: FrameFit, covariance: Floats, sources: list[int]) -> d
         columns = np.diff(binned.strip.bins.bounds) * (precision > 1e-4 * precision.max())
         slopes = np.einsum("b,bs,bsp->p", columns, binned.flux, response)
         error = np.sqrt(abs(slopes @ covariance @ slopes))
-        shares[source] = float(ratio(error, abs(columns @ binned.flux[:, slot])))
+        shares[source] = float(
+            ratio(error, np.sqrt(columns.sum() * (columns @ binned.flux[:, slot] ** 2)))
+        )
     return shares
 
 

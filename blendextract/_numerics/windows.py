@@ -17,6 +17,7 @@ from .slit import Slit
 _HALF_WINDOW = 10.0
 _SHARED_WINDOW = 9.0  # sources closer than this are fitted together
 _MARGIN = 2.5  # a star this far outside a window still lights it
+_GLARE = 4.5  # and a bright one this far
 _SKY_BEHIND = 8.0
 
 _LEAST_HALF_WINDOW = 30.0
@@ -74,16 +75,17 @@ def _lay_out_frame(
     divides = [(a[-1] + b[0]) / 2 for a, b in pairwise(clusters)]
 
     windows, stars = [], []
-    margin = _MARGIN * fwhm
     for cluster, below, above in zip(
         clusters, [-np.inf, *divides], [*divides, np.inf], strict=True
     ):
         low, high = max(cluster[0] - half, below), min(cluster[-1] + half, above)
-        looked_at = Window(0, low - margin - fwhm, high + margin + fwhm, (0, slit.shape[0]))
+        reach = (_GLARE + _MARGIN) * fwhm
+        looked_at = Window(0, low - reach, high + reach, (0, slit.shape[0]))
         bins, climb = survey(slit, *looked_at.rows(path), path)
         lit = _lit_rows(bins, cluster, climb, fwhm, slit.shape[0])
         if settings.find_neighbours and (cut := mean_cut(bins, lit, climb, fwhm)):
             for row in cut.stars():
+                margin = (_GLARE if cut.is_bright(row) else _MARGIN) * fwhm
                 inside = max(low - margin, below) <= row < min(high + margin, above)
                 if inside and abs(rows - row).min() > max(0.9 * fwhm, 2.5):
                     stars.append(row)
@@ -97,10 +99,10 @@ def _make_room(
     """Take in the stars on a window's edge, and part two windows where the slit is emptiest."""
     lows, highs = [], []
     for window in windows:
-        reach = _MARGIN * fwhm
+        reach = _GLARE * fwhm
         near = everything[(everything > window.low - reach) & (everything < window.high + reach)]
-        lows.append(min(window.low, near.min() - 1.5 * fwhm))
-        highs.append(max(window.high, near.max() + 1.5 * fwhm))
+        lows.append(min(window.low, near.min() - _MARGIN * fwhm))
+        highs.append(max(window.high, near.max() + _MARGIN * fwhm))
     for i in range(len(windows) - 1):
         if highs[i] >= lows[i + 1]:
             between = everything[

@@ -76,7 +76,9 @@ class _FittedExtraction(FitOptions, ImageOptions, SpectralExtraction):
             for name in "spectral_axis", "disp_axis":
                 reading[name] = getattr(trace, name) if reading[name] is None else reading[name]
         frame = read_image(self.image, **reading)
-        origin, guide = follow(trace, frame.shape[1])
+        origin, climb = follow(trace, frame.shape[1])
+        # Our own trace is fitted again from its star, which must not count twice.
+        guide = None if isinstance(trace, TemplateTrace) else climb
         return frame, self._sources(origin), make_settings(options), (origin, guide)
 
     @cached_property

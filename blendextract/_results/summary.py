@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .._numerics.arrays import ratio
+from .._numerics.arrays import finite_median, ratio
 from .._numerics.outcome import Outcome
 
 _FORMATS = {
@@ -65,7 +65,7 @@ def _figures(outcome: Outcome, source: int) -> dict[str, float]:
     flux, covariance = outcome.flux[source, usable], outcome.covariance[usable]
     sigma = np.sqrt(np.einsum("xii->xi", covariance))
     correlations = [
-        _median(covariance[:, source, other] / sigma[:, source] / sigma[:, other])
+        finite_median(covariance[:, source, other] / sigma[:, source] / sigma[:, other])
         for other in range(len(outcome.flux))
         if other != source
     ]
@@ -73,18 +73,13 @@ def _figures(outcome: Outcome, source: int) -> dict[str, float]:
     figures = {
         "position": outcome.positions[source],
         "position_error": outcome.position_errors[source],
-        "snr": _median(flux / sigma[:, source]),
+        "snr": finite_median(flux / sigma[:, source]),
         "correlation": max(correlations, key=abs, default=0.0),
         "systematic": float(ratio(np.linalg.norm(modes), abs(flux.sum()))),
-        "chi2": _median(outcome.chi2[usable]),
+        "chi2": finite_median(outcome.chi2[usable]),
         "rejected": len(outcome.hit_columns(source)),
         "masked": int(np.sum(~usable)),
     }
     if np.isfinite(outcome.extents).any():
         figures["size"], figures["index"] = outcome.extents[source]
     return figures
-
-
-def _median(values: np.ndarray) -> float:
-    finite = values[np.isfinite(values)]
-    return float(np.median(finite)) if finite.size else np.nan

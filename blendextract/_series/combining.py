@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import astropy.units as u
 import numpy as np
 
-from .._numerics.arrays import Bools, Floats, ratio
+from .._numerics.arrays import Bools, Floats, finite_median, ratio
 from .._results.result import Record
 
 _SAME_COLUMN = 0.02  # pixels
@@ -30,14 +30,13 @@ class Digest:
 def digest_of(record: Record) -> Digest:
     outcome = record.outcome
     fwhm = float(outcome.widths[outcome.reference, outcome.flux.shape[1] // 2])
-    chi2 = outcome.chi2[np.isfinite(outcome.chi2)]
     return Digest(
         axes=record.axes,
         flux=outcome.flux,
         variance=outcome.sigma**2,
         position=float(outcome.positions[outcome.reference]),
         fwhm=fwhm,
-        chi2=float(np.median(chi2)) if chi2.size else np.nan,
+        chi2=finite_median(outcome.chi2),
         rejected=sum(len(outcome.hit_columns(i)) for i in range(outcome.listed)),
         sky_variance=_PIXELS_PER_FWHM * fwhm * outcome.sky_noise**2,
         warnings=record.warnings,

@@ -19,7 +19,7 @@ from ndcube.extra_coords import QuantityTableCoordinate, TimeTableCoordinate
 from specutils import Spectrum, SpectrumList
 
 from .._input.variance import as_uncertainty
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Floats, finite_median
 from .._results.result import BlendResult
 from .._results.spectrum import extracted_spectrum
 from .._results.summary import warning_lines
@@ -90,7 +90,7 @@ class SeriesResult:
         ]
         for source, position in enumerate(self.positions):
             flux, variance = record.mean_spectrum(source)
-            snr = np.ma.median(np.ma.masked_invalid(flux / np.sqrt(variance)))
+            snr = finite_median(flux / np.sqrt(variance))
             lines.append(f"source {source} at {position:.2f}: snr {snr:.1f} in the average")
         return "\n".join([*lines, *warning_lines(record.warnings)])
 

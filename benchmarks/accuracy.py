@@ -1,0 +1,159 @@
+"""Accuracy on simulated frames: the figures in the manual's "Accuracy and speed".
+
+Usage: python benchmarks/accuracy.py {map,errors,finding,tilt,host} [--picture FILE]
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+
+import numpy as np
+
+from blendextract import BlendWarning, ExtendedSource, Flag, deblend, find_sources, simulate
+
+FWHM, COLUMNS, BRIGHT = 4.0, 2048, 2e4
+ALONG = np.linspace(-1, 1, COLUMNS)
+warnings.simplefilter("ignore", BlendWarning)
+
+
+def pair(contrast: float, fwhms: float, seed: int, **options):
+    """Two stars of opposite colours, on a curved and drifting trace, with a template at 30."""
+    rows = [80.2, 80.2 + fwhms * FWHM]
+    spectra = [BRIGHT * (1 + 0.3 * ALONG), BRIGHT / contrast * (1 - 0.3 * ALONG)]
+    scene = {"fwhm": FWHM * (1 - 0.08 * ALONG), "trace": 3 * ALONG + ALONG**2, "drift": 0.5}
+    return simulate(rows, spectra, seed=seed, **scene | options)
+
+
+def each(job: Callable, cases: Iterable[tuple]) -> np.ndarray:
+    with ProcessPoolExecutor() as pool:
+        return np.array(list(pool.map(job, *zip(*cases, strict=True))))
+
+
+def rms(values: np.ndarray, axis: int = -1) -> np.ndarray:
+    return np.sqrt(np.mean(np.square(values), axis=axis))
+
+
+def leak_and_noise(contrast, fwhms, seed):
+    truth = pair(contrast, fwhms, seed, profile="kolmogorov")
+    flux = np.array([s.data for s in deblend(truth.image, 30, truth.positions).spectra])
+    error = flux[1] - truth.flux[1] * flux.sum() / truth.flux.sum()
+    bands = error.reshape(8, -1).mean(axis=1) / flux[0].reshape(8, -1).mean(axis=1)
+    return rms(bands), rms(error / truth.noise_limit[1])
+
+
+def leak_map(picture: str | None) -> None:
+    contrasts, distances = [1, 3, 10, 30, 100, 300, 1000], [0.5, 0.75, 1, 1.5, 2, 3]
+    figures = each(leak_and_noise, product(contrasts, distances, range(4)))
+    leak, noise = rms(figures.reshape(len(contrasts), len(distances), -1, 2), 2).transpose(2, 0, 1)
+    panels = {
+        "leak, % of the bright star": (100 * leak, "{:.3f}"),
+        "noise over its limit": (noise, "{:.2f}"),
+    }
+    for title, (values, form) in panels.items():
+        print(f"{title}; across: {distances} FWHM")
+        for contrast, row in zip(contrasts, values, strict=True):
+            print(f"{contrast:5}:1", *map(form.format, row))
+    if picture:
+        from matplotlib.figure import Figure
+
+        figure = Figure((10, 4), layout="constrained")
+        for axes, (title, (values, form)) in zip(
+            figure.subplots(1, 2), panels.items(), strict=True
+        ):
+            shade = np.log(values)
+            axes.imshow(
+                shade,
+                "Oranges",
+                origin="lower",
+                aspect="auto",
+                vmax=shade.max() + np.ptp(shade) / 2,
+            )
+            for (row, column), value in np.ndenumerate(values):
+                axes.text(column, row, form.format(value), ha="center", va="center")
+            axes.set_xticks(range(len(distances)), distances)
+            axes.set_yticks(range(len(contrasts)), contrasts)
+            axes.set(title=title, xlabel="separation (FWHM)", ylabel="contrast")
+        figure.savefig(picture, dpi=80)
+
+
+def scaled_errors(fwhms, seed):
+    truth = pair(10, fwhms, seed)
+    result = deblend(truth.image, 30, truth.positions)
+    flux, error = result.band_flux(511.5, 767.5)
+    ratio, ratio_error = result.band_ratio(511.5, 767.5)
+    true = truth.flux[:, 512:768].mean(axis=1)
+    moved = (result.positions - truth.positions) / result.position_errors
+    return [
+        *(flux.value - true) / error.value,
+        float((ratio - true[1] / true[0]) / ratio_error),
+        moved[1],
+    ]
+
+
+def errors() -> None:
+    print("rms of error over stated error: bright band, faint band, their ratio, faint position")
+    for fwhms in 0.5, 1, 2:
+        print(f"{fwhms} FWHM:", rms(each(scaled_errors, product([fwhms], range(100))), 0).round(2))
+
+
+def found(contrast, fwhms, seed):
+    truth = pair(contrast, fwhms, seed, profile="kolmogorov", cosmic_rays=3e-4)
+    rows = np.asarray(find_sources(truth.image)["position"])
+    distance = abs(rows[:, None] - [30, *truth.positions])
+    return distance[:, 2].min() < FWHM / 4, np.sum(distance.min(axis=1) > FWHM / 4)
+
+
+def finding() -> None:
+    distances, false, frames = [0.5, 0.75, 1, 1.5, 2, 3], 0, 0
+    print(f"companions found of 5; across: {distances} FWHM")
+    for contrast in 1, 3, 10, 20, 50, 100, 300, 1000:
+        counts = each(found, product([contrast], distances, range(5)))
+        false, frames = false + counts[:, 1].sum(), frames + len(counts)
+        print(f"{contrast:5}:1", counts[:, 0].reshape(-1, 5).sum(axis=1))
+    print(f"{false} false or misplaced sources in {frames} frames")
+
+
+def mixing(degrees, width):
+    line = 1 + 3 * np.exp(-0.5 * ((np.arange(512) - 256) * 2.355 / width) ** 2)
+    truth = simulate(
+        [80, 84], [BRIGHT * line, BRIGHT / 20], shape=(128, 512), tilt=degrees, noise=False
+    )
+    result = deblend(truth.image, 30, [80, 84], spectral_axis=truth.wavelengths)
+    worst = abs((result.spectra[1].data - truth.flux[1]) / truth.noise_limit[1]).max()
+    return worst, np.any(result.flags & Flag.TILTED_LINE)
+
+
+def tilt() -> None:
+    angles = [0.25, 0.5, 1, 2, 3, 5]
+    print(f"worst error of the faint star in sigma, * if flagged; across: {angles} degrees")
+    for width in 2.5, 5, 10:
+        rows = each(mixing, product(angles, [width]))
+        print(
+            f"line of {width:3} px:", *(f"{worst:.1f}{'*' * int(flag):1}" for worst, flag in rows)
+        )
+
+
+def on_host(index, seed):
+    spectra = [15e3 * (1 + 0.3 * ALONG), 5e3 * (1 - 0.3 * ALONG)]
+    truth = simulate([80.2, 84.2], spectra, extents=[(5, index), None], trace=3, seed=seed)
+    point = deblend(truth.image, 30, [ExtendedSource(80), 84]).spectra[1]
+    return point.data.sum() / truth.flux[1].sum() - 1
+
+
+def host() -> None:
+    for index in 0.5, 1, 4:
+        off = each(on_host, product([index], range(10)))
+        print(
+            f"Sersic index {index}: point source off by {rms(off):.2%} rms, {abs(off).max():.2%} at most"
+        )
+
+
+if __name__ == "__main__":
+    jobs = {job.__name__: job for job in (errors, finding, tilt, host)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["map", *jobs])
+    parser.add_argument("--picture")
+    arguments = parser.parse_args()
+    jobs.get(arguments.what, lambda: leak_map(arguments.picture))()

@@ -1,0 +1,108 @@
+"""Accuracy on observed frames: the figures in the manual's "Accuracy and speed".
+
+Usage: python benchmarks/observed.py FOLDER
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+from scipy.ndimage import median_filter
+from specreduce.tilt_correction import TiltCorrection
+
+from blendextract import SkyBackground, deblend, read_frame
+
+OSIRIS = {"bias": 4884, "gain": 0.95, "read_noise": 8, "disp_axis": 1}
+PAIR = [176.7, 181.5]
+
+
+def templates(folder: Path) -> None:
+    ccd = read_frame(folder / "osiris_tres_3b.fits.bz2", **OSIRIS)
+    for template in 275, 451, None:
+        result = deblend(ccd, template, PAIR)
+        ratio = result.band_ratio(440, 560, numerator=0, denominator=1)
+        print(
+            f"template {template}: {np.diff(result.positions)[0]:.2f} px apart, ratio "
+            f"{ratio.value:.2f} +/- {ratio.statistical:.2f} (noise) +/- {ratio.systematic:.2f}"
+        )
+
+
+def cores(folder: Path) -> None:
+    stars = {
+        "osiris_tres_3b.fits.bz2": (275, OSIRIS),
+        "goodman_pks0049.fits.fz": (742, {"bias": 481}),
+        "kast_feige66.fits.gz": (169, {"gain": 1.2, "read_noise": 3.7}),
+        "efosc_eg21.fits": (545, {"bias": 219}),
+        "sprat_blap014.fits": (114, {}),
+    }
+    print("chi2 of the moffat, voigt and gaussian core alone, then with the correction")
+    for name, (row, options) in stars.items():
+        ccd = read_frame(folder / name, **options)
+        chi2 = [
+            np.nanmedian(
+                deblend(
+                    ccd,
+                    sources=[row],
+                    profile=core,
+                    correction=correction,
+                    find_neighbours=False,
+                    clip=np.inf,
+                ).chi2
+            )
+            for correction in ("none", "full")
+            for core in ("moffat", "voigt", "gaussian")
+        ]
+        print(f"{name:24}", *(f"{value:6.2f}" for value in chi2))
+
+
+def tilted_sky(folder: Path) -> None:
+    ccd = read_frame(folder / "osiris_tres_3b.fits.bz2", **OSIRIS)
+    arcs = [read_frame(path, **OSIRIS) for path in sorted(folder.glob("osiris_arc_*"))]
+    fitter = TiltCorrection(
+        arcs, cdisp_ref_pixel=256, disp_ref_pixel=512, cdisp_sample_lims=(100, 480)
+    )
+    fitter.find_arc_lines(fwhm=2.5)
+    solution = fitter.fit(degree=4), np.arange(ccd.shape[1]) * u.pix
+    for name, axis in ("by column", None), ("along the tilt", solution):
+        neon = (arcs[1] - SkyBackground(arcs[1], PAIR, order=1, spectral_axis=axis)).data
+        result = deblend(ccd, 275, PAIR, spectral_axis=axis)
+        print(
+            f"{name}: {neon[170:190].std() / arcs[1].data[170:190].std():.1%} of the neon arc is left;"
+            f" the pair's chi2 is {np.nanmedian(result.chi2):.2f}"
+            f" and its ratio {1 / result.band_ratio(440, 560).value:.2f}"
+        )
+    shift = abs(result.template.spectral_axis.value - result.spectra[0].spectral_axis.value)
+    print(f"the template's columns are {shift.min():.1f} to {shift.max():.1f} px off the pair's")
+
+
+def cross_talk(folder: Path) -> None:
+    result = deblend(read_frame(folder / "osiris_gq1317.fits", read_noise=4.5), sources=[82, 99])
+    smooth, quasar = (s.data - median_filter(s.data, 151) for s in result.spectra)
+    clean = (result.flags == 0) & (abs(np.arange(len(smooth)) - 850) < 600)
+    weight = 1 / result.spectra[0].uncertainty.array[clean]
+    (leak, _), covariance = np.polyfit(quasar[clean], smooth[clean], 1, w=weight, cov=True)
+    print(
+        f"gq1317: {leak:+.3%} +/- {covariance[0, 0] ** 0.5:.3%} of the quasar's features in its neighbour"
+    )
+
+    result = deblend(read_frame(folder / "osiris_lens_1.fits"), sources=[55, 61.5, 72])
+    flux = np.array([spectrum.data for spectrum in result.spectra])
+    blue, red = np.r_[430:490, 620:700], np.r_[950:1050, 1170:1220]
+    for line, beside in (np.r_[522:538], blue), (np.r_[550:590], blue), (np.r_[1105:1150], red):
+        first, lens, second = flux[:, line].mean(axis=1) - flux[:, beside].mean(axis=1)
+        print(
+            f"lens: {lens / (first + second):.1%} of the line at column {line.mean():.0f} in the red source"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    templates(arguments.folder)
+    cores(arguments.folder)
+    tilted_sky(arguments.folder)
+    cross_talk(arguments.folder)
