@@ -48,15 +48,8 @@ class MeanCut:
         i, reach = int(row) - self.rows[0], int(5 * self.fwhm)
         sides = self.light[max(i - reach, 0) : i + 1].min(), self.light[i : i + reach + 1].min()
         rise = float(self.light[i] - max(sides))
-        step = max(sides) - min(sides)
-        at_the_end = step > max(
-            0.5 * (self.sky + max(sides)), 0.3 * rise, SIGNIFICANT * self.noise[i]
-        )
-        return (
-            0.0
-            if rise < SLIT_FLAWS * self.sky or (at_the_end and self.sky + min(sides) > -step / 2)
-            else rise
-        )
+        on_a_step = min(sides) < -max(0.3 * self.sky, rise) and self.sky > rise
+        return 0.0 if rise < SLIT_FLAWS * self.sky or on_a_step else rise
 
 
 def survey(slit: Slit, first: int, stop: int, path: Floats) -> tuple[Bins, Floats]:

@@ -1,10 +1,12 @@
 """Reasons to distrust a fit, each with its remedy."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .arrays import finite_median
+from .binned_fit import BinnedFit, BinnedStrip
 from .fitting import FrameFit
 from .flags import Flag
 from .outcome import Outcome
@@ -39,13 +41,20 @@ def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
             "noise and bias level."
         )
     chi2 = finite_median(outcome.chi2)
-    misfit = max(binned.strip.misfit for binned in fit.optimum.fits)
+    misfit = max(_misfit(fit, binned.strip) for binned in fit.optimum.fits)
     if chi2 > _POOR_CHI2 * max(scatter, 1) ** 2 or misfit > _POOR_MISFIT:
         yield (
             f"The model is a poor fit: reduced chi-squared is {chi2:.1f}, and the profile is off "
             f"by {misfit:.1%}. Look at result.plot() for a missing or extended source, a template "
             "that is no single star, saturation or flat-field errors."
         )
+
+
+def _misfit(fit: FrameFit, strip: BinnedStrip) -> float:
+    """The strip's own figure is from before the fit's last steps."""
+    if strip.misfit > _POOR_MISFIT:
+        BinnedFit(fit.model, strip := replace(strip)).reweigh(0.0)
+    return strip.misfit
 
 
 def _positions(fit: FrameFit, outcome: Outcome) -> Iterator[str]:

@@ -24,7 +24,7 @@ _GEOMETRY = 5
 _OWN_PARAMETERS = {"position": CENTRE, "own width": WIDTH, "size": SIZE, "index": INDEX}
 _SAME_BLEND = 4.0  # FWHM between neighbouring members, at most
 _FWHM_RANGE = np.log([0.3, 300.0])
-_OWN_WIDTH_RANGE = np.log([0.6, 2.2])
+_WIDTH_RATIO_RANGE = np.log([0.4, 2.5])
 _SIZE_RANGE = np.log([0.05, 300.0])
 _INDEX_RANGE = np.log([0.25, 8.0])
 
@@ -180,9 +180,10 @@ class Model:
                 self.most[row] = np.maximum(self.least[row], 0 if lesson.firm else self.most[row])
 
     def keep_in_bounds(self) -> None:
-        """A neighbour that grew without limit would fit the sky instead."""
-        own = self.select("own width")
-        self.coefficients[own] = np.clip(self.coefficients[own], *_OWN_WIDTH_RANGE)
+        """A source that grew without limit would fit the sky instead."""
+        own = self.select("own width", "width")
+        own[self.index["width", 0]] = False
+        self.coefficients[own] = np.clip(self.coefficients[own], *_WIDTH_RATIO_RANGE)
 
     def with_measured_profile(self) -> "Model":
         """The same sources and geometry, with a correction that can take any shape."""
