@@ -1,6 +1,6 @@
 """Accuracy on simulated frames: the figures in the manual's "Accuracy and speed".
 
-Usage: python benchmarks/accuracy.py {map,errors,finding,tilt,host} [--picture FILE]
+Usage: python benchmarks/accuracy.py {map,errors,cores,finding,tilt,host} [--picture FILE]
 """
 
 import argparse
@@ -98,6 +98,18 @@ def errors() -> None:
         print(f"{fwhms} FWHM:", rms(each(scaled_errors, product([fwhms], range(100))), 0).round(2))
 
 
+def dim_errors(core, seed):
+    truth = simulate([80.2, 85.1], [600, 150], template_flux=1500, profile="kolmogorov", seed=seed)
+    result = deblend(truth.image, 30, truth.positions, profile=core)
+    return result.band_flux().value.value / truth.flux.mean(axis=1) - 1
+
+
+def cores() -> None:
+    print("rms flux error of a dim pair in Kolmogorov seeing")
+    for core in "moffat", "voigt", "gaussian":
+        print(core, *(f"{off:.1%}" for off in rms(each(dim_errors, product([core], range(20))), 0)))
+
+
 def found(contrast, fwhms, seed):
     truth = pair(contrast, fwhms, seed, profile="kolmogorov", cosmic_rays=3e-4)
     rows = np.asarray(find_sources(truth.image)["position"])
@@ -145,13 +157,11 @@ def on_host(index, seed):
 def host() -> None:
     for index in 0.5, 1, 4:
         off = each(on_host, product([index], range(10)))
-        print(
-            f"Sersic index {index}: point source off by {rms(off):.2%} rms, {abs(off).max():.2%} at most"
-        )
+        print(f"Sersic index {index}: off by {rms(off):.2%} rms, {abs(off).max():.2%} at most")
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (errors, finding, tilt, host)}
+    jobs = {job.__name__: job for job in (errors, cores, finding, tilt, host)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["map", *jobs])
     parser.add_argument("--picture")

@@ -67,9 +67,10 @@ def tilted_sky(folder: Path) -> None:
     solution = fitter.fit(degree=4), np.arange(ccd.shape[1]) * u.pix
     for name, axis in ("by column", None), ("along the tilt", solution):
         neon = (arcs[1] - SkyBackground(arcs[1], PAIR, order=1, spectral_axis=axis)).data
+        left = neon[170:190].std() / arcs[1].data[170:190].std()
         result = deblend(ccd, 275, PAIR, spectral_axis=axis)
         print(
-            f"{name}: {neon[170:190].std() / arcs[1].data[170:190].std():.1%} of the neon arc is left;"
+            f"{name}: {left:.1%} of the neon arc is left;"
             f" the pair's chi2 is {np.nanmedian(result.chi2):.2f}"
             f" and its ratio {1 / result.band_ratio(440, 560).value:.2f}"
         )
@@ -83,18 +84,14 @@ def cross_talk(folder: Path) -> None:
     clean = (result.flags == 0) & (abs(np.arange(len(smooth)) - 850) < 600)
     weight = 1 / result.spectra[0].uncertainty.array[clean]
     (leak, _), covariance = np.polyfit(quasar[clean], smooth[clean], 1, w=weight, cov=True)
-    print(
-        f"gq1317: {leak:+.3%} +/- {covariance[0, 0] ** 0.5:.3%} of the quasar's features in its neighbour"
-    )
+    print(f"gq1317: {leak:+.3%} +/- {covariance[0, 0] ** 0.5:.3%} of the quasar in its neighbour")
 
     result = deblend(read_frame(folder / "osiris_lens_1.fits"), sources=[55, 61.5, 72])
     flux = np.array([spectrum.data for spectrum in result.spectra])
     blue, red = np.r_[430:490, 620:700], np.r_[950:1050, 1170:1220]
     for line, beside in (np.r_[522:538], blue), (np.r_[550:590], blue), (np.r_[1105:1150], red):
         first, lens, second = flux[:, line].mean(axis=1) - flux[:, beside].mean(axis=1)
-        print(
-            f"lens: {lens / (first + second):.1%} of the line at column {line.mean():.0f} in the red source"
-        )
+        print(f"lens: {lens / (first + second):.1%} of the line at {line.mean():.0f} leaks")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ extensions = ["sphinx.ext.mathjax", "numpydoc", "sphinx_automodapi.automodapi"]
 exclude_patterns = ["_build"]
 default_role = "py:obj"
 
+automodapi_toctreedirnm = "api"
 numpydoc_show_class_members = False  # automodapi lists them
 automodapi_inheritance_diagram = False  # would need Graphviz
 

@@ -184,6 +184,9 @@ class Model:
         own = self.select("own width", "width")
         own[self.index["width", 0]] = False
         self.coefficients[own] = np.clip(self.coefficients[own], *_WIDTH_RATIO_RANGE)
+        unlike = self.select("shape")
+        unlike[self.index["shape", 0]] = False
+        self.coefficients[unlike] = np.clip(self.coefficients[unlike], -0.5, 0.5)
 
     def with_measured_profile(self) -> "Model":
         """The same sources and geometry, with a correction that can take any shape."""

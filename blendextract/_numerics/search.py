@@ -81,7 +81,7 @@ def _bump_significance(height: Floats, excess: Floats, known: Floats, variance: 
 
 
 def unreal_neighbours(fit: BinnedFit) -> list[int]:
-    """Neighbours that, now that the profile is better known, are too faint, close or narrow to be stars."""
+    """Neighbours that a better profile shows to be too faint, close or narrow for stars."""
     model, members, significance = fit.model, fit.strip.members, fit.significance()
     known = model.positions[[i for i in model.having(Role.LISTED, Role.TEMPLATE) if i in members]]
     return [
