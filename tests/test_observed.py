@@ -76,3 +76,20 @@ def test_exposures_with_different_crops_combine(frames):
     gain = np.nanmedian(sigmas(series.results[0]) / sigmas(series), axis=1)
     np.testing.assert_allclose(gain, np.sqrt(3), rtol=0.1)
     assert series.times[0].isot.startswith("2024-10-04T20:49:25")
+
+
+def test_the_flux_scale_holds_on_a_crowded_slit(frames):
+    ccd = read_frame(frames / "sprat_blap014.fits", hdu=1)
+    above_sky = ccd.data[67:83] - np.nanmedian(ccd.data[54:64], axis=0)
+    boxed = np.nanmean(np.nansum(above_sky, axis=0))
+    alone, beside = deblend(ccd, sources=[74.8]), deblend(ccd, 74.8, [90.5])
+    for spectrum in alone.spectra[0], beside.template:
+        assert np.nanmean(spectrum.data) == pytest.approx(boxed, rel=0.1)
+    assert beside.positions[0] == pytest.approx(90.5, abs=0.3)
+
+
+def test_the_rim_of_a_slit_is_no_source(frames):
+    table = find_sources(read_frame(frames / "goodman_pks0049.fits.fz", bias=481))
+    assert table["position"][table["snr"] > 1].tolist() == pytest.approx(
+        [455.4, 493.6, 742.7], abs=0.3
+    )

@@ -3,7 +3,9 @@
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.wcs import WCS
 from blends import BRIGHT, COLUMNS, FAINT, ROWS, WHERE, assert_recovers, blend, fluxes, sigmas
+from ndcube import NDCube
 from specreduce.background import Background
 from specreduce.core import SpecreduceOperation
 from specreduce.extract import BoxcarExtract, HorneExtract
@@ -169,3 +171,12 @@ def test_mistakes_are_refused_at_once(truth, sky, trace):
         SkyBackground(truth.image, [30, 80], width=200)
     with pytest.raises(ValueError, match="The sky is for a frame of"):
         truth.image[:100] - sky
+
+
+def test_a_cube_and_a_bare_array_go_through_the_steps(truth, sky):
+    cube = NDCube(truth.image.data, WCS(naxis=2), truth.image.uncertainty, unit=u.electron)
+    np.testing.assert_array_equal(sky.sub_image(cube).flux, (truth.image - sky).flux)
+    with pytest.raises(TypeError, match="sub_image"):
+        cube - sky
+    along = TemplateTrace(truth.image.data, 30, gain=1, read_noise=5)
+    assert_recovers(BlendExtract(truth.image.data, along, [50, 54]).result, truth)

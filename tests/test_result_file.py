@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
@@ -10,11 +11,11 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData, InverseVariance
 from astropy.table import Table
-from blends import COLUMNS, WHERE, blend, fluxes, sigmas
+from blends import COLUMNS, WHERE, blend, fluxes, remade, sigmas
 from matplotlib.figure import Figure
 from specutils import Spectrum, SpectrumList
 
-from blendextract import BlendResult, BlendWarning, deblend
+from blendextract import BlendResult, BlendWarning, SeriesResult, deblend, read_frame
 
 NAME = 'Hélène\'s "β" $x_{ 星'
 
@@ -157,3 +158,29 @@ def test_each_panel_can_be_had_alone(result, panel, label):
     assert label in [axes.get_ylabel() for axes in figure.axes]
     with pytest.raises(ValueError, match="panel must be one of"):
         result.plot("nothing")
+
+
+def test_names_with_accents_survive(truth, tmp_path):
+    deblend(remade(truth.image, meta={"OBJECT": NAME}), **WHERE).write(tmp_path / "out.fits")
+    back = BlendResult.read(tmp_path / "out.fits")
+    assert (
+        back.spectra[0].meta["OBJECT"] == back.plot("cuts", figure=Figure()).get_suptitle() == NAME
+    )
+    with pytest.raises(ValueError, match="not a frame"):
+        read_frame(tmp_path / "out.fits")
+
+
+def test_files_of_format_1_still_open():
+    """Simulated fluxes of 5000 and 1000 electrons, at 20 and 25. Never write these files again."""
+    folder = Path(__file__).parent / "data"
+    result, series = (
+        BlendResult.read(folder / "frame-1.fits.gz"),
+        SeriesResult.read(folder / "series-1.fits.gz"),
+    )
+    for each in result, series, series.results[1]:
+        np.testing.assert_allclose(fluxes(each).mean(axis=1), [5000, 1000], rtol=0.05)
+        np.testing.assert_allclose(each.positions, [20, 25], atol=0.1)
+        assert (each.spectra[1].unit, each.spectra[1].spectral_axis[2]) == (u.electron, 4003 * u.AA)
+        assert each.plot(figure=Figure()).axes
+    assert float(result.band_ratio().value) == pytest.approx(0.2, rel=0.05)
+    np.testing.assert_allclose(series.light_curve()["flux_0"].unmasked, 5000 / 4e4, rtol=0.02)

@@ -342,3 +342,28 @@ def test_times_are_mid_exposure(cards):
 
 def test_a_date_alone_is_no_time():
     assert np.isnan(timing_of(fits.Header({"DATE-OBS": "2024-10-04", "EXPTIME": 5})).mjd)
+
+
+@pytest.mark.parametrize("template", [30, None])
+@pytest.mark.parametrize("rate", [False, True])
+def test_exposures_of_different_lengths_in_counts_or_rates(template, rate):
+    frames = []
+    for k, seconds in enumerate([300, 20, 20]):
+        levels = {"template_flux": 600 * seconds, "sky": 3 * seconds, "seed": k}
+        image = blend([80, 88], (250 * seconds, 50 * seconds), **levels).image
+        frames.append(image.divide(seconds * u.s) if rate else image)
+        frames[-1].meta = {"EXPTIME": seconds}
+    series = deblend_series(frames, template, [80, 88])
+    means = [spectrum.flux.value.mean() / (1 if rate else 20) for spectrum in series.spectra]
+    np.testing.assert_allclose(means, [250, 50], rtol=0.01)
+    np.testing.assert_allclose(series.frames["transparency"], 1, atol=0.01)
+
+
+def test_cloud_without_a_template_is_told_from_an_eclipse():
+    levels = [(5e3, 2e3), (5e3, 2e3), (150, 60), (150, 2e3), (5e3, 2e3)]
+    frames = [blend([80, 88], pair, template=None, seed=k).image for k, pair in enumerate(levels)]
+    with pytest.warns(BlendWarning):
+        series = deblend_series(frames, sources=[80, 88])
+    assert "cloud" in series.frames["note"][2]
+    np.testing.assert_allclose(fluxes(series.results[3]).mean(axis=1), [150, 2e3], rtol=0.05)
+    assert series.frames["masked"].tolist() == [False, False, True, False, False]

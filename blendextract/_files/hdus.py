@@ -37,6 +37,8 @@ class StoredImage:
 def read_image(path: Path, key: HduKey | None, notes: Notes) -> StoredImage:
     """Read the HDU asked for, or else the science image."""
     with open_fits(path) as hdus:
+        if "BXFORMAT" in hdus[0].header:
+            raise ValueError(f"{path} is a result of blendextract, not a frame")
         with reporting_damage(path):
             for hdu in hdus:
                 _mend_names(hdu.header)

@@ -42,6 +42,7 @@ class Frame:
     disp_axis: int
     wavelengths: Wavelengths
     header: fits.Header
+    text: dict[str, str]  # entries of the image's meta that a header cannot hold as they are
     sky: SkyImage | None = None  # taken off every cutout
 
     @property
@@ -119,7 +120,12 @@ def as_frame(
     if mask_treatment in ("propagate", "zero_fill"):
         data, mask = _treat(data, mask, mask_treatment)
     wavelengths = resolve_wavelengths(spectral_axis, image, axis, data.shape)
-    return Frame(data, noise, mask, unit, axis, wavelengths, _header(image))
+    text = {
+        str(k): v
+        for k, v in {**_metadata(image), **_loose(image)}.items()
+        if isinstance(v, str) and not v.isascii()
+    }
+    return Frame(data, noise, mask, unit, axis, wavelengths, _header(image), text)
 
 
 def _pixels(image: Any) -> tuple[np.ndarray, u.UnitBase]:
@@ -186,6 +192,12 @@ def _metadata(image: Any) -> Mapping[str, Any]:
     return meta["header"] if isinstance(meta.get("header"), fits.Header | Mapping) else meta
 
 
+def _loose(image: Any) -> Mapping[str, Any]:
+    """What lies beside the header in a ``meta`` that has one."""
+    meta = getattr(image, "meta", None)
+    return meta if isinstance(meta, dict) else {}
+
+
 def _header(image: Any) -> fits.Header:
     """The image's FITS header, or those entries of a plain ``meta`` that a header can hold."""
     meta = _metadata(image)
@@ -196,7 +208,7 @@ def _header(image: Any) -> fits.Header:
         plain = isinstance(key, str) and len(key) <= 8 and key.isascii()
         if plain and key.replace("-", "").replace("_", "").isalnum() and np.isscalar(value):
             if isinstance(value, str):
-                value = value.encode("unicode_escape").decode()
+                value = "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in value)
             try:
                 header[key] = value
             except ValueError:

@@ -45,10 +45,13 @@ def find_shift(slit: Slit, pattern: Pattern) -> tuple[float, bool]:
     strength = np.maximum(_strength(slit, path, pattern.fwhm), 0)
     shifts = np.arange(-np.ceil(pattern.rows.max()), height - np.floor(pattern.rows.min()))
     places = pattern.rows + shifts[:, None]
-    scores = np.interp(places, np.arange(height), strength, 0, 0) @ pattern.weights
+    matched = np.interp(places, np.arange(height), strength, 0, 0)
+    scores = matched @ pattern.weights
     if not scores.any():
         raise NoStarError
-    good = scores > _RIVAL * scores.max()
+    # Where a main star is missing, the others might each be taken for it.
+    missing = matched[scores.argmax(), pattern.weights > 0.6 * pattern.weights.max()].min() < 0.5
+    good = scores > (_RIVAL**3 if missing else _RIVAL) * scores.max()
     # Of the separate matches that are about as good, the least shift is the likeliest.
     runs = np.split(
         np.flatnonzero(good), np.flatnonzero(np.diff(np.flatnonzero(good)) > 2 * pattern.fwhm) + 1

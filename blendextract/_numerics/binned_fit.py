@@ -69,6 +69,7 @@ class BinnedFit:
         scale = robust_sigma(np.diff(self.residual * np.sqrt(precision / 2), axis=0)[blank])
         if blank.sum() > 50 and not 0.6 < scale < 1.15:
             precision = precision / max(scale, 0.1) ** 2
+        precision = self._allow_for_ripples(precision, light)
         reach = 2 * round(self.model.fwhm * 0.7) + 1
         doubt = maximum_filter1d(self.source_light(Role.NEIGHBOUR), reach) * _NEIGHBOUR_ERROR
         # Wings from another window are not fitted here, so they must not steer the fit.
@@ -78,6 +79,23 @@ class BinnedFit:
         weight = precision / (1 + precision * (errors * light) ** 2)
         self.strip.weight = weight / np.maximum(weight * (self.residual / _OUTLIER) ** 2, 1)
         self._solve()
+
+    def _allow_for_ripples(self, precision: Floats, light: Floats) -> Floats:
+        """Trust the far wings less where faint stars or the slit's flaws ripple the sky.
+
+        A ripple is the same in every bin, so no number of bins averages it away.
+        """
+        weight = precision * (self.source_light(*Role) ** 2 * precision < 9)
+        total = weight.sum(axis=0)
+        seen = total > 0.2 * precision.sum(axis=0).max()
+        if seen.sum() < 10:
+            return precision
+        mean = (weight * self.residual).sum(axis=0)[seen] / total[seen]
+        ripple = robust_sigma(mean) ** 2 - 2 * np.median(1 / total[seen])
+        if ripple <= 0:
+            return precision
+        faint = 1 / (1 + light**2 / (25 * ripple)) ** 2
+        return precision / (1 + precision * len(precision) * ripple * faint)
 
     def significance(self) -> Floats:
         """Of each member's detection, in sigma: by its continuum, or by any bins that stand out."""

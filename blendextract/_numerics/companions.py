@@ -220,9 +220,16 @@ def _fit_with(optimum: Optimum, candidate: _Candidate) -> tuple[Optimum, int]:
         model.sigma[-MODES:] = model.least[-MODES:] * (1 if model.taught else CORRECTION_HEADROOM)
         rough, core = [replace(strip) for strip in strips], wanted & ~model.select("mode")
         optimise(model, rough, core, least_error=0.03, tolerance=30, iterations=8)
-    return optimise(model, strips, wanted, least_error=None, tolerance=5, iterations=16), 1 - len(
-        beside
-    )
+    trial = optimise(model, strips, wanted, least_error=None, tolerance=5, iterations=16)
+    own, other = model.index["position", host], model.index["position", new]
+    rows = model.positions[[host, new]]
+    miss = abs(rows - model.sources[host].row)
+    if miss[1] < miss[0] and model.free[own, 0]:
+        # The two have changed places, and the host is the one at the position that was given.
+        model.coefficients[[own, other], 0] += rows[::-1] - rows
+        model.mean[other, 0] = rows[0]
+        trial = optimise(model, strips, wanted, least_error=None, tolerance=5)
+    return trial, 1 - len(beside)
 
 
 def _unlike(fit: BinnedFit, host: int, terms: int) -> float:

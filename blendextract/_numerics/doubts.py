@@ -42,11 +42,12 @@ def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
         )
     chi2 = finite_median(outcome.chi2)
     misfit = max(_misfit(fit, binned.strip) for binned in fit.optimum.fits)
-    if chi2 > _POOR_CHI2 * max(scatter, 1) ** 2 or misfit > _POOR_MISFIT:
+    faults = [f"reduced chi-squared is {chi2:.1f}"] * (chi2 > _POOR_CHI2 * max(scatter, 1) ** 2)
+    faults += [f"the profile is off by {misfit:.0%} in places"] * (misfit > _POOR_MISFIT)
+    if faults:
         yield (
-            f"The model is a poor fit: reduced chi-squared is {chi2:.1f}, and the profile is off "
-            f"by {misfit:.1%}. Look at result.plot() for a missing or extended source, a template "
-            "that is no single star, saturation or flat-field errors."
+            f"The model is a poor fit: {' and '.join(faults)}. Look at result.plot() for a missing "
+            "or extended source, a double template, saturation or flat-field errors."
         )
 
 
@@ -60,6 +61,12 @@ def _misfit(fit: FrameFit, strip: BinnedStrip) -> float:
 def _positions(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
     model, positions = fit.model, outcome.positions
     listed = model.having(Role.LISTED)
+    for i in model.having(Role.TEMPLATE):
+        if abs(positions[i] - model.sources[i].row) > max(2.0, 0.5 * model.fwhm):
+            yield (
+                f"The template seen at {model.sources[i].row:.1f} was fitted at "
+                f"{positions[i]:.1f}, so it may be no single star. Choose another."
+            )
     for i in listed:
         given = model.sources[i].row
         if np.isnan(outcome.position_errors[i]):
@@ -97,7 +104,12 @@ def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[str]:
             )
     if found := fit.companion:
         host = f"{outcome.role(found.host)} at {positions[found.host]:.1f}"
-        if found.certain:
+        if found.certain and abs(found.row - positions[found.host]) < 0.55 * model.fwhm:
+            yield (
+                f"The {host} may be a close double, or its profile is unlike that of the other "
+                "stars. Look at the cuts in result.plot(), and try another template."
+            )
+        elif found.certain:
             yield (
                 f"The residuals show an unlisted source near {found.row:.1f}, with about "
                 f"{found.share:.1%} of the flux of the {host}. Add it to the sources"

@@ -4,45 +4,39 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import correlate1d, maximum_filter1d, median_filter, uniform_filter1d
+from scipy.ndimage import correlate1d, maximum_filter1d, uniform_filter1d
 
 from . import priors
-from .arrays import MAD_TO_SIGMA, Floats, masked_median, median_of_three, ratio
+from .arrays import MAD_TO_SIGMA, Floats, masked_median, median_of_three
 from .cuts import survey_cut
 from .fitting import FrameFit, prepare
 from .model import Key, Lesson
-from .nonlinear import undetected_sources
 from .plan import Cutout, Pixels, Role, Settings, Source
 from .polynomials import TERMS, powers
 from .scouting import NoStarError, Sighting, scout
 from .search import bump_kernels
 from .slit import Slit
-from .systematics import position_errors
 from .threads import one_thread
+from .vetting import (
+    HARMLESS,
+    ISOLATED,
+    LINE,
+    STARLIKE,
+    Found,
+    at_the_slits_end,
+    describe,
+    is_isolated,
+    mark_template,
+    nearest,
+    without_haloes,
+)
 
 MOST_PEAKS = 40
 _USUAL_FWHM = 4.0
 _SAME_FIT = 6.0  # FWHM between peaks that are fitted together
-_ISOLATED = 3.0  # FWHM
-_HARMLESS = 0.05  # flux of a star that does not spoil a template's isolation from 2 FWHM on
-_STARLIKE = 1.12  # width over the narrowest
 _UNLIKE = 8.0  # how far two stars' corrections may differ, over the least prior
-_TOO_NARROW, _BROAD = 0.8, 1.6  # over a star's width
 _WIDEST = 2.5
-_LINE = 7.0
 _TILE = 256  # rows
-
-
-@dataclass(frozen=True)
-class Found:
-    position: float
-    position_error: float
-    flux: float
-    snr: float
-    fwhm: float
-    lines_only: bool
-    saturated: bool
-    template: bool = False
 
 
 @one_thread()
@@ -63,9 +57,10 @@ def find(slit: Slit) -> tuple[list[Found], int]:
     no_template: list[Sighting | None] = [None]
     for template in [*_ranked_templates(stars)[:3]] or no_template:
         found = _fit_all(slit, rows, template, fwhm)
-        if template is None or _is_isolated(found, _nearest(found, template.row)):
+        if template is None or is_isolated(found, nearest(found, template.row)):
             break
-    return _mark_template(found), left_out
+    found = [entry for entry in found if not at_the_slits_end(slit, entry.position, fwhm)]
+    return mark_template(found), left_out
 
 
 def _peaks(slit: Slit, path: Floats, fwhm: float) -> list[float]:
@@ -143,8 +138,8 @@ def _line_spots(slit: Slit, path: Floats, fwhm: float, known: list[float]) -> li
             # Beside a bright star the filter rings, where no light stands above the rest.
             sigmas *= uniform_filter1d(light, run, axis=0) < 3 * response
             sigmas *= uniform_filter1d(light, run, axis=0) > response / 2
-            for column in np.flatnonzero(sigmas.max(axis=1) > _LINE):
-                for row in np.flatnonzero(sigmas[column] > _LINE):
+            for column in np.flatnonzero(sigmas.max(axis=1) > LINE):
+                for row in np.flatnonzero(sigmas[column] > LINE):
                     spots.append((sigmas[column, row], cutout.first + row - path[column]))
     rows: list[float] = []
     for _, row in sorted(spots, reverse=True):
@@ -162,9 +157,9 @@ def _ranked_templates(stars: list[Sighting]) -> list[Sighting]:
     narrowest = min(star.fwhm for star in stars if star.snr >= min(clear, 150))
 
     def rank(star: Sighting) -> tuple[bool, bool, float]:
-        near = [s for s in stars if 0.5 < abs(s.row - star.row) < _ISOLATED * narrowest]
-        lonely = all(other.snr < 4 * _HARMLESS * star.snr for other in near)
-        return star.snr > min(clear, 30) and star.fwhm < _STARLIKE * narrowest, lonely, star.snr
+        near = [s for s in stars if 0.5 < abs(s.row - star.row) < ISOLATED * narrowest]
+        lonely = all(other.snr < 4 * HARMLESS * star.snr for other in near)
+        return star.snr > min(clear, 30) and star.fwhm < STARLIKE * narrowest, lonely, star.snr
 
     return sorted(stars, key=rank, reverse=True)
 
@@ -188,7 +183,7 @@ def _fit_all(slit: Slit, rows: list[float], template: Sighting | None, fwhm: flo
         (source.role is not Role.NEIGHBOUR, home, entry)
         for home, fit in enumerate(fits)
         for i, source in enumerate(fit.model.sources)
-        if (entry := _describe(fit, i))
+        if (entry := describe(fit, i))
     ]
     # A star that one fit lists, another may have had as a neighbour.
     found: list[Found] = []
@@ -198,7 +193,7 @@ def _fit_all(slit: Slit, rows: list[float], template: Sighting | None, fwhm: flo
         if all(abs(entry.position - other.position) > 0.6 * fwhm for other in rivals):
             found.append(entry)
             homes.append(home)
-    return _without_haloes(sorted(found, key=lambda entry: entry.position))
+    return without_haloes(sorted(found, key=lambda entry: entry.position))
 
 
 def _fit(
@@ -231,87 +226,3 @@ def _lessons(star: FrameFit) -> dict[Key, Lesson]:
             sigma = np.hypot(errors[row], spread)
             lessons[name, number] = Lesson(model.coefficients[row], sigma, firm=name == "mode")
     return lessons
-
-
-def _describe(fit: FrameFit, source: int) -> Found | None:
-    """A fitted source, or None if it rests on noise, cosmic rays or flaws of the slit."""
-    model, strip = fit.model, fit.strips[fit.home(source)]
-    values, slot = model.values(fit.basis), strip.members.index(source)
-    trace, width = model.geometry(source, values)[0], model.full_width(source, values)
-    core = abs(strip.rows - trace[:, None]) <= width[:, None]
-    clean = (strip.coverage[:, slot] > 0.5) & ~(core & strip.rejected).any(axis=1)
-    if not clean.any() or source in undetected_sources(fit.optimum.fits):
-        return None
-    flux = strip.flux[:, slot]
-    precision = clean / strip.flux_variance[:, slot] / max(strip.scatter, 1) ** 2
-    sigmas = flux * np.sqrt(precision)
-    continuum = median_filter(sigmas, 65, mode="mirror")
-    has_continuum = continuum.sum() > 6 * 1.25 * np.sqrt(len(sigmas))
-    # A bright star's sharp features leave traces in its neighbours.
-    near = abs(model.positions[strip.members] - model.positions[source]) < _ISOLATED * model.fwhm
-    others = abs(strip.measured_flux[:, near]).sum(axis=1) - abs(strip.measured_flux[:, slot])
-    spots = median_of_three(sigmas * (flux > 0.03 * others))
-    line = max(uniform_filter1d(spots - continuum, run).max() * np.sqrt(run) for run in (3, 9))
-    sky = ratio((strip.sky * core).sum(axis=1), core.sum(axis=1))
-    breadth = np.median(width) / np.median(model.full_width(model.reference, values))
-    if breadth < _TOO_NARROW and spots.max() < 10:
-        return None
-    if not (has_continuum or (line > _LINE and spots.max() > 3 and breadth < _BROAD)):
-        return None
-    faint = np.median(flux / width) < 0.1 * np.median(sky)
-    if faint and _is_sky_light(flux, precision, sky, fit.basis):
-        return None
-    return Found(
-        position=float(model.positions[source]),
-        position_error=float(position_errors(fit, fit.optimum.covariance)[source]),
-        flux=float(ratio(flux @ clean, clean.sum())),
-        snr=float(np.median(sigmas[clean]) if has_continuum else spots.max()),
-        fwhm=float(width[len(flux) // 2]),
-        lines_only=not has_continuum,
-        saturated=bool((core & ~strip.good).any(axis=1).mean() > 0.05),
-    )
-
-
-def _is_sky_light(flux: Floats, precision: Floats, sky: Floats, basis: Floats) -> bool:
-    """Whether most of a spectrum is a copy of the sky's, as where the slit is a little wider."""
-    root = np.sqrt(precision)
-    design = np.column_stack([uniform_filter1d(sky, 3), basis[:, :5]]) * root[:, None]
-    if len(flux) < 64 or not design[:, 0].any():
-        return False
-    covariance = np.linalg.pinv(design.T @ design)
-    share = (covariance @ design.T @ (flux * root))[0]
-    return bool(
-        share > 4 * np.sqrt(covariance[0, 0]) and share * sky @ precision > 0.5 * flux @ precision
-    )
-
-
-def _without_haloes(found: list[Found]) -> list[Found]:
-    """Drop the broad, faint humps that scattered light and uneven illumination make."""
-    stars = [entry for entry in found if not entry.lines_only]
-    best = max(stars, key=lambda entry: entry.snr, default=None)
-    if best is None:
-        return found
-    peak = best.flux / best.fwhm
-    return [e for e in found if e.fwhm < _BROAD * best.fwhm or e.flux / e.fwhm > 0.03 * peak]
-
-
-def _nearest(found: list[Found], row: float) -> Found | None:
-    return min(found, key=lambda entry: abs(entry.position - row), default=None)
-
-
-def _is_isolated(found: list[Found], star: Found | None) -> bool:
-    return star is not None and all(
-        abs(other.position - star.position)
-        > (2 if other.flux < _HARMLESS * star.flux else _ISOLATED) * star.fwhm
-        for other in found
-        if other is not star
-    )
-
-
-def _mark_template(found: list[Found]) -> list[Found]:
-    """The brightest star that is isolated, unsaturated and no wider than the rest."""
-    stars = [entry for entry in found if not entry.lines_only and entry.snr > 3]
-    narrowest = min((entry.fwhm for entry in stars), default=0)
-    good = [s for s in stars if _is_isolated(found, s) and s.fwhm < _STARLIKE**2 * narrowest]
-    best = max(good, key=lambda star: (not star.saturated, star.snr), default=None)
-    return [replace(entry, template=entry is best) for entry in found]

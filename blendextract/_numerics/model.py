@@ -186,7 +186,7 @@ class Model:
         self.coefficients[own] = np.clip(self.coefficients[own], *_WIDTH_RATIO_RANGE)
         unlike = self.select("shape")
         unlike[self.index["shape", 0]] = False
-        self.coefficients[unlike] = np.clip(self.coefficients[unlike], -0.5, 0.5)
+        self.coefficients[unlike] = np.clip(self.coefficients[unlike], -0.3, 0.3)
 
     def with_measured_profile(self) -> "Model":
         """The same sources and geometry, with a correction that can take any shape."""

@@ -86,8 +86,17 @@ def pilot_from(fit: FrameFit, slit: Slit, sighting: Sighting) -> Pilot:
 def look(slit: Slit, pilot: Pilot) -> Look:
     shift, doubtful = find_shift(slit, pilot.pattern)
     first = pilot.sighting
-    seen = scout(slit, [first.row + shift], first.path)
-    shift = seen.row - first.row
+    rows = [first.row]
+    if pilot.sources[pilot.reference].role is Role.LISTED:
+        # Unlike a template, a source may fade, and then another must show the way.
+        listed = (s.row for s in pilot.sources if s.role is Role.LISTED)
+        rows += [
+            row
+            for row in listed
+            if abs(row - first.row) > first.fwhm and 0 <= row + shift < slit.shape[0]
+        ]
+    seen = scout(slit, [row + shift for row in rows], first.path)
+    shift = seen.row - rows[seen.which]
     known = [s for s in _moved(pilot, shift) if s.role is not Role.NEIGHBOUR]
     _check_on_slit(known, slit)
     path = _climb(slit, seen.path)

@@ -83,6 +83,9 @@ class ProfileTables:
         self._heights = densities.reshape(_CELLS, _SUBCELLS, -1).mean(axis=1)
         wings = np.flatnonzero((abs(self._middles) > 0.5) & (abs(self._middles) < REACH))[::6]
         self._wings, self.wing_modes = self._heights[wings], self._heights[wings, _CORE_TERMS:]
+        # No telescope has much stronger wings than a Lorentzian.
+        far = abs(self._middles[wings])
+        self.highest_wings = np.where(far > 1.8, 0.9 / (1 + 4 * far**2), np.inf)
         self._derivative = chebyshev.chebder(np.eye(_CORE_TERMS), scl=2)
 
     def _core_weights(self, shape: Floats) -> tuple[Floats, Floats]:

@@ -170,8 +170,8 @@ class Strip:
         if self.tilted is not None:
             self.sky_lines = follow_sky_lines(self.tilted, sky, weight, 2)
         if self.settings.sky_order is None:
-            rows = np.median(self.good[self._sample].sum(axis=1))
-            most = int(np.clip(rows / fwhm / 4, 3, 7))
+            rows = np.median((self.good & blank)[self._sample].sum(axis=1))
+            most = int(np.clip(rows / fwhm / 3, 3, 7))
             self.sky_terms = choose_sky_terms(sky - self.sky_lines, weight, most)
 
     def _persistent_residual(self) -> Floats:

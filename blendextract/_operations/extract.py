@@ -75,6 +75,11 @@ class _FittedExtraction(FitOptions, ImageOptions, SpectralExtraction):
             options = chosen_options(trace) | options
             for name in "spectral_axis", "disp_axis":
                 reading[name] = getattr(trace, name) if reading[name] is None else reading[name]
+            noise = "variance", "gain", "read_noise"
+            if getattr(self.image, "uncertainty", None) is None and all(
+                reading[n] is None for n in noise
+            ):
+                reading |= {name: getattr(trace, name) for name in noise}
         frame = read_image(self.image, **reading)
         origin, climb = follow(trace, frame.shape[1])
         # Our own trace is fitted again from its star, which must not count twice.

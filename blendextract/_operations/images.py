@@ -70,5 +70,5 @@ def as_spectrum(
         spectral_axis_index=frame.disp_axis if flux.ndim == 2 else 0,
         uncertainty=as_uncertainty(frame.oriented(variance), frame.uncertainty_class),
         mask=frame.oriented(mask),
-        meta={"header": frame.header.copy()},
+        meta={**frame.text, "header": frame.header.copy()},
     )

@@ -118,6 +118,7 @@ def make_record(frame: Frame, fit: FrameFit) -> Record:
         "options": asdict(fit.model.settings),
         "noise": frame.variance.origin,
         "wavelengths": frame.wavelengths.origin,
+        "text": frame.text,
     }
     axes = np.array([frame.wavelengths.along(trace).value for trace in traces])
     return Record(

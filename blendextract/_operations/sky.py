@@ -143,6 +143,10 @@ class SkyBackground(Background):
     def __rsub__(self, image: Any) -> Spectrum:
         return self.sub_image(image)
 
+    def __neg__(self) -> Any:
+        # An NDCube subtracts by adding the negative, and never asks __rsub__.
+        raise TypeError("Subtract the sky from an NDCube with sky.sub_image(cube).")
+
     def _read(self, image: Any) -> Frame:
         frame = read_image(image, **self._options)
         return (

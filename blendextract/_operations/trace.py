@@ -33,7 +33,7 @@ class TemplateTrace(FitOptions, ImageOptions, Trace):
         is that of the first, and `BlendExtract` interpolates between them all.
     **options
         The keywords of `deblend`, but for ``fit_positions``. The extractions inherit
-        ``spectral_axis``, ``disp_axis`` and the options of the fit.
+        ``spectral_axis``, ``disp_axis``, the options of the fit, and the noise if they lack it.
 
     Attributes
     ----------

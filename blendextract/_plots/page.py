@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from .._numerics.outcome import Outcome
 from .._results.result import Record
-from .style import OTHER, axis_label, colour, draw, draw_spectrum, page_title, source_axes
+from .style import OTHER, axis_label, colour, draw, draw_spectrum, once, page_title, source_axes
 
 _MARGIN = 4.0  # FWHM shown beyond the sources
 _MOST_IMAGE_COLUMNS = 400
@@ -142,9 +142,14 @@ def _spectra(figure: Any, record: Record) -> None:
         axis, flux, sigma = record.axes.value[source], outcome.flux[source], outcome.sigma[source]
         draw_spectrum(axes, axis, flux, sigma, colour(source), _label(outcome, source))
         axes.plot(
-            axis, outcome.systematic[source], "--", color="black", linewidth=0.8, label="systematic"
+            axis,
+            outcome.systematic[source],
+            "--",
+            color="black",
+            linewidth=0.8,
+            label=once(axes, "systematic"),
         )
-        axes.legend(fontsize="x-small", loc="upper right", ncols=3)
+        axes.legend(fontsize="x-small", loc="upper right", ncols=4)
         axes.set_ylabel(str(record.unit))
 
 

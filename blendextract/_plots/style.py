@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_MOST_AXES = 6
+_MOST_AXES = 5  # one fewer than the colours, so that sources on the same axes differ
 OTHER = "0.45"
 PAGE_SIZE = (13.0, 10.0)
 PANEL_SIZE = (9.0, 6.0)
@@ -27,7 +27,7 @@ def page() -> Figure:
 
 def page_title(record: Any) -> str:
     count = len(record.warnings)
-    name = str(record.header.get("OBJECT") or "").strip()
+    name = str(record.meta["text"].get("OBJECT") or record.header.get("OBJECT") or "").strip()
     warned = f"{count} warning{'s' * (count != 1)}: see the summary" * bool(count)
     return " — ".join(filter(None, (name, warned)))
 
@@ -83,12 +83,17 @@ def _fit_limits(axes: Axes, values: np.ndarray, floor: float | None = None) -> N
     axes.set_ylim(low - margin, high + margin)
 
 
+def once(axes: Axes, label: str) -> str | None:
+    """The label, unless the legend has it already."""
+    return None if label in axes.get_legend_handles_labels()[1] else label
+
+
 def draw_spectrum(
     axes: Axes, axis: np.ndarray, flux: np.ndarray, sigma: np.ndarray, shade: str, label: str
 ) -> None:
     axes.fill_between(axis, flux - sigma, flux + sigma, color=shade, alpha=0.25, linewidth=0)
     axes.plot(axis, flux, color=shade, linewidth=0.6, label=label)
-    axes.plot(axis, sigma, color="black", linewidth=0.6, label="1σ")
+    axes.plot(axis, sigma, color="black", linewidth=0.6, label=once(axes, "1σ"))
     _fit_limits(
         axes,
         np.concatenate([line.get_ydata() for line in axes.lines if line.get_color() != "black"]),

@@ -83,7 +83,7 @@ def extracted_spectrum(
         spectral_axis=record.axes[index].copy(),
         uncertainty=as_uncertainty(variance, record.uncertainty_class),
         mask=np.isnan(flux),
-        meta={"header": record.header.copy(), "position": float(position)},
+        meta={**record.meta["text"], "header": record.header.copy(), "position": float(position)},
     )
 
 

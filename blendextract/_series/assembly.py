@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.time import Time
 
@@ -14,6 +15,7 @@ from .result import SeriesRecord
 from .storage import FrameResults
 from .times import Timing
 
+_COUNTS = (u.adu, u.DN, u.count, u.electron, u.photon, u.one)
 _NAMED = 5  # frames named in a warning
 
 
@@ -37,23 +39,30 @@ def assemble(
 
     timings = [passes.timings.get(index, Timing()) for index in range(len(names))]
     exposure = np.array([timing.exposure for timing in timings])
-    timed = np.isfinite(exposure[list(digests)]).all()
-    length = exposure / np.median(exposure[list(digests)]) if timed else np.ones(len(names))
+    # Rates and calibrated fluxes do not grow with the exposure.
+    counted = first.unit in _COUNTS
+    timed = np.isfinite(exposure[list(digests)])
+    length = np.ones(len(names))
+    if counted and timed.any():
+        length = np.nan_to_num(exposure / np.nanmedian(exposure[list(digests)]), nan=1)
     has_template = listed < len(axes)
     scale = throughput(flux[listed:]) if has_template else length
     transparency = scale / length if has_template else np.full(len(names), np.nan)
+    if not has_template and listed > 1:
+        # A source may fade, but only cloud dims them all.
+        transparency = np.fmax.reduce([throughput(f[None]) for f in flux]) / length
     if np.isfinite(transparency).any():
         transparency = transparency / np.nanmedian(transparency)
 
     failures = dict(passes.frames.failures)
     for index in digests:
-        if has_template and not transparency[index] > least_transparency:
+        if (has_template or listed > 1) and not transparency[index] > least_transparency:
             failures[index] = (
-                f"The template has {transparency[index]:.1%} of its usual light: cloud."
+                f"The stars have {transparency[index]:.1%} of their usual light: cloud."
             )
     used = np.array([index not in failures for index in range(len(names))])
     if not used.any():
-        raise ValueError("The template is masked or has no light in every frame; choose another.")
+        raise ValueError("The stars are masked or have no light in every frame.")
     flux[:, ~used] = variance[:, ~used] = np.nan
     mjd, time_scale = _times(timings, times, used)
     frames = {
@@ -79,6 +88,10 @@ def assemble(
         warnings.append(
             "The headers give no exposure time, so the times are those at which the exposures "
             "began. Give times= for their middles."
+        )
+    if counted and not has_template and 0 < timed.sum() < timed.size:
+        warnings.append(
+            "Some frames give no exposure time, and were taken to have the median one. Set EXPTIME."
         )
     said = {_kind(text) for digest in digests.values() for text in digest.warnings}
     return SeriesRecord(

@@ -53,7 +53,8 @@ def deblend_series(
     times : `~astropy.time.Time`, optional
         The middle of each exposure, in place of the headers'.
     least_transparency : float
-        A frame whose template has less than this share of its usual count rate is masked.
+        A frame is masked if its template, or without one each of several sources, has less than
+        this share of its usual count rate.
     keep_images : bool, optional
         Whether each frame's result keeps its model, sky and residual. By default they are kept
         if they come to under 1 GiB in all.
