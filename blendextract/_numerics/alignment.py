@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.signal import find_peaks
 
 from .arrays import FWHM_PER_SIGMA, Floats, ratio
 from .cuts import survey_cut
@@ -51,12 +52,10 @@ def find_shift(slit: Slit, pattern: Pattern) -> tuple[float, bool]:
         raise NoStarError
     # Where a main star is missing, the others might each be taken for it.
     missing = matched[scores.argmax(), pattern.weights > 0.6 * pattern.weights.max()].min() < 0.5
-    good = scores > (_RIVAL**3 if missing else _RIVAL) * scores.max()
+    least = (_RIVAL**3 if missing else _RIVAL) * scores.max()
     # Of the separate matches that are about as good, the least shift is the likeliest.
-    runs = np.split(
-        np.flatnonzero(good), np.flatnonzero(np.diff(np.flatnonzero(good)) > 2 * pattern.fwhm) + 1
-    )
-    matches = [shifts[run[scores[run].argmax()]] for run in runs]
+    peaks = find_peaks(np.pad(scores, 1), least, distance=max(pattern.fwhm, 1))[0]
+    matches = shifts[peaks - 1]
     return float(min(matches, key=abs)), len(matches) > 1
 
 

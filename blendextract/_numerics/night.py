@@ -8,13 +8,16 @@ from .alignment import Pattern, find_shift, pattern_of
 from .arrays import Floats
 from .fitting import FrameFit, build
 from .model import Key, Lesson, Model
-from .nonlinear import assemble, invert, undetected_sources
+from .nonlinear import assemble, invert
 from .plan import Role, Settings, Source
 from .polynomials import powers
 from .pooling import Testimony
 from .scouting import Sighting, scout
 from .slit import Slit
+from .systematics import position_errors
 from .windows import Window, lay_out
+
+_WELL_PLACED = 0.04  # FWHM
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,12 @@ class Look:
 def pilot_from(fit: FrameFit, slit: Slit, sighting: Sighting) -> Pilot:
     old = fit.model
     positions, reference = old.positions, old.reference
-    faint = undetected_sources(fit.optimum.fits)
+    # One faint frame must not lead the whole night away from the positions that were given.
+    faint = np.flatnonzero(
+        ~(position_errors(fit, fit.optimum.covariance) < _WELL_PLACED * old.fwhm)
+    )
+    for i in set(faint) & set(old.having(Role.LISTED)) - {reference}:
+        positions[i] = old.sources[i].row
     sources = []
     for i, source in enumerate(old.sources):
         # A blend hangs on its first clear member, and that on the reference.
