@@ -51,10 +51,9 @@ def pilot_from(fit: FrameFit, slit: Slit, sighting: Sighting) -> Pilot:
     old = fit.model
     positions, reference = old.positions, old.reference
     # One faint frame must not lead the whole night away from the positions that were given.
-    faint = np.flatnonzero(
-        ~(position_errors(fit, fit.optimum.covariance) < _WELL_PLACED * old.fwhm)
-    )
-    for i in set(faint) & set(old.having(Role.LISTED)) - {reference}:
+    errors = position_errors(fit, fit.optimum.covariance)
+    faint = {i for i, error in enumerate(errors) if not error < _WELL_PLACED * old.fwhm}
+    for i in faint & set(old.having(Role.LISTED)) - {reference}:
         positions[i] = old.sources[i].row
     sources = []
     for i, source in enumerate(old.sources):
