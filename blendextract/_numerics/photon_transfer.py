@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import nnls
 
-from .scatter import MAD_TO_SIGMA
+from .arrays import MAD_TO_SIGMA
 
 _SAMPLES = 20_000
 _MIN_SAMPLES = 60

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-MAD_TO_SIGMA = 1.4826
+from .arrays import MAD_TO_SIGMA
 
 _MIN_ROWS = 12
 _MAX_ROWS = 384
