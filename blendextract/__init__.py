@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from . import _loader
+from ._registry import hook
 
 __version__ = "0.1.0"
 
@@ -13,18 +13,18 @@ _HOMES = {
     "BlendExtract": "_operations.extract",
     "BlendResult": "_results.result",
     "BlendWarning": "_warnings",
-    "ExtendedSource": "_input.sources",
-    "Flag": "_numerics.flags",
+    "ExtendedSource": "_operations.sources",
+    "Flag": "_numerics.report.flags",
     "ProfileExtract": "_operations.extract",
     "SeriesResult": "_series.result",
     "SkyBackground": "_operations.sky",
     "SpectralExtraction": "_operations.extract",
     "TemplateTrace": "_operations.trace",
-    "deblend": "_deblend",
-    "deblend_series": "_series.run",
-    "find_sources": "_find",
-    "read_frame": "_files.frames",
-    "simulate": "_simulate",
+    "deblend": "_operations.deblend",
+    "deblend_series": "_series.deblend_series",
+    "find_sources": "_finding.find_sources",
+    "read_frame": "_reading.read_frame",
+    "simulate": "_simulation.simulate",
 }
 
 __all__ = sorted(_HOMES)
@@ -40,4 +40,4 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-_loader.register_with_specutils()
+hook.register_with_specutils()

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.io import fits
 
 from blendextract import BlendWarning, read_frame
-from blendextract._files.frames import reading_notes
+from blendextract._reading.notes import reading_notes
 
 GAIN, READ_NOISE = 2.0, 5.0
 STATED = {"GAIN": GAIN, "RDNOISE": READ_NOISE, "DISPAXIS": 1}

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.special import erf, voigt_profile
 
-from blendextract._numerics.columns import design_matrix, solve
-from blendextract._numerics.extended import sersic_blur
-from blendextract._numerics.profile import MODES, SPAN, profile_tables
+from blendextract._numerics.columns import solve
+from blendextract._numerics.columns.solve import design_matrix
+from blendextract._numerics.profile.extended import sersic_blur
+from blendextract._numerics.profile.tables import MODES, SPAN, profile_tables
 
 EDGES = np.arange(-20.5, 21)
 

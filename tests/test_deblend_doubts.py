@@ -18,7 +18,7 @@ from blends import (
 )
 
 from blendextract import BlendWarning, Flag, deblend
-from blendextract._numerics import fitting
+from blendextract._numerics import frame_fit as fitting
 
 
 def warned(image, *args, **options):

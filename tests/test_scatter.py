@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from blendextract._numerics.scatter import column_median, removed_sky_variance
+from blendextract._numerics.columns.removed_sky import column_median, removed_sky_variance
 
 ROWS, COLUMNS = np.ogrid[:100, :1024]
 LINES = sum(np.exp(-0.5 * ((COLUMNS[0] - at) / 1.7) ** 2) for at in (100, 333, 340, 800))

@@ -21,7 +21,7 @@ from specreduce.wavesol1d import WavelengthSolution1D
 from specutils import Spectrum
 
 from blendextract import BlendWarning
-from blendextract._input.wavelengths import resolve_wavelengths
+from blendextract._wavelengths.resolve import resolve_wavelengths
 
 SHAPE = (20, 60)
 ROWS, COLUMNS = np.indices(SHAPE)

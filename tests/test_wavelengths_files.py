@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from blendextract import BlendWarning
-from blendextract._input.wavelength_file import MAX_TEXT_BYTES
-from blendextract._input.wavelengths import resolve_wavelengths
+from blendextract._wavelengths.file import MAX_TEXT_BYTES
+from blendextract._wavelengths.resolve import resolve_wavelengths
 
 SHAPE = (3, 4)
 TRUTH = [4000.5, 4002.25, 4004, 4005.75] * u.AA

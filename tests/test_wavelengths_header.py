@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from blendextract import BlendWarning
-from blendextract._input.wavelengths import resolve_wavelengths
+from blendextract._wavelengths.resolve import resolve_wavelengths
 
 SHAPE = (20, 60)
 X = np.arange(60)

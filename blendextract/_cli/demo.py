@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._deblend import deblend
-from .._simulate import Simulation, simulate
+from .._operations.deblend import deblend
+from .._simulation.simulate import Simulation, simulate
 from .shared import check_outputs, holding_warnings, report_and_save
 
 

@@ -9,8 +9,8 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from .._deblend import deblend
-from .._input.sources import ExtendedSource
+from .._operations.deblend import deblend
+from .._operations.sources import ExtendedSource
 from .shared import (
     check_outputs,
     holding_warnings,
@@ -63,7 +63,7 @@ def _run_series(
     options: Namespace,
 ) -> None:
     from .._series.checkpoint import Checkpoint
-    from .._series.run import deblend_series
+    from .._series.deblend_series import deblend_series
 
     store = Checkpoint(output.with_name(f"{output.name}.parts"))
     jobs = min(options.jobs, len(files))

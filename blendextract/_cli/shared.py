@@ -9,8 +9,9 @@ from typing import Any
 
 from astropy.nddata import CCDData
 
-from .._files.atomic import atomic_file, check_writable
-from .._files.frames import read_frame, reading_notes
+from .._reading.notes import reading_notes
+from .._reading.read_frame import read_frame
+from .._results.atomic import atomic_file, check_writable
 from .._warnings import BlendWarning
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
@@ -60,7 +61,7 @@ def report_and_save(
     result.write(output, overwrite=overwrite)
     print(result, f"\nwrote {output}", sep="\n")
     if picture:
-        from .._plots.style import page
+        from .._results.plot_style import page
 
         with atomic_file(picture, overwrite) as file:
             result.plot(figure=page()).savefig(file, format=picture.suffix[1:].lower(), dpi=110)

@@ -1,1 +1,20 @@
-"""Numerics on plain arrays, with no units and no files."""
+"""The mathematics, on plain arrays: no units, no files, and no text for users.
+
+Start at `frame_fit`, which is the method from top to bottom. Each folder imports only from those
+listed before it, and none imports from the rest of the package.
+
+==============  ====================================================================
+``base``        what a fit is given; bins, polynomials, robust statistics, threads
+``profile``     the profile of a star: core, correction, extended shapes
+``tracing``     first positions, widths and traces, and the windows to fit
+``columns``     the linear solve, pixel variances, model error, cosmic rays
+``sky``         the sky under the sources
+``fit``         parameter blocks, priors, the non-linear fit, the extraction
+``neighbours``  sources that were not listed
+``report``      systematic errors, flags, findings
+==============  ====================================================================
+
+A *column* is a pixel along the dispersion, x, and a *row* one along the slit, y. Pixels are
+indexed (column, row), so that one column's are contiguous. A *cut* is the light along the slit.
+Functions return new values, and leave their arguments as they were.
+"""

@@ -1,1 +1,4 @@
-"""The steps of a deblend, as classes in specreduce's manner."""
+"""`deblend` and the specreduce classes, with their options. Every fit runs through `pipeline`.
+
+May import ``_results`` and all that it may.
+"""

@@ -9,15 +9,15 @@ from specreduce.core import SpecreduceOperation
 from specreduce.tracing import Trace
 from specutils import Spectrum, SpectrumList
 
-from .._input.frame import Frame
-from .._input.options import FitOptions, chosen_options, make_settings
-from .._input.sources import check_sources, listed_sources, template_sources
-from .._numerics.plan import Source
-from .._numerics.scouting import NoStarError
+from .._numerics.base.inputs import Source
+from .._numerics.tracing.first_trace import NoStarError
+from .._reading.frame import Frame
 from .._results.result import BlendResult
 from .._warnings import warn
 from .images import ImageOptions, image_options, read_image
+from .options import FitOptions, chosen_options, make_settings
 from .pipeline import run
+from .sources import check_sources, listed_sources, template_sources
 from .trace import TemplateTrace, follow
 
 _ON_THE_STAR = 1.0  # pixels

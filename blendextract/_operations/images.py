@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from specutils import Spectrum
 
-from .._input.frame import Frame, as_frame
-from .._input.variance import StoredVariance, as_uncertainty
-from .._input.wavelengths import Wavelengths
-from .._numerics.background import SkyImage
+from .._numerics.sky.image import SkyImage
+from .._reading.frame import Frame, as_frame
+from .._reading.variance import StoredVariance, as_uncertainty
 from .._results.spectrum import ExtractedSpectrum
+from .._wavelengths.solution import Wavelengths
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -7,19 +7,19 @@ import astropy.units as u
 import numpy as np
 
 from .. import __version__
-from .._input.frame import Frame
-from .._input.sources import check_sources
-from .._numerics.arrays import Floats
-from .._numerics.background import fit_sky_image
-from .._numerics.doubts import doubts
-from .._numerics.fitting import FrameFit, fit_frame
-from .._numerics.outcome import summarise
-from .._numerics.plan import Role, Settings, Source
-from .._numerics.scouting import NoStarError, Sighting, scout
-from .._numerics.slit import Slit
-from .._numerics.threads import one_thread
+from .._numerics.base.arrays import Floats
+from .._numerics.base.inputs import Role, Settings, Source
+from .._numerics.base.slit import Slit
+from .._numerics.base.threads import one_thread
+from .._numerics.frame_fit import FrameFit, fit_frame
+from .._numerics.report.findings import doubts
+from .._numerics.report.outcome import summarise
+from .._numerics.sky.image import fit_sky_image
+from .._numerics.tracing.first_trace import NoStarError, Sighting, scout
+from .._reading.frame import Frame
 from .._results.result import BlendResult, Record
 from .._warnings import warn
+from .sources import check_sources
 
 
 @one_thread()

@@ -9,15 +9,15 @@ from specreduce.background import Background
 from specreduce.tracing import Trace
 from specutils import Spectrum
 
-from .._input.frame import Frame
-from .._input.numbers import positive_number, whole_number
-from .._input.options import make_settings
-from .._input.sources import as_list, check_on_frame, position_of
-from .._numerics.background import fit_sky_image
-from .._numerics.polynomials import TERMS
-from .._numerics.slit import Slit
+from .._numerics.base.polynomials import TERMS
+from .._numerics.base.slit import Slit
+from .._numerics.sky.image import fit_sky_image
+from .._reading.frame import Frame
+from .._reading.numbers import positive_number, whole_number
 from .._warnings import warn
 from .images import ImageOptions, SkySubtracted, as_spectrum, image_options, read_image
+from .options import make_settings
+from .sources import as_list, check_on_frame, position_of
 from .trace import follow
 
 

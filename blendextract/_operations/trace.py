@@ -8,13 +8,13 @@ import numpy as np
 from specreduce.tracing import Trace
 from specutils import Spectrum
 
-from .._input.frame import MASK_TREATMENTS
-from .._input.options import FitOptions, chosen_options, make_settings
-from .._input.sources import position_of, template_sources
-from .._numerics.arrays import Floats
-from .._numerics.polynomials import TERMS, powers
+from .._numerics.base.arrays import Floats
+from .._numerics.base.polynomials import TERMS, powers
+from .._reading.frame import MASK_TREATMENTS
 from .images import ImageOptions, image_options, read_image
+from .options import FitOptions, chosen_options, make_settings
 from .pipeline import run
+from .sources import position_of, template_sources
 
 
 @dataclass(eq=False, repr=False)

@@ -1,1 +1,6 @@
-"""Results, and the spectra and band fluxes that come from them."""
+"""The result of one frame: its `record`, and its file, summary, messages and picture.
+
+`result` is the public face of them all, and none of them imports it.
+
+May import ``_reading`` and all that it may.
+"""

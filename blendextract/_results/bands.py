@@ -6,8 +6,8 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._numerics.arrays import Floats
-from .._numerics.outcome import Outcome
+from .._numerics.base.arrays import Floats
+from .._numerics.report.outcome import Outcome
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ from astropy.nddata import NDUncertainty
 from astropy.table import QTable
 from specutils import Spectrum, SpectrumList
 
-from .._input.numbers import whole_number
-from .._numerics.outcome import Outcome
+from .._numerics.report.outcome import Outcome
+from .._reading.numbers import whole_number
 from .._warnings import warn
 from .bands import BandMeasurement, band_means, band_shares, ratio_of_means
 from .spectrum import extracted_spectrum
@@ -218,20 +218,20 @@ class BlendResult:
         -------
         `~matplotlib.figure.Figure`
         """
-        from .._plots.page import plot_result
+        from .plot import plot_result
 
         return plot_result(self._record, panel, figure)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole result to one FITS file; see :doc:`/files`."""
-        from .._files.result_file import write_result
+        from .file import write_result
 
         write_result(self._record, path, overwrite)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "BlendResult":
         """Read a file that `write` made."""
-        from .._files.result_file import read_result
+        from .file import read_result
 
         return cls(read_result(path))
 

@@ -8,7 +8,7 @@ import specutils
 from astropy.io.registry import UnifiedReadWrite, UnifiedReadWriteMethod
 from specutils import Spectrum
 
-from .._input.variance import as_uncertainty
+from .._reading.variance import as_uncertainty
 
 _NEAREST_FITS_UNIT = {u.electron: u.count, u.DN: u.adu}
 _Base: Any = getattr(specutils, "Spectrum1D", Spectrum)

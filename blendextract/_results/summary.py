@@ -7,8 +7,8 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .._numerics.arrays import finite_median, ratio
-from .._numerics.outcome import Outcome
+from .._numerics.base.arrays import finite_median, ratio
+from .._numerics.report.outcome import Outcome
 
 _FORMATS = {
     "position": ".3f",

@@ -1,1 +1,4 @@
-"""Many frames of the same field, fitted together and one at a time."""
+"""`deblend_series`: many frames of one field, which share what does not change between them.
+
+May import ``_operations`` and all that it may.
+"""

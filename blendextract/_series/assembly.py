@@ -8,7 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.time import Time
 
-from .._numerics.arrays import Floats
+from .._numerics.base.arrays import Floats
 from .combining import frame_weights, on_grid, throughput
 from .passes import Passes
 from .result import SeriesRecord

@@ -17,13 +17,13 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._files.atomic import atomic_file
-from .._files.result_file import from_bytes
-from .._input.frame import Frame
-from .._numerics.night import Look
-from .._numerics.pooling import Testimony
-from .._numerics.windows import Window
+from .._numerics.tracing.windows import Window
+from .._reading.frame import Frame
+from .._results.atomic import atomic_file
+from .._results.file import from_bytes
 from .combining import digest_of
+from .frame_fits import Look
+from .pooling import Testimony
 from .tasks import Done, Seen
 from .times import Timing
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Floats
+from .._numerics.base.arrays import Floats
 from .._results.bands import band_means, band_shares, ratio_of_means
 from .._results.result import Record
 

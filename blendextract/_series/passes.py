@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._input.frame import Frame
-from .._numerics.model import Key, Lesson
-from .._numerics.plan import Settings, Source
-from .._numerics.pooling import SCATTER_SAMPLE, pool
-from .._numerics.scouting import NoStarError
+from .._numerics.base.inputs import Settings, Source
+from .._numerics.fit.model import Key, Lesson
+from .._numerics.tracing.first_trace import NoStarError
+from .._reading.frame import Frame
 from .checkpoint import Checkpoint, fingerprint
 from .combining import Digest
+from .pooling import SCATTER_SAMPLE, pool
 from .storage import Spool
 from .tasks import Plan, Reading, Seen, describe_failure, extract, look_at, make_plan
 from .times import Timing

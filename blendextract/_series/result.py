@@ -18,8 +18,8 @@ from ndcube import NDCollection, NDCube
 from ndcube.extra_coords import QuantityTableCoordinate, TimeTableCoordinate
 from specutils import Spectrum, SpectrumList
 
-from .._input.variance import as_uncertainty
-from .._numerics.arrays import Floats, finite_median
+from .._numerics.base.arrays import Floats, finite_median
+from .._reading.variance import as_uncertainty
 from .._results.result import BlendResult
 from .._results.spectrum import extracted_spectrum
 from .._results.summary import warning_lines
@@ -220,20 +220,20 @@ class SeriesResult:
         -------
         `~matplotlib.figure.Figure`
         """
-        from .._plots.series import plot_series
+        from .plot import plot_series
 
         return plot_series(self._record, panel, figure)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole result, with every frame's, to one FITS file; see :doc:`/files`."""
-        from .._files.series_file import write_series
+        from .file import write_series
 
         write_series(self._record, path, overwrite)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "SeriesResult":
         """Read a file that `write` made. Each frame's result is read when it is asked for."""
-        from .._files.series_file import read_series
+        from .file import read_series
 
         return cls(read_series(path))
 

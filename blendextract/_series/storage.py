@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Sequence
 from typing import IO, Any
 
-from .._files.result_file import from_bytes, to_bytes
+from .._results.file import from_bytes, to_bytes
 from .._results.result import BlendResult, Record
 
 

@@ -8,20 +8,20 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._files.frames import load_frame
-from .._files.result_file import to_bytes
-from .._input.frame import Frame
-from .._numerics import night
-from .._numerics.model import Key, Lesson
-from .._numerics.night import Look, Pilot
-from .._numerics.plan import Settings, Source
-from .._numerics.scouting import NoStarError
-from .._numerics.slit import Slit
-from .._numerics.threads import one_thread
+from .._numerics.base.inputs import Settings, Source
+from .._numerics.base.slit import Slit
+from .._numerics.base.threads import one_thread
+from .._numerics.fit.model import Key, Lesson
+from .._numerics.tracing.first_trace import NoStarError
 from .._operations.images import read_image
 from .._operations.pipeline import fit_sources, make_record, with_sky
+from .._reading.frame import Frame
+from .._reading.read_frame import load_frame
+from .._results.file import to_bytes
 from .._results.result import Record
+from . import frame_fits as night
 from .combining import Digest, digest_of
+from .frame_fits import Look, Pilot
 from .times import Timing, timing_of
 
 _FILE_OPTIONS = ("hdu", "bias", "saturation", "gain", "read_noise", "disp_axis")

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 from astropy.io import fits
 
-from .._files.headers import positive_number
+from .._reading.headers import positive_keyword
 
 _EXPOSURE = ("EXPTIME", "EXPOSURE", "XPOSURE", "EXPOSED", "ITIME", "INTTIME", "TELAPSE")
 _MIDDLE = ("DATE-AVG", "MJD-AVG", "DATE-MID", "MJD-MID", "JD-MID", "MIDTIME")
@@ -33,7 +33,7 @@ class Timing:
 
 
 def timing_of(header: fits.Header) -> Timing:
-    exposure = next(filter(None, (positive_number(header, key) for key in _EXPOSURE)), np.nan)
+    exposure = next(filter(None, (positive_keyword(header, key) for key in _EXPOSURE)), np.nan)
     scale = str(header.get("TIMESYS", "")).strip().lower()
     scale = scale if scale in _SCALES else "utc"
     middle, start, end = (_first_moment(header, keys) for keys in (_MIDDLE, _START, _END))

@@ -1,1 +1,0 @@
-"""Read frames, and read and write results."""

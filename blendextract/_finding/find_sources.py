@@ -1,0 +1,68 @@
+"""List the sources on a slit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable
+
+from .._numerics.base.slit import Slit
+from .._operations.images import ImageOptions, image_options, read_image
+from .._warnings import warn
+from .fitting import MOST_PEAKS, find
+
+_COLUMNS = {
+    "position": (float, ".2f"),
+    "position_error": (float, ".3f"),
+    "flux": (float, ".5g"),
+    "snr": (float, ".1f"),
+    "fwhm": (float, ".2f"),
+    "lines_only": (bool, None),
+    "template": (bool, None),
+}
+
+
+def find_sources(image: Any, **options: Any) -> QTable:
+    """List the sources on a slit, split its blends, and mark the best template.
+
+    The peaks along the slit and the spots of emission lines are fitted with the profile of the
+    best star, and what is left is tested for companions. :doc:`/finding` gives the completeness.
+
+    Parameters
+    ----------
+    image : `~astropy.nddata.CCDData` or image-like
+        Any image that `deblend` takes.
+    **options
+        ``spectral_axis``, ``disp_axis``, ``variance``, ``gain``, ``read_noise`` and
+        ``mask_treatment``, as for `deblend`.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        A row for each source, in order along the slit; none if the slit is empty. The columns
+        are ``position``, ``position_error`` and ``fwhm`` in pixels; ``flux``, the mean per column;
+        ``snr``, the median per column, or the highest for a source with ``lines_only``; and
+        ``template``, true for the brightest isolated star if there is one.
+
+    Examples
+    --------
+    >>> from blendextract import find_sources, simulate
+    >>> ccd = simulate([80, 84], [20_000, 1000], template=30, shape=(128, 512), seed=1).image
+    >>> table = find_sources(ccd)
+    >>> table["position"].round().tolist(), table["template"].tolist()
+    ([30.0, 80.0, 84.0], [True, False, False])
+    """
+    frame = replace(read_image(image, **image_options(ImageOptions(**options))), sky=None)
+    found, left_out = find(Slit(frame))
+    if left_out:
+        warn(
+            f"Only the {MOST_PEAKS} brightest peaks were followed up, and {left_out} left out. "
+            "Crop the image to the part of the slit that you need."
+        )
+    table = QTable()
+    for name, (kind, form) in _COLUMNS.items():
+        table[name] = np.array([getattr(entry, name) for entry in found], dtype=kind)
+        if name == "flux":
+            table[name] = table[name] * frame.unit
+        table[name].info.format = form
+    return table

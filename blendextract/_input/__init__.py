@@ -1,1 +1,0 @@
-"""Turn any accepted image and wavelength solution into one checked, horizontal frame."""

@@ -1,0 +1,113 @@
+"""Columns gathered into bins, on which the non-linear fit runs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from .arrays import Floats, Ints, masked_median, median_of_three, ratio
+from .inputs import Cutout
+from .polynomials import powers
+
+_FEWEST, _MOST = 16, 48
+_MOST_FOR_STEEP_TRACES = 192
+_MOST_LINE_EDGES = 48
+_WANTED_SNR = 6.0
+_SMEAR = 0.3  # FWHM that the trace may climb within a bin
+
+
+@dataclass
+class Bins:
+    """Mean pixel values (bin, row), and their inverse variances."""
+
+    bounds: Ints  # first column of each bin, then the end of the last
+    first: int
+    data: Floats
+    precision: Floats
+
+    def __post_init__(self) -> None:
+        self.columns = (self.bounds[1:] + self.bounds[:-1] - 1) / 2
+        self.basis = powers(self.columns, int(self.bounds[-1]))
+        self.rows = self.first + np.arange(self.data.shape[1])
+        self.edges = np.append(self.rows, self.rows[-1] + 1) - 0.5
+
+    def straighten(self, image: Floats, path: Floats) -> Floats:
+        """Resample (bin, row) so that a trace along `path` becomes level. Beyond the edges: 0."""
+        padded = np.pad(image, ((0, 0), (1, 2)))
+        place = np.clip(np.arange(image.shape[1]) + path[:, None] + 1, 0, image.shape[1] + 1)
+        cell = place.astype(int)
+        lower = np.take_along_axis(padded, cell, axis=1)
+        return lower + (place - cell) * (np.take_along_axis(padded, cell + 1, axis=1) - lower)
+
+
+def even_bounds(columns: int, count: int) -> Ints:
+    return np.linspace(0, columns, min(max(count, 1), columns) + 1).round().astype(int)
+
+
+def median_bins(cutout: Cutout, size: int, keep_lines: bool = False) -> Bins:
+    """Bins that cosmic rays cannot spoil, for use before there is a model to reject them with.
+
+    With `keep_lines`, only features under three columns wide are lost.
+    """
+    columns, good = len(cutout.data), cutout.good
+    size = min(size, columns)
+    count = columns // size
+    spare = (columns - count * size) // 2
+
+    def folded(image: np.ndarray) -> np.ndarray:
+        return image[spare : spare + count * size].reshape(count, size, -1).transpose(0, 2, 1)
+
+    # Sky lines would decide which column is the median, so they come out first.
+    sky = masked_median(cutout.data, good)[:, None]
+    light: Floats = cutout.data - sky
+    usable = folded(good)
+    if keep_lines:
+        light = median_of_three(light * good)
+        data = ratio((folded(light) * usable).sum(axis=2), usable.sum(axis=2))
+    else:
+        data = masked_median(np.ascontiguousarray(folded(light)), np.ascontiguousarray(usable))
+    data += masked_median(folded(sky), folded(good.sum(axis=1) > 0))
+    precision = folded(good / cutout.variance).sum(axis=2) * (2 / np.pi if size > 2 else 1)
+    bounds = spare + size * np.arange(count + 1)
+    bounds[0], bounds[-1] = 0, columns
+    return Bins(bounds, cutout.first, data, precision)
+
+
+def choose_bounds(flux: Floats, precision: Floats, wanted: list[bool], climb: float) -> Ints:
+    """Bins as fine as the faintest wanted source allows, with strong lines in bins of their own.
+
+    `flux` and `precision` are (column, source), and the trace climbs `climb` FWHM in all.
+    """
+    columns = len(flux)
+    starts = even_bounds(columns, _FEWEST)[:-1]
+    power = ratio(
+        np.add.reduceat(flux * precision, starts) ** 2, np.add.reduceat(precision, starts)
+    )
+    count = np.clip(
+        (power.sum(axis=0)[wanted].min() - len(starts)) / _WANTED_SNR**2, _FEWEST, _MOST
+    )
+    even = even_bounds(columns, int(np.clip(climb / _SMEAR, count, _MOST_FOR_STEEP_TRACES)))
+    return np.union1d(even, _line_edges(flux, precision))
+
+
+def _line_edges(flux: Floats, precision: Floats) -> Ints:
+    run, block = 5, 64
+    columns = len(flux)
+    if columns < 2 * block:
+        return np.zeros(0, int)
+    whole = columns // block * block
+    medians = np.median(flux[:whole].reshape(-1, block, flux.shape[1]), axis=1)
+    middles = np.arange(block // 2, whole, block)
+    continuum = np.column_stack([np.interp(np.arange(columns), middles, m) for m in medians.T])
+    local_precision = np.maximum(uniform_filter1d(precision, run, axis=0), 0)
+    excess = abs(
+        ratio(uniform_filter1d((flux - continuum) * precision, run, axis=0), local_precision)
+    )
+    strength = np.minimum(
+        excess * np.sqrt(run * local_precision) / 4.5,
+        ratio(excess, 0.3 * abs(continuum) + 0.01 * excess),
+    ).max(axis=1)
+    level = 1.0
+    while len(edges := np.flatnonzero(np.diff(strength > level)) + 1) > _MOST_LINE_EDGES:
+        level *= 1.3
+    return edges

@@ -1,0 +1,39 @@
+"""A frame as the numerics see it: rows on demand, and their median bins worked out once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .bins import Bins, median_bins
+from .inputs import Cutout, Pixels
+
+_REACH = 64  # rows either side of a source that most fits stay within
+_MOST_KEPT = 512  # rows in one piece
+
+
+class Slit:
+    def __init__(self, pixels: Pixels, rows: Sequence[float] = ()) -> None:
+        """Bins about `rows` are kept, as the search, the layout and the first fit all need them."""
+        self.pixels, self.shape = pixels, pixels.shape
+        self.cut, self.tilted_columns = pixels.cut, pixels.tilted_columns
+        self._kept: dict[tuple[int, int], Bins | None] = {}
+        ordered = np.sort(rows)
+        for near in np.split(ordered, np.flatnonzero(np.diff(ordered) > 2 * _REACH) + 1):
+            if near.size and np.ptp(near) < _MOST_KEPT:
+                first, stop = int(near[0]) - _REACH, int(near[-1]) + _REACH
+                self._kept[max(first, 0), min(stop, self.shape[0])] = None
+
+    def median_bins(self, first: int, stop: int, keep_lines: bool = False) -> Bins:
+        """A fresh copy of the bins of some detector rows."""
+        for (low, high), bins in self._kept.items():
+            if low <= first and stop <= high and not keep_lines:
+                bins = self._kept[low, high] = bins or self._binned(self.cut(low, high))
+                rows = slice(first - low, stop - low)
+                return Bins(
+                    bins.bounds, first, bins.data[:, rows].copy(), bins.precision[:, rows].copy()
+                )
+        return self._binned(self.cut(first, stop), keep_lines)
+
+    def _binned(self, cutout: Cutout, keep_lines: bool = False) -> Bins:
+        columns = self.shape[1]
+        return median_bins(cutout, max(columns // 48, min(columns // 4, 9), 1), keep_lines)

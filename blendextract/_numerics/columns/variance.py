@@ -1,0 +1,72 @@
+"""Pixel variances that follow the model instead of the noisy data.
+
+A variance worked out from the data is low where the pixel is low, so weighting by it biases
+fluxes down. We measure how the given variance follows the noise, take that part out, and put
+the model's in its place. A variance that does not follow the noise comes through unchanged.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Floats, Ints, ratio
+from ..base.inputs import Cutout
+
+_BLOCKS = 16  # the gain may change along the dispersion: amplifiers, flats, flux calibration
+_PAIRS_PER_BLOCK = 24
+_LEAST_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class PixelNoise:
+    base: Floats  # (column, row): the variance at zero signal
+    above: Floats  # (column, 1): its growth with positive signal
+    below: Floats  # and with negative signal, as in a difference of two frames
+    least: Floats
+
+    def variance(self, signal: Floats, columns: Ints | slice = slice(None)) -> Floats:
+        variance = signal * np.where(signal > 0, self.above[columns], self.below[columns])
+        variance += self.base[columns]
+        return np.maximum(variance, self.least[columns], out=variance)
+
+
+def learn_noise(cutout: Cutout) -> PixelNoise:
+    data, variance = cutout.data, cutout.variance
+    above, below = _growth(cutout)
+    typical = ratio(cutout.good.sum(axis=1), (cutout.good / variance).sum(axis=1))
+    least = _LEAST_SHARE * np.minimum(variance, np.where(typical > 0, typical, 1)[:, None])
+    return PixelNoise(variance - data * np.where(data > 0, above, below), above, below, least)
+
+
+def _growth(cutout: Cutout) -> tuple[Floats, Floats]:
+    """Regress variance on data in the checkerboard pattern of 2 x 2 pixels, which is noise."""
+    columns, rows = cutout.data.shape
+    if min(columns, rows) < 2:
+        return np.zeros((columns, 1)), np.zeros((columns, 1))
+    blocks = int(np.clip(columns // (2 * _PAIRS_PER_BLOCK), 1, _BLOCKS))
+    pairs = min(_PAIRS_PER_BLOCK, columns // 2)
+    left = np.linspace(0, columns - 2, blocks * pairs).astype(int)
+
+    def corners(image: np.ndarray) -> np.ndarray:
+        even = rows // 2 * 2
+        parts = [image[left + dx, dy:even:2] for dx, dy in ((0, 0), (1, 1), (0, 1), (1, 0))]
+        return np.reshape(parts, (4, blocks, -1))
+
+    def checker(quad: Floats) -> Floats:
+        return quad[0] + quad[1] - quad[2] - quad[3]
+
+    data, variance = corners(cutout.data), corners(cutout.variance)
+    total = variance.sum(axis=0)
+    is_noise = corners(cutout.good).all(axis=0) & (checker(data) ** 2 < 12 * total)
+    signed = np.stack([checker(np.maximum(data, 0)), checker(np.minimum(data, 0))], axis=1)
+    weighted = signed * (is_noise / total**2)[:, None]
+    normal = weighted @ signed.transpose(0, 2, 1)
+    # Where the data have one sign only, the two slopes are taken to be equal.
+    size = np.einsum("bii->b", normal)[:, None, None]
+    normal += np.where(size > 0, size, 1) * (
+        1e-8 * np.array([[1, -1], [-1, 1]]) + 1e-13 * np.eye(2)
+    )
+    slopes = np.linalg.solve(normal, weighted @ checker(variance)[..., None])[..., 0]
+    middles = left.reshape(blocks, -1).mean(axis=1)
+    above, below = (np.interp(np.arange(columns), middles, s)[:, None] for s in slopes.T)
+    return np.maximum(above, 0), below

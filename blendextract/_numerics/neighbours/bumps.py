@@ -1,0 +1,95 @@
+"""Look in the residuals for stars that the model lacks, clear of those that it has."""
+
+import numpy as np
+from scipy.ndimage import correlate1d
+
+from ..base.arrays import FWHM_PER_SIGMA, Floats, ratio, robust_sigma
+from ..base.inputs import Role
+from ..fit.binned_fit import BinnedFit
+
+_CLEAR = 1.5  # FWHM from every known source, beyond which a bump is a star and not a misfit
+APART = 0.8  # FWHM; a neighbour any closer would take a share of the source itself
+_SIGNIFICANT = 6.0
+_BUMP_CONTRAST = 0.3  # of the known sources' light at that place
+_TOO_NARROW = np.log(0.7)  # as a hot row is
+_WINGS = 3.5  # FWHM
+_KEPT = 4.0
+
+
+def find_bumps(fit: BinnedFit) -> list[float]:
+    """Rows of star-sized excesses, in the continuum or in a line, clear of the known sources."""
+    model, bins = fit.model, fit.strip.bins
+    member = next(i for i in fit.strip.members if model.sources[i].role is not Role.NEIGHBOUR)
+    centre = model.geometry(member, fit.values)[0]
+    climb = centre - model.positions[member]
+    good = bins.precision > 0
+    covered = bins.straighten(good * 1.0, climb) > 0.99
+    residual = bins.straighten(fit.residual * good, climb)
+    variance = bins.straighten(ratio(1, bins.precision), climb)
+    known = bins.straighten(fit.source_light(*Role), climb)
+
+    # Until the correction is fitted, the core may be narrower than the star.
+    fwhm = max(model.fwhm, min(model.first_fwhm, 1.3 * model.fwhm))
+    star, kernel = bump_kernels(fwhm)
+    covered = correlate1d(covered * 1.0, star / star.sum(), mode="constant") > 0.9
+    height = correlate1d(residual, kernel, mode="constant") * covered
+    spread = correlate1d(variance, kernel**2, mode="constant") * covered
+    # A deficit rings, and its sidelobes are no stars.
+    excess = correlate1d(residual, star / (star @ star), mode="constant")
+
+    weight = covered * np.median(bins.precision, axis=1, keepdims=True)
+    weight = ratio(weight, weight.sum(axis=0))
+    total = [(weight * image).sum(axis=0) for image in (height, excess, known)]
+    noise = (weight**2 * spread).sum(axis=0)
+    continuum = _bump_significance(total[0], total[1], total[2], noise)
+    if (fit.flux.mean(axis=0) < -0.2 * abs(fit.flux.mean(axis=0)).max()).any():  # an A-B pair
+        continuum = np.maximum(continuum, _bump_significance(-total[0], -total[1], total[2], noise))
+    lines = _bump_significance(height, excess, known, spread).max(axis=0)
+    strength = np.maximum(continuum, lines - 1)
+
+    is_peak = np.r_[
+        False, (strength[1:-1] > strength[:-2]) & (strength[1:-1] >= strength[2:]), False
+    ]
+    sources = model.positions[fit.strip.members]
+    taken, found = list(sources), []
+    for i in np.argsort(-strength * is_peak)[: np.sum(is_peak & (strength > _SIGNIFICANT))]:
+        row = float(bins.rows[i])
+        # A bump with its like on the far side of a source is that source's wing.
+        nearest = sources[abs(sources - row).argmin()]
+        mirror = abs(bins.rows - (2 * nearest - row)) <= 1
+        in_wing = continuum[i] > _SIGNIFICANT and abs(row - nearest) < _WINGS * fwhm
+        if in_wing and total[1][mirror].max(initial=0) > total[1][i] / 2 > 0:
+            continue
+        if min(abs(row - other) for other in taken) > _CLEAR * fwhm:
+            found.append(row)
+            taken.append(row)
+    return found
+
+
+def bump_kernels(fwhm: float) -> tuple[Floats, Floats]:
+    """A star, and the filter that measures its height above any smooth level."""
+    y = np.arange(-int(2 * fwhm) - 1, int(2 * fwhm) + 2)
+    star = np.exp(-0.5 * (y * FWHM_PER_SIGMA / fwhm) ** 2)
+    return star, np.linalg.pinv(np.column_stack([star, y**0, y**2]))[0]
+
+
+def _bump_significance(height: Floats, excess: Floats, known: Floats, variance: Floats) -> Floats:
+    sigmas = ratio(height, np.sqrt(variance))
+    blank = (variance > 0) & (known**2 < 25 * variance)
+    sigmas /= max(robust_sigma(sigmas[blank]) if blank.sum() > 20 else 1.0, 1.0)
+    return sigmas * ((height > _BUMP_CONTRAST * known) & (excess > height / 3))
+
+
+def unreal_neighbours(fit: BinnedFit) -> list[int]:
+    """Neighbours that a better profile shows to be too faint, close or narrow for stars."""
+    model, members, significance = fit.model, fit.strip.members, fit.significance()
+    known = model.positions[[i for i in model.having(Role.LISTED, Role.TEMPLATE) if i in members]]
+    return [
+        source
+        for slot, source in enumerate(members)
+        if model.sources[source].role is Role.NEIGHBOUR and not model.sources[source].proven
+        if significance[slot] < _KEPT
+        or fit.contrast(slot) < _BUMP_CONTRAST / 2
+        or model.coefficients[model.index["own width", source], 0] < _TOO_NARROW
+        or abs(known - model.positions[source]).min() < APART * model.fwhm
+    ]

@@ -1,0 +1,41 @@
+"""How many polynomial terms the sky needs along the slit, column by column."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from ..base.arrays import Floats, Ints
+from ..columns.solve import sky_basis
+
+LEAST_TERMS = 2
+_SIGNIFICANT = 5.0
+_HARMLESS = 0.3  # a term below this share of its one-column error costs more noise than it saves
+_RUNS = (1, 5, 25, 125, 625)
+
+
+def choose_sky_terms(sky: Floats, weight: Floats, most: int) -> Ints:
+    """Go beyond a straight line where a column, or a run of columns, shows curvature.
+
+    Each added term costs signal-to-noise, so only tilted sky lines and the like get them.
+    """
+    count, rows = sky.shape
+    basis = sky_basis(rows, most)
+    normal = (weight @ (basis[:, None] * basis).reshape(-1, rows).T).reshape(count, most, most)
+    size = normal[:, 0, 0]
+    normal += np.where(size > 0, 1e-9 * size, 1)[:, None, None] * np.eye(most)
+    # The Cholesky factor turns the moments into independent scores, one for each added term.
+    factor = np.linalg.cholesky(normal)
+    scores = (sky * weight) @ basis.T
+    for k in range(most):
+        scores[:, k] -= np.einsum("xj,xj->x", factor[:, k, :k], scores[:, :k])
+        scores[:, k] /= factor[:, k, k]
+
+    needed = np.zeros(scores.shape, bool)
+    for run in _RUNS:
+        if run > count:
+            break
+        # Long runs look for a faint, steady curvature, not for one bright line among them.
+        steady = scores if run == 1 else np.clip(scores, -4, 4)
+        mean = uniform_filter1d(steady, run, axis=0, mode="constant")
+        found = abs(mean) > max(_SIGNIFICANT / np.sqrt(run), _HARMLESS)
+        needed |= maximum_filter1d(found, max(run, 5), axis=0)
+    return np.maximum((needed * np.arange(1, most + 1)).max(axis=1), min(LEAST_TERMS, most))

@@ -1,0 +1,160 @@
+"""A first, model-free look at one star: is it there, how wide is it, and where does it run?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import FWHM_PER_SIGMA, Floats, ratio
+from ..base.bins import Bins
+from ..base.polynomials import TERMS, smooth
+from ..base.slit import Slit
+from .peaks import SURE, Peak, find_peak, leeway, sharpen
+
+_FIRST_REACH = 48  # rows either side
+_DETECTED = 6.0
+_FOLLOWED = 4.0
+
+
+class NoStarError(ValueError):
+    """Nothing stands above the noise near a position."""
+
+
+@dataclass(frozen=True)
+class Sighting:
+    which: int  # the guess that had the clearest star
+    row: float
+    fwhm: float
+    path: Floats  # coefficients of the trace's climb from the middle column
+    snr: float = 0.0
+
+
+def scout(
+    slit: Slit, guesses: Sequence[float], guide: Floats | None = None, lines: bool = True
+) -> Sighting:
+    """Follow the clearest star near any of `guesses`. `guide` is the path to expect.
+
+    With `lines`, a source without a continuum will do.
+    """
+    guide = np.zeros(TERMS) if guide is None else guide
+    for keep_lines in (False, True)[: 1 + lines]:
+        looks = [
+            _look(slit, guesses, i, _FIRST_REACH, guide, keep_lines) for i in range(len(guesses))
+        ]
+        # A look along the whole trace has more signal, but is blurred by its tilt.
+        ranks = [(min(peak.snr, SURE), -peak.share, peak.snr) for _, peak in looks]
+        which = ranks.index(max(ranks))
+        bins, peak = looks[which]
+        if peak.snr >= _DETECTED and not (keep_lines and peak.fwhm <= 1):  # a hot pixel
+            break
+    else:
+        raise NoStarError
+
+    reach = _FIRST_REACH
+    while True:
+        row, path = _follow(bins, peak, guide)
+        extent = abs(bins.basis @ path).max() + 4 * peak.fwhm
+        if extent < reach or len(bins.rows) == slit.shape[0]:
+            which = int(np.argmin(abs(np.subtract(guesses, row))))
+            if abs(guesses[which] - row) > leeway(peak.fwhm) + 1:
+                raise NoStarError
+            return Sighting(which, row, peak.fwhm, path, peak.snr)
+        reach *= 3
+        bins, wider = _look(slit, guesses, which, reach, guide, keep_lines)
+        peak = wider if wider.snr >= _DETECTED else peak
+
+
+def _look(
+    slit: Slit,
+    guesses: Sequence[float],
+    which: int,
+    reach: int,
+    guide: Floats,
+    keep_lines: bool,
+) -> tuple[Bins, Peak]:
+    rows, columns = slit.shape
+    guess, others = guesses[which], np.delete(np.asarray(guesses, float), which)
+    first, stop = max(round(guess) - reach, 0), min(round(guess) + reach + 1, rows)
+    bins = slit.median_bins(first, stop, keep_lines)
+    _fill_gaps(bins)
+    sky = np.median(bins.data, axis=1)
+    bins.data -= sky[:, None]
+    path = bins.basis @ guide
+    data = bins.straighten(bins.data, path)
+    weight = np.median(bins.precision, axis=1)
+    from_middle = abs(bins.columns / columns - 0.5)
+    best = Peak(0.0, guess, 1.0, 1)
+    for share in 1 / 16, 1 / 4, 1:
+        used = weight * (from_middle <= max(share / 2, from_middle.min()))
+        if used.any():
+            variance = ratio(used**2 @ ratio(1, bins.precision), used.sum() ** 2)
+            cut, level = used @ data / used.sum(), used @ sky / used.sum()
+            peak = find_peak(cut, variance, guess - bins.first, others - bins.first, level)
+            best = replace(peak, share=share) if peak.snr > 1.3 * best.snr else best
+        if best.snr > SURE:  # more columns would only blur a tilted trace
+            break
+    return bins, replace(best, row=best.row + bins.first)
+
+
+def _fill_gaps(bins: Bins) -> None:
+    """Bridge masked rows so that they do not look like structure."""
+    for index in np.flatnonzero((bins.precision == 0).any(axis=1)):
+        data, precision = bins.data[index], bins.precision[index]
+        if (good := precision > 0).any():
+            data[:] = np.interp(bins.rows, bins.rows[good], data[good])
+            precision[:] = np.interp(bins.rows, bins.rows[good], precision[good])
+
+
+def _follow(bins: Bins, peak: Peak, guide: Floats) -> tuple[float, Floats]:
+    """Walk outward from the middle, from peak to peak, and smooth the result."""
+    sigma = max(peak.fwhm / FWHM_PER_SIGMA, 0.8)
+    expected = bins.basis @ guide
+    data = bins.straighten(peak.sign * bins.data, expected)
+    response, noise = sharpen(data, ratio(1, bins.precision), sigma)
+    start = peak.row - bins.first
+
+    # A faint star needs several bins for each step.
+    near = abs(np.arange(data.shape[1]) - start) <= peak.fwhm / 2
+    at_start = ratio(response, noise)[:, near].mean(axis=1)
+    # A steep trace is at its starting row only in the middle.
+    typical = max(
+        np.percentile(at_start, 70), np.median(at_start[max(len(data) // 2 - 1, 0) :][:3])
+    )
+    run = int(np.clip((_DETECTED / max(typical, 0.1)) ** 2, 1, max(len(data) // 6, 1)))
+    starts = np.arange(0, len(data), run)
+    response, noise = np.add.reduceat(response, starts), np.add.reduceat(noise**2, starts) ** 0.5
+    basis = np.add.reduceat(bins.basis, starts) / np.diff(starts, append=len(data))[:, None]
+
+    middle = int(abs(basis[:, 1]).argmin())
+    found: dict[int, tuple[float, float]] = {}
+    for steps in range(middle, len(starts)), range(middle, -1, -1):
+        trail: list[tuple[int, float]] = []
+        for step in steps:
+            centre, reach = start, max(2.0, 0.6 * peak.fwhm)
+            if trail:
+                (old_step, old_row), (last_step, centre) = trail[-5:][0], trail[-1]
+                if abs(last_step - old_step) > 1:
+                    centre += (centre - old_row) / (last_step - old_step) * (step - last_step)
+            if seen := _nearby_peak(response[step], noise[step], centre, reach):
+                trail.append((step, seen[0]))
+                found[step] = (seen[0], sigma * max(2 / seen[1], 0.03))
+    if not found:
+        return peak.row, guide
+    rows, errors = np.array(list(found.values())).T
+    path = smooth(basis[list(found)], rows, errors, max_order=4)
+    return bins.first + path[0], guide + path * (np.arange(TERMS) > 0)
+
+
+def _nearby_peak(
+    response: Floats, noise: Floats, centre: float, reach: float
+) -> tuple[float, float] | None:
+    """Row and signal-to-noise of the highest point within reach, if that is a clear peak."""
+    first = max(round(centre - reach), 1)
+    stop = min(round(centre + reach) + 1, len(response) - 1)
+    if first >= stop:
+        return None
+    row = first + int(response[first:stop].argmax())
+    left, top, right = response[row - 1 : row + 2].tolist()
+    if top <= max(left, right, _FOLLOWED * noise[row]) or noise[row] == 0:
+        return None
+    return row + (right - left) / (2 * (2 * top - left - right)), top / noise[row]

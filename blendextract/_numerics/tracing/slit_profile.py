@@ -1,0 +1,81 @@
+"""The mean cut along the slit, and the stars that are plain to see in it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import find_peaks
+
+from ..base.arrays import FWHM_PER_SIGMA, Floats, Ints, ratio
+from ..base.bins import Bins
+from ..base.slit import Slit
+from .peaks import SLIT_FLAWS
+
+SIGNIFICANT = 7.0
+_BRIGHT = 300.0
+
+
+@dataclass(frozen=True)
+class MeanCut:
+    """Light above the sky level, smoothed, against the row at the middle column."""
+
+    rows: Ints
+    light: Floats
+    noise: Floats
+    sky: float
+    fwhm: float
+
+    def stars(self) -> list[float]:
+        """Rows of the peaks, and of negative traces of like strength."""
+        light, fwhm, least = self.light, self.fwhm, SIGNIFICANT * self.noise
+        peaks = find_peaks(light, prominence=least, width=0.5 * fwhm, distance=max(0.8 * fwhm, 1))[
+            0
+        ]
+        depth = np.maximum(least, 0.2 * light.max())
+        troughs = find_peaks(-light, height=depth, prominence=depth, width=(0.5 * fwhm, 2 * fwhm))[
+            0
+        ]
+        # Sky between two negative traces is a peak too, but no star.
+        peaks = peaks[light[peaks] > 0.5 * least[peaks]]
+        return [float(self.rows[i]) for i in (*peaks, *troughs)]
+
+    def is_bright(self, row: float) -> bool:
+        i = int(row) - self.rows[0]
+        return bool(abs(self.light[i]) > _BRIGHT * self.noise[i])
+
+    def rise(self, row: float) -> float:
+        """A peak's height over its surroundings; 0 for a ripple in the sky or the slit's rim."""
+        i, reach = int(row) - self.rows[0], int(5 * self.fwhm)
+        sides = self.light[max(i - reach, 0) : i + 1].min(), self.light[i : i + reach + 1].min()
+        rise = float(self.light[i] - max(sides))
+        on_a_step = min(sides) < -max(0.3 * self.sky, rise) and self.sky > rise
+        return 0.0 if rise < SLIT_FLAWS * self.sky or on_a_step else rise
+
+
+def survey(slit: Slit, first: int, stop: int, path: Floats) -> tuple[Bins, Floats]:
+    """Median bins of some detector rows, and the trace's climb in each."""
+    bins = slit.median_bins(first, stop)
+    return bins, np.interp(bins.columns, np.arange(len(path)), path)
+
+
+def survey_cut(slit: Slit, first: int, stop: int, path: Floats, fwhm: float) -> MeanCut | None:
+    bins, climb = survey(slit, first, stop, path)
+    return mean_cut(bins, (first, stop), climb, fwhm)
+
+
+def mean_cut(bins: Bins, lit: tuple[int, int], climb: Floats, fwhm: float) -> MeanCut | None:
+    """Average the straightened bins. None if next to no rows are usable."""
+    good = (bins.precision > 0) & (bins.rows >= lit[0]) & (bins.rows < lit[1])
+    weight = good * np.median(bins.precision, axis=1, keepdims=True)
+    sky = np.median(bins.data, axis=1, keepdims=True)
+    total = bins.straighten(weight, climb).sum(axis=0)
+    seen = total > 0.2 * total.max()
+    if seen.sum() < 5:
+        return None
+    rows = bins.rows
+    cut = ratio(bins.straighten(weight * (bins.data - sky), climb).sum(axis=0), total)
+    spread = ratio(bins.straighten(ratio(weight**2, bins.precision), climb).sum(axis=0), total**2)
+    sigma = fwhm / FWHM_PER_SIGMA / 2
+    light = gaussian_filter1d(np.interp(rows, rows[seen], cut[seen]), sigma)
+    noise = np.sqrt(np.interp(rows, rows[seen], spread[seen]) / max(3.5 * sigma, 1))
+    return MeanCut(rows, light, noise, float(np.sum(weight * sky) / weight.sum()), fwhm)

@@ -1,0 +1,127 @@
+"""The whole deblend of one frame in one call."""
+
+from typing import Any
+
+from .._results.result import BlendResult
+from .images import read_image
+from .options import make_settings
+from .pipeline import run
+from .sources import listed_sources, template_sources
+
+
+def deblend(
+    image: Any,
+    template: Any = None,
+    sources: Any = None,
+    *,
+    spectral_axis: Any = None,
+    disp_axis: int | None = None,
+    variance: Any = None,
+    gain: Any = None,
+    read_noise: Any = None,
+    mask_treatment: str = "apply",
+    fit_positions: Any = True,
+    **options: Any,
+) -> BlendResult:
+    """Separate the spectra of sources that overlap on a long slit.
+
+    Positions are 0-based pixels along the slit at the middle of the dispersion axis, with N.0
+    the centre of pixel N. They need be good only to about a pixel.
+
+    Parameters
+    ----------
+    image : `~astropy.nddata.CCDData` or image-like
+        The frame with its bias removed, with or without its sky: also an
+        `~astropy.nddata.NDData`, a 2-D `~specutils.Spectrum`, an `~ndcube.NDCube`, or a Quantity
+        or array with ``variance``, or with ``gain`` and ``read_noise``. It is never changed.
+    template : float or sequence of float, optional
+        The position of an isolated star, or of several. Without one, the profile is learnt from
+        the sources alone.
+    sources : sequence of float or `ExtendedSource`
+        The positions of the sources to extract.
+    spectral_axis : optional
+        The wavelengths, in any form in :doc:`/wavelengths`. By default the image's own, or else
+        pixels.
+    disp_axis : {1, 0}, optional
+        The numpy axis of dispersion: 1 is horizontal and 0 vertical. By default the image's
+        spectral axis or ``DISPAXIS``, or else 1.
+    variance : array or `~astropy.units.Quantity`, optional
+        Each pixel's variance, in place of the image's uncertainty.
+    gain, read_noise : float or `~astropy.units.Quantity`, optional
+        Electrons per unit of the image, and electrons, in place of its uncertainty. The image
+        must still have its sky. One in electrons needs no gain.
+    mask_treatment : str
+        As in specreduce. ``"apply"`` leaves masked pixels out, ``"ignore"`` uses them, and
+        ``"propagate"`` masks their whole column. Pixels that are not finite are never used.
+    fit_positions : bool or sequence of bool
+        False holds a source at the position given.
+    **options
+        Any of the other parameters.
+
+    Returns
+    -------
+    BlendResult
+
+    Other Parameters
+    ----------------
+    preset : {"hynes2002"}, optional
+        The paper's choices: ``profile="voigt"``, ``correction="symmetric"``, ``drift_order=0``,
+        ``fit_width=False``, ``refine_profile=False`` and ``sky="subtract"``.
+    profile : {"moffat", "voigt", "gaussian"}
+        The profile's analytic core.
+    correction : {"full", "symmetric", "none"}
+        The numerical correction to the core. A full one is asymmetric and varies with
+        wavelength; a symmetric one is also grey.
+    trace_order, profile_order, drift_order : int, optional
+        Orders, up to 8, of the polynomials in wavelength for the trace, for the profile, and for
+        the blend's drift from the template. By default the data choose.
+    fit_width : bool
+        Whether a blend may be wider or narrower than the template. True by default.
+    refine_profile : bool
+        Whether the blend teaches the profile too. True by default.
+    sky : {"fit", "subtract", "none"}
+        Fit the sky together with the sources, fit and subtract it first, or take it to be zero.
+    sky_order : int, optional
+        The sky's order along the slit. By default 1, and more in the columns that need it.
+    window : float, optional
+        The rows to fit on either side of a group of sources. By default 10 FWHM, at least 30.
+    bin_size : int, optional
+        The columns to bin when fitting the profile. By default the data choose.
+    clip : float
+        Pixels this many sigma from the model are rejected: 4.5 by default, at least 3.
+        ``numpy.inf`` rejects none.
+    find_neighbours : bool
+        Whether to find and fit stars that were not listed. True by default.
+
+    Raises
+    ------
+    ValueError
+        If there is no star at a template's position, two sources share a position, a position
+        is off the frame, or the image has no noise information.
+
+    Warns
+    -----
+    BlendWarning
+        Where the result may be wrong; see :doc:`/judging`.
+
+    Examples
+    --------
+    >>> from blendextract import deblend, simulate
+    >>> ccd = simulate([80.2, 84.3], [20_000, 1000], template=30, seed=1).image
+    >>> result = deblend(ccd, template=30, sources=[80, 84])
+    >>> f, g = result.spectra
+    >>> print(result.positions.round(1), g.flux.mean().round(-2))
+    [80.2 84.3] 1000.0 electron
+    """
+    settings = make_settings(options)
+    everyone = [*listed_sources(sources, fit_positions), *template_sources(template)]
+    frame = read_image(
+        image,
+        spectral_axis=spectral_axis,
+        disp_axis=disp_axis,
+        variance=variance,
+        gain=gain,
+        read_noise=read_noise,
+        mask_treatment=mask_treatment,
+    )
+    return run([frame], everyone, settings)

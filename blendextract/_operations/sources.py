@@ -1,0 +1,137 @@
+"""Positions as users give them, checked and turned into the numerics' sources."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from itertools import combinations
+from numbers import Real
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .._numerics.base.inputs import Extent, Role, Source
+from .._numerics.profile.extended import GAUSSIAN_INDEX
+from .._reading.numbers import positive_number
+
+MOST_SOURCES = 64
+SAME_POSITION = 0.25  # pixels
+
+
+@dataclass(frozen=True)
+class ExtendedSource:
+    """A galaxy or other resolved source, to be listed among ``sources`` in place of a position.
+
+    Its light along the slit is ``exp(-b * abs(y / size) ** (1 / index))``, convolved with the
+    profile of a point source. The shape is the same at every wavelength; the spectrum is free.
+
+    Parameters
+    ----------
+    position : float
+        The centre, in pixels along the slit. For `BlendExtract`, the offset from the template.
+    shape : {"sersic", "gaussian"}
+        A Gaussian is a Sérsic shape with an index of 0.5.
+    size : float, optional
+        The effective (half-light) radius in pixels of a round galaxy with this cut through its
+        centre; for a Gaussian, half its FWHM. Fitted by default.
+    index : float, optional
+        The Sérsic index, from 0.25 to 8. Fitted by default.
+
+    Examples
+    --------
+    >>> from blendextract import ExtendedSource
+    >>> sources = [84, ExtendedSource(80, index=1)]
+    """
+
+    position: float
+    _: KW_ONLY
+    shape: str = "sersic"
+    size: float | None = None
+    index: float | None = None
+
+    def __post_init__(self) -> None:
+        position_of(self.position)
+        self._extent()
+
+    def _extent(self) -> Extent:
+        if self.shape not in ("sersic", "gaussian"):
+            raise ValueError(f"shape must be 'sersic' or 'gaussian', not {self.shape!r}")
+        if self.shape == "gaussian" and self.index is not None:
+            raise ValueError("A Gaussian shape has no index; use shape='sersic'.")
+        size = None if self.size is None else positive_number("size", self.size, [u.pix])
+        index = None if self.index is None else positive_number("index", self.index, [u.one])
+        if not (0.25 <= (index or 1) <= 8 and 0.05 <= (size or 1) <= 300):
+            raise ValueError("index must be from 0.25 to 8, and size from 0.05 to 300 pixels.")
+        return Extent(size, GAUSSIAN_INDEX if self.shape == "gaussian" else index)
+
+
+def position_of(given: Any) -> float:
+    value = given.position if isinstance(given, ExtendedSource) else given
+    if isinstance(value, u.Quantity) and value.unit in (u.pix, u.one):
+        value = value.value
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise ValueError(f"A position must be a finite number of pixels, not {given!r}.")
+    return float(value)
+
+
+def as_list(given: Any) -> list[Any]:
+    """One item or several, as a list. None is none."""
+    if given is None:
+        return []
+    return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+
+
+def listed_sources(given: Any, fit_positions: Any = True, origin: float = 0.0) -> list[Source]:
+    items = as_list(given)
+    if not items:
+        raise ValueError("Give the position of at least one source.")
+    free = as_list(fit_positions) if np.iterable(fit_positions) else [fit_positions] * len(items)
+    if len(free) != len(items) or not all(isinstance(f, bool | np.bool_) for f in free):
+        raise ValueError(
+            f"fit_positions must be True, False, or one of those for each of {len(items)} sources."
+        )
+    return [
+        Source(
+            origin + position_of(item),
+            fixed=not fitted,
+            extent=item._extent() if isinstance(item, ExtendedSource) else None,
+        )
+        for item, fitted in zip(items, free, strict=True)
+    ]
+
+
+def template_sources(given: Any) -> list[Source]:
+    items = as_list(given)
+    if any(isinstance(item, ExtendedSource) for item in items):
+        raise ValueError("A template must be a star, not an ExtendedSource.")
+    return [Source(position_of(item), Role.TEMPLATE) for item in items]
+
+
+def check_on_frame(rows: Sequence[float], height: int) -> None:
+    for row in rows:
+        if not -0.5 <= row <= height - 0.5:
+            raise ValueError(
+                f"The position {row:g} is off the frame, whose slit runs from 0 to {height - 1}. "
+                "Check the position and disp_axis."
+            )
+
+
+def check_sources(sources: Sequence[Source], height: int) -> None:
+    if len(sources) > MOST_SOURCES:
+        raise ValueError(
+            f"{len(sources)} sources and templates are over the limit of {MOST_SOURCES}. Extract "
+            "distant groups in separate calls."
+        )
+    check_on_frame([source.row for source in sources], height)
+    for one, other in combinations(sources, 2):
+        # A point source may lie at the very centre of its host.
+        alike = (one.extent is None) == (other.extent is None)
+        if alike and one.frame == other.frame and abs(one.row - other.row) < SAME_POSITION:
+            hint = "; a template must be a separate star" * (
+                Role.TEMPLATE in (one.role, other.role)
+            )
+            raise ValueError(
+                f"Two sources are at the same position ({one.row:g} and {other.row:g}) and cannot "
+                f"be separated. List each once{hint}."
+            )

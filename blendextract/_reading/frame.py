@@ -1,0 +1,217 @@
+"""The one place where any accepted image becomes a checked, horizontal frame."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import NDData, NDUncertainty
+from specutils import Spectrum
+
+from .._numerics.base.inputs import Cutout
+from .._numerics.sky.image import SkyImage
+from .._warnings import warn
+from .._wavelengths.resolve import resolve_wavelengths
+from .._wavelengths.solution import Wavelengths
+from .variance import Variance, resolve_variance
+
+# specreduce's names, and whether each uses the mask. Pixels that are not finite are never used.
+MASK_TREATMENTS = {
+    "apply": True,
+    "apply_mask_only": True,
+    "nan_fill": True,
+    "propagate": True,
+    "zero_fill": True,
+    "ignore": False,
+    "apply_nan_only": False,
+}
+_LEAST_ROWS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Views (row, column) of the user's arrays. Pixels are converted only when they are cut out."""
+
+    data: np.ndarray
+    variance: Variance
+    mask: np.ndarray | None
+    unit: u.UnitBase
+    disp_axis: int
+    wavelengths: Wavelengths
+    header: fits.Header
+    text: dict[str, str]  # entries of the image's meta that a header cannot hold as they are
+    sky: SkyImage | None = None  # taken off every cutout
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.data.shape
+
+    @property
+    def uncertainty_class(self) -> type[NDUncertainty]:
+        return self.variance.uncertainty_class
+
+    def cut(self, first: int, stop: int) -> Cutout:
+        rows = slice(first, stop)
+        data = np.array(self.data[rows].T, dtype=float, order="C")
+        variance = self.variance.of(rows, data)
+        sky_sigma = None
+        if self.sky is not None:
+            data -= self.sky.sky[rows].T
+            sky_sigma = np.sqrt(np.nan_to_num(self.sky.variance[rows].T))
+        good = np.isfinite(data) & (variance > 0) & (variance < np.inf)
+        if self.mask is not None:
+            good &= self.mask[rows].T == 0
+        if not good.all():
+            data[~good], variance[~good] = 0, 1
+        return Cutout(first, data, variance, good, sky_sigma)
+
+    def tilted_columns(self, first: int, stop: int) -> np.ndarray | None:
+        if not self.wavelengths.is_2d:
+            return None
+        grid = self.wavelengths.grid(first, stop)
+        grid = grid if grid[0, -1] > grid[0, 0] else -grid
+        middle = grid[len(grid) // 2]
+        # Tilted rows reach past both ends of the middle row's wavelengths.
+        count = len(middle)
+        ends = (
+            middle[0] - count * (middle[1] - middle[0]),
+            middle[-1] + count * (middle[-1] - middle[-2]),
+        )
+        columns = np.r_[-count, np.arange(count), 2 * count - 1]
+        return np.interp(grid.T, np.r_[ends[0], middle, ends[1]], columns)
+
+    def oriented(self, image: np.ndarray) -> np.ndarray:
+        """A (row, column) image in the user's orientation, or the reverse."""
+        return image if self.disp_axis == 1 else image.T
+
+    @cached_property
+    def whole(self) -> Cutout:
+        return self.cut(0, self.shape[0])
+
+
+def as_frame(
+    image: Any,
+    *,
+    spectral_axis: Any = None,
+    disp_axis: int | None = None,
+    variance: Any = None,
+    gain: Any = None,
+    read_noise: Any = None,
+    mask_treatment: str = "apply",
+) -> Frame:
+    if mask_treatment not in MASK_TREATMENTS:
+        raise ValueError(
+            f"mask_treatment must be one of {', '.join(MASK_TREATMENTS)}, not {mask_treatment!r}."
+        )
+    data, unit = _pixels(image)
+    axis = _dispersion_axis(image, disp_axis)
+    mask = _mask(image, data.shape) if MASK_TREATMENTS[mask_treatment] else None
+    noise = resolve_variance(image, data.shape, unit, axis, variance, gain, read_noise)
+    if axis == 0:
+        data, mask = data.T, None if mask is None else mask.T
+    if data.shape[0] < _LEAST_ROWS or data.shape[1] < 1:
+        raise ValueError(
+            f"The image has {data.shape[0]} pixels along the slit and {data.shape[1]} along the "
+            f"dispersion; it needs at least {_LEAST_ROWS} and 1. Check disp_axis."
+        )
+    if mask_treatment in ("propagate", "zero_fill"):
+        data, mask = _treat(data, mask, mask_treatment)
+    wavelengths = resolve_wavelengths(spectral_axis, image, axis, data.shape)
+    text = {
+        str(k): v
+        for k, v in {**_metadata(image), **_loose(image)}.items()
+        if isinstance(v, str) and not v.isascii()
+    }
+    return Frame(data, noise, mask, unit, axis, wavelengths, _header(image), text)
+
+
+def _pixels(image: Any) -> tuple[np.ndarray, u.UnitBase]:
+    if not isinstance(image, NDData | np.ndarray | list | tuple):
+        raise TypeError(
+            "The image must be a CCDData, NDData, Spectrum, NDCube, Quantity or array, not "
+            f"{type(image).__name__}. Open a file with read_frame."
+        )
+    values = image.data if isinstance(image, NDData) else image
+    data = np.asarray(getattr(values, "unmasked", values))
+    if data.ndim != 2:
+        raise ValueError(f"The image must be 2-D, but has shape {data.shape}.")
+    if data.dtype.kind not in "fiu":
+        raise TypeError(f"The image must hold real numbers, not {data.dtype}.")
+    unit = getattr(image, "unit", None)
+    return data, u.DN if unit is None else unit
+
+
+def _mask(image: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    given = getattr(image, "mask", None)
+    if given is None or (np.ndim(given) == 0 and not given):
+        return None
+    mask = np.asarray(given)
+    if mask.shape not in ((), shape) or mask.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The mask must be booleans or integers of the image's shape {shape}, not "
+            f"{mask.dtype} of shape {mask.shape}."
+        )
+    return np.broadcast_to(mask, shape)
+
+
+def _treat(data: np.ndarray, mask: np.ndarray | None, how: str) -> tuple[np.ndarray, Any]:
+    bad = ~np.isfinite(data) if mask is None else ~np.isfinite(data) | (mask != 0)
+    if how == "propagate":
+        return data, np.broadcast_to(bad.any(axis=0), data.shape)
+    if bad.any():
+        warn(
+            "mask_treatment='zero_fill' fits the masked pixels as real zeros, which biases the "
+            "fluxes low. Use 'apply' to leave them out."
+        )
+    return np.where(bad, 0, data), None
+
+
+def _dispersion_axis(image: Any, given: Any) -> int:
+    if given is not None:
+        if not isinstance(given, Integral) or given not in (0, 1):
+            raise ValueError(f"disp_axis must be 1 (horizontal) or 0 (vertical), not {given!r}.")
+        return int(given)
+    if isinstance(image, Spectrum):
+        return image.spectral_axis_index % 2
+    stated = _metadata(image).get("DISPAXIS")
+    if stated in (1, 2):
+        return 2 - int(stated)
+    wcs = getattr(getattr(image, "wcs", None), "low_level_wcs", None)
+    if wcs is not None and wcs.pixel_n_dim == wcs.world_n_dim == 2:
+        spectral = [str(kind).startswith("em.") for kind in wcs.world_axis_physical_types]
+        if spectral == [False, True] and wcs.axis_correlation_matrix[1, 1]:
+            return 0
+    return 1
+
+
+def _metadata(image: Any) -> Mapping[str, Any]:
+    meta = getattr(image, "meta", None) or {}
+    return meta["header"] if isinstance(meta.get("header"), fits.Header | Mapping) else meta
+
+
+def _loose(image: Any) -> Mapping[str, Any]:
+    """What lies beside the header in a ``meta`` that has one."""
+    meta = getattr(image, "meta", None)
+    return meta if isinstance(meta, dict) else {}
+
+
+def _header(image: Any) -> fits.Header:
+    """The image's FITS header, or those entries of a plain ``meta`` that a header can hold."""
+    meta = _metadata(image)
+    if isinstance(meta, fits.Header):
+        return meta.copy()
+    header = fits.Header()
+    for key, value in meta.items():
+        plain = isinstance(key, str) and len(key) <= 8 and key.isascii()
+        if plain and key.replace("-", "").replace("_", "").isalnum() and np.isscalar(value):
+            if isinstance(value, str):
+                value = "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in value)
+            try:
+                header[key] = value
+            except ValueError:
+                continue
+    return header

@@ -1,0 +1,108 @@
+"""Repair and merge FITS headers, and read numbers, units and a WCS from them."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+
+import astropy.units as u
+from astropy.io import fits
+from astropy.wcs import WCS
+
+# These describe how the file stored the pixels, and are untrue of the array in memory.
+_STORAGE = re.compile(
+    r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|NEXTEND|[PG]COUNT|GROUPS|INHERIT|BSCALE|BZERO|BLANK"
+    r"|CHECKSUM|DATASUM|DATAM(IN|AX)|EXT(NAME|VER|LEVEL)|END"
+)
+_COORDINATES = re.compile(
+    r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|LTV)\d|(CD|PC|PV|LTM)\d_\d+|WAT\d_\d+|WCSAXES|WCSDIM"
+    r"|DC-FLAG"
+)
+_REFERENCE_FRAME = re.compile(
+    r"RADEC?SYS|EQUINOX|EPOCH|L(ON|AT)POLE|(MJD|DATE)-(OBS|AVG)|OBSGEO-.|SPECSYS|SSYSOBS|VELOSYS"
+    r"|REST(WAV|FRE?Q)|PS\d_\d+|(PC|CD)\d{6}|[AB]P?_(ORDER|\d_\d)"
+)
+_COMMENTARY = ("COMMENT", "HISTORY")
+_COUNT_SPELLINGS = {
+    r"adus?|dns?|data ?(numbers?|values?|units?)": u.adu,
+    r"counts?|cts?|cnts?": u.count,
+    r"(photo-?)?electrons?|e-?|el|elec": u.electron,
+    r"photons?|ph": u.photon,
+}
+_PER_SECOND = r"\s*(/\s*|per )(s|sec|seconds?)|[ .*]+s(\*\*|\^)?\(?-1\)?"
+
+
+def merged_header(image: fits.Header, primary: fits.Header | None) -> fits.Header:
+    """Return the image's valid cards, then those of the primary header that it lacks."""
+    cards = list(_valid_cards(image))
+    if primary is not None:
+        own = {card.keyword for card in cards}.difference(_COMMENTARY)
+        other_image = bool(primary.get("NAXIS"))
+        if other_image:
+            own.add("BUNIT")
+        # Half of one coordinate system and half of another would make a wrong one.
+        own_coordinates = other_image or "CRVAL1" in own or "CRVAL2" in own
+        cards += [
+            card
+            for card in _valid_cards(primary)
+            if card.keyword not in own
+            and not (own_coordinates and _COORDINATES.fullmatch(card.keyword))
+        ]
+    return fits.Header(cards)
+
+
+def _valid_cards(header: fits.Header) -> Iterator[fits.Card]:
+    """Mend what breaks the standard, and drop what cannot be mended."""
+    for card in header.cards:
+        try:
+            if not card.keyword or _STORAGE.fullmatch(card.keyword):
+                continue
+            card.verify("silentfix+exception")
+            if card.image.isascii() and card.image.isprintable():
+                yield card
+        except (fits.VerifyError, ValueError):
+            continue
+
+
+def positive_keyword(header: fits.Header, keyword: str) -> float | None:
+    """Return a keyword's value if it is a positive number. Text and logicals are not."""
+    value = header.get(keyword)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return None
+    return float(value) if 0 < value < math.inf else None
+
+
+def parse_unit(text: str) -> u.UnitBase | None:
+    """Return the unit that a ``BUNIT`` means, however loosely spelt, or None."""
+    loose = text.strip(" []()").lower()
+    for spelling, unit in _COUNT_SPELLINGS.items():
+        match = re.fullmatch(rf"(?:{spelling})(\s*/\s*pix(el)?)?(?P<rate>{_PER_SECOND})?", loose)
+        if match:
+            return unit / u.s if match["rate"] else unit
+    standard = re.sub(r"(?i)\b(angstroms?|ang)\b|(?<=/)A\b", "Angstrom", text)
+    standard = re.sub(r"(?i)\bergs?\b", "erg", standard)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", u.UnitsWarning)
+        parsed = u.Unit(standard, parse_strict="silent")
+    return None if isinstance(parsed, u.UnrecognizedUnit) else parsed
+
+
+def parse_wcs(header: fits.Header) -> WCS | None:
+    """Return the header's two-dimensional WCS, or None if it has none that works."""
+    if not any(keyword in header for keyword in ("CTYPE1", "CTYPE2", "CRVAL1", "CRVAL2")):
+        return None
+    # The rest of a long header would take most of the time.
+    cards = [
+        card
+        for card in header.cards
+        if _COORDINATES.fullmatch(card.keyword) or _REFERENCE_FRAME.fullmatch(card.keyword)
+    ]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            wcs = WCS(fits.Header([("NAXIS", 2), *cards]))
+            wcs = wcs.sub(2) if wcs.naxis > 2 else wcs
+            wcs.wcs.set()
+        except (ValueError, TypeError, LookupError, AttributeError, RuntimeError, MemoryError):
+            return None
+    return wcs if wcs.naxis == 2 else None

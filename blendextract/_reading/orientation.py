@@ -1,0 +1,138 @@
+"""Decide which axis of a frame is the dispersion axis."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.io import fits
+from scipy import ndimage
+
+from .._numerics.base.arrays import MAD_TO_SIGMA
+from .._numerics.columns.removed_sky import column_median
+from .notes import Notes
+
+_REMEDY = "give disp_axis= (--disp-axis): 1 if the spectra run horizontally, 0 if vertically"
+_NAMES = {1: "horizontal", 0: "vertical"}
+_SPECTRAL_TYPE = re.compile(r"WAV|AWAV|LAMBDA|FREQ|ENER|VRAD|VOPT|VELO")
+_SPECTRAL_UNIT = re.compile(r"angstroms?|aa?|nm|nanomet(er|re)s?|um|microns?|[kmg]?hz")
+
+_CUTS = 10
+_CUT_WIDTH = 15
+_MANY = 6  # so many ridges, all even, are lines and not stars
+_ELONGATED = 1.5
+
+
+def dispersion_axis(
+    data: np.ndarray, mask: np.ndarray, header: fits.Header, given: int | None, notes: Notes
+) -> int:
+    """Return the numpy axis of dispersion, from the option, the header or the picture."""
+    if given is not None:
+        axis, origin = given, "as given"
+    else:
+        axis, origin = _from_header(header) or _from_picture(data, mask, notes)
+    notes.lines["dispersion"] = f"{_NAMES[axis]}, {origin}"
+    return axis
+
+
+def _from_header(header: fits.Header) -> tuple[int, str] | None:
+    spectral = [2 - number for number in (1, 2) if _is_spectral(header, number)]
+    stated = {"1": 1, "1.0": 1, "X": 1, "2": 0, "2.0": 0, "Y": 0}.get(
+        str(header.get("DISPAXIS")).strip().upper()
+    )
+    if stated is None:
+        return (spectral[0], "from the WCS") if len(spectral) == 1 else None
+    if spectral and stated not in spectral:
+        raise ValueError(f"DISPAXIS and the WCS disagree on the dispersion direction; {_REMEDY}")
+    return stated, "from DISPAXIS"
+
+
+def _is_spectral(header: fits.Header, number: int) -> bool:
+    kind, unit, attributes = (
+        str(header.get(keyword, "")).strip()
+        for keyword in (f"CTYPE{number}", f"CUNIT{number}", f"WAT{number}_001")
+    )
+    return bool(
+        _SPECTRAL_TYPE.match(kind.upper())
+        or _SPECTRAL_UNIT.fullmatch(unit.lower())
+        or re.search(r"label=wavelength|units=(angstrom|nanomet|micron)", attributes.lower())
+    )
+
+
+@dataclass(frozen=True)
+class _Ridges:
+    """The narrow features that run along one axis."""
+
+    count: float
+    unevenness: float  # the relative range of the brightest one along its length; NaN if faint
+
+    @property
+    def are_traces(self) -> bool:
+        """A star's spectrum rises and falls along its trace."""
+        return 0 < self.count < 2 * _MANY and self.unevenness > 0.45
+
+    @property
+    def are_lines(self) -> bool:
+        """Sky and arc lines light the slit evenly, and come in numbers."""
+        return self.count >= _MANY and self.unevenness < 0.35
+
+
+def _from_picture(data: np.ndarray, mask: np.ndarray, notes: Notes) -> tuple[int, str]:
+    along = {1: _ridges(data, mask), 0: _ridges(data.T, mask.T)}
+    votes = {axis: along[axis].are_traces + along[1 - axis].are_lines for axis in (0, 1)}
+    longer = int(data.shape[1] >= data.shape[0])
+    elongation = max(data.shape) / min(data.shape)
+    elongated = elongation >= _ELONGATED
+
+    if not (along[0].count or along[1].count):
+        axis = longer if elongated else 1
+        notes.doubts.append(
+            f"no trace or line shows the dispersion direction, taken as {_NAMES[axis]}; {_REMEDY}"
+        )
+        return axis, "assumed"
+    axis, lead = int(votes[1] > votes[0]), abs(votes[1] - votes[0])
+    # Overruling the frame's shape takes both traces and lines.
+    if lead == 2 or (lead == 1 and (axis == longer or not elongated)):
+        return axis, "from the picture"
+    if lead == 0 and elongated and along[longer].count:
+        if elongation < 3 and along[1 - longer].count:
+            notes.doubts.append(
+                f"only the frame's shape suggests that dispersion is {_NAMES[longer]}; {_REMEDY}"
+            )
+        return longer, "from the frame's shape"
+    if lead == 0 and elongation >= 3:
+        return longer, "from the frame's shape"
+    raise ValueError(
+        f"neither the header nor the picture settles the dispersion direction; {_REMEDY}"
+    )
+
+
+def _ridges(data: np.ndarray, mask: np.ndarray) -> _Ridges:
+    """Describe the horizontal ridges of an image, from a few vertical cuts through it."""
+    columns = data.shape[1]
+    width = int(np.clip(columns // _CUTS, 1, _CUT_WIDTH))
+    counts, heights = [], []
+    for middle in (np.arange(_CUTS) + 0.5) * columns / _CUTS:
+        start = max(0, int(middle - width / 2))
+        strip = np.s_[:, start : start + width]
+        cut = column_median(np.where(mask[strip], np.nan, data[strip]).T)
+        cut = cut[np.isfinite(cut)]
+        if cut.size < 8:
+            continue
+        steps = np.abs(cut[2:] - cut[:-2])
+        noise = max(MAD_TO_SIGMA * np.median(steps) / np.sqrt(2), 0.2 * steps.mean())
+        # A running median keeps slit ends and gradients out; a short one, bad rows.
+        relief = ndimage.median_filter(cut, 3) - ndimage.median_filter(cut, 41, mode="mirror")
+        relief = np.abs(relief)
+        edge = min(10, cut.size // 20 + 1)  # overscan strips are no ridges
+        relief[:edge] = relief[-edge:] = 0
+        peaks = (relief > 5 * noise) & (relief == ndimage.maximum_filter1d(relief, 7))
+        counts.append(np.count_nonzero(peaks[1:] & ~peaks[:-1]))
+        # The summed flux of a ridge, unlike its peak, does not depend on focus or pixel phase.
+        if relief.max() > 10 * noise:
+            heights.append(np.convolve(relief, np.ones(9), "same").max())
+    count = float(np.median(counts)) if counts else 0.0
+    if len(heights) < _CUTS // 2:
+        return _Ridges(count, np.nan)
+    # Without the extremes, which may be a slit end or a crossing star.
+    inner = np.sort(heights)[1:-1]
+    return _Ridges(count, float(np.ptp(inner) / np.median(inner)))

@@ -1,0 +1,172 @@
+"""Read an observatory's FITS file as a frame with a unit, an uncertainty and a mask."""
+
+import os
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import CCDData, NDUncertainty, StdDevUncertainty, VarianceUncertainty
+from numpy.typing import ArrayLike
+
+from .._warnings import warn
+from . import detector
+from .bias import subtract_bias
+from .hdus import StoredImage, read_stored_image
+from .headers import parse_wcs
+from .noise import Detector, frame_variance
+from .notes import Notes
+from .numbers import positive_number
+from .orientation import dispersion_axis
+
+
+def read_frame(
+    path: str | os.PathLike[str],
+    *,
+    hdu: int | str | tuple[str, int] | None = None,
+    gain: float | u.Quantity | None = None,
+    read_noise: float | u.Quantity | None = None,
+    bias: ArrayLike | CCDData | str | os.PathLike[str] | None = None,
+    disp_axis: int | None = None,
+    saturation: float | u.Quantity | None = None,
+) -> CCDData:
+    """Read a long-slit frame from a FITS file, raw or reduced.
+
+    What the options do not give comes from the header, and failing that from the pixels.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A local FITS file: plain, tile-compressed, or packed with gzip, bzip2 or xz.
+    hdu : int, str or (str, int), optional
+        The image's index, name, or name and version. By default the first ``SCI`` extension,
+        or else the first 2-D image.
+    gain : float or `~astropy.units.Quantity`, optional
+        Electrons per ADU.
+    read_noise : float or `~astropy.units.Quantity`, optional
+        In electrons. Giving this or ``gain`` replaces any uncertainty in the file.
+    bias : float, array, `~astropy.nddata.CCDData` or path-like, optional
+        A level or a frame to subtract, in the unit of the image.
+    disp_axis : {1, 0}, optional
+        The numpy axis of dispersion: 1 is horizontal and 0 is vertical.
+    saturation : float or `~astropy.units.Quantity`, optional
+        Pixels at or above this level, before the bias is subtracted, are masked.
+        ``numpy.inf`` masks none.
+
+    Returns
+    -------
+    `~astropy.nddata.CCDData`
+        The image in the file's unit and orientation, with an uncertainty and a mask. Its ``meta``
+        is the repaired header, with ``DISPAXIS`` set (1 horizontal, 2 vertical), and ``BX...``
+        keywords that say which values were used and where they came from.
+
+    Raises
+    ------
+    OSError
+        If the file is missing, empty, truncated or not FITS.
+    ValueError
+        If it holds no 2-D image, or one of over 100 million pixels, or if the dispersion
+        direction is ambiguous.
+
+    Warns
+    -----
+    BlendWarning
+        If the noise had to be estimated or disagrees with the scatter in the sky, or if a bias
+        level seems to remain.
+    """
+    options = {"hdu": hdu, "gain": gain, "read_noise": read_noise, "bias": bias}
+    ccd, doubts = load_frame(path, disp_axis=disp_axis, saturation=saturation, **options)
+    for doubt in doubts:
+        warn(f"{Path(path).name}: {doubt}")
+    return ccd
+
+
+def load_frame(
+    path: str | os.PathLike[str],
+    *,
+    hdu: Any = None,
+    gain: Any = None,
+    read_noise: Any = None,
+    bias: Any = None,
+    disp_axis: Any = None,
+    saturation: Any = None,
+) -> tuple[CCDData, list[str]]:
+    """As `read_frame`, but it returns its doubts, which a worker process could not raise."""
+    gain = _checked("gain", gain, [u.electron / u.adu, u.electron / u.count])
+    read_noise = _checked("read_noise", read_noise, [u.electron], zero=True)
+    _checked("saturation", getattr(saturation, "value", saturation), [], infinite=True)
+    _check_choices(hdu, disp_axis)
+
+    file, notes = Path(path).expanduser(), Notes()
+    image = read_stored_image(file, hdu, notes)
+    try:
+        unit = detector.data_unit(image.header, notes)
+        adu_gain = detector.stated_gain(image.header, gain)
+        level = _checked("saturation", saturation, [unit], infinite=True)
+        detector.mask_saturated(image, unit, level, adu_gain.value, notes)
+        bias_variance = 0.0 if bias is None else subtract_bias(image, unit, bias, notes)
+        if image.mask.all():
+            raise ValueError("every pixel is blank, flagged or saturated")
+        axis = dispersion_axis(image.data, image.mask, image.header, disp_axis, notes)
+
+        if image.uncertainty is not None and gain is None and read_noise is None:
+            uncertainty = _stored_uncertainty(image.uncertainty, image.mask, bias_variance)
+        else:
+            stated = Detector(
+                unit,
+                detector.electrons_per_unit(unit, image.header, adu_gain),
+                detector.stated_read_noise(image.header, read_noise, adu_gain.value),
+                bias_variance if axis else np.transpose(bias_variance),
+                integers=image.ceiling is not None and bias is None,
+            )
+            if gain is not None and not stated.gain.origin.startswith(adu_gain.origin):
+                notes.doubts.append(f"gain={gain:g} is not used: BUNIT says the unit is {unit}")
+            uncertainty = _modelled_uncertainty(image, axis, stated, notes)
+    except ValueError as error:
+        raise ValueError(f"{file}: {error}") from error
+
+    header = image.header
+    wcs = parse_wcs(header)
+    header["BUNIT"] = unit.to_string()
+    header["DISPAXIS"] = (2 - axis, "dispersion axis: 1 horizontal, 2 vertical")
+    notes.store(header)
+    ccd = CCDData(
+        image.data, unit=unit, uncertainty=uncertainty, mask=image.mask, meta=header, wcs=wcs
+    )
+    return ccd, notes.doubts
+
+
+def _checked(name: str, value: Any, units: list[u.UnitBase], **allowed: bool) -> float | None:
+    return None if value is None else positive_number(name, value, units, **allowed)
+
+
+def _check_choices(hdu: Any, disp_axis: Any) -> None:
+    if disp_axis is not None and (not isinstance(disp_axis, Integral) or disp_axis not in (0, 1)):
+        raise ValueError(f"disp_axis must be 1 (horizontal) or 0 (vertical), not {disp_axis!r}")
+    versioned = isinstance(hdu, tuple) and len(hdu) == 2 and isinstance(hdu[0], str)
+    if not (hdu is None or versioned or isinstance(hdu, Integral | str)):
+        raise ValueError(f"hdu must be an index, a name or (name, version), not {hdu!r}")
+
+
+def _stored_uncertainty(
+    uncertainty: NDUncertainty, mask: np.ndarray, bias_variance: float | np.ndarray
+) -> NDUncertainty:
+    """Mask the pixels that the file's uncertainty says nothing of, and add the bias's noise."""
+    mask |= ~(np.isfinite(uncertainty.array) & (uncertainty.array > 0))
+    if not np.any(bias_variance):
+        return uncertainty
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = uncertainty.represent_as(VarianceUncertainty).array + bias_variance
+        return VarianceUncertainty(variance, copy=False).represent_as(type(uncertainty))
+
+
+def _modelled_uncertainty(
+    image: StoredImage, axis: int, stated: Detector, notes: Notes
+) -> NDUncertainty:
+    data, good = (image.data, ~image.mask) if axis else (image.data.T, ~image.mask.T)
+    variance = frame_variance(data, good, stated, notes)
+    if image.uncertainty is not None:
+        notes.lines["uncertainty"] += ", in place of the file's own"
+    sigma = np.sqrt(variance, out=variance)
+    return StdDevUncertainty(sigma if axis else sigma.T, copy=False)

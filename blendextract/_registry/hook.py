@@ -1,0 +1,56 @@
+"""Teach specutils to read result files, without importing it before somebody else does."""
+
+import os
+import sys
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+
+def register_with_specutils() -> None:
+    if "specutils" in sys.modules:
+        _register()
+    else:
+        sys.meta_path.insert(0, _AfterSpecutils())
+
+
+class _AfterSpecutils:
+    """Stands in line for the import of specutils, and registers once that is done."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        spec = PathFinder.find_spec(name, path) if name == "specutils" else None
+        if spec is not None:
+            loader: Any = spec.loader
+            execute = loader.exec_module
+
+            def execute_and_register(module: ModuleType) -> None:
+                execute(module)
+                _register()
+
+            loader.exec_module = execute_and_register
+        return spec
+
+
+def _register() -> None:
+    from astropy.io import registry
+    from specutils import SpectrumList
+
+    # The priority wins over specutils' loader for any FITS table.
+    registry.register_reader("blendextract", SpectrumList, _read, force=True, priority=100)
+    registry.register_identifier("blendextract", SpectrumList, _identify, force=True)
+
+
+def _identify(origin: str, path: Any, file: Any, *args: Any, **kwargs: Any) -> bool:
+    if origin != "read" or file is None:
+        return False
+    start = file.tell()
+    block = file.read(2880)
+    file.seek(start)
+    return isinstance(block, bytes) and block.startswith(b"SIMPLE") and b"BXFORMAT=" in block
+
+
+def _read(source: Any, **ignored: Any) -> Any:
+    """Read the sources' spectra from a blendextract result, or the averages from a series."""
+    from .reader import read_spectra
+
+    return read_spectra(source if isinstance(source, str | os.PathLike) else source.name)

@@ -1,0 +1,126 @@
+"""One frame's result as a FITS file. ``docs/files.rst`` describes the layout."""
+
+import io
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+
+from .._numerics.report.outcome import Outcome
+from .._reading.fits_file import open_fits, reporting_damage
+from .file_parts import (
+    check_kind,
+    description_hdus,
+    image_hdu,
+    native,
+    primary_hdu,
+    read_description,
+    result_file,
+    source_labels,
+    stacked_columns,
+    table_hdu,
+)
+from .result import Record
+
+_IN_FLUX_UNIT = ("model", "sky", "residual", "pixel_sigma", "error_modes", "cut_light")
+_ARRAYS = (
+    *_IN_FLUX_UNIT,
+    "rejected",
+    "rows",
+    "covariance",
+    "traces",
+    "widths",
+    "shapes",
+    "cut_columns",
+    "bin_columns",
+    "bin_values",
+    "bin_errors",
+)
+_NUMBERS = ("listed", "height", "reference", "sky_noise")
+
+
+def write_result(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
+    with result_file(path, overwrite) as file:
+        file.write(to_bytes(record))
+
+
+def read_result(path: str | os.PathLike[str]) -> Record:
+    file = Path(path).expanduser()
+    with open_fits(file) as hdus:
+        check_kind(hdus[0].header, "frame", file)
+        with reporting_damage(file):
+            return _record(hdus)
+
+
+def to_bytes(record: Record) -> bytes:
+    outcome = record.outcome
+    hdus = [primary_hdu("frame", record.header), _spectra_hdu(record), _sources_hdu(outcome)]
+    for name in _ARRAYS:
+        unit = record.unit if name in _IN_FLUX_UNIT else None
+        hdus.append(image_hdu(name, getattr(outcome, name), unit))
+    facts = {name: getattr(outcome, name) for name in _NUMBERS}
+    hdus += description_hdus(record, facts | {"disp_axis": record.disp_axis})
+    stream = io.BytesIO()
+    fits.HDUList(hdus).writeto(stream, output_verify="ignore")
+    return stream.getvalue()
+
+
+def from_bytes(content: bytes) -> Record:
+    with fits.open(io.BytesIO(content)) as hdus:
+        return _record(list(hdus))
+
+
+def _spectra_hdu(record: Record) -> fits.BinTableHDU:
+    outcome = record.outcome
+    columns: dict[str, Any] = {}
+    for i, label in enumerate(source_labels(outcome.listed, len(outcome.flux))):
+        columns |= {
+            f"wavelength_{label}": record.axes[i],
+            f"flux_{label}": outcome.flux[i] << record.unit,
+            f"error_{label}": outcome.sigma[i] << record.unit,
+            f"systematic_{label}": outcome.systematic[i] << record.unit,
+            f"mask_{label}": outcome.masked[i],
+        }
+    return table_hdu("SPECTRA", columns | {"chi2": outcome.chi2, "flags": outcome.flags})
+
+
+def _sources_hdu(outcome: Outcome) -> fits.BinTableHDU:
+    columns = {
+        "role": [outcome.role(i) for i in range(len(outcome.positions))],
+        "position": outcome.positions << u.pix,
+        "position_error": outcome.position_errors << u.pix,
+        "size": outcome.extents[:, 0] << u.pix,
+        "index": outcome.extents[:, 1],
+    }
+    return table_hdu("SOURCES", columns)
+
+
+def _record(hdus: Sequence[Any]) -> Record:
+    named = {hdu.name: hdu for hdu in hdus}
+    shared, facts = read_description(named)
+    spectra, sources = named["SPECTRA"].data, named["SOURCES"].data
+    arrays: dict[str, Any] = {name: _array(named[name.upper()]) for name in _ARRAYS}
+    arrays["rejected"] = arrays["rejected"].astype(bool)
+    labels = source_labels(facts["listed"], arrays["covariance"].shape[1])
+
+    outcome = Outcome(
+        flux=stacked_columns(named["SPECTRA"], "flux", labels),
+        masked=stacked_columns(named["SPECTRA"], "mask", labels),
+        chi2=native(spectra["chi2"]),
+        flags=native(spectra["flags"]),
+        positions=native(sources["position"]),
+        position_errors=native(sources["position_error"]),
+        extents=np.column_stack([native(sources["size"]), native(sources["index"])]),
+        **{name: facts[name] for name in _NUMBERS},
+        **arrays,
+    )
+    axes = stacked_columns(named["SPECTRA"], "wavelength", labels) << facts["axis_unit"]
+    return Record(outcome=outcome, axes=axes, disp_axis=facts["disp_axis"], **shared)
+
+
+def _array(hdu: Any) -> np.ndarray:
+    return np.zeros(hdu.shape, np.float32) if hdu.data is None else native(hdu.data)

@@ -1,0 +1,6 @@
+"""Every accepted form of a spectral axis, turned into one `Wavelengths` by `resolve`.
+
+`keywords` is the one reader of what a header says of its axes.
+
+May import ``_warnings`` and ``_numerics``.
+"""

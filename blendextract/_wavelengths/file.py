@@ -1,0 +1,111 @@
+"""Wavelengths from a file: a text or ECSV table, or a FITS table, image or header."""
+
+import bz2
+import gzip
+import math
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+from astropy.io import fits
+from astropy.table import Table
+from astropy.utils.exceptions import AstropyWarning
+
+from .._warnings import BlendWarning
+from .header import keyword
+from .solution import Shape, Wavelengths, from_values
+from .table import from_table, from_text, names_wavelengths
+from .text import decode, split_table
+from .units import parse_axis_unit
+from .wcs import from_header
+
+MAX_TEXT_BYTES = 8 * 2**20
+
+
+def from_file(path: Path, shape: Shape, disp_axis: int) -> Wavelengths:
+    """Read the file, whose kind is told from its content."""
+    origin = f"the file {path.name!r}"
+    content = _first_bytes(path)
+    if content.startswith(b"SIMPLE  ="):
+        return _from_fits(path, origin, shape, disp_axis)
+    if len(content) > MAX_TEXT_BYTES:
+        raise ValueError(
+            f"Cannot read {origin}: text tables are limited to {MAX_TEXT_BYTES >> 20} MiB; give "
+            "one row per pixel, or a FITS image."
+        )
+    text = decode(content, origin)
+    if not text.lstrip().startswith("# %ECSV"):
+        return from_text(split_table(text, origin), shape, disp_axis)
+    try:
+        table = Table.read(text.strip().split("\n"), format="ascii.ecsv")
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"Cannot read {origin} as ECSV: {' '.join(str(error).split())}") from None
+    return from_table(table, origin, shape, disp_axis)
+
+
+def _first_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_TEXT_BYTES + 1)
+        if content.startswith((b"\x1f\x8b", b"BZh")):
+            with (bz2 if content.startswith(b"BZh") else gzip).open(path) as packed:
+                content = packed.read(MAX_TEXT_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        kind = type(error) if isinstance(error, OSError) else OSError
+        cause = getattr(error, "strerror", None) or error
+        raise kind(f"Cannot read wavelengths from {str(path)!r}: {cause}.") from None
+    return content
+
+
+def _from_fits(path: Path, origin: str, shape: Shape, disp_axis: int) -> Wavelengths:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore", AstropyWarning)  # remarks on headers and units
+        warnings.simplefilter("always", BlendWarning)
+        try:
+            with path.open("rb") as file, fits.open(file, memmap=False) as hdus:
+                found = _from_hdus(hdus, origin, shape, disp_axis)
+        except (OSError, TypeError, EOFError, fits.VerifyError) as error:
+            raise OSError(f"Cannot read {origin}: it is truncated or damaged.") from error
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=2)
+    return found
+
+
+def _from_hdus(hdus: fits.HDUList, origin: str, shape: Shape, disp_axis: int) -> Wavelengths:
+    """Prefer data labelled as wavelengths, then header keywords, then the only data there is."""
+    filled = [hdu for hdu in hdus if keyword(hdu.header, "NAXIS")]
+    labelled = [hdu for hdu in filled if _is_labelled(hdu)]
+    if len(labelled) > 1:
+        names = ", ".join(str(hdus.index(hdu)) for hdu in labelled)
+        raise ValueError(f"HDUs {names} of {origin} all hold wavelengths; save the one you mean.")
+    if not labelled:
+        for hdu in filled:
+            if hdu.is_image and (found := from_header(hdu.header, origin, shape, disp_axis)):
+                return found
+        if len(filled) != 1:
+            raise ValueError(
+                f"No HDU of {origin} is marked as wavelengths; name it, or its column, WAVELENGTH."
+            )
+    hdu = (labelled or filled)[0]
+    if hdu.is_image and math.prod(hdu.shape) not in (shape[1], math.prod(shape)):
+        raise ValueError(
+            f"The image in {origin} has shape {hdu.shape}; give {shape[1]} wavelengths, or one "
+            "for each pixel of the frame."
+        )
+    try:
+        data = hdu.data
+    except ValueError as error:
+        raise OSError from error
+    if not hdu.is_image:
+        return from_table(Table.read(hdu), origin, shape, disp_axis)
+    unit = parse_axis_unit(keyword(hdu.header, "BUNIT"))
+    return from_values(data.squeeze(), unit, origin, shape, disp_axis=disp_axis, remedy="set BUNIT")
+
+
+def _is_labelled(hdu: Any) -> bool:
+    if not hdu.is_image:
+        return any(map(names_wavelengths, hdu.columns.names))
+    named = names_wavelengths(hdu.name) or hdu.name in ("WAVEIMG", "WAVEMAP")
+    return named or parse_axis_unit(keyword(hdu.header, "BUNIT")) not in (None, u.pix)

@@ -1,0 +1,229 @@
+"""Wavelengths from FITS keywords, standard or IRAF's.
+
+The linear and logarithmic forms are evaluated here because wcslib knows neither IRAF's
+keywords nor loose spellings, and turns every wavelength into metres.
+"""
+
+import re
+import warnings
+from functools import partial
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io.fits import VerifyError
+
+from .._warnings import BlendWarning
+from .solution import Shape, Wavelengths, from_lookup
+from .units import could_be_angstrom, parse_axis_unit
+
+_SPECTRAL_TYPE = re.compile(r"WAVE|AWAV|WAVN|FREQ|ENER|LAMBDA|LOG[-_ (]?(LAM|WAV)")
+_VELOCITY_TYPE = re.compile(r"VELO|VRAD|VOPT|ZOPT|FELO")
+_UNNAMED_TYPES = ("", "LINEAR", "PIXEL", "PIXELS", "MULTISPE")
+_SI_UNITS = {"FREQ": u.Hz, "ENER": u.J, "WAVN": u.m**-1}
+# No wavelength in Angstrom is smaller, and no logarithm of one is larger.
+_LARGEST_LOGARITHM = 20.0
+_WAT_CARD_LENGTH = 68
+
+
+def keyword(header: Any, name: str) -> Any:
+    """Return a keyword's value, or None if it is absent or unreadable."""
+    try:
+        return header.get(name)
+    except VerifyError:
+        return None
+
+
+def axis_type(header: Any, axis: int) -> str:
+    """Return CTYPE for a FITS axis, in capitals."""
+    return str(keyword(header, f"CTYPE{axis}") or "").strip().upper()
+
+
+def needs_wcslib(header: Any, axis: int) -> bool:
+    """Tell whether the axis is spectral, and neither linear nor logarithmic."""
+    kind = axis_type(header, axis)
+    algorithm = re.fullmatch(r"\w{4}-([FWAV]2[FWAV]|GR[AI]|TAB)", kind)
+    return bool(_SPECTRAL_TYPE.match(kind) and (algorithm or "A_ORDER" in header))
+
+
+def holds_wavelengths(header: Any, axis: int) -> bool:
+    """Tell whether the header describes this FITS axis as spectral."""
+    kind = axis_type(header, axis)
+    if _SPECTRAL_TYPE.match(kind) or _VELOCITY_TYPE.match(kind):
+        return True
+    if kind not in _UNNAMED_TYPES or keyword(header, "DC-FLAG") == -1:
+        return False
+    if kind == "MULTISPE":
+        return axis == 1
+    if f"CRVAL{axis}" not in header:
+        return False
+    unit = stated_unit(header, axis)
+    if unit is not None:
+        return unit not in (u.pix, u.mm, u.cm, u.m)  # these measure the detector
+    if "label=wavelength" in _iraf_attributes(header, axis).lower():
+        return True
+    return keyword(header, "DC-FLAG") in (0, 1) and axis == (keyword(header, "DISPAXIS") or 1)
+
+
+def may_hold_wavelengths(header: Any, axis: int) -> bool:
+    """Tell whether an axis with no name and no unit has numbers unlike detector pixels."""
+    if axis_type(header, axis) not in _UNNAMED_TYPES or keyword(header, "DC-FLAG") == -1:
+        return False
+    if f"CRVAL{axis}" not in header or _unit_text(header, axis):
+        return False
+    try:
+        start, step = _number(header, f"CRVAL{axis}"), _steps(header, axis)[0]
+        binning = 1 / _number(header, f"LTM{axis}_{axis}", 1.0)
+    except (ValueError, ZeroDivisionError):
+        return False
+    return could_be_angstrom(np.array(start)) and step % 1 != 0 and not np.isclose(step, binning)
+
+
+def stated_unit(header: Any, axis: int) -> u.UnitBase | None:
+    """Return the unit in CUNIT or in IRAF's WAT keywords, if it is one we know."""
+    return parse_axis_unit(_unit_text(header, axis))
+
+
+def from_keywords(header: Any, axis: int, origin: str, shape: Shape) -> Wavelengths:
+    """Read a linear or logarithmic axis; raise ValueError if its keywords cannot be used."""
+    kind = axis_type(header, axis)
+    if _VELOCITY_TYPE.match(kind):
+        raise ValueError(f"CTYPE{axis} = {kind!r} is a velocity, not a wavelength.")
+    unit = stated_unit(header, axis)
+    if unit is None and _unit_text(header, axis):
+        raise ValueError(f"The unit {_unit_text(header, axis)!r} is not a known wavelength unit.")
+    if kind == "MULTISPE":
+        lookup = _multispec_lookup(header)
+    else:
+        start = _number(header, f"CRVAL{axis}")
+        scale = _scale(header, axis, start, unit)
+        lookup = _lookup(header, axis, start, scale)
+        if unit is None and kind[:4] in _SI_UNITS:
+            unit = _SI_UNITS[kind[:4]]
+        elif unit is None and scale != "log10" and 0 < start < 1e-3:
+            unit = u.m  # the standard's default, which most files without CUNIT do not mean
+        elif unit == u.m and could_be_angstrom(np.array(start)):
+            unit = None  # wcslib writes that default into such files
+    if kind.startswith("AWAV"):
+        origin += " (in air)"
+    return from_lookup(lookup, unit, origin, shape, remedy=f"set CUNIT{axis}")
+
+
+def _scale(header: Any, axis: int, start: float, unit: u.UnitBase | None) -> str:
+    kind = axis_type(header, axis)
+    flag = _number(header, "DC-FLAG", 0.0)
+    if flag == 2:
+        raise ValueError("DC-FLAG = 2 marks a non-linear IRAF solution, which is not supported.")
+    small = abs(start) < _LARGEST_LOGARITHM
+    standard_log = kind.endswith("-LOG")
+    in_angstrom = unit in (None, u.AA)
+    if standard_log and not (small and in_angstrom and start > 1e-3):
+        return "exponential"
+    if flag == 1 or kind.startswith("LOG"):
+        if not small:
+            raise ValueError(f"The axis is marked logarithmic, but CRVAL{axis} is {start:g}.")
+        if kind.startswith("LOG") and flag != 1 and start > 5:
+            raise ValueError(f"CRVAL{axis} = {start:g} may be a natural logarithm or a common one.")
+        return "log10"
+    if small and unit == u.AA and _number(header, f"CRPIX{axis}", 1.0) >= 0:
+        raise ValueError(
+            f"CRVAL{axis} = {start:g} Angstrom looks like a logarithm, but DC-FLAG is not 1."
+        )
+    return "linear"
+
+
+def _lookup(header: Any, axis: int, start: float, scale: str) -> partial[np.ndarray]:
+    step, slit_step = _steps(header, axis)
+    if _number(header, "CROTA2", 0.0) and f"CD{axis}_{axis}" not in header:
+        raise ValueError("A rotation given by CROTA2 is not supported; use a CD matrix.")
+    increment = keyword(header, f"CDELT{axis}")
+    rival = isinstance(increment, float | int) and increment not in (0, 1)
+    if rival and f"PC{axis}_{axis}" not in header and not np.isclose(increment, step, 1e-5, 0):
+        warnings.warn(
+            f"CD{axis}_{axis} = {step:g} and CDELT{axis} = {increment:g} disagree, and the first "
+            "was used for the wavelengths; remove the wrong one.",
+            BlendWarning,
+            stacklevel=2,
+        )
+    if f"CRPIX{axis}" not in header:
+        warnings.warn(
+            f"CRPIX{axis} is missing, so CRVAL{axis} was taken as the wavelength of the first "
+            f"pixel; set CRPIX{axis}.",
+            BlendWarning,
+            stacklevel=2,
+        )
+    # IRAF keeps CRPIX and CD up to date when it trims or bins, so LTV and LTM do not apply.
+    column = _number(header, f"CRPIX{axis}", 1.0) - 1
+    row = _number(header, f"CRPIX{3 - axis}", 0.0) - 1 if slit_step else 0.0
+    return partial(_evaluate, scale, start, (column, row), (step, slit_step))
+
+
+def _evaluate(
+    scale: str,
+    start: float,
+    reference: tuple[float, float],
+    steps: tuple[float, float],
+    columns: np.ndarray,
+    rows: np.ndarray,
+) -> np.ndarray:
+    offset = steps[0] * (columns - reference[0]) + steps[1] * (rows - reference[1])
+    with np.errstate(all="ignore"):  # an overflow is reported as an infinite wavelength
+        if scale == "exponential":
+            return start * np.exp(offset / start)
+        return 10 ** (start + offset) if scale == "log10" else start + offset
+
+
+def _steps(header: Any, axis: int) -> tuple[float, float]:
+    """Return the change per pixel along the dispersion and along the slit."""
+    along, across = f"{axis}_{axis}", f"{axis}_{3 - axis}"
+    has_pc = f"PC{along}" in header or f"PC{across}" in header
+    if not has_pc and _number(header, f"CD{along}", 0.0):
+        return _number(header, f"CD{along}"), _number(header, f"CD{across}", 0.0)
+    scale = _number(header, f"CDELT{axis}", 1.0 if has_pc else None)
+    return scale * _number(header, f"PC{along}", 1.0), scale * _number(header, f"PC{across}", 0.0)
+
+
+def _multispec_lookup(header: Any) -> partial[np.ndarray]:
+    entries = re.findall(r'spec\d+\s*=\s*"([^"]*)"', _iraf_attributes(header, 2))
+    # Each entry: aperture, beam, type, first wavelength, step, length, redshift, ...
+    solutions = {tuple(entry.upper().replace("D", "E").split()[2:7]) for entry in entries}
+    if len(solutions) != 1 or len(solution := solutions.pop()) != 5:
+        raise ValueError("The IRAF multispec header does not hold exactly one solution.")
+    kind, start, step, _, redshift = map(float, solution)
+    if kind not in (0, 1):
+        raise ValueError("Only linear and logarithmic IRAF multispec solutions are supported.")
+    # These solutions count physical pixels: those of the image before it was trimmed or binned.
+    zoom = _number(header, "LTM1_1", 1.0) or 1.0
+    reference = (zoom + _number(header, "LTV1", 0.0) - 1, 0.0)
+    if kind == 1:
+        start -= np.log10(1 + redshift)
+        return partial(_evaluate, "log10", start, reference, (step / zoom, 0.0))
+    step /= zoom * (1 + redshift)
+    return partial(_evaluate, "linear", start / (1 + redshift), reference, (step, 0.0))
+
+
+def _iraf_attributes(header: Any, axis: int) -> str:
+    text = ""
+    for card in range(1, 1000):
+        if (part := keyword(header, f"WAT{axis}_{card:03d}")) is None:
+            break
+        text += str(part).ljust(_WAT_CARD_LENGTH)  # FITS drops blanks that end a card
+    return text
+
+
+def _unit_text(header: Any, axis: int) -> str:
+    if text := str(keyword(header, f"CUNIT{axis}") or "").strip():
+        return text
+    match = re.search(r'\bunits\s*=\s*"?([^\s"]+)', _iraf_attributes(header, axis))
+    return match[1] if match else ""
+
+
+def _number(header: Any, name: str, default: float | None = None) -> float:
+    if name not in header:
+        if default is None:
+            raise ValueError(f"{name} is missing.")
+        return default
+    try:
+        return float(keyword(header, name))
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} is not a number.") from None

@@ -1,0 +1,155 @@
+"""Pick the wavelength column of a table, with its unit."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Table
+
+from .solution import Shape, Wavelengths, from_values
+from .text import TextTable
+from .units import parse_axis_unit, plain_letters
+
+_WAVELENGTH_WORD = re.compile(r"a?wave?(le[a-z]+|s)?|lam(bda|da)?|wl|wvl|λ|loglam|freq(uency)?")
+_PIXEL_HEADING = re.compile(r"(pix(els?)?|px|col(umn)?|x)( (number|index|pix|px))?")
+_ERROR_WORDS = {"err", "error", "sigma", "unc", "uncertainty", "rms", "residual", "delta", "step"}
+_REMEDY = "head the column like 'wavelength (nm)'"
+
+
+def names_wavelengths(heading: str) -> bool:
+    """Tell whether a column or an HDU is named as holding wavelengths."""
+    words = _words(re.split(r"[(\[]", heading)[0])
+    if not words or _ERROR_WORDS.intersection(words) or words[0] in ("f", "flux", "d"):
+        return False
+    return words == ["spectral", "axis"] or any(map(_WAVELENGTH_WORD.fullmatch, words))
+
+
+def from_table(table: Table, origin: str, shape: Shape, disp_axis: int) -> Wavelengths:
+    """From an astropy table, with a row per pixel or one row of arrays."""
+
+    def numbers(index: int) -> np.ndarray:
+        column = table.columns[index]
+        try:
+            values = np.array(getattr(column, "unmasked", column), dtype=float)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"Column {table.colnames[index]!r} of {origin} does not hold numbers."
+            ) from None
+        return np.squeeze(np.where(getattr(column, "mask", False), np.nan, values))
+
+    units = [getattr(column, "unit", None) for column in table.itercols()]
+    return _from_columns(table.colnames, units, numbers, origin, shape, disp_axis)
+
+
+def from_text(table: TextTable, shape: Shape, disp_axis: int) -> Wavelengths:
+    """From a text table with a row per pixel, or with all the wavelengths on one line."""
+    if len(table.rows) == 1:
+        cells = [[cell] for cell in table.rows[0]]
+        table = TextTable(table.origin, [""], cells, table.lines * len(cells))
+    units = [None] * len(table.headings)
+    return _from_columns(table.headings, units, table.numbers, table.origin, shape, disp_axis)
+
+
+def _from_columns(
+    headings: list[str],
+    units: list[u.UnitBase | None],
+    numbers: Callable[[int], np.ndarray],
+    origin: str,
+    shape: Shape,
+    disp_axis: int,
+) -> Wavelengths:
+    index = _wavelength_column(headings, units, numbers, origin)
+    values = numbers(index)
+    heading = headings[index]
+    if str(units[index] or ""):
+        unit = parse_axis_unit(units[index]) or units[index]
+    else:
+        unit = _unit_in(heading, origin)
+    if {"loglam", "log", "log10"}.intersection(_words(heading)):
+        with np.errstate(over="ignore"):
+            values = 10**values
+    for other, name in enumerate(headings):
+        if other != index and values.ndim == 1 and _PIXEL_HEADING.fullmatch(" ".join(_words(name))):
+            values = _in_pixel_order(values, numbers(other), origin)
+            break
+    return from_values(values, unit, origin, shape, disp_axis=disp_axis, remedy=_REMEDY)
+
+
+def _wavelength_column(
+    headings: list[str],
+    units: list[u.UnitBase | None],
+    numbers: Callable[[int], np.ndarray],
+    origin: str,
+) -> int:
+    """Go by name; else by unit; else take the one column that runs one way and is no count."""
+    if len(headings) == 1:
+        return 0
+    found = [index for index, heading in enumerate(headings) if names_wavelengths(heading)]
+    found = found or [
+        index
+        for index, (heading, unit) in enumerate(zip(headings, units, strict=True))
+        if any(parse_axis_unit(word) in (u.AA, u.nm, u.um) for word in [unit, *_words(heading)[1:]])
+    ]
+    if not found:
+        for index in range(len(headings)):
+            with suppress(ValueError):
+                if _could_be_wavelengths(numbers(index)):
+                    found.append(index)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        names = " and ".join(repr(headings[index] or index + 1) for index in found[:4])
+        raise ValueError(
+            f"Columns {names} of {origin} could each be the wavelengths; leave one, and {_REMEDY}."
+        )
+    raise ValueError(
+        f"No column of {origin} is named as wavelengths, or holds numbers that rise or fall "
+        f"strictly; {_REMEDY}."
+    )
+
+
+def _could_be_wavelengths(values: np.ndarray) -> bool:
+    if values.ndim != 1 or values.size < 2 or not np.isfinite(values).all():
+        return False
+    steps = np.diff(values)
+    counts_pixels = values.min() in (0, 1) and np.all(np.abs(steps) == 1)
+    return bool(not counts_pixels and (np.all(steps > 0) or np.all(steps < 0)))
+
+
+def _in_pixel_order(values: np.ndarray, pixels: np.ndarray, origin: str) -> np.ndarray:
+    """Undo any sorting: a spreadsheet sorted by wavelength would mirror the spectrum."""
+    order = np.argsort(pixels)
+    if pixels.shape != values.shape or not np.allclose(np.diff(pixels[order]), 1):
+        raise ValueError(
+            f"The pixel column of {origin} skips or repeats pixels; give one row for each pixel, "
+            "not a list of arc lines."
+        )
+    return values[order]
+
+
+def _words(heading: str) -> list[str]:
+    return re.findall(r"[^\W_]+", plain_letters(heading))
+
+
+def _unit_in(heading: str, origin: str) -> u.UnitBase | None:
+    bracketed = re.findall(r"[(\[]([^()\[\]]+)[)\]]", heading)
+    for text in bracketed:
+        if (unit := parse_axis_unit(text)) is not None:
+            return unit
+    if re.search(r"\d|/.*/|1/", "".join(bracketed)):
+        raise ValueError(f"The unit in {heading!r} of {origin} is not understood; {_REMEDY}.")
+    words = re.findall(r"[^\W_]+", heading)
+    for position, word in reversed(list(enumerate(words))):
+        # A single letter is a unit only at the end: "a table" is not in Angstrom.
+        last = position == len(words) - 1
+        if (last or len(word) > 1) and (unit := parse_axis_unit(word)) in (
+            u.AA,
+            u.nm,
+            u.um,
+            u.m,
+            u.Hz,
+        ):
+            return unit
+    return None
