@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.special import erf, voigt_profile
 
-from blendextract._numerics.columns import solve
-from blendextract._numerics.columns.solve import design_matrix
+from blendextract._numerics.columns.least_squares import design_matrix, solve
+from blendextract._numerics.profile.cores import SPAN
+from blendextract._numerics.profile.correction import MODES
 from blendextract._numerics.profile.extended import sersic_blur
-from blendextract._numerics.profile.tables import MODES, SPAN, profile_tables
+from blendextract._numerics.profile.tables import profile_tables
 
 EDGES = np.arange(-20.5, 21)
 

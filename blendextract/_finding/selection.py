@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from .._numerics.base.arrays import Floats, median_of_three, ratio
+from .._numerics.base.arrays import Floats, ratio
+from .._numerics.base.robust import median_of_three
 from .._numerics.base.slit import Slit
-from .._numerics.fit.optimiser import undetected_sources
-from .._numerics.frame_fit import FrameFit
+from .._numerics.fit.binned_fit import undetected_sources
+from .._numerics.fit.solution import FrameFit
+from .._numerics.neighbours import detector
 from .._numerics.report.systematics import position_errors
 
 ISOLATED = 3.0  # FWHM
 HARMLESS = 0.05  # flux of a star that does not spoil a template's isolation from 2 FWHM on
 STARLIKE = 1.12  # width over the narrowest
-LINE = 7.0  # sigma
 _TOO_NARROW, _BROAD = 0.8, 1.6  # over a star's width
 
 
@@ -32,31 +33,35 @@ class Found:
 
 def describe_source(fit: FrameFit, source: int) -> Found | None:
     """A fitted source, or None if it rests on noise, cosmic rays or flaws of the slit."""
-    model, strip = fit.model, fit.strips[fit.home(source)]
-    values, slot = model.values(fit.basis), strip.members.index(source)
-    trace, width = model.geometry(source, values)[0], model.full_width(source, values)
+    model, profiles, extraction = fit.model, fit.profiles, fit.extractions[fit.home(source)]
+    strip, slot = extraction.strip, extraction.members.index(source)
+    trace, width = profiles.centre(source), profiles.full_width(source)
     core = abs(strip.rows - trace[:, None]) <= width[:, None]
-    clean = (strip.coverage[:, slot] > 0.5) & ~(core & strip.rejected).any(axis=1)
+    clean = (extraction.coverage[:, slot] > 0.5) & ~(core & extraction.rejected).any(axis=1)
     if not clean.any() or source in undetected_sources(fit.optimum.fits):
         return None
-    flux = strip.flux[:, slot]
-    precision = clean / strip.flux_variance[:, slot] / max(strip.scatter, 1) ** 2
+    flux = extraction.flux[:, slot]
+    precision = clean / extraction.flux_variance[:, slot] / extraction.residuals.noise_scale**2
     sigmas = flux * np.sqrt(precision)
     continuum = median_filter(sigmas, 65, mode="mirror")
     has_continuum = continuum.sum() > 6 * 1.25 * np.sqrt(len(sigmas))
     # A bright star's sharp features leave traces in its neighbours.
-    near = abs(model.positions[strip.members] - model.positions[source]) < ISOLATED * model.fwhm
-    others = abs(strip.measured_flux[:, near]).sum(axis=1) - abs(strip.measured_flux[:, slot])
+    near = (
+        abs(model.positions[extraction.members] - model.positions[source]) < ISOLATED * model.fwhm
+    )
+    others = abs(extraction.measured_flux[:, near]).sum(axis=1) - abs(
+        extraction.measured_flux[:, slot]
+    )
     spots = median_of_three(sigmas * (flux > 0.03 * others))
     line = max(uniform_filter1d(spots - continuum, run).max() * np.sqrt(run) for run in (3, 9))
-    sky = ratio((strip.sky * core).sum(axis=1), core.sum(axis=1))
-    breadth = np.median(width) / np.median(model.full_width(model.reference, values))
+    sky = ratio((extraction.sky_image * core).sum(axis=1), core.sum(axis=1))
+    breadth = np.median(width) / np.median(profiles.full_width(model.scene.reference))
     if breadth < _TOO_NARROW and spots.max() < 10:
         return None
-    if not (has_continuum or (line > LINE and spots.max() > 3 and breadth < _BROAD)):
+    if not (has_continuum or (line > detector.CLEAR_LINE and spots.max() > 3 and breadth < _BROAD)):
         return None
     faint = np.median(flux / width) < 0.1 * np.median(sky)
-    if faint and _is_sky_light(flux, precision, sky, fit.basis):
+    if faint and _is_sky_light(flux, precision, sky, profiles.basis):
         return None
     return Found(
         position=float(model.positions[source]),

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._numerics.base.inputs import Settings
 from .._numerics.base.polynomials import TERMS
-from .._numerics.profile.tables import CORES
+from .._numerics.profile.cores import CORES
 from .._reading.numbers import positive_number, whole_number
 
 _PRESETS: dict[str, dict[str, Any]] = {

@@ -11,14 +11,17 @@ from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Role, Settings, Source
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
-from .._numerics.frame_fit import FrameFit, fit_frame
-from .._numerics.report.findings import doubts
-from .._numerics.report.outcome import summarise
+from .._numerics.fit.scene import Scene
+from .._numerics.fit.solution import FrameFit
+from .._numerics.frame_fit import fit_frame
+from .._numerics.report.checks import check_fit
+from .._numerics.report.summarise import summarise
 from .._numerics.sky.image import fit_sky_image
-from .._numerics.tracing.first_trace import NoStarError, Sighting, scout
+from .._numerics.tracing.first_trace import FirstTrace, NoStarError, trace_star
 from .._reading.frame import Frame
+from .._results.messages import notice_of
 from .._results.result import BlendResult, Record
-from .._warnings import warn
+from .._warnings import Notice, warn
 from .sources import check_sources
 
 
@@ -31,7 +34,7 @@ def run(
 ) -> BlendResult:
     """Fit `sources`, the listed ones first, and raise the fit's warnings."""
     frame, fit, _ = fit_sources(frames, sources, settings, guide)
-    result = BlendResult(make_record(frame, fit))
+    result = BlendResult(make_record(frame, fit)[0])
     for message in result.warnings:
         warn(message)
     return result
@@ -42,14 +45,15 @@ def fit_sources(
     sources: Sequence[Source],
     settings: Settings,
     guide: Floats | None = None,
-) -> tuple[Frame, FrameFit, Sighting]:
-    """The first frame as the fit saw it, the fit, and the first sight of its reference star."""
+) -> tuple[Frame, FrameFit, FirstTrace]:
+    """The first frame as the fit saw it, the fit, and the first trace of its reference star."""
     check_sources(sources, frames[0].shape[0])
     rows = [source.row for source in sources]
     frames = [with_sky(frame, rows, settings) for frame in frames]
     slits = [Slit(frame, rows) for frame in frames]
-    sources, reference, sighting = _locate(slits, sources, guide)
-    return frames[0], fit_frame(slits, sources, reference, sighting, settings, guide), sighting
+    sources, reference, star = _locate(slits, sources, guide)
+    scene = Scene(tuple(sources), reference, star.fwhm, settings)
+    return frames[0], fit_frame(slits, scene, star.path, guide), star
 
 
 def with_sky(frame: Frame, rows: Sequence[float], settings: Settings) -> Frame:
@@ -65,27 +69,29 @@ def with_sky(frame: Frame, rows: Sequence[float], settings: Settings) -> Frame:
 
 def _locate(
     frames: Sequence[Slit], sources: Sequence[Source], guide: Floats | None = None
-) -> tuple[list[Source], int, Sighting]:
+) -> tuple[list[Source], int, FirstTrace]:
     """Make sure of every template, and choose the star whose trace the others follow."""
     sources = list(sources)
     templates = [i for i, source in enumerate(sources) if source.role is Role.TEMPLATE]
     if not templates:
         rows = [source.row for source in sources]
-        sighting = _scout(frames[0], rows, guide, is_template=False)
-        return sources, sighting.which, sighting
-    sightings = {}
+        star = _trace_star(frames[0], rows, guide, is_template=False)
+        return sources, star.which, star
+    stars = {}
     for i in templates:
         frame, row = frames[sources[i].frame], sources[i].row
-        sightings[i] = _scout(frame, [row], guide, is_template=True)
+        stars[i] = _trace_star(frame, [row], guide, is_template=True)
         if not any(source.tied_to == i for source in sources):
-            sources[i] = replace(sources[i], row=sightings[i].row)
-    reference = max(templates, key=lambda i: sightings[i].snr)
-    return sources, reference, sightings[reference]
+            sources[i] = replace(sources[i], row=stars[i].row)
+    reference = max(templates, key=lambda i: stars[i].snr)
+    return sources, reference, stars[reference]
 
 
-def _scout(frame: Slit, rows: list[float], guide: Floats | None, is_template: bool) -> Sighting:
+def _trace_star(
+    frame: Slit, rows: list[float], guide: Floats | None, is_template: bool
+) -> FirstTrace:
     try:
-        return scout(frame, rows, guide, lines=not is_template)
+        return trace_star(frame, rows, guide, lines=not is_template)
     except NoStarError:
         place = "the template's position" if is_template else "any of the positions"
         remedy = "run find_sources" if is_template else "give a template star"
@@ -101,8 +107,10 @@ def _scout(frame: Slit, rows: list[float], guide: Floats | None, is_template: bo
         ) from None
 
 
-def make_record(frame: Frame, fit: FrameFit) -> Record:
+def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
+    """The record of a fit, and its warnings with their kinds."""
     outcome = summarise(fit)
+    notices = [notice_of(finding) for finding in check_fit(fit, outcome)]
     if frame.sky is not None:
         outcome = replace(outcome, sky=outcome.sky + frame.sky.sky[outcome.rows])
     traces = outcome.traces[: len(outcome.flux)]
@@ -121,7 +129,7 @@ def make_record(frame: Frame, fit: FrameFit) -> Record:
         "text": frame.text,
     }
     axes = np.array([frame.wavelengths.along(trace).value for trace in traces])
-    return Record(
+    record = Record(
         outcome=outcome,
         axes=u.Quantity(axes, frame.wavelengths.unit),
         unit=frame.unit,
@@ -129,5 +137,6 @@ def make_record(frame: Frame, fit: FrameFit) -> Record:
         disp_axis=frame.disp_axis,
         header=frame.header,
         meta=meta,
-        warnings=tuple(doubts(fit, outcome)),
+        warnings=tuple(notice.text for notice in notices),
     )
+    return record, notices

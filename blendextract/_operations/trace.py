@@ -9,7 +9,7 @@ from specreduce.tracing import Trace
 from specutils import Spectrum
 
 from .._numerics.base.arrays import Floats
-from .._numerics.base.polynomials import TERMS, powers
+from .._numerics.base.polynomials import TERMS, polynomial_basis
 from .._reading.frame import MASK_TREATMENTS
 from .images import ImageOptions, image_options, read_image
 from .options import FitOptions, chosen_options, make_settings
@@ -111,6 +111,6 @@ def follow(trace: Trace, columns: int) -> tuple[float, Floats]:
     if not known.any():
         raise ValueError("The trace is masked in every column; it must lie on the image.")
     terms = min(TERMS if known.all() else 4, int(known.sum()))
-    basis = powers(np.flatnonzero(known).astype(float), columns)[:, :terms]
+    basis = polynomial_basis(np.flatnonzero(known).astype(float), columns)[:, :terms]
     fitted = np.linalg.lstsq(basis, centres.data[known], rcond=None)[0]
     return float(fitted[0]), np.pad(fitted[1:], (1, TERMS - terms))

@@ -7,8 +7,7 @@ import numpy as np
 from astropy.io import fits
 from scipy import ndimage
 
-from .._numerics.base.arrays import MAD_TO_SIGMA
-from .._numerics.columns.removed_sky import column_median
+from .._numerics.base.robust import MAD_TO_SIGMA, masked_median
 from .notes import Notes
 
 _REMEDY = "give disp_axis= (--disp-axis): 1 if the spectra run horizontally, 0 if vertically"
@@ -114,7 +113,7 @@ def _ridges(data: np.ndarray, mask: np.ndarray) -> _Ridges:
     for middle in (np.arange(_CUTS) + 0.5) * columns / _CUTS:
         start = max(0, int(middle - width / 2))
         strip = np.s_[:, start : start + width]
-        cut = column_median(np.where(mask[strip], np.nan, data[strip]).T)
+        cut = masked_median(data[strip], ~mask[strip], empty=np.nan)
         cut = cut[np.isfinite(cut)]
         if cut.size < 8:
             continue

@@ -7,7 +7,8 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .._numerics.base.arrays import finite_median, ratio
+from .._numerics.base.arrays import ratio
+from .._numerics.base.robust import finite_median
 from .._numerics.report.outcome import Outcome
 
 _FORMATS = {

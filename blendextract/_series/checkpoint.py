@@ -22,8 +22,8 @@ from .._reading.frame import Frame
 from .._results.atomic import atomic_file
 from .._results.file import from_bytes
 from .combining import digest_of
-from .frame_fits import Look
-from .pooling import Testimony
+from .frame_fits import RoughFit
+from .pooling import Quadratic
 from .tasks import Done, Seen
 from .times import Timing
 
@@ -76,23 +76,23 @@ class Checkpoint:
             facts = {
                 "timing": asdict(seen.timing),
                 "shift": float(look.shift),
-                "doubtful": look.doubtful,
+                "ambiguous": look.ambiguous,
                 "windows": [
                     [w.frame, float(w.low), float(w.high), *map(int, w.lit)] for w in look.windows
                 ],
             }
             with atomic_file(self.folder / f"look-{key}.npz", overwrite=True) as file:
-                np.savez(file, facts=json.dumps(facts), path=look.path, **asdict(look.testimony))
+                np.savez(file, facts=json.dumps(facts), path=look.path, **asdict(look.chi2))
 
     def load_look(self, key: str) -> Seen | None:
         try:
             with np.load(io.BytesIO((self.folder / f"look-{key}.npz").read_bytes())) as saved:
                 facts = json.loads(str(saved["facts"]))
-                path, testimony = saved["path"], Testimony(saved["curvature"], saved["pull"])
+                path, chi2 = saved["path"], Quadratic(saved["curvature"], saved["pull"])
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
         windows = tuple(Window(f, low, high, (a, b)) for f, low, high, a, b in facts["windows"])
-        look = Look(facts["shift"], facts["doubtful"], path, windows, testimony)
+        look = RoughFit(facts["shift"], facts["ambiguous"], path, windows, chi2)
         return Seen(Timing(**facts["timing"]), look)
 
     def save_frame(self, key: str, done: Done) -> None:

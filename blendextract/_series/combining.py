@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import astropy.units as u
 import numpy as np
 
-from .._numerics.base.arrays import Bools, Floats, finite_median, ratio
+from .._numerics.base.arrays import Bools, Floats, ratio
+from .._numerics.base.robust import finite_median
 from .._results.result import Record
 
 _SAME_COLUMN = 0.02  # pixels

@@ -103,8 +103,8 @@ def deblend_series(
     store = None if checkpoint is None else Checkpoint(checkpoint)
     passes = Passes(night, executor, store, progress or (lambda stage, done, total: None))
     first, plan = passes.pilot(reading, everyone, settings)
-    lessons = passes.look(plan, [night[first], reading.options, repr(everyone), repr(settings)])
-    passes.extract(plan, lessons, keep_images)
+    learnt = passes.look(plan, [night[first], reading.options, repr(everyone), repr(settings)])
+    passes.extract(plan, learnt, keep_images)
 
     notes = list(plan.warnings)
     if first:

@@ -1,164 +1,157 @@
-"""The fit of one frame in a series: a quick look to learn from, and later the extraction."""
+"""The fit of one frame in a series: a rough one to learn from, and later the extraction."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._numerics.base.arrays import Floats
-from .._numerics.base.inputs import Role, Settings, Source
-from .._numerics.base.polynomials import powers
+from .._numerics.base.inputs import Role
+from .._numerics.base.polynomials import climb_of
 from .._numerics.base.slit import Slit
-from .._numerics.fit.model import Key, Lesson, Model
-from .._numerics.fit.optimiser import coefficient_equations, invert
-from .._numerics.frame_fit import FrameFit, build
+from .._numerics.fit.binned_fit import coefficient_equations, fit_bins, spectra_in_bins
+from .._numerics.fit.binned_strip import bin_medians
+from .._numerics.fit.blocks import Position, Trace, Width
+from .._numerics.fit.evidence import posterior_covariance
+from .._numerics.fit.layout import Key, Layout
+from .._numerics.fit.model import Model
+from .._numerics.fit.optimiser import Stage
+from .._numerics.fit.priors import LearntPrior
+from .._numerics.fit.scene import Scene
+from .._numerics.fit.solution import FrameFit
+from .._numerics.fit.stages import optimise_windows
+from .._numerics.fit.strip import Strip
+from .._numerics.frame_fit import fit_columns
 from .._numerics.report.systematics import position_errors
-from .._numerics.tracing.first_trace import Sighting, scout
+from .._numerics.tracing.first_trace import FirstTrace, trace_star
 from .._numerics.tracing.windows import Window, lay_out
 from .alignment import Pattern, find_shift, pattern_of
-from .pooling import Testimony
+from .pooling import Quadratic, own_to_each_frame
 
 _WELL_PLACED = 0.04  # FWHM
+# The start is another frame's fit, so one or two steps make the problem linear.
+_FROM_FIRST_FRAME = Stage(tolerance=300, least_error=0.005, evidence=False)
 
 
 @dataclass(frozen=True)
-class Pilot:
+class FirstFrame:
     """What the first frame's whole fit hands to every frame."""
 
-    sources: tuple[Source, ...]  # tied together, so that separations are parameters
-    reference: int
-    settings: Settings
-    sighting: Sighting
+    scene: Scene  # its sources are tied together, so that separations are parameters
+    star: FirstTrace
     pattern: Pattern
-    start: dict[Key, tuple[Floats, Floats]]  # coefficients, and their priors' widths
+    start: dict[Key, tuple[Floats, Floats]]  # coefficients (term,), and their priors' widths
 
-    def model(self) -> Model:
-        """The parameters that all frames have, about the means that their testimonies refer to."""
-        return Model(self.sources, self.reference, self.sighting.fwhm, self.settings)
+    def model(self, shift: float = 0.0) -> Model:
+        """The parameters that all frames have, for one whose stars have moved by `shift` rows."""
+        sources = tuple(replace(source, row=source.row + shift) for source in self.scene.sources)
+        return Model.at_means(Layout(replace(self.scene, sources=sources)))
 
 
 @dataclass(frozen=True)
-class Look:
-    """One frame, found and roughly fitted."""
+class RoughFit:
+    """One frame, aligned and fitted on median bins."""
 
     shift: float
-    doubtful: bool  # another shift fits the stars nearly as well
+    ambiguous: bool  # another shift fits the stars nearly as well
     path: Floats
     windows: tuple[Window, ...]
-    testimony: Testimony
+    chi2: Quadratic
 
 
-def pilot_from(fit: FrameFit, slit: Slit, sighting: Sighting) -> Pilot:
-    old = fit.model
-    positions, reference = old.positions, old.reference
+def first_frame(fit: FrameFit, slit: Slit, star: FirstTrace) -> FirstFrame:
+    """Tie the sources of a fit together, and keep its parameters as every frame's start."""
+    model, scene = fit.model, fit.model.scene
+    positions, reference, groups = model.positions, scene.reference, scene.groups
     # One faint frame must not lead the whole night away from the positions that were given.
     errors = position_errors(fit, fit.optimum.covariance)
-    faint = {i for i, error in enumerate(errors) if not error < _WELL_PLACED * old.fwhm}
-    for i in faint & set(old.having(Role.LISTED)) - {reference}:
-        positions[i] = old.sources[i].row
+    faint = {i for i, error in enumerate(errors) if not error < _WELL_PLACED * model.fwhm}
+    for i in faint & set(scene.having(Role.LISTED)) - {reference}:
+        positions[i] = scene.sources[i].row
+    clear = [i for i in scene.known if i not in faint and not scene.sources[i].fixed]
     sources = []
-    for i, source in enumerate(old.sources):
+    for i, source in enumerate(scene.sources):
         # A blend hangs on its first clear member, and that on the reference.
-        mates = [
-            j
-            for j, other in enumerate(old.sources)
-            if old.groups[j] == old.groups[i] != 0 and j not in faint
-            if not other.fixed and other.role is not Role.NEIGHBOUR
-        ]
+        mates = [j for j in clear if groups[j] == groups[i] != 0]
         leader = mates[0] if mates and mates[0] != i and not source.fixed else reference
         # A neighbour stays in every frame, or its light would come and go in the sources'.
         fixed = (source.fixed or source.role is Role.NEIGHBOUR) and i != reference
         tied_to = None if i == reference else leader
+        row = float(positions[i])
         sources.append(
-            replace(
-                source,
-                row=float(positions[i]),
-                fixed=fixed,
-                proven=True,
-                tied_to=tied_to,
-                group=old.groups[i],
-            )
+            replace(source, row=row, fixed=fixed, proven=True, tied_to=tied_to, group=groups[i])
         )
-    path = old.coefficients[old.index["path", 0]]
     start = {
-        key: (old.coefficients[row], old.sigma[row])
-        for row, key in enumerate(old.keys)
-        if key[0] != "position"
+        (block, number): (model.coefficients[row], model.priors.sigma[row])
+        for (block, number), row in model.layout.rows.items()
+        if block is not Position
     }
-    pattern = pattern_of(slit, positions, fit.basis @ path, sighting.fwhm)
-    return Pilot(
-        tuple(sources), reference, old.settings, replace(sighting, path=path), pattern, start
+    path = model.of(Trace)
+    pattern = pattern_of(slit, positions, climb_of(path, slit.shape[1]), star.fwhm)
+    return FirstFrame(
+        replace(scene, sources=tuple(sources)), replace(star, path=path), pattern, start
     )
 
 
-def look(slit: Slit, pilot: Pilot) -> Look:
-    shift, doubtful = find_shift(slit, pilot.pattern)
-    first = pilot.sighting
-    rows = [first.row]
-    if pilot.sources[pilot.reference].role is Role.LISTED:
-        # Unlike a template, a source may fade, and then another must show the way.
-        listed = (s.row for s in pilot.sources if s.role is Role.LISTED)
-        rows += [
-            row
-            for row in listed
-            if abs(row - first.row) > first.fwhm and 0 <= row + shift < slit.shape[0]
-        ]
-    seen = scout(slit, [row + shift for row in rows], first.path)
-    shift = seen.row - rows[seen.which]
-    known = [s for s in _moved(pilot, shift) if s.role is not Role.NEIGHBOUR]
-    _check_on_slit(known, slit)
-    path = _climb(slit, seen.path)
-    windows = tuple(lay_out([slit], known, path, seen.fwhm, pilot.settings)[0])
-
+def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
+    """Find the stars again, and fit from the first frame's model until χ² is a parabola."""
+    shift, ambiguous, star = _align(slit, first)
     # Whatever the extraction will do with the sky, it is still there now.
-    with_sky = replace(pilot, settings=replace(pilot.settings, sky="fit"))
-    fit = _fit(slit, with_sky, shift, seen.path, windows)
-    model, free = fit.model, fit.model.free
-    for key, (coefficients, sigma) in pilot.start.items():
-        model.coefficients[model.index[key]], model.sigma[model.index[key]] = coefficients, sigma
-    model.coefficients[model.index["path", 0]] = seen.path * free[model.index["path", 0]]
-    model.coefficients[model.index["width", 0], 0] += np.log(seen.fwhm / first.fwhm)
-    fit.start_warm()
-    curvature, slope = coefficient_equations(fit.optimum.fits, free)
-    offset = (fit.optimum.fits[0].coefficients - model.mean)[free]
-    # The slope of a source that was held is noise, and its curvature too.
-    known_well = fit.optimum.free[free]
-    curvature *= known_well & known_well[:, None]
-    testimony = Testimony(curvature, slope * known_well + curvature @ offset)
-    return Look(shift, doubtful, seen.path, windows, testimony)
-
-
-def extract(slit: Slit, pilot: Pilot, seen: Look, lessons: dict[Key, Lesson]) -> FrameFit:
-    fit = _fit(slit, pilot, seen.shift, seen.path, seen.windows)
-    model, free = fit.model, fit.model.free
-    origin, own = model.mean.copy(), model.changing
-    widest = model.most.copy()
-    model.learn(lessons)
-    model.mean[own] = origin[own]
-    model.sigma[own] = model.least[own] = model.most[own] = widest[own]
-    stiffness = model.sigma[free] ** -2.0
-    pull = seen.testimony.pull + stiffness * (model.mean - origin)[free]
-    model.coefficients[free] = origin[free] + invert(seen.testimony.curvature, stiffness) @ pull
-    fit.refine(quick=True)
-    fit.adopt_companions(quick=True)
-    return fit
-
-
-def _check_on_slit(sources: list[Source], slit: Slit) -> None:
-    for source in sources:
+    settings = replace(first.scene.settings, sky="fit")
+    model = replace(first, scene=replace(first.scene, settings=settings)).model(shift)
+    known = [model.sources[i] for i in model.scene.known]
+    for source in known:
         if not -0.5 <= source.row <= slit.shape[0] - 0.5:
             raise ValueError(f"A source has moved off the frame, to {source.row:.0f}.")
+    climb = climb_of(star.path, slit.shape[1])
+    windows = tuple(lay_out([slit], known, climb, star.fwhm, settings)[0])
+
+    layout, free = model.layout, model.free
+    rows = [layout.rows[key] for key in first.start]
+    coefficients, sigma = np.swapaxes(list(first.start.values()), 0, 1)
+    model = model.with_coefficients(rows, coefficients).with_priors(rows, sigma=sigma)
+    model = model.with_coefficients(layout.row(Trace), star.path * free[layout.row(Trace)])
+    seeing = np.log(star.fwhm / first.star.fwhm)
+    model = model.with_coefficients((layout.row(Width), 0), model.of(Width)[0] + seeing)
+
+    binned = [bin_medians(Strip(slit, window, climb, settings), model) for window in windows]
+    spectra = spectra_in_bins([fit_bins(model, each) for each in binned])
+    binned = [each.without_spill(model, spectra) for each in binned]
+    optimum = optimise_windows(model, binned, free, _FROM_FIRST_FRAME)
+    curvature, slope = coefficient_equations(optimum.fits, free)
+    # The slope of a source that was held is noise, and its curvature too.
+    fitted = optimum.free[free]
+    curvature *= fitted & fitted[:, None]
+    chi2 = Quadratic(curvature, slope * fitted + curvature @ optimum.offset[free])
+    return RoughFit(shift, ambiguous, star.path, windows, chi2)
 
 
-def _moved(pilot: Pilot, shift: float) -> list[Source]:
-    return [replace(source, row=source.row + shift) for source in pilot.sources]
-
-
-def _climb(slit: Slit, path: Floats) -> Floats:
-    return powers(np.arange(slit.shape[1], dtype=float), slit.shape[1]) @ path
-
-
-def _fit(
-    slit: Slit, pilot: Pilot, shift: float, path: Floats, windows: tuple[Window, ...]
+def fit_with_priors(
+    slit: Slit, first: FirstFrame, rough: RoughFit, learnt: dict[Key, LearntPrior]
 ) -> FrameFit:
-    model = Model(_moved(pilot, shift), pilot.reference, pilot.sighting.fwhm, pilot.settings)
-    return build([slit], model, windows, _climb(slit, path))
+    """Extract a frame, from the minimum of its `rough` χ² under the night's `learnt` priors."""
+    blank = first.model(rough.shift)
+    free, own, origin = blank.free, own_to_each_frame(blank), blank.priors.mean
+    widest = blank.priors.most[own]
+    model = blank.with_learnt_priors(learnt)
+    model = model.with_priors(own, mean=origin[own], sigma=widest, least=widest, most=widest)
+    stiffness = model.priors.sigma[free] ** -2.0
+    pull = rough.chi2.pull + stiffness * (model.priors.mean - origin)[free]
+    step = posterior_covariance(rough.chi2.curvature, stiffness) @ pull
+    climb = climb_of(rough.path, slit.shape[1])
+    strips = [Strip(slit, window, climb, model.settings) for window in rough.windows]
+    return fit_columns(model.with_coefficients(free, origin[free] + step), strips, {}, quick=True)
+
+
+def _align(slit: Slit, first: FirstFrame) -> tuple[float, bool, FirstTrace]:
+    """The shift from the first frame, whether another nearly fits, and the star that shows it."""
+    shift, ambiguous = find_shift(slit, first.pattern)
+    scene, rows = first.scene, [first.star.row]
+    if scene.sources[scene.reference].role is Role.LISTED:
+        # Unlike a template, a source may fade, and then another must show the way.
+        rows += [
+            row
+            for row in (scene.sources[i].row for i in scene.having(Role.LISTED))
+            if abs(row - first.star.row) > first.star.fwhm and 0 <= row + shift < slit.shape[0]
+        ]
+    star = trace_star(slit, [row + shift for row in rows], first.star.path)
+    return star.row - rows[star.which], ambiguous, star

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._numerics.base.inputs import Settings, Source
-from .._numerics.fit.model import Key, Lesson
+from .._numerics.fit.layout import Key
+from .._numerics.fit.priors import LearntPrior
 from .._numerics.tracing.first_trace import NoStarError
 from .._reading.frame import Frame
 from .checkpoint import Checkpoint, fingerprint
@@ -91,7 +92,7 @@ class Passes:
         first = min(reasons)
         raise ValueError(f"No frame can be used. In {self.frames.names[first]}: {reasons[first]}")
 
-    def look(self, plan: Plan, context: Sequence[Any]) -> dict[Key, Lesson]:
+    def look(self, plan: Plan, context: Sequence[Any]) -> dict[Key, LearntPrior]:
         """Find and roughly fit every frame, and pool them. `context` is all that they depend on."""
         store = self.checkpoint
         if store:
@@ -113,21 +114,21 @@ class Passes:
         ]
         return pool(
             plan.pilot.model(),
-            [self._looks.load(index).testimony for index in sample],
-            (self._looks.load(index).testimony for index in usable),
+            [self._looks.load(index).chi2 for index in sample],
+            (self._looks.load(index).chi2 for index in usable),
         )
 
-    def extract(self, plan: Plan, lessons: dict[Key, Lesson], keep_images: bool | None) -> None:
+    def extract(self, plan: Plan, learnt: dict[Key, LearntPrior], keep_images: bool | None) -> None:
         usable, store = self.frames.usable(), self.checkpoint
         if keep_images is None:
             keep_images = len(usable) * plan.fitted_pixels * _BYTES_PER_PIXEL < _IMAGE_BUDGET
         if store:
-            # Every frame has a say in the lessons.
+            # Every frame has a say in the learnt.
             shared = fingerprint(keep_images, *(self._keys[index] for index in usable))
             self._keys = {index: fingerprint(shared, self._keys[index]) for index in usable}
 
         def arguments(index: int) -> tuple[Any, ...]:
-            return plan, self._looks.load(index), lessons, keep_images, store is not None
+            return plan, self._looks.load(index), learnt, keep_images, store is not None
 
         load = store.load_frame if store else None
         save = store.save_frame if store else None

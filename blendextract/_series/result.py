@@ -18,7 +18,8 @@ from ndcube import NDCollection, NDCube
 from ndcube.extra_coords import QuantityTableCoordinate, TimeTableCoordinate
 from specutils import Spectrum, SpectrumList
 
-from .._numerics.base.arrays import Floats, finite_median
+from .._numerics.base.arrays import Floats
+from .._numerics.base.robust import finite_median
 from .._reading.variance import as_uncertainty
 from .._results.result import BlendResult
 from .._results.spectrum import extracted_spectrum

@@ -11,7 +11,8 @@ import numpy as np
 from .._numerics.base.inputs import Settings, Source
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
-from .._numerics.fit.model import Key, Lesson
+from .._numerics.fit.layout import Key
+from .._numerics.fit.priors import LearntPrior
 from .._numerics.tracing.first_trace import NoStarError
 from .._operations.images import read_image
 from .._operations.pipeline import fit_sources, make_record, with_sky
@@ -19,9 +20,8 @@ from .._reading.frame import Frame
 from .._reading.read_frame import load_frame
 from .._results.file import to_bytes
 from .._results.result import Record
-from . import frame_fits as night
 from .combining import Digest, digest_of
-from .frame_fits import Look, Pilot
+from .frame_fits import FirstFrame, RoughFit, first_frame, fit_roughly, fit_with_priors
 from .times import Timing, timing_of
 
 _FILE_OPTIONS = ("hdu", "bias", "saturation", "gain", "read_noise", "disp_axis")
@@ -61,7 +61,7 @@ class Plan:
     """What the first usable frame settles for all."""
 
     reading: Reading
-    pilot: Pilot
+    pilot: FirstFrame
     unit: u.UnitBase
     axis_unit: u.UnitBase
     columns: int
@@ -88,7 +88,7 @@ class Seen:
     """The first pass's report on a frame: a look at it, or why there is none."""
 
     timing: Timing = field(default_factory=Timing)
-    look: Look | None = None
+    look: RoughFit | None = None
     failure: str = ""
 
 
@@ -105,13 +105,13 @@ class Done:
 def make_plan(
     item: Frame | Path, reading: Reading, sources: list[Source], settings: Settings
 ) -> Plan:
-    frame, fit, sighting = fit_sources([reading.frame(item)[0]], sources, settings)
-    record = make_record(frame, fit)
+    frame, fit, star = fit_sources([reading.frame(item)[0]], sources, settings)
+    record = make_record(frame, fit)[0]
     if reading.options.get("spectral_axis") is not None:
         # Read once, the wavelengths also travel to other processes whatever form they came in.
         axis = frame.wavelengths if frame.wavelengths.is_2d else frame.wavelengths.along(0)
         reading = Reading(reading.options | {"spectral_axis": axis})
-    pilot = night.pilot_from(fit, Slit(frame), sighting)
+    pilot = first_frame(fit, Slit(frame), star)
     size = record.outcome.model.size
     return Plan(reading, pilot, frame.unit, record.axes.unit, frame.shape[1], size, record.warnings)
 
@@ -124,7 +124,7 @@ def look_at(item: Frame | Path, plan: Plan) -> Seen:
         timing = timing_of(frame.header)
         plan.check(frame)
         whole = Slit(replace(frame, sky=None), np.linspace(0, frame.shape[0], 9).tolist())
-        return Seen(timing, night.look(whole, plan.pilot))
+        return Seen(timing, fit_roughly(whole, plan.pilot))
     except (OSError, ValueError) as error:
         return Seen(timing, failure=describe_failure(error))
 
@@ -133,19 +133,21 @@ def look_at(item: Frame | Path, plan: Plan) -> Seen:
 def extract(
     item: Frame | Path,
     plan: Plan,
-    look: Look,
-    lessons: dict[Key, Lesson],
+    look: RoughFit,
+    learnt: dict[Key, LearntPrior],
     keep_images: bool,
     as_file: bool,
 ) -> Done:
     try:
         frame, doubts = plan.reading.frame(item)
-        rows = [source.row + look.shift for source in plan.pilot.sources]
-        frame = with_sky(frame, [r for r in rows if 0 <= r < frame.shape[0]], plan.pilot.settings)
-        record = make_record(frame, night.extract(Slit(frame), plan.pilot, look, lessons))
+        rows = [source.row + look.shift for source in plan.pilot.scene.sources]
+        frame = with_sky(
+            frame, [r for r in rows if 0 <= r < frame.shape[0]], plan.pilot.scene.settings
+        )
+        record = make_record(frame, fit_with_priors(Slit(frame), plan.pilot, look, learnt))[0]
     except (OSError, ValueError) as error:
         return Done(failure=describe_failure(error))
-    if look.doubtful:
+    if look.ambiguous:
         doubts.append(
             f"The stars match the first frame's at a shift of {look.shift:.1f} pixels, but nearly "
             "as well at another. Check that the positions are those of the same stars."

@@ -1,53 +1,74 @@
 """Columns gathered into bins, on which the non-linear fit runs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from .arrays import Floats, Ints, masked_median, median_of_three, ratio
+from .arrays import Floats, Ints, ratio
 from .inputs import Cutout
-from .polynomials import powers
+from .polynomials import polynomial_basis
+from .robust import masked_median, median_of_three
 
-_FEWEST, _MOST = 16, 48
+_FEWEST, _MOST = 16, 48  # bins: enough for the polynomials, and few enough to be quick
 _MOST_FOR_STEEP_TRACES = 192
 _MOST_LINE_EDGES = 48
-_WANTED_SNR = 6.0
+_WANTED_SNR = 6.0  # in each bin, so that noise does not pass for knowledge of a position
 _SMEAR = 0.3  # FWHM that the trace may climb within a bin
 
 
-@dataclass
+@dataclass(frozen=True)
 class Bins:
     """Mean pixel values (bin, row), and their inverse variances."""
 
     bounds: Ints  # first column of each bin, then the end of the last
-    first: int
+    first: int  # detector row
     data: Floats
     precision: Floats
 
-    def __post_init__(self) -> None:
-        self.columns = (self.bounds[1:] + self.bounds[:-1] - 1) / 2
-        self.basis = powers(self.columns, int(self.bounds[-1]))
-        self.rows = self.first + np.arange(self.data.shape[1])
-        self.edges = np.append(self.rows, self.rows[-1] + 1) - 0.5
+    @cached_property
+    def columns(self) -> Floats:
+        """The middle (bin,) of each bin."""
+        return (self.bounds[1:] + self.bounds[:-1] - 1) / 2
 
-    def straighten(self, image: Floats, path: Floats) -> Floats:
-        """Resample (bin, row) so that a trace along `path` becomes level. Beyond the edges: 0."""
+    @cached_property
+    def basis(self) -> Floats:
+        """The polynomials' basis (bin, term) there."""
+        return polynomial_basis(self.columns, int(self.bounds[-1]))
+
+    @cached_property
+    def rows(self) -> Ints:
+        return self.first + np.arange(self.data.shape[1])
+
+    @cached_property
+    def edges(self) -> Floats:
+        return pixel_edges(self.rows)
+
+    def straighten(self, image: Floats, climb: Floats) -> Floats:
+        """image(bin, y + climb(bin)), interpolated, so that a trace becomes level; 0 outside."""
         padded = np.pad(image, ((0, 0), (1, 2)))
-        place = np.clip(np.arange(image.shape[1]) + path[:, None] + 1, 0, image.shape[1] + 1)
+        place = np.clip(np.arange(image.shape[1]) + climb[:, None] + 1, 0, image.shape[1] + 1)
         cell = place.astype(int)
         lower = np.take_along_axis(padded, cell, axis=1)
         return lower + (place - cell) * (np.take_along_axis(padded, cell + 1, axis=1) - lower)
 
 
+def pixel_edges(rows: Ints) -> Floats:
+    """The edges (row + 1,) of consecutive rows. N.0 is the centre of row N."""
+    return np.append(rows, rows[-1] + 1) - 0.5
+
+
 def even_bounds(columns: int, count: int) -> Ints:
+    """The bounds (bin + 1,) of `count` bins of like size."""
     return np.linspace(0, columns, min(max(count, 1), columns) + 1).round().astype(int)
 
 
 def median_bins(cutout: Cutout, size: int, keep_lines: bool = False) -> Bins:
     """Bins that cosmic rays cannot spoil, for use before there is a model to reject them with.
 
-    With `keep_lines`, only features under three columns wide are lost.
+    Each is the median of `size` columns, whose precision is 2/π of their sum's. With `keep_lines`
+    it is the mean of running medians, so only features under three columns wide are lost.
     """
     columns, good = len(cutout.data), cutout.good
     size = min(size, columns)
@@ -65,7 +86,7 @@ def median_bins(cutout: Cutout, size: int, keep_lines: bool = False) -> Bins:
         light = median_of_three(light * good)
         data = ratio((folded(light) * usable).sum(axis=2), usable.sum(axis=2))
     else:
-        data = masked_median(np.ascontiguousarray(folded(light)), np.ascontiguousarray(usable))
+        data = masked_median(folded(light), usable)
     data += masked_median(folded(sky), folded(good.sum(axis=1) > 0))
     precision = folded(good / cutout.variance).sum(axis=2) * (2 / np.pi if size > 2 else 1)
     bounds = spare + size * np.arange(count + 1)
@@ -91,6 +112,7 @@ def choose_bounds(flux: Floats, precision: Floats, wanted: list[bool], climb: fl
 
 
 def _line_edges(flux: Floats, precision: Floats) -> Ints:
+    """The columns where any source's flux begins or ceases to stand well off its continuum."""
     run, block = 5, 64
     columns = len(flux)
     if columns < 2 * block:

@@ -31,6 +31,8 @@ class Pixels(Protocol):
 
 
 class Role(Enum):
+    """Why a source is in the model."""
+
     TEMPLATE = auto()
     LISTED = auto()
     NEIGHBOUR = auto()  # found by the fit, and modelled so that it does no harm
@@ -46,19 +48,21 @@ class Extent:
 
 @dataclass(frozen=True)
 class Source:
+    """A star or galaxy, at about `row` in the middle column."""
+
     row: float
     role: Role = Role.LISTED
     fixed: bool = False
     tied_to: int | None = None  # keeps its distance from that source instead of its row
     extent: Extent | None = None
-    frame: int = 0
+    frame: int = 0  # a template may lie in a second image
     proven: bool = False  # a neighbour that is never dropped again
     group: int | None = None  # those that share a drift and a width; by default, by distance
 
 
 @dataclass(frozen=True)
 class Settings:
-    """None leaves a choice to the data."""
+    """The options of ``deblend``, checked. None leaves a choice to the data."""
 
     profile: str | None = None
     correction: str = "full"

@@ -1,36 +1,64 @@
-"""Polynomials along the dispersion axis, whose constant is their value at the middle column."""
+"""Polynomials along the dispersion, whose constant is their value at the middle column.
+
+    p(x) = a_0 + Σ_n a_n (L_n(t) − L_n(0)),     t from −1 at the first column to 1 at the last
+
+L_n is Legendre's. A trace is such a polynomial with a_0 = 0: its *path*. Its values are its
+*climb*, in rows from where it is at the middle column.
+"""
+
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from .arrays import Floats, robust_sigma
+from .arrays import Floats
+from .robust import RobustFit, robust_fit
 
 TERMS = 9
-_AT_MIDDLE = legendre.legvander(0.0, TERMS - 1)[0] * (np.arange(TERMS) > 0)
+AT_MIDDLE: Floats = np.eye(1, TERMS)  # the basis (1, term) at the middle column
+_AT_ZERO = legendre.legvander(0.0, TERMS - 1)[0] * (np.arange(TERMS) > 0)
+_SIGNIFICANT = 3.0  # sigma, for a term to be kept and for a point to be an outlier
 
 
-def powers(columns: Floats, count: int) -> Floats:
-    """The basis (column, term) at some of a frame's `count` columns."""
-    return (
-        legendre.legvander((2 * columns - (count - 1)) / max(count - 1, 1), TERMS - 1) - _AT_MIDDLE
-    )
+def polynomial_basis(columns: Floats, count: int) -> Floats:
+    """The basis (column, term) at some `columns` of a frame that has `count`."""
+    t = (2 * columns - (count - 1)) / max(count - 1, 1)
+    return legendre.legvander(t, TERMS - 1) - _AT_ZERO
+
+
+@lru_cache(maxsize=4)
+def column_basis(count: int) -> Floats:
+    """The basis (column, term) at every column."""
+    basis = polynomial_basis(np.arange(count, dtype=float), count)
+    basis.flags.writeable = False
+    return basis
+
+
+def climb_of(path: Floats, count: int) -> Floats:
+    """The value (column,) in each of `count` columns of a polynomial (term,)."""
+    return column_basis(count) @ path
 
 
 def smooth(basis: Floats, values: Floats, sigma: Floats, max_order: int) -> Floats:
-    """Coefficients of the lowest order that the values call for, with outliers rejected."""
+    """Coefficients (term,) of the lowest order that `values` ± `sigma` (point,) call for.
+
+    With the weighted `basis` (point, term) = Q R, each element of Qᵀ values is what one more term
+    gains, in sigma. The last significant one sets the order. Outliers are discounted first.
+    """
     # Four points a term keep a polynomial from chasing an outlier, or swinging beyond the data.
     top = min(max_order, max(len(values) // 4, min(len(values) // 3, 1)))
     design, target = basis[:, : top + 1] / sigma[:, None], values / sigma
-    trust = np.ones(len(values))
-    scatter = 1.0
-    for _ in range(5):
-        fitted = np.linalg.lstsq(design * trust[:, None], target * trust, rcond=None)[0]
-        misfit = target - design @ fitted
-        scatter = max(robust_sigma(misfit), 1.0)
-        trust = 1 / np.hypot(1, (misfit / (3 * scatter)) ** 2)
-    q, r = np.linalg.qr(design * trust[:, None])
-    gains = q.T @ (target * trust)
-    terms = 1 + int(np.flatnonzero(abs(gains) > 3 * scatter).max(initial=0))
+
+    def fit(last: RobustFit[None]) -> tuple[None, Floats]:
+        root = np.sqrt(last.trust)
+        fitted = np.linalg.lstsq(design * root[:, None], target * root, rcond=None)[0]
+        return None, target - design @ fitted
+
+    robust = robust_fit(fit, None, np.ones(len(values), bool), knee=_SIGNIFICANT, rounds=5)
+    root = np.sqrt(robust.trust)
+    q, r = np.linalg.qr(design * root[:, None])
+    gains = q.T @ (target * root)
+    terms = 1 + int(np.flatnonzero(abs(gains) > _SIGNIFICANT * robust.scatter).max(initial=0))
     coefficients = np.zeros(TERMS)
     coefficients[:terms] = np.linalg.lstsq(r[:terms, :terms], gains[:terms], rcond=None)[0]
     return coefficients

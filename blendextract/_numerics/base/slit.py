@@ -12,6 +12,8 @@ _MOST_KEPT = 512  # rows in one piece
 
 
 class Slit:
+    """`Pixels`, with a cache of their median bins."""
+
     def __init__(self, pixels: Pixels, rows: Sequence[float] = ()) -> None:
         """Bins about `rows` are kept, as the search, the layout and the first fit all need them."""
         self.pixels, self.shape = pixels, pixels.shape
@@ -24,14 +26,12 @@ class Slit:
                 self._kept[max(first, 0), min(stop, self.shape[0])] = None
 
     def median_bins(self, first: int, stop: int, keep_lines: bool = False) -> Bins:
-        """A fresh copy of the bins of some detector rows."""
+        """The median bins of the detector rows from `first` to before `stop`."""
         for (low, high), bins in self._kept.items():
             if low <= first and stop <= high and not keep_lines:
                 bins = self._kept[low, high] = bins or self._binned(self.cut(low, high))
                 rows = slice(first - low, stop - low)
-                return Bins(
-                    bins.bounds, first, bins.data[:, rows].copy(), bins.precision[:, rows].copy()
-                )
+                return Bins(bins.bounds, first, bins.data[:, rows], bins.precision[:, rows])
         return self._binned(self.cut(first, stop), keep_lines)
 
     def _binned(self, cutout: Cutout, keep_lines: bool = False) -> Bins:

@@ -1,4 +1,7 @@
-"""Scatter against level, measured on a sample of one frame's own pixels."""
+"""Scatter against level, measured on a sample of one frame's own pixels.
+
+The line is variance = offset + slope × level, and its slope is 1 / gain. Images are (row, column).
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -6,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import nnls
 
-from ..base.arrays import MAD_TO_SIGMA
+from ..base.robust import MAD_TO_SIGMA, middle_value
 
 _SAMPLES = 20_000
 _MIN_SAMPLES = 60
@@ -50,7 +53,7 @@ def sample_scatter(data: np.ndarray, good: np.ndarray, *, bright: bool = False) 
         return None
     if not usable.all():
         patches = patches.compress(usable, axis=1)
-    rank = _middle(*_middle(patches[:3], patches[3:6], patches[6:]))
+    rank = middle_value(*middle_value(patches[:3], patches[3:6], patches[6:]))
     square, level = (_KERNEL @ patches) ** 2, _KERNEL**2 @ patches
 
     darkest = np.quantile(np.abs(rank), max(0.1, _MIN_SAMPLES / rank.size))
@@ -145,10 +148,6 @@ def _patches(image: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarr
         image, row, column, down, across = image.T, column, row, across, down
     width = image.shape[1]
     return image.ravel().take((row * width + column) + (down * width + across))
-
-
-def _middle(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
-    return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
 
 
 def _excess(

@@ -1,86 +1,75 @@
-"""Cosmic rays: a first estimate that they cannot spoil, then clipping one pixel at a time."""
+"""Cosmic rays: reject, one at a time, the pixels that the rest of their column contradicts."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Bools, Floats, Ints, masked_median, ratio
-from .solve import ColumnFit, fitted_variance, solve
+from ..base.arrays import Bools, Floats, Ints
+from .least_squares import ColumnFit, fitted_variance, solve
 from .variance import PixelNoise
 
 _MOST_PER_COLUMN = 30
-_DEFICIT_HANDICAP = 0.75  # cosmic rays add charge, so blame an excess before a like deficit
-_BESIDE_A_HIT = 0.6  # share of the threshold that condemns an excess next to a rejected pixel
-_LINE_SHIFT = 0.1  # columns by which a tilted line may lie off its place in the model
+_DEFICIT_HANDICAP = 0.75  # cosmic rays add charge, so reject an excess before a like deficit
+_BESIDE_A_HIT = 0.6  # share of the threshold that rejects an excess next to a rejected pixel
 
 
-def line_tolerance(expected: Floats) -> Floats:
-    """Variance to allow on the slopes of lines, where a slight tilt makes large residuals."""
-    tolerance = np.zeros(expected.shape)
-    np.subtract(expected[2:], expected[:-2], out=tolerance[1:-1])
-    tolerance *= _LINE_SHIFT / 2
-    return np.square(tolerance, out=tolerance)
-
-
-def median_ratio_estimate(
-    profiles: Floats, data: Floats, good: Bools, with_sky: bool
-) -> tuple[Floats, Floats]:
-    """Source light and sky (column, row), from medians of single-pixel flux estimates.
-
-    This is the paper's Section 5 for any number of sources. Each source owns the pixels of its
-    core where its profile is the highest. They are taken from the brightest down, in an order
-    settled column by column, and each is subtracted before the next.
-    """
-    count, sources, rows = profiles.shape
-    column = np.arange(count)
-    sky: Floats = np.zeros((count, 1))
-    if with_sky:
-        wings = profiles.sum(axis=1)
-        blank = good & (wings <= masked_median(wings, good)[:, None])
-        sky = masked_median(data, blank)[:, None]
-    if not sources:
-        return np.zeros_like(data), sky
-
-    # Only the few rows about each peak matter.
-    peak = profiles.max(axis=2)
-    half = int(np.clip(np.ceil(1 / max(np.median(peak), 1e-3)), 2, rows // 2))
-    near = np.clip(profiles.argmax(axis=2)[..., None] + np.arange(-half, half + 1), 0, rows - 1)
-    at = (column[:, None, None], near)
-    shares = profiles.transpose(0, 2, 1)[at]  # (column, source, pixel, source)
-    own = np.einsum("xsps->xsp", shares)
-    owned = good[at] & (own > 0.1 * peak[..., None]) & (own >= 0.7 * shares.max(axis=3))
-    above_sky = data[at] - sky[..., None]
-
-    order = np.argsort(-abs(masked_median(ratio(above_sky, own), owned)), axis=1)
-    flux = np.zeros((count, sources))
-    for source in np.tile(order.T, (2, 1)):
-        pick = (column, source)
-        left = above_sky[pick] - np.einsum("xps,xs->xp", shares[pick], flux)
-        flux[pick] += masked_median(ratio(left, own[pick]), owned[pick])
-    return (flux[:, None] @ profiles)[:, 0], sky
-
-
-@dataclass
-class Clipper:
-    """Fits all columns, and rejects the pixels that the rest of their column contradicts."""
+@dataclass(frozen=True)
+class ColumnProblem:
+    """What is to be fitted. `design` is (column, term, row), and the images (column, row)."""
 
     design: Floats
     data: Floats
     background: Floats  # light that is known, and already taken out of `data`
     good: Bools
     noise: PixelNoise
-    variance: Floats  # updated wherever a column is fitted again
-    tolerance: Floats  # variance that the model's own errors add to the test
-    threshold: float
 
-    def run(self, suspects: Bools, thorough: bool = True) -> tuple[ColumnFit, Bools]:
-        """Start without `suspects`, and take back those that prove innocent."""
+
+@dataclass(frozen=True)
+class ClippedFit:
+    fit: ColumnFit
+    rejected: Bools  # (column, row)
+    variance: Floats  # (column, row), which follows the new fit wherever a pixel's fate changed
+
+
+def fit_with_rejection(
+    problem: ColumnProblem,
+    variance: Floats,
+    tolerance: Floats,
+    suspects: Bools,
+    threshold: float,
+    *,
+    thorough: bool = True,
+) -> ClippedFit:
+    """Fit every column without the pixels that lie over `threshold` sigma from the others' fit.
+
+    It starts without the `suspects`, and takes back those that prove good. `tolerance` is the
+    variance that the model's own errors add to the test. All three are (column, row).
+    """
+    return _Clipper(problem, variance, tolerance, suspects, threshold).run(thorough)
+
+
+class _Clipper:
+    """Working copies of the fit, in which only the columns that change are solved again."""
+
+    def __init__(
+        self,
+        problem: ColumnProblem,
+        variance: Floats,
+        tolerance: Floats,
+        suspects: Bools,
+        threshold: float,
+    ) -> None:
+        self.design, self.data, self.good = problem.design, problem.data, problem.good
+        self.background, self.noise = problem.background, problem.noise
+        self.variance, self.tolerance, self.threshold = variance.copy(), tolerance, threshold
         self.rejected = suspects & self.good
         everything = slice(None)
         self.fit = solve(self.design, self.data, self._weight(everything))
         self.deviation = self._deviation(everything)
+
+    def run(self, thorough: bool) -> ClippedFit:
         limit = np.full(self.data.shape, self.threshold)
-        self._acquit(limit)
+        self._restore(limit)
         self._clip(limit)
         if thorough:
             self._retry(limit)
@@ -92,9 +81,9 @@ class Clipper:
         beside[:, 1:] |= hits[:, :-1]
         beside[:, :-1] |= hits[:, 1:]
         limit[beside & (self.deviation > 0)] *= _BESIDE_A_HIT
-        self._acquit(limit)
+        self._restore(limit)
         self._clip(limit)
-        return self.fit, self.rejected
+        return ClippedFit(self.fit, self.rejected, self.variance)
 
     def _retry(self, limit: Floats) -> None:
         """Where a track along the slit may have passed for a star, let nearby columns advise.
@@ -116,7 +105,7 @@ class Clipper:
         first, first_cost = self.rejected[columns], self._cost(columns)
         self.rejected[columns], self.variance[columns] = high, variance[differs]
         self._refit(columns)
-        self._acquit(limit)
+        self._restore(limit)
         self._clip(limit)
         if (worse := self._cost(columns) > first_cost).any():
             self.rejected[columns[worse]] = first[worse]
@@ -133,7 +122,11 @@ class Clipper:
         return (self.good[columns] & ~self.rejected[columns]) / self.variance[columns]
 
     def _deviation(self, columns: Ints | slice) -> Floats:
-        """Each pixel's distance, in sigma, from the fit to the other pixels of its column."""
+        """Each pixel's distance, in sigma, from the fit to the other pixels of its column.
+
+        With s the variance of its fitted value and h = s w its leverage, that is
+        (r / (1 − h)) / √(V + s / (1 − h) + tolerance).
+        """
         variance = self.variance[columns]
         spread = fitted_variance(self.design[columns], self.fit.covariance[columns])
         freedom = np.maximum(1 - spread * self._weight(columns), 1e-6)
@@ -146,29 +139,34 @@ class Clipper:
         return residual
 
     def _refit(self, columns: Ints) -> None:
+        """Solve some columns again, twice, so that their variances follow the new fit."""
         for _ in range(2):
             fit = solve(self.design[columns], self.data[columns], self._weight(columns))
             signal = fit.fitted + self.background[columns]
             self.variance[columns] = self.noise.variance(signal, columns)
-        self.fit.update(columns, fit)
+        self.fit.amplitudes[columns] = fit.amplitudes
+        self.fit.covariance[columns] = fit.covariance
+        self.fit.fitted[columns] = fit.fitted
         self.deviation[columns] = self._deviation(columns)
 
-    def _acquit(self, limit: Floats) -> None:
-        innocent = self.rejected & (abs(self.deviation) < limit)
-        self.rejected &= ~innocent
-        columns = np.flatnonzero(innocent.any(axis=1))
+    def _restore(self, limit: Floats) -> None:
+        """Take back the rejected pixels that lie within their `limit` (column, row)."""
+        within = self.rejected & (abs(self.deviation) < limit)
+        self.rejected &= ~within
+        columns = np.flatnonzero(within.any(axis=1))
         if columns.size:
             self._refit(columns)
 
     def _clip(self, limit: Floats) -> None:
+        """Reject the worst pixel of each column and fit again, until none is beyond its `limit`."""
         columns = np.flatnonzero(((abs(self.deviation) > limit) & ~self.rejected).any(axis=1))
         for _ in range(_MOST_PER_COLUMN):
             deviation = self.deviation[columns]
-            guilty = (abs(deviation) > limit[columns]) & ~self.rejected[columns]
-            blame = guilty * np.maximum(deviation, -_DEFICIT_HANDICAP * deviation)
-            busy = guilty.any(axis=1)
+            beyond = (abs(deviation) > limit[columns]) & ~self.rejected[columns]
+            excess = beyond * np.maximum(deviation, -_DEFICIT_HANDICAP * deviation)
+            busy = beyond.any(axis=1)
             columns = columns[busy]
             if not columns.size:
                 return
-            self.rejected[columns, blame[busy].argmax(axis=1)] = True
+            self.rejected[columns, excess[busy].argmax(axis=1)] = True
             self._refit(columns)

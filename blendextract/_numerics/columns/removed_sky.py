@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..base.arrays import MAD_TO_SIGMA
+from ..base.robust import MAD_TO_SIGMA, masked_median
 
 _MIN_ROWS = 12
 _MAX_ROWS = 384
@@ -48,20 +48,16 @@ def removed_sky_variance(
     return np.interp(np.arange(columns), np.flatnonzero(measured), smooth)
 
 
-def column_median(values: np.ndarray) -> np.ndarray:
-    """Return the median down each column, ignoring NaN; far quicker than `numpy.nanmedian`."""
-    ordered = values.T.copy()
-    ordered.sort(axis=1)
-    count = np.count_nonzero(~np.isnan(ordered), axis=1)
-    index = np.arange(len(ordered))
-    return (ordered[index, np.maximum(count - 1, 0) // 2] + ordered[index, count // 2]) / 2
+def _column_median(values: np.ndarray) -> np.ndarray:
+    """The median (column,) of `values` (row, column) that are not NaN."""
+    return masked_median(values.T, ~np.isnan(values.T), empty=np.nan)
 
 
 def _sky_is_present(data: np.ndarray, good: np.ndarray, gain: float) -> bool:
     """Whether the level in many columns accounts for a fair share of their scatter."""
     values = np.where(good, data, np.nan).astype(float)
-    level = column_median(values)
-    sigma = MAD_TO_SIGMA * column_median(np.abs(values[2:] - values[:-2])) / np.sqrt(2)
+    level = _column_median(values)
+    sigma = MAD_TO_SIGMA * _column_median(np.abs(values[2:] - values[:-2])) / np.sqrt(2)
     measured = sigma > 0
     if not measured.any():
         return True
@@ -75,14 +71,14 @@ def _blank_statistics(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's level, variance and number of pixels, away from traces and cosmic rays."""
     values = np.where(good, data, np.nan).astype(float, copy=False)
-    level = column_median(values)
+    level = _column_median(values)
     values -= level
-    sigma = MAD_TO_SIGMA * column_median(np.abs(values))
+    sigma = MAD_TO_SIGMA * _column_median(np.abs(values))
     blank = np.isfinite(values)
     values[~blank] = 0
     traces = _traces(values, sigma)
     if traces.mean() > 0.25:  # so many have inflated sigma, and hidden the faint ones
-        sigma = MAD_TO_SIGMA * column_median(np.where(blank & ~traces, np.abs(values), np.nan))
+        sigma = MAD_TO_SIGMA * _column_median(np.where(blank & ~traces, np.abs(values), np.nan))
         traces = _traces(values, sigma)
     blank &= ~traces
 

@@ -14,23 +14,27 @@ from ..base.inputs import Cutout
 
 _BLOCKS = 16  # the gain may change along the dispersion: amplifiers, flats, flux calibration
 _PAIRS_PER_BLOCK = 24
-_LEAST_SHARE = 0.2
+_LEAST_SHARE = 0.2  # of the given variance, below which no model may push it
 
 
 @dataclass(frozen=True)
 class PixelNoise:
+    """V = base + growth × signal, with a floor."""
+
     base: Floats  # (column, row): the variance at zero signal
     above: Floats  # (column, 1): its growth with positive signal
     below: Floats  # and with negative signal, as in a difference of two frames
-    least: Floats
+    least: Floats  # (column, row)
 
     def variance(self, signal: Floats, columns: Ints | slice = slice(None)) -> Floats:
+        """The variance of some `columns` whose expected value is `signal` (column, row)."""
         variance = signal * np.where(signal > 0, self.above[columns], self.below[columns])
         variance += self.base[columns]
         return np.maximum(variance, self.least[columns], out=variance)
 
 
 def learn_noise(cutout: Cutout) -> PixelNoise:
+    """base = given variance − growth × data, which is free of each pixel's own noise."""
     data, variance = cutout.data, cutout.variance
     above, below = _growth(cutout)
     typical = ratio(cutout.good.sum(axis=1), (cutout.good / variance).sum(axis=1))
@@ -39,7 +43,10 @@ def learn_noise(cutout: Cutout) -> PixelNoise:
 
 
 def _growth(cutout: Cutout) -> tuple[Floats, Floats]:
-    """Regress variance on data in the checkerboard pattern of 2 x 2 pixels, which is noise."""
+    """dV/dD (column, 1) for positive and for negative data.
+
+    It regresses variance on data in the checkerboard pattern of 2 × 2 pixels, which is noise.
+    """
     columns, rows = cutout.data.shape
     if min(columns, rows) < 2:
         return np.zeros((columns, 1)), np.zeros((columns, 1))

@@ -1,101 +1,95 @@
-"""The model on one strip's bins: fluxes and sky solved, and the rest linearised about them."""
+"""The model on one window's bins: fluxes and sky solved, and the rest linearised about them.
 
-from dataclasses import dataclass
+This is variable projection (Golub & Pereyra 1973), with Kaufman's (1975) Jacobian. For design X
+and weights w, the linear fit leaves (1 − H) of any pattern, where H = Xᵀ (X w Xᵀ)⁻¹ X w. So
+
+    J = √w (1 − H) Σ_k F_k ∂P_k/∂θ
+
+is how the weighted residuals fall with the parameters θ while fluxes and sky follow.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import uniform_filter1d
 
-from ..base.arrays import Bools, Floats, Ints, quantile, ratio, robust_sigma
+from ..base.arrays import Bools, Floats, ratio
 from ..base.bins import Bins
 from ..base.inputs import Role
-from ..columns.solve import design_matrix, solve
-from ..profile.tables import MODES
+from ..base.polynomials import TERMS
+from ..columns.least_squares import ColumnFit, design_matrix, solve
+from ..columns.model_error import BinLight, bin_weights
+from ..profile.tables import ProfileSlopes
+from .binned_strip import BinnedStrip
 from .model import Model
+from .profiles import Profiles
+from .spill import Spectra
 
-_NEIGHBOUR_ERROR = 0.1  # a neighbour may be a galaxy or a double, so it must not teach the profile
-_OUTLIER = 4.0
-_MOST_ERROR = 0.08  # more would leave the fit to the wings, where unknown neighbours lie
-_BULK = 0.7
-_TRIAL_ERRORS = np.r_[0, np.geomspace(2e-4, 0.3, 24)]
-
-
-@dataclass
-class BinnedStrip:
-    bins: Bins
-    members: list[int]
-    sky_terms: Ints
-    weight: Floats
-    spill: Floats | float = 0.0  # light from other windows, already taken off the bins
-    misfit: float = 0.0  # profile error, as a share of the source light, that noise cannot explain
+_DETECTED = 6.0  # sigma
+_LEAST_COVERAGE = 0.05  # of a source's light on used pixels, for its flux to be more than noise
 
 
+@dataclass(frozen=True, eq=False)
 class BinnedFit:
-    """Variable projection: the linear amplitudes are eliminated from the non-linear problem."""
+    profiles: Profiles
+    binned: BinnedStrip
+    slopes: list[ProfileSlopes]  # for each member
+    design: Floats  # (bin, term, row)
 
-    def __init__(self, model: Model, strip: BinnedStrip, values: Floats | None = None) -> None:
-        self.model, self.strip, self.coefficients = model, strip, model.coefficients.copy()
-        bins = strip.bins
-        self.values = model.values(bins.basis) if values is None else values
-        self.slopes = [model.slopes(i, self.values, bins.edges) for i in strip.members]
-        profiles = [slopes.value for slopes in self.slopes]
-        self.design = design_matrix(profiles, strip.sky_terms, len(bins.rows))
-        self._solve()
+    @property
+    def model(self) -> Model:
+        return self.profiles.model
 
-    def _solve(self) -> None:
-        self.fit = solve(self.design, self.strip.bins.data, self.strip.weight)
-        count = len(self.slopes)
-        self.flux = self.fit.amplitudes[:, :count]
-        self.flux_precision = ratio(1, np.einsum("bii->bi", self.fit.covariance)[:, :count])
-        self.residual = self.strip.bins.data - self.fit.fitted
-        self.chi2 = float(np.sum(self.strip.weight * self.residual**2))
-        for name in "jacobian", "normal_equations":
-            self.__dict__.pop(name, None)
+    @property
+    def bins(self) -> Bins:
+        return self.binned.bins
 
-    def source_light(self, *roles: Role) -> Floats:
-        chosen = [self.model.sources[i].role in roles for i in self.strip.members]
-        return np.einsum("bs,bsr->br", abs(self.flux) * chosen, abs(self.design[:, : len(chosen)]))
+    @property
+    def members(self) -> list[int]:
+        """The sources. A *slot* is an index into this list."""
+        return self.binned.members
 
-    def reweigh(self, least_error: float) -> None:
-        """Widen the errors by the misfit that the residuals show, and discount outliers.
+    @cached_property
+    def linear(self) -> ColumnFit:
+        return solve(self.design, self.bins.data, self.binned.weight)
 
-        Without this, a very bright star's flat-field errors would count as knowledge.
-        """
-        precision = self.strip.bins.precision
-        light = self.source_light(Role.TEMPLATE, Role.LISTED)
-        blank = (precision > 0) & (light**2 * precision < 25)
-        # Differences between bins show the noise, free of any lasting error in the wings.
-        blank = blank[1:] & blank[:-1]
-        scale = robust_sigma(np.diff(self.residual * np.sqrt(precision / 2), axis=0)[blank])
-        if blank.sum() > 50 and not 0.6 < scale < 1.15:
-            precision = precision / max(scale, 0.1) ** 2
-        precision = self._allow_for_ripples(precision, light)
-        reach = 2 * round(self.model.fwhm * 0.7) + 1
-        doubt = maximum_filter1d(self.source_light(Role.NEIGHBOUR), reach) * _NEIGHBOUR_ERROR
-        # Wings from another window are not fitted here, so they must not steer the fit.
-        precision = precision / (1 + precision * (doubt**2 + self.strip.spill**2))
-        self.strip.misfit, errors = relative_misfit(self.residual, precision, light)
-        errors = np.clip(errors, least_error, max(_MOST_ERROR, least_error))[:, None]
-        weight = precision / (1 + precision * (errors * light) ** 2)
-        self.strip.weight = weight / np.maximum(weight * (self.residual / _OUTLIER) ** 2, 1)
-        self._solve()
+    @property
+    def shares(self) -> Floats:
+        """P_k (bin, member, row)."""
+        return self.design[:, : len(self.members)]
 
-    def _allow_for_ripples(self, precision: Floats, light: Floats) -> Floats:
-        """Trust the far wings less where faint stars or the slit's flaws ripple the sky.
+    @property
+    def flux(self) -> Floats:
+        """F_k (bin, member)."""
+        return self.linear.amplitudes[:, : len(self.members)]
 
-        A ripple is the same in every bin, so no number of bins averages it away.
-        """
-        weight = precision * (self.source_light(*Role) ** 2 * precision < 9)
-        total = weight.sum(axis=0)
-        seen = total > 0.2 * precision.sum(axis=0).max()
-        if seen.sum() < 10:
-            return precision
-        mean = (weight * self.residual).sum(axis=0)[seen] / total[seen]
-        ripple = robust_sigma(mean) ** 2 - 2 * np.median(1 / total[seen])
-        if ripple <= 0:
-            return precision
-        faint = 1 / (1 + light**2 / (25 * ripple)) ** 2
-        return precision / (1 + precision * len(precision) * ripple * faint)
+    @cached_property
+    def flux_precision(self) -> Floats:
+        return ratio(1, np.einsum("bii->bi", self.linear.covariance)[:, : len(self.members)])
+
+    @cached_property
+    def residual(self) -> Floats:
+        return self.bins.data - self.linear.fitted
+
+    @cached_property
+    def chi2(self) -> float:
+        return float(np.sum(self.binned.weight * self.residual**2))
+
+    def light(self, *roles: Role) -> Floats:
+        """Σ |F_k P_k| (bin, row), over the members in any of these roles."""
+        chosen = [self.model.sources[i].role in roles for i in self.members]
+        return np.einsum("bs,bsr->br", abs(self.flux) * chosen, abs(self.shares))
+
+    def reweighted(self, least_error: float) -> "BinnedFit":
+        """The fit again, with weights that allow for the misfit which this one shows."""
+        known, neighbours = self.light(Role.TEMPLATE, Role.LISTED), self.light(Role.NEIGHBOUR)
+        light = BinLight(known, neighbours, self.binned.spill)
+        weight, misfit = bin_weights(
+            self.residual, self.bins.precision, light, self.model.fwhm, least_error
+        )
+        return replace(self, binned=replace(self.binned, weight=weight, misfit=misfit))
 
     def significance(self) -> Floats:
         """Of each member's detection, in sigma: by its continuum, or by any bins that stand out."""
@@ -105,35 +99,35 @@ class BinnedFit:
         power = ((self.flux**2 * precision).sum(axis=0) - count) / np.sqrt(2 * count)
         return np.maximum(continuum, power)
 
-    def contrast(self, member: int) -> float:
+    def contrast(self, slot: int) -> float:
         """A member's light over the others' in its own core: overall, or in a line if higher."""
-        profiles = self.design[:, : len(self.slopes)]
-        overlap = (profiles @ profiles[:, member, :, None] ** 2)[..., 0]
+        overlap = (self.shares @ self.shares[:, slot, :, None] ** 2)[..., 0]
         seen = overlap * self.flux
-        own, others = seen[:, member], abs(np.delete(seen, member, axis=1)).sum(axis=1) + 1e-30
-        precision = self.flux_precision[:, member]
-        lines = self.flux[:, member] ** 2 * precision > 36
+        own, others = seen[:, slot], abs(np.delete(seen, slot, axis=1)).sum(axis=1) + 1e-30
+        precision = self.flux_precision[:, slot]
+        lines = self.flux[:, slot] ** 2 * precision > _DETECTED**2
         overall = ratio(abs(own @ precision), others @ precision)
         return float(max(overall, (abs(own) / others)[lines].max(initial=0) / 2))
 
-    def source_jacobian(self, member: int) -> Floats:
-        """Derivatives (bin, row, parameter) of one member's profile."""
-        slopes = self.slopes[member]
-        mix = self.model.mix[self.strip.members[member], : slopes.by_geometry.shape[2], :-MODES]
-        return np.concatenate([slopes.by_geometry @ mix, slopes.by_mode], axis=2)
+    def derivatives(self, slot: int, flux: Floats | float = 1.0) -> Floats:
+        """`flux` (bin,) times ∂P_k/∂θ (bin, row, parameter), for one member."""
+        layout = self.model.layout
+        slopes = self.slopes[slot].by_argument.take(layout.arguments, axis=2)
+        slopes *= np.reshape(flux, (-1, 1, 1)) * layout.shares[self.members[slot]]
+        return slopes
 
-    def absorbed(self, pixels: Floats) -> Floats:
-        """The amplitudes (bin, term, k) that the fit would give to patterns (bin, row, k)."""
-        return self.fit.covariance @ (self.design * self.strip.weight[:, None]) @ pixels
+    def absorbed(self, patterns: Floats) -> Floats:
+        """The amplitudes (bin, term, k) that the fit would give to `patterns` (bin, row, k)."""
+        return self.linear.covariance @ (self.design * self.binned.weight[:, None]) @ patterns
 
-    def unabsorbed(self, pixels: Floats) -> Floats:
-        """What the fit leaves of those patterns, in units of the noise."""
-        left = pixels - self.design.transpose(0, 2, 1) @ self.absorbed(pixels)
-        left *= np.sqrt(self.strip.weight)[..., None]
+    def unabsorbed(self, patterns: Floats) -> Floats:
+        """√w (1 − H) `patterns`: what the fit leaves of them, in units of the noise."""
+        left = patterns - self.design.transpose(0, 2, 1) @ self.absorbed(patterns)
+        left *= np.sqrt(self.binned.weight)[..., None]
         return left
 
     def _lit(self) -> Bools:
-        """Not the bins where a source that is clear elsewhere is dark.
+        """Not the bins (bin, member) where a source that is clear elsewhere is dark.
 
         Its flux there is noise, which would pass for knowledge of where it lies.
         """
@@ -143,40 +137,62 @@ class BinnedFit:
 
     @cached_property
     def jacobian(self) -> Floats:
+        """J (bin, row, parameter), by each parameter's value in that bin."""
         flux = self.flux * self._lit()
-        total = self.source_jacobian(0) * flux[:, 0, None, None]
-        for member in range(1, len(self.slopes)):
-            total += self.source_jacobian(member) * flux[:, member, None, None]
+        total = self.derivatives(0, flux[:, 0])
+        for slot in range(1, len(self.members)):
+            total += self.derivatives(slot, flux[:, slot])
         return self.unabsorbed(total)
 
     @cached_property
     def normal_equations(self) -> tuple[Floats, Floats]:
-        """Curvature (bin, parameter, parameter) and downhill slope (bin, parameter)."""
+        """The curvature JᵀJ (bin, parameter, parameter), and slope Jᵀ√w r (bin, parameter)."""
         transposed = self.jacobian.transpose(0, 2, 1)
-        scaled = self.residual * np.sqrt(self.strip.weight)
+        scaled = self.residual * np.sqrt(self.binned.weight)
         return transposed @ self.jacobian, (transposed @ scaled[..., None])[..., 0]
 
 
-def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> tuple[float, Floats]:
-    """The least share of the light that, added to the errors, explains the residuals (bin, row).
+def fit_bins(model: Model, binned: BinnedStrip, offsets: Floats | float = 0.0) -> BinnedFit:
+    """Solve the fluxes and sky of each bin. `offsets` are as for `Profiles`."""
+    bins = binned.bins
+    profiles = Profiles(model, bins.basis, offsets)
+    slopes = [profiles.slopes(i, bins.edges) for i in binned.members]
+    design = design_matrix([each.value for each in slopes], binned.sky_terms, len(bins.rows))
+    return BinnedFit(profiles, binned, slopes, design)
 
-    A few bins may need more than the rest, as in a line that is extended or tilted, so it returns
-    the share that the bulk certainly needs, and the likeliest for each bin.
+
+def coefficient_equations(fits: Sequence[BinnedFit], free: Bools) -> tuple[Floats, Floats]:
+    """The curvature (free, free) and slope (free,) of χ²/2 in the polynomials' coefficients.
+
+    With b the basis, they are Σ_bins (JᵀJ)_pq b_m b_n and Σ_bins (Jᵀ√w r)_p b_m. The slope points
+    downhill, and `free` is (parameter, term).
     """
-    signal = light**2 * precision
-    bright = signal > max(25, 1e-3 * quantile(signal, 0.99))
-    counts = bright.sum(axis=1)
-    if counts.sum() < 10:
-        return 0.0, np.zeros(len(signal))
-    chi2 = (residual**2 * precision)[bright] / (1 + _TRIAL_ERRORS[:, None] ** 2 * signal[bright])
-    running = np.pad(np.minimum(chi2, _OUTLIER**2).cumsum(axis=1), ((0, 0), (1, 0)))
-    sums = np.diff(running[:, np.r_[0, counts.cumsum()]], axis=1)
-    fits = sums <= counts + _OUTLIER * np.sqrt(2 * counts)
-    kept = fits @ counts
-    excess = ((sums * fits).sum(axis=1) - kept) / np.sqrt(2 * np.maximum(kept, 1))
-    excess[kept < _BULK * counts.sum()], excess[-1] = np.inf, 0
-    bulk, certain = int(np.argmax(excess <= 1)), int(np.argmax(excess <= _OUTLIER))
-    explained = sums <= counts
-    explained[-1] = True
-    each = np.where(fits[bulk], bulk, np.maximum(explained.argmax(axis=0), bulk))
-    return float(_TRIAL_ERRORS[certain]), _TRIAL_ERRORS[each]
+    basis = np.vstack([fit.bins.basis for fit in fits])
+    local = np.vstack([fit.normal_equations[0] for fit in fits])
+    slope = np.vstack([fit.normal_equations[1] for fit in fits]).T @ basis
+    pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+    curvature = (pairs.T @ local.reshape(len(basis), -1)).reshape(TERMS, TERMS, *local.shape[1:])
+    parameter, term = np.nonzero(free)
+    return curvature[term[:, None], term, parameter[:, None], parameter], slope[free]
+
+
+def undetected_sources(fits: Sequence[BinnedFit]) -> list[int]:
+    """The sources too faint for their own parameters to be fitted. Never the reference."""
+    return [
+        member
+        for fit in fits
+        for member, sigmas in zip(fit.members, fit.significance(), strict=True)
+        if sigmas < _DETECTED and member != fit.model.scene.reference
+    ]
+
+
+def spectra_in_bins(fits: Sequence[BinnedFit]) -> Spectra:
+    """Each source's flux in its bins, with 0 where it rests on next to no pixels."""
+    spectra = {}
+    for fit in fits:
+        coverage = np.einsum("bsr,br->bs", fit.shares, fit.binned.weight > 0)
+        for member, flux in zip(
+            fit.members, (fit.flux * (coverage > _LEAST_COVERAGE)).T, strict=True
+        ):
+            spectra[fit.model.sources[member]] = fit.bins.columns, flux
+    return spectra

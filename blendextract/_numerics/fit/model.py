@@ -1,206 +1,52 @@
-"""The non-linear parameters of a frame, and the source profiles that follow from them.
-
-Each parameter is a polynomial along the dispersion axis. A source's centre, log width and shape
-are sums of parameters: the reference group's, what other templates add at its place on the slit,
-its own group's and its own.
-"""
+"""The values of a frame's non-linear parameters, with their priors. A change makes a new model."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Bools, Floats
-from ..base.inputs import Role, Settings, Source
-from ..base.polynomials import TERMS
-from ..profile.extended import sersic_blur, sersic_blur_slopes
-from ..profile.tables import MODES, ProfileSlopes, ProfileTables, profile_tables
-from . import priors
-from .priors import Prior
+from ..base.arrays import Bools, Floats, with_values
+from ..base.inputs import Settings, Source
+from ..profile.arguments import AMPLITUDES, CENTRE
+from ..profile.tables import ProfileTables, profile_tables
+from .blocks import Block, Width
+from .layout import Key, Layout
+from .priors import LearntPrior, Priors
+from .scene import Scene
 
-CENTRE, WIDTH, SHAPE, SIZE, INDEX = range(5)
-_GEOMETRY = 5
-_OWN_PARAMETERS = {"position": CENTRE, "own width": WIDTH, "size": SIZE, "index": INDEX}
-_SAME_BLEND = 4.0  # FWHM between neighbouring members, at most
-_FWHM_RANGE = np.log([0.3, 300.0])
-_WIDTH_RATIO_RANGE = np.log([0.4, 2.5])
-_SIZE_RANGE = np.log([0.05, 300.0])
-_INDEX_RANGE = np.log([0.25, 8.0])
-
-Key = tuple[str, int]
+LOG_FWHM_RANGE = np.log([0.3, 300.0])
+_LEAST_LEARNT = 1e-9  # a σ of 0 would mean a coefficient that is held
 
 
-@dataclass
-class Parameter:
-    key: Key
-    prior: Prior
-    start: float = 0.0
-
-
-@dataclass(frozen=True)
-class Lesson:
-    """A prior for each of a parameter's terms. The evidence may not widen a `firm` one."""
-
-    mean: Floats
-    sigma: Floats
-    firm: bool = False
-
-
+@dataclass(frozen=True, eq=False)
 class Model:
-    """Coefficients (parameter, term) with their priors. The correction's modes come last."""
+    layout: Layout
+    coefficients: Floats  # (parameter, term)
+    priors: Priors
+    widest_core: float = np.inf  # pixels; see `penalty`
 
-    def __init__(
-        self, sources: Sequence[Source], reference: int, fwhm: float, settings: Settings
-    ) -> None:
-        self.sources = tuple(sources)
-        self.reference = reference
-        self.settings = settings
-        self.first_fwhm = fwhm
-        self.groups = _group(self.sources, reference, _SAME_BLEND * fwhm)
-        parameters = self._parameters()
-        self.keys = [p.key for p in parameters]
-        self.index = {key: i for i, key in enumerate(self.keys)}
-        self.mix = self._mix()
+    def __post_init__(self) -> None:
+        self.coefficients.flags.writeable = False
 
-        self.mean = np.zeros((len(parameters), TERMS))
-        self.mean[:, 0] = [p.start for p in parameters]
-        self.coefficients = self.mean.copy()
-        self.least = np.array([p.prior.widths() for p in parameters])
-        self.most = np.maximum(self.least, np.array([[p.prior.most] for p in parameters]))
-        self.sigma = self.least.copy()
-        self.sigma[-MODES:] *= priors.CORRECTION_HEADROOM
-        self.widest_core = np.inf
-        self.taught = False  # whether the priors come from other stars or frames
-        family = np.arange(len(parameters))
-        family[-MODES:] = family[-MODES] + priors.mode_families()
-        self.family = family[:, None] * TERMS + np.arange(TERMS)
+    @classmethod
+    def at_means(cls, layout: Layout) -> "Model":
+        """A model with every coefficient at its prior's mean."""
+        priors = layout.first_priors()
+        return cls(layout, priors.mean, priors)
 
-    def _parameters(self) -> list[Parameter]:
-        settings = self.settings
-        shaped = settings.profile != "gaussian"
-        order = settings.profile_order
-        found = [
-            Parameter(("path", 0), priors.PATH.up_to(settings.trace_order)),
-            Parameter(("width", 0), priors.WIDTH.up_to(order), np.log(self.first_fwhm)),
-            Parameter(
-                ("shape", 0),
-                priors.SHAPE.up_to(order) if shaped else priors.HELD,
-                priors.TYPICAL_SHAPE,
-            ),
-        ]
-        terms = None if order is None else order + 1
-        for group in range(1, max(self.groups) + 1):
-            found.append(Parameter(("path", group), priors.DRIFT.up_to(settings.drift_order)))
-            for name, prior in ("width", priors.WIDTH_RATIO), ("shape", priors.SHAPE_DIFFERENCE):
-                free = settings.fit_width and (shaped or name == "width")
-                limited = Prior(prior.least[:terms], prior.most)
-                found.append(Parameter((name, group), limited if free else priors.HELD))
-        for i, source in enumerate(self.sources):
-            neighbour = source.role is Role.NEIGHBOUR
-            origin = 0.0 if source.tied_to is None else self.sources[source.tied_to].row
-            prior = priors.NEIGHBOUR_POSITION if neighbour else priors.POSITION
-            found.append(
-                Parameter(
-                    ("position", i), priors.HELD if source.fixed else prior, source.row - origin
-                )
-            )
-            if neighbour:
-                found.append(Parameter(("own width", i), priors.NEIGHBOUR_WIDTH))
-            if source.extent:
-                for name, given, prior, typical in (
-                    ("size", source.extent.size, priors.SIZE, self.first_fwhm / 2),
-                    ("index", source.extent.index, priors.SERSIC_INDEX, 1.0),
-                ):
-                    start = np.log(given or typical)
-                    found.append(Parameter((name, i), priors.HELD if given else prior, start))
-        return found + [
-            Parameter(
-                ("mode", k),
-                priors.mode_prior(k, settings.correction, order, settings.profile == "measured"),
-            )
-            for k in range(MODES)
-        ]
+    @property
+    def scene(self) -> Scene:
+        return self.layout.scene
 
-    def _mix(self) -> Floats:
-        """How much of each parameter is in each geometric quantity: (source, 5, parameter)."""
-        mix = np.zeros((len(self.sources), _GEOMETRY, len(self.keys)))
-        for i, source in enumerate(self.sources):
-            for quantity, name in (CENTRE, "path"), (WIDTH, "width"), (SHAPE, "shape"):
-                for group, share in self._group_shares(self.groups[i]).items():
-                    mix[i, quantity, self.index[name, group]] = share
-            for name, quantity in _OWN_PARAMETERS.items():
-                if (name, i) in self.index:
-                    mix[i, quantity, self.index[name, i]] = 1
-            leader = source.tied_to
-            while leader is not None:
-                mix[i, CENTRE, self.index["position", leader]] = 1
-                leader = self.sources[leader].tied_to
-        return mix
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return self.scene.sources
 
-    def _group_shares(self, group: int) -> dict[int, float]:
-        """A blend starts from the templates' geometry, interpolated to its place on the slit."""
-        templates = sorted(
-            (s.row, g)
-            for s, g in zip(self.sources, self.groups, strict=True)
-            if s.role is Role.TEMPLATE
-        )
-        shares = {}
-        if templates:
-            row = self.sources[self.groups.index(group)].row
-            rows, groups = zip(*templates, strict=True)
-            for other, unit in zip(groups, np.eye(len(rows)), strict=True):
-                shares[other] = float(np.interp(row, rows, unit))
-        return shares | {0: 1.0, group: 1.0}
-
-    def with_sources(self, extra: Sequence[Source], without: Sequence[int] = ()) -> "Model":
-        """A model with more sources or fewer neighbours, that keeps what this one has learnt."""
-        kept = [i for i in range(len(self.sources)) if i not in without]
-        sources = [*(self.sources[i] for i in kept), *extra]
-        changed = Model(sources, self.reference, self.first_fwhm, self.settings)
-        for row, (name, number) in enumerate(self.keys):
-            if name in _OWN_PARAMETERS:
-                if number in without:
-                    continue
-                number = kept.index(number)
-            for array in "coefficients", "mean", "sigma", "least", "most":
-                getattr(changed, array)[changed.index[name, number]] = getattr(self, array)[row]
-        changed.taught, changed.widest_core = self.taught, self.widest_core
-        return changed
-
-    def learn(self, lessons: Mapping[Key, Lesson]) -> None:
-        """Start from, and lean on, what other stars or frames have shown."""
-        self.taught = True
-        for key, lesson in lessons.items():
-            if key in self.index:
-                row = self.index[key]
-                free = self.free[row]
-                self.coefficients[row, free] = self.mean[row, free] = lesson.mean[free]
-                self.sigma[row] = self.least[row] = np.maximum(lesson.sigma, 1e-9) * free
-                self.most[row] = np.maximum(self.least[row], 0 if lesson.firm else self.most[row])
-
-    def keep_in_bounds(self) -> None:
-        """A source that grew without limit would fit the sky instead."""
-        own = self.select("own width", "width")
-        own[self.index["width", 0]] = False
-        self.coefficients[own] = np.clip(self.coefficients[own], *_WIDTH_RATIO_RANGE)
-        unlike = self.select("shape")
-        unlike[self.index["shape", 0]] = False
-        self.coefficients[unlike] = np.clip(self.coefficients[unlike], -0.3, 0.3)
-
-    def with_measured_profile(self) -> "Model":
-        """The same sources and geometry, with a correction that can take any shape."""
-        settings = replace(self.settings, profile="measured")
-        changed = Model(self.sources, self.reference, self.first_fwhm, settings)
-        for array in "coefficients", "mean", "sigma":
-            getattr(changed, array)[:-MODES] = getattr(self, array)[:-MODES]
-        width, shape = self.index["width", 0], self.index["shape", 0]
-        middle = self.coefficients[:, 0]
-        whole = self.tables.full_width(middle[[shape]], middle[None, -MODES:])[0]
-        changed.coefficients[width, 0] += np.log(whole)
-        changed.coefficients[shape] = changed.mean[shape]
-        changed.sigma[-MODES:, 0] = changed.most[-MODES:, 0] * changed.free[-MODES:, 0] / 3
-        return changed
+    @property
+    def settings(self) -> Settings:
+        return self.scene.settings
 
     @property
     def tables(self) -> ProfileTables:
@@ -208,117 +54,102 @@ class Model:
 
     @property
     def free(self) -> Bools:
-        return self.least > 0
+        """The coefficients (parameter, term) that may be fitted."""
+        return self.priors.least > 0
+
+    def of(self, block: type[Block], number: int = 0) -> Floats:
+        """One parameter's coefficients (term,). The first is its value at the middle column."""
+        return self.coefficients[self.layout.row(block, number)]
+
+    @cached_property
+    def arguments(self) -> Floats:
+        """The coefficients (source, argument, term) of each source's profile: Σ share θ."""
+        return self.layout.derivatives @ self.coefficients
+
+    @property
+    def positions(self) -> Floats:
+        """Each source's row at the middle column."""
+        return self.arguments[:, CENTRE, 0].copy()
+
+    @cached_property
+    def fwhm(self) -> float:
+        """Of the reference star's core, at the middle column."""
+        return float(np.exp(np.clip(self.of(Width)[0], *LOG_FWHM_RANGE)))
+
+    @property
+    def largest_correction(self) -> float:
+        """The height of the reference star's correction at the middle column, over its peak."""
+        return self.tables.largest_correction(self.arguments[self.scene.reference, AMPLITUDES, 0])
 
     @property
     def cautious_sigma(self) -> Floats:
-        """The priors' widths if the profile may be as irregular as real ones are.
+        """The priors' widths (parameter, term) if the profile may be as irregular as real ones.
 
         A blend cannot show a skew that looks just like its companion, so the evidence would rule
         out, wrongly, what it has no means to see.
         """
-        sigma = self.sigma.copy()
-        if not self.taught:
-            sigma[-MODES:] = np.maximum(
-                sigma[-MODES:], priors.CORRECTION_HEADROOM * self.least[-MODES:]
-            )
-        return sigma
+        priors = self.priors
+        if priors.learnt:
+            return priors.sigma
+        return np.maximum(priors.sigma, self.layout.headroom[:, None] * priors.least)
 
-    @property
-    def changing(self) -> Bools:
-        """What each exposure has anew: pointing, seeing, and atmospheric dispersion."""
-        own = np.zeros(self.free.shape, bool)
-        for key, term in (("position", self.reference), 0), (("width", 0), 0), (("path", 0), 1):
-            own[self.index[key], term] = True
-        return own & self.free
+    def with_coefficients(self, index: Any, values: Floats | float) -> "Model":
+        """The model with ``coefficients[index]`` set to `values`."""
+        return replace(self, coefficients=with_values(self.coefficients, index, values))
 
-    def select(self, *names: str) -> Bools:
-        """The coefficients of the parameters with these names."""
-        return np.array([[name in names] * TERMS for name, _ in self.keys])
+    def with_priors(self, index: Any, **arrays: Floats | float) -> "Model":
+        """The model with ``sigma[index]``, or any other of the `Priors`' arrays, set."""
+        changed: dict[str, Any] = {
+            name: with_values(getattr(self.priors, name), index, values)
+            for name, values in arrays.items()
+        }
+        return replace(self, priors=replace(self.priors, **changed))
 
-    def having(self, *roles: Role) -> list[int]:
-        return [i for i, source in enumerate(self.sources) if source.role in roles]
+    def restarted(self, chosen: Bools) -> "Model":
+        """The model with the `chosen` coefficients back at their means, and σ as it starts."""
+        priors = self.priors
+        sigma = priors.least * (1 if priors.learnt else self.layout.headroom[:, None])
+        at_means = self.with_coefficients(chosen, priors.mean[chosen])
+        return at_means.with_priors(chosen, sigma=sigma[chosen])
 
-    @property
-    def positions(self) -> Floats:
-        return self.mix[:, CENTRE] @ self.coefficients[:, 0]
+    def within_bounds(self) -> "Model":
+        """The model with each coefficient clipped to its block's bounds."""
+        return replace(self, coefficients=np.clip(self.coefficients, *self.layout.bounds))
 
-    @property
-    def fwhm(self) -> float:
-        """Of the reference group, at the middle column."""
-        return float(np.exp(np.clip(self.coefficients[self.index["width", 0], 0], *_FWHM_RANGE)))
+    def with_learnt_priors(self, learnt: Mapping[Key, LearntPrior]) -> "Model":
+        """The model started from, and leaning on, what other stars or frames have shown."""
+        mean, least, most = (
+            self.priors.mean.copy(),
+            self.priors.least.copy(),
+            self.priors.most.copy(),
+        )
+        sigma, coefficients, free = self.priors.sigma.copy(), self.coefficients.copy(), self.free
+        for key, prior in learnt.items():
+            if (row := self.layout.rows.get(key)) is not None:
+                coefficients[row, free[row]] = mean[row, free[row]] = prior.mean[free[row]]
+                sigma[row] = least[row] = np.maximum(prior.sigma, _LEAST_LEARNT) * free[row]
+                most[row] = np.maximum(least[row], 0 if prior.firm else most[row])
+        return replace(
+            self, coefficients=coefficients, priors=Priors(mean, sigma, least, most, True)
+        )
 
-    def values(self, basis: Floats) -> Floats:
-        """Every parameter's value (column, parameter)."""
-        return basis @ self.coefficients.T
-
-    def geometry(self, source: int, values: Floats) -> tuple[Floats, Floats, Floats]:
-        """Centre, FWHM and shape in each column."""
-        centre, log_width, shape = self.mix[source, :SIZE] @ values.T
-        return centre, np.exp(np.clip(log_width, *_FWHM_RANGE)), shape
-
-    def full_width(self, source: int, values: Floats) -> Floats:
-        """The FWHM in each column of a point source's whole profile, correction included."""
-        _, fwhm, shape = self.geometry(source, values)
-        sampled = np.linspace(0, len(values) - 1, 33).round().astype(int)
-        factor = self.tables.full_width(shape[sampled], values[sampled, -MODES:])
-        return fwhm * np.interp(np.arange(len(values)), sampled, factor)
-
-    def extent(self, source: int) -> tuple[float, float]:
-        """Half-light radius and Sérsic index of an extended source."""
-        size, index = self.mix[source, SIZE:] @ self.coefficients[:, 0]
-        return np.exp(np.clip(size, *_SIZE_RANGE)), np.exp(np.clip(index, *_INDEX_RANGE))
-
-    def profile(self, source: int, values: Floats, edges: Floats) -> Floats:
-        """A source's share of light (column, row) in the pixels between `edges`."""
-        centre, fwhm, shape = self.geometry(source, values)
-        u = edges - centre[:, None]
-        u /= fwhm[:, None]
-        shares = self.tables.shares(u, shape, values[:, -MODES:])
-        if self.sources[source].extent:
-            return shares @ sersic_blur(*self.extent(source), len(edges) - 1)
-        return shares
-
-    def shifted_profiles(
-        self, source: int, values: Floats, edges: Floats, shifts: Floats
-    ) -> Floats:
-        """The profiles (column, row, shift) of stars at some distances from a source."""
-        centre, fwhm, shape = self.geometry(source, values)
-        u = (edges - (centre[:, None] + shifts)[..., None]) / fwhm[:, None, None]
-        # Laid end to end, they share one look-up. Their seams are dropped.
-        shares = self.tables.shares(u.reshape(len(u), -1), shape, values[:, -MODES:])
-        return np.pad(shares, ((0, 0), (0, 1))).reshape(u.shape)[..., :-1].transpose(0, 2, 1)
-
-    def slopes(self, source: int, values: Floats, edges: Floats) -> ProfileSlopes:
-        """As `profile`, with derivatives by the source's geometric quantities and the modes."""
-        centre, fwhm, shape = self.geometry(source, values)
-        u = (edges - centre[:, None]) / fwhm[:, None]
-        point = self.tables.slopes(u, fwhm, shape, values[:, -MODES:])
-        if not self.sources[source].extent:
-            return point
-        blur, *by_extent = sersic_blur_slopes(*self.extent(source), len(edges) - 1)
-        by_geometry = np.dstack([blur @ point.by_geometry, *(point.value @ d for d in by_extent)])
-        return ProfileSlopes(point.value @ blur, by_geometry, blur @ point.by_mode)
-
-
-def _group(sources: Sequence[Source], reference: int, link: float) -> list[int]:
-    """Number the groups that share a drift and a width. The reference's group is 0."""
-    leader = list(range(len(sources)))
-    listed = sorted((s.frame, s.row, i) for i, s in enumerate(sources) if s.role is Role.LISTED)
-    for (frame, row, i), (next_frame, next_row, j) in pairwise(listed):
-        if frame == next_frame and next_row - row < link:
-            leader[j] = leader[i]
-    given = [source.group for source in sources]
-    leader = [
-        i if group is None else given.index(group) for i, group in zip(leader, given, strict=True)
-    ]
-    known = [i for i, s in enumerate(sources) if s.role is not Role.NEIGHBOUR]
-    for i, source in enumerate(sources):
-        if source.role is Role.NEIGHBOUR:
-            distances = [
-                (sources[j].frame != source.frame, abs(sources[j].row - source.row), j)
-                for j in known
-            ]
-            leader[i] = leader[min(distances)[-1]]
-    order = list(dict.fromkeys([leader[reference], *leader]))
-    return [order.index(i) for i in leader]
+    def with_sources(self, extra: Sequence[Source], without: Sequence[int] = ()) -> "Model":
+        """A model with more sources or fewer neighbours, that keeps what this one has found."""
+        kept = [i for i in range(len(self.sources)) if i not in without]
+        sources = (*(self.sources[i] for i in kept), *extra)
+        layout = Layout(replace(self.scene, sources=sources), self.layout.blocks)
+        old, new = [], []
+        for row, (block, number) in enumerate(self.layout.keys):
+            if not (block.per_source and number in without):
+                old.append(row)
+                new.append(layout.row(block, kept.index(number) if block.per_source else number))
+        fresh, priors = layout.first_priors(), self.priors
+        carried = Priors(
+            with_values(fresh.mean, new, priors.mean[old]),
+            with_values(fresh.sigma, new, priors.sigma[old]),
+            with_values(fresh.least, new, priors.least[old]),
+            with_values(fresh.most, new, priors.most[old]),
+            priors.learnt,
+        )
+        coefficients = with_values(fresh.mean, new, self.coefficients[old])
+        return Model(layout, coefficients, carried, self.widest_core)

@@ -1,232 +1,188 @@
-"""Gauss-Newton fit of the trace, profile and positions to binned strips."""
+"""Damped Gauss-Newton steps in the polynomials' coefficients θ, on bins. They minimise
+
+    χ²(θ) + Σ ((θ − mean) / σ)² + penalty(θ)
+
+in which χ² has the fluxes and sky at their best for that θ. Between steps, σ follows the evidence
+and the weights follow the misfit.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri
 
-from ..base.arrays import Bools, Floats
-from ..base.polynomials import TERMS, smooth
-from .binned_fit import BinnedFit, BinnedStrip
+from ..base.arrays import Bools, Floats, with_values
+from ..profile.arguments import CENTRE
+from .binned_fit import BinnedFit, coefficient_equations, fit_bins, undetected_sources
+from .binned_strip import BinnedStrip
+from .evidence import posterior_covariance, weigh_evidence
 from .model import Model
 from .penalty import penalty, penalty_equations
 
-DETECTED = 6.0
-_MUCH_BETTER = 0.7
+_MUCH_BETTER = 0.7  # χ² over what it was when the weights were set, for them to be set again
 _LINEAR = 10  # a step this many times shorter than the safe one needs no test
-_LARGEST_STEPS = {"width": 0.3, "own width": 0.3, "shape": 0.2, "size": 0.6, "index": 0.6}
-_LARGEST_SHIFT = 0.4  # FWHM
-_BIN_FIT_KEYS = (("path", 0), ("width", 0), ("shape", 0))
+_LAST_STEPS = 4  # in which σ is held, so that the fit can settle
+_TRIALS = 7  # of one step, each damped 20 times more
 
 
-@dataclass
+@dataclass(frozen=True)
+class Stage:
+    """How one run of the optimiser goes."""
+
+    tolerance: float  # it ends with a step that would gain less χ² than this
+    least_error: float | None = 0.0  # of the profile, for the weights; None keeps them as they are
+    iterations: int = 12
+    evidence: bool = True  # whether σ may change
+
+
+@dataclass(frozen=True, eq=False)
 class Optimum:
+    """The best model. A last, short step is taken untested, so `fits` may lag it by that step."""
+
+    model: Model
     fits: list[BinnedFit]
-    free: Bools  # (parameter, term)
-    curvature: Floats  # of the data alone, among the free coefficients
-    covariance: Floats
-    progress: float  # how far the fitted image moved, as a chi-squared
+    free: Bools  # (parameter, term): the coefficients that were fitted
+    curvature: Floats  # (free, free), of the data alone
+    covariance: Floats  # (free, free)
+    progress: float  # how far the fitted image moved, as a χ²
     converged: bool
 
     @property
+    def binned(self) -> list[BinnedStrip]:
+        """The windows' bins, with their latest weights."""
+        return [fit.binned for fit in self.fits]
+
+    @property
     def chi2(self) -> float:
-        return sum(fit.chi2 for fit in self.fits)
+        return _chi2(self.fits)
+
+    @property
+    def offset(self) -> Floats:
+        """θ − mean (parameter, term), where `fits` were made."""
+        return self.fits[0].model.coefficients - self.model.priors.mean
 
     def cost(self) -> float:
-        """Minus twice the log of the evidence: chi-squared, and the price of the freedom used."""
-        fit = self.fits[0]
-        sigma = fit.model.sigma[self.free]
-        offset = (fit.coefficients - fit.model.mean)[self.free] / sigma
+        """−2 log evidence = χ² + Σ ((θ − mean) / σ)² + log det(1 + σ A σ), but for a constant."""
+        sigma = self.model.priors.sigma[self.free]
+        offset = self.offset[self.free] / sigma
         freedom = np.linalg.slogdet(self.curvature * sigma * sigma[:, None] + np.eye(len(sigma)))
         return self.chi2 + float(offset @ offset + freedom[1])
 
 
-def optimise(
-    model: Model,
-    strips: Sequence[BinnedStrip],
-    wanted: Bools,
-    *,
-    least_error: float | None = 0.0,
-    tolerance: float = 0.5,
-    iterations: int = 12,
-    evidence: bool = True,
-) -> Optimum:
-    """Move the `wanted` coefficients of `model` to the best fit, and by `evidence` their priors.
+@dataclass(frozen=True)
+class _Linearised:
+    """Half the objective as a parabola about a model: its best step is covariance × downhill."""
 
-    The weights allow for a profile error of at least `least_error`; None keeps them as they are.
-    """
+    model: Model
+    free: Bools
+    curvature: Floats  # of the data
+    barrier: Floats | float  # the penalty's curvature
+    downhill: Floats
 
-    def reweigh() -> float:
-        for fit in fits if least_error is not None else ():
-            fit.reweigh(least_error or 0.0)
-        return sum(fit.chi2 for fit in fits)
+    def covariance(self, damping: float = 0.0) -> Floats:
+        """With Marquardt's `damping`, a share of the curvature's diagonal."""
+        stiffness = self.model.priors.sigma[self.free] ** -2.0 + damping * np.diag(self.curvature)
+        return posterior_covariance(self.curvature + self.barrier, stiffness)
 
-    fits = [BinnedFit(model, strip) for strip in strips]
-    weighed_at = reweigh()
-    held = _undetected(model, fits) & wanted
-    if (model.coefficients != model.mean)[held].any():
-        model.coefficients[held] = model.mean[held]
-        fits = [BinnedFit(model, strip) for strip in strips]
+    def moved(self, step: Floats) -> Model:
+        return self.model.with_coefficients(self.free, self.model.coefficients[self.free] + step)
+
+
+def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: Stage) -> Optimum:
+    """The best values of the `wanted` coefficients (parameter, term), starting from `model`."""
+    fits = _reweighted([fit_bins(model, each) for each in binned], stage)
+    weighed_at = _chi2(fits)
+    held = _of_undetected_sources(model, fits) & wanted
+    if (model.coefficients != model.priors.mean)[held].any():
+        model = model.with_coefficients(held, model.priors.mean[held])
+        fits = [fit_bins(model, fit.binned) for fit in fits]
     free = model.free & wanted & ~held
 
-    first = model.coefficients[free]
-    converged, damping = False, 0.0
-    for iteration in range(iterations):
-        curvature, slope = coefficient_equations(fits, free)
-        start = model.coefficients[free]
-        offset = start - model.mean[free]
-        if evidence and iteration < iterations - 4:
-            weigh_evidence(model, free, curvature, slope + curvature @ offset)
-        stiffness = model.sigma[free] ** -2.0
-        barrier, push = penalty_equations(model, free)
-        downhill = slope + push - stiffness * offset
-        covariance = invert(curvature + barrier, stiffness)
-        step = covariance @ downhill
-        if step @ downhill < tolerance and _safe_share(model, free, _LINEAR * step, fits) == 1:
-            model.coefficients[free] += step
-            converged = True
+    first, damping, converged = model.coefficients[free], 0.0, True
+    for done in range(stage.iterations):
+        here = _linearise(
+            model, fits, free, stage.evidence and done < stage.iterations - _LAST_STEPS
+        )
+        model, covariance = here.model, here.covariance()
+        step = covariance @ here.downhill
+        if (
+            step @ here.downhill < stage.tolerance
+            and _safe_share(model, free, _LINEAR * step, fits) == 1
+        ):
+            model = here.moved(step)
             break
-
-        before = sum(fit.chi2 for fit in fits) + stiffness @ offset**2 + penalty(model)
-        for _ in range(7):
-            if damping:
-                step = (
-                    invert(curvature + barrier, stiffness + damping * np.diag(curvature)) @ downhill
-                )
-            step *= _safe_share(model, free, step, fits)
-            model.coefficients[free] = start + step
-            model.keep_in_bounds()
-            step = model.coefficients[free] - start
-            trial = [BinnedFit(model, strip) for strip in strips]
-            after = (
-                sum(fit.chi2 for fit in trial) + stiffness @ (offset + step) ** 2 + penalty(model)
-            )
-            if after < before:
-                break
-            damping = max(20 * damping, 1e-5)
-        else:
-            model.coefficients[free] = start
-            converged = True
-            break
-        fits, damping = trial, damping / 30 if damping > 1e-6 else 0.0
-        if before - after < tolerance / 10:
-            converged = True
+        better, gain, damping = _descend(here, fits, step, damping)
+        model, fits = (better[0].model, better) if better else (model, fits)
+        if gain < stage.tolerance / 10:
             break
         # Weights that allowed for a poor start would overrate the wings of a good fit.
-        if sum(fit.chi2 for fit in fits) < _MUCH_BETTER * weighed_at:
-            weighed_at = reweigh()
+        if _chi2(fits) < _MUCH_BETTER * weighed_at:
+            fits = _reweighted(fits, stage)
+            weighed_at = _chi2(fits)
+    else:
+        converged = False
     moved = model.coefficients[free] - first
-    return Optimum(fits, free, curvature, covariance, float(moved @ curvature @ moved), converged)
+    progress = float(moved @ here.curvature @ moved)
+    return Optimum(model, fits, free, here.curvature, covariance, progress, converged)
 
 
-def coefficient_equations(fits: Sequence[BinnedFit], free: Bools) -> tuple[Floats, Floats]:
-    """Normal equations of the polynomials' coefficients, from those of their values in each bin."""
-    basis = np.vstack([fit.strip.bins.basis for fit in fits])
-    local = np.vstack([fit.normal_equations[0] for fit in fits])
-    slope = np.vstack([fit.normal_equations[1] for fit in fits]).T @ basis
-    pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-    curvature = (pairs.T @ local.reshape(len(basis), -1)).reshape(TERMS, TERMS, *local.shape[1:])
-    parameter, term = np.nonzero(free)
-    return curvature[term[:, None], term, parameter[:, None], parameter], slope[free]
+def objective(model: Model, fits: Sequence[BinnedFit], free: Bools) -> float:
+    """What is minimised. `fits` are at the model's coefficients, of which `free` are fitted."""
+    offset = (model.coefficients - model.priors.mean)[free] / model.priors.sigma[free]
+    return _chi2(fits) + float(offset @ offset) + penalty(model)
 
 
-def invert(curvature: Floats, stiffness: Floats) -> Floats:
-    matrix = curvature + np.diag(stiffness)
-    scale = np.diag(matrix) ** -0.5
-    matrix *= scale * scale[:, None]
-    factor, failed = dpotrf(matrix) if matrix.size else (matrix, True)
-    if failed:  # rounding has left it not quite positive
-        return np.linalg.inv(matrix) * scale * scale[:, None]
-    upper = dpotri(factor)[0] * scale * scale[:, None]
-    return upper + np.triu(upper, 1).T
+def _chi2(fits: Sequence[BinnedFit]) -> float:
+    return sum(fit.chi2 for fit in fits)
 
 
-def weigh_evidence(model: Model, free: Bools, curvature: Floats, pull: Floats) -> None:
-    """Set each family's prior width to the most probable one (MacKay 1992)."""
-    family, least = model.family[free], model.least[free]
-    for _ in range(2):
-        sigma = model.sigma[free]
-        covariance = invert(curvature, sigma**-2.0)
-        measured = np.bincount(family, 1 - np.diag(covariance) / sigma**2)[family]
-        size = np.bincount(family, (covariance @ pull / least) ** 2)[family]
-        # One spare unit of size keeps noise alone from opening a family.
-        spare = (
-            np.bincount(family, np.diag(covariance) / least**2)[family]
-            / np.bincount(family)[family]
-        )
-        width = least * np.sqrt(np.maximum(size - spare * measured, 0) / np.maximum(measured, 1e-9))
-        model.sigma[free] = np.clip(width, np.maximum(least, sigma / 10), model.most[free])
+def _reweighted(fits: list[BinnedFit], stage: Stage) -> list[BinnedFit]:
+    error = stage.least_error
+    return fits if error is None else [fit.reweighted(error) for fit in fits]
+
+
+def _linearise(model: Model, fits: Sequence[BinnedFit], free: Bools, evidence: bool) -> _Linearised:
+    """The parabola about a model, whose σ first follow the `evidence` if that is asked for."""
+    curvature, slope = coefficient_equations(fits, free)
+    offset = (model.coefficients - model.priors.mean)[free]
+    if evidence:
+        model = weigh_evidence(model, free, curvature, slope + curvature @ offset)
+    barrier, push = penalty_equations(model, free)
+    downhill = slope + push - offset / model.priors.sigma[free] ** 2
+    return _Linearised(model, free, curvature, barrier, downhill)
+
+
+def _descend(
+    here: _Linearised, fits: Sequence[BinnedFit], step: Floats, damping: float
+) -> tuple[list[BinnedFit] | None, float, float]:
+    """Damp the step until it lowers the objective: the new fits if any, the gain, the damping."""
+    before, trial = objective(here.model, fits, here.free), here.model
+    for _ in range(_TRIALS):
+        if damping:
+            step = here.covariance(damping) @ here.downhill
+        trial = here.moved(step * _safe_share(trial, here.free, step, fits)).within_bounds()
+        tried = [fit_bins(trial, fit.binned) for fit in fits]
+        if (gain := before - objective(trial, tried, here.free)) > 0:
+            return tried, gain, damping / 30 if damping > 1e-6 else 0.0
+        damping = max(20 * damping, 1e-5)
+    return None, 0.0, damping
+
+
+def largest_steps(model: Model) -> Floats:
+    """How far (parameter,) each parameter may move in one step, in its own unit."""
+    layout = model.layout
+    return layout.largest_steps * np.where(layout.arguments == CENTRE, model.fwhm, 1)
 
 
 def _safe_share(model: Model, free: Bools, step: Floats, fits: Sequence[BinnedFit]) -> float:
-    """The share of a step over which the linearised model can be trusted."""
-    change = np.zeros(free.shape)
-    change[free] = step
-    shift = _LARGEST_SHIFT * model.fwhm
-    limits = _LARGEST_STEPS | {"path": 4 * shift, "position": shift}
-    largest = abs(fits[0].strip.bins.basis @ change.T).mean(axis=0)
-    excess = largest / [limits.get(name, np.inf) for name, _ in model.keys]
+    """The share of a `step` (free,) over which the linearised model can be trusted."""
+    change = with_values(np.zeros(free.shape), free, step)
+    excess = abs(fits[0].bins.basis @ change.T).mean(axis=0) / largest_steps(model)
     return 1 / max(float(excess.max()), 1.0)
 
 
-def undetected_sources(fits: Sequence[BinnedFit]) -> list[int]:
-    return [
-        member
-        for fit in fits
-        for member, sigmas in zip(fit.strip.members, fit.significance(), strict=True)
-        if sigmas < DETECTED and member != fit.model.reference
-    ]
-
-
-def _undetected(model: Model, fits: Sequence[BinnedFit]) -> Bools:
+def _of_undetected_sources(model: Model, fits: Sequence[BinnedFit]) -> Bools:
     """Coefficients that only undetected sources depend on. Fitted, they would chase noise."""
     faint = undetected_sources(fits)
-    uses = abs(model.mix).sum(axis=1) > 0
-    held = uses[faint].any(axis=0) & ~np.delete(uses, faint, axis=0).any(axis=0)
-    return np.repeat(held[:, None], TERMS, axis=1)
-
-
-def fit_each_bin(model: Model, strip: BinnedStrip, steps: int) -> tuple[Floats, Floats]:
-    """The reference star's climb, log width and shape in each bin on its own, with errors."""
-    chosen = [model.index[key] for key in _BIN_FIT_KEYS]
-    reach = np.array(
-        [_LARGEST_SHIFT * model.fwhm, _LARGEST_STEPS["width"], _LARGEST_STEPS["shape"]]
-    )
-    start = model.values(strip.bins.basis)
-    values = start.copy()
-    stiffness = (3 * reach) ** -2.0
-    for _ in range(steps):
-        curvature, slope = BinnedFit(model, strip, values).normal_equations
-        covariance = np.linalg.inv(curvature[:, chosen][:, :, chosen] + np.diag(stiffness))
-        downhill = slope[:, chosen] - stiffness * (values - start)[:, chosen]
-        values[:, chosen] += np.clip((covariance @ downhill[..., None])[..., 0], -reach, reach)
-    errors = np.sqrt(np.einsum("bii->bi", covariance))
-    return values[:, chosen], np.where(errors < 2 * reach, errors, np.inf)
-
-
-def start_from_width_scan(model: Model, strip: BinnedStrip) -> None:
-    """Try narrower profiles: the width seen in a blend may be that of several stars together."""
-    row = model.index["width", 0]
-    trials = model.coefficients[row, 0] + np.log([1, 0.8, 0.63, 0.5, 0.4])
-    chi2 = []
-    for width in trials:
-        model.coefficients[row, 0] = width
-        chi2.append(BinnedFit(model, strip).chi2)
-    model.coefficients[row, 0] = trials[np.argmin(chi2)]
-
-
-def start_from_bin_fits(model: Model, strip: BinnedStrip) -> None:
-    """The paper's Section 3.2: fit the template bin by bin, and smooth each parameter."""
-    BinnedFit(model, strip).reweigh(0.05)
-    values, errors = fit_each_bin(model, strip, steps=3)
-    for key, value, error in zip(_BIN_FIT_KEYS, values.T, errors.T, strict=True):
-        row, seen = model.index[key], np.isfinite(error)
-        if seen.sum() < 0.7 * len(seen):
-            continue
-        order = int(np.flatnonzero(model.free[row]).max(initial=0))
-        fitted = smooth(strip.bins.basis[seen], value[seen], error[seen], min(order, 4))
-        model.coefficients[row, model.free[row]] = fitted[model.free[row]]
-        position = model.index["position", model.reference]
-        if key[0] == "path" and model.free[position, 0]:
-            model.coefficients[position, 0] += fitted[0]
+    others = [i for i in range(len(model.sources)) if i not in faint]
+    return model.layout.used_by(faint) & ~model.layout.used_by(others)

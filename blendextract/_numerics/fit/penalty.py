@@ -1,48 +1,53 @@
-"""Penalties that keep the profile physical where the data alone would not.
+"""A penalty that keeps the reference star's profile physical where the data alone would not.
 
 Without an isolated star, a negative lobe and too much light in a source beside it fit as well as
 the truth. On a crowded slit, broad wings fit as well as sky. And the correction can make up for
-almost any core, so the core could wander off.
+almost any core, so the core could wander off. The penalty is Σ (excess / leeway)², in five columns,
+over a width beyond the model's widest core, a shape beyond its range, and wings that are negative
+or far above a Lorentzian's. It is 0 for any ordinary profile.
 """
 
 import numpy as np
 
 from ..base.arrays import Bools, Floats
-from ..base.polynomials import powers
-from ..profile.tables import MODES
+from ..base.polynomials import polynomial_basis
+from ..profile.arguments import AMPLITUDES, LOG_WIDTH, SHAPE
 from .model import Model
 
-_LEEWAY = 1e-3  # of the peak, at each of about a hundred places
-_BEYOND = 0.01  # in log width and in shape
+_WING_LEEWAY = 1e-3  # of the peak, at each of about a hundred places
+_CORE_LEEWAY = 0.01  # in log width and in shape
 _SHAPE_RANGE = (-0.1, 1.05)
-_BASIS = powers(np.arange(5.0), 5)
+_BASIS = polynomial_basis(np.arange(5.0), 5)
 
 
 def penalty(model: Model) -> float:
+    """What the penalty adds to χ²."""
     return float(np.sum(_excess(model) ** 2))
 
 
 def penalty_equations(model: Model, free: Bools) -> tuple[Floats | float, Floats | float]:
-    """The penalty's curvature and downhill slope in the free coefficients."""
+    """Half the penalty's curvature (free, free) and downhill slope (free,)."""
     excess = _excess(model)
     column, limit = np.nonzero(excess)
     if not column.size:
         return 0.0, 0.0
-    by_parameter = np.zeros((excess.shape[1], len(model.keys)))
-    by_parameter[0, model.index["width", 0]] = by_parameter[1, model.index["shape", 0]] = (
-        1 / _BEYOND
+    derivatives = model.layout.derivatives[model.scene.reference]
+    by_parameter = np.vstack(
+        [
+            derivatives[[LOG_WIDTH, SHAPE]] / _CORE_LEEWAY,
+            model.tables.wing_modes @ derivatives[AMPLITUDES] / _WING_LEEWAY,
+        ]
     )
-    by_parameter[2:, -MODES:] = model.tables.wing_modes / _LEEWAY
     slopes = (by_parameter[limit, :, None] * _BASIS[column, None])[:, free]
     return slopes.T @ slopes, -excess[column, limit] @ slopes
 
 
 def _excess(model: Model) -> Floats:
-    """How far (column, limit) the width, shape and each place in the wings are out of bounds."""
-    values = model.values(_BASIS)
-    width, shape = values[:, model.index["width", 0]], values[:, model.index["shape", 0]]
-    too_wide = np.maximum(width - np.log(model.widest_core), 0) * (_BASIS[:, 1] == 0)
-    heights = model.tables.wing_heights(np.maximum(shape, 0), values[:, -MODES:])
-    allowed = np.clip(heights, -2 * _LEEWAY, model.tables.highest_wings + 2 * _LEEWAY)
-    beyond = np.column_stack([too_wide, shape - np.clip(shape, *_SHAPE_RANGE)]) / _BEYOND
-    return np.hstack([beyond, (heights - allowed) / _LEEWAY])
+    """The excess (column, limit), in leeways, of the width, the shape and the wings' heights."""
+    values = _BASIS @ model.arguments[model.scene.reference].T
+    shape, in_the_middle = values[:, SHAPE], _BASIS[:, 1] == 0
+    too_wide = np.maximum(values[:, LOG_WIDTH] - np.log(model.widest_core), 0) * in_the_middle
+    heights = model.tables.wing_heights(np.maximum(shape, 0), values[:, AMPLITUDES])
+    allowed = np.clip(heights, -2 * _WING_LEEWAY, model.tables.highest_wings + 2 * _WING_LEEWAY)
+    beyond = np.column_stack([too_wide, shape - np.clip(shape, *_SHAPE_RANGE)]) / _CORE_LEEWAY
+    return np.hstack([beyond, (heights - allowed) / _WING_LEEWAY])

@@ -3,33 +3,37 @@
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from ..base.arrays import FWHM_PER_SIGMA, Floats, ratio, robust_sigma
+from ..base.arrays import Floats, ratio
 from ..base.inputs import Role
+from ..base.robust import robust_sigma
 from ..fit.binned_fit import BinnedFit
+from ..fit.blocks import NeighbourWidth
+from ..fit.model import Model
+from ..profile.cores import FWHM_PER_SIGMA
 
 _CLEAR = 1.5  # FWHM from every known source, beyond which a bump is a star and not a misfit
 APART = 0.8  # FWHM; a neighbour any closer would take a share of the source itself
-_SIGNIFICANT = 6.0
+_SIGNIFICANT = 6.0  # sigma
 _BUMP_CONTRAST = 0.3  # of the known sources' light at that place
 _TOO_NARROW = np.log(0.7)  # as a hot row is
 _WINGS = 3.5  # FWHM
-_KEPT = 4.0
+_KEPT = 4.0  # sigma, for a neighbour to stay
 
 
-def find_bumps(fit: BinnedFit) -> list[float]:
+def find_bumps(model: Model, fit: BinnedFit) -> list[float]:
     """Rows of star-sized excesses, in the continuum or in a line, clear of the known sources."""
-    model, bins = fit.model, fit.strip.bins
-    member = next(i for i in fit.strip.members if model.sources[i].role is not Role.NEIGHBOUR)
-    centre = model.geometry(member, fit.values)[0]
+    bins = fit.bins
+    member = next(i for i in fit.members if model.sources[i].role is not Role.NEIGHBOUR)
+    centre = fit.profiles.centre(member)
     climb = centre - model.positions[member]
     good = bins.precision > 0
     covered = bins.straighten(good * 1.0, climb) > 0.99
     residual = bins.straighten(fit.residual * good, climb)
     variance = bins.straighten(ratio(1, bins.precision), climb)
-    known = bins.straighten(fit.source_light(*Role), climb)
+    known = bins.straighten(fit.light(*Role), climb)
 
     # Until the correction is fitted, the core may be narrower than the star.
-    fwhm = max(model.fwhm, min(model.first_fwhm, 1.3 * model.fwhm))
+    fwhm = max(model.fwhm, min(model.scene.fwhm, 1.3 * model.fwhm))
     star, kernel = bump_kernels(fwhm)
     covered = correlate1d(covered * 1.0, star / star.sum(), mode="constant") > 0.9
     height = correlate1d(residual, kernel, mode="constant") * covered
@@ -50,7 +54,7 @@ def find_bumps(fit: BinnedFit) -> list[float]:
     is_peak = np.r_[
         False, (strength[1:-1] > strength[:-2]) & (strength[1:-1] >= strength[2:]), False
     ]
-    sources = model.positions[fit.strip.members]
+    sources = model.positions[fit.members]
     taken, found = list(sources), []
     for i in np.argsort(-strength * is_peak)[: np.sum(is_peak & (strength > _SIGNIFICANT))]:
         row = float(bins.rows[i])
@@ -67,29 +71,30 @@ def find_bumps(fit: BinnedFit) -> list[float]:
 
 
 def bump_kernels(fwhm: float) -> tuple[Floats, Floats]:
-    """A star, and the filter that measures its height above any smooth level."""
+    """A star (row,), and the filter (row,) that measures its height above any parabola."""
     y = np.arange(-int(2 * fwhm) - 1, int(2 * fwhm) + 2)
     star = np.exp(-0.5 * (y * FWHM_PER_SIGMA / fwhm) ** 2)
     return star, np.linalg.pinv(np.column_stack([star, y**0, y**2]))[0]
 
 
 def _bump_significance(height: Floats, excess: Floats, known: Floats, variance: Floats) -> Floats:
+    """height / √variance, where a bump stands out from the `known` light; else 0."""
     sigmas = ratio(height, np.sqrt(variance))
     blank = (variance > 0) & (known**2 < 25 * variance)
     sigmas /= max(robust_sigma(sigmas[blank]) if blank.sum() > 20 else 1.0, 1.0)
     return sigmas * ((height > _BUMP_CONTRAST * known) & (excess > height / 3))
 
 
-def unreal_neighbours(fit: BinnedFit) -> list[int]:
+def unreal_neighbours(model: Model, fit: BinnedFit) -> list[int]:
     """Neighbours that a better profile shows to be too faint, close or narrow for stars."""
-    model, members, significance = fit.model, fit.strip.members, fit.significance()
-    known = model.positions[[i for i in model.having(Role.LISTED, Role.TEMPLATE) if i in members]]
+    members, significance = fit.members, fit.significance()
+    known = model.positions[[i for i in model.scene.known if i in members]]
     return [
         source
         for slot, source in enumerate(members)
         if model.sources[source].role is Role.NEIGHBOUR and not model.sources[source].proven
         if significance[slot] < _KEPT
         or fit.contrast(slot) < _BUMP_CONTRAST / 2
-        or model.coefficients[model.index["own width", source], 0] < _TOO_NARROW
+        or model.of(NeighbourWidth, source)[0] < _TOO_NARROW
         or abs(known - model.positions[source]).min() < APART * model.fwhm
     ]

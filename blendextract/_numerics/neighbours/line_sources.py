@@ -3,10 +3,13 @@
 import numpy as np
 from scipy.ndimage import find_objects, label, uniform_filter
 
-from ..base.arrays import Floats, ratio
-from ..columns.solve import solve
+from ..base.arrays import ratio
+from ..base.polynomials import column_basis
+from ..columns.least_squares import solve
+from ..columns.model_error import variance_for_search, variance_for_trial
+from ..fit.extraction import Extraction
 from ..fit.model import Model
-from ..fit.strip import Strip
+from ..fit.profiles import Profiles
 from .bumps import APART
 
 _RUN = 5  # columns
@@ -17,38 +20,42 @@ _MOST_TRIED = 4
 _SHIFTS = np.linspace(-0.8, 0.8, 21)  # FWHM about the spot
 
 
-def find_line_sources(strip: Strip, model: Model, basis: Floats) -> list[float]:
+def find_line_sources(model: Model, extraction: Extraction) -> list[float]:
     """Rows of the spots in the residuals that have a star's profile in several columns running."""
+    residuals, rows = extraction.residuals, extraction.strip.rows
     height = 2 * int(model.fwhm / 2) + 1
-    doubt = strip.variance * max(strip.scatter, 1) ** 2 + (0.03 * strip.light) ** 2
+    sigmas = residuals.good * residuals.values / np.sqrt(variance_for_search(residuals))
     # Capped, a cosmic ray's few pixels count for little.
-    capped = np.clip(strip.good * strip.residual / np.sqrt(doubt), -3, 3).astype(np.float32)
+    capped = np.clip(sigmas, -3, 3).astype(np.float32)
     spots = uniform_filter(capped, (_RUN, height), mode="constant")
     strength = spots.max(axis=1) * np.sqrt(_RUN * height)
     runs = [run for (run,) in find_objects(label(strength > 5)[0])]
-    taken, found = list(model.positions[strip.members]), []
+    taken, found = list(model.positions[extraction.members]), []
     for run in sorted(runs, key=lambda run: -strength[run].sum())[:_MOST_TRIED]:
         column = (run.start + run.stop - 1) // 2
         columns = slice(max(column - _RUN // 2, 0), column + _RUN // 2 + 1)
-        row = _star_in(strip, model, basis, columns, strip.rows[spots[column].argmax()])
+        row = _star_in(model, extraction, columns, rows[spots[column].argmax()])
         if row is not None and min(abs(row - other) for other in taken) > APART * model.fwhm:
             taken.append(row)
             found.append(row)
     return found
 
 
-def _star_in(strip: Strip, model: Model, basis: Floats, columns: slice, near: int) -> float | None:
-    """Fit those columns again with one more star and no pixel rejected."""
-    member, values = strip.members[0], model.values(basis[columns])
-    shifts = near - model.geometry(member, values)[0].mean() + _SHIFTS * model.fwhm
-    trials = model.shifted_profiles(member, values, strip.edges, shifts).transpose(2, 0, 1)
-    residual, known = strip.residual[columns], strip.light[columns]
+def _star_in(model: Model, extraction: Extraction, columns: slice, near: int) -> float | None:
+    """The row of a star that explains those columns when no pixel is rejected, if one does."""
+    strip, residuals, member = extraction.strip, extraction.residuals, extraction.members[0]
+    profiles = Profiles(model, column_basis(len(strip.climb))[columns])
+    shifts = near - profiles.centre(member).mean() + _SHIFTS * model.fwhm
+    trials = profiles.shifted(member, strip.edges, shifts).transpose(2, 0, 1)
+    residual, known = residuals.values[columns], residuals.light[columns]
     excess = np.maximum(residual, 0)
     variance = strip.noise.variance(strip.cutout.data[columns] - residual + excess, columns)
-    weight = strip.good[columns] / (variance + (0.02 * known) ** 2 + (0.1 * excess) ** 2)
-    weight /= max(strip.scatter, 1) ** 2
+    weight = strip.good[columns] / variance_for_trial(variance, known, excess)
+    weight /= residuals.noise_scale**2
     fits = [
-        solve(np.concatenate([trial[:, None], strip.design[columns]], axis=1), residual, weight)
+        solve(
+            np.concatenate([trial[:, None], extraction.design[columns]], axis=1), residual, weight
+        )
         for trial in trials
     ]
     around = abs(strip.rows - near) <= 1.5 * model.fwhm + 1

@@ -5,13 +5,15 @@ from scipy.linalg import toeplitz
 from scipy.special import gammainc, gammaincinv
 
 from ..base.arrays import Floats
+from .arguments import LOG_INDEX, LOG_SIZE
+from .tables import ProfileSlopes
 
 GAUSSIAN_INDEX = 0.5
 _OVERSAMPLING = 8
 
 
 def sersic_blur(size: float, index: float, rows: int) -> Floats:
-    """Matrix that convolves a profile of `rows` pixels with exp(-b |y / size|^(1 / index)).
+    """The matrix (row, row) that convolves a profile with exp(−b |y / size|^(1 / index)).
 
     `size` is the effective radius of the round galaxy that has this cut through its centre.
     """
@@ -24,10 +26,17 @@ def sersic_blur(size: float, index: float, rows: int) -> Floats:
     return toeplitz(np.fft.irfft(transfer)[:rows])
 
 
-def sersic_blur_slopes(size: float, index: float, rows: int) -> tuple[Floats, Floats, Floats]:
-    """The blur and its derivatives by log size and log index."""
-    step = 1e-5
+def blurred_slopes(point: ProfileSlopes, size: float, index: float) -> ProfileSlopes:
+    """A point source's profile and derivatives, made those of an extended one.
+
+    The blur is linear, so it acts on each derivative. Those by size and index are differences.
+    """
+    step, rows = 1e-5, point.value.shape[1]
     blur = sersic_blur(size, index, rows)
-    by_size = (sersic_blur(size * np.exp(step), index, rows) - blur) / step
-    by_index = (sersic_blur(size, index * np.exp(step), rows) - blur) / step
-    return blur, by_size, by_index
+    by_argument = blur @ point.by_argument
+    for argument, changed in (
+        (LOG_SIZE, sersic_blur(size * np.exp(step), index, rows)),
+        (LOG_INDEX, sersic_blur(size, index * np.exp(step), rows)),
+    ):
+        by_argument[..., argument] = point.value @ ((changed - blur) / step)
+    return ProfileSlopes(point.value @ blur, by_argument)

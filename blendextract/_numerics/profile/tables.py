@@ -1,8 +1,10 @@
-"""The spatial profile of a point source, as tables of its cumulative distribution.
+"""The profile of a point source, integrated over pixels: this is where it is evaluated.
 
-The profile is a weighted sum of tabulated functions of u, the distance from the centre in
-FWHM: a Chebyshev series for the analytic core in its shape parameter, then the modes of the
-numerical correction. A pixel's share of the light is the difference between its two edges.
+    p(u) = core(u; shape) + Σ_m a_m B_m(u),     u = (y − centre) / FWHM
+    P(y) = C(u at y + ½) − C(u at y − ½),       C(u) = ∫ p up to u
+
+The core is a Chebyshev series in its shape, so p is a weighted sum of fixed functions of u. Their
+integrals are tabulated once, and interpolated linearly.
 """
 
 from collections.abc import Callable
@@ -11,60 +13,33 @@ from functools import cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.special import voigt_profile
 
-from ..base.arrays import FWHM_PER_SIGMA, Floats, Ints, ratio
+from ..base.arrays import Floats, Ints, ratio
+from .arguments import AMPLITUDES, ARGUMENTS, CENTRE, EXTENT, LOG_WIDTH, SHAPE
+from .cores import CORES, SPAN
+from .correction import REACH, correction_modes
 
-SPAN = 6.0  # every profile sums to 1 within this many FWHM of its centre
-REACH = 8.0  # the correction ends here
-MODES = 32
-
-_CORE_TERMS = 8
+_CORE_TERMS = 8  # of the Chebyshev series
 _CELLS = 1024
 _KNEE = 2.0  # the grid is even in u / (|u| + knee): fine in the core, and reaching infinity
 _SUBCELLS = 4
 _TABLES_ALONG_DISPERSION = 128
-
-
-def _moffat(u: Floats, shape: float) -> Floats:
-    """Shape is 1 / beta."""
-    return np.exp(-np.log1p(4 * np.expm1(shape * np.log(2)) * u**2) / shape)
-
-
-def _voigt(u: Floats, shape: float) -> Floats:
-    """Shape is the Lorentzian's share of the FWHM."""
-    return voigt_profile(u, _voigt_gaussian_fwhm(shape) / FWHM_PER_SIGMA, shape / 2)
-
-
-def _voigt_gaussian_fwhm(shape: float) -> float:
-    # Olivero & Longbothum's (1977) width formula, solved for a total FWHM of 1.
-    return float(np.sqrt(max((1 - 0.5346 * shape) ** 2 - 0.2166 * shape**2, 0)))
-
-
-def _gaussian(u: Floats, shape: float) -> Floats:
-    return np.exp(-0.5 * (FWHM_PER_SIGMA * u) ** 2)
-
-
-# Each has a FWHM of 1. Shape runs from 0, a Gaussian, to 1, a Lorentzian.
-CORES: dict[str, Callable[[Floats, float], Floats]] = {
-    "moffat": _moffat,
-    "voigt": _voigt,
-    "gaussian": _gaussian,
-    "measured": _moffat,
-}
+_GAUSSIAN_PEAK = 0.94  # at unit FWHM and unit sum
 
 
 @dataclass(frozen=True)
 class ProfileSlopes:
-    """Pixel shares (bin, row) and their derivatives by centre, log width, shape and mode."""
+    """A profile with its derivatives."""
 
-    value: Floats
-    by_geometry: Floats  # (bin, row, 3)
-    by_mode: Floats  # (bin, row, mode)
+    value: Floats  # (bin, row): the share of the light in each pixel
+    by_argument: Floats  # (bin, row, argument), in the order of `arguments`
 
 
 class ProfileTables:
-    """Cumulative tables for one family of cores and the correction that goes with it."""
+    """Cumulative tables for one family of cores and the correction that goes with it.
+
+    The methods take a `shape` (column,) and the modes' `amplitudes` (column, mode).
+    """
 
     def __init__(self, core: str) -> None:
         fine = np.linspace(-1, 1, _CELLS * _SUBCELLS + 1)
@@ -72,7 +47,7 @@ class ProfileTables:
         u = _KNEE * z / (1 - abs(z))
         du = _KNEE / (1 - abs(z)) ** 2 * (fine[1] - fine[0])
         densities = np.hstack(
-            [_core_series(CORES[core], u, du), _correction_modes(u, du, core == "measured")]
+            [_core_series(CORES[core], u, du), correction_modes(u, du, core == "measured")]
         )
         light = (densities * du[:, None]).reshape(_CELLS, _SUBCELLS, -1).sum(axis=1)
         # A last, empty cell catches u = infinity.
@@ -95,16 +70,17 @@ class ProfileTables:
         slopes = terms[:, :-1] @ self._derivative
         return terms + (shape - inside)[:, None] * slopes, slopes
 
-    def largest_correction(self, modes: Floats) -> float:
-        """The correction's greatest height, over that of a Gaussian core."""
-        return float(abs(self._heights[:, _CORE_TERMS:] @ modes).max() / 0.94)
+    def largest_correction(self, amplitudes: Floats) -> float:
+        """max |Σ a_m B_m(u)| for `amplitudes` (mode,), over the peak of a Gaussian core."""
+        return float(abs(self._heights[:, _CORE_TERMS:] @ amplitudes).max() / _GAUSSIAN_PEAK)
 
-    def wing_heights(self, shape: Floats, modes: Floats) -> Floats:
-        return np.hstack([self._core_weights(shape)[0], modes]) @ self._wings.T
+    def wing_heights(self, shape: Floats, amplitudes: Floats) -> Floats:
+        """p(u) (column, place) at the places in the wings that `highest_wings` refers to."""
+        return np.hstack([self._core_weights(shape)[0], amplitudes]) @ self._wings.T
 
-    def full_width(self, shape: Floats, modes: Floats) -> Floats:
-        """The FWHM of core and correction together, over that of the core."""
-        heights = np.hstack([self._core_weights(shape)[0], modes]) @ self._heights.T
+    def full_width(self, shape: Floats, amplitudes: Floats) -> Floats:
+        """The FWHM (column,) of core and correction together, over that of the core."""
+        heights = np.hstack([self._core_weights(shape)[0], amplitudes]) @ self._heights.T
         excess = heights - heights.max(axis=1, keepdims=True) / 2
         each, edges = np.arange(len(heights)), []
         for side, u in (excess, self._middles), (excess[:, ::-1], self._middles[::-1]):
@@ -113,13 +89,13 @@ class ProfileTables:
             edges.append(u[inner] + fall * (u[inner - 1] - u[inner]))
         return edges[1] - edges[0]
 
-    def shares(self, u: Floats, shape: Floats, modes: Floats) -> Floats:
-        """Share of the light in each pixel, from the pixels' edges `u` (column, row + 1)."""
+    def shares(self, u: Floats, shape: Floats, amplitudes: Floats) -> Floats:
+        """P (column, row), from `u` (column, row + 1) at the pixels' edges."""
         # Shape and correction change slowly, so neighbouring columns share a table.
         count = len(u)
         stride = -(-count // _TABLES_ALONG_DISPERSION)
         sampled = np.minimum(np.arange(0, count, stride) + stride // 2, count - 1)
-        weights = np.hstack([self._core_weights(shape[sampled])[0], modes[sampled]])
+        weights = np.hstack([self._core_weights(shape[sampled])[0], amplitudes[sampled]])
         cell, fraction = _locate(u)
         cell += (np.arange(count) // stride * (_CELLS + 2))[:, None]
         cumulative = (weights @ self._by_term).ravel()
@@ -128,29 +104,33 @@ class ProfileTables:
         fraction += below
         return np.diff(fraction, axis=1)
 
-    def slopes(self, u: Floats, fwhm: Floats, shape: Floats, modes: Floats) -> ProfileSlopes:
-        """As `shares`, with analytic derivatives. Meant for a few bins, not for every column."""
+    def slopes(self, u: Floats, fwhm: Floats, shape: Floats, amplitudes: Floats) -> ProfileSlopes:
+        """As `shares`, with derivatives. Meant for a few bins, not for every column.
+
+        With Δ the difference between a pixel's edges: ∂P/∂centre = −Δp / FWHM,
+        ∂P/∂log FWHM = −Δ(u p), ∂P/∂shape = Δ ∂C/∂shape and ∂P/∂a_m = Δ ∫B_m.
+        """
         core, core_slopes = self._core_weights(shape)
-        weights = np.hstack([core, modes])[:, :, None]
+        weights = np.hstack([core, amplitudes])[:, :, None]
         cell, fraction = _locate(u)
         cumulative = self._step.take(cell, axis=0)
         density = (cumulative @ weights)[..., 0] * (_CELLS / 2 * _KNEE) / (abs(u) + _KNEE) ** 2
         cumulative *= fraction[..., None]
         cumulative += self._cumulative.take(cell, axis=0)
         shares = cumulative[:, 1:] - cumulative[:, :-1]
-        by_geometry = np.stack(
-            [
-                -np.diff(density, axis=1) / fwhm[:, None],
-                -np.diff(density * u, axis=1),
-                (shares[..., :_CORE_TERMS] @ core_slopes[:, :, None])[..., 0],
-            ],
-            axis=-1,
-        )
-        return ProfileSlopes((shares @ weights)[..., 0], by_geometry, shares[..., _CORE_TERMS:])
+
+        by_argument = np.empty((*shares.shape[:2], ARGUMENTS))
+        by_argument[..., CENTRE] = -np.diff(density, axis=1) / fwhm[:, None]
+        by_argument[..., LOG_WIDTH] = -np.diff(density * u, axis=1)
+        by_argument[..., SHAPE] = (shares[..., :_CORE_TERMS] @ core_slopes[:, :, None])[..., 0]
+        by_argument[..., EXTENT] = 0
+        by_argument[..., AMPLITUDES] = shares[..., _CORE_TERMS:]
+        return ProfileSlopes((shares @ weights)[..., 0], by_argument)
 
 
 @cache
 def profile_tables(core: str) -> ProfileTables:
+    """The tables for one of `CORES`, built when first needed."""
     return ProfileTables(core)
 
 
@@ -167,29 +147,8 @@ def _locate(u: Floats) -> tuple[Ints, Floats]:
 
 
 def _core_series(core: Callable[[Floats, float], Floats], u: Floats, du: Floats) -> Floats:
+    """Chebyshev coefficients (point, term) in the shape, of a core that sums to 1 within `SPAN`."""
     nodes = chebyshev.chebpts1(_CORE_TERMS)
     densities = np.array([core(u, (node + 1) / 2) for node in nodes])
     densities /= (densities @ (du * (abs(u) < SPAN)))[:, None]
     return chebyshev.chebfit(nodes, densities, _CORE_TERMS - 1).T
-
-
-def _correction_modes(u: Floats, du: Floats, sharp: bool) -> Floats:
-    """Ripples of rising frequency, alternately even and odd, that widen and fade in the wings.
-
-    None of them moves, widens or brightens a typical profile: those are other parameters' jobs.
-    `sharp` ripples crowd about the half-maximum points, where a defocused star has its edges.
-    """
-    inside = np.clip(u, -REACH, REACH)
-    warped = np.arcsinh(inside / 0.6) / np.arcsinh(REACH / 0.6)
-    if sharp:
-        warped = 0.35 * warped + 0.65 * np.tanh(inside / 0.7)
-    ripples = np.sin(np.pi / 2 * (warped[:, None] + 1) * np.arange(1, MODES + 1))
-    modes = ripples * ((1 + (u / 0.8) ** 2) ** (-1.3 if sharp else -0.9))[:, None]
-
-    typical = _moffat(u, 0.3)
-    slope = np.gradient(typical, u)
-    motions = np.column_stack([typical, slope, typical + u * slope])
-    measures = motions / (typical + 0.1)[:, None]
-    measures[:, 0] = abs(u) < SPAN
-    measures *= du[:, None]
-    return modes - motions @ np.linalg.solve(measures.T @ motions, measures.T @ modes)

@@ -1,29 +1,34 @@
-"""Flux errors that come from the fitted profile, positions, drift and width."""
+"""Flux errors that come from the fitted profile, positions, drift and width.
+
+A change δθ of the coefficients moves the fluxes by δF = −(X w Xᵀ)⁻¹ X w Σ_k F_k ∂P_k/∂θ δθ. That
+*response* carries the covariance of θ to the fluxes. Its sign does not matter, and is dropped.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..base.arrays import Floats, ratio
-from ..base.inputs import Role
-from ..fit.binned_fit import BinnedFit
-from ..fit.model import CENTRE, Model
-from ..fit.optimiser import Optimum, invert, undetected_sources
-from ..frame_fit import FrameFit
+from ..base.polynomials import AT_MIDDLE
+from ..fit.binned_fit import BinnedFit, undetected_sources
+from ..fit.evidence import posterior_covariance
+from ..fit.optimiser import Optimum
+from ..fit.solution import FrameFit
+from ..profile.arguments import CENTRE
 
-_MOST_MODES = 24
-
-
-def has_isolated_star(model: Model) -> bool:
-    """Whether some star shows the profile free of any companion."""
-    known = model.having(Role.TEMPLATE, Role.LISTED)
-    groups = [model.groups[i] for i in known]
-    reference = model.reference
-    return groups.count(model.groups[reference]) == 1 and not model.sources[reference].extent
+_MOST_MODES = 24  # and four for each source: enough to hold nearly all the variance
 
 
-def cautious_covariance(model: Model, optimum: Optimum) -> Floats:
-    return invert(optimum.curvature, model.cautious_sigma[optimum.free] ** -2.0)
+def cautious_covariance(optimum: Optimum) -> Floats:
+    """The covariance (free, free) of the coefficients under the model's `cautious_sigma`."""
+    sigma = optimum.model.cautious_sigma[optimum.free]
+    return posterior_covariance(optimum.curvature, sigma**-2.0)
+
+
+def stated_covariance(optimum: Optimum) -> Floats:
+    """The covariance behind the errors: cautious, unless a star shows the profile on its own."""
+    scene = optimum.model.scene
+    return optimum.covariance if scene.is_alone(scene.reference) else cautious_covariance(optimum)
 
 
 def _responses(fit: FrameFit, sources: list[int]) -> Iterator[tuple[int, BinnedFit, Floats]]:
@@ -33,10 +38,10 @@ def _responses(fit: FrameFit, sources: list[int]) -> Iterator[tuple[int, BinnedF
     """
     parameter, term = np.nonzero(fit.optimum.free)
     for binned in fit.optimum.fits:
-        members, basis = binned.strip.members, binned.strip.bins.basis
+        members, basis = binned.members, binned.bins.basis
         if wanted := [source for source in members if source in sources]:
             by_member = np.stack(
-                [binned.absorbed(binned.source_jacobian(k)) for k in range(len(members))], 2
+                [binned.absorbed(binned.derivatives(k)) for k in range(len(members))], 2
             )
             for source in wanted:
                 local = by_member[:, members.index(source)]
@@ -47,10 +52,10 @@ def continuum_errors(fit: FrameFit, covariance: Floats, sources: list[int]) -> d
     """The systematic error of each source's mean flux, as a share of its rms flux."""
     shares = {}
     for source, binned, response in _responses(fit, sources):
-        slot = binned.strip.members.index(source)
+        slot = binned.members.index(source)
         # Bins that hold next to no data would swamp the rest.
         precision = binned.flux_precision[:, slot]
-        columns = np.diff(binned.strip.bins.bounds) * (precision > 1e-4 * precision.max())
+        columns = np.diff(binned.bins.bounds) * (precision > 1e-4 * precision.max())
         slopes = np.einsum("b,bs,bsp->p", columns, binned.flux, response)
         error = np.sqrt(abs(slopes @ covariance @ slopes))
         shares[source] = float(
@@ -71,32 +76,34 @@ def error_modes(fit: FrameFit, covariance: Floats, sources: list[int]) -> Floats
     for source, binned, response in _responses(fit, sources):
         responses[source] = (response.reshape(-1, len(root)) @ root).reshape(response.shape)
         total = np.einsum("bs,bsp->bp", binned.flux, responses[source])
-        total *= np.sqrt(binned.flux_precision[:, binned.strip.members.index(source), None])
+        total *= np.sqrt(binned.flux_precision[:, binned.members.index(source), None])
         gram += ratio(total.T @ total, np.sum(total**2))
     leading = np.linalg.eigh(gram)[1][:, ::-1][:, : _MOST_MODES + 4 * len(sources)]
 
-    modes = np.zeros((leading.shape[1], len(sources), len(fit.basis)))
+    modes = np.zeros((leading.shape[1], len(sources), len(fit.extractions[0].flux)))
     for i, source in enumerate(sources):
         home = fit.home(source)
-        strip = fit.strips[home]
-        widths = np.diff(fit.optimum.fits[home].strip.bins.bounds)
+        extraction = fit.extractions[home]
+        widths = np.diff(fit.optimum.fits[home].bins.bounds)
         response = np.repeat(responses[source] @ leading, widths, axis=0)
-        modes[:, i] = (strip.measured_flux[:, None] @ response)[:, 0].T
+        modes[:, i] = (extraction.measured_flux[:, None] @ response)[:, 0].T
     return modes
 
 
 def centre_errors(fit: FrameFit, covariance: Floats, source: int, basis: Floats) -> Floats:
-    """The error of a source's trace, at the columns of `basis`."""
+    """The error (column,) of a source's trace, at the columns of `basis` (column, term)."""
     parameter, term = np.nonzero(fit.optimum.free)
-    slopes = fit.model.mix[source, CENTRE, parameter] * basis[:, term]
+    slopes = fit.model.layout.derivatives[source, CENTRE, parameter] * basis[:, term]
     used = slopes.any(axis=0)
     slopes = slopes[:, used]
     return np.sqrt(abs((slopes @ covariance[np.ix_(used, used)] * slopes).sum(axis=1)))
 
 
 def position_errors(fit: FrameFit, covariance: Floats) -> Floats:
-    """At the middle column; NaN for a source that was too faint to fit."""
-    sources, middle = fit.model.sources, np.eye(1, fit.basis.shape[1])
-    errors = np.array([centre_errors(fit, covariance, i, middle)[0] for i in range(len(sources))])
+    """The errors (source,) at the middle column; NaN for a source that was too faint to fit."""
+    sources = fit.model.sources
+    errors = np.array(
+        [centre_errors(fit, covariance, i, AT_MIDDLE)[0] for i in range(len(sources))]
+    )
     errors[[i for i in undetected_sources(fit.optimum.fits) if not sources[i].fixed]] = np.nan
     return errors

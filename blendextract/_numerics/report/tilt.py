@@ -3,28 +3,29 @@
 import numpy as np
 
 from ..base.arrays import Bools
-from ..fit.strip import Strip
+from ..fit.extraction import Extraction
 
 _MIXED = 1.0  # flux error, in sigma, that earns a flag
 _SHARP = 5.0  # a step between columns must be this many sigma to count as a line
 
 
-def mixed_by_tilt(strip: Strip, slot: int) -> Bools:
+def mixed_by_tilt(extraction: Extraction, slot: int) -> Bools:
     """Columns where, to first order in the tilt, lines shift a member's flux by over 1 sigma.
 
     A row away from a source's centre sees its spectrum displaced by the tilt. On the slope of a
-    line this skews the profile, and a neighbour takes up the difference.
+    line this adds Σ_k dF_k/dx × displacement × P_k, part of which a neighbour takes up.
     """
-    if strip.tilted is None or len(strip.path) < 3:
-        return np.zeros(len(strip.path), bool)
-    count = len(strip.members)
-    profiles = strip.design[:, :count]
-    flux, sigma = strip.measured_flux, np.sqrt(strip.flux_variance)
+    strip = extraction.strip
+    if strip.tilted is None or len(strip.climb) < 3:
+        return np.zeros(len(strip.climb), bool)
+    profiles = extraction.profiles
+    flux, sigma = extraction.measured_flux, np.sqrt(extraction.flux_variance)
     slope = np.gradient(flux, axis=0)
     slope *= abs(slope) > _SHARP * sigma / np.sqrt(2)
     own_columns = np.einsum("xsr,xr->xs", profiles**2, strip.tilted)
     own_columns /= np.maximum((profiles**2).sum(axis=2), 1e-30)
     displaced = strip.tilted[:, None] - own_columns[..., None]
     skew = np.einsum("xs,xsr,xsr->xr", slope, displaced, profiles)
-    error = strip.fit.covariance[:, slot, None] @ (strip.design @ (strip.weight * skew)[..., None])
+    pull = extraction.design @ (extraction.weight * skew)[..., None]
+    error = extraction.fit.covariance[:, slot, None] @ pull
     return abs(error[:, 0, 0]) > _MIXED * sigma[:, slot]

@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from ..base.arrays import Bools, Floats, ratio, robust_sigma
-from ..columns.solve import sky_basis
+from ..base.arrays import Bools, Floats, ratio
+from ..base.robust import RobustFit, robust_fit
+from ..columns.least_squares import sky_basis
 
-_ODD = 5.0
-_SPILL_DOUBT = 0.3  # far wings are extrapolated, and a mask or an amplifier may cut them off
+_ODD = 5.0  # sigma
+_SPILL_SIGMA = 0.3  # far wings are extrapolated, and a mask or an amplifier may cut them off
 _LEAST_ROWS = 16
 
 
 def review_rows(sky: Floats, spill: Floats | float, weight: Floats) -> tuple[float, Bools]:
-    """The share of the predicted `spill` that is really there, and the rows to leave out.
+    """The share of the predicted `spill` that is really there, and the rows (row,) to leave out.
 
-    `sky` (column, row) still holds the spill. A row that stands off the smooth sky all along,
-    such as a hot row or a step between amplifiers, would bend the sky under the sources.
+    It fits mean sky(y) = share × spill(y) + a parabola, to images (column, row). A row that stands
+    off that all along, such as a hot row or a step between amplifiers, would bend the sky under the
+    sources.
     """
     total = weight.sum(axis=0)
     seen = total > 0.1 * total.max()
@@ -30,14 +32,14 @@ def review_rows(sky: Floats, spill: Floats | float, weight: Floats) -> tuple[flo
     extra = mean(spill) if isinstance(spill, np.ndarray) else np.zeros(seen.sum())
     target, noise = mean(sky) - extra, total[seen] ** -0.5
     design = np.column_stack([extra, sky_basis(len(total), 3).T[seen]])
-    prior = np.diag([_SPILL_DOUBT**-2, 0, 0, 0])
-    trust, scale = np.ones(len(target)), 1.0
-    for _ in range(6):
-        weighted = design.T * trust / (scale * noise) ** 2
+    prior = np.diag([_SPILL_SIGMA**-2, 0, 0, 0])
+
+    def fit(last: RobustFit[float]) -> tuple[float, Floats]:
+        weighted = design.T * last.trust / (last.scatter * noise) ** 2
         fitted = np.linalg.solve(weighted @ design + prior, weighted @ target)
-        deviation = (target - design @ fitted) / noise
-        scale = max(robust_sigma(deviation), 1.0)
-        trust = 1 / (1 + (deviation / (2.5 * scale)) ** 4)
+        return 1 + fitted[0], (target - design @ fitted) / noise
+
+    robust = robust_fit(fit, 1.0, np.ones(len(target), bool), knee=_ODD / 2, rounds=6)
     odd = np.zeros(len(total), bool)
-    odd[seen] = abs(deviation) > _ODD * scale
-    return float(np.clip(1 + fitted[0], 0, 1.5)), odd
+    odd[seen] = abs(robust.deviation) > _ODD * robust.scatter
+    return float(np.clip(robust.solution, 0, 1.5)), odd

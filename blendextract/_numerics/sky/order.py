@@ -4,18 +4,24 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ..base.arrays import Floats, Ints
-from ..columns.solve import sky_basis
+from ..columns.least_squares import sky_basis
 
-LEAST_TERMS = 2
-_SIGNIFICANT = 5.0
+_LEAST_TERMS = 2
+_SIGNIFICANT = 5.0  # sigma
 _HARMLESS = 0.3  # a term below this share of its one-column error costs more noise than it saves
-_RUNS = (1, 5, 25, 125, 625)
+_RUNS = (1, 5, 25, 125, 625)  # columns
+
+
+def first_sky_terms(columns: int, order: int | None) -> Ints:
+    """The terms (column,) of the `order` that was asked for, or else of a straight line."""
+    return np.full(columns, _LEAST_TERMS if order is None else order + 1)
 
 
 def choose_sky_terms(sky: Floats, weight: Floats, most: int) -> Ints:
-    """Go beyond a straight line where a column, or a run of columns, shows curvature.
+    """The terms (column,), up to `most`, that `sky` (column, row) needs with its `weight`.
 
-    Each added term costs signal-to-noise, so only tilted sky lines and the like get them.
+    It goes beyond a straight line where a column, or a run of columns, shows curvature. Each added
+    term costs signal-to-noise, so only tilted sky lines and the like get them.
     """
     count, rows = sky.shape
     basis = sky_basis(rows, most)
@@ -38,4 +44,4 @@ def choose_sky_terms(sky: Floats, weight: Floats, most: int) -> Ints:
         mean = uniform_filter1d(steady, run, axis=0, mode="constant")
         found = abs(mean) > max(_SIGNIFICANT / np.sqrt(run), _HARMLESS)
         needed |= maximum_filter1d(found, max(run, 5), axis=0)
-    return np.maximum((needed * np.arange(1, most + 1)).max(axis=1), min(LEAST_TERMS, most))
+    return np.maximum((needed * np.arange(1, most + 1)).max(axis=1), min(_LEAST_TERMS, most))

@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.arrays import FWHM_PER_SIGMA, Floats, ratio
+from ..base.arrays import Floats, ratio
 from ..base.bins import Bins
 from ..base.polynomials import TERMS, smooth
 from ..base.slit import Slit
+from ..profile.cores import FWHM_PER_SIGMA
 from .peaks import SURE, Peak, find_peak, leeway, sharpen
 
 _FIRST_REACH = 48  # rows either side
-_DETECTED = 6.0
-_FOLLOWED = 4.0
+_DETECTED = 6.0  # sigma, for a star to be there
+_FOLLOWED = 4.0  # sigma, for it to be placed in one step along its trace
+USUAL_FWHM = 4.0  # pixels, where no star shows it
 
 
 class NoStarError(ValueError):
@@ -21,30 +23,33 @@ class NoStarError(ValueError):
 
 
 @dataclass(frozen=True)
-class Sighting:
+class FirstTrace:
+    """A star's place, width and trace, good enough to start a fit from."""
+
     which: int  # the guess that had the clearest star
     row: float
     fwhm: float
-    path: Floats  # coefficients of the trace's climb from the middle column
+    path: Floats  # (term,)
     snr: float = 0.0
 
 
-def scout(
+def trace_star(
     slit: Slit, guesses: Sequence[float], guide: Floats | None = None, lines: bool = True
-) -> Sighting:
-    """Follow the clearest star near any of `guesses`. `guide` is the path to expect.
+) -> FirstTrace:
+    """Follow the clearest star near any of `guesses`. `guide` (term,) is the path to expect.
 
     With `lines`, a source without a continuum will do.
     """
     guide = np.zeros(TERMS) if guide is None else guide
     for keep_lines in (False, True)[: 1 + lines]:
-        looks = [
-            _look(slit, guesses, i, _FIRST_REACH, guide, keep_lines) for i in range(len(guesses))
+        peaks = [
+            _peak_near(slit, guesses, i, _FIRST_REACH, guide, keep_lines)
+            for i in range(len(guesses))
         ]
-        # A look along the whole trace has more signal, but is blurred by its tilt.
-        ranks = [(min(peak.snr, SURE), -peak.share, peak.snr) for _, peak in looks]
+        # A cut of the whole trace has more signal, but is blurred by its tilt.
+        ranks = [(min(peak.snr, SURE), -peak.share, peak.snr) for _, peak in peaks]
         which = ranks.index(max(ranks))
-        bins, peak = looks[which]
+        bins, peak = peaks[which]
         if peak.snr >= _DETECTED and not (keep_lines and peak.fwhm <= 1):  # a hot pixel
             break
     else:
@@ -58,13 +63,13 @@ def scout(
             which = int(np.argmin(abs(np.subtract(guesses, row))))
             if abs(guesses[which] - row) > leeway(peak.fwhm) + 1:
                 raise NoStarError
-            return Sighting(which, row, peak.fwhm, path, peak.snr)
+            return FirstTrace(which, row, peak.fwhm, path, peak.snr)
         reach *= 3
-        bins, wider = _look(slit, guesses, which, reach, guide, keep_lines)
+        bins, wider = _peak_near(slit, guesses, which, reach, guide, keep_lines)
         peak = wider if wider.snr >= _DETECTED else peak
 
 
-def _look(
+def _peak_near(
     slit: Slit,
     guesses: Sequence[float],
     which: int,
@@ -72,15 +77,17 @@ def _look(
     guide: Floats,
     keep_lines: bool,
 ) -> tuple[Bins, Peak]:
+    """The sky-free bins about one guess, and its star in the mean cut of the middle ones.
+
+    More bins are averaged, along the `guide`, until the star is sure.
+    """
     rows, columns = slit.shape
     guess, others = guesses[which], np.delete(np.asarray(guesses, float), which)
     first, stop = max(round(guess) - reach, 0), min(round(guess) + reach + 1, rows)
-    bins = slit.median_bins(first, stop, keep_lines)
-    _fill_gaps(bins)
+    bins = _without_gaps(slit.median_bins(first, stop, keep_lines))
     sky = np.median(bins.data, axis=1)
-    bins.data -= sky[:, None]
-    path = bins.basis @ guide
-    data = bins.straighten(bins.data, path)
+    bins = replace(bins, data=bins.data - sky[:, None])
+    data = bins.straighten(bins.data, bins.basis @ guide)
     weight = np.median(bins.precision, axis=1)
     from_middle = abs(bins.columns / columns - 0.5)
     best = Peak(0.0, guess, 1.0, 1)
@@ -96,17 +103,18 @@ def _look(
     return bins, replace(best, row=best.row + bins.first)
 
 
-def _fill_gaps(bins: Bins) -> None:
+def _without_gaps(bins: Bins) -> Bins:
     """Bridge masked rows so that they do not look like structure."""
-    for index in np.flatnonzero((bins.precision == 0).any(axis=1)):
-        data, precision = bins.data[index], bins.precision[index]
-        if (good := precision > 0).any():
-            data[:] = np.interp(bins.rows, bins.rows[good], data[good])
-            precision[:] = np.interp(bins.rows, bins.rows[good], precision[good])
+    data, precision = bins.data.copy(), bins.precision.copy()
+    for index in np.flatnonzero((precision == 0).any(axis=1)):
+        if (good := precision[index] > 0).any():
+            for image in data, precision:
+                image[index] = np.interp(bins.rows, bins.rows[good], image[index, good])
+    return replace(bins, data=data, precision=precision)
 
 
 def _follow(bins: Bins, peak: Peak, guide: Floats) -> tuple[float, Floats]:
-    """Walk outward from the middle, from peak to peak, and smooth the result."""
+    """Row and path (term,): walk outward from the middle, peak to peak, and smooth the result."""
     sigma = max(peak.fwhm / FWHM_PER_SIGMA, 0.8)
     expected = bins.basis @ guide
     data = bins.straighten(peak.sign * bins.data, expected)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..base.arrays import FWHM_PER_SIGMA, Floats, ratio
+from ..base.arrays import Floats, ratio
+from ..profile.cores import FWHM_PER_SIGMA
 
 SURE = 25.0  # signal-to-noise
 SLIT_FLAWS = 0.015  # share of the sky by which an unflattened slit's light may ripple
@@ -15,6 +16,8 @@ _FARTHEST_HORN = 3.2  # in widths of one horn
 
 @dataclass(frozen=True)
 class Peak:
+    """A star in one cut. It is negative in a difference of two frames if `sign` is −1."""
+
     snr: float
     row: float
     fwhm: float
@@ -28,13 +31,19 @@ def _blur(data: Floats, sigma: float) -> Floats:
 
 
 def sharpen(data: Floats, variance: Floats, sigma: float) -> tuple[Floats, Floats]:
-    """A star-sized filter that ignores smooth sky: its response, and the noise in that."""
+    """A star-sized filter that ignores smooth sky: its response, and the noise in that.
+
+    The filter is G(σ) − G(3σ) along the last axis, and its squares sum to 0.124 / σ.
+    """
     response = _blur(data, sigma) - _blur(data, 3 * sigma)
     return response, np.sqrt(0.124 / sigma * gaussian_filter1d(variance, sigma))
 
 
 def find_peak(profile: Floats, variance: Floats, guess: float, others: Floats, sky: float) -> Peak:
-    """The clearest star near `guess`, in a cut less its `sky`. `others` are stars too."""
+    """The clearest star near `guess` in a cut (row,) less its `sky`, at any of four widths.
+
+    `others` are the rows of stars too. With no star, the signal-to-noise is 0.
+    """
     best = Peak(0.0, guess, 1.0, 1)
     rows = np.arange(len(profile))
     for sigma in 0.8, 1.6, 3.2, 6.4:

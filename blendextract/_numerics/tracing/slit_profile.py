@@ -6,18 +6,19 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
-from ..base.arrays import FWHM_PER_SIGMA, Floats, Ints, ratio
+from ..base.arrays import Floats, Ints, ratio
 from ..base.bins import Bins
 from ..base.slit import Slit
+from ..profile.cores import FWHM_PER_SIGMA
 from .peaks import SLIT_FLAWS
 
-SIGNIFICANT = 7.0
-_BRIGHT = 300.0
+CLEAR_PEAK = 7.0  # sigma
+_BRIGHT = 300.0  # sigma, for a star whose wings reach far
 
 
 @dataclass(frozen=True)
-class MeanCut:
-    """Light above the sky level, smoothed, against the row at the middle column."""
+class SlitProfile:
+    """Smoothed light above the sky, and its noise, against the row (row,) at the middle column."""
 
     rows: Ints
     light: Floats
@@ -27,7 +28,7 @@ class MeanCut:
 
     def stars(self) -> list[float]:
         """Rows of the peaks, and of negative traces of like strength."""
-        light, fwhm, least = self.light, self.fwhm, SIGNIFICANT * self.noise
+        light, fwhm, least = self.light, self.fwhm, CLEAR_PEAK * self.noise
         peaks = find_peaks(light, prominence=least, width=0.5 * fwhm, distance=max(0.8 * fwhm, 1))[
             0
         ]
@@ -52,19 +53,26 @@ class MeanCut:
         return 0.0 if rise < SLIT_FLAWS * self.sky or on_a_step else rise
 
 
-def survey(slit: Slit, first: int, stop: int, path: Floats) -> tuple[Bins, Floats]:
-    """Median bins of some detector rows, and the trace's climb in each."""
-    bins = slit.median_bins(first, stop)
-    return bins, np.interp(bins.columns, np.arange(len(path)), path)
+def slit_profile(
+    slit: Slit, first: int, stop: int, climb: Floats, fwhm: float
+) -> SlitProfile | None:
+    """The mean cut of some detector rows, along a trace with that `climb` (column,)."""
+    return profile_of_bins(slit.median_bins(first, stop), (first, stop), climb, fwhm)
 
 
-def survey_cut(slit: Slit, first: int, stop: int, path: Floats, fwhm: float) -> MeanCut | None:
-    bins, climb = survey(slit, first, stop, path)
-    return mean_cut(bins, (first, stop), climb, fwhm)
+def climb_in_bins(bins: Bins, climb: Floats) -> Floats:
+    """A `climb` (column,) at the middle of each bin."""
+    return np.interp(bins.columns, np.arange(len(climb)), climb)
 
 
-def mean_cut(bins: Bins, lit: tuple[int, int], climb: Floats, fwhm: float) -> MeanCut | None:
-    """Average the straightened bins. None if next to no rows are usable."""
+def profile_of_bins(
+    bins: Bins, lit: tuple[int, int], climb: Floats, fwhm: float
+) -> SlitProfile | None:
+    """Σ w (data − sky) / Σ w over the straightened bins, in the `lit` rows.
+
+    `climb` is (column,). None if next to no rows are usable.
+    """
+    climb = climb_in_bins(bins, climb)
     good = (bins.precision > 0) & (bins.rows >= lit[0]) & (bins.rows < lit[1])
     weight = good * np.median(bins.precision, axis=1, keepdims=True)
     sky = np.median(bins.data, axis=1, keepdims=True)
@@ -78,4 +86,4 @@ def mean_cut(bins: Bins, lit: tuple[int, int], climb: Floats, fwhm: float) -> Me
     sigma = fwhm / FWHM_PER_SIGMA / 2
     light = gaussian_filter1d(np.interp(rows, rows[seen], cut[seen]), sigma)
     noise = np.sqrt(np.interp(rows, rows[seen], spread[seen]) / max(3.5 * sigma, 1))
-    return MeanCut(rows, light, noise, float(np.sum(weight * sky) / weight.sum()), fwhm)
+    return SlitProfile(rows, light, noise, float(np.sum(weight * sky) / weight.sum()), fwhm)

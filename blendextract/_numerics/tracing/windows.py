@@ -5,22 +5,20 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import median_filter
 
-from ..base.arrays import Bools, Floats, Ints, quantile, ratio, robust_sigma
-from ..base.bins import Bins, even_bounds
+from ..base.arrays import Bools, Floats, Ints
 from ..base.inputs import Role, Settings, Source
 from ..base.slit import Slit
-from .slit_profile import SIGNIFICANT, mean_cut, survey
+from .slit_ends import lit_rows
+from .slit_profile import climb_in_bins, profile_of_bins
 
 # In FWHM.
 _HALF_WINDOW = 10.0
 _SHARED_WINDOW = 9.0  # sources closer than this are fitted together
 _MARGIN = 2.5  # a star this far outside a window still lights it
 _GLARE = 4.5  # and a bright one this far
-_SKY_BEHIND = 8.0
 
-_LEAST_HALF_WINDOW = 30.0
+_LEAST_HALF_WINDOW = 30.0  # rows, so that the sky adds little noise
 
 
 @dataclass(frozen=True)
@@ -35,19 +33,20 @@ class Window:
     def holds(self, source: Source) -> bool:
         return source.frame == self.frame and self.low <= source.row < self.high
 
-    def contains(self, rows: Ints, path: Floats) -> Bools:
-        """Which pixels (column, row) are inside."""
-        return (rows >= self.low + path[:, None]) & (rows < self.high + path[:, None])
+    def contains(self, rows: Ints, climb: Floats) -> Bools:
+        """Which pixels (column, row) are inside, for a trace with that `climb` (column,)."""
+        return (rows >= self.low + climb[:, None]) & (rows < self.high + climb[:, None])
 
-    def rows(self, path: Floats) -> tuple[int, int]:
-        first = int(np.ceil(self.low + path.min()))
-        return max(first, self.lit[0]), min(int(np.ceil(self.high + path.max())), self.lit[1])
+    def rows(self, climb: Floats) -> tuple[int, int]:
+        """The first detector row that the window touches, and the one after its last."""
+        first = int(np.ceil(self.low + climb.min()))
+        return max(first, self.lit[0]), min(int(np.ceil(self.high + climb.max())), self.lit[1])
 
 
 def lay_out(
     frames: Sequence[Slit],
     sources: Sequence[Source],
-    path: Floats,
+    climb: Floats,
     fwhm: float,
     settings: Settings,
 ) -> tuple[list[Window], list[Source]]:
@@ -56,15 +55,16 @@ def lay_out(
     for frame, slit in enumerate(frames):
         own = [s for s in sources if s.frame == frame]
         if own:
-            found, stars = _lay_out_frame(slit, own, path, fwhm, settings)
+            found, stars = _lay_out_frame(slit, own, climb, fwhm, settings)
             windows += [replace(w, frame=frame) for w in found]
             neighbours += [Source(row, Role.NEIGHBOUR, frame=frame) for row in stars]
     return windows, neighbours
 
 
 def _lay_out_frame(
-    slit: Slit, sources: Sequence[Source], path: Floats, fwhm: float, settings: Settings
+    slit: Slit, sources: Sequence[Source], climb: Floats, fwhm: float, settings: Settings
 ) -> tuple[list[Window], list[float]]:
+    """A window about each cluster of sources, and the rows of other stars in or beside them."""
     rows = np.sort([s.row for s in sources])
     half = settings.window or max(_HALF_WINDOW * fwhm, _LEAST_HALF_WINDOW)
     # A host galaxy's wings need sky beyond them.
@@ -81,9 +81,9 @@ def _lay_out_frame(
         low, high = max(cluster[0] - half, below), min(cluster[-1] + half, above)
         reach = (_GLARE + _MARGIN) * fwhm
         looked_at = Window(0, low - reach, high + reach, (0, slit.shape[0]))
-        bins, climb = survey(slit, *looked_at.rows(path), path)
-        lit = _lit_rows(bins, cluster, climb, fwhm, slit.shape[0])
-        if settings.find_neighbours and (cut := mean_cut(bins, lit, climb, fwhm)):
+        bins = slit.median_bins(*looked_at.rows(climb))
+        lit = lit_rows(bins, cluster, climb_in_bins(bins, climb), fwhm, slit.shape[0])
+        if settings.find_neighbours and (cut := profile_of_bins(bins, lit, climb, fwhm)):
             for row in cut.stars():
                 margin = (_GLARE if cut.is_bright(row) else _MARGIN) * fwhm
                 inside = max(low - margin, below) <= row < min(high + margin, above)
@@ -111,44 +111,3 @@ def _make_room(
             gap = np.diff(between).argmax()
             highs[i] = lows[i + 1] = between[gap : gap + 2].mean()
     return [replace(w, low=a, high=b) for w, a, b in zip(windows, lows, highs, strict=True)]
-
-
-def _lit_rows(
-    bins: Bins, cluster: Floats, climb: Floats, fwhm: float, height: int
-) -> tuple[int, int]:
-    """The detector rows short of a sharp, lasting drop in the sky: the end of the slit."""
-    starts = even_bounds(len(climb), 6)[:-1]
-    good = bins.precision > 0
-    counts = np.add.reduceat(good, starts)
-    cuts = ratio(np.add.reduceat(bins.data * good, starts), counts)
-    first, stop = 0, height
-    for cut, count, shift in zip(cuts, counts, np.split(climb, starts[1:]), strict=True):
-        if (count > 0).sum() < 8:
-            continue
-        cut = np.interp(bins.rows, bins.rows[count > 0], cut[count > 0])
-        noise = robust_sigma(np.diff(cut)) / np.sqrt(2)
-        level = median_filter(cut, 2 * int(2 * fwhm) + 1, mode="nearest")
-        top = int(cluster[-1] + shift.max() + 2 * fwhm) - bins.first
-        if (end := _drop(level, top, noise, fwhm)) is not None:
-            stop = min(stop, bins.first + end)
-        bottom = len(cut) - 1 - (int(cluster[0] + shift.min() - 2 * fwhm) - bins.first)
-        if (end := _drop(level[::-1], bottom, noise, fwhm)) is not None:
-            first = max(first, bins.first + len(cut) - end)
-    return first, stop
-
-
-def _drop(level: Floats, start: int, noise: float, fwhm: float) -> int | None:
-    """Where, from `start` on, the level begins a fall to well below the sky behind it."""
-    lag = max(int(2 * fwhm), 6)
-    fall = level[:-lag] - level[lag:]
-    if not 3 <= start < len(fall):
-        return None
-    least = max(SIGNIFICANT * noise, 3 * quantile(abs(fall), 0.3))
-    sky = quantile(level[: start + 1], 0.3)
-    later = np.maximum.accumulate(level[::-1])[::-1][lag:]
-    ends = ((fall > least) & (later < sky - np.maximum(least, fall / 2)))[start:]
-    if start < _SKY_BEHIND * fwhm:
-        # With no sky behind to compare, only a level stretch tells the end from a star's wing.
-        ends &= fall[start:] > 4 * np.minimum.accumulate(abs(fall[start:]))
-    found = np.flatnonzero(ends)
-    return start + int(found[0]) if found.size else None

@@ -1,4 +1,8 @@
-"""The weighted least-squares fit of fluxes and sky, in all columns at once."""
+"""The weighted least-squares fit of fluxes and sky, in all columns at once.
+
+In each column, D(y) = Σ_t a_t X_t(y). The terms X_t are the sources' profiles, and then the
+sky's polynomials. This is the paper's Section 4, for any number of sources.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -9,33 +13,28 @@ from numpy.polynomial import legendre
 from ..base.arrays import Floats, Ints
 
 _RIDGE = 1e-11  # keeps a column with too few good pixels solvable, at a huge error
-_SWITCHED_OFF = 1e30
+_SWITCHED_OFF = 1e30  # relative variance of a term that is zero in all of a column
 
 
-@dataclass
+@dataclass(frozen=True)
 class ColumnFit:
-    """Amplitudes (column, term), sources first, with their covariance and the fitted pixels."""
+    """The solution in each column. Sources come before the sky."""
 
-    amplitudes: Floats
-    covariance: Floats
-    fitted: Floats
-
-    def update(self, columns: Ints, part: "ColumnFit") -> None:
-        self.amplitudes[columns] = part.amplitudes
-        self.covariance[columns] = part.covariance
-        self.fitted[columns] = part.fitted
+    amplitudes: Floats  # (column, term)
+    covariance: Floats  # (column, term, term)
+    fitted: Floats  # (column, row)
 
 
 @lru_cache(maxsize=64)
 def sky_basis(rows: int, terms: int) -> Floats:
-    """Polynomials along the slit: (term, row)."""
+    """Legendre polynomials along the slit: (term, row)."""
     basis = legendre.legvander(np.linspace(-1, 1, rows), max(terms - 1, 0)).T[:terms].copy()
     basis.flags.writeable = False
     return basis
 
 
 def design_matrix(profiles: list[Floats], sky_terms: Ints, rows: int) -> Floats:
-    """Stack the profiles and each column's number of sky polynomials: (column, term, row)."""
+    """X (column, term, row): the `profiles` (column, row), then `sky_terms` (column,) for sky."""
     count, most = len(profiles), int(sky_terms.max())
     design = np.empty((len(sky_terms), count + most, rows))
     for i, profile in enumerate(profiles):
@@ -46,7 +45,11 @@ def design_matrix(profiles: list[Floats], sky_terms: Ints, rows: int) -> Floats:
 
 
 def solve(design: Floats, data: Floats, weight: Floats) -> ColumnFit:
-    """Minimise chi-squared in each column. For two sources this is the paper's Appendix A."""
+    """Minimise Σ_y w (D − a X)² in each column: covariance = (X w Xᵀ)⁻¹, a = covariance X w D.
+
+    `design` is (column, term, row), and `data` and `weight` (column, row). For two sources and no
+    sky this is the paper's Appendix A.
+    """
     weighted = design * weight[:, None, :]
     normal = weighted @ design.transpose(0, 2, 1)
     diagonal = np.einsum("xii->xi", normal)
@@ -59,10 +62,10 @@ def solve(design: Floats, data: Floats, weight: Floats) -> ColumnFit:
 
 
 def fitted_variance(design: Floats, covariance: Floats) -> Floats:
-    """Variance of the fitted value of each pixel."""
+    """Xᵀ covariance X (column, row): the variance of each pixel's fitted value."""
     return np.einsum("xir,xir->xr", covariance @ design, design)
 
 
-def light(amplitudes: Floats, design: Floats, terms: slice | list[int]) -> Floats:
-    """The pixels that some of the terms account for."""
-    return (amplitudes[:, None, terms] @ design[:, terms])[:, 0]
+def source_light(fit: ColumnFit, design: Floats, sources: int) -> Floats:
+    """Σ F_k P_k (column, row), over the first `sources` terms."""
+    return (fit.amplitudes[:, None, :sources] @ design[:, :sources])[:, 0]

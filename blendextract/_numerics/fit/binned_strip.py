@@ -1,0 +1,76 @@
+"""A window's columns gathered into the bins that the non-linear fit runs on."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import Floats, Ints, ratio
+from ..base.bins import Bins, choose_bounds, even_bounds
+from ..sky.model import sky_terms
+from .extraction import Extraction
+from .model import Model
+from .profiles import Profiles
+from .spill import Spectra, spill_into
+from .strip import Strip
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedStrip:
+    strip: Strip
+    bins: Bins
+    members: list[int]
+    sky_terms: Ints  # (bin,)
+    weight: Floats  # (bin, row): the bins' precision, less what the model's errors cost
+    spill: Floats | float = 0.0  # (bin, row): from other windows, and already taken off the bins
+    misfit: float = 0.0  # profile error, as a share of the source light, that noise cannot explain
+
+    def for_model(self, model: Model) -> "BinnedStrip":
+        """The same bins and weights, for a model that may have other neighbours."""
+        return replace(self, members=self.strip.members(model))
+
+    def without_spill(self, model: Model, spectra: Spectra) -> "BinnedStrip":
+        """With a new prediction of the other windows' light taken off, in place of the old."""
+        spill = spill_into(self.strip, model, spectra, self.bins.columns)
+        bins = replace(self.bins, data=self.bins.data + (self.spill - spill))
+        return replace(self, bins=bins, spill=spill)
+
+
+def bin_medians(strip: Strip, model: Model) -> BinnedStrip:
+    """Median bins, which serve before any cosmic ray has been found."""
+    bins = strip.slit.median_bins(*strip.span)
+    bins = replace(bins, precision=bins.precision * strip.inside[bins.columns.astype(int)])
+    terms = sky_terms(len(bins.data), strip.settings)
+    return BinnedStrip(strip, bins, strip.members(model), terms, bins.precision)
+
+
+def bin_residuals(extraction: Extraction) -> BinnedStrip:
+    """Bins that hold Σ mean F_k P_k at their middle column, plus their weighted mean residual.
+
+    A plain mean would be smeared by a tilted trace, and dented by rejected pixels.
+    """
+    model, strip, members = extraction.model, extraction.strip, extraction.members
+    precision = ratio(1, extraction.flux_variance)
+    columns = len(precision)
+    if size := strip.settings.bin_size:
+        bounds = even_bounds(columns, round(columns / size))
+    else:
+        wanted = [i in model.scene.known for i in members]
+        climb = abs(np.diff(strip.climb)).sum() / model.fwhm
+        bounds = choose_bounds(extraction.flux, precision, wanted, climb)
+
+    def total(image: Floats) -> Floats:
+        return np.add.reduceat(image, bounds[:-1])
+
+    weight = total(extraction.weight)
+    residual = ratio(total(extraction.weight * extraction.residuals.values), weight)
+    bins = Bins(bounds, strip.span[0], residual, weight)
+    flux = ratio(total(extraction.flux * precision), total(precision))
+    profiles = Profiles(model, bins.basis)
+    light = sum(
+        f[:, None] * profiles.slopes(i, bins.edges).value
+        for i, f in zip(members, flux.T, strict=True)
+    )
+    # The residuals lack whatever any of their columns took for sky.
+    terms = np.maximum.reduceat(extraction.sky.terms, bounds[:-1])
+    spill = np.broadcast_to(extraction.spill, strip.good.shape)[bins.columns.astype(int)]
+    return BinnedStrip(strip, replace(bins, data=residual + light), members, terms, weight, spill)

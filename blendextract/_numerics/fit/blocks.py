@@ -1,0 +1,250 @@
+"""Every kind of non-linear parameter, each with its prior and its derivative.
+
+A parameter θ(x) is a polynomial along the dispersion. It adds to one argument of the profile (its
+centre, log width, shape and so on), with a fixed share for each source k:
+
+    argument_k(x) = Σ share_k θ(x)
+
+So its derivative is ∂P_k/∂θ = share_k ∂P_k/∂argument, and ``profile.tables`` gives the last factor.
+
+A new kind of parameter is a new subclass of `Block`, named in `BLOCKS`. The fit, its evidence, the
+systematic errors and a series' pooling then include it. Only a new way for the profile itself to
+change needs more: a place in ``profile.arguments``, and its use in ``fit.profiles``.
+
+The fluxes and the sky (``sky.model``) are linear, and are solved apart from these.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ..base.arrays import Floats
+from ..base.inputs import Role
+from ..profile.arguments import CENTRE, FIRST_MODE, LOG_INDEX, LOG_SIZE, LOG_WIDTH, SHAPE
+from ..profile.cores import TYPICAL_SHAPE
+from ..profile.correction import MODE_IS_ODD
+from .priors import HELD, Prior
+from .scene import Scene
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One polynomial of a block."""
+
+    number: int  # within its block: that of the group, source or mode that it belongs to
+    argument: int  # of the profile, from ``profile.arguments``
+    shares: Floats  # (source,): ∂argument/∂parameter
+    prior: Prior
+    mean: float = 0.0  # of the constant term; the others' is 0
+    family: int | None = None  # parameters of a block that share the evidence for their σ
+
+
+class Block(ABC):
+    """A kind of parameter. The class itself is its name, as in ``model.of(Width)``."""
+
+    #: How far one step of the fit may go and still be linear. For a centre, in FWHM.
+    largest_step: ClassVar[float] = np.inf
+    #: Hard limits on each coefficient.
+    bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    #: σ starts at this many times its least.
+    headroom: ClassVar[float] = 1.0
+    #: Whether the parameters are numbered by source, and so come and go with the sources.
+    per_source: ClassVar[bool] = False
+
+    @classmethod
+    @abstractmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        """The parameters of this kind that a scene has."""
+
+
+# A source that grew without limit would fit the sky instead.
+_WIDTH_RATIO_BOUNDS = (np.log(0.4), np.log(2.5))
+
+
+class Trace(Block):
+    """The reference star's climb from the middle column, in pixels, which every source follows."""
+
+    prior = Prior((0, 3, 0.5, 0.05, 0.01, 0.004, 0.002, 0.001, 0.001), 500.0)
+    largest_step = 1.6
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        yield Parameter(0, CENTRE, scene.everyone(), cls.prior.of_order(scene.settings.trace_order))
+
+
+class Drift(Block):
+    """How each other group's trace departs from the reference's, in pixels."""
+
+    prior = Prior((0, 0.2, 0.03, 0.005, 0.002), 5.0)
+    largest_step = Trace.largest_step
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for group, shares in scene.group_shares.items():
+            yield Parameter(group, CENTRE, shares, cls.prior.of_order(scene.settings.drift_order))
+
+
+class Position(Block):
+    """Each source's row at the middle column, or its distance from the one that it is tied to."""
+
+    prior = Prior((1.5,), 1.5)
+    neighbour_prior = Prior((1.0, 0.1, 0.02), 1.0)  # it may be far from the group that it joins
+    largest_step = 0.4
+    per_source = True
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for i, source in enumerate(scene.sources):
+            origin = 0.0 if source.tied_to is None else scene.sources[source.tied_to].row
+            prior = cls.neighbour_prior if source.role is Role.NEIGHBOUR else cls.prior
+            prior = HELD if source.fixed else prior
+            yield Parameter(i, CENTRE, scene.moving_with(i), prior, mean=source.row - origin)
+
+
+class Width(Block):
+    """The natural logarithm of the reference star's core FWHM in pixels."""
+
+    prior = Prior((1, 0.08, 0.03, 0.006, 0.002, 0.001, 0.001), 1.0)
+    largest_step = 0.3
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        prior = cls.prior.of_order(scene.settings.profile_order)
+        yield Parameter(0, LOG_WIDTH, scene.everyone(), prior, mean=np.log(scene.fwhm))
+
+
+class WidthRatio(Block):
+    """The logarithm of each other group's width over the reference's."""
+
+    prior = Prior((0.015, 0.004, 0.002), 0.4)
+    largest_step = Width.largest_step
+    bounds = _WIDTH_RATIO_BOUNDS
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        settings = scene.settings
+        prior = cls.prior.up_to(settings.profile_order) if settings.fit_width else HELD
+        for group, shares in scene.group_shares.items():
+            yield Parameter(group, LOG_WIDTH, shares, prior)
+
+
+class NeighbourWidth(Block):
+    """The logarithm of a neighbour's width over its group's, since it may be no single star."""
+
+    prior = Prior((0.05,), 0.3)
+    largest_step = Width.largest_step
+    bounds = _WIDTH_RATIO_BOUNDS
+    per_source = True
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for i in scene.having(Role.NEIGHBOUR):
+            yield Parameter(i, LOG_WIDTH, scene.only(i), cls.prior)
+
+
+class Core(Block):
+    """The shape of the reference star's core, from 0 for a Gaussian to 1 for a Lorentzian."""
+
+    prior = Prior((0.2, 0.02, 0.01, 0.004), 0.2)
+    largest_step = 0.2
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        settings = scene.settings
+        prior = (
+            HELD if settings.profile == "gaussian" else cls.prior.of_order(settings.profile_order)
+        )
+        yield Parameter(0, SHAPE, scene.everyone(), prior, mean=TYPICAL_SHAPE)
+
+
+class CoreDifference(Block):
+    """Each other group's shape less the reference's."""
+
+    prior = Prior((0.003, 0.001), 0.05)
+    largest_step = Core.largest_step
+    bounds = (-0.3, 0.3)
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        settings = scene.settings
+        free = settings.fit_width and settings.profile != "gaussian"
+        prior = cls.prior.up_to(settings.profile_order) if free else HELD
+        for group, shares in scene.group_shares.items():
+            yield Parameter(group, SHAPE, shares, prior)
+
+
+class Size(Block):
+    """The logarithm of an extended source's half-light radius in pixels."""
+
+    prior = Prior((1.0,), 1.0)
+    largest_step = 0.6
+    per_source = True
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for i, source in enumerate(scene.sources):
+            if source.extent:
+                given = source.extent.size
+                mean = np.log(given or scene.fwhm / 2)
+                yield Parameter(i, LOG_SIZE, scene.only(i), HELD if given else cls.prior, mean)
+
+
+class SersicIndex(Block):
+    """The logarithm of an extended source's Sérsic index. It starts as an exponential disc."""
+
+    prior = Prior((0.7,), 0.7)
+    largest_step = 0.6
+    per_source = True
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for i, source in enumerate(scene.sources):
+            if source.extent:
+                given = source.extent.index
+                mean = np.log(given or 1.0)
+                yield Parameter(i, LOG_INDEX, scene.only(i), HELD if given else cls.prior, mean)
+
+
+class Correction(Block):
+    """The amplitude of each mode of the correction, in units of the profile's peak.
+
+    The prior is that of the smoothest mode. That of mode m is narrower by 1 + (m / knee)².
+    """
+
+    prior = Prior((3e-4, 9e-5, 4.5e-5, 3e-5), 0.3)
+    headroom = 20.0  # real profiles depart from the core by about this much more
+    knee, measured_knee = 8, 20
+    band_starts = (8, 18)  # modes of one parity within a band are one family
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        settings, everyone = scene.settings, scene.everyone()
+        symmetric = settings.correction == "symmetric"
+        smoothest = cls.prior.up_to(0 if symmetric else settings.profile_order)
+        knee = cls.measured_knee if settings.profile == "measured" else cls.knee
+        for mode, odd in enumerate(MODE_IS_ODD.tolist()):
+            scale = 1 / (1 + (mode / knee) ** 2)
+            prior = Prior(tuple(scale * least for least in smoothest.least), scale * smoothest.most)
+            held = settings.correction == "none" or (symmetric and odd)
+            family = 2 * sum(mode >= start for start in cls.band_starts) + odd
+            yield Parameter(
+                mode, FIRST_MODE + mode, everyone, HELD if held else prior, family=family
+            )
+
+
+BLOCKS: tuple[type[Block], ...] = (
+    Trace,
+    Drift,
+    Position,
+    Width,
+    WidthRatio,
+    NeighbourWidth,
+    Core,
+    CoreDifference,
+    Size,
+    SersicIndex,
+    Correction,
+)

@@ -1,0 +1,198 @@
+"""Fluxes and sky in every column, with the profiles held: the paper's Sections 4 and 5.
+
+One *pass* solves each window's columns. It takes its variances, the form of its sky and its first
+suspects from the pass before, and the first pass takes them from medians.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..base.arrays import Bools, Floats
+from ..base.polynomials import column_basis
+from ..columns.first_estimate import median_ratio_estimate
+from ..columns.least_squares import ColumnFit, design_matrix, solve, source_light
+from ..columns.model_error import Residuals, first_tolerance, later_tolerance, variance_for_sky
+from ..columns.rejection import ColumnProblem, fit_with_rejection
+from ..sky.model import Sky, SkyPixels, first_sky_lines, revise_sky, sky_terms
+from .model import Model
+from .profiles import Profiles
+from .spill import Spectra, spill_into
+from .strip import Strip
+
+_LEAST_COVERAGE = 0.02  # of a source's light on used pixels, for its flux to be more than noise
+
+
+@dataclass(frozen=True, eq=False)
+class Extraction:
+    """One pass over one window. Images are (column, row)."""
+
+    model: Model
+    strip: Strip
+    members: list[int]  # the sources, in the order of the fit's first terms
+    sky: Sky
+    spill: Floats | float  # predicted from other windows
+    design: Floats  # (column, term, row)
+    fit: ColumnFit
+    residuals: Residuals
+    rejected: Bools
+
+    @cached_property
+    def weight(self) -> Floats:
+        """1 / variance, and 0 in the pixels that were not used."""
+        return (self.sky.usable & ~self.rejected) / self.residuals.variance
+
+    @property
+    def profiles(self) -> Floats:
+        """P_k (column, member, row)."""
+        return self.design[:, : len(self.members)]
+
+    @property
+    def flux(self) -> Floats:
+        """F_k (column, member)."""
+        return self.fit.amplitudes[:, : len(self.members)]
+
+    @property
+    def flux_covariance(self) -> Floats:
+        """(column, member, member)."""
+        return self.fit.covariance[:, : len(self.members), : len(self.members)]
+
+    @property
+    def flux_variance(self) -> Floats:
+        return np.einsum("xii->xi", self.flux_covariance)
+
+    @cached_property
+    def coverage(self) -> Floats:
+        """The share (column, member) of each source's light that fell on used pixels."""
+        return (self.profiles @ (self.weight > 0)[..., None].astype(float))[..., 0]
+
+    @property
+    def measured_flux(self) -> Floats:
+        """The fluxes, with 0 for those that rest on next to no pixels and are mere noise."""
+        return np.where(self.coverage > _LEAST_COVERAGE, self.flux, 0)
+
+    @property
+    def sky_image(self) -> Floats:
+        return self.fit.fitted - self.residuals.light + self.sky.lines
+
+
+@dataclass(frozen=True)
+class _Expectation:
+    """What a pass takes from the one before, or from the first estimate."""
+
+    sky: Sky
+    variance: Floats
+    tolerance: Floats
+    suspects: Bools
+    noise_scale: float
+    rough: bool = False
+
+
+def extract_first(model: Model, strips: Sequence[Strip], spectra: Spectra) -> list[Extraction]:
+    """The first pass. `spectra` are any rough fluxes, for the light between windows."""
+    extractions = []
+    for strip in strips:
+        profiles, spill = _profiles(model, strip), _spill(model, strip, spectra)
+        expected = _first_estimate(strip, np.stack(profiles, axis=1), spill)
+        extractions.append(_clipped_pass(model, strip, profiles, spill, expected))
+    return extractions
+
+
+def extract_again(model: Model, previous: Sequence[Extraction]) -> list[Extraction]:
+    """A pass with a new model, which may have other neighbours than the `previous` one had."""
+    columns = np.arange(len(previous[0].flux), dtype=float)
+    spectra = {
+        last.model.sources[member]: (columns, flux)
+        for last in previous
+        for member, flux in zip(last.members, last.measured_flux.T, strict=True)
+    }
+    extractions = []
+    for last in previous:
+        profiles, spill = _profiles(model, last.strip), _spill(model, last.strip, spectra)
+        expected = _learn_from(last, spill, model.fwhm)
+        extractions.append(_clipped_pass(model, last.strip, profiles, spill, expected))
+    return extractions
+
+
+def solve_again(model: Model, last: Extraction) -> Extraction:
+    """A pass after a slight change of the model: weights, sky and rejected pixels all stand."""
+    strip = last.strip
+    design = design_matrix(_profiles(model, strip), last.sky.terms, len(strip.rows))
+    data = strip.cutout.data - _background(last.sky, last.spill)
+    fit = solve(design, data, last.weight)
+    light = source_light(fit, design, len(last.members))
+    residuals = replace(last.residuals, values=data - fit.fitted, light=light)
+    return replace(last, model=model, design=design, fit=fit, residuals=residuals)
+
+
+def _profiles(model: Model, strip: Strip) -> list[Floats]:
+    profiles = Profiles(model, column_basis(len(strip.climb)))
+    return [profiles.shares(i, strip.edges) for i in strip.members(model)]
+
+
+def _spill(model: Model, strip: Strip, spectra: Spectra) -> Floats | float:
+    return spill_into(strip, model, spectra, np.arange(len(strip.climb), dtype=float))
+
+
+def _background(sky: Sky, spill: Floats | float) -> Floats:
+    """The light (column, row) that a pass takes as known."""
+    return np.broadcast_to(sky.spill_share * spill + sky.lines, sky.usable.shape)
+
+
+def _clipped_pass(
+    model: Model, strip: Strip, profiles: list[Floats], spill: Floats | float, given: _Expectation
+) -> Extraction:
+    """Solve D − background = Σ F_k P_k + sky in each column, and reject cosmic rays."""
+    design = design_matrix(profiles, given.sky.terms, len(strip.rows))
+    background = _background(given.sky, spill)
+    data = strip.cutout.data - background
+    clipped = fit_with_rejection(
+        ColumnProblem(design, data, background, given.sky.usable, strip.noise),
+        given.variance,
+        given.tolerance,
+        given.suspects,
+        strip.settings.clip * given.noise_scale,
+        thorough=not given.rough,
+    )
+    light = source_light(clipped.fit, design, len(profiles))
+    residuals = Residuals(data - clipped.fit.fitted, light, clipped.variance, strip.good)
+    members = strip.members(model)
+    return Extraction(
+        model, strip, members, given.sky, spill, design, clipped.fit, residuals, clipped.rejected
+    )
+
+
+def _first_estimate(strip: Strip, profiles: Floats, spill: Floats | float) -> _Expectation:
+    """What medians expect of the pixels, given `profiles` (column, member, row)."""
+    settings, data = strip.settings, strip.cutout.data - spill
+    sky = Sky(sky_terms(len(data), settings), strip.good)
+    light, level = median_ratio_estimate(profiles, data, strip.good, settings.fit_sky)
+    if strip.tilted is not None:
+        sky = replace(sky, lines=first_sky_lines(strip.cutout, strip.tilted, data, light))
+        light, level = median_ratio_estimate(profiles, data - sky.lines, strip.good, True)
+    expected = light + (sky.lines + level) + spill
+    variance = strip.noise.variance(expected)
+    residuals = Residuals(strip.cutout.data - expected, light, variance, strip.good)
+    tolerance, suspects = first_tolerance(residuals, expected, settings.clip)
+    return _Expectation(sky, variance, tolerance, suspects, residuals.noise_scale, rough=True)
+
+
+def _learn_from(last: Extraction, spill: Floats | float, fwhm: float) -> _Expectation:
+    """The variances, the sky's form and the model's error that the `last` pass shows."""
+    strip, residuals, sky = last.strip, last.residuals, last.sky
+    expected = strip.cutout.data - residuals.values
+    variance = strip.noise.variance(expected)
+    if strip.settings.fit_sky:
+        pixels = SkyPixels(
+            values=strip.cutout.data - residuals.light,
+            weight=(strip.good & ~last.rejected) / variance_for_sky(residuals, variance),
+            good=strip.good,
+            blank=residuals.light**2 < variance,
+            spill=spill,
+            tilted=strip.tilted,
+        )
+        sky = revise_sky(sky, pixels, fwhm, strip.settings.sky_order)
+    tolerance = later_tolerance(residuals, last.weight, expected, variance)
+    return _Expectation(sky, variance, tolerance, last.rejected, residuals.noise_scale)

@@ -1,0 +1,66 @@
+"""The parameters of all blocks, laid out as the rows of one array."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..base.arrays import Bools, Floats, Ints
+from ..base.polynomials import TERMS
+from ..profile.arguments import ARGUMENTS
+from .blocks import BLOCKS, Block
+from .priors import Priors
+from .scene import Scene
+
+Key = tuple[type[Block], int]  # a parameter's block, and its number there
+
+
+class Layout:
+    """Which parameter each row is, and what it acts on. It never changes."""
+
+    def __init__(self, scene: Scene, blocks: Sequence[type[Block]] = BLOCKS) -> None:
+        self.scene, self.blocks = scene, blocks
+        found = [(block, each) for block in blocks for each in block.parameters(scene)]
+        self.parameters = [each for _, each in found]
+        self.keys: list[Key] = [(block, each.number) for block, each in found]
+        self.rows = {key: row for row, key in enumerate(self.keys)}
+        self.arguments: Ints = np.array([each.argument for each in self.parameters])  # (parameter,)
+        self.shares: Floats = np.array([p.shares for p in self.parameters]).T  # (source, parameter)
+
+        # Each (parameter,) or, for the bounds, (2, parameter, 1).
+        self.largest_steps: Floats = np.array([block.largest_step for block, _ in found])
+        self.headroom: Floats = np.array([block.headroom for block, _ in found])
+        self.bounds: Floats = np.array([block.bounds for block, _ in found]).T[..., None]
+
+        # The coefficients (parameter, term) with one label share the evidence for their σ.
+        names = [(block, p.number if p.family is None else p.family) for block, p in found]
+        self.families: Ints = np.add.outer([TERMS * names.index(n) for n in names], range(TERMS))
+
+    @cached_property
+    def derivatives(self) -> Floats:
+        """∂argument/∂parameter (source, argument, parameter)."""
+        return self.shares[:, None] * (np.arange(ARGUMENTS)[:, None] == self.arguments)
+
+    def row(self, block: type[Block], number: int = 0) -> int:
+        return self.rows[block, number]
+
+    def select(self, *blocks: type[Block]) -> Bools:
+        """The coefficients (parameter, term) of these blocks."""
+        return every_term(np.array([block in blocks for block, _ in self.keys]))
+
+    def used_by(self, sources: Sequence[int]) -> Bools:
+        """The coefficients (parameter, term) that any of these sources' profiles depend on."""
+        return every_term(abs(self.shares[list(sources)]).sum(axis=0) > 0)
+
+    def first_priors(self) -> Priors:
+        """The priors as the blocks state them, before any evidence."""
+        mean = np.zeros((len(self.keys), TERMS))
+        mean[:, 0] = [each.mean for each in self.parameters]
+        least = np.array([each.prior.widths() for each in self.parameters])
+        most = np.maximum(least, [[each.prior.most] for each in self.parameters])
+        return Priors(mean, least * self.headroom[:, None], least, most)
+
+
+def every_term(chosen: Bools) -> Bools:
+    """The coefficients (parameter, term) of the `chosen` (parameter,)."""
+    return np.repeat(chosen[:, None], TERMS, axis=1)

@@ -1,0 +1,92 @@
+"""The sources of a frame, in groups that share a drift and a width."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ..base.arrays import Floats
+from ..base.inputs import Role, Settings, Source
+
+_SAME_BLEND = 4.0  # FWHM between neighbouring members of a group, at most
+
+
+@dataclass(frozen=True)
+class Scene:
+    """All that decides which parameters a model has."""
+
+    sources: tuple[Source, ...]  # listed ones, then templates, then neighbours
+    reference: int  # the star whose trace and width the others follow
+    fwhm: float  # of that star, as first measured
+    settings: Settings
+
+    def having(self, *roles: Role) -> list[int]:
+        """The sources in any of these roles."""
+        return [i for i, source in enumerate(self.sources) if source.role in roles]
+
+    @cached_property
+    def known(self) -> list[int]:
+        """The sources that the user gave."""
+        return self.having(Role.LISTED, Role.TEMPLATE)
+
+    @cached_property
+    def groups(self) -> list[int]:
+        """Each source's group. The reference's is 0.
+
+        A blend is a group, and so is each template. A neighbour joins the nearest.
+        """
+        sources = self.sources
+        leader = list(range(len(sources)))
+        listed = sorted((sources[i].frame, sources[i].row, i) for i in self.having(Role.LISTED))
+        for (frame, row, i), (next_frame, next_row, j) in pairwise(listed):
+            if frame == next_frame and next_row - row < _SAME_BLEND * self.fwhm:
+                leader[j] = leader[i]
+        given = [source.group for source in sources]
+        leader = [i if g is None else given.index(g) for i, g in zip(leader, given, strict=True)]
+        for i in self.having(Role.NEIGHBOUR):
+            distances = [
+                (sources[j].frame != sources[i].frame, abs(sources[j].row - sources[i].row), j)
+                for j in self.known
+            ]
+            leader[i] = leader[min(distances)[-1]]
+        order = list(dict.fromkeys([leader[self.reference], *leader]))
+        return [order.index(i) for i in leader]
+
+    def is_alone(self, source: int) -> bool:
+        """Whether a source is a star with no other known source in its group."""
+        company = [self.groups[i] for i in self.known].count(self.groups[source])
+        return company == 1 and not self.sources[source].extent
+
+    def everyone(self) -> Floats:
+        """The shares (source,) of something that all sources have in full."""
+        return np.ones(len(self.sources))
+
+    def only(self, source: int) -> Floats:
+        """The shares (source,) of something that is one source's own."""
+        return np.eye(len(self.sources))[source]
+
+    def moving_with(self, source: int) -> Floats:
+        """1 (source,) for a source and for those tied to it, directly or not; else 0."""
+
+        def follows(i: int | None) -> bool:
+            return i is not None and (i == source or follows(self.sources[i].tied_to))
+
+        return np.array([follows(i) for i in range(len(self.sources))], float)
+
+    @cached_property
+    def group_shares(self) -> dict[int, Floats]:
+        """How much (source,) each source has of what sets each group apart from the reference.
+
+        A group's members have all of it. A template's is also interpolated along the slit, so
+        that a blend between two templates starts from what they suggest for its place.
+        """
+        groups = np.array(self.groups)
+        templates = sorted((self.sources[i].row, groups[i]) for i in self.having(Role.TEMPLATE))
+        places = [self.sources[self.groups.index(group)].row for group in self.groups]
+        shares = {}
+        for group in range(1, groups.max() + 1):
+            own = [float(its == group) for _, its in templates]
+            between = np.interp(places, [row for row, _ in templates], own) if any(own) else 0.0
+            shares[group] = np.where(groups == group, 1.0, between)
+        return shares

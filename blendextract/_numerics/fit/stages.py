@@ -1,0 +1,127 @@
+"""The runs of the optimiser that a frame goes through: what is free in each, and how exactly."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import Bools
+from ..base.inputs import Role
+from ..base.polynomials import AT_MIDDLE, TERMS
+from .binned_fit import BinnedFit, coefficient_equations, fit_bins
+from .binned_strip import BinnedStrip, bin_residuals
+from .blocks import Core, CoreDifference, Correction, Position, SersicIndex, Width, WidthRatio
+from .extraction import Extraction
+from .layout import Layout
+from .model import Model
+from .optimiser import Optimum, Stage, optimise
+from .profiles import Profiles
+
+# Median bins are smeared and the first profile is rough, so the early stages trust them less.
+_CORE = Stage(tolerance=30, least_error=0.05)
+_CORRECTION = Stage(tolerance=10, least_error=0.01)
+_MEASURED = Stage(tolerance=10, least_error=0.03), Stage(tolerance=10, least_error=0.003)
+_SAME_WEIGHTS = Stage(tolerance=10, least_error=None)
+_RESIDUALS = Stage(tolerance=30)
+
+_IN_THE_WINGS = 2.0  # a source's contrast, below which the core alone would misplace it
+_WIDEST_CORE = 1.2  # over the width that the star has without a correction
+_NO_CORE = 0.12  # a correction this high, over the peak, shows that the analytic core fails
+_CLEARLY_BETTER = 0.9  # the ratio of χ² that a measured profile must reach
+
+
+def fit_core(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
+    """Fit all but the correction, and what would go astray in making up for its absence.
+
+    Those are differences between groups, and the positions of sources lost in another's wings.
+    """
+    wanted = ~model.layout.select(Correction, WidthRatio, CoreDifference, SersicIndex)
+    for fit in (fit_bins(model, each) for each in binned if len(each.members) > 1):
+        for slot, source in enumerate(fit.members):
+            if source != model.scene.reference and fit.contrast(slot) < _IN_THE_WINGS:
+                wanted[model.layout.row(Position, source)] = False
+    return optimise_windows(model, binned, wanted, _CORE)
+
+
+def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
+    """Free every parameter. Where the analytic core fails, as in bad focus, do without it."""
+    learnt = model.priors.learnt
+    if not learnt:
+        model = replace(model, widest_core=_WIDEST_CORE * max(model.fwhm, model.scene.fwhm))
+    analytic = optimise_windows(model, binned, model.free, _CORRECTION)
+    model = analytic.model
+    limit = _NO_CORE / 4 if model.of(Core)[0] < 0 else _NO_CORE  # no core has a flat top
+    if learnt or model.settings.profile is not None or model.largest_correction < limit:
+        return analytic
+
+    trial, binned = _with_measured_profile(model), analytic.binned
+    for stage in _MEASURED:
+        measured = optimise_windows(trial, binned, trial.free, stage)
+        trial, binned = measured.model, measured.binned
+    rival = optimise(model, binned, model.free, _SAME_WEIGHTS)
+    if measured.chi2 > _CLEARLY_BETTER * rival.chi2:
+        return replace(analytic, model=rival.model)
+    return measured
+
+
+def fit_residuals(extractions: Sequence[Extraction]) -> Optimum:
+    """Fit every parameter to bins of what a pass over the columns has left."""
+    model = extractions[0].model
+    return optimise_windows(model, [bin_residuals(e) for e in extractions], model.free, _RESIDUALS)
+
+
+def optimise_windows(
+    model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: Stage
+) -> Optimum:
+    """`optimise` all windows together, unless the settings ask for the paper's way.
+
+    In that, the templates' windows alone set the profile, which is then held for the others.
+    """
+    templates = set(model.scene.having(Role.TEMPLATE))
+    early = [k for k, each in enumerate(binned) if templates & set(each.members)]
+    late = [k for k in range(len(binned)) if k not in early]
+    if model.settings.refine_profile or not (early and late):
+        return optimise(model, binned, wanted, stage)
+    shared = model.layout.used_by([i for k in early for i in binned[k].members])
+    first = optimise(model, [binned[k] for k in early], wanted & shared, stage)
+    second = optimise(first.model, [binned[k] for k in late], wanted & ~shared, stage)
+    weighted = dict(zip(early + late, first.binned + second.binned, strict=True))
+    return _in_turn(first, second, [fit_bins(second.model, weighted[k]) for k in sorted(weighted)])
+
+
+def _in_turn(first: Optimum, second: Optimum, fits: list[BinnedFit]) -> Optimum:
+    """Join two fits made in turn. An error δ in the first moves the second by −C₂ A₂₁ δ."""
+    free = first.free | second.free
+    early, late = np.flatnonzero(first.free[free]), np.flatnonzero(second.free[free])
+    response = np.eye(free.sum())
+    coupling = coefficient_equations(second.fits, free)[0][np.ix_(late, early)]
+    response[np.ix_(late, early)] = -second.covariance @ coupling
+    covariance = np.zeros_like(response)
+    covariance[np.ix_(early, early)] = first.covariance
+    covariance[np.ix_(late, late)] = second.covariance
+    return Optimum(
+        second.model,
+        fits,
+        free,
+        coefficient_equations(fits, free)[0],
+        response @ covariance @ response.T,
+        first.progress + second.progress,
+        first.converged and second.converged,
+    )
+
+
+def _with_measured_profile(old: Model) -> Model:
+    """The same sources and geometry, with a correction that can take any shape."""
+    scene = replace(old.scene, settings=replace(old.settings, profile="measured"))
+    model = Model.at_means(Layout(scene, old.layout.blocks))
+    layout, priors = model.layout, model.priors
+    kept = ~layout.select(Correction)
+    model = model.with_coefficients(kept, old.coefficients[kept])
+    model = model.with_priors(kept, mean=old.priors.mean[kept], sigma=old.priors.sigma[kept])
+
+    # The core starts with the whole profile's width, and the correction nearly unrestrained.
+    whole = Profiles(old, AT_MIDDLE).full_width(scene.reference)[0]
+    model = model.with_coefficients((layout.row(Width), 0), np.log(whole))
+    model = model.with_coefficients(layout.row(Core), old.priors.mean[layout.row(Core)])
+    constants = ~kept & model.free & (np.arange(TERMS) == 0)
+    return model.with_priors(constants, sigma=priors.most[constants] / 3)

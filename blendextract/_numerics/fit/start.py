@@ -1,0 +1,104 @@
+"""The windows to fit, and starting values near enough for Gauss-Newton steps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import Floats
+from ..base.inputs import Role
+from ..base.polynomials import climb_of, smooth
+from ..base.slit import Slit
+from ..tracing.windows import lay_out
+from .binned_fit import fit_bins
+from .binned_strip import BinnedStrip
+from .blocks import Block, Core, Position, Trace, Width
+from .layout import Layout
+from .model import Model
+from .scene import Scene
+from .strip import Strip
+
+MOST_NEIGHBOURS = 24
+_EACH_BIN: tuple[type[Block], ...] = Trace, Width, Core  # in the order of their arguments
+_WIDTH_TRIALS = np.log([1, 0.8, 0.63, 0.5, 0.4])
+_CORE_ALONE_ERROR = 0.05  # of the light, for a profile with no correction
+_LEAST_BINS = 0.7  # the share that must show a parameter for its polynomial to be taken
+_HIGHEST_ORDER = 4
+
+
+def first_model(
+    slits: Sequence[Slit], scene: Scene, path: Floats, guide: Floats | None = None
+) -> tuple[Model, list[Strip]]:
+    """Lay out the windows, add the stars that are plain in them, and start on the trace's `path`.
+
+    A `guide` (term,) is a path that the user gave, and becomes the mean of the trace's prior.
+    """
+    climb, settings = climb_of(path, slits[0].shape[1]), scene.settings
+    windows, stars = lay_out(slits, scene.sources, climb, scene.fwhm, settings)
+    stars = [star for star in stars if any(window.holds(star) for window in windows)]
+    model = Model.at_means(
+        Layout(replace(scene, sources=(*scene.sources, *stars[:MOST_NEIGHBOURS])))
+    )
+    row = model.layout.row(Trace)
+    if guide is not None and settings.trace_order is None:
+        model = model.with_priors(row, mean=guide)
+    model = model.with_coefficients(row, path * model.free[row])
+    model = model.with_priors(row, sigma=np.maximum(model.priors.sigma[row], abs(model.of(Trace))))
+    return model, [Strip(slits[window.frame], window, climb, settings) for window in windows]
+
+
+def first_profile(model: Model, binned: Sequence[BinnedStrip]) -> tuple[Model, list[BinnedStrip]]:
+    """A better trace and width from the reference star's window, and the bins' new weights."""
+    binned = list(binned)
+    home = next(k for k, each in enumerate(binned) if model.scene.reference in each.members)
+    if model.scene.having(Role.TEMPLATE):
+        binned[home] = fit_bins(model, binned[home]).reweighted(_CORE_ALONE_ERROR).binned
+        return _smoothed_bin_fits(model, binned[home]), binned
+    if len(binned[home].members) > 1 and not model.priors.learnt:
+        return _best_width(model, binned[home]), binned
+    return model, binned
+
+
+def fit_each_bin(model: Model, binned: BinnedStrip, steps: int) -> tuple[Floats, Floats]:
+    """The reference star's climb, log width and shape (bin, 3), each bin alone, and their errors.
+
+    These are a few Gauss-Newton `steps` from the model. An error is infinite in a bin that
+    shows next to nothing.
+    """
+    rows = [model.layout.row(block) for block in _EACH_BIN]
+    # One bin on its own is safe only as far as one source is.
+    reach = np.array([Position.largest_step * model.fwhm, Width.largest_step, Core.largest_step])
+    stiffness = (3 * reach) ** -2.0
+    offsets = np.zeros((len(binned.bins.data), len(rows)))
+    for _ in range(steps):
+        curvature, slope = fit_bins(model, binned, offsets).normal_equations
+        covariance = np.linalg.inv(curvature[:, rows][:, :, rows] + np.diag(stiffness))
+        downhill = slope[:, rows] - stiffness * offsets
+        offsets = offsets + np.clip((covariance @ downhill[..., None])[..., 0], -reach, reach)
+    errors = np.sqrt(np.einsum("bii->bi", covariance))
+    values = binned.bins.basis @ model.coefficients[rows].T + offsets
+    return values, np.where(errors < 2 * reach, errors, np.inf)
+
+
+def _smoothed_bin_fits(model: Model, binned: BinnedStrip) -> Model:
+    """The paper's Section 3.2: fit the template bin by bin, and smooth each parameter."""
+    values, errors = fit_each_bin(model, binned, steps=3)
+    coefficients, free = model.coefficients.copy(), model.free
+    position = model.layout.row(Position, model.scene.reference)
+    for block, value, error in zip(_EACH_BIN, values.T, errors.T, strict=True):
+        row, seen = model.layout.row(block), np.isfinite(error)
+        if seen.sum() < _LEAST_BINS * len(seen):
+            continue
+        order = min(int(np.flatnonzero(free[row]).max(initial=0)), _HIGHEST_ORDER)
+        fitted = smooth(binned.bins.basis[seen], value[seen], error[seen], order)
+        coefficients[row, free[row]] = fitted[free[row]]
+        if block is Trace and free[position, 0]:
+            coefficients[position, 0] += fitted[0]
+    return replace(model, coefficients=coefficients)
+
+
+def _best_width(model: Model, binned: BinnedStrip) -> Model:
+    """Try narrower profiles: the width seen in a blend may be that of several stars together."""
+    constant = model.layout.row(Width), 0
+    trials = [model.with_coefficients(constant, w) for w in model.of(Width)[0] + _WIDTH_TRIALS]
+    return min(trials, key=lambda trial: fit_bins(trial, binned).chi2)

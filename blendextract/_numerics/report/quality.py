@@ -1,0 +1,63 @@
+"""Each column's flags and chi-squared."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..base.arrays import Bools, Floats, Ints, ratio
+from ..fit.solution import FrameFit
+from .flags import Flag
+from .systematics import centre_errors
+from .tilt import mixed_by_tilt
+
+_LEAST_COVERAGE = 0.15  # of a source's light on usable pixels
+_UNTRACED = 0.25  # error of the centre, in FWHM
+_NEAR = 3.0  # FWHM about the sources over which chi-squared is taken
+_UNLIKELY = 1e-6  # the chance of a column's chi-squared, for it to be flagged
+
+
+def source_flags(
+    fit: FrameFit, covariance: Floats, source: int, trace: Floats, width: Floats
+) -> Ints:
+    """The `Flag` bits (column,) that one source earns, given its `trace` and `width` (column,)."""
+    extraction = fit.extractions[fit.home(source)]
+    strip, members = extraction.strip, extraction.members
+    slot = members.index(source)
+    core = abs(strip.rows - trace[:, None]) <= np.maximum(width, 1)[:, None]
+    first, stop = strip.window.lit
+    unsolved = np.count_nonzero(extraction.weight, axis=1) < len(members) + extraction.sky.terms
+    trace_error = centre_errors(fit, covariance, source, fit.profiles.basis)
+    found = {
+        Flag.NO_DATA: (extraction.coverage[:, slot] < _LEAST_COVERAGE) | unsolved,
+        Flag.BAD_PIXEL: (core & ~strip.good).any(axis=1),
+        Flag.COSMIC_RAY: (core & extraction.rejected).any(axis=1),
+        Flag.OFF_DETECTOR: (trace < first - 0.5) | (trace > stop - 0.5),
+        Flag.UNTRACED: trace_error > _UNTRACED * width,
+        Flag.TILTED_LINE: mixed_by_tilt(extraction, slot),
+    }
+    return np.sum([flag.value * where for flag, where in found.items()], axis=0)
+
+
+def column_chi2(
+    fit: FrameFit, sources: list[int], traces: Floats, widths: Floats
+) -> tuple[Floats, Bools]:
+    """Σ w r² over its degrees of freedom (column,), and where it is too high to be chance.
+
+    The sum is of the pixels near `sources`. `traces` and `widths` are (source, column).
+    """
+    total, freedom, scaled = np.zeros((3, traces.shape[1]))
+    for extraction in fit.extractions:
+        own = [i for i in extraction.members if i in sources]
+        if own:
+            rows, residuals = extraction.strip.rows, extraction.residuals
+            near = [abs(rows - traces[i, :, None]) < _NEAR * widths[i, :, None] for i in own]
+            weight = extraction.weight * np.any(near, axis=0)
+            chi2 = np.einsum("xr,xr,xr->x", weight, residuals.values, residuals.values)
+            total += chi2
+            scaled += chi2 / residuals.noise_scale**2
+            # The sky is fitted to the whole window, so these pixels bear only their share of it.
+            count = np.count_nonzero(weight, axis=1)
+            share = ratio(count, np.count_nonzero(extraction.weight, axis=1))
+            freedom += count - len(own) - extraction.sky.terms * share
+    limits = chdtri(np.arange(1, max(freedom.max(), 0) + 3), _UNLIKELY)
+    poor = (freedom >= 1) & (scaled > limits[np.maximum(freedom, 0).astype(int)])
+    return np.where(freedom >= 1, ratio(total, freedom), np.nan), poor

@@ -1,0 +1,128 @@
+"""Gather the windows of a fit into one `Outcome`."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Floats
+from ..base.bins import even_bounds
+from ..base.inputs import Role
+from ..fit.profiles import Profiles
+from ..fit.solution import FrameFit
+from ..fit.start import fit_each_bin
+from ..profile.arguments import CENTRE, LOG_WIDTH
+from .flags import Flag
+from .outcome import Outcome
+from .quality import column_chi2, source_flags
+from .systematics import error_modes, position_errors, stated_covariance
+
+_CUTS, _CUT_COLUMNS = 15, 20  # for pictures: how many cuts along the slit, and how wide
+
+
+def summarise(fit: FrameFit) -> Outcome:
+    """The spectra, errors, flags and images of a fit."""
+    model, profiles = fit.model, fit.profiles
+    measured, listed = model.scene.known, model.scene.having(Role.LISTED)
+    everyone = range(len(model.sources))
+    traces, _, shapes = np.stack([profiles.geometry(i) for i in everyone], axis=1)
+    widths = np.array([profiles.full_width(i) for i in everyone])
+    covariance = stated_covariance(fit.optimum)
+
+    flux, flux_covariance = _fluxes(fit, len(measured))
+    each = np.array([source_flags(fit, covariance, i, traces[i], widths[i]) for i in measured])
+    chi2, poor = column_chi2(fit, listed or measured, traces, widths)
+    flags = np.bitwise_or.reduce(each[listed or measured]) | poor * Flag.POOR_FIT.value
+    masked = each & (Flag.NO_DATA | Flag.OFF_DETECTOR).value > 0
+    extents = [
+        profiles.extent(i) if model.sources[i].extent else (np.nan, np.nan) for i in everyone
+    ]
+    return Outcome(
+        listed=len(listed),
+        flux=np.where(masked, np.nan, flux),
+        covariance=flux_covariance,
+        masked=masked,
+        error_modes=error_modes(fit, covariance, measured).astype(np.float32),
+        positions=model.positions,
+        position_errors=position_errors(fit, covariance),
+        extents=np.array(extents),
+        traces=traces,
+        widths=widths,
+        shapes=shapes,
+        chi2=chi2,
+        sky_noise=fit.extractions[fit.home(0)].strip.typical_noise,
+        flags=flags.astype(np.int16),
+        **_images(fit),
+        **_bin_fits(fit),
+    )
+
+
+def _fluxes(fit: FrameFit, count: int) -> tuple[Floats, Floats]:
+    """The first `count` sources' flux (source, column) and covariance (column, source, source)."""
+    columns = len(fit.extractions[0].flux)
+    flux, covariance = np.zeros((count, columns)), np.zeros((columns, count, count))
+    for each in fit.extractions:
+        own = np.array([i for i in each.members if i < count])
+        full = each.flux_covariance
+        if (sky_sigma := each.strip.cutout.sky_sigma) is not None:
+            # An error in a sky subtracted beforehand is common to the pixels of a source.
+            pull = each.design @ (each.weight * sky_sigma)[..., None]
+            shift = (each.fit.covariance @ pull)[:, : len(each.members)]
+            full = full + shift * shift.transpose(0, 2, 1)
+        flux[own] = each.flux.T[: len(own)]
+        covariance[:, own[:, None], own] = full[:, : len(own), : len(own)]
+    return flux, covariance
+
+
+def _images(fit: FrameFit) -> dict[str, Any]:
+    """The outcome's images and cuts, of the first frame's windows."""
+    extractions = [each for each in fit.extractions if each.strip.window.frame == 0]
+    rows = np.unique(np.concatenate([each.strip.rows for each in extractions]))
+    height, columns = extractions[0].strip.slit.shape
+    shape = (len(rows), columns)
+    images = {
+        "model": np.zeros(shape),
+        "sky": np.full(shape, np.nan),
+        "residual": np.full(shape, np.nan),
+        "pixel_sigma": np.full(shape, np.nan, np.float32),
+        "rejected": np.zeros(shape, bool),
+    }
+    bounds = even_bounds(columns, _CUTS)
+    starts = np.maximum((bounds[1:] + bounds[:-1] - _CUT_COLUMNS) // 2, 0)
+    cut_columns = np.column_stack([starts, np.minimum(starts + _CUT_COLUMNS, columns)])
+    cut_light = np.zeros((len(starts), len(fit.model.sources), len(rows)))
+    for each in extractions:
+        strip, residuals = each.strip, each.residuals
+        first = int(np.searchsorted(rows, strip.rows[0]))
+        place = slice(first, first + len(strip.rows))
+        for name, image, where in (
+            ("model", residuals.light + each.sky.spill_share * each.spill, strip.inside),
+            ("sky", each.sky_image, strip.inside),
+            ("residual", residuals.values, strip.good),
+            ("pixel_sigma", np.sqrt(residuals.variance), strip.good),
+            ("rejected", each.rejected, strip.inside),
+        ):
+            np.copyto(images[name][place].T, image, where=where, casting="same_kind")
+        flux = each.measured_flux
+        for light, (start, stop) in zip(cut_light, cut_columns, strict=True):
+            sources = flux[start:stop, :, None] * each.profiles[start:stop]
+            light[each.members, place] = sources.mean(axis=0)
+    cuts = {"cut_columns": cut_columns, "cut_light": cut_light}
+    return {"height": height, "rows": rows} | images | cuts
+
+
+def _bin_fits(fit: FrameFit) -> dict[str, Any]:
+    """The reference star's centre, whole FWHM and shape in each bin, to plot beside the model's."""
+    model, reference = fit.model, fit.model.scene.reference
+    binned = fit.optimum.binned[fit.home(reference)]
+    values, errors = fit_each_bin(model, binned, steps=1)
+    profiles = Profiles(model, binned.bins.basis)
+    whole_over_core = profiles.full_width(reference) / profiles.geometry(reference)[1]
+    values[:, CENTRE] += model.positions[reference]
+    values[:, LOG_WIDTH] = np.exp(values[:, LOG_WIDTH]) * whole_over_core
+    errors[:, LOG_WIDTH] *= values[:, LOG_WIDTH]
+    return {
+        "reference": reference,
+        "bin_columns": binned.bins.columns,
+        "bin_values": values,
+        "bin_errors": errors,
+    }

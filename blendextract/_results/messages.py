@@ -1,0 +1,107 @@
+"""The fit's findings in words, each with its cause and its remedy."""
+
+from dataclasses import astuple
+from typing import assert_never
+
+from .._numerics.base.inputs import Role
+from .._numerics.report import findings
+from .._numerics.report.findings import Finding
+from .._warnings import Notice
+
+_ROLES = {Role.LISTED: "source", Role.TEMPLATE: "template"}
+
+
+def notice_of(finding: Finding) -> Notice:
+    """A finding's message. Those that differ only in their figures are of one kind."""
+    cases = [v if v is None or isinstance(v, bool | Role) else ... for v in astuple(finding)]
+    return Notice(f"{type(finding).__name__} {cases}", _text(finding))
+
+
+def _text(finding: Finding) -> str:
+    match finding:
+        case findings.NotConverged():
+            return (
+                "The fit of the profile and positions did not converge. Check that each position "
+                "is within a pixel of a source, or fix them with fit_positions=False."
+            )
+        case findings.WrongNoise(scatter, understated):
+            return (
+                f"The scatter in the sky is {scatter:.2f} times the stated noise, so the errors "
+                f"are too {'small' if understated else 'large'}. Check the uncertainty, or the "
+                "gain, read noise and bias level."
+            )
+        case findings.PoorFit(chi2, misfit):
+            faults = [] if chi2 is None else [f"reduced chi-squared is {chi2:.1f}"]
+            faults += [] if misfit is None else [f"the profile is off by {misfit:.0%} in places"]
+            return (
+                f"The model is a poor fit: {' and '.join(faults)}. Look at result.plot() for a "
+                "missing or extended source, a double template, saturation or flat-field errors."
+            )
+        case findings.TemplateMoved(seen, fitted):
+            return (
+                f"The template seen at {seen:.1f} was fitted at {fitted:.1f}, so it may be no "
+                "single star. Choose another."
+            )
+        case findings.TooFaintToLocate(given):
+            return (
+                f"The source at {given:.1f} is too faint to locate, so it was extracted at that "
+                "position. Check the position, or accept it with fit_positions=False."
+            )
+        case findings.SourceMoved(given, fitted):
+            return (
+                f"The source given at {given:.1f} was found at {fitted:.1f}. Check that it is the "
+                "one you meant, or fix its position with fit_positions=False."
+            )
+        case findings.SourcesMerged((one, other), (first, second)):
+            return (
+                f"The sources given at {one:.1f} and {other:.1f} came out at {first:.1f} and "
+                f"{second:.1f}, and cannot be told apart. List only one, or fix their positions "
+                "with fit_positions=False."
+            )
+        case findings.CloseNeighbour(row, host, role):
+            return (
+                f"There is an unlisted source at {row:.1f}, close to the {_ROLES[role]} at "
+                f"{host:.1f}. It was fitted as a neighbour. Add it to the sources to get its "
+                "spectrum."
+            )
+        case findings.MaybeDouble(host, role):
+            return (
+                f"The {_ROLES[role]} at {host:.1f} may be a close double, or its profile is unlike "
+                "that of the other stars. Look at the cuts in result.plot(), and try another "
+                "template."
+            )
+        case findings.UnfittedCompanion(row, share, host, role, certain=True):
+            return (
+                f"The residuals show an unlisted source near {row:.1f}, with about {share:.1%} of "
+                f"the flux of the {_ROLES[role]} at {host:.1f}. Add it to the sources"
+                f"{', or choose another template' * (role is Role.TEMPLATE)}."
+            )
+        case findings.UnfittedCompanion(row, share, host, role):
+            return (
+                f"The {_ROLES[role]} at {host:.1f} has a shoulder near {row:.1f} with {share:.0%} "
+                "of its flux. The data cannot tell a companion of the same colour from the shape "
+                "of the profile, and took it for the shape. Give an isolated template star."
+            )
+        case findings.AmbiguousSource(row, error):
+            return (
+                f"The data cannot tell the source at {row:.1f} from the shape of its neighbour's "
+                f"profile: its continuum is uncertain by {error:.0%}. Give a bright, isolated "
+                "template star, or fix the positions with fit_positions=False."
+            )
+        case findings.TooManyRejected(columns):
+            return (
+                f"Pixels in a source's core were rejected in {columns} columns, too many for "
+                "cosmic rays. Look at result.plot() for a bad row or saturation, and mask it."
+            )
+        case findings.TiltMixesLines(columns):
+            return (
+                f"The slit's tilt mixes sharp lines between the sources in {columns} columns, "
+                "marked with Flag.TILTED_LINE. Sum over such a line, where the error cancels."
+            )
+        case findings.WhollyMasked(row):
+            return (
+                f"The source at {row:.1f} falls on no usable pixels, so its whole spectrum is "
+                "masked. Check its position and the image's mask."
+            )
+        case _:
+            assert_never(finding)
