@@ -12,6 +12,7 @@ exclude_patterns = ["_build"]
 default_role = "py:obj"
 
 automodapi_toctreedirnm = "api"
+autodoc_typehints = "none"  # the docstrings give the types in words
 numpydoc_show_class_members = False  # automodapi lists them
 automodapi_inheritance_diagram = False  # would need Graphviz
 

@@ -6,11 +6,13 @@ import signal
 import sys
 from argparse import Namespace
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from .._operations.deblend import deblend
 from .._operations.sources import ExtendedSource
+from .progress import Progress
 from .shared import (
     check_outputs,
     holding_warnings,
@@ -69,12 +71,12 @@ def _run_series(
     jobs = min(options.jobs, len(files))
     pool = ProcessPoolExecutor(jobs, initializer=_leave_interrupts_to_parent) if jobs > 1 else None
     try:
-        with holding_warnings() as caught:
+        with holding_warnings() as caught, closing(Progress()) as progress:
             result = deblend_series(
                 files,
                 executor=pool,
                 checkpoint=store.folder,
-                progress=_show_progress,
+                progress=progress,
                 **request,
                 **reading_options(options),
             )
@@ -100,12 +102,3 @@ def _run_series(
 
 def _leave_interrupts_to_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def _show_progress(stage: str, done: int, total: int) -> None:
-    """One changing line on a terminal, and a line for each tenth in a log."""
-    line = f"{stage}: {done} of {total} frames"
-    if sys.stderr.isatty():
-        print(f"\r{line}", end="\n" * (done == total), file=sys.stderr, flush=True)
-    elif done == total or done % max(total // 10, 1) == 0:
-        print(line, file=sys.stderr, flush=True)

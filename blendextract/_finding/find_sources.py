@@ -1,14 +1,20 @@
 """List the sources on a slit."""
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from astropy.table import QTable
 
 from .._numerics.base.slit import Slit
-from .._operations.images import ImageOptions, image_options, read_image
+from .._operations.images import image_options, read_image
+from .._operations.options import naming_its_options
+from .._reading.frame import Image, MaskTreatment
+from .._reading.numbers import Number
+from .._reading.variance import PixelVariance
 from .._warnings import warn
+from .._wavelengths.resolve import SpectralAxis
 from .fitting import MOST_PEAKS, find
 
 _COLUMNS = {
@@ -22,7 +28,17 @@ _COLUMNS = {
 }
 
 
-def find_sources(image: Any, **options: Any) -> QTable:
+@naming_its_options
+def find_sources(
+    image: Image,
+    *,
+    spectral_axis: SpectralAxis | None = None,
+    disp_axis: int | None = None,
+    variance: PixelVariance | None = None,
+    gain: Number | None = None,
+    read_noise: Number | None = None,
+    mask_treatment: MaskTreatment = "apply",
+) -> QTable:
     """List the sources on a slit, split its blends, and mark the best template.
 
     The peaks along the slit and the spots of emission lines are fitted with the profile of the
@@ -32,9 +48,8 @@ def find_sources(image: Any, **options: Any) -> QTable:
     ----------
     image : `~astropy.nddata.CCDData` or image-like
         Any image that `deblend` takes.
-    **options
-        ``spectral_axis``, ``disp_axis``, ``variance``, ``gain``, ``read_noise`` and
-        ``mask_treatment``, as for `deblend`.
+    spectral_axis, disp_axis, variance, gain, read_noise, mask_treatment
+        As for `deblend`.
 
     Returns
     -------
@@ -52,7 +67,7 @@ def find_sources(image: Any, **options: Any) -> QTable:
     >>> table["position"].round().tolist(), table["template"].tolist()
     ([30.0, 80.0, 84.0], [True, False, False])
     """
-    frame = replace(read_image(image, **image_options(ImageOptions(**options))), sky=None)
+    frame = replace(read_image(image, **image_options(locals())), sky=None)
     found, left_out = find(Slit(frame))
     if left_out:
         warn(

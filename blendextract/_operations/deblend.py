@@ -1,27 +1,54 @@
 """The whole deblend of one frame in one call."""
 
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Iterable
+
+from .._reading.frame import Image, MaskTreatment
+from .._reading.numbers import Number
+from .._reading.variance import PixelVariance
 from .._results.result import BlendResult
-from .images import read_image
-from .options import make_settings
+from .._wavelengths.resolve import SpectralAxis
+from .images import image_options, read_image
+from .options import (
+    CorrectionName,
+    Preset,
+    ProfileName,
+    SkyTreatment,
+    make_settings,
+    naming_its_options,
+)
 from .pipeline import run
-from .sources import listed_sources, template_sources
+from .sources import Positions, Sources, listed_sources, template_sources
 
 
+@naming_its_options
 def deblend(
-    image: Any,
-    template: Any = None,
-    sources: Any = None,
+    image: Image,
+    template: Positions | None = None,
+    sources: Sources | None = None,
     *,
-    spectral_axis: Any = None,
+    spectral_axis: SpectralAxis | None = None,
     disp_axis: int | None = None,
-    variance: Any = None,
-    gain: Any = None,
-    read_noise: Any = None,
-    mask_treatment: str = "apply",
-    fit_positions: Any = True,
-    **options: Any,
+    variance: PixelVariance | None = None,
+    gain: Number | None = None,
+    read_noise: Number | None = None,
+    mask_treatment: MaskTreatment = "apply",
+    fit_positions: bool | Iterable[bool] = True,
+    preset: Preset | None = None,
+    profile: ProfileName | None = None,
+    correction: CorrectionName | None = None,
+    trace_order: int | None = None,
+    profile_order: int | None = None,
+    drift_order: int | None = None,
+    fit_width: bool | None = None,
+    refine_profile: bool | None = None,
+    sky: SkyTreatment | None = None,
+    sky_order: int | None = None,
+    window: Number | None = None,
+    bin_size: int | None = None,
+    clip: float | None = None,
+    find_neighbours: bool | None = None,
 ) -> BlendResult:
     """Separate the spectra of sources that overlap on a long slit.
 
@@ -55,8 +82,6 @@ def deblend(
         ``"propagate"`` masks their whole column. Pixels that are not finite are never used.
     fit_positions : bool or sequence of bool
         False holds a source at the position given.
-    **options
-        Any of the other parameters.
 
     Returns
     -------
@@ -113,15 +138,7 @@ def deblend(
     >>> print(result.positions.round(1), g.flux.mean().round(-2))
     [80.2 84.3] 1000.0 electron
     """
-    settings = make_settings(options)
+    arguments = dict(locals())
+    settings = make_settings(arguments)
     everyone = [*listed_sources(sources, fit_positions), *template_sources(template)]
-    frame = read_image(
-        image,
-        spectral_axis=spectral_axis,
-        disp_axis=disp_axis,
-        variance=variance,
-        gain=gain,
-        read_noise=read_noise,
-        mask_treatment=mask_treatment,
-    )
-    return run([frame], everyone, settings)
+    return run([read_image(image, **image_options(arguments))], everyone, settings)

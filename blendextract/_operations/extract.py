@@ -1,6 +1,9 @@
 """The extractions, as specreduce operations."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,15 +12,16 @@ from specreduce.core import SpecreduceOperation
 from specreduce.tracing import Trace
 from specutils import Spectrum, SpectrumList
 
-from .._numerics.base.inputs import Source
+from .._numerics.base.arrays import Floats
+from .._numerics.base.inputs import Settings, Source
 from .._numerics.tracing.first_trace import NoStarError
-from .._reading.frame import Frame
+from .._reading.frame import Frame, Image
 from .._results.result import BlendResult
 from .._warnings import warn
 from .images import ImageOptions, image_options, read_image
 from .options import FitOptions, chosen_options, make_settings
 from .pipeline import run
-from .sources import check_sources, listed_sources, template_sources
+from .sources import Sources, check_sources, listed_sources, template_sources
 from .trace import TemplateTrace, follow
 
 _ON_THE_STAR = 1.0  # pixels
@@ -37,17 +41,17 @@ class SpectralExtraction(SpecreduceOperation, ABC):
         Where to extract.
     """
 
-    image: Any
+    image: Image
     trace_object: Trace
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
     @abstractmethod
-    def __call__(self) -> Any:
+    def __call__(self) -> Spectrum | SpectrumList:
         """Extract, and return the spectrum or spectra."""
 
     @property
-    def spectrum(self) -> Any:
+    def spectrum(self) -> Spectrum | SpectrumList:
         """What calling the operation returns."""
         return self()
 
@@ -69,10 +73,14 @@ class _FittedExtraction(FitOptions, ImageOptions, SpectralExtraction):
     @abstractmethod
     def _sources(self, origin: float) -> list[Source]: ...
 
-    def _inputs(self) -> tuple[Frame, list[Source], Any, Any]:
-        trace, reading, options = self.trace_object, image_options(self), chosen_options(self)
+    def _inputs(self) -> tuple[Frame, list[Source], Settings, tuple[float, Floats | None]]:
+        trace, reading, options = (
+            self.trace_object,
+            image_options(vars(self)),
+            chosen_options(vars(self)),
+        )
         if isinstance(trace, TemplateTrace):
-            options = chosen_options(trace) | options
+            options = chosen_options(vars(trace)) | options
             for name in "spectral_axis", "disp_axis":
                 reading[name] = getattr(trace, name) if reading[name] is None else reading[name]
             noise = "variance", "gain", "read_noise"
@@ -147,9 +155,9 @@ class BlendExtract(_FittedExtraction):
     [80. 84.]
     """
 
-    offsets: Any
+    offsets: Sources
     _: KW_ONLY
-    fit_positions: Any = True
+    fit_positions: bool | Iterable[bool] = True
 
     def _sources(self, origin: float) -> list[Source]:
         return listed_sources(self.offsets, self.fit_positions, origin)

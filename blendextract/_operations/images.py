@@ -1,5 +1,8 @@
 """Images as the operations take them in and hand them out."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -7,9 +10,11 @@ import numpy as np
 from specutils import Spectrum
 
 from .._numerics.sky.image import SkyImage
-from .._reading.frame import Frame, as_frame
-from .._reading.variance import StoredVariance, as_uncertainty
+from .._reading.frame import Frame, MaskTreatment, as_frame
+from .._reading.numbers import Number
+from .._reading.variance import PixelVariance, StoredVariance, as_uncertainty
 from .._results.spectrum import ExtractedSpectrum
+from .._wavelengths.resolve import SpectralAxis
 from .._wavelengths.solution import Wavelengths
 
 
@@ -17,16 +22,17 @@ from .._wavelengths.solution import Wavelengths
 class ImageOptions:
     """How to read an image. `deblend` describes each option."""
 
-    spectral_axis: Any = None
+    spectral_axis: SpectralAxis | None = None
     disp_axis: int | None = None
-    variance: Any = None
-    gain: Any = None
-    read_noise: Any = None
-    mask_treatment: str = "apply"
+    variance: PixelVariance | None = None
+    gain: Number | None = None
+    read_noise: Number | None = None
+    mask_treatment: MaskTreatment = "apply"
 
 
-def image_options(holder: Any) -> dict[str, Any]:
-    return {field.name: getattr(holder, field.name) for field in fields(ImageOptions)}
+def image_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The `ImageOptions` among a call's arguments or an object's attributes."""
+    return {field.name: given[field.name] for field in fields(ImageOptions)}
 
 
 class SkySubtracted(ExtractedSpectrum):

@@ -1,15 +1,19 @@
 """The options of a fit, checked and turned into the numerics' settings."""
 
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from functools import wraps
+from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar, get_args
 
 import astropy.units as u
 import numpy as np
 
 from .._numerics.base.inputs import Settings
 from .._numerics.base.polynomials import TERMS
-from .._numerics.profile.cores import CORES
-from .._reading.numbers import positive_number, whole_number
+from .._reading.numbers import Number, positive_number, whole_number
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "hynes2002": {
@@ -21,31 +25,38 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "sky": "subtract",
     }
 }
+Preset: TypeAlias = Literal["hynes2002"]
+ProfileName: TypeAlias = Literal["moffat", "voigt", "gaussian", "measured"]
+CorrectionName: TypeAlias = Literal["full", "symmetric", "none"]
+SkyTreatment: TypeAlias = Literal["fit", "subtract", "none"]
 _CHOICES = {
-    "preset": tuple(_PRESETS),
-    "profile": tuple(CORES),
-    "correction": ("full", "symmetric", "none"),
-    "sky": ("fit", "subtract", "none"),
+    "preset": get_args(Preset),
+    "profile": get_args(ProfileName),
+    "correction": get_args(CorrectionName),
+    "sky": get_args(SkyTreatment),
 }
 _LEAST_CLIP = 3.0
 _LEAST_WINDOW = 3.0
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class FitOptions:
     """The options that `deblend` describes. None leaves a choice to the preset, then the data."""
 
-    preset: str | None = None
-    profile: str | None = None
-    correction: str | None = None
+    preset: Preset | None = None
+    profile: ProfileName | None = None
+    correction: CorrectionName | None = None
     trace_order: int | None = None
     profile_order: int | None = None
     drift_order: int | None = None
     fit_width: bool | None = None
     refine_profile: bool | None = None
-    sky: str | None = None
+    sky: SkyTreatment | None = None
     sky_order: int | None = None
-    window: float | None = None
+    window: Number | None = None
     bin_size: int | None = None
     clip: float | None = None
     find_neighbours: bool | None = None
@@ -54,17 +65,29 @@ class FitOptions:
 OPTION_NAMES = tuple(field.name for field in fields(FitOptions))
 
 
-def chosen_options(holder: FitOptions) -> dict[str, Any]:
-    return {name: value for name in OPTION_NAMES if (value := getattr(holder, name)) is not None}
+def naming_its_options(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make a function answer a misspelt keyword with the list of those that it has."""
+    parameters = inspect.signature(function).parameters
+    options = [name for name, each in parameters.items() if each.kind is each.KEYWORD_ONLY]
+
+    @wraps(function)
+    def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if unknown := [name for name in kwargs if name not in parameters]:
+            raise TypeError(f"Unknown option {unknown[0]!r}. The options are {', '.join(options)}.")
+        return function(*args, **kwargs)
+
+    return checked
 
 
-def make_settings(options: dict[str, Any]) -> Settings:
-    if unknown := [name for name in options if name not in OPTION_NAMES]:
-        raise TypeError(
-            f"Unknown option {unknown[0]!r}. The options are {', '.join(OPTION_NAMES)}."
-        )
-    given = {name: _checked(name, value) for name, value in options.items() if value is not None}
-    return Settings(**_PRESETS.get(given.pop("preset", ""), {}) | given)
+def chosen_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The `FitOptions` that are set among a call's arguments or an object's attributes."""
+    return {name: given[name] for name in OPTION_NAMES if given.get(name) is not None}
+
+
+def make_settings(given: Mapping[str, Any]) -> Settings:
+    """Check the `chosen_options`, and fill in the rest from the preset."""
+    options = {name: _checked(name, value) for name, value in chosen_options(given).items()}
+    return Settings(**_PRESETS.get(options.pop("preset", ""), {}) | options)
 
 
 def _checked(name: str, value: Any) -> Any:

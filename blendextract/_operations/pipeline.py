@@ -6,7 +6,6 @@ from dataclasses import asdict, replace
 import astropy.units as u
 import numpy as np
 
-from .. import __version__
 from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Role, Settings, Source
 from .._numerics.base.slit import Slit
@@ -20,7 +19,9 @@ from .._numerics.sky.image import fit_sky_image
 from .._numerics.tracing.first_trace import FirstTrace, NoStarError, trace_star
 from .._reading.frame import Frame
 from .._results.messages import notice_of
-from .._results.result import BlendResult, Record
+from .._results.record import Record
+from .._results.result import BlendResult
+from .._version import __version__
 from .._warnings import Notice, warn
 from .sources import check_sources
 

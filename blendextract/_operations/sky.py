@@ -1,7 +1,10 @@
 """The sky as a specreduce Background."""
 
+from __future__ import annotations
+
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import astropy.units as u
 import numpy as np
@@ -12,12 +15,14 @@ from specutils import Spectrum
 from .._numerics.base.polynomials import TERMS
 from .._numerics.base.slit import Slit
 from .._numerics.sky.image import fit_sky_image
-from .._reading.frame import Frame
-from .._reading.numbers import positive_number, whole_number
+from .._reading.frame import Frame, Image, MaskTreatment
+from .._reading.numbers import Number, positive_number, whole_number
+from .._reading.variance import PixelVariance
 from .._warnings import warn
-from .images import ImageOptions, SkySubtracted, as_spectrum, image_options, read_image
+from .._wavelengths.resolve import SpectralAxis
+from .images import SkySubtracted, as_spectrum, image_options, read_image
 from .options import make_settings
-from .sources import as_list, check_on_frame, position_of
+from .sources import Sources, as_list, check_on_frame, position_of
 from .trace import follow
 
 
@@ -40,9 +45,8 @@ class SkyBackground(Background):
         The polynomial's order. By default 1, and up to 3 in the columns that need it.
     clip : float, optional
         Pixels this many sigma from the fit are rejected. By default 4.5.
-    **options
-        ``spectral_axis``, ``disp_axis``, ``variance``, ``gain``, ``read_noise`` and
-        ``mask_treatment``, as for `deblend`.
+    spectral_axis, disp_axis, variance, gain, read_noise, mask_treatment
+        As for `deblend`.
 
     Examples
     --------
@@ -55,15 +59,20 @@ class SkyBackground(Background):
 
     def __init__(
         self,
-        image: Any,
-        exclude: Any = (),
+        image: Image,
+        exclude: Sources | Trace | Iterable[Number | Trace] | None = (),
         *,
-        width: float | None = None,
+        width: Number | None = None,
         order: int | None = None,
         clip: float | None = None,
-        **options: Any,
+        spectral_axis: SpectralAxis | None = None,
+        disp_axis: int | None = None,
+        variance: PixelVariance | None = None,
+        gain: Number | None = None,
+        read_noise: Number | None = None,
+        mask_treatment: MaskTreatment = "apply",
     ) -> None:
-        self._options = image_options(ImageOptions(**options))
+        self._options = image_options(locals())
         self._frame = frame = self._read(image)
         rows = [
             follow(item, frame.shape[1])[0] if isinstance(item, Trace) else position_of(item)
@@ -99,21 +108,25 @@ class SkyBackground(Background):
     __hash__ = object.__hash__
 
     @classmethod
-    def two_sided(cls, image: Any, trace_object: Trace, separation: float, **kwargs: Any) -> Any:
+    def two_sided(
+        cls, image: Image, trace_object: Trace, separation: float, **kwargs: Any
+    ) -> Background:
         """Return specreduce's own two-sided `~specreduce.background.Background`."""
         return Background.two_sided(image, trace_object, separation, **kwargs)
 
     @classmethod
-    def one_sided(cls, image: Any, trace_object: Trace, separation: float, **kwargs: Any) -> Any:
+    def one_sided(
+        cls, image: Image, trace_object: Trace, separation: float, **kwargs: Any
+    ) -> Background:
         """Return specreduce's own one-sided `~specreduce.background.Background`."""
         return Background.one_sided(image, trace_object, separation, **kwargs)
 
-    def bkg_image(self, image: Any = None) -> Spectrum:
+    def bkg_image(self, image: Image | None = None) -> Spectrum:
         """Return the sky in every pixel, with its uncertainty."""
         sky = self._sky
         return as_spectrum(self._matching(image), sky.sky.copy(), sky.variance, np.isnan(sky.sky))
 
-    def bkg_spectrum(self, image: Any = None) -> Spectrum:
+    def bkg_spectrum(self, image: Image | None = None) -> Spectrum:
         """Return the sky per pixel, averaged over the excluded positions or else the slit."""
         sky, variance = self._near
         # The errors of nearby rows are as good as fully correlated.
@@ -121,7 +134,7 @@ class SkyBackground(Background):
         flux, mask = mean.filled(np.nan), np.ma.getmaskarray(mean)
         return as_spectrum(self._matching(image), flux, sigma.filled(np.nan) ** 2, mask)
 
-    def sub_image(self, image: Any = None) -> Spectrum:
+    def sub_image(self, image: Image | None = None) -> Spectrum:
         """Return ``image``, by default the fitted one, less the sky and with its variance added."""
         frame, sky = self._matching(image), self._sky
         data = frame.data - sky.sky
@@ -131,7 +144,7 @@ class SkyBackground(Background):
         subtracted.removed = frame.wavelengths, sky
         return subtracted
 
-    def sub_spectrum(self, image: Any = None) -> Spectrum:
+    def sub_spectrum(self, image: Image | None = None) -> Spectrum:
         """Return the sum along the slit of `sub_image`, without its masked pixels."""
         frame, sky = self._matching(image), self._sky
         good = frame.whole.good.T & ~np.isnan(sky.sky)
@@ -140,14 +153,14 @@ class SkyBackground(Background):
         variance += np.where(good, np.sqrt(sky.variance), 0).sum(axis=0) ** 2
         return as_spectrum(frame, flux, variance, good.sum(axis=0) == 0)
 
-    def __rsub__(self, image: Any) -> Spectrum:
+    def __rsub__(self, image: Image) -> Spectrum:
         return self.sub_image(image)
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> NoReturn:
         # An NDCube subtracts by adding the negative, and never asks __rsub__.
         raise TypeError("Subtract the sky from an NDCube with sky.sub_image(cube).")
 
-    def _read(self, image: Any) -> Frame:
+    def _read(self, image: Image) -> Frame:
         frame = read_image(image, **self._options)
         return (
             frame
@@ -155,7 +168,7 @@ class SkyBackground(Background):
             else replace(frame, data=frame.data - frame.sky.sky, sky=None)
         )
 
-    def _matching(self, image: Any) -> Frame:
+    def _matching(self, image: Image | None) -> Frame:
         if image is None:
             return self._frame
         frame = self._read(image)

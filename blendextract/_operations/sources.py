@@ -1,17 +1,17 @@
 """Positions as users give them, checked and turned into the numerics' sources."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import combinations
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import astropy.units as u
 import numpy as np
 
 from .._numerics.base.inputs import Extent, Role, Source
 from .._numerics.profile.extended import GAUSSIAN_INDEX
-from .._reading.numbers import positive_number
+from .._reading.numbers import Number, positive_number
 
 MOST_SOURCES = 64
 SAME_POSITION = 0.25  # pixels
@@ -42,10 +42,10 @@ class ExtendedSource:
     >>> sources = [84, ExtendedSource(80, index=1)]
     """
 
-    position: float
+    position: Number
     _: KW_ONLY
-    shape: str = "sersic"
-    size: float | None = None
+    shape: Literal["sersic", "gaussian"] = "sersic"
+    size: Number | None = None
     index: float | None = None
 
     def __post_init__(self) -> None:
@@ -62,6 +62,10 @@ class ExtendedSource:
         if not (0.25 <= (index or 1) <= 8 and 0.05 <= (size or 1) <= 300):
             raise ValueError("index must be from 0.25 to 8, and size from 0.05 to 300 pixels.")
         return Extent(size, GAUSSIAN_INDEX if self.shape == "gaussian" else index)
+
+
+Positions: TypeAlias = Number | Iterable[Number]
+Sources: TypeAlias = Number | ExtendedSource | Iterable[Number | ExtendedSource]
 
 
 def position_of(given: Any) -> float:

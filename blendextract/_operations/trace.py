@@ -1,20 +1,21 @@
 """The template star as a specreduce Trace."""
 
+from __future__ import annotations
+
 from copy import copy
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from specreduce.tracing import Trace
 from specutils import Spectrum
 
 from .._numerics.base.arrays import Floats
-from .._numerics.base.polynomials import TERMS, polynomial_basis
-from .._reading.frame import MASK_TREATMENTS
+from .._numerics.base.polynomials import TERMS, column_basis
+from .._reading.frame import MASK_TREATMENTS, Image
 from .images import ImageOptions, image_options, read_image
-from .options import FitOptions, chosen_options, make_settings
+from .options import FitOptions, make_settings
 from .pipeline import run
-from .sources import position_of, template_sources
+from .sources import Positions, position_of, template_sources
 
 
 @dataclass(eq=False, repr=False)
@@ -54,8 +55,8 @@ class TemplateTrace(FitOptions, ImageOptions, Trace):
     30.4
     """
 
-    image: Any
-    guess: Any
+    image: Image
+    guess: Positions
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
@@ -63,8 +64,8 @@ class TemplateTrace(FitOptions, ImageOptions, Trace):
         stars = template_sources(self.guess)
         if not stars:
             raise ValueError("guess must give the position of a star.")
-        self._frame = read_image(self.image, **image_options(self))
-        self._result = run([self._frame], stars, make_settings(chosen_options(self)))
+        self._frame = read_image(self.image, **image_options(vars(self)))
+        self._result = run([self._frame], stars, make_settings(vars(self)))
         outcome = self._result._record.outcome
         self._stars = outcome.positions[: len(stars)].tolist()
         self.disp_axis = self._frame.disp_axis
@@ -89,7 +90,7 @@ class TemplateTrace(FitOptions, ImageOptions, Trace):
         self.trace_pos += position_of(delta)
         self._place(self.trace.data + position_of(delta))
 
-    def __add__(self, delta: float) -> "TemplateTrace":
+    def __add__(self, delta: float) -> TemplateTrace:
         moved = copy(self)
         moved.shift(delta)
         return moved
@@ -111,6 +112,6 @@ def follow(trace: Trace, columns: int) -> tuple[float, Floats]:
     if not known.any():
         raise ValueError("The trace is masked in every column; it must lie on the image.")
     terms = min(TERMS if known.all() else 4, int(known.sum()))
-    basis = polynomial_basis(np.flatnonzero(known).astype(float), columns)[:, :terms]
+    basis = column_basis(columns)[known, :terms]
     fitted = np.linalg.lstsq(basis, centres.data[known], rcond=None)[0]
     return float(fitted[0]), np.pad(fitted[1:], (1, TERMS - terms))

@@ -2,16 +2,19 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData, VarianceUncertainty
+from numpy.typing import ArrayLike
 
 from .._numerics.columns.photon_transfer import sample_scatter
 from .hdus import StoredImage, read_stored_image
 from .headers import parse_unit
 from .notes import Notes
+
+Bias: TypeAlias = ArrayLike | NDData | os.PathLike[str]  # a level, a frame or a file's name
 
 
 def subtract_bias(

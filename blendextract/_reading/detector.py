@@ -1,7 +1,7 @@
 """The unit, gain, read noise and saturation level that the options and the header state."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import astropy.units as u
 import numpy as np
@@ -36,6 +36,7 @@ class Stated:
 
     value: float | None
     origin: str
+    given: bool = False  # whether it rests on the user's own figure
 
 
 def data_unit(header: fits.Header, notes: Notes) -> u.UnitBase:
@@ -47,9 +48,10 @@ def data_unit(header: fits.Header, notes: Notes) -> u.UnitBase:
     unit = parse_unit(text)
     if unit is None:
         notes.lines["unit"] = f"adu, assumed (BUNIT = {text!r} is not understood)"
-        notes.doubts.append(
+        notes.warn(
+            "unknown unit",
             f"BUNIT = {text!r} is not understood and the pixels are taken as ADU; "
-            "correct BUNIT if they are not"
+            "correct BUNIT if they are not",
         )
         return u.adu
     notes.lines["unit"] = f"{unit.to_string() or 'dimensionless'}, from BUNIT"
@@ -59,7 +61,7 @@ def data_unit(header: fits.Header, notes: Notes) -> u.UnitBase:
 def stated_gain(header: fits.Header, given: float | None) -> Stated:
     """Return the gain in electrons per ADU."""
     if given is not None:
-        return Stated(given, "as given")
+        return Stated(given, "as given", given=True)
     reason = "no gain keyword"
     for keyword in (keyword for keyword in _GAIN if keyword in header):
         value, comment = positive_keyword(header, keyword), header.comments[keyword].lower()
@@ -78,7 +80,7 @@ def stated_gain(header: fits.Header, given: float | None) -> Stated:
 def stated_read_noise(header: fits.Header, given: float | None, gain: float | None) -> Stated:
     """Return the read noise in electrons."""
     if given is not None:
-        return Stated(given, "as given")
+        return Stated(given, "as given", given=True)
     reason = "no read-noise keyword"
     for keyword in (keyword for keyword in _READ_NOISE if keyword in header):
         value, comment = positive_keyword(header, keyword), header.comments[keyword].lower()
@@ -108,7 +110,11 @@ def electrons_per_unit(unit: u.UnitBase, header: fits.Header, gain: Stated) -> S
             factor, origin = unit.to(counted / u.s) * seconds, f"{stated.origin}, times EXPTIME"
         else:
             continue
-        return stated if stated.value is None else Stated(stated.value * factor, origin)
+        return (
+            stated
+            if stated.value is None
+            else replace(stated, value=stated.value * factor, origin=origin)
+        )
     return Stated(None, "the pixels are not counts")
 
 
@@ -149,9 +155,10 @@ def _levels(
         else:
             break
         if np.mean(image.data[::4, ::4] >= level) > 0.5:
-            notes.doubts.append(
+            notes.warn(
+                "saturation ignored",
                 f"{keyword} = {image.header[keyword]} would mask most of the frame and is ignored; "
-                "give saturation= if the frame is saturated"
+                "give saturation= if the frame is saturated",
             )
         else:
             levels.append((level, f"from {keyword}"))

@@ -1,10 +1,9 @@
 """The one place where any accepted image becomes a checked, horizontal frame."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import astropy.units as u
 import numpy as np
@@ -15,8 +14,11 @@ from specutils import Spectrum
 from .._numerics.base.inputs import Cutout
 from .._numerics.sky.image import SkyImage
 from .._warnings import warn
+from .._wavelengths.keywords import header_of, spectral_world_axes, stated_dispersion_axis
 from .._wavelengths.resolve import resolve_wavelengths
 from .._wavelengths.solution import Wavelengths
+from .headers import card_text
+from .numbers import checked_disp_axis
 from .variance import Variance, resolve_variance
 
 # specreduce's names, and whether each uses the mask. Pixels that are not finite are never used.
@@ -30,6 +32,12 @@ MASK_TREATMENTS = {
     "apply_nan_only": False,
 }
 _LEAST_ROWS = 8
+
+# CCDData, Spectrum and NDCube are all NDData, and a Quantity is an array.
+Image: TypeAlias = NDData | np.ndarray | Sequence[Sequence[float]]
+MaskTreatment: TypeAlias = Literal[
+    "apply", "apply_mask_only", "nan_fill", "propagate", "zero_fill", "ignore", "apply_nan_only"
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +131,7 @@ def as_frame(
     wavelengths = resolve_wavelengths(spectral_axis, image, axis, data.shape)
     text = {
         str(k): v
-        for k, v in {**_metadata(image), **_loose(image)}.items()
+        for k, v in {**header_of(image), **_loose(image)}.items()
         if isinstance(v, str) and not v.isascii()
     }
     return Frame(data, noise, mask, unit, axis, wavelengths, _header(image), text)
@@ -171,26 +179,17 @@ def _treat(data: np.ndarray, mask: np.ndarray | None, how: str) -> tuple[np.ndar
 
 
 def _dispersion_axis(image: Any, given: Any) -> int:
-    if given is not None:
-        if not isinstance(given, Integral) or given not in (0, 1):
-            raise ValueError(f"disp_axis must be 1 (horizontal) or 0 (vertical), not {given!r}.")
-        return int(given)
+    if (axis := checked_disp_axis(given)) is not None:
+        return axis
     if isinstance(image, Spectrum):
         return image.spectral_axis_index % 2
-    stated = _metadata(image).get("DISPAXIS")
-    if stated in (1, 2):
-        return 2 - int(stated)
+    if stated := stated_dispersion_axis(header_of(image)):
+        return 2 - stated
     wcs = getattr(getattr(image, "wcs", None), "low_level_wcs", None)
-    if wcs is not None and wcs.pixel_n_dim == wcs.world_n_dim == 2:
-        spectral = [str(kind).startswith("em.") for kind in wcs.world_axis_physical_types]
-        if spectral == [False, True] and wcs.axis_correlation_matrix[1, 1]:
-            return 0
-    return 1
-
-
-def _metadata(image: Any) -> Mapping[str, Any]:
-    meta = getattr(image, "meta", None) or {}
-    return meta["header"] if isinstance(meta.get("header"), fits.Header | Mapping) else meta
+    if wcs is None or not wcs.pixel_n_dim == wcs.world_n_dim == 2:
+        return 1
+    vertical = spectral_world_axes(wcs) == [False, True] and wcs.axis_correlation_matrix[1, 1]
+    return 0 if vertical else 1
 
 
 def _loose(image: Any) -> Mapping[str, Any]:
@@ -201,7 +200,7 @@ def _loose(image: Any) -> Mapping[str, Any]:
 
 def _header(image: Any) -> fits.Header:
     """The image's FITS header, or those entries of a plain ``meta`` that a header can hold."""
-    meta = _metadata(image)
+    meta = header_of(image)
     if isinstance(meta, fits.Header):
         return meta.copy()
     header = fits.Header()
@@ -209,7 +208,7 @@ def _header(image: Any) -> fits.Header:
         plain = isinstance(key, str) and len(key) <= 8 and key.isascii()
         if plain and key.replace("-", "").replace("_", "").isalnum() and np.isscalar(value):
             if isinstance(value, str):
-                value = "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in value)
+                value = card_text(value)
             try:
                 header[key] = value
             except ValueError:

@@ -54,15 +54,19 @@ def read_stored_image(path: Path, key: HduKey | None, notes: Notes) -> StoredIma
         mask, uncertainty = ~np.isfinite(data), None
         for i in _companions(hdus, index):
             if _shape(hdus[i]) != data.shape:
-                notes.doubts.append(f"{_label(hdus, i)} has not the image's shape and is ignored")
+                notes.warn(
+                    "extension's shape",
+                    f"{_label(hdus, i)} has not the image's shape and is ignored",
+                )
             elif _role(hdus[i]) in _MASKS:
                 flagged = _pixels(hdus[i], path)[0] != 0
                 mask |= flagged
                 notes.lines["image"] += f"; mask from {_label(hdus, i)}"
                 if flagged.mean() > 0.8:
-                    notes.doubts.append(
+                    notes.warn(
+                        "mask inverted",
                         f"{_label(hdus, i)} masks {flagged.mean():.0%} of the pixels; "
-                        "if it marks the good ones, invert it"
+                        "if it marks the good ones, invert it",
                     )
             elif uncertainty is None:
                 uncertainty = _uncertainty(hdus, i, path, notes)
@@ -134,9 +138,10 @@ def _science_index(hdus: list[Any], path: Path, notes: Notes) -> int:
         if _role(hdus[i]) in (_role(first), "") and _shape(hdus[i]) == _shape(first)
     ]
     if alike:
-        notes.doubts.append(
+        notes.warn(
+            "several images",
             f"read {_label(hdus, images[0])}, but the frame could also be {_labels(hdus, alike)}; "
-            "choose with hdu= (--hdu)"
+            "choose with hdu= (--hdu)",
         )
     return images[0]
 
@@ -215,7 +220,9 @@ def _uncertainty(hdus: list[Any], index: int, path: Path, notes: Notes) -> NDUnc
     kind = named.get(hdu.header.get("UTYPE"), _UNCERTAINTIES[_role(hdu)])
     values = _pixels(hdu, path)[0]
     if not np.any(values > 0):
-        notes.doubts.append(f"{_label(hdus, index)} holds no positive value and is ignored")
+        notes.warn(
+            "empty uncertainty", f"{_label(hdus, index)} holds no positive value and is ignored"
+        )
         return None
     notes.lines["uncertainty"] = f"{kind.__name__}, from {_label(hdus, index)}"
     return kind(values, copy=False)

@@ -64,6 +64,11 @@ def _valid_cards(header: fits.Header) -> Iterator[fits.Card]:
             continue
 
 
+def card_text(text: str) -> str:
+    """Return `text` with escapes for the characters that a header cannot hold."""
+    return "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in text)
+
+
 def positive_keyword(header: fits.Header, keyword: str) -> float | None:
     """Return a keyword's value if it is a positive number. Text and logicals are not."""
     value = header.get(keyword)

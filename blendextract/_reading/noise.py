@@ -29,6 +29,7 @@ class Detector:
     gain: Stated  # electrons per unit of the data
     read_noise: Stated  # electrons
     bias_variance: float | np.ndarray  # of a subtracted bias frame
+    bias_subtracted: bool
     integers: bool  # as in a raw frame
 
 
@@ -55,7 +56,7 @@ def frame_variance(
     blank = read_variance + detector.bias_variance
     floor = read_variance or gain**-2
 
-    if scatter and "bias" in notes.lines:
+    if scatter and detector.bias_subtracted:
         _check_bias(scatter, notes)
     removed = removed_sky_variance(data, good, gain, float(np.mean(blank))) if scatter else None
     if removed is not None:
@@ -98,7 +99,7 @@ def _gain(
         gain = max(scatter.dark_level, 10 * sigma) / scatter.dark_variance
         line = f"{gain:.3g} {per}, assumed as the frame has too little range to measure it"
     notes.lines["gain"] = f"{line} ({stated.origin})"
-    notes.doubts.append(f"gain {notes.lines['gain']}; {remedy}")
+    notes.warn("gain estimated", f"gain {notes.lines['gain']}; {remedy}")
     return gain
 
 
@@ -137,8 +138,9 @@ def _blank_variance(
         level = min(shortfall / true_slope, scatter.dark_level)
         _note_pedestal(level, scatter, gain, detector, notes)
         if slope is not None and wrong_gain:
-            notes.doubts.append(
-                f"the scatter suggests a gain of {1 / slope[0]:.3g}, not {gain:.3g}; {_GIVE_GAIN}"
+            notes.warn(
+                "gain contradicted",
+                f"the scatter suggests a gain of {1 / slope[0]:.3g}, not {gain:.3g}; {_GIVE_GAIN}",
             )
         return photon_transfer.fit_column_offsets(scatter, 1 / gain, offset, columns)
 
@@ -148,7 +150,9 @@ def _blank_variance(
         notes.lines["read noise"] = (
             f"{gain * read_variance**0.5:.3g} e-, estimated from the scatter ({stated.origin})"
         )
-        notes.doubts.append(f"read noise {notes.lines['read noise']}; {_GIVE_READ_NOISE}")
+        notes.warn(
+            "read noise estimated", f"read noise {notes.lines['read noise']}; {_GIVE_READ_NOISE}"
+        )
     _check_scatter(scatter, gain, read_variance + bias_variance, slope, notes)
     return read_variance + detector.bias_variance
 
@@ -162,22 +166,26 @@ def _note_pedestal(
             f"{gain * scatter.dark_variance**0.5:.3g} e- at most, estimated from the darkest "
             f"pixels ({detector.read_noise.origin})"
         )
-        notes.doubts.append(f"read noise {notes.lines['read noise']}; {_GIVE_READ_NOISE}")
+        notes.warn(
+            "read noise bounded", f"read noise {notes.lines['read noise']}; {_GIVE_READ_NOISE}"
+        )
         amount = f"of up to {scatter.dark_level:.0f}"
     else:
         amount = f"of about {level:.0f}"
-    notes.doubts.append(
+    notes.warn(
+        "bias remains",
         f"a bias level {amount} {detector.unit} seems not to have been removed, so the "
-        "uncertainty follows the measured scatter; give bias= (--bias) a level or a frame"
+        "uncertainty follows the measured scatter; give bias= (--bias) a level or a frame",
     )
 
 
 def _check_bias(scatter: Scatter, notes: Notes) -> None:
     level = np.median(scatter.rank)
     if level < -3 * scatter.dark_variance**0.5:
-        notes.doubts.append(
+        notes.warn(
+            "bias too high",
             f"the frame lies at {level:.0f} once the bias is subtracted; check bias= (--bias), "
-            "and leave it out if the frame is already reduced"
+            "and leave it out if the frame is already reduced",
         )
 
 
@@ -189,7 +197,8 @@ def _check_scatter(
         return
     hint = f" (it suggests a gain of {1 / slope[0]:.3g})" if slope else ""
     cause = ", or the frame was averaged or resampled" if ratio < 1 else ""
-    notes.doubts.append(
+    notes.warn(
+        "wrong scatter",
         f"the scatter in the sky is {ratio**0.5:.2f} times the stated noise{hint}: the gain, read "
-        f"noise or bias is wrong{cause}; {_GIVE_GAIN} and read_noise= (--read-noise)"
+        f"noise or bias is wrong{cause}; {_GIVE_GAIN} and read_noise= (--read-noise)",
     )

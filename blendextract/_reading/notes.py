@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from astropy.io import fits
 from astropy.nddata import CCDData
 
+from .._warnings import Notice
+from .headers import card_text
+
 _KEYWORDS = {
     "image": "BXIMAGE",
     "unit": "BXUNIT",
@@ -19,18 +22,20 @@ _KEYWORDS = {
 
 @dataclass
 class Notes:
-    """One line for each value used, and the doubts to warn of."""
+    """One line for each value used, and the warnings to raise."""
 
     lines: dict[str, str] = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
+
+    def warn(self, kind: str, text: str) -> None:
+        self.notices.append(Notice(kind, text))
 
     def store(self, header: fits.Header) -> None:
         """Write the lines into a header, in place of those of an earlier reading."""
         for topic, keyword in _KEYWORDS.items():
             header.remove(keyword, ignore_missing=True, remove_all=True)
             if topic in self.lines:
-                text = (c if " " <= c <= "~" else ascii(c)[1:-1] for c in self.lines[topic])
-                header.append((keyword, "".join(text)), end=True)
+                header.append((keyword, card_text(self.lines[topic])), end=True)
 
 
 def reading_notes(ccd: CCDData) -> list[str]:

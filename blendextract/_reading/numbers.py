@@ -1,10 +1,12 @@
 """Checks of options that are single numbers."""
 
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
+
+Number: TypeAlias = float | u.Quantity
 
 
 def positive_number(
@@ -27,3 +29,9 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most:
         return int(value)
     raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
+
+
+def checked_disp_axis(value: Any) -> int | None:
+    if value is not None and (not isinstance(value, Integral) or value not in (0, 1)):
+        raise ValueError(f"disp_axis must be 1 (horizontal) or 0 (vertical), not {value!r}.")
+    return None if value is None else int(value)

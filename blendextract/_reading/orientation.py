@@ -1,6 +1,5 @@
 """Decide which axis of a frame is the dispersion axis."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +7,11 @@ from astropy.io import fits
 from scipy import ndimage
 
 from .._numerics.base.robust import MAD_TO_SIGMA, masked_median
+from .._wavelengths.keywords import is_spectral_axis, stated_dispersion_axis
 from .notes import Notes
 
 _REMEDY = "give disp_axis= (--disp-axis): 1 if the spectra run horizontally, 0 if vertically"
 _NAMES = {1: "horizontal", 0: "vertical"}
-_SPECTRAL_TYPE = re.compile(r"WAV|AWAV|LAMBDA|FREQ|ENER|VRAD|VOPT|VELO")
-_SPECTRAL_UNIT = re.compile(r"angstroms?|aa?|nm|nanomet(er|re)s?|um|microns?|[kmg]?hz")
 
 _CUTS = 10
 _CUT_WIDTH = 15
@@ -34,27 +32,13 @@ def dispersion_axis(
 
 
 def _from_header(header: fits.Header) -> tuple[int, str] | None:
-    spectral = [2 - number for number in (1, 2) if _is_spectral(header, number)]
-    stated = {"1": 1, "1.0": 1, "X": 1, "2": 0, "2.0": 0, "Y": 0}.get(
-        str(header.get("DISPAXIS")).strip().upper()
-    )
+    spectral = [axis for axis in (1, 2) if is_spectral_axis(header, axis)]
+    stated = stated_dispersion_axis(header)
     if stated is None:
-        return (spectral[0], "from the WCS") if len(spectral) == 1 else None
+        return (2 - spectral[0], "from the WCS") if len(spectral) == 1 else None
     if spectral and stated not in spectral:
         raise ValueError(f"DISPAXIS and the WCS disagree on the dispersion direction; {_REMEDY}")
-    return stated, "from DISPAXIS"
-
-
-def _is_spectral(header: fits.Header, number: int) -> bool:
-    kind, unit, attributes = (
-        str(header.get(keyword, "")).strip()
-        for keyword in (f"CTYPE{number}", f"CUNIT{number}", f"WAT{number}_001")
-    )
-    return bool(
-        _SPECTRAL_TYPE.match(kind.upper())
-        or _SPECTRAL_UNIT.fullmatch(unit.lower())
-        or re.search(r"label=wavelength|units=(angstrom|nanomet|micron)", attributes.lower())
-    )
+    return 2 - stated, "from DISPAXIS"
 
 
 @dataclass(frozen=True)
@@ -84,8 +68,9 @@ def _from_picture(data: np.ndarray, mask: np.ndarray, notes: Notes) -> tuple[int
 
     if not (along[0].count or along[1].count):
         axis = longer if elongated else 1
-        notes.doubts.append(
-            f"no trace or line shows the dispersion direction, taken as {_NAMES[axis]}; {_REMEDY}"
+        notes.warn(
+            "direction assumed",
+            f"no trace or line shows the dispersion direction, taken as {_NAMES[axis]}; {_REMEDY}",
         )
         return axis, "assumed"
     axis, lead = int(votes[1] > votes[0]), abs(votes[1] - votes[0])
@@ -94,8 +79,9 @@ def _from_picture(data: np.ndarray, mask: np.ndarray, notes: Notes) -> tuple[int
         return axis, "from the picture"
     if lead == 0 and elongated and along[longer].count:
         if elongation < 3 and along[1 - longer].count:
-            notes.doubts.append(
-                f"only the frame's shape suggests that dispersion is {_NAMES[longer]}; {_REMEDY}"
+            notes.warn(
+                "direction from shape",
+                f"only the frame's shape suggests that dispersion is {_NAMES[longer]}; {_REMEDY}",
             )
         return longer, "from the frame's shape"
     if lead == 0 and elongation >= 3:

@@ -1,5 +1,7 @@
 """Read an observatory's FITS file as a frame with a unit, an uncertainty and a mask."""
 
+from __future__ import annotations
+
 import os
 from numbers import Integral
 from pathlib import Path
@@ -8,16 +10,15 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, NDUncertainty, StdDevUncertainty, VarianceUncertainty
-from numpy.typing import ArrayLike
 
-from .._warnings import warn
+from .._warnings import Notice, warn
 from . import detector
-from .bias import subtract_bias
+from .bias import Bias, subtract_bias
 from .hdus import StoredImage, read_stored_image
 from .headers import parse_wcs
 from .noise import Detector, frame_variance
 from .notes import Notes
-from .numbers import positive_number
+from .numbers import checked_disp_axis, positive_number
 from .orientation import dispersion_axis
 
 
@@ -27,7 +28,7 @@ def read_frame(
     hdu: int | str | tuple[str, int] | None = None,
     gain: float | u.Quantity | None = None,
     read_noise: float | u.Quantity | None = None,
-    bias: ArrayLike | CCDData | str | os.PathLike[str] | None = None,
+    bias: Bias | None = None,
     disp_axis: int | None = None,
     saturation: float | u.Quantity | None = None,
 ) -> CCDData:
@@ -76,9 +77,9 @@ def read_frame(
         level seems to remain.
     """
     options = {"hdu": hdu, "gain": gain, "read_noise": read_noise, "bias": bias}
-    ccd, doubts = load_frame(path, disp_axis=disp_axis, saturation=saturation, **options)
-    for doubt in doubts:
-        warn(f"{Path(path).name}: {doubt}")
+    ccd, notices = load_frame(path, disp_axis=disp_axis, saturation=saturation, **options)
+    for notice in notices:
+        warn(f"{Path(path).name}: {notice.text}")
     return ccd
 
 
@@ -91,12 +92,13 @@ def load_frame(
     bias: Any = None,
     disp_axis: Any = None,
     saturation: Any = None,
-) -> tuple[CCDData, list[str]]:
-    """As `read_frame`, but it returns its doubts, which a worker process could not raise."""
+) -> tuple[CCDData, list[Notice]]:
+    """As `read_frame`, but it returns its warnings, which a worker process could not raise."""
     gain = _checked("gain", gain, [u.electron / u.adu, u.electron / u.count])
     read_noise = _checked("read_noise", read_noise, [u.electron], zero=True)
     _checked("saturation", getattr(saturation, "value", saturation), [], infinite=True)
-    _check_choices(hdu, disp_axis)
+    disp_axis = checked_disp_axis(disp_axis)
+    _check_hdu(hdu)
 
     file, notes = Path(path).expanduser(), Notes()
     image = read_stored_image(file, hdu, notes)
@@ -118,10 +120,13 @@ def load_frame(
                 detector.electrons_per_unit(unit, image.header, adu_gain),
                 detector.stated_read_noise(image.header, read_noise, adu_gain.value),
                 bias_variance if axis else np.transpose(bias_variance),
+                bias_subtracted=bias is not None,
                 integers=image.ceiling is not None and bias is None,
             )
-            if gain is not None and not stated.gain.origin.startswith(adu_gain.origin):
-                notes.doubts.append(f"gain={gain:g} is not used: BUNIT says the unit is {unit}")
+            if gain is not None and not stated.gain.given:
+                notes.warn(
+                    "gain unused", f"gain={gain:g} is not used: BUNIT says the unit is {unit}"
+                )
             uncertainty = _modelled_uncertainty(image, axis, stated, notes)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from error
@@ -134,16 +139,14 @@ def load_frame(
     ccd = CCDData(
         image.data, unit=unit, uncertainty=uncertainty, mask=image.mask, meta=header, wcs=wcs
     )
-    return ccd, notes.doubts
+    return ccd, notes.notices
 
 
 def _checked(name: str, value: Any, units: list[u.UnitBase], **allowed: bool) -> float | None:
     return None if value is None else positive_number(name, value, units, **allowed)
 
 
-def _check_choices(hdu: Any, disp_axis: Any) -> None:
-    if disp_axis is not None and (not isinstance(disp_axis, Integral) or disp_axis not in (0, 1)):
-        raise ValueError(f"disp_axis must be 1 (horizontal) or 0 (vertical), not {disp_axis!r}")
+def _check_hdu(hdu: Any) -> None:
     versioned = isinstance(hdu, tuple) and len(hdu) == 2 and isinstance(hdu[0], str)
     if not (hdu is None or versioned or isinstance(hdu, Integral | str)):
         raise ValueError(f"hdu must be an index, a name or (name, version), not {hdu!r}")

@@ -1,7 +1,7 @@
 """Each pixel's variance, from an uncertainty, a variance array, or a gain and a read noise."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
@@ -11,6 +11,7 @@ from astropy.nddata import (
     StdDevUncertainty,
     VarianceUncertainty,
 )
+from numpy.typing import ArrayLike
 
 from .numbers import positive_number
 
@@ -21,6 +22,8 @@ POWERS: dict[type[NDUncertainty], int] = {
     InverseVariance: -2,
 }
 
+PixelVariance: TypeAlias = ArrayLike | NDUncertainty  # what ``variance=`` takes
+
 
 @dataclass(frozen=True, eq=False)
 class StoredVariance:
@@ -30,16 +33,16 @@ class StoredVariance:
     origin = "given for each pixel"
 
     def of(self, rows: slice, data: np.ndarray) -> np.ndarray:
-        """The variance (column, row) of some rows. It is not positive where it is unusable."""
+        """The variance (column, row) of some rows. It is not positive and finite where unusable."""
         values = np.array(self.values[rows].T, dtype=float, order="C")
         if self.scale != 1:
             values *= self.scale
+        if self.uncertainty_class is VarianceUncertainty:
+            return values
+        # Squared, a negative error would pass for a good one.
+        stored = self.uncertainty_class(np.maximum(values, 0, out=values), copy=False)
         with np.errstate(divide="ignore", over="ignore"):
-            if self.uncertainty_class is StdDevUncertainty:
-                values *= abs(values)
-            elif self.uncertainty_class is InverseVariance:
-                np.reciprocal(values, out=values)
-        return values
+            return stored.represent_as(VarianceUncertainty).array
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,7 @@ def resolve_variance(
 
 def as_uncertainty(variance: np.ndarray, kind: type[NDUncertainty]) -> NDUncertainty:
     with np.errstate(divide="ignore"):
-        return kind(variance ** (POWERS[kind] / 2), copy=False)
+        return VarianceUncertainty(variance, copy=False).represent_as(kind)
 
 
 def _known_class(uncertainty: Any) -> type[NDUncertainty] | None:

@@ -1,4 +1,10 @@
-"""Teach specutils to read result files, without importing it before somebody else does."""
+"""Teach specutils to read result files, without importing it before somebody else does.
+
+``import blendextract`` must be enough for ``SpectrumList.read`` to work, and must not load the
+science stack, or ``--help`` would take seconds. astropy's registry needs the class itself, and
+neither it nor specutils looks for entry points; specutils loads plug-ins only from the user's home
+folder. That leaves a finder on ``sys.meta_path``, which acts on the one name ``specutils``.
+"""
 
 import os
 import sys

@@ -6,11 +6,10 @@ from astropy.io import fits
 from specutils import SpectrumList
 
 from .._results.result import BlendResult
+from .._series.result import SeriesResult
 
 
 def read_spectra(path: str | os.PathLike[str]) -> SpectrumList:
     if fits.getheader(path).get("BXKIND") == "series":
-        from .._series.result import SeriesResult
-
         return SeriesResult.read(path).spectra
     return BlendResult.read(path).spectra

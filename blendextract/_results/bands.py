@@ -1,13 +1,17 @@
 """Fluxes averaged over a band of wavelengths, with errors that include the profile's."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
 
 from .._numerics.base.arrays import Floats
 from .._numerics.report.outcome import Outcome
+
+# One end of a band: a plain number serves for a spectrum in pixels, and None leaves it open.
+BandEnd: TypeAlias = u.Quantity | float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +37,11 @@ class BandMeasurement:
         """The two errors added in quadrature."""
         return np.hypot(self.statistical, self.systematic)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[u.Quantity]:
         return iter((self.value, self.error))
 
 
-def band_shares(axes: u.Quantity, lower: Any, upper: Any) -> Floats:
+def band_shares(axes: u.Quantity, lower: BandEnd, upper: BandEnd) -> Floats:
     """How much of each column (source, column) lies in a band. None leaves that end open."""
     values = axes.value
     ends = [_in_axis_unit(end, axes.unit) for end in (lower, upper)]

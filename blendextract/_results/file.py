@@ -24,7 +24,7 @@ from .file_parts import (
     stacked_columns,
     table_hdu,
 )
-from .result import Record
+from .record import Record
 
 _IN_FLUX_UNIT = ("model", "sky", "residual", "pixel_sigma", "error_modes", "cut_light")
 _ARRAYS = (

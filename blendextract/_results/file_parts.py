@@ -13,8 +13,8 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from .. import __version__
 from .._reading.variance import POWERS
+from .._version import __version__
 from .atomic import atomic_file
 from .spectrum import fits_unit
 

@@ -17,7 +17,7 @@ from .plot_style import (
     page_title,
     source_axes,
 )
-from .result import Record
+from .record import Record
 
 _MARGIN = 4.0  # FWHM shown beyond the sources
 _MOST_IMAGE_COLUMNS = 400

@@ -1,21 +1,19 @@
 """The result of deblending one frame."""
 
 import os
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
-from astropy.io import fits
-from astropy.nddata import NDUncertainty
 from astropy.table import QTable
 from specutils import Spectrum, SpectrumList
 
-from .._numerics.report.outcome import Outcome
 from .._reading.numbers import whole_number
 from .._warnings import warn
-from .bands import BandMeasurement, band_means, band_shares, ratio_of_means
+from .bands import BandEnd, BandMeasurement, band_means, band_shares, ratio_of_means
+from .file import read_result, write_result
+from .record import Record
 from .spectrum import extracted_spectrum
 from .summary import describe, source_table
 
@@ -23,20 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GAPS_IN_BAND = 0.05
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """All that a result holds, and so all that its file must hold."""
-
-    outcome: Outcome
-    axes: u.Quantity  # (measured, column)
-    unit: u.UnitBase
-    uncertainty_class: type[NDUncertainty]
-    disp_axis: int
-    header: fits.Header  # the image's
-    meta: dict[str, Any]  # how it was made, in JSON's types
-    warnings: tuple[str, ...]
 
 
 class BlendResult:
@@ -163,7 +147,7 @@ class BlendResult:
         """
         return source_table(self._outcome)
 
-    def band_flux(self, lower: Any = None, upper: Any = None) -> BandMeasurement:
+    def band_flux(self, lower: BandEnd = None, upper: BandEnd = None) -> BandMeasurement:
         """Return each source's mean flux per column in a band, with its whole error.
 
         Parameters
@@ -183,7 +167,12 @@ class BlendResult:
         return BandMeasurement(*(values * self._record.unit for values in (mean, *errors)))
 
     def band_ratio(
-        self, lower: Any = None, upper: Any = None, *, numerator: int = 1, denominator: int = 0
+        self,
+        lower: BandEnd = None,
+        upper: BandEnd = None,
+        *,
+        numerator: int = 1,
+        denominator: int = 0,
     ) -> BandMeasurement:
         """Return the ratio of two sources' band fluxes, with their covariance in its error.
 
@@ -224,19 +213,15 @@ class BlendResult:
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole result to one FITS file; see :doc:`/files`."""
-        from .file import write_result
-
         write_result(self._record, path, overwrite)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "BlendResult":
         """Read a file that `write` made."""
-        from .file import read_result
-
         return cls(read_result(path))
 
     def _band(
-        self, sources: list[int], lower: Any, upper: Any, *, together: bool
+        self, sources: list[int], lower: BandEnd, upper: BandEnd, *, together: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         shares = band_shares(self._record.axes[sources], lower, upper)
         masked = self._outcome.masked[sources]

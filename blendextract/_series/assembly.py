@@ -1,6 +1,5 @@
 """Gather the finished frames into the record of a series."""
 
-import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,9 +8,10 @@ import numpy as np
 from astropy.time import Time
 
 from .._numerics.base.arrays import Floats
+from .._warnings import Notice
 from .combining import frame_weights, on_grid, throughput
 from .passes import Passes
-from .result import SeriesRecord
+from .record import SeriesRecord
 from .storage import FrameResults
 from .times import Timing
 
@@ -23,7 +23,7 @@ def assemble(
     passes: Passes,
     times: Time | None,
     least_transparency: float,
-    notes: Sequence[str],
+    notes: Sequence[Notice],
     meta: dict[str, Any],
 ) -> SeriesRecord:
     names, digests = passes.frames.names, passes.digests
@@ -57,13 +57,13 @@ def assemble(
     failures = dict(passes.frames.failures)
     for index in digests:
         if (has_template or listed > 1) and not transparency[index] > least_transparency:
-            failures[index] = (
-                f"The stars have {transparency[index]:.1%} of their usual light: cloud."
-            )
+            text = f"The stars have {transparency[index]:.1%} of their usual light: cloud."
+            failures[index] = Notice("cloud", text)
     used = np.array([index not in failures for index in range(len(names))])
     if not used.any():
         raise ValueError("The stars are masked or have no light in every frame.")
     flux[:, ~used] = variance[:, ~used] = np.nan
+    said = {i: d.notices for i, d in digests.items()} | {i: (n,) for i, n in failures.items()}
     mjd, time_scale = _times(timings, times, used)
     frames = {
         "name": np.array(names),
@@ -76,13 +76,11 @@ def assemble(
         "chi2": each("chi2"),
         "rejected": np.nan_to_num(each("rejected")).astype(int),
         "masked": ~used,
-        "note": np.array(
-            [failures.get(i) or " ".join(digests[i].warnings) for i in range(len(names))]
-        ),
+        "note": np.array([" ".join(n.text for n in said[i]) for i in range(len(names))]),
     }
     warnings = [
-        *_grouped({i: [text] for i, text in failures.items()}, names, "Masked"),
-        *_grouped({i: d.warnings for i, d in digests.items() if used[i]}, names, "In"),
+        *_grouped({i: said[i] for i in failures}, names, "Masked"),
+        *_grouped({i: said[i] for i in digests if used[i]}, names, "In"),
     ]
     if times is None and not all(timings[i].is_middle for i in np.flatnonzero(used)):
         warnings.append(
@@ -93,7 +91,7 @@ def assemble(
         warnings.append(
             "Some frames give no exposure time, and were taken to have the median one. Set EXPTIME."
         )
-    said = {_kind(text) for digest in digests.values() for text in digest.warnings}
+    kinds = {notice.kind for digest in digests.values() for notice in digest.notices}
     return SeriesRecord(
         results=results,
         frames=frames,
@@ -108,7 +106,7 @@ def assemble(
         uncertainty_class=first.uncertainty_class,
         header=first.header,
         meta=first.meta | meta,
-        warnings=(*(note for note in notes if _kind(note) not in said), *warnings),
+        warnings=(*(note.text for note in notes if note.kind not in kinds), *warnings),
     )
 
 
@@ -128,16 +126,12 @@ def _times(timings: list[Timing], given: Time | None, used: np.ndarray) -> tuple
     ), scales.pop()
 
 
-def _kind(message: str) -> str:
-    return re.sub(r"\S*[/\\]\S*|-?[\d.]*\d", "", message)
-
-
-def _grouped(messages: dict[int, Sequence[str]], names: list[str], lead: str) -> Iterator[str]:
-    """One warning for all the frames whose messages differ only in their figures."""
+def _grouped(notices: dict[int, tuple[Notice, ...]], names: list[str], lead: str) -> Iterator[str]:
+    """One warning for all the frames that have a notice of one kind."""
     groups: dict[str, tuple[str, list[int]]] = {}
-    for index in sorted(messages):
-        for message in messages[index]:
-            frames = groups.setdefault(_kind(message), (message, []))[1]
+    for index in sorted(notices):
+        for notice in notices[index]:
+            frames = groups.setdefault(notice.kind, (notice.text, []))[1]
             frames += [index] * (index not in frames[-1:])
     for example, frames in groups.values():
         more = f" and {len(frames) - _NAMED} more" * (len(frames) > _NAMED)

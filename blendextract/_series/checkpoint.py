@@ -16,22 +16,31 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
+from .._numerics.fit.blocks import BLOCKS
 from .._numerics.tracing.windows import Window
 from .._reading.frame import Frame
 from .._results.atomic import atomic_file
 from .._results.file import from_bytes
+from .._version import __version__
 from .combining import digest_of
 from .frame_fits import RoughFit
 from .pooling import Quadratic
-from .tasks import Done, Seen
+from .tasks import Aligned, Extracted
 from .times import Timing
 
-_OURS = re.compile(r"(look|frame)-[0-9a-f]{24}\.(npz|fits)|\.blendextract-[0-9a-f]{32}\.tmp")
+# An earlier release may have left files of the kind "look", and frames as FITS.
+_OURS = re.compile(
+    r"(aligned|frame|look)-[0-9a-f]{24}\.(npz|fits)|\.blendextract-[0-9a-f]{32}\.tmp"
+)
+# The order of the parameters is in the files, so another set of blocks must not read them.
+_LAYOUT = [block.__name__ for block in BLOCKS]
+_UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 
 
 def fingerprint(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps([__version__, *map(_plain, parts)]).encode()).hexdigest()[:24]
+    return hashlib.sha256(
+        json.dumps([__version__, _LAYOUT, *map(_plain, parts)]).encode()
+    ).hexdigest()[:24]
 
 
 def _plain(part: Any) -> Any:
@@ -71,41 +80,46 @@ class Checkpoint:
         self.folder = Path(folder).expanduser()
         self.folder.mkdir(parents=True, exist_ok=True)
 
-    def save_look(self, key: str, seen: Seen) -> None:
-        if look := seen.look:
+    def save_aligned(self, key: str, aligned: Aligned) -> None:
+        if rough := aligned.rough:
             facts = {
-                "timing": asdict(seen.timing),
-                "shift": float(look.shift),
-                "ambiguous": look.ambiguous,
+                "timing": asdict(aligned.timing),
+                "shift": float(rough.shift),
+                "ambiguous": rough.ambiguous,
                 "windows": [
-                    [w.frame, float(w.low), float(w.high), *map(int, w.lit)] for w in look.windows
+                    [w.frame, float(w.low), float(w.high), *map(int, w.lit)] for w in rough.windows
                 ],
             }
-            with atomic_file(self.folder / f"look-{key}.npz", overwrite=True) as file:
-                np.savez(file, facts=json.dumps(facts), path=look.path, **asdict(look.chi2))
+            with atomic_file(self.folder / f"aligned-{key}.npz", overwrite=True) as file:
+                np.savez(file, facts=json.dumps(facts), path=rough.path, **asdict(rough.chi2))
 
-    def load_look(self, key: str) -> Seen | None:
+    def load_aligned(self, key: str) -> Aligned | None:
         try:
-            with np.load(io.BytesIO((self.folder / f"look-{key}.npz").read_bytes())) as saved:
+            with self._open(f"aligned-{key}.npz") as saved:
                 facts = json.loads(str(saved["facts"]))
                 path, chi2 = saved["path"], Quadratic(saved["curvature"], saved["pull"])
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        except _UNREADABLE:
             return None
         windows = tuple(Window(f, low, high, (a, b)) for f, low, high, a, b in facts["windows"])
-        look = RoughFit(facts["shift"], facts["ambiguous"], path, windows, chi2)
-        return Seen(Timing(**facts["timing"]), look)
+        rough = RoughFit(facts["shift"], facts["ambiguous"], path, windows, chi2)
+        return Aligned(Timing(**facts["timing"]), rough)
 
-    def save_frame(self, key: str, done: Done) -> None:
-        if isinstance(done.kept, bytes):
-            with atomic_file(self.folder / f"frame-{key}.fits", overwrite=True) as file:
-                file.write(done.kept)
+    def save_frame(self, key: str, done: Extracted) -> None:
+        if isinstance(done.kept, bytes) and done.digest:
+            kinds = json.dumps([notice.kind for notice in done.digest.notices])
+            with atomic_file(self.folder / f"frame-{key}.npz", overwrite=True) as file:
+                np.savez(file, result=np.frombuffer(done.kept, np.uint8), kinds=kinds)
 
-    def load_frame(self, key: str) -> Done | None:
+    def load_frame(self, key: str) -> Extracted | None:
         try:
-            content = (self.folder / f"frame-{key}.fits").read_bytes()
-            return Done(content, digest_of(from_bytes(content)))
-        except (OSError, ValueError, KeyError, TypeError):
+            with self._open(f"frame-{key}.npz") as saved:
+                content, kinds = saved["result"].tobytes(), json.loads(str(saved["kinds"]))
+            return Extracted(content, digest_of(from_bytes(content), kinds))
+        except _UNREADABLE:
             return None
+
+    def _open(self, name: str) -> Any:
+        return np.load(io.BytesIO((self.folder / name).read_bytes()))
 
     def remove(self) -> None:
         """Delete our own files, and the folder if that leaves it empty."""

@@ -1,5 +1,6 @@
 """Put the frames' spectra on one grid, and average them without regard to their variability."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import astropy.units as u
@@ -7,7 +8,8 @@ import numpy as np
 
 from .._numerics.base.arrays import Bools, Floats, ratio
 from .._numerics.base.robust import finite_median
-from .._results.result import Record
+from .._results.record import Record
+from .._warnings import Notice
 
 _SAME_COLUMN = 0.02  # pixels
 _PIXELS_PER_FWHM = 1.5  # of sky under an optimally weighted star
@@ -25,10 +27,11 @@ class Digest:
     chi2: float
     rejected: int
     sky_variance: float  # of a flux, in the absence of the sources' own light
-    warnings: tuple[str, ...]
+    notices: tuple[Notice, ...]
 
 
-def digest_of(record: Record) -> Digest:
+def digest_of(record: Record, kinds: Sequence[str]) -> Digest:
+    """The digest of a record whose warnings are of these `kinds`."""
     outcome = record.outcome
     fwhm = float(outcome.widths[outcome.reference, outcome.flux.shape[1] // 2])
     return Digest(
@@ -40,7 +43,7 @@ def digest_of(record: Record) -> Digest:
         chi2=finite_median(outcome.chi2),
         rejected=sum(len(outcome.hit_columns(i)) for i in range(outcome.listed)),
         sky_variance=_PIXELS_PER_FWHM * fwhm * outcome.sky_noise**2,
-        warnings=record.warnings,
+        notices=tuple(map(Notice, kinds, record.warnings)),
     )
 
 

@@ -1,19 +1,32 @@
 """A whole night in one call."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 import astropy.units as u
 from astropy.nddata import NDData
 from astropy.time import Time
 from specutils import Spectrum
 
-from .._operations.options import make_settings
-from .._operations.sources import listed_sources, template_sources
-from .._reading.numbers import positive_number
-from .._warnings import warn
+from .._operations.options import (
+    CorrectionName,
+    Preset,
+    ProfileName,
+    SkyTreatment,
+    make_settings,
+    naming_its_options,
+)
+from .._operations.sources import Positions, Sources, listed_sources, template_sources
+from .._reading.bias import Bias
+from .._reading.frame import Image, MaskTreatment
+from .._reading.hdus import HduKey
+from .._reading.numbers import Number, positive_number
+from .._reading.variance import PixelVariance
+from .._warnings import Notice, warn
+from .._wavelengths.resolve import SpectralAxis
 from .assembly import assemble
 from .checkpoint import Checkpoint
 from .passes import Frames, Passes
@@ -21,19 +34,42 @@ from .result import SeriesResult
 from .tasks import READING_OPTIONS, Reading
 
 
+@naming_its_options
 def deblend_series(
-    frames: Iterable[Any],
-    template: Any = None,
-    sources: Any = None,
+    frames: Iterable[Image | str | os.PathLike[str]],
+    template: Positions | None = None,
+    sources: Sources | None = None,
     executor: Executor | None = None,
     *,
-    times: Any = None,
+    times: Time | Sequence[Time | str] | None = None,
     least_transparency: float = 0.1,
     keep_images: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    progress: Callable[[str, int, int], None] | None = None,
-    fit_positions: Any = True,
-    **options: Any,
+    progress: Callable[[str, int, int], object] | None = None,
+    fit_positions: bool | Iterable[bool] = True,
+    hdu: HduKey | None = None,
+    bias: Bias | None = None,
+    saturation: Number | None = None,
+    spectral_axis: SpectralAxis | None = None,
+    disp_axis: int | None = None,
+    variance: PixelVariance | None = None,
+    gain: Number | None = None,
+    read_noise: Number | None = None,
+    mask_treatment: MaskTreatment = "apply",
+    preset: Preset | None = None,
+    profile: ProfileName | None = None,
+    correction: CorrectionName | None = None,
+    trace_order: int | None = None,
+    profile_order: int | None = None,
+    drift_order: int | None = None,
+    fit_width: bool | None = None,
+    refine_profile: bool | None = None,
+    sky: SkyTreatment | None = None,
+    sky_order: int | None = None,
+    window: Number | None = None,
+    bin_size: int | None = None,
+    clip: float | None = None,
+    find_neighbours: bool | None = None,
 ) -> SeriesResult:
     """Deblend many frames of one field, for averaged spectra and light curves.
 
@@ -64,8 +100,14 @@ def deblend_series(
         Called with the stage's name, the frames done and their total, as each one finishes.
     fit_positions : bool or sequence of bool
         False holds a source at the distance from the template that it has in the first frame.
-    **options
-        The other keywords of `deblend`, and for files those of `read_frame`.
+    hdu, bias, saturation
+        As for `read_frame`, if the frames are files.
+    spectral_axis, disp_axis, variance, gain, read_noise, mask_treatment
+        As for `deblend`.
+    preset, profile, correction, trace_order, profile_order, drift_order, fit_width
+        As for `deblend`.
+    refine_profile, sky, sky_order, window, bin_size, clip, find_neighbours
+        As for `deblend`.
 
     Returns
     -------
@@ -80,6 +122,7 @@ def deblend_series(
     >>> series.frames["shift"].value.round().tolist()
     [0.0, 1.0]
     """
+    arguments = dict(locals())
     if isinstance(frames, str | os.PathLike | NDData) or getattr(frames, "ndim", 3) == 2:
         raise TypeError("frames must be a list of frames or paths. Use deblend for a single frame.")
     if executor is not None and not isinstance(executor, Executor):
@@ -87,13 +130,10 @@ def deblend_series(
     least = positive_number("least_transparency", least_transparency, [u.one], zero=True)
     if least >= 1:
         raise ValueError(f"least_transparency must be below 1, not {least:g}")
-    if (
-        isinstance(axis := options.get("spectral_axis"), Spectrum)
-        and axis.spectral_axis.unit != u.pix
-    ):
-        options["spectral_axis"] = axis.spectral_axis.quantity
-    reading = Reading({name: options.pop(name) for name in READING_OPTIONS if name in options})
-    settings = make_settings(options)
+    if isinstance(spectral_axis, Spectrum) and spectral_axis.spectral_axis.unit != u.pix:
+        arguments["spectral_axis"] = spectral_axis.spectral_axis.quantity
+    reading = Reading({name: arguments[name] for name in READING_OPTIONS})
+    settings = make_settings(arguments)
     everyone = [*listed_sources(sources, fit_positions), *template_sources(template)]
     night = Frames(frames, reading)
     moments = None if times is None else Time(times)
@@ -102,16 +142,17 @@ def deblend_series(
 
     store = None if checkpoint is None else Checkpoint(checkpoint)
     passes = Passes(night, executor, store, progress or (lambda stage, done, total: None))
-    first, plan = passes.pilot(reading, everyone, settings)
-    learnt = passes.look(plan, [night[first], reading.options, repr(everyone), repr(settings)])
+    first, plan = passes.fit_first(reading, everyone, settings)
+    learnt = passes.align(plan, [night[first], reading.options, repr(everyone), repr(settings)])
     passes.extract(plan, learnt, keep_images)
 
-    notes = list(plan.warnings)
+    notes = list(plan.notices)
     if first:
-        notes.append(
+        text = (
             f"The positions were applied to {night.names[first]}, the first frame that could be "
             "used. Check that they hold there."
         )
+        notes.append(Notice("later first frame", text))
     result = SeriesResult(assemble(passes, moments, least, notes, {"least_transparency": least}))
     for message in result.warnings:
         warn(message)

@@ -22,7 +22,7 @@ from .._results.file_parts import (
     stacked_columns,
     table_hdu,
 )
-from .result import FRAME_UNITS, SeriesRecord
+from .record import FRAME_UNITS, SeriesRecord
 from .storage import FrameResults, Shelf
 
 _ARRAYS = ("flux", "variance", "weights", "positions")

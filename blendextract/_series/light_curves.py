@@ -1,17 +1,17 @@
 """Band fluxes frame by frame, raw or relative to the templates."""
 
-from typing import Any
-
 import numpy as np
 
 from .._numerics.base.arrays import Floats
-from .._results.bands import band_means, band_shares, ratio_of_means
-from .._results.result import Record
+from .._results.bands import BandEnd, band_means, band_shares, ratio_of_means
+from .._results.record import Record
 
 _LEAST_COVERED = 0.8  # of the band's columns
 
 
-def band_in_frame(record: Record, lower: Any, upper: Any, relative: bool) -> tuple[Floats, Floats]:
+def band_in_frame(
+    record: Record, lower: BandEnd, upper: BandEnd, relative: bool
+) -> tuple[Floats, Floats]:
     """Each source's value and whole error. NaN where too much of the band is masked."""
     outcome = record.outcome
     shares = band_shares(record.axes, lower, upper)

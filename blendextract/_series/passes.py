@@ -1,4 +1,4 @@
-"""The passes over a night: the first frame, a look at each, what they share, the extraction."""
+"""The passes over a night: the first frame, a rough fit of each, pooling, the extraction."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -13,16 +13,17 @@ from .._numerics.fit.layout import Key
 from .._numerics.fit.priors import LearntPrior
 from .._numerics.tracing.first_trace import NoStarError
 from .._reading.frame import Frame
+from .._warnings import Notice
 from .checkpoint import Checkpoint, fingerprint
 from .combining import Digest
 from .pooling import SCATTER_SAMPLE, pool
 from .storage import Spool
-from .tasks import Plan, Reading, Seen, describe_failure, extract, look_at, make_plan
+from .tasks import Aligned, Plan, Reading, align, extract, failure_of, make_plan
 from .times import Timing
 from .workers import completed
 
 MOST_FRAMES = 100_000
-_MOST_PILOTS = 10  # readable frames in which to look for the stars
+_MOST_TRIED = 10  # readable frames in which to look for the stars
 _FILES_IN_FLIGHT, _IMAGES_IN_FLIGHT = 128, 16
 _IMAGE_BUDGET = 2**30  # bytes
 _BYTES_PER_PIXEL = 16
@@ -33,7 +34,7 @@ class Frames:
 
     def __init__(self, given: Iterable[Any], reading: Reading) -> None:
         self.names: list[str] = []
-        self.failures: dict[int, str] = {}
+        self.failures: dict[int, Notice] = {}
         self._held: dict[int, Frame | Path] = {}
         self._spool = Spool()
         for index, item in enumerate(given):
@@ -43,7 +44,7 @@ class Frames:
             try:
                 prepared = reading.prepare(item)
             except ValueError as error:
-                self.failures[index] = describe_failure(error)
+                self.failures[index] = failure_of(error)
                 continue
             if isinstance(prepared, Path):
                 self.names[index] = str(item)
@@ -67,14 +68,14 @@ class Passes:
     frames: Frames
     executor: Executor | None
     checkpoint: Checkpoint | None
-    progress: Callable[[str, int, int], None]
+    progress: Callable[[str, int, int], object]
     timings: dict[int, Timing] = field(default_factory=dict)
     digests: dict[int, Digest] = field(default_factory=dict)
     results: Spool = field(default_factory=Spool)
-    _looks: Spool = field(default_factory=Spool)
+    _rough_fits: Spool = field(default_factory=Spool)
     _keys: dict[int, str] = field(default_factory=dict)
 
-    def pilot(
+    def fit_first(
         self, reading: Reading, sources: list[Source], settings: Settings
     ) -> tuple[int, Plan]:
         """Fit the first frame that can be fitted, at the positions given."""
@@ -83,39 +84,41 @@ class Passes:
             try:
                 return index, make_plan(self.frames[index], reading, sources, settings)
             except (OSError, ValueError) as error:
-                reasons[index] = describe_failure(error)
+                reasons[index] = failure_of(error)
                 tried += isinstance(error, NoStarError)
-                if tried == _MOST_PILOTS:
+                if tried == _MOST_TRIED:
                     break
         if not reasons:
             raise ValueError("Give at least one frame.")
         first = min(reasons)
-        raise ValueError(f"No frame can be used. In {self.frames.names[first]}: {reasons[first]}")
+        raise ValueError(
+            f"No frame can be used. In {self.frames.names[first]}: {reasons[first].text}"
+        )
 
-    def look(self, plan: Plan, context: Sequence[Any]) -> dict[Key, LearntPrior]:
+    def align(self, plan: Plan, context: Sequence[Any]) -> dict[Key, LearntPrior]:
         """Find and roughly fit every frame, and pool them. `context` is all that they depend on."""
         store = self.checkpoint
         if store:
             shared = fingerprint(*context)
             self._keys = {i: fingerprint(shared, self.frames[i]) for i in self.frames.usable()}
-        load = store.load_look if store else None
-        save = store.save_look if store else None
-        seen: Seen
-        for index, seen in self._run("aligning", look_at, lambda i: (plan,), load, save):
-            self.timings[index] = seen.timing
-            if seen.look:
-                self._looks.keep(index, seen.look)
-            else:
-                self.frames.failures[index] = seen.failure
+        load = store.load_aligned if store else None
+        save = store.save_aligned if store else None
+        aligned: Aligned
+        for index, aligned in self._run("aligning", align, lambda i: (plan,), load, save):
+            self.timings[index] = aligned.timing
+            if aligned.rough:
+                self._rough_fits.keep(index, aligned.rough)
+            elif aligned.failure:
+                self.frames.failures[index] = aligned.failure
         usable = self._require_usable()
         sample = [
             usable[i]
             for i in np.unique(np.linspace(0, len(usable) - 1, SCATTER_SAMPLE).astype(int))
         ]
         return pool(
-            plan.pilot.model(),
-            [self._looks.load(index).chi2 for index in sample],
-            (self._looks.load(index).chi2 for index in usable),
+            plan.first.model(),
+            [self._rough_fits.load(index).chi2 for index in sample],
+            (self._rough_fits.load(index).chi2 for index in usable),
         )
 
     def extract(self, plan: Plan, learnt: dict[Key, LearntPrior], keep_images: bool | None) -> None:
@@ -123,12 +126,12 @@ class Passes:
         if keep_images is None:
             keep_images = len(usable) * plan.fitted_pixels * _BYTES_PER_PIXEL < _IMAGE_BUDGET
         if store:
-            # Every frame has a say in the learnt.
+            # Every frame has a say in the priors.
             shared = fingerprint(keep_images, *(self._keys[index] for index in usable))
             self._keys = {index: fingerprint(shared, self._keys[index]) for index in usable}
 
         def arguments(index: int) -> tuple[Any, ...]:
-            return plan, self._looks.load(index), learnt, keep_images, store is not None
+            return plan, self._rough_fits.load(index), learnt, keep_images, store is not None
 
         load = store.load_frame if store else None
         save = store.save_frame if store else None
@@ -141,7 +144,7 @@ class Passes:
                     other, done.digest.axes
                 )
                 self.digests[index] = replace(done.digest, axes=other) if same else done.digest
-            else:
+            elif done.failure:
                 self.frames.failures[index] = done.failure
         self._require_usable()
 
@@ -177,5 +180,5 @@ class Passes:
         if usable := self.frames.usable():
             return usable
         raise ValueError(
-            f"No frame can be used. In {self.frames.names[0]}: {self.frames.failures[0]}"
+            f"No frame can be used. In {self.frames.names[0]}: {self.frames.failures[0].text}"
         )

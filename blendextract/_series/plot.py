@@ -15,7 +15,7 @@ from .._results.plot_style import (
     page_title,
     source_axes,
 )
-from .result import SeriesRecord
+from .record import SeriesRecord
 
 _MOST_IMAGE_COLUMNS = 500
 

@@ -2,14 +2,11 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
-from astropy.io import fits
-from astropy.nddata import NDUncertainty
 from astropy.table import QTable
 from astropy.time import Time
 from astropy.timeseries import TimeSeries
@@ -18,53 +15,19 @@ from ndcube import NDCollection, NDCube
 from ndcube.extra_coords import QuantityTableCoordinate, TimeTableCoordinate
 from specutils import Spectrum, SpectrumList
 
-from .._numerics.base.arrays import Floats
 from .._numerics.base.robust import finite_median
 from .._reading.variance import as_uncertainty
+from .._results.bands import BandEnd
 from .._results.result import BlendResult
 from .._results.spectrum import extracted_spectrum
 from .._results.summary import warning_lines
-from .combining import average
-from .light_curves import band_in_frame
-from .storage import FrameResults
+from .file import read_series, write_series
+from .record import FRAME_UNITS, SeriesRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FRAME_UNITS = {"exposure": u.s, "shift": u.pix, "fwhm": u.pix}
 _AXIS_TYPES = {u.m: "em.wl", u.Hz: "em.freq", u.J: "em.energy", u.m**-1: "em.wavenumber"}
-
-
-@dataclass(frozen=True, eq=False)
-class SeriesRecord:
-    """All that a series' result holds. Sources come before templates, and NaN is masked."""
-
-    results: FrameResults
-    frames: dict[str, np.ndarray]  # columns with a value for each frame
-    time_scale: str
-    flux: Floats  # (measured, frame, column)
-    variance: Floats
-    weights: Floats  # (measured, frame)
-    axes: u.Quantity  # (measured, column)
-    positions: Floats  # in the first frame
-    listed: int
-    unit: u.UnitBase
-    uncertainty_class: type[NDUncertainty]
-    header: fits.Header
-    meta: dict[str, Any]
-    warnings: tuple[str, ...]
-
-    def mean_spectrum(self, source: int) -> tuple[Floats, Floats]:
-        scale = self.frames["throughput"]
-        return average(self.flux[source], self.variance[source], self.weights[source], scale)
-
-    def band(self, lower: Any, upper: Any, relative: bool) -> Floats:
-        """Values and errors (2, source, frame)."""
-        curves = np.full((2, self.listed, len(self.results)), np.nan)
-        for index in np.flatnonzero(~self.frames["masked"]):
-            if record := self.results.record(int(index)):
-                curves[..., index] = band_in_frame(record, lower, upper, relative)
-        return curves
 
 
 class SeriesResult:
@@ -171,7 +134,7 @@ class SeriesResult:
         return self._record.meta
 
     def light_curve(
-        self, lower: Any = None, upper: Any = None, *, relative: bool | None = None
+        self, lower: BandEnd = None, upper: BandEnd = None, *, relative: bool | None = None
     ) -> TimeSeries:
         """Return the sources' fluxes in a band against time.
 
@@ -227,15 +190,11 @@ class SeriesResult:
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole result, with every frame's, to one FITS file; see :doc:`/files`."""
-        from .file import write_series
-
         write_series(self._record, path, overwrite)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "SeriesResult":
         """Read a file that `write` made. Each frame's result is read when it is asked for."""
-        from .file import read_series
-
         return cls(read_series(path))
 
     def _average(self, index: int) -> Spectrum:

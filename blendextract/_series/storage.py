@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from typing import IO, Any
 
 from .._results.file import from_bytes, to_bytes
-from .._results.result import BlendResult, Record
+from .._results.record import Record
+from .._results.result import BlendResult
 
 
 class Shelf:

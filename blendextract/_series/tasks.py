@@ -1,6 +1,7 @@
 """The work on one frame. Each task is a function of its arguments alone, to run anywhere."""
 
 import os
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ from .._operations.pipeline import fit_sources, make_record, with_sky
 from .._reading.frame import Frame
 from .._reading.read_frame import load_frame
 from .._results.file import to_bytes
-from .._results.result import Record
+from .._results.record import Record
+from .._warnings import Notice
 from .combining import Digest, digest_of
 from .frame_fits import FirstFrame, RoughFit, first_frame, fit_roughly, fit_with_priors
 from .times import Timing, timing_of
@@ -28,6 +30,9 @@ _FILE_OPTIONS = ("hdu", "bias", "saturation", "gain", "read_noise", "disp_axis")
 _IMAGE_OPTIONS = ("spectral_axis", "variance", "mask_treatment")
 READING_OPTIONS = _FILE_OPTIONS + _IMAGE_OPTIONS
 _IMAGES = ("model", "sky", "residual", "pixel_sigma")
+_NO_STAR = Notice(
+    "no star", "No star stands above the noise: cloud, or the stars have left the slit."
+)
 
 
 @dataclass(frozen=True)
@@ -36,12 +41,12 @@ class Reading:
 
     options: dict[str, Any]
 
-    def frame(self, item: Frame | Path) -> tuple[Frame, list[str]]:
-        """The frame, and any doubts about its file."""
+    def frame(self, item: Frame | Path) -> tuple[Frame, list[Notice]]:
+        """The frame, and any warnings about its file."""
         if isinstance(item, Frame):
             return item, []
-        ccd, doubts = load_frame(item, **self._only(_FILE_OPTIONS))
-        return read_image(ccd, **self._only(_IMAGE_OPTIONS)), doubts
+        ccd, notices = load_frame(item, **self._only(_FILE_OPTIONS))
+        return read_image(ccd, **self._only(_IMAGE_OPTIONS)), notices
 
     def prepare(self, given: Any) -> Frame | Path:
         if isinstance(given, str | os.PathLike):
@@ -61,12 +66,12 @@ class Plan:
     """What the first usable frame settles for all."""
 
     reading: Reading
-    pilot: FirstFrame
+    first: FirstFrame
     unit: u.UnitBase
     axis_unit: u.UnitBase
     columns: int
     fitted_pixels: int
-    warnings: tuple[str, ...]
+    notices: tuple[Notice, ...]
 
     def check(self, frame: Frame) -> None:
         if frame.unit != self.unit:
@@ -84,21 +89,21 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Seen:
-    """The first pass's report on a frame: a look at it, or why there is none."""
+class Aligned:
+    """The first pass's report on a frame: a rough fit, or why there is none."""
 
     timing: Timing = field(default_factory=Timing)
-    look: RoughFit | None = None
-    failure: str = ""
+    rough: RoughFit | None = None
+    failure: Notice | None = None
 
 
 @dataclass(frozen=True)
-class Done:
+class Extracted:
     """The second pass's: the record, or the bytes of its file, or why there is neither."""
 
     kept: Record | bytes | None = None
     digest: Digest | None = None
-    failure: str = ""
+    failure: Notice | None = None
 
 
 @one_thread()
@@ -106,60 +111,65 @@ def make_plan(
     item: Frame | Path, reading: Reading, sources: list[Source], settings: Settings
 ) -> Plan:
     frame, fit, star = fit_sources([reading.frame(item)[0]], sources, settings)
-    record = make_record(frame, fit)[0]
+    record, notices = make_record(frame, fit)
     if reading.options.get("spectral_axis") is not None:
         # Read once, the wavelengths also travel to other processes whatever form they came in.
         axis = frame.wavelengths if frame.wavelengths.is_2d else frame.wavelengths.along(0)
         reading = Reading(reading.options | {"spectral_axis": axis})
-    pilot = first_frame(fit, Slit(frame), star)
+    first = first_frame(fit, Slit(frame), star)
     size = record.outcome.model.size
-    return Plan(reading, pilot, frame.unit, record.axes.unit, frame.shape[1], size, record.warnings)
+    return Plan(reading, first, frame.unit, record.axes.unit, frame.shape[1], size, tuple(notices))
 
 
 @one_thread()
-def look_at(item: Frame | Path, plan: Plan) -> Seen:
+def align(item: Frame | Path, plan: Plan) -> Aligned:
     timing = Timing()
     try:
         frame, _ = plan.reading.frame(item)
         timing = timing_of(frame.header)
         plan.check(frame)
         whole = Slit(replace(frame, sky=None), np.linspace(0, frame.shape[0], 9).tolist())
-        return Seen(timing, fit_roughly(whole, plan.pilot))
+        return Aligned(timing, fit_roughly(whole, plan.first))
+    except NoStarError:
+        return Aligned(timing, failure=_NO_STAR)
     except (OSError, ValueError) as error:
-        return Seen(timing, failure=describe_failure(error))
+        return Aligned(timing, failure=failure_of(error))
 
 
 @one_thread()
 def extract(
     item: Frame | Path,
     plan: Plan,
-    look: RoughFit,
+    rough: RoughFit,
     learnt: dict[Key, LearntPrior],
     keep_images: bool,
     as_file: bool,
-) -> Done:
+) -> Extracted:
     try:
-        frame, doubts = plan.reading.frame(item)
-        rows = [source.row + look.shift for source in plan.pilot.scene.sources]
+        frame, notices = plan.reading.frame(item)
+        rows = [source.row + rough.shift for source in plan.first.scene.sources]
         frame = with_sky(
-            frame, [r for r in rows if 0 <= r < frame.shape[0]], plan.pilot.scene.settings
+            frame, [r for r in rows if 0 <= r < frame.shape[0]], plan.first.scene.settings
         )
-        record = make_record(frame, fit_with_priors(Slit(frame), plan.pilot, look, learnt))[0]
+        record, found = make_record(frame, fit_with_priors(Slit(frame), plan.first, rough, learnt))
     except (OSError, ValueError) as error:
-        return Done(failure=describe_failure(error))
-    if look.ambiguous:
-        doubts.append(
-            f"The stars match the first frame's at a shift of {look.shift:.1f} pixels, but nearly "
+        return Extracted(failure=failure_of(error))
+    if rough.ambiguous:
+        text = (
+            f"The stars match the first frame's at a shift of {rough.shift:.1f} pixels, but nearly "
             "as well at another. Check that the positions are those of the same stars."
         )
-    digest = digest_of(record := replace(record, warnings=(*doubts, *record.warnings)))
+        notices.append(Notice("ambiguous shift", text))
+    notices += found
+    record = replace(record, warnings=tuple(notice.text for notice in notices))
+    digest = digest_of(record, [notice.kind for notice in notices])
     kept = slice(None if keep_images else 0)
     images = {name: getattr(record.outcome, name)[kept].astype(np.float32) for name in _IMAGES}
     record = replace(record, outcome=replace(record.outcome, **images))
-    return Done(to_bytes(record) if as_file else record, digest)
+    return Extracted(to_bytes(record) if as_file else record, digest)
 
 
-def describe_failure(error: Exception) -> str:
-    if isinstance(error, NoStarError) and not error.args:
-        return "No star stands above the noise: cloud, or the stars have left the slit."
-    return " ".join(str(error).split())
+def failure_of(error: Exception) -> Notice:
+    """An error on one line. Any library may raise it, so its words less figures are its kind."""
+    text = " ".join(str(error).split())
+    return Notice(re.sub(r"\S*[/\\]\S*|-?[\d.]*\d", "", text), text)

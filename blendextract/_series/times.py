@@ -1,11 +1,13 @@
 """The middle of an exposure, from the usual header keywords."""
 
 import re
+import warnings
 from dataclasses import dataclass
-from datetime import datetime, timedelta
 
+import astropy.units as u
 import numpy as np
 from astropy.io import fits
+from astropy.time import Time
 
 from .._reading.headers import positive_keyword
 
@@ -17,9 +19,8 @@ _TIME_OF_DAY = ("TIME-OBS", "UTSTART", "UT-START", "UTC-OBS", "UT", "UTC")
 _SCALES = ("utc", "tai", "tt", "tdb", "tcg", "tcb")
 _DATE = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[T ]+(.+))?")
 _CLOCK = re.compile(r"(\d\d?):(\d\d):(\d\d(?:\.\d*)?)Z?")
-_MJD_ZERO = datetime(1858, 11, 17)
-_JD_OF_MJD_ZERO = 2400000.5
-_DAY = 86400.0
+_LEAST_JD = 2_400_000.5  # anything less is a modified one
+_MJD_RANGE = (15_000, 100_000)  # the years 1900 to 2132
 
 
 @dataclass(frozen=True)
@@ -36,36 +37,44 @@ def timing_of(header: fits.Header) -> Timing:
     exposure = next(filter(None, (positive_keyword(header, key) for key in _EXPOSURE)), np.nan)
     scale = str(header.get("TIMESYS", "")).strip().lower()
     scale = scale if scale in _SCALES else "utc"
-    middle, start, end = (_first_moment(header, keys) for keys in (_MIDDLE, _START, _END))
-    half = exposure / 2 / _DAY
+    middle, start, end = (_first_moment(header, keys, scale) for keys in (_MIDDLE, _START, _END))
+    half = u.s.to(u.day, exposure / 2)
     for mjd in middle, start + half, end - half, (start + end) / 2:
         if np.isfinite(mjd):
             return Timing(mjd, exposure, scale)
     return Timing(start, exposure, scale, is_middle=bool(np.isnan(start)))
 
 
-def _first_moment(header: fits.Header, keywords: tuple[str, ...]) -> float:
-    moments = (_moment(header, keyword) for keyword in keywords if keyword in header)
+def _first_moment(header: fits.Header, keywords: tuple[str, ...], scale: str) -> float:
+    moments = (_moment(header, keyword, scale) for keyword in keywords if keyword in header)
     return next((mjd for mjd in moments if np.isfinite(mjd)), np.nan)
 
 
-def _moment(header: fits.Header, keyword: str) -> float:
+def _moment(header: fits.Header, keyword: str, scale: str) -> float:
     """A keyword's modified Julian date. A date with no time of day is no moment."""
     text = str(header[keyword]).strip()
-    if date := _DATE.fullmatch(text):
-        others = _TIME_OF_DAY if keyword == "DATE-OBS" else ()
-        clocks = (_CLOCK.fullmatch(str(c).strip()) for c in (date[4], *map(header.get, others)))
-        if clock := next(filter(None, clocks), None):
-            try:
-                day = datetime(int(date[1]), int(date[2]), int(date[3]))
-            except ValueError:
-                return np.nan
-            seconds = 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3])
-            return (day - _MJD_ZERO) / timedelta(days=1) + seconds / _DAY
-        return np.nan
     try:
-        days = float(text)
+        if date := _DATE.fullmatch(text):
+            others = _TIME_OF_DAY if keyword == "DATE-OBS" else ()
+            clocks = (_CLOCK.fullmatch(str(c).strip()) for c in (date[4], *map(header.get, others)))
+            clock = next(filter(None, clocks), None)
+            if clock is None:
+                return np.nan
+            # Some observatories count the hours on past midnight.
+            days, hour = divmod(int(clock[1]), 24)
+            return days + _mjd(
+                f"{date[1]}-{date[2]}-{date[3]}T{hour}:{clock[2]}:{float(clock[3]):f}",
+                "isot",
+                scale,
+            )
+        number = float(text)
+        mjd = _mjd(number, "jd", scale) if number > _LEAST_JD else number
     except ValueError:
         return np.nan
-    days -= _JD_OF_MJD_ZERO * (days > _JD_OF_MJD_ZERO)
-    return days if 15_000 < days < 100_000 and "DATE" not in keyword else np.nan
+    return mjd if _MJD_RANGE[0] < mjd < _MJD_RANGE[1] and "DATE" not in keyword else np.nan
+
+
+def _mjd(value: str | float, form: str, scale: str) -> float:
+    # ERFA remarks on years beyond its table of leap seconds, and on a 60th second.
+    with warnings.catch_warnings(action="ignore"):
+        return float(Time(value, format=form, scale=scale).mjd)

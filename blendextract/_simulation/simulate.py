@@ -66,10 +66,10 @@ class Simulation:
 
 def simulate(
     positions: ArrayLike,
-    fluxes: Any,
+    fluxes: ArrayLike | Sequence[ArrayLike],
     *,
     template: ArrayLike | None = 30.0,
-    template_flux: Any = 4e4,
+    template_flux: ArrayLike | Sequence[ArrayLike] = 4e4,
     shape: tuple[int, int] = (128, 2048),
     fwhm: ArrayLike = 4.0,
     profile: str | Callable[[np.ndarray], np.ndarray] = "moffat",

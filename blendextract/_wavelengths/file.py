@@ -14,7 +14,7 @@ from astropy.table import Table
 from astropy.utils.exceptions import AstropyWarning
 
 from .._warnings import BlendWarning
-from .header import keyword
+from .keywords import keyword
 from .solution import Shape, Wavelengths, from_values
 from .table import from_table, from_text, names_wavelengths
 from .text import decode, split_table

@@ -5,71 +5,62 @@ keywords nor loose spellings, and turns every wavelength into metres.
 """
 
 import re
-import warnings
 from functools import partial
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.io.fits import VerifyError
 
-from .._warnings import BlendWarning
+from .._warnings import warn
+from .keywords import (
+    SPECTRAL_TYPE,
+    VELOCITY_TYPE,
+    axis_type,
+    axis_unit_text,
+    has_spectral_type,
+    iraf_attributes,
+    is_spectral_axis,
+    keyword,
+    stated_dispersion_axis,
+    stated_unit,
+)
 from .solution import Shape, Wavelengths, from_lookup
-from .units import could_be_angstrom, parse_axis_unit
+from .units import could_be_angstrom
 
-_SPECTRAL_TYPE = re.compile(r"WAVE|AWAV|WAVN|FREQ|ENER|LAMBDA|LOG[-_ (]?(LAM|WAV)")
-_VELOCITY_TYPE = re.compile(r"VELO|VRAD|VOPT|ZOPT|FELO")
 _UNNAMED_TYPES = ("", "LINEAR", "PIXEL", "PIXELS", "MULTISPE")
 _SI_UNITS = {"FREQ": u.Hz, "ENER": u.J, "WAVN": u.m**-1}
 # No wavelength in Angstrom is smaller, and no logarithm of one is larger.
 _LARGEST_LOGARITHM = 20.0
-_WAT_CARD_LENGTH = 68
-
-
-def keyword(header: Any, name: str) -> Any:
-    """Return a keyword's value, or None if it is absent or unreadable."""
-    try:
-        return header.get(name)
-    except VerifyError:
-        return None
-
-
-def axis_type(header: Any, axis: int) -> str:
-    """Return CTYPE for a FITS axis, in capitals."""
-    return str(keyword(header, f"CTYPE{axis}") or "").strip().upper()
 
 
 def needs_wcslib(header: Any, axis: int) -> bool:
     """Tell whether the axis is spectral, and neither linear nor logarithmic."""
     kind = axis_type(header, axis)
     algorithm = re.fullmatch(r"\w{4}-([FWAV]2[FWAV]|GR[AI]|TAB)", kind)
-    return bool(_SPECTRAL_TYPE.match(kind) and (algorithm or "A_ORDER" in header))
+    return bool(SPECTRAL_TYPE.match(kind) and (algorithm or "A_ORDER" in header))
 
 
 def holds_wavelengths(header: Any, axis: int) -> bool:
-    """Tell whether the header describes this FITS axis as spectral."""
-    kind = axis_type(header, axis)
-    if _SPECTRAL_TYPE.match(kind) or _VELOCITY_TYPE.match(kind):
+    """Tell whether the header gives this FITS axis a spectral solution."""
+    if has_spectral_type(header, axis):
         return True
-    if kind not in _UNNAMED_TYPES or keyword(header, "DC-FLAG") == -1:
+    kind, flag = axis_type(header, axis), keyword(header, "DC-FLAG")
+    if kind not in _UNNAMED_TYPES or flag == -1:
         return False
     if kind == "MULTISPE":
         return axis == 1
     if f"CRVAL{axis}" not in header:
         return False
-    unit = stated_unit(header, axis)
-    if unit is not None:
-        return unit not in (u.pix, u.mm, u.cm, u.m)  # these measure the detector
-    if "label=wavelength" in _iraf_attributes(header, axis).lower():
-        return True
-    return keyword(header, "DC-FLAG") in (0, 1) and axis == (keyword(header, "DISPAXIS") or 1)
+    # IRAF marks a calibrated axis by its flag alone.
+    flagged = flag in (0, 1) and axis == (stated_dispersion_axis(header) or 1)
+    return is_spectral_axis(header, axis) or (flagged and stated_unit(header, axis) is None)
 
 
 def may_hold_wavelengths(header: Any, axis: int) -> bool:
     """Tell whether an axis with no name and no unit has numbers unlike detector pixels."""
     if axis_type(header, axis) not in _UNNAMED_TYPES or keyword(header, "DC-FLAG") == -1:
         return False
-    if f"CRVAL{axis}" not in header or _unit_text(header, axis):
+    if f"CRVAL{axis}" not in header or axis_unit_text(header, axis):
         return False
     try:
         start, step = _number(header, f"CRVAL{axis}"), _steps(header, axis)[0]
@@ -79,19 +70,16 @@ def may_hold_wavelengths(header: Any, axis: int) -> bool:
     return could_be_angstrom(np.array(start)) and step % 1 != 0 and not np.isclose(step, binning)
 
 
-def stated_unit(header: Any, axis: int) -> u.UnitBase | None:
-    """Return the unit in CUNIT or in IRAF's WAT keywords, if it is one we know."""
-    return parse_axis_unit(_unit_text(header, axis))
-
-
 def from_keywords(header: Any, axis: int, origin: str, shape: Shape) -> Wavelengths:
     """Read a linear or logarithmic axis; raise ValueError if its keywords cannot be used."""
     kind = axis_type(header, axis)
-    if _VELOCITY_TYPE.match(kind):
+    if VELOCITY_TYPE.match(kind):
         raise ValueError(f"CTYPE{axis} = {kind!r} is a velocity, not a wavelength.")
     unit = stated_unit(header, axis)
-    if unit is None and _unit_text(header, axis):
-        raise ValueError(f"The unit {_unit_text(header, axis)!r} is not a known wavelength unit.")
+    if unit is None and axis_unit_text(header, axis):
+        raise ValueError(
+            f"The unit {axis_unit_text(header, axis)!r} is not a known wavelength unit."
+        )
     if kind == "MULTISPE":
         lookup = _multispec_lookup(header)
     else:
@@ -139,18 +127,14 @@ def _lookup(header: Any, axis: int, start: float, scale: str) -> partial[np.ndar
     increment = keyword(header, f"CDELT{axis}")
     rival = isinstance(increment, float | int) and increment not in (0, 1)
     if rival and f"PC{axis}_{axis}" not in header and not np.isclose(increment, step, 1e-5, 0):
-        warnings.warn(
+        warn(
             f"CD{axis}_{axis} = {step:g} and CDELT{axis} = {increment:g} disagree, and the first "
-            "was used for the wavelengths; remove the wrong one.",
-            BlendWarning,
-            stacklevel=2,
+            "was used for the wavelengths; remove the wrong one."
         )
     if f"CRPIX{axis}" not in header:
-        warnings.warn(
+        warn(
             f"CRPIX{axis} is missing, so CRVAL{axis} was taken as the wavelength of the first "
-            f"pixel; set CRPIX{axis}.",
-            BlendWarning,
-            stacklevel=2,
+            f"pixel; set CRPIX{axis}."
         )
     # IRAF keeps CRPIX and CD up to date when it trims or bins, so LTV and LTM do not apply.
     column = _number(header, f"CRPIX{axis}", 1.0) - 1
@@ -184,7 +168,7 @@ def _steps(header: Any, axis: int) -> tuple[float, float]:
 
 
 def _multispec_lookup(header: Any) -> partial[np.ndarray]:
-    entries = re.findall(r'spec\d+\s*=\s*"([^"]*)"', _iraf_attributes(header, 2))
+    entries = re.findall(r'spec\d+\s*=\s*"([^"]*)"', iraf_attributes(header, 2))
     # Each entry: aperture, beam, type, first wavelength, step, length, redshift, ...
     solutions = {tuple(entry.upper().replace("D", "E").split()[2:7]) for entry in entries}
     if len(solutions) != 1 or len(solution := solutions.pop()) != 5:
@@ -200,22 +184,6 @@ def _multispec_lookup(header: Any) -> partial[np.ndarray]:
         return partial(_evaluate, "log10", start, reference, (step / zoom, 0.0))
     step /= zoom * (1 + redshift)
     return partial(_evaluate, "linear", start / (1 + redshift), reference, (step, 0.0))
-
-
-def _iraf_attributes(header: Any, axis: int) -> str:
-    text = ""
-    for card in range(1, 1000):
-        if (part := keyword(header, f"WAT{axis}_{card:03d}")) is None:
-            break
-        text += str(part).ljust(_WAT_CARD_LENGTH)  # FITS drops blanks that end a card
-    return text
-
-
-def _unit_text(header: Any, axis: int) -> str:
-    if text := str(keyword(header, f"CUNIT{axis}") or "").strip():
-        return text
-    match = re.search(r'\bunits\s*=\s*"?([^\s"]+)', _iraf_attributes(header, axis))
-    return match[1] if match else ""
 
 
 def _number(header: Any, name: str, default: float | None = None) -> float:

@@ -1,10 +1,8 @@
 """Turn any accepted form of ``spectral_axis`` into one `Wavelengths`."""
 
 import os
-import warnings
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
@@ -13,16 +11,31 @@ from astropy.nddata import NDData
 from astropy.table import Table
 from astropy.wcs import WCS
 from astropy.wcs.wcsapi import BaseHighLevelWCS, BaseLowLevelWCS
+from numpy.typing import ArrayLike
 from specreduce.tilt_solution import TiltSolution
 from specreduce.wavesol1d import WavelengthSolution1D
 from specutils import Spectrum
 
-from .._warnings import BlendWarning
+from .._warnings import warn
 from .file import from_file
+from .keywords import header_of
 from .solution import Shape, Wavelengths, from_values, in_pixels
 from .table import from_table
 from .tilt import with_tilt
 from .wcs import from_header, from_wcs
+
+# The forms of ``spectral_axis``: values, a file or table of them, or a solution.
+_Untilted: TypeAlias = (
+    ArrayLike
+    | NDData
+    | Table
+    | os.PathLike[str]
+    | fits.Header
+    | BaseLowLevelWCS
+    | BaseHighLevelWCS
+    | WavelengthSolution1D
+)
+SpectralAxis: TypeAlias = _Untilted | tuple[TiltSolution, _Untilted]
 
 
 def resolve_wavelengths(
@@ -106,19 +119,15 @@ def _from_image(image: Any, shape: Shape, disp_axis: int) -> Wavelengths:
     try:
         return _own_wavelengths(image, shape, disp_axis) or in_pixels(shape)
     except ValueError as error:
-        warnings.warn(
+        warn(
             "The image's wavelengths cannot be used, so the spectra are in pixels unless you "
-            f"give spectral_axis. {' '.join(str(error).split())}",
-            BlendWarning,
-            stacklevel=3,
+            f"give spectral_axis. {' '.join(str(error).split())}"
         )
         return in_pixels(shape)
 
 
 def _own_wavelengths(image: Any, shape: Shape, disp_axis: int) -> Wavelengths | None:
-    meta = getattr(image, "meta", None) or {}
-    header = meta["header"] if isinstance(meta.get("header"), fits.Header | Mapping) else meta
-    wcs = getattr(image, "wcs", None)
+    header, wcs = header_of(image), getattr(image, "wcs", None)
     # A Spectrum's axis ignores IRAF's keywords, and is in metres if it came from a FITS WCS.
     if isinstance(image, Spectrum) and not (isinstance(wcs, WCS) and wcs.naxis == 2):
         axis, wcs = image.spectral_axis, None

@@ -7,7 +7,7 @@ import warnings
 import astropy.units as u
 import numpy as np
 
-from .._warnings import BlendWarning
+from .._warnings import warn
 
 # Far ultraviolet to thermal infrared. Outside it, bare numbers are surely not in Angstrom.
 _ANGSTROM_RANGE = (900.0, 60_000.0)
@@ -59,5 +59,5 @@ def assume_angstrom(values: np.ndarray, origin: str, remedy: str) -> u.UnitBase:
     span = f"The wavelengths in {origin} ({values.min():g} to {values.max():g}) have no unit"
     if not could_be_angstrom(values):
         raise ValueError(f"{span} and do not look like Angstrom; {remedy}.")
-    warnings.warn(f"{span} and were taken as Angstrom; {remedy}.", BlendWarning, stacklevel=2)
+    warn(f"{span} and were taken as Angstrom; {remedy}.")
     return u.AA

@@ -11,15 +11,8 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 
-from .header import (
-    axis_type,
-    from_keywords,
-    holds_wavelengths,
-    keyword,
-    may_hold_wavelengths,
-    needs_wcslib,
-    stated_unit,
-)
+from .header import from_keywords, holds_wavelengths, may_hold_wavelengths, needs_wcslib
+from .keywords import axis_type, keyword, spectral_world_axes, stated_unit
 from .solution import Shape, Wavelengths, from_lookup
 from .units import parse_axis_unit
 
@@ -142,8 +135,8 @@ def _from_any_wcs(
     units = [parse_axis_unit(name) for name in wcs.world_axis_units]
     spectral = [
         (index, unit)
-        for index, (kind, unit) in enumerate(zip(wcs.world_axis_physical_types, units, strict=True))
-        if unit not in (None, u.pix) and ((kind or "").startswith("em.") or unit in (u.AA, u.nm))
+        for index, (typed, unit) in enumerate(zip(spectral_world_axes(wcs), units, strict=True))
+        if unit not in (None, u.pix) and (typed or unit in (u.AA, u.nm))
     ]
     if not spectral:
         return None

@@ -170,7 +170,8 @@ def _first_estimate(strip: Strip, profiles: Floats, spill: Floats | float) -> _E
     sky = Sky(sky_terms(len(data), settings), strip.good)
     light, level = median_ratio_estimate(profiles, data, strip.good, settings.fit_sky)
     if strip.tilted is not None:
-        sky = replace(sky, lines=first_sky_lines(strip.cutout, strip.tilted, data, light))
+        lines = first_sky_lines(strip.tilted, data, light, strip.cutout.variance, strip.good)
+        sky = replace(sky, lines=lines)
         light, level = median_ratio_estimate(profiles, data - sky.lines, strip.good, True)
     expected = light + (sky.lines + level) + spill
     variance = strip.noise.variance(expected)

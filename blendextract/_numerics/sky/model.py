@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Bools, Floats, Ints
-from ..base.inputs import Cutout, Settings
+from ..base.inputs import Settings
 from ..columns.model_error import sampled_columns
 from .blank_rows import review_rows
 from .order import choose_sky_terms, first_sky_terms
@@ -38,9 +38,11 @@ def sky_terms(columns: int, settings: Settings) -> Ints:
     return first_sky_terms(columns, settings.sky_order) * settings.fit_sky
 
 
-def first_sky_lines(cutout: Cutout, tilted: Floats, data: Floats, light: Floats) -> Floats:
+def first_sky_lines(
+    tilted: Floats, data: Floats, light: Floats, variance: Floats, good: Bools
+) -> Floats:
     """The tilted lines in `data`, from the pixels where a rough source `light` is faint."""
-    weight = cutout.good / (cutout.variance + light**2)
+    weight = good / (variance + light**2)
     return follow_sky_lines(tilted, data - light, weight, rounds=4)
 
 

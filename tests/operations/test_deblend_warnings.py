@@ -18,7 +18,8 @@ from blends import (
 )
 
 from blendextract import BlendWarning, Flag, deblend
-from blendextract._numerics import frame_fit as fitting
+from blendextract._numerics.fit import stages
+from blendextract._numerics.fit.optimiser import Stage
 
 
 def warned(image, *args, **options):
@@ -61,7 +62,7 @@ def test_a_companion_of_the_same_colour_cannot_be_told_from_the_profile():
 
 
 @pytest.mark.parametrize("profile", ["skewed", "defocused", "kolmogorov"])
-def test_a_single_odd_star_raises_no_doubt(profile):
+def test_a_single_odd_star_raises_no_warning(profile):
     truth = blend([80.2], [BRIGHT], template=None, profile=profile)
     assert_recovers(deblend(truth.image, sources=[80]), truth, share=0.01, scatter=1.3)
 
@@ -86,12 +87,7 @@ def test_a_galaxy_listed_as_a_star_is_a_poor_fit():
 
 
 def test_a_fit_that_does_not_converge_warns(truth, monkeypatch):
-    optimise = fitting.optimise
-
-    def cut_short(*args, **options):
-        return optimise(*args, **options | {"iterations": 1, "tolerance": 0})
-
-    monkeypatch.setattr(fitting, "optimise", cut_short)
+    monkeypatch.setattr(stages, "_RESIDUALS", Stage(tolerance=0, iterations=1))
     assert "did not converge" in warned(truth.image, **WHERE)[1]
 
 

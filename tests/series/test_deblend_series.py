@@ -16,7 +16,6 @@ from specutils import SpectrumList
 
 from blendextract import BlendResult, BlendWarning, SeriesResult, deblend, deblend_series
 from blendextract._series import passes
-from blendextract._series.times import timing_of
 
 WHERE = {"template": 30, "sources": [80, 76]}
 AXIS = (6000 + 2.0 * np.arange(COLUMNS)) * u.AA
@@ -258,7 +257,7 @@ def test_an_interrupted_series_goes_on_where_it_stopped(paths, serial, tmp_path,
     with pytest.raises(KeyboardInterrupt):
         deblend_series(paths, **WHERE, checkpoint=tmp_path, progress=interrupt)
     calls = []
-    for name in "look_at", "extract":
+    for name in "align", "extract":
         task = getattr(passes, name)
         monkeypatch.setattr(
             passes, name, lambda item, *more, task=task: calls.append(item) or task(item, *more)
@@ -324,26 +323,6 @@ def test_bad_requests_name_the_cause(night, tmp_path):
             deblend_series(frames, **WHERE | options)
 
 
-@pytest.mark.parametrize(
-    "cards",
-    [
-        {"DATE-OBS": "2024-10-04T23:59:30", "EXPTIME": 120},
-        {"DATE-OBS": "2024-10-04", "UT": "23:59:30.0", "EXPOSURE": 120.0},
-        {"DATE-OBS": "2024-10-04", "MJD-OBS": 60588 - 30 / 86400, "EXPTIME": 120},
-        {"DATE-OBS": "2024-10-04 23:59:30Z", "DATE-END": "2024-10-05T00:01:30"},
-        {"DATE-AVG": "2024-10-05T00:00:30", "DATE-OBS": "2024-10-04T00:00:00", "EXPTIME": 5},
-        {"JD": 2460588.5 - 30 / 86400, "EXPTIME": 120, "DATE-OBS": "unknown"},
-        {"DATE-END": "2024-10-05T00:01:30", "EXPTIME": 120},
-    ],
-)
-def test_times_are_mid_exposure(cards):
-    assert timing_of(fits.Header(cards)).mjd == pytest.approx(60588 + 30 / 86400, abs=1e-8)
-
-
-def test_a_date_alone_is_no_time():
-    assert np.isnan(timing_of(fits.Header({"DATE-OBS": "2024-10-04", "EXPTIME": 5})).mjd)
-
-
 @pytest.mark.parametrize("template", [30, None])
 @pytest.mark.parametrize("rate", [False, True])
 def test_exposures_of_different_lengths_in_counts_or_rates(template, rate):
@@ -367,3 +346,17 @@ def test_cloud_without_a_template_is_told_from_an_eclipse():
     assert "cloud" in series.frames["note"][2]
     np.testing.assert_allclose(fluxes(series.results[3]).mean(axis=1), [150, 2e3], rtol=0.05)
     assert series.frames["masked"].tolist() == [False, False, True, False, False]
+
+
+def test_like_warnings_are_joined_also_after_a_checkpoint(tmp_path):
+    frames = [blend(seed=seed).image for seed in range(4)]
+    factors = 0.25, 0.3, 1, 4
+    frames = [
+        remade(f, variance=k * f.uncertainty.array) for f, k in zip(frames, factors, strict=True)
+    ]
+    for _ in "fitted", "loaded":
+        with pytest.warns(BlendWarning):
+            series = deblend_series(frames, **WHERE, checkpoint=tmp_path)
+        small, large = (text for text in series.warnings if "scatter" in text)
+        assert small.startswith("In frame 0, frame 1:") and "too small" in small
+        assert large.startswith("In frame 3:") and "too large" in large

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from blendextract._numerics.columns.removed_sky import column_median, removed_sky_variance
+from blendextract._numerics.columns.removed_sky import removed_sky_variance
 
 ROWS, COLUMNS = np.ogrid[:100, :1024]
 LINES = sum(np.exp(-0.5 * ((COLUMNS[0] - at) / 1.7) ** 2) for at in (100, 333, 340, 800))
@@ -64,9 +64,3 @@ def test_bad_pixels_and_cosmic_rays_do_not_count():
 )
 def test_no_scatter_gives_no_answer(data, good):
     assert removed_sky_variance(data, good, 1, READ_VARIANCE) is None
-
-
-def test_column_median_matches_numpy():
-    values = np.random.default_rng(3).normal(size=(20, 50))
-    values[values > 1] = np.nan
-    np.testing.assert_allclose(column_median(values), np.nanmedian(values, axis=0))

@@ -9,7 +9,8 @@ from astropy.io import fits
 from blends import BRIGHT, COLUMNS, FAINT, ROWS, assert_recovers, blend, fluxes
 
 from blendextract import BlendResult, SeriesResult
-from blendextract._cli import extract, main
+from blendextract._cli import main
+from blendextract._cli.progress import Progress
 
 EXTRACT = ["extract", "it's é.fits", "--template", "30", "--sources", "80", "84.5", "--bias", "500"]
 
@@ -107,16 +108,16 @@ def test_a_series_shows_progress_and_survives_an_interruption(capsys, monkeypatc
     words = shlex.split(
         "extract f?.fits --template 30 --sources 80 84 --bias 500 -o night.fits --plot"
     )
-    show = extract._show_progress
+    show = Progress.__call__
 
-    def interrupt(stage, done, total):
+    def interrupt(self, stage, done, total):
         if (stage, done) == ("extracting", 2):
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(extract, "_show_progress", interrupt)
+    monkeypatch.setattr(Progress, "__call__", interrupt)
     assert main(words) == 130
     assert not os.path.exists("night.fits")
-    monkeypatch.setattr(extract, "_show_progress", show)
+    monkeypatch.setattr(Progress, "__call__", show)
     assert main([*words, "--jobs", "2"]) == 0
     err = capsys.readouterr().err
     assert "extracting: 2 of 4" in err
@@ -125,3 +126,14 @@ def test_a_series_shows_progress_and_survives_an_interruption(capsys, monkeypatc
         SeriesResult.read("night.fits").frames["shift"].value, range(4), atol=0.01
     )
     assert sorted(name for name in os.listdir() if "night" in name) == ["night.fits", "night.png"]
+
+
+def test_a_terminal_gets_one_bar_for_each_stage(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    progress = Progress()
+    for stage in "aligning", "extracting":
+        for done in 0, 2, 3:
+            progress(stage, done, 3)
+    bars = [line.split("\r")[-1] for line in capsys.readouterr().err.rstrip().split("\n")]
+    assert [bar.split(":")[0] for bar in bars] == ["aligning", "extracting"]
+    assert all("3/3" in bar for bar in bars)

@@ -172,7 +172,7 @@ def test_names_with_accents_survive(truth, tmp_path):
 
 def test_files_of_format_1_still_open():
     """Simulated fluxes of 5000 and 1000 electrons, at 20 and 25. Never write these files again."""
-    folder = Path(__file__).parent / "data"
+    folder = Path(__file__).parents[1] / "data"
     result, series = (
         BlendResult.read(folder / "frame-1.fits.gz"),
         SeriesResult.read(folder / "series-1.fits.gz"),

@@ -1,0 +1,138 @@
+"""The parameter blocks: their derivatives, and what a model keeps when it changes."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from blends import COLUMNS, blend
+from small_fits import PAIR, model_and_bins
+
+from blendextract._numerics.base.inputs import Extent, Role, Settings, Source
+from blendextract._numerics.base.polynomials import AT_MIDDLE
+from blendextract._numerics.fit.blocks import (
+    BLOCKS,
+    Block,
+    Correction,
+    Drift,
+    NeighbourWidth,
+    Parameter,
+    Position,
+    Width,
+)
+from blendextract._numerics.fit.layout import Layout
+from blendextract._numerics.fit.model import Model
+from blendextract._numerics.fit.optimiser import Stage, optimise
+from blendextract._numerics.fit.priors import LearntPrior, Prior
+from blendextract._numerics.fit.profiles import Profiles
+from blendextract._numerics.fit.scene import Scene
+from blendextract._numerics.profile.arguments import CENTRE
+
+EVERY_KIND = (
+    Source(78.0, extent=Extent(None, None)),
+    Source(84.5, tied_to=0),
+    Source(30.0, Role.TEMPLATE),
+    Source(120.0, Role.TEMPLATE),
+    Source(95.0, Role.NEIGHBOUR),
+)
+
+
+def model_of(sources=EVERY_KIND, **settings):
+    return Model.at_means(Layout(Scene(sources, 2, 4.0, Settings(**settings))))
+
+
+@pytest.mark.parametrize("block", BLOCKS)
+def test_each_blocks_derivative_matches_finite_differences(block):
+    model = model_of()
+    jitter = np.random.default_rng(0).normal(0, 0.3, model.free.shape) * model.priors.sigma
+    model = replace(model, coefficients=model.coefficients + jitter)
+    edges, step, layout = np.arange(10.5, 140), 0.01, model.layout
+    rows = [row for (kind, _), row in layout.rows.items() if kind is block]
+    assert rows
+    for row in rows:
+        ends = [
+            model.with_coefficients((row, 0), model.coefficients[row, 0] + s) for s in (step, -step)
+        ]
+        for source in range(len(EVERY_KIND)):
+            up, down = (Profiles(end, AT_MIDDLE).shares(source, edges)[0] for end in ends)
+            numeric = (up - down) / (2 * step)
+            slopes = Profiles(model, AT_MIDDLE).slopes(source, edges).by_argument[0]
+            analytic = slopes @ layout.derivatives[source, :, row]
+            # The tables are linear within each cell, so slopes in position are good to 1%.
+            np.testing.assert_allclose(analytic, numeric, atol=0.015 * abs(numeric).max() + 1e-12)
+
+
+def test_a_blend_between_templates_takes_a_share_of_their_drift():
+    model = model_of()
+    far = model.scene.groups[3]
+    moved = model.with_coefficients((model.layout.row(Drift, far), 1), 0.9)
+    share = (78 - 30) / (120 - 30)
+    np.testing.assert_allclose(
+        moved.arguments[:, CENTRE, 1], 0.9 * np.array([share, share, 0, 1, share])
+    )
+
+
+def test_a_tied_source_moves_with_its_leader():
+    model = model_of()
+    moved = model.with_coefficients((model.layout.row(Position, 0), 0), 79.0)
+    np.testing.assert_allclose(moved.positions, [79, 85.5, 30, 120, 95])
+    np.testing.assert_allclose(model.positions, [78, 84.5, 30, 120, 95])
+
+
+def test_a_model_cannot_be_changed_in_place():
+    model = model_of()
+    for array in model.coefficients, model.priors.mean, model.priors.sigma:
+        with pytest.raises(ValueError, match="read-only"):
+            array[0] = 1
+
+
+def test_other_neighbours_leave_the_rest_as_it_was():
+    model = model_of((*EVERY_KIND, Source(60.0, Role.NEIGHBOUR)))
+    model = model.with_coefficients((model.layout.row(NeighbourWidth, 5), 0), 0.2)
+    model = model.with_priors(model.layout.row(Position, 5), sigma=0.7)
+    changed = model.with_sources([Source(45.0, Role.NEIGHBOUR)], without=[4])
+    np.testing.assert_allclose(changed.positions, [78, 84.5, 30, 120, 60, 45])
+    assert [changed.of(NeighbourWidth, i)[0] for i in (4, 5)] == [0.2, 0]
+    assert changed.priors.sigma[changed.layout.row(Position, 4), 0] == 0.7
+
+
+def test_a_learnt_prior_frees_nothing_that_was_held():
+    model = model_of(profile_order=1)
+    learnt = model.with_learnt_priors(
+        {(Width, 0): LearntPrior(np.full(9, 1.5), np.full(9, 0.1), True)}
+    )
+    row = model.layout.row(Width)
+    np.testing.assert_array_equal(learnt.free, model.free)
+    np.testing.assert_array_equal(learnt.of(Width), [1.5, 1.5] + [0] * 7)
+    np.testing.assert_array_equal(learnt.priors.most[row, :2], 0.1)
+
+
+@pytest.mark.parametrize(("correction", "count"), [("full", 128), ("symmetric", 16), ("none", 0)])
+def test_the_corrections_freedom_follows_the_setting(correction, count):
+    model = model_of(correction=correction)
+    assert np.count_nonzero(model.free & model.layout.select(Correction)) == count
+
+
+def test_a_new_kind_of_parameter_is_one_class():
+    class Stretch(Block):
+        """The slit's scale changes along the dispersion."""
+
+        @classmethod
+        def parameters(cls, scene):
+            rows = np.array([source.row for source in scene.sources])
+            yield Parameter(0, CENTRE, rows - rows[scene.reference], Prior((0, 0.01), 0.1))
+
+    # The blend lies 50 rows from the template, and drifts by 0.5 rows from end to end.
+    truth = blend([80.3], [2e4], trace=0.0, drift=0.25 * np.linspace(-1, 1, COLUMNS))
+    model, binned = model_and_bins(truth, PAIR[::2], drift_order=0, correction="none")
+    model = Model.at_means(Layout(model.scene, (*BLOCKS, Stretch)))
+    best = optimise(model, binned, model.free, Stage(tolerance=0.1, iterations=20)).model
+    assert best.of(Stretch)[1] == pytest.approx(0.25 / 50, rel=0.05)
+
+
+@pytest.mark.parametrize("block", BLOCKS)
+def test_the_manual_states_each_prior(block):
+    page = (Path(__file__).parents[3] / "docs" / "method.rst").read_text(encoding="utf-8")
+    _, _, least, most = page.split(f"* - ``{block.__name__}``")[1].split("\n     - ")[1:5]
+    assert least.split(";")[0] == ", ".join(f"{sigma:g}" for sigma in block.prior.least)
+    assert float(most.split()[0].rstrip(";")) == block.prior.most

@@ -1,0 +1,146 @@
+"""The projected fit, against one of every parameter at once, and against closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from blends import blend
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import least_squares, minimize_scalar
+from small_fits import model_and_bins
+
+from blendextract._numerics.base.bins import Bins
+from blendextract._numerics.fit.binned_fit import coefficient_equations, fit_bins
+from blendextract._numerics.fit.blocks import Correction, Width
+from blendextract._numerics.fit.evidence import posterior_covariance, weigh_evidence
+from blendextract._numerics.fit.optimiser import Stage, optimise
+from blendextract._numerics.fit.penalty import penalty, penalty_equations
+from blendextract._numerics.fit.profiles import Profiles
+
+EXACT = Stage(tolerance=1e-6, least_error=None, iterations=40, evidence=False)
+
+
+@pytest.fixture(scope="module")
+def small():
+    """Two windows of eight bins, and a model with a few free coefficients."""
+    truth = blend(fluxes=(3000, 1500), template_flux=3000, shape=(128, 8), trace=0.0)
+    options = {"trace_order": 1, "profile_order": 0, "drift_order": 0, "correction": "none"}
+    model, binned = model_and_bins(truth, window=12, **options)
+
+    def unbinned(each):
+        cutout = each.strip.cutout
+        weight = each.strip.good / cutout.variance
+        bins = Bins(np.arange(9), cutout.first, cutout.data, weight)
+        return replace(each, bins=bins, weight=weight, sky_terms=np.full(8, 2))
+
+    return model, [unbinned(each) for each in binned]
+
+
+def brute_force(model, binned):
+    """Fit coefficients, fluxes and sky together, with scipy and numerical derivatives."""
+    free, priors = model.free, model.priors
+    count, shapes = free.sum(), [(8, len(each.members) + 2) for each in binned]
+
+    def residuals(values):
+        trial = model.with_coefficients(free, values[:count])
+        parts = [(values[:count] - priors.mean[free]) / priors.sigma[free]]
+        linear = np.split(values[count:], [np.prod(shapes[0])])
+        for each, amplitudes, shape in zip(binned, linear, shapes, strict=True):
+            bins, (level, slope, *fluxes) = each.bins, amplitudes.reshape(shape).T[..., None]
+            image = level + slope * (bins.rows - bins.rows.mean())
+            for source, flux in zip(each.members, fluxes, strict=True):
+                image = image + flux * Profiles(trial, bins.basis).shares(source, bins.edges)
+            parts.append(((bins.data - image) * np.sqrt(each.weight)).ravel())
+        return np.concatenate(parts)
+
+    linear = [np.tile([100, 0] + [2000] * (terms - 2), bins) for bins, terms in shapes]
+    best = least_squares(
+        residuals, np.concatenate([model.coefficients[free], *linear]), x_scale="jac"
+    )
+    return best.x, np.linalg.inv(best.jac.T @ best.jac), 2 * best.cost
+
+
+def test_the_projected_fit_is_the_fit_of_everything_at_once(small):
+    model, binned = small
+    values, covariance, cost = brute_force(model, binned)
+    optimum = optimise(model, binned, model.free, EXACT)
+    count, errors = model.free.sum(), np.sqrt(np.diag(covariance))
+    assert optimum.converged
+    assert (
+        abs((optimum.model.coefficients[model.free] - values[:count]) / errors[:count]).max() < 0.03
+    )
+    scale = np.outer(errors[:count], errors[:count])
+    np.testing.assert_allclose(
+        optimum.covariance / scale, covariance[:count, :count] / scale, atol=0.02
+    )
+    offset = (optimum.offset / np.where(model.free, model.priors.sigma, 1))[model.free]
+    assert optimum.chi2 + offset @ offset == pytest.approx(cost, abs=0.01)
+    np.testing.assert_allclose(optimum.fits[1].flux, values[-32:].reshape(8, 4)[:, 2:], rtol=1e-3)
+
+
+def test_the_slope_is_that_of_chi_squared(small):
+    model, binned = small
+    free = model.free
+    curvature, slope = coefficient_equations([fit_bins(model, each) for each in binned], free)
+    for step, expected in zip(np.eye(free.sum()) * 0.01, slope, strict=True):
+        ends = [model.with_coefficients(free, model.coefficients[free] + s) for s in (step, -step)]
+        up, down = (sum(fit_bins(end, each).chi2 for each in binned) for end in ends)
+        size = np.sqrt(step @ curvature @ step) / 0.01
+        assert (down - up) / 0.04 == pytest.approx(expected, rel=0.01, abs=0.05 * size)
+
+
+def test_a_fit_leaves_its_arguments_as_they_were(small):
+    model, binned = small
+    arrays = [model.coefficients, model.priors.sigma, binned[1].weight, binned[1].bins.data]
+    before = [array.copy() for array in arrays]
+    optimum = optimise(model, binned, model.free, Stage(tolerance=0.1, least_error=0.05))
+    assert (optimum.binned[1].weight != binned[1].weight).any()
+    after = [model.coefficients, model.priors.sigma, binned[1].weight, binned[1].bins.data]
+    assert all(map(np.array_equal, before, after))
+
+
+@given(st.integers(1, 8), st.integers(0, 1000))
+def test_the_posterior_covariance_is_the_inverse_at_any_scale(count, seed):
+    random = np.random.default_rng(seed)
+    root = random.normal(size=(count, count))
+    scale = 10 ** random.uniform(-6, 6, count)
+    covariance = posterior_covariance(root @ root.T * np.outer(scale, scale), scale**2)
+    expected = np.linalg.inv(root @ root.T + np.eye(count))
+    np.testing.assert_allclose(covariance * np.outer(scale, scale), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("size", [0.0, 0.02])
+def test_a_familys_width_goes_to_the_peak_of_the_evidence(size):
+    model = model_and_bins()[0]
+    rows = [model.layout.row(Correction, mode) for mode in (0, 2, 4, 6)]
+    free = np.zeros(model.free.shape, bool)
+    free[rows, 0] = True
+    least, error = model.priors.least[free], 1e-3
+    measured = size * np.array([1, -1.2, 0.4, 0.7])
+    for _ in range(5):
+        model = weigh_evidence(model, free, np.eye(4) / error**2, measured / error**2)
+
+    def cost(factor):
+        variance = (factor * least) ** 2 + error**2
+        return np.sum(measured**2 / variance + np.log(variance))
+
+    best = minimize_scalar(cost, bounds=(1, 1000)).x
+    np.testing.assert_allclose(model.priors.sigma[free], best * least, rtol=0.01)
+
+
+def test_the_penalty_is_zero_for_a_star_and_has_the_stated_slope_beyond():
+    model = model_and_bins()[0]
+    assert penalty(model) == 0
+    rows = [model.layout.row(Width), model.layout.row(Correction, 3)]
+    model = replace(model, widest_core=3.9).with_coefficients((rows[1], 0), 0.1)
+    free = np.zeros(model.free.shape, bool)
+    free[rows, :2] = True
+    slope = penalty_equations(model, free)[1]
+    assert penalty(model) > 100
+    for step, expected in zip(np.eye(4) * 1e-6, slope, strict=True):
+        up, down = (
+            penalty(model.with_coefficients(free, model.coefficients[free] + s))
+            for s in (step, -step)
+        )
+        assert (down - up) / 4e-6 == pytest.approx(expected, rel=1e-4, abs=1e-3)

@@ -1,0 +1,41 @@
+"""The detector, on fits that lack a source or have one too many."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from blends import blend, line
+from small_fits import PAIR, model_and_strips
+
+from blendextract._numerics.fit.layout import Layout
+from blendextract._numerics.frame_fit import fit_columns, fit_median_bins
+from blendextract._numerics.neighbours import detector
+
+
+def fit_without_neighbours(truth, sources):
+    """The fit, and its optimum as if it had been allowed to look for them."""
+    model, strips = model_and_strips(truth, sources, find_neighbours=False)
+    model, spectra = fit_median_bins(model, strips)
+    fit = fit_columns(model, strips, spectra)
+    scene = replace(fit.model.scene, settings=replace(fit.model.settings, find_neighbours=True))
+    return fit, replace(fit.optimum, model=replace(fit.model, layout=Layout(scene)))
+
+
+@pytest.mark.parametrize("flux", [150, 2000 * line(200)], ids=["continuum", "line"])
+def test_a_source_clear_of_the_others_is_added(flux):
+    fit, optimum = fit_without_neighbours(blend([80.2, 97.0], [2e4, flux], trace=0.0), PAIR[::2])
+    revised = detector.revise_neighbours(optimum, fit.extractions)
+    np.testing.assert_allclose(revised.positions[2:], [97], atol=0.6)
+
+
+def test_a_complete_model_is_left_alone():
+    fit, optimum = fit_without_neighbours(blend(trace=0.0), PAIR)
+    assert detector.revise_neighbours(optimum, fit.extractions) is optimum.model
+    assert detector.find_companion(optimum) is None
+
+
+def test_a_close_companion_is_placed_and_measured():
+    fit, _ = fit_without_neighbours(blend([80.2, 84.2], [2e4, 2e3], trace=0.0), PAIR[::2])
+    assert (fit.suspect.host, fit.suspect.certain) == (0, True)
+    assert fit.suspect.row == pytest.approx(84.2, abs=0.2)
+    assert fit.suspect.share == pytest.approx(0.1, rel=0.1)
