@@ -16,5 +16,8 @@ listed before it, and none imports from the rest of the package.
 
 A *column* is a pixel along the dispersion, x, and a *row* one along the slit, y. Pixels are
 indexed (column, row), so that one column's are contiguous. A *cut* is the light along the slit.
-Functions return new values, and leave their arguments as they were.
+A `Slit` is a whole frame, a `Cutout` some of its rows, a `Window` the rows to fit about some
+sources, and a `Strip` the pixels in a window. In shapes, a *term* is one of a polynomial along the
+dispersion, and a *component* a flux or a sky coefficient. Functions return new values, and leave
+their arguments as they were.
 """

@@ -18,14 +18,15 @@ data (``columns.variance``). Cosmic rays get no weight. The fit minimises
 positions, width, core, extent and correction. Each has a Gaussian prior (``fit.blocks``), whose σ
 starts narrow and widens by the evidence (``fit.evidence``). The penalty is 0 unless the profile
 turns unphysical (``fit.penalty``). θ is fitted on bins of columns (``fit.optimiser``), where V also
-allows for the profile's own error (``columns.model_error``).
+allows for the profile's own error, and a residual beyond 4 sigma counts as 4
+(``columns.model_error``).
 
 **The steps** follow a first trace of the reference star (``tracing.first_trace``):
 
 1. Lay a window of rows about each group of sources.
 2. Fit θ to median bins: the core alone, so that the correction hides no neighbour, and then all.
 3. Solve F and s in every column, and reject cosmic rays.
-4. Fit θ to bins of the residuals. Repeat from 3 until nothing moves.
+4. Fit θ to bins of the residuals. Repeat from 3 until nothing moves, five times at most.
 5. Test for a close companion. If there plainly is one, add it and repeat from 3.
 
 ``report`` then carries the covariance of θ to the fluxes, and looks for reasons to distrust them.
@@ -83,7 +84,7 @@ def fit_columns(
     fit = _refine(extract_first(model, strips, spectra), quick)
     companion = detector.find_companion(fit.optimum)
     for _ in range(_MOST_COMPANIONS if model.settings.find_neighbours else 0):
-        if not (companion and companion.plain):
+        if not (companion and companion.adoptable):
             break
         fit = _refine(extract_again(companion.model, fit.extractions), quick)
         companion = detector.find_companion(fit.optimum)

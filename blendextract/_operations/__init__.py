@@ -1,4 +1,4 @@
-"""`deblend` and the specreduce classes, with their options. Every fit runs through `pipeline`.
+"""`deblend` and the specreduce classes, with their options. They all run `pipeline`.
 
 May import ``_results`` and all that it may.
 """

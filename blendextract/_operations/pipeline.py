@@ -1,4 +1,4 @@
-"""From a checked frame and sources to a result. Every public way in runs through here."""
+"""From a checked frame and sources to a result."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace

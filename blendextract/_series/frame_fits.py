@@ -134,9 +134,9 @@ def fit_with_priors(
     widest = blank.priors.most[own]
     model = blank.with_learnt_priors(learnt)
     model = model.with_priors(own, mean=origin[own], sigma=widest, least=widest, most=widest)
-    stiffness = model.priors.sigma[free] ** -2.0
-    pull = rough.chi2.pull + stiffness * (model.priors.mean - origin)[free]
-    step = posterior_covariance(rough.chi2.curvature, stiffness) @ pull
+    prior_precision = model.priors.sigma[free] ** -2.0
+    pull = rough.chi2.pull + prior_precision * (model.priors.mean - origin)[free]
+    step = posterior_covariance(rough.chi2.curvature, prior_precision) @ pull
     climb = climb_of(rough.path, slit.shape[1])
     strips = [Strip(slit, window, climb, model.settings) for window in rough.windows]
     return fit_columns(model.with_coefficients(free, origin[free] + step), strips, {}, quick=True)

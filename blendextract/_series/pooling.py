@@ -63,7 +63,9 @@ def pool(
     widest = np.maximum(model.cautious_sigma[free], np.sqrt(scatter))
     sigma[free] = np.minimum(np.sqrt(scatter + error), widest)
     return {
-        key: LearntPrior(mean[row], sigma[row], firm=key[0] is not Correction and count > 8)
+        key: LearntPrior(
+            mean[row], sigma[row], firm=not issubclass(key[0], Correction) and count > 8
+        )
         for row, key in enumerate(model.layout.keys)
     }
 
@@ -83,7 +85,11 @@ def _marginalised(chi2: Quadratic, scatter: Floats) -> Quadratic:
 
 
 def _scatter(model: Model, sample: Sequence[Quadratic], own: Bools) -> Floats:
-    """Each coefficient's variance among the frames, by the evidence; 0 where none shows."""
+    """Each coefficient's variance (free,) among the frames, by the evidence; 0 where none shows.
+
+    It is the fixed point at which the frames' squared slopes about the mean are as large as their
+    curvatures predict. Each round scales it by that ratio to the power 1.5, to get there sooner.
+    """
     free = model.free
     usual = np.maximum(model.cautious_sigma, model.priors.least)[free] ** 2
     scatter = np.where(own, model.priors.most[free] ** 2, usual / 4)

@@ -22,7 +22,8 @@ class Pixels(Protocol):
     """A horizontal frame that hands out rows on demand, so that distant rows cost nothing."""
 
     @property
-    def shape(self) -> tuple[int, int]: ...
+    def shape(self) -> tuple[int, int]:
+        """The image's (rows, columns). Its cutouts are the other way round."""
 
     def cut(self, first: int, stop: int) -> Cutout: ...
 

@@ -1,7 +1,7 @@
 """The weighted least-squares fit of fluxes and sky, in all columns at once.
 
-In each column, D(y) = Σ_t a_t X_t(y). The terms X_t are the sources' profiles, and then the
-sky's polynomials. This is the paper's Section 4, for any number of sources.
+In each column, D(y) = Σ_t a_t X_t(y). The components X_t are the sources' profiles, and then
+the sky's polynomials. This is the paper's Section 4, for any number of sources.
 """
 
 from dataclasses import dataclass
@@ -20,21 +20,21 @@ _SWITCHED_OFF = 1e30  # relative variance of a term that is zero in all of a col
 class ColumnFit:
     """The solution in each column. Sources come before the sky."""
 
-    amplitudes: Floats  # (column, term)
-    covariance: Floats  # (column, term, term)
+    solution: Floats  # (column, component)
+    covariance: Floats  # (column, component, component)
     fitted: Floats  # (column, row)
 
 
 @lru_cache(maxsize=64)
 def sky_basis(rows: int, terms: int) -> Floats:
-    """Legendre polynomials along the slit: (term, row)."""
+    """Legendre polynomials along the slit: (component, row)."""
     basis = legendre.legvander(np.linspace(-1, 1, rows), max(terms - 1, 0)).T[:terms].copy()
     basis.flags.writeable = False
     return basis
 
 
 def design_matrix(profiles: list[Floats], sky_terms: Ints, rows: int) -> Floats:
-    """X (column, term, row): the `profiles` (column, row), then `sky_terms` (column,) for sky."""
+    """X (column, component, row): the `profiles` (column, row), then `sky_terms` (column,)."""
     count, most = len(profiles), int(sky_terms.max())
     design = np.empty((len(sky_terms), count + most, rows))
     for i, profile in enumerate(profiles):
@@ -47,8 +47,8 @@ def design_matrix(profiles: list[Floats], sky_terms: Ints, rows: int) -> Floats:
 def solve(design: Floats, data: Floats, weight: Floats) -> ColumnFit:
     """Minimise Σ_y w (D − a X)² in each column: covariance = (X w Xᵀ)⁻¹, a = covariance X w D.
 
-    `design` is (column, term, row), and `data` and `weight` (column, row). For two sources and no
-    sky this is the paper's Appendix A.
+    `design` is (column, component, row), and `data` and `weight` (column, row). For two sources
+    and no sky this is the paper's Appendix A.
     """
     weighted = design * weight[:, None, :]
     normal = weighted @ design.transpose(0, 2, 1)
@@ -56,9 +56,9 @@ def solve(design: Floats, data: Floats, weight: Floats) -> ColumnFit:
     typical = diagonal.max(axis=1, keepdims=True)
     diagonal += _RIDGE * diagonal + np.where(typical > 0, typical, 1) / _SWITCHED_OFF
     covariance = np.linalg.inv(normal)
-    amplitudes = covariance @ (weighted @ data[:, :, None])
-    fitted = amplitudes.transpose(0, 2, 1) @ design
-    return ColumnFit(amplitudes[..., 0], covariance, fitted[:, 0])
+    solution = covariance @ (weighted @ data[:, :, None])
+    fitted = solution.transpose(0, 2, 1) @ design
+    return ColumnFit(solution[..., 0], covariance, fitted[:, 0])
 
 
 def fitted_variance(design: Floats, covariance: Floats) -> Floats:
@@ -67,5 +67,5 @@ def fitted_variance(design: Floats, covariance: Floats) -> Floats:
 
 
 def source_light(fit: ColumnFit, design: Floats, sources: int) -> Floats:
-    """Σ F_k P_k (column, row), over the first `sources` terms."""
-    return (fit.amplitudes[:, None, :sources] @ design[:, :sources])[:, 0]
+    """Σ F_k P_k (column, row), over the first `sources` components."""
+    return (fit.solution[:, None, :sources] @ design[:, :sources])[:, 0]

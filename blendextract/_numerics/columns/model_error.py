@@ -136,7 +136,8 @@ def bin_weights(
 
         1 / weight = scale² / precision + ripple + (0.1 neighbours)² + spill² + (ε known)²
 
-    ε is each bin's misfit, and at least `least_error`. A residual beyond 4 sigma counts as 4.
+    ε is each bin's misfit, from `least_error` up to 8%. The neighbours' light is its highest within
+    0.7 FWHM, and the ripple is that of `_allow_for_ripples`. A residual beyond 4 sigma counts as 4.
     Without all this, a very bright star's flat-field errors would count as knowledge.
     """
     precision = precision / _bin_noise_scale(residual, precision, light.known) ** 2
@@ -162,7 +163,8 @@ def _bin_noise_scale(residual: Floats, precision: Floats, light: Floats) -> floa
 def _allow_for_ripples(residual: Floats, precision: Floats, light: BinLight) -> Floats:
     """Trust the far wings less where faint stars or the slit's flaws ripple the sky.
 
-    A ripple is the same in every bin, so no number of bins averages it away.
+    A ripple is the same in every bin, so no number of bins averages it away: each gets its
+    variance times their number, where the sources are not much brighter than it.
     """
     weight = precision * ((light.known + light.neighbours) ** 2 * precision < 9)
     total = weight.sum(axis=0)

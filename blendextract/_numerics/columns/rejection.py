@@ -15,7 +15,7 @@ _BESIDE_A_HIT = 0.6  # share of the threshold that rejects an excess next to a r
 
 @dataclass(frozen=True)
 class ColumnProblem:
-    """What is to be fitted. `design` is (column, term, row), and the images (column, row)."""
+    """What is to be fitted. `design` is (column, component, row), and the images (column, row)."""
 
     design: Floats
     data: Floats
@@ -144,7 +144,7 @@ class _Clipper:
             fit = solve(self.design[columns], self.data[columns], self._weight(columns))
             signal = fit.fitted + self.background[columns]
             self.variance[columns] = self.noise.variance(signal, columns)
-        self.fit.amplitudes[columns] = fit.amplitudes
+        self.fit.solution[columns] = fit.solution
         self.fit.covariance[columns] = fit.covariance
         self.fit.fitted[columns] = fit.fitted
         self.deviation[columns] = self._deviation(columns)

@@ -3,12 +3,14 @@
 =====================  ==============================================================
 `scene`                the sources, in groups that share a drift and a width
 `blocks`, `priors`     each kind of parameter, with its prior and its derivative
-`model`                the values of all parameters
+`layout`, `model`      the parameters as the rows of one array, and their values
 `profiles`             from those values to each source's share of light in each pixel
 `strip`                the pixels of one window, and `spill`, other windows' light there
 `extraction`           fluxes and sky in every column, with the profiles held
-`binned_fit`           the same on bins of columns, with derivatives by the parameters
+`binned_strip`         a window's columns gathered into bins
+`binned_fit`           fluxes and sky in those bins, with derivatives by the parameters
 `optimiser`            Gauss-Newton steps on those bins, under the priors and `penalty`
+`evidence`             the posterior, and the priors' most probable widths
 `start`, `stages`      starting values, and which parameters are free when
 `solution`             all that a finished fit holds
 =====================  ==============================================================

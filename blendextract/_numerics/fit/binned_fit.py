@@ -5,7 +5,8 @@ and weights w, the linear fit leaves (1 − H) of any pattern, where H = Xᵀ (X
 
     J = √w (1 − H) Σ_k F_k ∂P_k/∂θ
 
-is how the weighted residuals fall with the parameters θ while fluxes and sky follow.
+is how the weighted residuals fall with the parameters θ while fluxes and sky follow. In J, a flux
+that is only noise counts as 0.
 """
 
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ from .profiles import Profiles
 from .spill import Spectra
 
 _DETECTED = 6.0  # sigma
-_LEAST_COVERAGE = 0.05  # of a source's light on used pixels, for its flux to be more than noise
+_LEAST_COVERAGE = 0.05  # of a source's light in a median bin, for its wings to be predicted
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class BinnedFit:
     profiles: Profiles
     binned: BinnedStrip
     slopes: list[ProfileSlopes]  # for each member
-    design: Floats  # (bin, term, row)
+    design: Floats  # (bin, component, row)
 
     @property
     def model(self) -> Model:
@@ -63,7 +64,7 @@ class BinnedFit:
     @property
     def flux(self) -> Floats:
         """F_k (bin, member)."""
-        return self.linear.amplitudes[:, : len(self.members)]
+        return self.linear.solution[:, : len(self.members)]
 
     @cached_property
     def flux_precision(self) -> Floats:
@@ -92,7 +93,10 @@ class BinnedFit:
         return replace(self, binned=replace(self.binned, weight=weight, misfit=misfit))
 
     def significance(self) -> Floats:
-        """Of each member's detection, in sigma: by its continuum, or by any bins that stand out."""
+        """Of each member's detection, in sigma: by its continuum, or by any bins that stand out.
+
+        It is the larger of |Σ F p| / √Σ p and (Σ F² p − n) / √2n, for precisions p in n bins.
+        """
         precision = self.flux_precision
         continuum = ratio(abs((self.flux * precision).sum(axis=0)), np.sqrt(precision.sum(axis=0)))
         count = len(precision)
@@ -100,7 +104,10 @@ class BinnedFit:
         return np.maximum(continuum, power)
 
     def contrast(self, slot: int) -> float:
-        """A member's light over the others' in its own core: overall, or in a line if higher."""
+        """A member's light over the others' in its own core: Σ F_k P_k P_k² over Σ F_j P_j P_k².
+
+        The sums are over all bins, or else it is half the ratio in a bin with a clear line.
+        """
         overlap = (self.shares @ self.shares[:, slot, :, None] ** 2)[..., 0]
         seen = overlap * self.flux
         own, others = seen[:, slot], abs(np.delete(seen, slot, axis=1)).sum(axis=1) + 1e-30
@@ -113,11 +120,11 @@ class BinnedFit:
         """`flux` (bin,) times ∂P_k/∂θ (bin, row, parameter), for one member."""
         layout = self.model.layout
         slopes = self.slopes[slot].by_argument.take(layout.arguments, axis=2)
-        slopes *= np.reshape(flux, (-1, 1, 1)) * layout.shares[self.members[slot]]
+        slopes *= np.reshape(flux, (-1, 1, 1)) * layout.factors[self.members[slot]]
         return slopes
 
     def absorbed(self, patterns: Floats) -> Floats:
-        """The amplitudes (bin, term, k) that the fit would give to `patterns` (bin, row, k)."""
+        """The solution (bin, component, k) that the fit would give to `patterns` (bin, row, k)."""
         return self.linear.covariance @ (self.design * self.binned.weight[:, None]) @ patterns
 
     def unabsorbed(self, patterns: Floats) -> Floats:

@@ -1,15 +1,17 @@
 """Every kind of non-linear parameter, each with its prior and its derivative.
 
 A parameter θ(x) is a polynomial along the dispersion. It adds to one argument of the profile (its
-centre, log width, shape and so on), with a fixed share for each source k:
+centre, log width, shape and so on), with a fixed factor for each source k:
 
-    argument_k(x) = Σ share_k θ(x)
+    argument_k(x) = Σ factor_k θ(x)
 
-So its derivative is ∂P_k/∂θ = share_k ∂P_k/∂argument, and ``profile.tables`` gives the last factor.
+Its derivative is ∂P_k/∂θ = factor_k ∂P_k/∂argument, and ``profile.tables`` gives the last factor.
 
 A new kind of parameter is a new subclass of `Block`, named in `BLOCKS`. The fit, its evidence, the
 systematic errors and a series' pooling then include it. Only a new way for the profile itself to
-change needs more: a place in ``profile.arguments``, and its use in ``fit.profiles``.
+change needs more: a place in ``profile.arguments``, and its use in ``fit.profiles``. Steps that
+name a block mean its subclasses too, so a second kind of correction derives from `Correction`.
+``tests/numerics/fit/test_blocks.py`` has an example.
 
 The fluxes and the sky (``sky.model``) are linear, and are solved apart from these.
 """
@@ -36,7 +38,7 @@ class Parameter:
 
     number: int  # within its block: that of the group, source or mode that it belongs to
     argument: int  # of the profile, from ``profile.arguments``
-    shares: Floats  # (source,): ∂argument/∂parameter
+    factors: Floats  # (source,): ∂argument/∂parameter
     prior: Prior
     mean: float = 0.0  # of the constant term; the others' is 0
     family: int | None = None  # parameters of a block that share the evidence for their σ
@@ -53,6 +55,9 @@ class Block(ABC):
     headroom: ClassVar[float] = 1.0
     #: Whether the parameters are numbered by source, and so come and go with the sources.
     per_source: ClassVar[bool] = False
+    #: Whether it is free while the core is fitted alone. It must not be, if it could hide a
+    #: neighbour, or would go astray in making up for the missing correction.
+    with_core: ClassVar[bool] = True
 
     @classmethod
     @abstractmethod
@@ -83,8 +88,8 @@ class Drift(Block):
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
-        for group, shares in scene.group_shares.items():
-            yield Parameter(group, CENTRE, shares, cls.prior.of_order(scene.settings.drift_order))
+        for group, factors in scene.group_factors.items():
+            yield Parameter(group, CENTRE, factors, cls.prior.of_order(scene.settings.drift_order))
 
 
 class Position(Block):
@@ -120,6 +125,7 @@ class WidthRatio(Block):
     """The logarithm of each other group's width over the reference's."""
 
     prior = Prior((0.015, 0.004, 0.002), 0.4)
+    with_core = False
     largest_step = Width.largest_step
     bounds = _WIDTH_RATIO_BOUNDS
 
@@ -127,8 +133,8 @@ class WidthRatio(Block):
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
         settings = scene.settings
         prior = cls.prior.up_to(settings.profile_order) if settings.fit_width else HELD
-        for group, shares in scene.group_shares.items():
-            yield Parameter(group, LOG_WIDTH, shares, prior)
+        for group, factors in scene.group_factors.items():
+            yield Parameter(group, LOG_WIDTH, factors, prior)
 
 
 class NeighbourWidth(Block):
@@ -164,6 +170,7 @@ class CoreDifference(Block):
     """Each other group's shape less the reference's."""
 
     prior = Prior((0.003, 0.001), 0.05)
+    with_core = False
     largest_step = Core.largest_step
     bounds = (-0.3, 0.3)
 
@@ -172,8 +179,8 @@ class CoreDifference(Block):
         settings = scene.settings
         free = settings.fit_width and settings.profile != "gaussian"
         prior = cls.prior.up_to(settings.profile_order) if free else HELD
-        for group, shares in scene.group_shares.items():
-            yield Parameter(group, SHAPE, shares, prior)
+        for group, factors in scene.group_factors.items():
+            yield Parameter(group, SHAPE, factors, prior)
 
 
 class Size(Block):
@@ -196,6 +203,7 @@ class SersicIndex(Block):
     """The logarithm of an extended source's Sérsic index. It starts as an exponential disc."""
 
     prior = Prior((0.7,), 0.7)
+    with_core = False
     largest_step = 0.6
     per_source = True
 
@@ -209,12 +217,13 @@ class SersicIndex(Block):
 
 
 class Correction(Block):
-    """The amplitude of each mode of the correction, in units of the profile's peak.
+    """The amplitude a_m of each mode. The modes peak at 0.1 to 0.5 of the core's height.
 
     The prior is that of the smoothest mode. That of mode m is narrower by 1 + (m / knee)².
     """
 
     prior = Prior((3e-4, 9e-5, 4.5e-5, 3e-5), 0.3)
+    with_core = False
     headroom = 20.0  # real profiles depart from the core by about this much more
     knee, measured_knee = 8, 20
     band_starts = (8, 18)  # modes of one parity within a band are one family

@@ -9,9 +9,9 @@ from .model import Model
 _FASTEST_NARROWING = 10.0  # in one round; a σ that collapsed early could not recover
 
 
-def posterior_covariance(curvature: Floats, stiffness: Floats) -> Floats:
-    """(A + diag(1/σ²))⁻¹, for a `curvature` A (n, n) and a `stiffness` 1/σ² (n,)."""
-    matrix = curvature + np.diag(stiffness)
+def posterior_covariance(curvature: Floats, prior_precision: Floats) -> Floats:
+    """(A + diag(1/σ²))⁻¹, for `curvature` A (n, n) and `prior_precision` 1/σ² (n,)."""
+    matrix = curvature + np.diag(prior_precision)
     scale = np.diag(matrix) ** -0.5
     matrix *= scale * scale[:, None]
     factor, failed = dpotrf(matrix) if matrix.size else (matrix, True)
@@ -26,7 +26,7 @@ def weigh_evidence(model: Model, free: Bools, curvature: Floats, pull: Floats) -
 
     The data's χ² is xᵀ A x − 2 bᵀ x in x = θ − mean, with A the `curvature` (free, free) and b the
     `pull` (free,). If C is the posterior covariance, a family has γ = Σ (1 − C_ii / σ_i²) measured
-    coefficients, and (σ / least)² becomes Σ ((C b)_i / least_i)² / γ.
+    coefficients. (σ / least)² becomes Σ ((C b)_i / least_i)² / γ, less the mean C_ii / least_i².
     """
     priors = model.priors
     family, least, sigma = model.layout.families[free], priors.least[free], priors.sigma[free]
@@ -38,7 +38,7 @@ def weigh_evidence(model: Model, free: Bools, curvature: Floats, pull: Floats) -
         covariance = posterior_covariance(curvature, sigma**-2.0)
         measured = total(1 - np.diag(covariance) / sigma**2)
         size = total((covariance @ pull / least) ** 2)
-        # One spare unit of size keeps noise alone from opening a family.
+        # Taking off the posterior's own spread keeps noise alone from opening a family.
         spare = total(np.diag(covariance) / least**2) / total(np.ones(len(family)))
         width = least * np.sqrt(np.maximum(size - spare * measured, 0) / np.maximum(measured, 1e-9))
         sigma = np.clip(width, np.maximum(least, sigma / _FASTEST_NARROWING), priors.most[free])

@@ -31,10 +31,10 @@ class Extraction:
 
     model: Model
     strip: Strip
-    members: list[int]  # the sources, in the order of the fit's first terms
+    members: list[int]  # the sources, in the order of the fit's first components
     sky: Sky
     spill: Floats | float  # predicted from other windows
-    design: Floats  # (column, term, row)
+    design: Floats  # (column, component, row)
     fit: ColumnFit
     residuals: Residuals
     rejected: Bools
@@ -52,7 +52,7 @@ class Extraction:
     @property
     def flux(self) -> Floats:
         """F_k (column, member)."""
-        return self.fit.amplitudes[:, : len(self.members)]
+        return self.fit.solution[:, : len(self.members)]
 
     @property
     def flux_covariance(self) -> Floats:

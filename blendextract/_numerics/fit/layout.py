@@ -24,8 +24,11 @@ class Layout:
         self.parameters = [each for _, each in found]
         self.keys: list[Key] = [(block, each.number) for block, each in found]
         self.rows = {key: row for row, key in enumerate(self.keys)}
+        assert len(self.rows) == len(self.keys), "a block has two parameters of one number"
         self.arguments: Ints = np.array([each.argument for each in self.parameters])  # (parameter,)
-        self.shares: Floats = np.array([p.shares for p in self.parameters]).T  # (source, parameter)
+        self.factors: Floats = np.array(
+            [p.factors for p in self.parameters]
+        ).T  # (source, parameter)
 
         # Each (parameter,) or, for the bounds, (2, parameter, 1).
         self.largest_steps: Floats = np.array([block.largest_step for block, _ in found])
@@ -39,18 +42,18 @@ class Layout:
     @cached_property
     def derivatives(self) -> Floats:
         """∂argument/∂parameter (source, argument, parameter)."""
-        return self.shares[:, None] * (np.arange(ARGUMENTS)[:, None] == self.arguments)
+        return self.factors[:, None] * (np.arange(ARGUMENTS)[:, None] == self.arguments)
 
     def row(self, block: type[Block], number: int = 0) -> int:
         return self.rows[block, number]
 
     def select(self, *blocks: type[Block]) -> Bools:
-        """The coefficients (parameter, term) of these blocks."""
-        return every_term(np.array([block in blocks for block, _ in self.keys]))
+        """The coefficients (parameter, term) of these blocks and their subclasses."""
+        return every_term(np.array([issubclass(block, blocks) for block, _ in self.keys]))
 
     def used_by(self, sources: Sequence[int]) -> Bools:
         """The coefficients (parameter, term) that any of these sources' profiles depend on."""
-        return every_term(abs(self.shares[list(sources)]).sum(axis=0) > 0)
+        return every_term(abs(self.factors[list(sources)]).sum(axis=0) > 0)
 
     def first_priors(self) -> Priors:
         """The priors as the blocks state them, before any evidence."""

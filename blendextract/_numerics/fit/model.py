@@ -63,7 +63,7 @@ class Model:
 
     @cached_property
     def arguments(self) -> Floats:
-        """The coefficients (source, argument, term) of each source's profile: Σ share θ."""
+        """The coefficients (source, argument, term) of each source's profile: Σ factor θ."""
         return self.layout.derivatives @ self.coefficients
 
     @property
@@ -78,7 +78,7 @@ class Model:
 
     @property
     def largest_correction(self) -> float:
-        """The height of the reference star's correction at the middle column, over its peak."""
+        """The height of the reference star's correction in the middle, over a Gaussian's peak."""
         return self.tables.largest_correction(self.arguments[self.scene.reference, AMPLITUDES, 0])
 
     @property

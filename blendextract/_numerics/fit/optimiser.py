@@ -45,7 +45,7 @@ class Optimum:
     curvature: Floats  # (free, free), of the data alone
     covariance: Floats  # (free, free)
     progress: float  # how far the fitted image moved, as a χ²
-    converged: bool
+    converged: bool  # it ended because no step could gain more than the tolerance
 
     @property
     def binned(self) -> list[BinnedStrip]:
@@ -61,7 +61,7 @@ class Optimum:
         """θ − mean (parameter, term), where `fits` were made."""
         return self.fits[0].model.coefficients - self.model.priors.mean
 
-    def cost(self) -> float:
+    def evidence_cost(self) -> float:
         """−2 log evidence = χ² + Σ ((θ − mean) / σ)² + log det(1 + σ A σ), but for a constant."""
         sigma = self.model.priors.sigma[self.free]
         offset = self.offset[self.free] / sigma
@@ -76,13 +76,15 @@ class _Linearised:
     model: Model
     free: Bools
     curvature: Floats  # of the data
-    barrier: Floats | float  # the penalty's curvature
+    penalty_curvature: Floats | float
     downhill: Floats
 
     def covariance(self, damping: float = 0.0) -> Floats:
         """With Marquardt's `damping`, a share of the curvature's diagonal."""
-        stiffness = self.model.priors.sigma[self.free] ** -2.0 + damping * np.diag(self.curvature)
-        return posterior_covariance(self.curvature + self.barrier, stiffness)
+        prior_precision = self.model.priors.sigma[self.free] ** -2.0 + damping * np.diag(
+            self.curvature
+        )
+        return posterior_covariance(self.curvature + self.penalty_curvature, prior_precision)
 
     def moved(self, step: Floats) -> Model:
         return self.model.with_coefficients(self.free, self.model.coefficients[self.free] + step)
@@ -147,9 +149,9 @@ def _linearise(model: Model, fits: Sequence[BinnedFit], free: Bools, evidence: b
     offset = (model.coefficients - model.priors.mean)[free]
     if evidence:
         model = weigh_evidence(model, free, curvature, slope + curvature @ offset)
-    barrier, push = penalty_equations(model, free)
-    downhill = slope + push - offset / model.priors.sigma[free] ** 2
-    return _Linearised(model, free, curvature, barrier, downhill)
+    penalty_curvature, penalty_slope = penalty_equations(model, free)
+    downhill = slope + penalty_slope - offset / model.priors.sigma[free] ** 2
+    return _Linearised(model, free, curvature, penalty_curvature, downhill)
 
 
 def _descend(

@@ -1,8 +1,8 @@
 """Gaussian priors on the polynomials' coefficients.
 
-Each coefficient θ has a prior N(mean, σ²). σ starts at its least, and grows by the evidence when
-the data ask for more. So a faint frame gets low orders and a small correction, and a bright one
-all that it can support. The figures for each kind of parameter are in `blocks`.
+Each coefficient θ has a prior N(mean, σ²). σ follows the evidence, between a least and a most.
+So a faint frame gets low orders and a small correction, and a bright one all that it can support.
+The figures for each kind of parameter are in `blocks`.
 """
 
 from dataclasses import dataclass

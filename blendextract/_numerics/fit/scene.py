@@ -59,11 +59,11 @@ class Scene:
         return company == 1 and not self.sources[source].extent
 
     def everyone(self) -> Floats:
-        """The shares (source,) of something that all sources have in full."""
+        """The factors (source,) of something that all sources have in full."""
         return np.ones(len(self.sources))
 
     def only(self, source: int) -> Floats:
-        """The shares (source,) of something that is one source's own."""
+        """The factors (source,) of something that is one source's own."""
         return np.eye(len(self.sources))[source]
 
     def moving_with(self, source: int) -> Floats:
@@ -75,7 +75,7 @@ class Scene:
         return np.array([follows(i) for i in range(len(self.sources))], float)
 
     @cached_property
-    def group_shares(self) -> dict[int, Floats]:
+    def group_factors(self) -> dict[int, Floats]:
         """How much (source,) each source has of what sets each group apart from the reference.
 
         A group's members have all of it. A template's is also interpolated along the slit, so
@@ -84,9 +84,9 @@ class Scene:
         groups = np.array(self.groups)
         templates = sorted((self.sources[i].row, groups[i]) for i in self.having(Role.TEMPLATE))
         places = [self.sources[self.groups.index(group)].row for group in self.groups]
-        shares = {}
+        factors = {}
         for group in range(1, groups.max() + 1):
             own = [float(its == group) for _, its in templates]
             between = np.interp(places, [row for row, _ in templates], own) if any(own) else 0.0
-            shares[group] = np.where(groups == group, 1.0, between)
-        return shares
+            factors[group] = np.where(groups == group, 1.0, between)
+        return factors

@@ -10,9 +10,9 @@ from ..base.inputs import Role
 from ..base.polynomials import AT_MIDDLE, TERMS
 from .binned_fit import BinnedFit, coefficient_equations, fit_bins
 from .binned_strip import BinnedStrip, bin_residuals
-from .blocks import Core, CoreDifference, Correction, Position, SersicIndex, Width, WidthRatio
+from .blocks import Core, Correction, Position, Width
 from .extraction import Extraction
-from .layout import Layout
+from .layout import Layout, every_term
 from .model import Model
 from .optimiser import Optimum, Stage, optimise
 from .profiles import Profiles
@@ -31,11 +31,8 @@ _CLEARLY_BETTER = 0.9  # the ratio of χ² that a measured profile must reach
 
 
 def fit_core(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
-    """Fit all but the correction, and what would go astray in making up for its absence.
-
-    Those are differences between groups, and the positions of sources lost in another's wings.
-    """
-    wanted = ~model.layout.select(Correction, WidthRatio, CoreDifference, SersicIndex)
+    """Fit the blocks that go `with_core`, but not the position of a source in another's wings."""
+    wanted = every_term(np.array([block.with_core for block, _ in model.layout.keys]))
     for fit in (fit_bins(model, each) for each in binned if len(each.members) > 1):
         for slot, source in enumerate(fit.members):
             if source != model.scene.reference and fit.contrast(slot) < _IN_THE_WINGS:

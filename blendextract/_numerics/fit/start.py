@@ -68,12 +68,12 @@ def fit_each_bin(model: Model, binned: BinnedStrip, steps: int) -> tuple[Floats,
     rows = [model.layout.row(block) for block in _EACH_BIN]
     # One bin on its own is safe only as far as one source is.
     reach = np.array([Position.largest_step * model.fwhm, Width.largest_step, Core.largest_step])
-    stiffness = (3 * reach) ** -2.0
+    prior_precision = (3 * reach) ** -2.0
     offsets = np.zeros((len(binned.bins.data), len(rows)))
     for _ in range(steps):
         curvature, slope = fit_bins(model, binned, offsets).normal_equations
-        covariance = np.linalg.inv(curvature[:, rows][:, :, rows] + np.diag(stiffness))
-        downhill = slope[:, rows] - stiffness * offsets
+        covariance = np.linalg.inv(curvature[:, rows][:, :, rows] + np.diag(prior_precision))
+        downhill = slope[:, rows] - prior_precision * offsets
         offsets = offsets + np.clip((covariance @ downhill[..., None])[..., 0], -reach, reach)
     errors = np.sqrt(np.einsum("bii->bi", covariance))
     values = binned.bins.basis @ model.coefficients[rows].T + offsets

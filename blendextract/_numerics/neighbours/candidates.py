@@ -67,9 +67,9 @@ def _linear_test(optimum: Optimum, slope: Floats, in_correction: bool) -> _Linea
     if in_correction:
         small = model.priors.least * Correction.headroom / 4
         sigma = np.where(model.layout.select(Correction), small, sigma)
-    stiffness = sigma[free] ** -2.0
-    covariance = posterior_covariance(optimum.curvature, stiffness)
-    step = covariance @ (slope - stiffness * optimum.offset[free])
+    prior_precision = sigma[free] ** -2.0
+    covariance = posterior_covariance(optimum.curvature, prior_precision)
+    step = covariance @ (slope - prior_precision * optimum.offset[free])
     return _LinearTest(free, step, covariance, in_correction)
 
 

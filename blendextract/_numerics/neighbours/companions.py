@@ -25,7 +25,7 @@ _CONTRAST = 0.15  # of the known sources' light at that place
 _SHOULDER_CONTRAST = 0.4
 _SPLIT, _RESOLVED = 0.55, 0.85  # FWHM
 _LEAST_WITHOUT_SKY, _LARGE_SHARE = 0.01, 0.15
-_CURED = 0.006  # the misfit that may remain
+_MOST_MISFIT = 0.006  # the misfit that may remain
 _OTHER_COLOUR = 0.12  # scatter of the flux ratio along the dispersion
 _WITHOUT_CORRECTION = Stage(tolerance=30, least_error=0.03, iterations=8)
 _TRIAL = Stage(tolerance=5, least_error=None, iterations=16)  # with the rival's weights
@@ -37,7 +37,7 @@ class Companion:
     model: Model  # with the companion as its last source
     suspect: Suspect
     gain: float  # twice the log of the odds in its favour
-    plain: bool  # certain, resolved, and all that was amiss
+    adoptable: bool  # certain, resolved, and all that was amiss
 
 
 def find_companion(optimum: Optimum) -> Companion | None:
@@ -57,7 +57,7 @@ def _confirm(optimum: Optimum, candidate: Candidate) -> Companion | None:
     fit = next(fit for fit in trial.fits if candidate.host in fit.members)
     # Noise alone lowers chi-squared by 1 for each new flux.
     chance = added * len(fit.flux)
-    gain = optimum.cost() - trial.cost() - chance
+    gain = optimum.evidence_cost() - trial.evidence_cost() - chance
     rows = model.positions[fit.members]
     distance = abs(rows[:-1] - rows[-1]).min() / model.fwhm
     contrast = fit.contrast(len(rows) - 1)
@@ -77,22 +77,22 @@ def _confirm(optimum: Optimum, candidate: Candidate) -> Companion | None:
     # Other stars show whether it is in the profile. Without them only its spectrum can, and
     # within the core a profile that changes with wavelength mimics a smooth change of colour.
     resolved = distance > _RESOLVED
-    witnessed = len(old.scene.known) > 1
+    other_stars = len(old.scene.known) > 1
     certain = (
         model.priors.learnt
         or _unlike(fit, host, terms=1 if resolved else 4) > _OTHER_COLOUR
-        or (witnessed and trial.chi2 < optimum.chi2 - 2 * chance)
+        or (other_stars and trial.chi2 < optimum.chi2 - 2 * chance)
     )
     # Two like horns are what bad focus makes, and their sum has the right spectrum in any case.
     shoulder = resolved and contrast > _SHOULDER_CONTRAST and min(share, 1 / share) < 0.5
-    if not certain and (witnessed or not shoulder):
+    if not certain and (other_stars or not shoulder):
         return None
-    if fit.reweighted(0.0).binned.misfit <= max(_CURED, fit.binned.misfit / 3):
-        plain = resolved or (distance > _SPLIT and min(share, 1 / share) > _LARGE_SHARE)
+    if fit.reweighted(0.0).binned.misfit <= max(_MOST_MISFIT, fit.binned.misfit / 3):
+        adoptable = resolved or (distance > _SPLIT and min(share, 1 / share) > _LARGE_SHARE)
     else:
-        plain = distance > 1 and contrast > (2 if model.priors.learnt else 4) * _CONTRAST
+        adoptable = distance > 1 and contrast > (2 if model.priors.learnt else 4) * _CONTRAST
     suspect = Suspect(candidate.host, float(model.positions[-1]), share, certain)
-    return Companion(model, suspect, gain, certain and plain)
+    return Companion(model, suspect, gain, certain and adoptable)
 
 
 def _fit_with(optimum: Optimum, candidate: Candidate) -> tuple[Optimum, int]:

@@ -61,7 +61,7 @@ def _star_in(model: Model, extraction: Extraction, columns: slice, near: int) ->
     around = abs(strip.rows - near) <= 1.5 * model.fwhm + 1
     chi2 = [(weight * (residual - fit.fitted) ** 2)[:, around].mean() for fit in fits]
     best = int(np.argmin(chi2))
-    flux, profile = fits[best].amplitudes[:, 0], trials[best]
+    flux, profile = fits[best].solution[:, 0], trials[best]
     sigmas = flux / np.sqrt(fits[best].covariance[:, 0, 0])
     contrast = ratio(flux @ (profile**3).sum(axis=1), abs(known * profile**2).sum())
     real = (

@@ -105,7 +105,7 @@ class ProfileTables:
         return np.diff(fraction, axis=1)
 
     def slopes(self, u: Floats, fwhm: Floats, shape: Floats, amplitudes: Floats) -> ProfileSlopes:
-        """As `shares`, with derivatives. Meant for a few bins, not for every column.
+        """P with its derivatives, for a few bins. Unlike `shares`, it gives each its own table.
 
         With Δ the difference between a pixel's edges: ∂P/∂centre = −Δp / FWHM,
         ∂P/∂log FWHM = −Δ(u p), ∂P/∂shape = Δ ∂C/∂shape and ∂P/∂a_m = Δ ∫B_m.

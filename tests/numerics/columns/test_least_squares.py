@@ -25,7 +25,7 @@ def test_two_sources_match_the_papers_appendix(separation, seed):
     design = design_matrix([p[None], q[None]], np.zeros(1, int), p.size)
     fit = solve(design, data[None], 1 / variance[None])
     f, g = (d / c - e / b) / (a / c - c / b), (e / c - d / a) / (b / c - c / a)
-    np.testing.assert_allclose(fit.amplitudes[0], [f, g], rtol=1e-6, atol=1e-5)
+    np.testing.assert_allclose(fit.solution[0], [f, g], rtol=1e-6, atol=1e-5)
     np.testing.assert_allclose(
         fit.covariance[0], np.array([[b, -c], [-c, a]]) / (a * b - c**2), rtol=1e-6
     )
@@ -34,7 +34,7 @@ def test_two_sources_match_the_papers_appendix(separation, seed):
 def test_sources_that_do_not_overlap_need_no_division_by_their_overlap():
     p, q = np.eye(2, 41), np.eye(2, 41, 30)
     fit = solve(design_matrix([p, q], np.zeros(2, int), 41), 5 * p + 7 * q, np.ones((2, 41)))
-    np.testing.assert_allclose(fit.amplitudes, [[5, 7], [5, 7]])
+    np.testing.assert_allclose(fit.solution, [[5, 7], [5, 7]])
 
 
 @given(st.integers(1, 5), st.integers(0, 4), st.integers(0, 1000))
@@ -47,7 +47,7 @@ def test_any_number_of_sources_and_sky_terms_match_brute_force(count, terms, see
 
     design = design_matrix([p[None] for p in profiles], np.array([terms]), 41)
     fit = solve(design, data[None], weight[None])
-    np.testing.assert_allclose(fit.amplitudes[0, :count], expected[:count], rtol=1e-6, atol=1e-5)
+    np.testing.assert_allclose(fit.solution[0, :count], expected[:count], rtol=1e-6, atol=1e-5)
 
 
 @given(st.integers(0, 1000))
@@ -65,7 +65,7 @@ def test_a_batch_of_unlike_columns_matches_lstsq_on_each(seed):
         matrix, root = np.column_stack([*(p[x] for p in profiles), sky]), weight[x] ** 0.5
         best = np.linalg.lstsq(matrix * root[:, None], data[x] * root, rcond=None)[0]
         covariance = np.linalg.inv(matrix.T * weight[x] @ matrix)
-        np.testing.assert_allclose(fit.amplitudes[x, :2], best[:2], rtol=1e-6, atol=1e-5)
+        np.testing.assert_allclose(fit.solution[x, :2], best[:2], rtol=1e-6, atol=1e-5)
         np.testing.assert_allclose(fit.fitted[x], matrix @ best, atol=1e-5)
         np.testing.assert_allclose(
             fit.covariance[x, :2, :2], covariance[:2, :2], rtol=1e-6, atol=1e-6

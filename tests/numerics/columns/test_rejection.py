@@ -52,7 +52,7 @@ def test_hits_are_rejected_false_suspects_restored_and_the_inputs_kept():
     assert clipped.rejected[hits].all()
     assert np.count_nonzero(clipped.rejected & ~hits) < 10
     sigma = np.sqrt(np.einsum("xii->xi", clipped.fit.covariance))
-    pulls = (clipped.fit.amplitudes - [5000, 800, 50]) / sigma
+    pulls = (clipped.fit.solution - [5000, 800, 50]) / sigma
     np.testing.assert_allclose(pulls.std(axis=0), 1, atol=0.1)
     np.testing.assert_array_equal(variance, CLEAN + 16)
     np.testing.assert_array_equal(suspects, np.roll(hits, 1, axis=0))
