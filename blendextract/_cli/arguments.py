@@ -72,6 +72,19 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         help="a text or FITS table, a wavelength image or a calibrated spectrum",
     )
     extract.add_argument("--fix-positions", action="store_true", help="do not refine the positions")
+    extract.add_argument(
+        "--separation",
+        action="append",
+        type=_separation,
+        metavar="I,J=PIXELS,ERROR",
+        help="a distance known from imaging between two of --sources, counted from 0, as in "
+        "0,1=4.86,0.02; repeat it for more pairs",
+    )
+    extract.add_argument(
+        "--trust-template",
+        action="store_true",
+        help="take the blend to have the template's profile: smaller errors, if that is true",
+    )
     extract.add_argument("--preset", choices=["hynes2002"], help="make the paper's choices")
     extract.add_argument(
         "--jobs", type=_count, default=1, metavar="N", help="processes for a series (default 1)"
@@ -106,6 +119,14 @@ def _source(text: str) -> tuple[float, str]:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a position such as 80.5 or 61.5:sersic")
+
+
+def _separation(text: str) -> tuple[tuple[int, int], tuple[float, float]]:
+    try:
+        (i, j), (distance, error) = (part.split(",") for part in text.split("="))
+        return (int(i), int(j)), (float(distance), float(error))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 0,1=4.86,0.02") from None
 
 
 def _hdu(text: str) -> int | str | tuple[str, int]:

@@ -45,6 +45,8 @@ def run(options: Namespace) -> None:
         ],
         "spectral_axis": options.wavelengths,
         "fit_positions": not options.fix_positions,
+        "separations": dict(options.separation or ()),
+        "trust_template": options.trust_template or None,
         "preset": options.preset,
     }
     if len(files) > 1:

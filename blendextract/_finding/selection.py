@@ -41,7 +41,7 @@ def describe_source(fit: FrameFit, source: int) -> Found | None:
     if not clean.any() or source in undetected_sources(fit.optimum.fits):
         return None
     flux = extraction.flux[:, slot]
-    precision = clean / extraction.flux_variance[:, slot] / extraction.residuals.noise_scale**2
+    precision = clean / extraction.flux_variance[:, slot]
     sigmas = flux * np.sqrt(precision)
     continuum = median_filter(sigmas, 65, mode="mirror")
     has_continuum = continuum.sum() > 6 * 1.25 * np.sqrt(len(sigmas))

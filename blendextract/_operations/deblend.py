@@ -19,6 +19,7 @@ from .options import (
     naming_its_options,
 )
 from .pipeline import run
+from .separations import Separations, with_separations
 from .sources import Positions, Sources, listed_sources, template_sources
 
 
@@ -35,6 +36,7 @@ def deblend(
     read_noise: Number | None = None,
     mask_treatment: MaskTreatment = "apply",
     fit_positions: bool | Iterable[bool] = True,
+    separations: Separations | None = None,
     preset: Preset | None = None,
     profile: ProfileName | None = None,
     correction: CorrectionName | None = None,
@@ -49,6 +51,7 @@ def deblend(
     bin_size: int | None = None,
     clip: float | None = None,
     find_neighbours: bool | None = None,
+    trust_template: bool | None = None,
 ) -> BlendResult:
     """Separate the spectra of sources that overlap on a long slit.
 
@@ -82,6 +85,10 @@ def deblend(
         ``"propagate"`` masks their whole column. Pixels that are not finite are never used.
     fit_positions : bool or sequence of bool
         False holds a source at the position given.
+    separations : dict, optional
+        Distances known from imaging, as ``{(i, j): (pixels, error)}`` for the sources of index
+        ``i`` and ``j``. Each is a prior, and the blend as a whole still moves. An error of 0 holds
+        the distance.
 
     Returns
     -------
@@ -91,7 +98,8 @@ def deblend(
     ----------------
     preset : {"hynes2002"}, optional
         The paper's choices: ``profile="voigt"``, ``correction="symmetric"``, ``drift_order=0``,
-        ``fit_width=False``, ``refine_profile=False`` and ``sky="subtract"``.
+        ``fit_width=False``, ``refine_profile=False``, ``trust_template=True`` and
+        ``sky="subtract"``.
     profile : {"moffat", "voigt", "gaussian"}
         The profile's analytic core.
     correction : {"full", "symmetric", "none"}
@@ -117,6 +125,9 @@ def deblend(
         ``numpy.inf`` rejects none.
     find_neighbours : bool
         Whether to find and fit stars that were not listed. True by default.
+    trust_template : bool
+        True takes a blend to have the template's profile, but for width and wings. The errors
+        are then smaller, and too small if it has not. False by default.
 
     Raises
     ------
@@ -140,5 +151,6 @@ def deblend(
     """
     arguments = dict(locals())
     settings = make_settings(arguments)
-    everyone = [*listed_sources(sources, fit_positions), *template_sources(template)]
+    listed = with_separations(listed_sources(sources, fit_positions), separations)
+    everyone = [*listed, *template_sources(template)]
     return run([read_image(image, **image_options(arguments))], everyone, settings)

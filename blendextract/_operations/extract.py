@@ -21,6 +21,7 @@ from .._warnings import warn
 from .images import ImageOptions, image_options, read_image
 from .options import FitOptions, chosen_options, make_settings
 from .pipeline import run
+from .separations import Separations, with_separations
 from .sources import Sources, check_sources, listed_sources, template_sources
 from .trace import TemplateTrace, follow
 
@@ -158,9 +159,11 @@ class BlendExtract(_FittedExtraction):
     offsets: Sources
     _: KW_ONLY
     fit_positions: bool | Iterable[bool] = True
+    separations: Separations | None = None
 
     def _sources(self, origin: float) -> list[Source]:
-        return listed_sources(self.offsets, self.fit_positions, origin)
+        listed = listed_sources(self.offsets, self.fit_positions, origin)
+        return with_separations(listed, self.separations)
 
     def __call__(self) -> SpectrumList:
         """Return the spectra, in the order of ``offsets``."""

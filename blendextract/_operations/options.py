@@ -23,6 +23,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "fit_width": False,
         "refine_profile": False,
         "sky": "subtract",
+        "trust_template": True,
     }
 }
 Preset: TypeAlias = Literal["hynes2002"]
@@ -60,6 +61,7 @@ class FitOptions:
     bin_size: int | None = None
     clip: float | None = None
     find_neighbours: bool | None = None
+    trust_template: bool | None = None
 
 
 OPTION_NAMES = tuple(field.name for field in fields(FitOptions))

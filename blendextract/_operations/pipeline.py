@@ -124,6 +124,12 @@ def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
             if s.role is Role.LISTED
         ],
         "templates": [s.row for s in given if s.role is Role.TEMPLATE],
+        "separations": [
+            [i, each.other, abs(each.distance), each.error]
+            for i, source in enumerate(given)
+            for each in source.separations
+            if i < each.other
+        ],
         "options": asdict(fit.model.settings),
         "noise": frame.variance.origin,
         "wavelengths": frame.wavelengths.origin,

@@ -19,7 +19,7 @@ from .._wavelengths.resolve import resolve_wavelengths
 from .._wavelengths.solution import Wavelengths
 from .headers import card_text
 from .numbers import checked_disp_axis
-from .variance import Variance, resolve_variance
+from .variance import StoredVariance, Variance, resolve_variance
 
 # specreduce's names, and whether each uses the mask. Pixels that are not finite are never used.
 MASK_TREATMENTS = {
@@ -126,6 +126,8 @@ def as_frame(
             f"The image has {data.shape[0]} pixels along the slit and {data.shape[1]} along the "
             f"dispersion; it needs at least {_LEAST_ROWS} and 1. Check disp_axis."
         )
+    if isinstance(noise, StoredVariance):
+        noise = noise.modelled_if_scatter(data)
     if mask_treatment in ("propagate", "zero_fill"):
         data, mask = _treat(data, mask, mask_treatment)
     wavelengths = resolve_wavelengths(spectral_axis, image, axis, data.shape)

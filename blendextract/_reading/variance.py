@@ -13,6 +13,7 @@ from astropy.nddata import (
 )
 from numpy.typing import ArrayLike
 
+from .._numerics.columns.stack_variance import is_mere_scatter, smooth_variance
 from .numbers import positive_number
 
 # The power of the standard deviation that each class holds.
@@ -30,19 +31,36 @@ class StoredVariance:
     values: np.ndarray  # (row, column)
     uncertainty_class: type[NDUncertainty]
     scale: float = 1.0  # to the image's unit
-    origin = "given for each pixel"
+    origin: str = "given for each pixel"
 
     def of(self, rows: slice, data: np.ndarray) -> np.ndarray:
         """The variance (column, row) of some rows. It is not positive and finite where unusable."""
-        values = np.array(self.values[rows].T, dtype=float, order="C")
+        return self._converted(self.values[rows].T)
+
+    def modelled_if_scatter(self, data: np.ndarray) -> "StoredVariance":
+        """This, unless it is the scatter of a few frames: then the noise model that it implies."""
+
+        def sample(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return data[rows, columns].astype(float), self._converted(self.values[rows, columns])
+
+        if not is_mere_scatter(sample, data.shape):
+            return self
+        variance = smooth_variance(data.astype(float), self._converted(self.values))
+        values = as_uncertainty(variance, self.uncertainty_class).array
+        return StoredVariance(
+            values, self.uncertainty_class, origin="modelled on the scatter of a stack"
+        )
+
+    def _converted(self, stored: np.ndarray) -> np.ndarray:
+        values = np.array(stored, dtype=float, order="C")
         if self.scale != 1:
             values *= self.scale
         if self.uncertainty_class is VarianceUncertainty:
             return values
         # Squared, a negative error would pass for a good one.
-        stored = self.uncertainty_class(np.maximum(values, 0, out=values), copy=False)
+        uncertainty = self.uncertainty_class(np.maximum(values, 0, out=values), copy=False)
         with np.errstate(divide="ignore", over="ignore"):
-            return stored.represent_as(VarianceUncertainty).array
+            return uncertainty.represent_as(VarianceUncertainty).array
 
 
 @dataclass(frozen=True)

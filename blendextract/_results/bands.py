@@ -8,6 +8,7 @@ import astropy.units as u
 import numpy as np
 
 from .._numerics.base.arrays import Floats
+from .._numerics.columns.correlation import mean_covariance
 from .._numerics.report.outcome import Outcome
 
 # One end of a band: a plain number serves for a spectrum in pixels, and None leaves it open.
@@ -23,9 +24,9 @@ class BandMeasurement:
     value : `~astropy.units.Quantity`
         The flux of each source, or the ratio.
     statistical : `~astropy.units.Quantity`
-        The error from the noise in the band's own pixels.
+        The error from the noise in the band's own pixels, with any correlation between them.
     systematic : `~astropy.units.Quantity`
-        The error from the fitted profile, positions, drift and width.
+        The error from the profile, the positions and an uneven sky.
     """
 
     value: u.Quantity
@@ -90,8 +91,7 @@ def band_means(
     used = shares > 0
     mean = (weights * np.where(used, outcome.flux[sources], 0)).sum(axis=1)
     covariance = outcome.covariance[:, sources][:, :, sources]
-    covariance = np.where(used.T[:, :, None] & used.T[:, None], covariance, 0)
-    statistical = np.einsum("ix,jx,xij->ij", weights, weights, covariance)
+    statistical = mean_covariance(weights, covariance, outcome.correlations[sources])
     modes = np.einsum("msx,sx->ms", np.where(used, outcome.error_modes[:, sources], 0), weights)
     return mean, statistical, modes.T @ modes
 

@@ -3,6 +3,7 @@
 import io
 import os
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from .._numerics.report.outcome import Outcome
+from .._numerics.columns.correlation import LAGS
+from .._numerics.report.outcome import CAUSES, Outcome, Phantom
 from .._reading.fits_file import open_fits, reporting_damage
 from .file_parts import (
     check_kind,
@@ -41,6 +43,12 @@ _ARRAYS = (
     "bin_errors",
 )
 _NUMBERS = ("listed", "height", "reference", "sky_noise")
+# Format 1 has none of these. The shape of each for one source, and its value in such a file:
+_ERROR_FACTS = {
+    "budget": ((len(CAUSES),), np.nan),
+    "noise_factors": ((), 1.0),
+    "correlations": ((LAGS,), 0.0),
+}
 
 
 def write_result(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
@@ -63,6 +71,8 @@ def to_bytes(record: Record) -> bytes:
         unit = record.unit if name in _IN_FLUX_UNIT else None
         hdus.append(image_hdu(name, getattr(outcome, name), unit))
     facts = {name: getattr(outcome, name) for name in _NUMBERS}
+    facts |= {name: getattr(outcome, name) for name in _ERROR_FACTS}
+    facts["phantoms"] = [asdict(phantom) for phantom in outcome.phantoms]
     hdus += description_hdus(record, facts | {"disp_axis": record.disp_axis})
     stream = io.BytesIO()
     fits.HDUList(hdus).writeto(stream, output_verify="ignore")
@@ -106,8 +116,11 @@ def _record(hdus: Sequence[Any]) -> Record:
     arrays: dict[str, Any] = {name: _array(named[name.upper()]) for name in _ARRAYS}
     arrays["rejected"] = arrays["rejected"].astype(bool)
     labels = source_labels(facts["listed"], arrays["covariance"].shape[1])
+    for name, (shape, default) in _ERROR_FACTS.items():
+        arrays[name] = np.full((len(labels), *shape), facts.get(name, default), float)
 
     outcome = Outcome(
+        phantoms=tuple(Phantom(**each) for each in facts.get("phantoms", ())),
         flux=stacked_columns(named["SPECTRA"], "flux", labels),
         masked=stacked_columns(named["SPECTRA"], "mask", labels),
         chi2=native(spectra["chi2"]),

@@ -18,7 +18,7 @@ from .._version import __version__
 from .atomic import atomic_file
 from .spectrum import fits_unit
 
-FORMAT = 1
+FORMAT = 2
 READERS = {"frame": "BlendResult.read", "series": "SeriesResult.read"}
 _TFORMS = {"f8": "D", "f4": "E", "i8": "K", "i4": "J", "i2": "I", "b1": "L"}
 

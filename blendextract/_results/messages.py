@@ -26,9 +26,28 @@ def _text(finding: Finding) -> str:
             )
         case findings.WrongNoise(scatter, understated):
             return (
-                f"The scatter in the sky is {scatter:.2f} times the stated noise, so the errors "
-                f"are too {'small' if understated else 'large'}. Check the uncertainty, or the "
-                "gain, read noise and bias level."
+                f"The scatter in the sky is {scatter:.2f} times the stated noise, which is too "
+                f"{'small' if understated else 'large'}, so the errors were scaled to match. Check "
+                "the uncertainty, or the gain, read noise and bias level."
+            )
+        case findings.NoNoise():
+            return (
+                "The scatter in the sky is under a tenth of the stated noise, which was used as it "
+                "is. Unless the frame is a model, the errors are too large: check the uncertainty "
+                "and its unit."
+            )
+        case findings.PhantomHasFlux(row, share, sigmas, source):
+            return (
+                f"A phantom source at {row:.1f}, where there should be none, got {share:+.1%} of "
+                f"the star beside it, which is {sigmas:.0f} times its error. The errors of the "
+                f"source at {source:.1f} were widened by as much. List any real source there, or "
+                "try another template."
+            )
+        case findings.SeparationDisagrees((one, other), given, measured, error):
+            return (
+                f"The sources at {one:.1f} and {other:.1f} were given as {given:.2f} pixels apart, "
+                f"but the frame says {measured:.2f} +/- {error:.2f}. Check the plate scale and the "
+                "slit's angle, or give the separation a wider error."
             )
         case findings.PoorFit(chi2, misfit):
             faults = [] if chi2 is None else [f"reduced chi-squared is {chi2:.1f}"]
@@ -86,7 +105,7 @@ def _text(finding: Finding) -> str:
             return (
                 f"The data cannot tell the source at {row:.1f} from the shape of its neighbour's "
                 f"profile: its continuum is uncertain by {error:.0%}. Give a bright, isolated "
-                "template star, or fix the positions with fit_positions=False."
+                "template star, or a separation known from imaging with separations=."
             )
         case findings.TooManyRejected(columns):
             return (

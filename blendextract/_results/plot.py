@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 
-from .._numerics.report.outcome import Outcome
+from .._numerics.base.robust import finite_median
+from .._numerics.report.outcome import Outcome, Phantom
 from .plot_style import (
     OTHER,
     axis_label,
@@ -158,8 +159,29 @@ def _spectra(figure: Any, record: Record) -> None:
             linewidth=0.8,
             label=once(axes, "systematic"),
         )
+        for phantom in outcome.phantoms:
+            if phantom.source == source:
+                _draw_phantom(axes, axis, outcome, phantom)
         axes.legend(fontsize="x-small", loc="upper right", ncols=4)
         axes.set_ylabel(str(record.unit))
+
+
+def _draw_phantom(axes: Any, axis: np.ndarray, outcome: Outcome, phantom: Phantom) -> None:
+    """The flux that the same leak from the host would give this source: zero, if all is well."""
+    columns, host = np.arange(len(axis)), outcome.flux[phantom.host]
+    nearest = abs(columns[:, None] - phantom.columns).argmin(axis=1)
+    level = np.array([finite_median(host[nearest == band]) for band in range(len(phantom.columns))])
+    beside_host = phantom.star == phantom.host
+    axes.errorbar(
+        np.interp(phantom.columns, columns, axis),
+        level * phantom.shares,
+        abs(level) * phantom.errors,
+        fmt="o" if beside_host else "s",
+        color=OTHER,
+        markerfacecolor=OTHER if beside_host else "white",
+        markersize=4,
+        label=once(axes, "phantom" if beside_host else "phantom by template"),
+    )
 
 
 def _profile(figure: Any, record: Record) -> None:

@@ -90,7 +90,7 @@ class BlendResult:
 
     @property
     def systematic(self) -> u.Quantity:
-        """The 1-sigma flux error (source, column) from the profile, positions, drift and width.
+        """The 1-sigma flux error (source, column) from the profile, positions and an uneven sky.
 
         It is correlated along the dispersion and does not average down; see `band_flux`.
         """
@@ -144,6 +144,11 @@ class BlendResult:
         ``systematic`` (as a share of the summed flux), ``chi2`` (the median), ``rejected``
         (pixels within 1 FWHM), ``masked`` (columns) and, if any source is extended, its fitted
         ``size`` and Sérsic ``index``.
+
+        The error of the summed flux is split by cause, each as a share of that flux, in
+        ``from_photons``, ``from_profile``, ``from_position`` and ``from_sky``. ``phantom`` and
+        ``phantom_error`` are the share of a bright neighbour's flux that was extracted where there
+        is no source, or NaN; see :doc:`/judging`.
         """
         return source_table(self._outcome)
 

@@ -9,7 +9,7 @@ from astropy.table import QTable
 
 from .._numerics.base.arrays import ratio
 from .._numerics.base.robust import finite_median
-from .._numerics.report.outcome import Outcome
+from .._numerics.report.outcome import CAUSES, Outcome
 
 _FORMATS = {
     "position": ".3f",
@@ -23,12 +23,16 @@ _FORMATS = {
     "size": ".2f",
     "index": ".2f",
 }
+_BUDGET_FORMATS = {f"from_{cause}": ".2%" for cause in CAUSES} | {
+    "phantom": "+.2%",
+    "phantom_error": ".2%",
+}
 
 
 def source_table(outcome: Outcome) -> QTable:
     table = QTable([_figures(outcome, source) for source in range(outcome.listed)])
     for name in table.colnames:
-        table[name].format = _FORMATS[name]
+        table[name].format = (_FORMATS | _BUDGET_FORMATS)[name]
     return table
 
 
@@ -43,15 +47,29 @@ def describe(outcome: Outcome, axes: u.Quantity, unit: u.UnitBase, warnings: Seq
         f"FWHM {width:.2f} px",
         *rows("unlisted neighbours fitted", np.sort(outcome.positions[measured:])),
     ]
+    table, budget = source_table(outcome), []
+    if np.isfinite(outcome.budget).any():
+        names = [name for name in _BUDGET_FORMATS if np.isfinite(table[name]).any()]
+        budget = ["Error of the summed flux, by cause:", *table["position", *names].pformat(-1, -1)]
     return "\n".join(
         [
             f"BlendResult: {outcome.listed} source{'s' * (outcome.listed != 1)} in {unit}, "
             f"{columns} columns from {axes.value[0, 0]:.6g} to {axes.value[0, -1]:.6g} {axes.unit}",
             "; ".join(facts),
-            *source_table(outcome).pformat(max_lines=-1, max_width=-1),
+            *_noise_lines(outcome),
+            *table[[name for name in table.colnames if name in _FORMATS]].pformat(-1, -1),
+            *budget,
             *warning_lines(warnings),
         ]
     )
+
+
+def _noise_lines(outcome: Outcome) -> list[str]:
+    """What the frame showed of its noise, if that is not as stated."""
+    factor, rho = outcome.noise_factors[0], outcome.correlations[0, 0]
+    facts = [f"{factor:.2f} times that stated"] * bool(factor != 1)
+    facts += [f"correlated by {rho:.2f} between neighbouring columns"] * bool(rho)
+    return [f"noise {' and '.join(facts)}, which the errors allow for"] if facts else []
 
 
 def warning_lines(warnings: Sequence[str]) -> list[str]:
@@ -83,4 +101,11 @@ def _figures(outcome: Outcome, source: int) -> dict[str, float]:
     }
     if np.isfinite(outcome.extents).any():
         figures["size"], figures["index"] = outcome.extents[source]
+    shares = ratio(outcome.budget[source] * usable.sum(), abs(flux.sum()))
+    figures |= {f"from_{cause}": share for cause, share in zip(CAUSES, shares, strict=True)}
+    own = [phantom for phantom in outcome.phantoms if phantom.source == source]
+    worst = max(own, key=lambda phantom: abs(phantom.share) / phantom.error, default=None)
+    figures["phantom"], figures["phantom_error"] = (
+        (worst.share, worst.error) if worst else (np.nan, np.nan)
+    )
     return figures

@@ -19,6 +19,7 @@ from .._operations.options import (
     make_settings,
     naming_its_options,
 )
+from .._operations.separations import Separations, with_separations
 from .._operations.sources import Positions, Sources, listed_sources, template_sources
 from .._reading.bias import Bias
 from .._reading.frame import Image, MaskTreatment
@@ -47,6 +48,7 @@ def deblend_series(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[str, int, int], object] | None = None,
     fit_positions: bool | Iterable[bool] = True,
+    separations: Separations | None = None,
     hdu: HduKey | None = None,
     bias: Bias | None = None,
     saturation: Number | None = None,
@@ -70,6 +72,7 @@ def deblend_series(
     bin_size: int | None = None,
     clip: float | None = None,
     find_neighbours: bool | None = None,
+    trust_template: bool | None = None,
 ) -> SeriesResult:
     """Deblend many frames of one field, for averaged spectra and light curves.
 
@@ -102,11 +105,11 @@ def deblend_series(
         False holds a source at the distance from the template that it has in the first frame.
     hdu, bias, saturation
         As for `read_frame`, if the frames are files.
-    spectral_axis, disp_axis, variance, gain, read_noise, mask_treatment
+    separations, spectral_axis, disp_axis, variance, gain, read_noise, mask_treatment
         As for `deblend`.
     preset, profile, correction, trace_order, profile_order, drift_order, fit_width
         As for `deblend`.
-    refine_profile, sky, sky_order, window, bin_size, clip, find_neighbours
+    refine_profile, sky, sky_order, window, bin_size, clip, find_neighbours, trust_template
         As for `deblend`.
 
     Returns
@@ -134,7 +137,8 @@ def deblend_series(
         arguments["spectral_axis"] = spectral_axis.spectral_axis.quantity
     reading = Reading({name: arguments[name] for name in READING_OPTIONS})
     settings = make_settings(arguments)
-    everyone = [*listed_sources(sources, fit_positions), *template_sources(template)]
+    listed = with_separations(listed_sources(sources, fit_positions), separations)
+    everyone = [*listed, *template_sources(template)]
     night = Frames(frames, reading)
     moments = None if times is None else Time(times)
     if moments is not None and moments.shape != (len(night.names),):

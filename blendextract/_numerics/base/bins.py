@@ -13,6 +13,7 @@ from .robust import masked_median, median_of_three
 
 _FEWEST, _MOST = 16, 48  # bins: enough for the polynomials, and few enough to be quick
 _MOST_FOR_STEEP_TRACES = 192
+_SAMPLED_COLUMNS = 128
 _MOST_LINE_EDGES = 48
 _WANTED_SNR = 6.0  # in each bin, so that noise does not pass for knowledge of a position
 _SMEAR = 0.3  # FWHM that the trace may climb within a bin
@@ -133,3 +134,8 @@ def _line_edges(flux: Floats, precision: Floats) -> Ints:
     while len(edges := np.flatnonzero(np.diff(strength > level)) + 1) > _MOST_LINE_EDGES:
         level *= 1.3
     return edges
+
+
+def sampled_columns(count: int) -> slice:
+    """Enough of `count` columns to measure a typical value on."""
+    return slice(None, None, max(count // _SAMPLED_COLUMNS, 1))

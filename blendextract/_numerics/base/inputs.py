@@ -48,6 +48,15 @@ class Extent:
 
 
 @dataclass(frozen=True)
+class Separation:
+    """A source's known distance from another, in rows: its own less the other's."""
+
+    other: int
+    distance: float
+    error: float
+
+
+@dataclass(frozen=True)
 class Source:
     """A star or galaxy, at about `row` in the middle column."""
 
@@ -59,6 +68,7 @@ class Source:
     frame: int = 0  # a template may lie in a second image
     proven: bool = False  # a neighbour that is never dropped again
     group: int | None = None  # those that share a drift and a width; by default, by distance
+    separations: tuple[Separation, ...] = ()  # each is on both its sources, and they form no loop
 
 
 @dataclass(frozen=True)
@@ -78,6 +88,12 @@ class Settings:
     bin_size: int | None = None
     clip: float = 4.5
     find_neighbours: bool = True
+    trust_template: bool = False
+
+    @property
+    def own_profiles(self) -> bool:
+        """Whether each group's profile may differ from the template's in more than its core."""
+        return self.correction == "full" and self.refine_profile and not self.trust_template
 
     @property
     def fit_sky(self) -> bool:

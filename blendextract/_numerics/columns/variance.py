@@ -26,6 +26,10 @@ class PixelNoise:
     below: Floats  # and with negative signal, as in a difference of two frames
     least: Floats  # (column, row)
 
+    def of_sources(self, light: Floats, columns: Ints | slice = slice(None)) -> Floats:
+        """The part of the variance that is the photon noise of the sources' `light`."""
+        return np.maximum(light * np.where(light > 0, self.above[columns], self.below[columns]), 0)
+
     def variance(self, signal: Floats, columns: Ints | slice = slice(None)) -> Floats:
         """The variance of some `columns` whose expected value is `signal` (column, row)."""
         variance = signal * np.where(signal > 0, self.above[columns], self.below[columns])

@@ -14,14 +14,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from ..base.arrays import Bools, Floats, ratio
+from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.bins import Bins
 from ..base.inputs import Role
 from ..base.polynomials import TERMS
 from ..columns.least_squares import ColumnFit, design_matrix, solve
-from ..columns.model_error import BinLight, bin_weights
+from ..columns.measure_error import error_of_bins
+from ..columns.model_error import ROUGH_PROFILE, Residuals
 from ..profile.tables import ProfileSlopes
 from .binned_strip import BinnedStrip
 from .model import Model
@@ -84,13 +85,17 @@ class BinnedFit:
         return np.einsum("bs,bsr->br", abs(self.flux) * chosen, abs(self.shares))
 
     def reweighted(self, least_error: float) -> "BinnedFit":
-        """The fit again, with weights that allow for the misfit which this one shows."""
-        known, neighbours = self.light(Role.TEMPLATE, Role.LISTED), self.light(Role.NEIGHBOUR)
-        light = BinLight(known, neighbours, self.binned.spill)
-        weight, misfit = bin_weights(
-            self.residual, self.bins.precision, light, self.model.fwhm, least_error
-        )
-        return replace(self, binned=replace(self.binned, weight=weight, misfit=misfit))
+        """The fit again, with weights that allow for the error which this one shows."""
+        binned, fwhm, precision = self.binned, self.model.fwhm, self.bins.precision
+        good = precision > 0
+        known = self.light(Role.TEMPLATE, Role.LISTED)
+        bins = Residuals(self.residual, known, 1 / np.where(good, precision, 1), good)
+        # A neighbour may be a galaxy or a double, and another window's stars are not fitted here.
+        beside = maximum_filter1d(self.light(Role.NEIGHBOUR), 2 * round(fwhm * 0.7) + 1)
+        unknown = np.hypot(ROUGH_PROFILE * beside, binned.spill)
+        error, each = error_of_bins(bins, unknown, binned.error.correlation)
+        weight = good / replace(error, profile=least_error).bin_variance(bins, each, unknown)
+        return replace(self, binned=replace(binned, weight=weight, error=error))
 
     def significance(self) -> Floats:
         """Of each member's detection, in sigma: by its continuum, or by any bins that stand out.
@@ -116,12 +121,31 @@ class BinnedFit:
         overall = ratio(abs(own @ precision), others @ precision)
         return float(max(overall, (abs(own) / others)[lines].max(initial=0) / 2))
 
+    @cached_property
+    def parameters(self) -> Ints:
+        """The rows of the model that the members depend on. In shapes they are `own`."""
+        return np.flatnonzero(self.model.layout.used_by(self.members)[:, 0])
+
     def derivatives(self, slot: int, flux: Floats | float = 1.0) -> Floats:
-        """`flux` (bin,) times ∂P_k/∂θ (bin, row, parameter), for one member."""
-        layout = self.model.layout
-        slopes = self.slopes[slot].by_argument.take(layout.arguments, axis=2)
-        slopes *= np.reshape(flux, (-1, 1, 1)) * layout.factors[self.members[slot]]
+        """`flux` (bin,) times ∂P_k/∂θ (bin, row, own), for one member."""
+        layout, own = self.model.layout, self.parameters
+        slopes = self.slopes[slot].by_argument.take(layout.arguments[own], axis=2)
+        slopes *= np.reshape(flux, (-1, 1, 1)) * layout.factors[self.members[slot], own]
         return slopes
+
+    def by_coefficient(self, values: Floats, free: Bools) -> Floats:
+        """Derivatives (bin, ..., own) by each bin's values, as (bin, ..., free) by coefficient."""
+        inside, own, term = self.among(free)
+        spread = np.zeros((*values.shape[:-1], np.count_nonzero(free)))
+        basis = self.bins.basis[:, term].reshape(len(values), *[1] * (values.ndim - 2), -1)
+        spread[..., inside] = values[..., own] * basis
+        return spread
+
+    def among(self, free: Bools) -> tuple[Ints, Ints, Ints]:
+        """Which of the `free` coefficients act here, and the own parameter and term of each."""
+        parameter, term = np.nonzero(free)
+        inside = np.flatnonzero(np.isin(parameter, self.parameters))
+        return inside, np.searchsorted(self.parameters, parameter[inside]), term[inside]
 
     def absorbed(self, patterns: Floats) -> Floats:
         """The solution (bin, component, k) that the fit would give to `patterns` (bin, row, k)."""
@@ -144,7 +168,7 @@ class BinnedFit:
 
     @cached_property
     def jacobian(self) -> Floats:
-        """J (bin, row, parameter), by each parameter's value in that bin."""
+        """J (bin, row, own), by each parameter's value in that bin."""
         flux = self.flux * self._lit()
         total = self.derivatives(0, flux[:, 0])
         for slot in range(1, len(self.members)):
@@ -153,7 +177,7 @@ class BinnedFit:
 
     @cached_property
     def normal_equations(self) -> tuple[Floats, Floats]:
-        """The curvature JᵀJ (bin, parameter, parameter), and slope Jᵀ√w r (bin, parameter)."""
+        """The curvature JᵀJ (bin, own, own), and slope Jᵀ√w r (bin, own)."""
         transposed = self.jacobian.transpose(0, 2, 1)
         scaled = self.residual * np.sqrt(self.binned.weight)
         return transposed @ self.jacobian, (transposed @ scaled[..., None])[..., 0]
@@ -174,13 +198,16 @@ def coefficient_equations(fits: Sequence[BinnedFit], free: Bools) -> tuple[Float
     With b the basis, they are Σ_bins (JᵀJ)_pq b_m b_n and Σ_bins (Jᵀ√w r)_p b_m. The slope points
     downhill, and `free` is (parameter, term).
     """
-    basis = np.vstack([fit.bins.basis for fit in fits])
-    local = np.vstack([fit.normal_equations[0] for fit in fits])
-    slope = np.vstack([fit.normal_equations[1] for fit in fits]).T @ basis
-    pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-    curvature = (pairs.T @ local.reshape(len(basis), -1)).reshape(TERMS, TERMS, *local.shape[1:])
-    parameter, term = np.nonzero(free)
-    return curvature[term[:, None], term, parameter[:, None], parameter], slope[free]
+    count = np.count_nonzero(free)
+    curvature, slope = np.zeros((count, count)), np.zeros(count)
+    for fit in fits:
+        (local, local_slope), basis = fit.normal_equations, fit.bins.basis
+        inside, own, term = fit.among(free)
+        pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+        sums = (pairs.T @ local.reshape(len(basis), -1)).reshape(TERMS, TERMS, *local.shape[1:])
+        curvature[np.ix_(inside, inside)] += sums[term[:, None], term, own[:, None], own]
+        slope[inside] += (local_slope.T @ basis)[own, term]
+    return curvature, slope
 
 
 def undetected_sources(fits: Sequence[BinnedFit]) -> list[int]:

@@ -1,11 +1,12 @@
 """A window's columns gathered into the bins that the non-linear fit runs on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..base.arrays import Floats, Ints, ratio
 from ..base.bins import Bins, choose_bounds, even_bounds
+from ..columns.model_error import ModelError
 from ..sky.model import sky_terms
 from .extraction import Extraction
 from .model import Model
@@ -22,7 +23,7 @@ class BinnedStrip:
     sky_terms: Ints  # (bin,)
     weight: Floats  # (bin, row): the bins' precision, less what the model's errors cost
     spill: Floats | float = 0.0  # (bin, row): from other windows, and already taken off the bins
-    misfit: float = 0.0  # profile error, as a share of the source light, that noise cannot explain
+    error: ModelError = field(default_factory=ModelError)  # that the weights allow for
 
     def for_model(self, model: Model) -> "BinnedStrip":
         """The same bins and weights, for a model that may have other neighbours."""
@@ -63,6 +64,8 @@ def bin_residuals(extraction: Extraction) -> BinnedStrip:
 
     weight = total(extraction.weight)
     residual = ratio(total(extraction.weight * extraction.residuals.values), weight)
+    correlation = extraction.error.correlation
+    weight /= correlation.gain_along_dispersion
     bins = Bins(bounds, strip.span[0], residual, weight)
     flux = ratio(total(extraction.flux * precision), total(precision))
     profiles = Profiles(model, bins.basis)
@@ -73,4 +76,12 @@ def bin_residuals(extraction: Extraction) -> BinnedStrip:
     # The residuals lack whatever any of their columns took for sky.
     terms = np.maximum.reduceat(extraction.sky.terms, bounds[:-1])
     spill = np.broadcast_to(extraction.spill, strip.good.shape)[bins.columns.astype(int)]
-    return BinnedStrip(strip, replace(bins, data=residual + light), members, terms, weight, spill)
+    return BinnedStrip(
+        strip,
+        replace(bins, data=residual + light),
+        members,
+        terms,
+        weight,
+        spill,
+        ModelError(correlation=correlation),
+    )

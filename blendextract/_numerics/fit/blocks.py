@@ -25,9 +25,17 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..base.inputs import Role
-from ..profile.arguments import CENTRE, FIRST_MODE, LOG_INDEX, LOG_SIZE, LOG_WIDTH, SHAPE
+from ..profile.arguments import (
+    CENTRE,
+    FIRST_ABERRATION,
+    FIRST_MODE,
+    LOG_INDEX,
+    LOG_SIZE,
+    LOG_WIDTH,
+    SHAPE,
+)
 from ..profile.cores import TYPICAL_SHAPE
-from ..profile.correction import MODE_IS_ODD
+from ..profile.correction import MODES, RIPPLES
 from .priors import HELD, Prior
 from .scene import Scene
 
@@ -92,8 +100,23 @@ class Drift(Block):
             yield Parameter(group, CENTRE, factors, cls.prior.of_order(scene.settings.drift_order))
 
 
+class PlateScale(Block):
+    """The relative change of the slit's scale from the middle column: lateral colour."""
+
+    prior = Prior((0, 0.003, 0.0005), 0.03)
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        rows = np.array([source.row for source in scene.sources])
+        prior = cls.prior.up_to(scene.settings.drift_order)
+        yield Parameter(0, CENTRE, rows - rows[scene.reference], prior)
+
+
 class Position(Block):
-    """Each source's row at the middle column, or its distance from the one that it is tied to."""
+    """Each source's row at the middle column, or its distance from the one that it is tied to.
+
+    A separation that the user knows is the prior of that distance.
+    """
 
     prior = Prior((1.5,), 1.5)
     neighbour_prior = Prior((1.0, 0.1, 0.02), 1.0)  # it may be far from the group that it joins
@@ -103,6 +126,10 @@ class Position(Block):
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
         for i, source in enumerate(scene.sources):
+            if tie := scene.ties.get(i):
+                known = Prior((tie.error,), tie.error)
+                yield Parameter(i, CENTRE, scene.moving_with(i), known, mean=tie.distance)
+                continue
             origin = 0.0 if source.tied_to is None else scene.sources[source.tied_to].row
             prior = cls.neighbour_prior if source.role is Role.NEIGHBOUR else cls.prior
             prior = HELD if source.fixed else prior
@@ -124,7 +151,7 @@ class Width(Block):
 class WidthRatio(Block):
     """The logarithm of each other group's width over the reference's."""
 
-    prior = Prior((0.015, 0.004, 0.002), 0.4)
+    prior = Prior((0.015, 0.004, 0.002), 0.4, typical=(0.025, 0.015, 0.005))
     with_core = False
     largest_step = Width.largest_step
     bounds = _WIDTH_RATIO_BOUNDS
@@ -133,7 +160,7 @@ class WidthRatio(Block):
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
         settings = scene.settings
         prior = cls.prior.up_to(settings.profile_order) if settings.fit_width else HELD
-        for group, factors in scene.group_factors.items():
+        for group, factors in scene.profile_factors.items():
             yield Parameter(group, LOG_WIDTH, factors, prior)
 
 
@@ -169,7 +196,7 @@ class Core(Block):
 class CoreDifference(Block):
     """Each other group's shape less the reference's."""
 
-    prior = Prior((0.003, 0.001), 0.05)
+    prior = Prior((0.003, 0.001), 0.1, typical=(0.03, 0.01))
     with_core = False
     largest_step = Core.largest_step
     bounds = (-0.3, 0.3)
@@ -179,7 +206,7 @@ class CoreDifference(Block):
         settings = scene.settings
         free = settings.fit_width and settings.profile != "gaussian"
         prior = cls.prior.up_to(settings.profile_order) if free else HELD
-        for group, factors in scene.group_factors.items():
+        for group, factors in scene.profile_factors.items():
             yield Parameter(group, SHAPE, factors, prior)
 
 
@@ -217,7 +244,7 @@ class SersicIndex(Block):
 
 
 class Correction(Block):
-    """The amplitude a_m of each mode. The modes peak at 0.1 to 0.5 of the core's height.
+    """The amplitude a_m of each ripple. They peak at 0.1 to 0.5 of the core's height.
 
     The prior is that of the smoothest mode. That of mode m is narrower by 1 + (m / knee)².
     """
@@ -234,9 +261,10 @@ class Correction(Block):
         symmetric = settings.correction == "symmetric"
         smoothest = cls.prior.up_to(0 if symmetric else settings.profile_order)
         knee = cls.measured_knee if settings.profile == "measured" else cls.knee
-        for mode, odd in enumerate(MODE_IS_ODD.tolist()):
+        for mode in range(RIPPLES):
+            odd = mode % 2
             scale = 1 / (1 + (mode / knee) ** 2)
-            prior = Prior(tuple(scale * least for least in smoothest.least), scale * smoothest.most)
+            prior = smoothest.times(scale)
             held = settings.correction == "none" or (symmetric and odd)
             family = 2 * sum(mode >= start for start in cls.band_starts) + odd
             yield Parameter(
@@ -244,9 +272,62 @@ class Correction(Block):
             )
 
 
+class Aberration(Correction):
+    """The amplitude of each aberration, kurtosis and skew first, which every source has."""
+
+    prior = Prior((1e-3, 3e-4, 1e-4), 0.3)
+    headroom = 10.0
+    scales = (1, 1, 0.3, 0.3, 0.1, 0.1)  # of each mode's prior
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        prior = cls.prior.up_to(scene.settings.profile_order)
+        for mode, scale in enumerate(cls.scales if scene.settings.correction == "full" else ()):
+            argument = FIRST_ABERRATION + mode
+            yield Parameter(mode, argument, scene.everyone(), prior.times(scale), family=mode % 2)
+
+
+class AberrationDifference(Correction):
+    """Each other group's aberrations less the reference's. Skew is the most of it.
+
+    The typical σ are those between real stars 50 FWHM or more apart on one slit. They shrink as
+    the root of the distance, as for any quantity that wanders, but not to nothing: seeing, the
+    slit's jaws and the pixels all differ between stars that are close.
+    """
+
+    prior = Prior((6e-4, 4e-4, 2e-4, 1e-4), 0.05, typical=(6e-3, 4e-3, 2e-3, 1e-3))
+    scales: tuple[float, ...] = (0.5, 1, 0.15, 0.3, 0.05, 0.1)
+    first_argument = FIRST_ABERRATION
+    far, least_share = 50.0, 0.5
+    headroom = 10.0  # so that it starts at the typical
+    alone = 2  # modes, for a star with no companion for an error in its profile to leak into
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        prior = cls.prior.up_to(scene.settings.profile_order)
+        for group, factors in scene.profile_factors.items() if scene.settings.own_profiles else ():
+            share = np.clip(np.sqrt(scene.template_distance(group) / cls.far), cls.least_share, 1)
+            first = scene.groups.index(group)
+            simple = scene.is_alone(first) and scene.sources[first].role is Role.LISTED
+            for mode, scale in enumerate(cls.scales[: cls.alone if simple else None]):
+                number, argument = group * MODES + mode, cls.first_argument + mode
+                yield Parameter(
+                    number, argument, factors, prior.times(share * scale), family=mode % 2
+                )
+
+
+class RippleDifference(AberrationDifference):
+    """Each other group's smoothest ripples less the reference's: all that optics do not explain."""
+
+    prior = Prior((2e-4, 1e-4), 0.05, typical=(2e-3, 1e-3))
+    scales = tuple(1 / (1 + (mode / 4) ** 2) for mode in range(10))
+    first_argument = FIRST_MODE
+
+
 BLOCKS: tuple[type[Block], ...] = (
     Trace,
     Drift,
+    PlateScale,
     Position,
     Width,
     WidthRatio,
@@ -256,4 +337,7 @@ BLOCKS: tuple[type[Block], ...] = (
     Size,
     SersicIndex,
     Correction,
+    Aberration,
+    AberrationDifference,
+    RippleDifference,
 )

@@ -14,8 +14,10 @@ from ..base.arrays import Bools, Floats
 from ..base.polynomials import column_basis
 from ..columns.first_estimate import median_ratio_estimate
 from ..columns.least_squares import ColumnFit, design_matrix, solve, source_light
-from ..columns.model_error import Residuals, first_tolerance, later_tolerance, variance_for_sky
+from ..columns.measure_error import error_of_pixels, sky_noise_factor
+from ..columns.model_error import ROUGH_PROFILE, ModelError, Residuals
 from ..columns.rejection import ColumnProblem, fit_with_rejection
+from ..columns.variance import PixelNoise
 from ..sky.model import Sky, SkyPixels, first_sky_lines, revise_sky, sky_terms
 from .model import Model
 from .profiles import Profiles
@@ -36,7 +38,8 @@ class Extraction:
     spill: Floats | float  # predicted from other windows
     design: Floats  # (column, component, row)
     fit: ColumnFit
-    residuals: Residuals
+    residuals: Residuals  # with the true noise as their variance
+    error: ModelError  # as the pass before showed it
     rejected: Bools
 
     @cached_property
@@ -83,10 +86,11 @@ class _Expectation:
     """What a pass takes from the one before, or from the first estimate."""
 
     sky: Sky
+    error: ModelError
+    noise: PixelNoise
     variance: Floats
     tolerance: Floats
     suspects: Bools
-    noise_scale: float
     rough: bool = False
 
 
@@ -149,18 +153,27 @@ def _clipped_pass(
     background = _background(given.sky, spill)
     data = strip.cutout.data - background
     clipped = fit_with_rejection(
-        ColumnProblem(design, data, background, given.sky.usable, strip.noise),
+        ColumnProblem(design, data, background, given.sky.usable, given.noise),
         given.variance,
         given.tolerance,
         given.suspects,
-        strip.settings.clip * given.noise_scale,
+        strip.settings.clip,
         thorough=not given.rough,
     )
     light = source_light(clipped.fit, design, len(profiles))
     residuals = Residuals(data - clipped.fit.fitted, light, clipped.variance, strip.good)
     members = strip.members(model)
     return Extraction(
-        model, strip, members, given.sky, spill, design, clipped.fit, residuals, clipped.rejected
+        model,
+        strip,
+        members,
+        given.sky,
+        spill,
+        design,
+        clipped.fit,
+        residuals,
+        given.error,
+        clipped.rejected,
     )
 
 
@@ -174,26 +187,41 @@ def _first_estimate(strip: Strip, profiles: Floats, spill: Floats | float) -> _E
         sky = replace(sky, lines=lines)
         light, level = median_ratio_estimate(profiles, data - sky.lines, strip.good, True)
     expected = light + (sky.lines + level) + spill
-    variance = strip.noise.variance(expected)
-    residuals = Residuals(strip.cutout.data - expected, light, variance, strip.good)
-    tolerance, suspects = first_tolerance(residuals, expected, settings.clip)
-    return _Expectation(sky, variance, tolerance, suspects, residuals.noise_scale, rough=True)
+    residuals = Residuals(
+        strip.cutout.data - expected, light, strip.noise.variance(expected), strip.good
+    )
+    # Fluxes from medians are too noisy to show anything but the noise of the sky.
+    scale = max(sky_noise_factor(residuals), 1)
+    error = ModelError(scale, scale, profile=ROUGH_PROFILE)
+    noise = error.noise(strip.noise, light)
+    variance, tolerance = (
+        noise.variance(expected),
+        error.tolerance(residuals, expected, local=False),
+    )
+    suspects = residuals.values**2 > settings.clip**2 * (variance + tolerance)
+    return _Expectation(sky, error, noise, variance, tolerance, suspects, rough=True)
 
 
 def _learn_from(last: Extraction, spill: Floats | float, fwhm: float) -> _Expectation:
-    """The variances, the sky's form and the model's error that the `last` pass shows."""
-    strip, residuals, sky = last.strip, last.residuals, last.sky
-    expected = strip.cutout.data - residuals.values
-    variance = strip.noise.variance(expected)
+    """The noise, the model's error and the sky's form that the `last` pass shows."""
+    strip, sky, light = last.strip, last.sky, last.residuals.light
+    expected = strip.cutout.data - last.residuals.values
+    residuals = replace(last.residuals, variance=strip.noise.variance(expected))
+    error = error_of_pixels(residuals, strip.noise)
+    noise = error.noise(strip.noise, light)
+    variance = residuals.variance if noise is strip.noise else noise.variance(expected)
     if strip.settings.fit_sky:
+        # The wings must not steer choices about the sky.
+        lasting = error.at_least(ROUGH_PROFILE).lasting(light)
         pixels = SkyPixels(
-            values=strip.cutout.data - residuals.light,
-            weight=(strip.good & ~last.rejected) / variance_for_sky(residuals, variance),
+            values=strip.cutout.data - light,
+            weight=(strip.good & ~last.rejected) / (variance + lasting),
             good=strip.good,
-            blank=residuals.light**2 < variance,
+            blank=light**2 < variance,
             spill=spill,
             tilted=strip.tilted,
         )
         sky = revise_sky(sky, pixels, fwhm, strip.settings.sky_order)
-    tolerance = later_tolerance(residuals, last.weight, expected, variance)
-    return _Expectation(sky, variance, tolerance, last.rejected, residuals.noise_scale)
+    return _Expectation(
+        sky, error, noise, variance, error.tolerance(residuals, expected), last.rejected
+    )

@@ -35,6 +35,9 @@ class Layout:
         self.headroom: Floats = np.array([block.headroom for block, _ in found])
         self.bounds: Floats = np.array([block.bounds for block, _ in found]).T[..., None]
 
+        self.typical: Floats = np.array([each.prior.typical_widths() for each in self.parameters])
+        self.typical *= scene.settings.own_profiles
+
         # The coefficients (parameter, term) with one label share the evidence for their σ.
         names = [(block, p.number if p.family is None else p.family) for block, p in found]
         self.families: Ints = np.add.outer([TERMS * names.index(n) for n in names], range(TERMS))

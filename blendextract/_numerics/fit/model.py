@@ -86,12 +86,13 @@ class Model:
         """The priors' widths (parameter, term) if the profile may be as irregular as real ones.
 
         A blend cannot show a skew that looks just like its companion, so the evidence would rule
-        out, wrongly, what it has no means to see.
+        out, wrongly, what it has no means to see. Differences between stars have their own floor.
         """
-        priors = self.priors
+        priors, layout = self.priors, self.layout
         if priors.learnt:
             return priors.sigma
-        return np.maximum(priors.sigma, self.layout.headroom[:, None] * priors.least)
+        usual = layout.headroom[:, None] * priors.least
+        return np.where(layout.typical > 0, priors.sigma, np.maximum(priors.sigma, usual))
 
     def with_coefficients(self, index: Any, values: Floats | float) -> "Model":
         """The model with ``coefficients[index]`` set to `values`."""

@@ -5,7 +5,7 @@ So a faint frame gets low orders and a small correction, and a bright one all th
 The figures for each kind of parameter are in `blocks`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Prior:
 
     least: tuple[float, ...]  # for each order in turn; a term with 0, or with none, is held
     most: float
+    typical: tuple[float, ...] = ()  # between real stars on one slit, if it is a difference
 
     def of_order(self, order: int | None) -> "Prior":
         """Exactly that order, with every term free. None changes nothing."""
@@ -28,11 +29,27 @@ class Prior:
 
     def up_to(self, order: int | None) -> "Prior":
         """With any terms beyond that order held. None changes nothing."""
-        return self if order is None else Prior(self.least[: order + 1], self.most)
+        return self if order is None else replace(self, least=self.least[: order + 1])
+
+    def times(self, factor: float) -> "Prior":
+        """With every σ scaled."""
+        return Prior(
+            tuple(factor * s for s in self.least),
+            factor * self.most,
+            tuple(factor * s for s in self.typical),
+        )
 
     def widths(self) -> Floats:
         """The least σ (term,)."""
-        return np.array(self.least + (0.0,) * (TERMS - len(self.least)))
+        return _padded(self.least)
+
+    def typical_widths(self) -> Floats:
+        """The typical σ (term,)."""
+        return _padded(self.typical)
+
+
+def _padded(widths: tuple[float, ...]) -> Floats:
+    return np.array(widths + (0.0,) * (TERMS - len(widths)))
 
 
 HELD = Prior((0.0,), 0.0)

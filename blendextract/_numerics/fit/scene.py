@@ -7,9 +7,10 @@ from itertools import pairwise
 import numpy as np
 
 from ..base.arrays import Floats
-from ..base.inputs import Role, Settings, Source
+from ..base.inputs import Role, Separation, Settings, Source
 
 _SAME_BLEND = 4.0  # FWHM between neighbouring members of a group, at most
+_LEVER_RANGE = (0.5, 1.5)  # how far a difference of profiles is carried on in a straight line
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,41 @@ class Scene:
         company = [self.groups[i] for i in self.known].count(self.groups[source])
         return company == 1 and not self.sources[source].extent
 
+    @cached_property
+    def ties(self) -> dict[int, Separation]:
+        """For each source that a known separation places, that to the source it hangs on."""
+
+        def depth(i: int) -> int:
+            leader = self.sources[i].tied_to
+            return 0 if leader is None else 1 + depth(leader)
+
+        ties: dict[int, Separation] = {}
+        for root in sorted(range(len(self.sources)), key=lambda i: (depth(i), i != self.reference)):
+            waiting = [] if root in ties else [root]
+            for i in waiting:
+                for each in self.sources[i].separations:
+                    if each.other not in waiting:
+                        ties[each.other] = Separation(i, -each.distance, each.error)
+                        waiting.append(each.other)
+        return ties
+
+    def leader(self, source: int) -> int | None:
+        """The source that this one keeps its distance from, if any."""
+        return self.ties[source].other if source in self.ties else self.sources[source].tied_to
+
+    def nearest_template(self, group: int) -> Source:
+        """The other star that a group's profile is taken from: a template, or the reference."""
+        own = self.sources[self.groups.index(group)]
+        stars = [] if own.role is Role.TEMPLATE else self.having(Role.TEMPLATE)
+        return min(
+            (self.sources[i] for i in stars or [self.reference]), key=lambda s: abs(s.row - own.row)
+        )
+
+    def template_distance(self, group: int) -> float:
+        """In FWHM, from a group to its `nearest_template`. One in another frame is infinitely far."""
+        own, star = self.sources[self.groups.index(group)], self.nearest_template(group)
+        return abs(star.row - own.row) / self.fwhm if star.frame == own.frame else np.inf
+
     def everyone(self) -> Floats:
         """The factors (source,) of something that all sources have in full."""
         return np.ones(len(self.sources))
@@ -70,7 +106,7 @@ class Scene:
         """1 (source,) for a source and for those tied to it, directly or not; else 0."""
 
         def follows(i: int | None) -> bool:
-            return i is not None and (i == source or follows(self.sources[i].tied_to))
+            return i is not None and (i == source or follows(self.leader(i)))
 
         return np.array([follows(i) for i in range(len(self.sources))], float)
 
@@ -89,4 +125,24 @@ class Scene:
             own = [float(its == group) for _, its in templates]
             between = np.interp(places, [row for row, _ in templates], own) if any(own) else 0.0
             factors[group] = np.where(groups == group, 1.0, between)
+        return factors
+
+    @cached_property
+    def profile_factors(self) -> dict[int, Floats]:
+        """As `group_factors`, for the profile, which changes even within a blend.
+
+        A member has more of its group's difference the further it is from the template.
+        """
+        rows, groups = np.array([source.row for source in self.sources]), np.array(self.groups)
+        templates = sorted((rows[i], groups[i]) for i in self.having(Role.TEMPLATE))
+        factors = {}
+        for group in self.group_factors:
+            own = [float(its == group) for _, its in templates]
+            between = np.interp(rows, [row for row, _ in templates], own) if any(own) else 0.0
+            star = self.nearest_template(group).row
+            apart = rows[self.groups.index(group)] - star
+            lever = (
+                (rows - star) / apart if _SAME_BLEND < self.template_distance(group) < np.inf else 1
+            )
+            factors[group] = np.where(groups == group, np.clip(lever, *_LEVER_RANGE), between)
         return factors

@@ -35,7 +35,9 @@ def fit_core(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
     wanted = every_term(np.array([block.with_core for block, _ in model.layout.keys]))
     for fit in (fit_bins(model, each) for each in binned if len(each.members) > 1):
         for slot, source in enumerate(fit.members):
-            if source != model.scene.reference and fit.contrast(slot) < _IN_THE_WINGS:
+            carries_others = model.scene.moving_with(source).sum() > 1
+            held = source != model.scene.reference and not carries_others
+            if held and fit.contrast(slot) < _IN_THE_WINGS:
                 wanted[model.layout.row(Position, source)] = False
     return optimise_windows(model, binned, wanted, _CORE)
 

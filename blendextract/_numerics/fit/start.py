@@ -71,9 +71,10 @@ def fit_each_bin(model: Model, binned: BinnedStrip, steps: int) -> tuple[Floats,
     prior_precision = (3 * reach) ** -2.0
     offsets = np.zeros((len(binned.bins.data), len(rows)))
     for _ in range(steps):
-        curvature, slope = fit_bins(model, binned, offsets).normal_equations
-        covariance = np.linalg.inv(curvature[:, rows][:, :, rows] + np.diag(prior_precision))
-        downhill = slope[:, rows] - prior_precision * offsets
+        fit = fit_bins(model, binned, offsets)
+        (curvature, slope), own = fit.normal_equations, np.searchsorted(fit.parameters, rows)
+        covariance = np.linalg.inv(curvature[:, own][:, :, own] + np.diag(prior_precision))
+        downhill = slope[:, own] - prior_precision * offsets
         offsets = offsets + np.clip((covariance @ downhill[..., None])[..., 0], -reach, reach)
     errors = np.sqrt(np.einsum("bii->bi", covariance))
     values = binned.bins.basis @ model.coefficients[rows].T + offsets

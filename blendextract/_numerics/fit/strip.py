@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Bools, Floats, Ints
-from ..base.bins import pixel_edges
+from ..base.bins import pixel_edges, sampled_columns
 from ..base.inputs import Cutout, Settings
 from ..base.robust import quantile
 from ..base.slit import Slit
-from ..columns.model_error import sampled_columns
 from ..columns.variance import PixelNoise, learn_noise
 from ..tracing.windows import Window
 from .model import Model

@@ -95,10 +95,8 @@ def _candidates(model: Model, fit: BinnedFit, tests: list[_LinearTest]) -> Itera
         own, under = (squares * trials).sum(axis=1), np.einsum("brk,br->bk", squares, known)
 
         flux = fit.flux[:, slot]
-        overlap = (fit.jacobian.transpose(0, 2, 1) @ left).transpose(1, 2, 0) @ (
-            bins.basis * flux[:, None]
-        )
-        overlap = overlap.transpose(0, 2, 1)[tests[0].free]
+        overlap = fit.by_coefficient(left.transpose(0, 2, 1) @ fit.jacobian, tests[0].free)
+        overlap = np.tensordot(flux, overlap, 1).T
         for test in tests:
             total = flux**2 @ power
             total -= np.minimum(

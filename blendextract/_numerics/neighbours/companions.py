@@ -87,7 +87,7 @@ def _confirm(optimum: Optimum, candidate: Candidate) -> Companion | None:
     shoulder = resolved and contrast > _SHOULDER_CONTRAST and min(share, 1 / share) < 0.5
     if not certain and (other_stars or not shoulder):
         return None
-    if fit.reweighted(0.0).binned.misfit <= max(_MOST_MISFIT, fit.binned.misfit / 3):
+    if fit.reweighted(0.0).binned.error.profile <= max(_MOST_MISFIT, fit.binned.error.profile / 3):
         adoptable = resolved or (distance > _SPLIT and min(share, 1 / share) > _LARGE_SHARE)
     else:
         adoptable = distance > 1 and contrast > (2 if model.priors.learnt else 4) * _CONTRAST

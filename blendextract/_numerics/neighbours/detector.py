@@ -33,6 +33,8 @@ __all__ = [
     "revise_neighbours",
 ]
 
+_STALE_PROFILE = 0.025  # of the light: the pixels' residuals are from before the last fit
+
 
 def revise_neighbours(
     optimum: Optimum, extractions: Sequence[Extraction] = (), *, add: bool = True, drop: bool = True
@@ -48,7 +50,8 @@ def revise_neighbours(
     unreal = [i for fit in optimum.fits if drop for i in unreal_neighbours(model, fit)]
     found: list[Source] = []
     for k, fit in enumerate(optimum.fits if add else ()):
-        lines = find_line_sources(model, extractions[k]) if extractions else []
+        error = fit.binned.error.at_least(_STALE_PROFILE)
+        lines = find_line_sources(model, extractions[k], error) if extractions else []
         bumps = [b for b in find_bumps(model, fit) if all(abs(b - r) > model.fwhm for r in lines)]
         window = fit.binned.strip.window
         stars = (Source(row, Role.NEIGHBOUR, frame=window.frame) for row in lines + bumps)

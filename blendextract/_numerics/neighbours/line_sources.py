@@ -6,7 +6,7 @@ from scipy.ndimage import find_objects, label, uniform_filter
 from ..base.arrays import ratio
 from ..base.polynomials import column_basis
 from ..columns.least_squares import solve
-from ..columns.model_error import variance_for_search, variance_for_trial
+from ..columns.model_error import ROUGH_PROFILE, ModelError
 from ..fit.extraction import Extraction
 from ..fit.model import Model
 from ..fit.profiles import Profiles
@@ -20,11 +20,12 @@ _MOST_TRIED = 4
 _SHIFTS = np.linspace(-0.8, 0.8, 21)  # FWHM about the spot
 
 
-def find_line_sources(model: Model, extraction: Extraction) -> list[float]:
+def find_line_sources(model: Model, extraction: Extraction, error: ModelError) -> list[float]:
     """Rows of the spots in the residuals that have a star's profile in several columns running."""
     residuals, rows = extraction.residuals, extraction.strip.rows
     height = 2 * int(model.fwhm / 2) + 1
-    sigmas = residuals.good * residuals.values / np.sqrt(variance_for_search(residuals))
+    lasting = error.lasting(residuals.light)
+    sigmas = residuals.good * residuals.values / np.sqrt(residuals.variance + lasting)
     # Capped, a cosmic ray's few pixels count for little.
     capped = np.clip(sigmas, -3, 3).astype(np.float32)
     spots = uniform_filter(capped, (_RUN, height), mode="constant")
@@ -34,14 +35,16 @@ def find_line_sources(model: Model, extraction: Extraction) -> list[float]:
     for run in sorted(runs, key=lambda run: -strength[run].sum())[:_MOST_TRIED]:
         column = (run.start + run.stop - 1) // 2
         columns = slice(max(column - _RUN // 2, 0), column + _RUN // 2 + 1)
-        row = _star_in(model, extraction, columns, rows[spots[column].argmax()])
+        row = _star_in(model, extraction, error, columns, rows[spots[column].argmax()])
         if row is not None and min(abs(row - other) for other in taken) > APART * model.fwhm:
             taken.append(row)
             found.append(row)
     return found
 
 
-def _star_in(model: Model, extraction: Extraction, columns: slice, near: int) -> float | None:
+def _star_in(
+    model: Model, extraction: Extraction, error: ModelError, columns: slice, near: int
+) -> float | None:
     """The row of a star that explains those columns when no pixel is rejected, if one does."""
     strip, residuals, member = extraction.strip, extraction.residuals, extraction.members[0]
     profiles = Profiles(model, column_basis(len(strip.climb))[columns])
@@ -50,8 +53,8 @@ def _star_in(model: Model, extraction: Extraction, columns: slice, near: int) ->
     residual, known = residuals.values[columns], residuals.light[columns]
     excess = np.maximum(residual, 0)
     variance = strip.noise.variance(strip.cutout.data[columns] - residual + excess, columns)
-    weight = strip.good[columns] / variance_for_trial(variance, known, excess)
-    weight /= residuals.noise_scale**2
+    variance = extraction.error.sky**2 * variance + error.lasting(known)
+    weight = strip.good[columns] / (variance + (ROUGH_PROFILE * excess) ** 2)
     fits = [
         solve(
             np.concatenate([trial[:, None], extraction.design[columns]], axis=1), residual, weight

@@ -4,53 +4,58 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..base.arrays import ratio, with_values
 from ..base.inputs import Role
 from ..base.robust import finite_median
 from ..fit.binned_fit import fit_bins
 from ..fit.binned_strip import BinnedStrip
+from ..fit.blocks import Position
 from ..fit.model import Model
 from ..fit.solution import FrameFit
 from . import findings
 from .findings import Finding
 from .flags import Flag
 from .outcome import Outcome
-from .systematics import cautious_covariance, continuum_errors
+from .phantoms import contradicts, phantom_sigmas
 
-_SCATTER_RANGE = (0.75, 1.3)  # of the sky, over the stated noise
+_SCATTER_RANGE = (0.8, 1.2)  # of the sky, over the stated noise
 _POOR_CHI2 = 1.5
 _POOR_MISFIT = 0.04  # of the source light
 _MANY_HITS = 0.25  # of the columns
 _CLOSE = 3.0  # FWHM
 _DOUBLE = 0.55  # FWHM
 _MERGED = 0.2  # FWHM
-_AMBIGUOUS = 0.1  # systematic error over flux
+_AMBIGUOUS = 0.2  # systematic error over flux
+_DISAGREES = 4.0  # sigma
 
 
 def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:
     """Every finding, with those about the whole fit first."""
-    checks = _fit_quality, _positions, _unlisted, _ambiguity, _columns
+    checks = _fit_quality, _positions, _separations, _unlisted, _phantoms, _ambiguity, _columns
     return [finding for check in checks for finding in check(fit, outcome)]
 
 
 def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     if not fit.optimum.converged:
         yield findings.NotConverged()
-    scatters = (each.residuals.scatter for each in fit.extractions)
+    scatters = (each.error.sky for each in fit.extractions)
     scatter = max(scatters, key=lambda s: abs(np.log(s + 1e-9)))
     if not _SCATTER_RANGE[0] < scatter < _SCATTER_RANGE[1]:
         yield findings.WrongNoise(scatter, understated=bool(scatter > 1))
+    if any(each.error.noiseless for each in fit.extractions):
+        yield findings.NoNoise()
     chi2 = finite_median(outcome.chi2)
     misfit = max(_misfit(fit.model, binned) for binned in fit.optimum.binned)
-    high_chi2, high_misfit = chi2 > _POOR_CHI2 * max(scatter, 1) ** 2, misfit > _POOR_MISFIT
+    high_chi2, high_misfit = chi2 > _POOR_CHI2, misfit > _POOR_MISFIT
     if high_chi2 or high_misfit:
         yield findings.PoorFit(chi2 if high_chi2 else None, misfit if high_misfit else None)
 
 
 def _misfit(model: Model, binned: BinnedStrip) -> float:
     """The bins' own figure is from before the fit's last steps, so a high one is measured anew."""
-    if binned.misfit > _POOR_MISFIT:
-        return fit_bins(model, binned).reweighted(0.0).binned.misfit
-    return binned.misfit
+    if binned.error.profile > _POOR_MISFIT:
+        return fit_bins(model, binned).reweighted(0.0).binned.error.profile
+    return binned.error.profile
 
 
 def _positions(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
@@ -62,7 +67,8 @@ def _positions(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     for i in listed:
         given = sources[i].row
         if np.isnan(outcome.position_errors[i]):
-            yield findings.TooFaintToLocate(given)
+            if not sources[i].separations:
+                yield findings.TooFaintToLocate(given)
         elif abs(positions[i] - given) > max(2.5, 0.6 * model.fwhm):
             yield findings.SourceMoved(given, positions[i])
         for j in listed[i + 1 :]:
@@ -88,14 +94,44 @@ def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
             yield findings.UnfittedCompanion(found.row, found.share, row, role, bool(found.certain))
 
 
+def _separations(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    """Take each known separation's prior back out of the fit, to see what the frame says."""
+    model, free = fit.model, fit.optimum.free
+    variances = with_values(np.zeros(free.shape), free, np.diag(fit.optimum.covariance))
+    for source, tie in model.scene.ties.items():
+        row = model.layout.row(Position, source)
+        sigma, variance = model.priors.sigma[row, 0], variances[row, 0]
+        if 0 < variance < sigma**2 and not model.priors.learnt:
+            gain = sigma**2 / (sigma**2 - variance)
+            offset, error = (
+                gain * (model.of(Position, source)[0] - tie.distance),
+                np.sqrt(gain * variance),
+            )
+            if abs(offset) > _DISAGREES * np.hypot(error, sigma):
+                low, high = sorted(outcome.positions[[source, tie.other]])
+                yield findings.SeparationDisagrees(
+                    (low, high), abs(tie.distance), abs(tie.distance + offset), error
+                )
+
+
+def _phantoms(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    failed = sorted(filter(contradicts, outcome.phantoms), key=phantom_sigmas)
+    for source, worst in {phantom.source: phantom for phantom in failed}.items():
+        share = max(worst.shares, key=abs)
+        yield findings.PhantomHasFlux(
+            worst.row, share, phantom_sigmas(worst), outcome.positions[source]
+        )
+
+
 def _ambiguity(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
-    listed = fit.model.scene.having(Role.LISTED)
-    if len(listed) < 2:
-        return
-    share = continuum_errors(fit, cautious_covariance(fit.optimum), listed)
-    for i in listed:
-        if share[i] > _AMBIGUOUS and not np.isnan(outcome.position_errors[i]):
-            yield findings.AmbiguousSource(outcome.positions[i], share[i])
+    """A source of lines alone has no continuum to measure against, so the rms flux serves."""
+    for i in range(outcome.listed if outcome.listed > 1 else 0):
+        flux = outcome.flux[i, ~outcome.masked[i]]
+        if flux.size and not np.isnan(outcome.position_errors[i]):
+            _, profile, position, _ = outcome.budget[i]
+            share = float(ratio(np.hypot(profile, position), np.sqrt(np.mean(flux**2))))
+            if share > _AMBIGUOUS:
+                yield findings.AmbiguousSource(outcome.positions[i], share)
 
 
 def _columns(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:

@@ -15,10 +15,33 @@ class NotConverged:
 
 @dataclass(frozen=True)
 class WrongNoise:
-    """The sky's scatter is not the stated noise."""
+    """The sky's scatter is not the stated noise, so the errors were scaled."""
 
     scatter: float  # over the stated noise
     understated: bool
+
+
+@dataclass(frozen=True)
+class NoNoise:
+    """The sky's scatter is far too small for the errors to be scaled by it."""
+
+
+@dataclass(frozen=True)
+class PhantomHasFlux:
+    """The check for leaks failed, so a companion's errors were widened."""
+
+    row: float
+    share: float  # of the star that it lies beside
+    sigmas: float
+    source_row: float
+
+
+@dataclass(frozen=True)
+class SeparationDisagrees:
+    rows: tuple[float, float]
+    given: float
+    measured: float  # by the frame alone
+    error: float
 
 
 @dataclass(frozen=True)
@@ -108,6 +131,9 @@ class WhollyMasked:
 Finding = (
     NotConverged
     | WrongNoise
+    | NoNoise
+    | PhantomHasFlux
+    | SeparationDisagrees
     | PoorFit
     | TemplateMoved
     | TooFaintToLocate

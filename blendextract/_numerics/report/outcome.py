@@ -1,11 +1,30 @@
 """All that a fit found, as plain arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..base.arrays import Bools, Floats, Ints
+
+CAUSES = ("photons", "profile", "position", "sky")
+
+
+@dataclass(frozen=True)
+class Phantom:
+    """What was extracted where there is no source, as a share of the flux of the star beside it."""
+
+    source: int  # the companion that it stands for
+    host: int  # the brighter source beside that companion
+    star: int  # what it lies beside: the host, or a template
+    row: float
+    share: float
+    error: float
+    # The same in a few bands.
+    columns: Sequence[float]
+    shares: Sequence[float]
+    errors: Sequence[float]
 
 
 @dataclass(frozen=True)
@@ -44,6 +63,11 @@ class Outcome:
     bin_columns: Floats  # (bin,)
     bin_values: Floats  # (bin, 3)
     bin_errors: Floats  # (bin, 3)
+
+    budget: Floats  # (measured, cause): the error of the mean flux from each of `CAUSES`
+    noise_factors: Floats  # (measured,): the true over the stated noise of the sky
+    correlations: Floats  # (measured, lag): of the noise between columns 1, 2 and 3 apart
+    phantoms: tuple[Phantom, ...]
 
     @cached_property
     def sigma(self) -> Floats:

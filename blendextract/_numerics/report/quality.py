@@ -45,7 +45,7 @@ def column_chi2(
     The sum is of the pixels near `sources`. `traces` and `widths` are (source, column).
     """
     total, freedom, scaled = np.zeros((3, traces.shape[1]))
-    for extraction in fit.extractions:
+    for k, extraction in enumerate(fit.extractions):
         own = [i for i in extraction.members if i in sources]
         if own:
             rows, residuals = extraction.strip.rows, extraction.residuals
@@ -53,7 +53,8 @@ def column_chi2(
             weight = extraction.weight * np.any(near, axis=0)
             chi2 = np.einsum("xr,xr,xr->x", weight, residuals.values, residuals.values)
             total += chi2
-            scaled += chi2 / residuals.noise_scale**2
+            lasting = fit.optimum.binned[k].error.lasting(residuals.light)
+            scaled += np.sum(weight * residuals.values**2 / (1 + weight * lasting), axis=1)
             # The sky is fitted to the whole window, so these pixels bear only their share of it.
             count = np.count_nonzero(weight, axis=1)
             share = ratio(count, np.count_nonzero(extraction.weight, axis=1))

@@ -4,17 +4,26 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Floats
+from ..base.arrays import Floats, ratio
 from ..base.bins import even_bounds
 from ..base.inputs import Role
+from ..columns.correlation import LAGS, covariance_if_correlated, mean_covariance
 from ..fit.profiles import Profiles
 from ..fit.solution import FrameFit
 from ..fit.start import fit_each_bin
 from ..profile.arguments import CENTRE, LOG_WIDTH
 from .flags import Flag
 from .outcome import Outcome
+from .phantoms import extract_phantoms, leak_modes
 from .quality import column_chi2, source_flags
-from .systematics import error_modes, position_errors, stated_covariance
+from .systematics import (
+    flux_responses,
+    lasting_modes,
+    parameter_modes,
+    position_errors,
+    position_variances,
+    stated_covariance,
+)
 
 _CUTS, _CUT_COLUMNS = 15, 20  # for pictures: how many cuts along the slit, and how wide
 
@@ -33,15 +42,34 @@ def summarise(fit: FrameFit) -> Outcome:
     chi2, poor = column_chi2(fit, listed or measured, traces, widths)
     flags = np.bitwise_or.reduce(each[listed or measured]) | poor * Flag.POOR_FIT.value
     masked = each & (Flag.NO_DATA | Flag.OFF_DETECTOR).value > 0
+    flux = np.where(masked, np.nan, flux)
+    errors = [fit.extractions[fit.home(i)].error for i in measured]
+    correlations = np.array(
+        [each.correlation.along_dispersion or (0,) * LAGS for each in errors], float
+    )
+
+    responses = flux_responses(fit, measured)
+    phantoms = extract_phantoms(fit, covariance)
+    misfit, ripple = lasting_modes(fit, len(measured))
+    leaks = leak_modes(phantoms, np.nan_to_num(flux))
+    modes = np.concatenate([parameter_modes(fit, covariance, responses), misfit, leaks])
+    weights = ratio(~masked, (~masked).sum(axis=1, keepdims=True))
+    noise = np.diag(mean_covariance(weights, flux_covariance, correlations))
+    fitted, sky = (np.sum((each * weights).sum(axis=2) ** 2, axis=0) for each in (modes, ripple))
+    position = np.minimum(position_variances(fit, responses, ~masked), fitted)
     extents = [
         profiles.extent(i) if model.sources[i].extent else (np.nan, np.nan) for i in everyone
     ]
     return Outcome(
         listed=len(listed),
-        flux=np.where(masked, np.nan, flux),
+        flux=flux,
         covariance=flux_covariance,
         masked=masked,
-        error_modes=error_modes(fit, covariance, measured).astype(np.float32),
+        error_modes=np.concatenate([modes, ripple]).astype(np.float32),
+        budget=np.sqrt(np.column_stack([noise, fitted - position, position, sky])),
+        noise_factors=np.array([each.sky for each in errors]),
+        correlations=correlations,
+        phantoms=tuple(phantoms),
         positions=model.positions,
         position_errors=position_errors(fit, covariance),
         extents=np.array(extents),
@@ -63,10 +91,14 @@ def _fluxes(fit: FrameFit, count: int) -> tuple[Floats, Floats]:
     for each in fit.extractions:
         own = np.array([i for i in each.members if i < count])
         full = each.flux_covariance
+        if rho := each.error.correlation.along_slit:
+            full = covariance_if_correlated(each.fit, each.design, each.weight, rho)[
+                :, : len(own), : len(own)
+            ]
         if (sky_sigma := each.strip.cutout.sky_sigma) is not None:
             # An error in a sky subtracted beforehand is common to the pixels of a source.
             pull = each.design @ (each.weight * sky_sigma)[..., None]
-            shift = (each.fit.covariance @ pull)[:, : len(each.members)]
+            shift = (each.fit.covariance @ pull)[:, : full.shape[1]]
             full = full + shift * shift.transpose(0, 2, 1)
         flux[own] = each.flux.T[: len(own)]
         covariance[:, own[:, None], own] = full[:, : len(own), : len(own)]

@@ -4,90 +4,128 @@ A change δθ of the coefficients moves the fluxes by δF = −(X w Xᵀ)⁻¹ X
 *response* carries the covariance of θ to the fluxes. Its sign does not matter, and is dropped.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from ..base.arrays import Floats, ratio
+from ..base.arrays import Bools, Floats, ratio
 from ..base.polynomials import AT_MIDDLE
-from ..fit.binned_fit import BinnedFit, undetected_sources
+from ..fit.binned_fit import undetected_sources
 from ..fit.evidence import posterior_covariance
 from ..fit.optimiser import Optimum
 from ..fit.solution import FrameFit
 from ..profile.arguments import CENTRE
 
 _MOST_MODES = 24  # and four for each source: enough to hold nearly all the variance
-
-
-def cautious_covariance(optimum: Optimum) -> Floats:
-    """The covariance (free, free) of the coefficients under the model's `cautious_sigma`."""
-    sigma = optimum.model.cautious_sigma[optimum.free]
-    return posterior_covariance(optimum.curvature, sigma**-2.0)
+_MOST_LASTING = 8  # and two for each source
 
 
 def stated_covariance(optimum: Optimum) -> Floats:
-    """The covariance behind the errors: cautious, unless a star shows the profile on its own."""
+    """The covariance behind the errors: cautious, unless a trusted star shows the profile."""
     scene = optimum.model.scene
-    return optimum.covariance if scene.is_alone(scene.reference) else cautious_covariance(optimum)
+    trusted = scene.is_alone(scene.reference) and not scene.settings.own_profiles
+    if trusted:
+        return optimum.covariance
+    return posterior_covariance(
+        optimum.curvature, optimum.model.cautious_sigma[optimum.free] ** -2.0
+    )
 
 
-def _responses(fit: FrameFit, sources: list[int]) -> Iterator[tuple[int, BinnedFit, Floats]]:
+def flux_responses(fit: FrameFit, sources: list[int]) -> list[Floats]:
     """How each source's flux moves with the free coefficients: (bin, member, coefficient).
 
     A change in one member's profile moves every flux in proportion to that member's flux.
     """
-    parameter, term = np.nonzero(fit.optimum.free)
+    responses = {}
     for binned in fit.optimum.fits:
-        members, basis = binned.members, binned.bins.basis
-        if wanted := [source for source in members if source in sources]:
-            by_member = np.stack(
-                [binned.absorbed(binned.derivatives(k)) for k in range(len(members))], 2
-            )
-            for source in wanted:
-                local = by_member[:, members.index(source)]
-                yield source, binned, local[..., parameter] * basis[:, None, term]
-
-
-def continuum_errors(fit: FrameFit, covariance: Floats, sources: list[int]) -> dict[int, float]:
-    """The systematic error of each source's mean flux, as a share of its rms flux."""
-    shares = {}
-    for source, binned, response in _responses(fit, sources):
-        slot = binned.members.index(source)
-        # Bins that hold next to no data would swamp the rest.
-        precision = binned.flux_precision[:, slot]
-        columns = np.diff(binned.bins.bounds) * (precision > 1e-4 * precision.max())
-        slopes = np.einsum("b,bs,bsp->p", columns, binned.flux, response)
-        error = np.sqrt(abs(slopes @ covariance @ slopes))
-        shares[source] = float(
-            ratio(error, np.sqrt(columns.sum() * (columns @ binned.flux[:, slot] ** 2)))
+        members = binned.members
+        by_member = np.stack(
+            [binned.absorbed(binned.derivatives(k)) for k in range(len(members))], 2
         )
-    return shares
+        for source in set(members) & set(sources):
+            responses[source] = binned.by_coefficient(
+                by_member[:, members.index(source)], fit.optimum.free
+            )
+    return [responses[source] for source in sources]
 
 
-def error_modes(fit: FrameFit, covariance: Floats, sources: list[int]) -> Floats:
-    """Independent 1-sigma error patterns (mode, source, column).
+def parameter_modes(fit: FrameFit, covariance: Floats, responses: list[Floats]) -> Floats:
+    """Independent 1-sigma error patterns (mode, source, column), from the sources' `responses`.
 
-    Their squares add up to the systematic variance, and their sums over a band to the band's.
+    Their squares add up to the variance, and their sums over a band to the band's.
     """
     scale = np.sqrt(np.diag(covariance))
     strengths, directions = np.linalg.eigh(covariance / scale / scale[:, None])
     root = scale[:, None] * directions * np.sqrt(np.maximum(strengths, 0))
-    responses, gram = {}, np.zeros(covariance.shape)
-    for source, binned, response in _responses(fit, sources):
-        responses[source] = (response.reshape(-1, len(root)) @ root).reshape(response.shape)
-        total = np.einsum("bs,bsp->bp", binned.flux, responses[source])
+    whitened = [(each.reshape(-1, len(root)) @ root).reshape(each.shape) for each in responses]
+    patterns = []
+    for source, response in enumerate(whitened):
+        binned = fit.optimum.fits[fit.home(source)]
+        total = np.einsum("bs,bsp->bp", binned.flux, response)
         total *= np.sqrt(binned.flux_precision[:, binned.members.index(source), None])
-        gram += ratio(total.T @ total, np.sum(total**2))
-    leading = np.linalg.eigh(gram)[1][:, ::-1][:, : _MOST_MODES + 4 * len(sources)]
+        patterns.append(ratio(total, np.linalg.norm(total)))
+    leading = _leading(np.vstack(patterns), _MOST_MODES + 4 * len(responses))
 
-    modes = np.zeros((leading.shape[1], len(sources), len(fit.extractions[0].flux)))
-    for i, source in enumerate(sources):
+    modes = np.zeros((leading.shape[1], len(responses), len(fit.extractions[0].flux)))
+    for source, response in enumerate(whitened):
         home = fit.home(source)
-        extraction = fit.extractions[home]
-        widths = np.diff(fit.optimum.fits[home].bins.bounds)
-        response = np.repeat(responses[source] @ leading, widths, axis=0)
-        modes[:, i] = (extraction.measured_flux[:, None] @ response)[:, 0].T
+        in_columns = np.repeat(
+            response @ leading, np.diff(fit.optimum.fits[home].bins.bounds), axis=0
+        )
+        modes[:, source] = (fit.extractions[home].measured_flux[:, None] @ in_columns)[:, 0].T
     return modes
+
+
+def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
+    """Error patterns (mode, source, column) from the profile's misfit, and from the sky's ripple.
+
+    Each is an independent error in every row, the same in all columns: see ``model_error``.
+    """
+    columns = len(fit.extractions[0].flux)
+    found: tuple[list[Floats], list[Floats]] = [], []
+    for extraction, binned in zip(fit.extractions, fit.optimum.binned, strict=True):
+        own, error = [i for i in extraction.members if i < sources], binned.error
+        if not (own and (error.profile or error.ripple)):
+            continue
+        weighted = extraction.design * extraction.weight[:, None]
+        response = extraction.fit.covariance[:, : len(own)] @ weighted  # (column, source, row)
+        response *= extraction.measured_flux[:, : len(own), None] != 0
+        light = extraction.residuals.light[:, None]
+        for modes, size, shape in (found[0], error.profile, light), (found[1], error.ripple, 1):
+            if size:
+                patterns = (response * (size * shape)).reshape(-1, response.shape[2])
+                leading = _leading(patterns, _MOST_LASTING + 2 * len(own))
+                each = np.zeros((leading.shape[1], sources, columns))
+                each[:, own] = (patterns @ leading).reshape(columns, len(own), -1).T
+                modes.append(each)
+    profile, sky = (np.concatenate([np.zeros((0, sources, columns)), *modes]) for modes in found)
+    return profile, sky
+
+
+def _leading(patterns: Floats, count: int) -> Floats:
+    """The `count` directions (cause, mode) that hold the most of `patterns` (place, cause)."""
+    if len(patterns) < patterns.shape[1]:
+        return np.linalg.svd(patterns, full_matrices=False)[2][:count].T
+    return np.linalg.eigh(patterns.T @ patterns)[1][:, ::-1][:, :count]
+
+
+def position_variances(fit: FrameFit, responses: list[Floats], used: Bools) -> Floats:
+    """The variance (source,) of each mean flux from the centres alone, were the profile known.
+
+    The mean is over the `used` (source, column).
+    """
+    optimum = fit.optimum
+    centres = fit.model.layout.arguments[np.nonzero(optimum.free)[0]] == CENTRE
+    prior_precision = fit.model.priors.sigma[optimum.free][centres] ** -2.0
+    covariance = posterior_covariance(optimum.curvature[np.ix_(centres, centres)], prior_precision)
+    variances = []
+    for source, response in enumerate(responses):
+        home = fit.home(source)
+        flux = (
+            fit.extractions[home].measured_flux * ratio(used[source], used[source].sum())[:, None]
+        )
+        in_bins = np.add.reduceat(flux, optimum.fits[home].bins.bounds[:-1])
+        slopes = np.einsum("bs,bsp->p", in_bins, response[..., centres])
+        variances.append(slopes @ covariance @ slopes)
+    return np.array(variances)
 
 
 def centre_errors(fit: FrameFit, covariance: Floats, source: int, basis: Floats) -> Floats:

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Bools, Floats, Ints
+from ..base.bins import sampled_columns
 from ..base.inputs import Settings
-from ..columns.model_error import sampled_columns
 from .blank_rows import review_rows
 from .order import choose_sky_terms, first_sky_terms
 from .tilted_lines import follow_sky_lines

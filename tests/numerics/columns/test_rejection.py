@@ -8,7 +8,7 @@ import pytest
 from blendextract._numerics.base.inputs import Cutout
 from blendextract._numerics.columns.first_estimate import median_ratio_estimate
 from blendextract._numerics.columns.least_squares import design_matrix
-from blendextract._numerics.columns.model_error import relative_misfit
+from blendextract._numerics.columns.measure_error import relative_misfit
 from blendextract._numerics.columns.rejection import ColumnProblem, fit_with_rejection
 from blendextract._numerics.columns.variance import learn_noise
 

@@ -1,0 +1,90 @@
+"""Noise that neighbouring pixels share, as they do once a frame has been resampled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import correlate1d
+
+from ..base.arrays import Bools, Floats, ratio
+from .least_squares import ColumnFit
+
+LAGS = 3  # pixels; interpolation reaches no further
+_LEAST = 0.05  # a smaller correlation changes an error by under 5%
+_SIGNIFICANT = 5.0  # sigma
+_LEAST_GAIN = 0.25  # guards against a noisy measurement of a negative correlation
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """ρ between pixels 1, 2 and 3 apart, or nothing. That of two pixels is ρ(Δx) ρ(Δy)."""
+
+    along_dispersion: tuple[float, ...] = ()
+    along_slit: tuple[float, ...] = ()
+
+    @property
+    def gain_along_dispersion(self) -> float:
+        """The variance of a long sum of columns, over that if they were independent."""
+        return max(1 + 2 * sum(self.along_dispersion), _LEAST_GAIN)
+
+    @property
+    def gain_along_slit(self) -> float:
+        return max(1 + 2 * sum(self.along_slit), _LEAST_GAIN)
+
+
+def _correlated(values: Floats, rho: Sequence[float]) -> Floats:
+    """R `values` along the last axis, where R has 1 on its diagonal and `rho` beside it."""
+    return correlate1d(values, np.r_[rho[::-1], 1, rho], mode="constant")
+
+
+def measure_correlation(deviations: Floats, blank: Bools) -> Correlation:
+    """From the `blank` residuals (run, column, row) in some runs of columns, in sigma.
+
+    ρ(lag) = 1 − γ(lag) / γ(4), where γ is the mean squared difference of pixels that far apart.
+    Differences are blind to what the fit took from a whole column. What lasts along a row is
+    no noise, and comes off first.
+    """
+    lasting = ratio((deviations * blank).sum(axis=1), blank.sum(axis=1))[:, None]
+    found = []
+    for axis, values in (1, deviations), (2, deviations - lasting):
+        values, used = np.moveaxis(values, axis, 0), np.moveaxis(blank, axis, 0)
+        pairs = [used[lag:] & used[:-lag] for lag in range(1, LAGS + 2)]
+        count = np.count_nonzero(pairs[-1])
+        gamma = [
+            ratio(np.sum((values[lag:] - values[:-lag]) ** 2 * both), np.count_nonzero(both))
+            for lag, both in enumerate(pairs, 1)
+        ]
+        rho = 1 - ratio(np.array(gamma[:-1]), gamma[-1])
+        clear = gamma[-1] > 0 and abs(rho[0]) > max(_LEAST, _SIGNIFICANT * np.sqrt(2 / count))
+        found.append(tuple(rho.tolist()) if clear else ())
+    return Correlation(*found)
+
+
+def covariance_if_correlated(
+    fit: ColumnFit, design: Floats, weight: Floats, rho: Sequence[float]
+) -> Floats:
+    """A R Aᵀ (column, component, component): the true covariance of a fit that ignored `rho`.
+
+    A = covariance X √w is how the solution follows each pixel's noise, in sigma.
+    """
+    response = fit.covariance @ (design * np.sqrt(weight)[:, None])
+    return _correlated(response, rho) @ response.transpose(0, 2, 1)
+
+
+def mean_covariance(weights: Floats, covariance: Floats, rho: Floats) -> Floats:
+    """The noise covariance (source, source) of the means Σ w F, with `weights` (source, column).
+
+    `covariance` is (column, source, source), and `rho` (source, lag) that between columns.
+    """
+    used = weights.T != 0
+    terms = (
+        weights.T[:, :, None]
+        * weights.T[:, None]
+        * np.where(used[:, :, None] & used[:, None], covariance, 0)
+    )
+    total = terms.sum(axis=0)
+    # Columns a few apart have much the same covariance, so their geometric mean serves.
+    for lag, each in enumerate(rho.T if rho.any() else (), 1):
+        shared = np.sign(terms[lag:]) * np.sqrt(np.maximum(terms[lag:] * terms[:-lag], 0))
+        total += (each + each[:, None]) * shared.sum(axis=0)
+    return total

@@ -1,0 +1,168 @@
+"""Take the figures of a `ModelError` from residuals, of pixels or of bins.
+
+The difference between columns shows the noise, free of whatever lasts. What the residuals hold
+beyond that noise is what lasts.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import Floats, Ints
+from ..base.bins import sampled_columns
+from ..base.robust import quantile, robust_sigma
+from .correlation import LAGS, Correlation, measure_correlation
+from .model_error import OUTLIER, ROUGH_PROFILE, ModelError, Residuals
+from .variance import PixelNoise
+
+_RUNS, _RUN = 16, 16  # the sample of a window's pixels: runs, and columns in each
+_LEAST_SAMPLES = 200
+_LEAST_CHANGE = 0.05  # a stated noise that is this nearly right stands
+_NO_NOISE = 0.1  # under this share of the stated noise, a frame is a model and not an exposure
+_BLANK = 4.0  # (light / noise)², at most, in a pixel of blank sky
+_BULK = 0.7  # of the bright pixels
+_TRIAL_ERRORS = np.r_[0, np.geomspace(2e-4, 0.3, 32)]
+
+
+def error_of_pixels(last: Residuals, stated: PixelNoise) -> ModelError:
+    """The whole account, from a sample of runs of columns."""
+    count = len(last.values)
+    run = min(_RUN, count)
+    starts = np.linspace(0, count - run, min(_RUNS, count // run)).astype(int)
+    runs = starts[:, None] + np.arange(run)
+    sample = _columns(last, runs.ravel())
+    photons = np.minimum(stated.of_sources(sample.light, runs.ravel()), sample.variance)
+
+    # Pairs of columns too far apart to share noise, and near enough to share all else.
+    index = np.arange(runs.size).reshape(runs.shape)
+    left, right = index[:, : -LAGS - 1].ravel(), index[:, LAGS + 1 :].ravel()
+    change = _difference(_columns(sample, left), _columns(sample, right))
+    own = (photons[left] + photons[right]) / 2
+    sky, source = _noise_factors(change, own)
+    if sky < _NO_NOISE:
+        return ModelError(noiseless=True)
+    variance = sky**2 * (change.variance - own) + source**2 * own
+    certain, each = relative_misfit(change.values, change.good / variance, change.light)
+    flat = float(each.min()) if certain else 0.0
+
+    variance = (
+        sky**2 * (sample.variance - photons) + source**2 * photons + (flat * sample.light) ** 2
+    )
+    ripple = _ripple(replace(sample, variance=variance))
+    profile = relative_misfit(sample.values, sample.good / (variance + ripple**2), sample.light)[1]
+    deviation = sample.values / np.sqrt(variance)
+    blank = sample.good & (sample.light**2 < _BLANK * variance) & (abs(deviation) < OUTLIER)
+    correlation = measure_correlation(deviation[index], blank[index])
+    return ModelError(sky, source, flat, float(profile.min()), ripple, correlation)
+
+
+def sky_noise_factor(last: Residuals) -> float:
+    """The `ModelError.sky` alone, for residuals too rough to show more."""
+    left = np.arange(len(last.values) - LAGS - 1)[sampled_columns(len(last.values))]
+    return _sky_factor(_difference(_columns(last, left), _columns(last, left + LAGS + 1)))
+
+
+def _columns(last: Residuals, columns: Ints) -> Residuals:
+    return Residuals(
+        last.values[columns], last.light[columns], last.variance[columns], last.good[columns]
+    )
+
+
+def _difference(left: Residuals, right: Residuals) -> Residuals:
+    """(left − right) / √2, which has the noise of one column and nothing that lasts."""
+    return Residuals(
+        (left.values - right.values) / np.sqrt(2),
+        np.sqrt((left.light**2 + right.light**2) / 2),
+        (left.variance + right.variance) / 2,
+        left.good & right.good,
+    )
+
+
+def _sky_factor(change: Residuals) -> float:
+    """The scatter of blank pixels over their stated noise, or 1 unless it clearly is not."""
+    blank = change.good & (change.light**2 < _BLANK * change.variance)
+    count = np.count_nonzero(blank)
+    if count < _LEAST_SAMPLES:
+        return 1.0
+    rms = _clipped_rms(change.values[blank] / np.sqrt(change.variance[blank]))
+    return rms if abs(rms - 1) > max(_LEAST_CHANGE, OUTLIER / np.sqrt(count)) else 1.0
+
+
+def _noise_factors(change: Residuals, photons: Floats) -> tuple[float, float]:
+    """The factors on the noise of the sky, and on the `photons` (column, row) of the sources.
+
+    A wrong gain is wrong for both, and a wrong read noise or sky level for the sky alone. So the
+    second factor lies between the first and 1.
+    """
+    sky, share = _sky_factor(change), photons / change.variance
+    lit = change.good & (share > 0.5)
+    if sky == 1 or np.count_nonzero(lit) < _LEAST_SAMPLES:
+        return sky, max(sky, 1) if np.any(lit) else sky
+    seen = _clipped_rms(change.values[lit] / np.sqrt(change.variance[lit])) ** 2
+    own = (seen - (1 - share[lit].mean()) * sky**2) / share[lit].mean()
+    return sky, float(np.sqrt(np.clip(own, min(sky**2, 1), max(sky**2, 1))))
+
+
+def error_of_bins(
+    bins: Residuals, unknown: Floats, correlation: Correlation
+) -> tuple[ModelError, Floats]:
+    """The account, and each bin's own share (bin,) of profile error.
+
+    `unknown` (bin, row) is the error of light that is not the known sources'.
+    """
+    blank = bins.good & (bins.light**2 < 25 * bins.variance)
+    deviation = np.diff(bins.values / np.sqrt(2 * bins.variance), axis=0)[blank[1:] & blank[:-1]]
+    sky = robust_sigma(deviation)
+    # Bins' errors are known less well than pixels', and a quiet few must not count for more.
+    sky = max(sky, _NO_NOISE) if deviation.size > 50 and not 0.6 < sky < 1.15 else 1.0
+    variance = sky**2 * bins.variance
+    ripple = _ripple(replace(bins, variance=variance, light=bins.light + unknown / ROUGH_PROFILE))
+    variance = variance + len(variance) * ripple**2 + unknown**2
+    profile, each = relative_misfit(bins.values, bins.good / variance, bins.light)
+    return ModelError(sky, sky, 0.0, profile, ripple, correlation), each
+
+
+def _clipped_rms(values: Floats) -> float:
+    """The rms of the values within 4 sigma. Unlike a median, it is true of whole counts too."""
+    rms = quantile(abs(values), 0.8) / 1.28
+    for _ in range(2):
+        kept = values[abs(values) <= OUTLIER * rms]
+        rms = float(np.sqrt(kept @ kept / kept.size))
+    return rms
+
+
+def _ripple(last: Residuals) -> float:
+    """The scatter, beyond noise, of the blank rows' mean residuals: dust, and faint stars."""
+    weight = (last.good & (last.light**2 < 9 * last.variance)) / last.variance
+    total = weight.sum(axis=0)
+    seen = total > 0.2 * (last.good / last.variance).sum(axis=0).max()
+    if seen.sum() < 10:
+        return 0.0
+    values = np.clip(last.values, *np.multiply.outer([-OUTLIER, OUTLIER], np.sqrt(last.variance)))
+    mean = (weight * values).sum(axis=0)[seen] / total[seen]
+    return float(np.sqrt(max(robust_sigma(mean) ** 2 - 2 * np.median(1 / total[seen]), 0)))
+
+
+def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> tuple[float, Floats]:
+    """The least ε at which r² / (V + (ε L)²) averages 1 over the bright pixels.
+
+    A few bins may need more than the rest, as in a line that is extended or tilted. So it returns
+    the ε that the bulk certainly needs, and the likeliest (bin,) for each bin.
+    """
+    signal = light**2 * precision
+    bright = signal > max(25, 1e-3 * quantile(signal, 0.99))
+    counts = bright.sum(axis=1)
+    if counts.sum() < 10:
+        return 0.0, np.zeros(len(signal))
+    chi2 = (residual**2 * precision)[bright] / (1 + _TRIAL_ERRORS[:, None] ** 2 * signal[bright])
+    running = np.pad(np.minimum(chi2, OUTLIER**2).cumsum(axis=1), ((0, 0), (1, 0)))
+    sums = np.diff(running[:, np.r_[0, counts.cumsum()]], axis=1)
+    fits = sums <= counts + OUTLIER * np.sqrt(2 * counts)
+    kept = fits @ counts
+    excess = ((sums * fits).sum(axis=1) - kept) / np.sqrt(2 * np.maximum(kept, 1))
+    excess[kept < _BULK * counts.sum()], excess[-1] = np.inf, 0
+    bulk, certain = int(np.argmax(excess <= 1)), int(np.argmax(excess <= OUTLIER))
+    explained = sums <= counts
+    explained[-1] = True
+    each = np.where(fits[bulk], bulk, np.maximum(explained.argmax(axis=0), bulk))
+    return float(_TRIAL_ERRORS[certain]), _TRIAL_ERRORS[each]

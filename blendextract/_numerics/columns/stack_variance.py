@@ -1,0 +1,87 @@
+"""An uncertainty that is the scatter of a few stacked frames, and the noise model behind it.
+
+Such a variance is right on average, but for three frames it is out by a factor of three from one
+pixel to the next. As a weight it adds noise, and the errors come out far too small. Images are
+(row, column) here.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.ndimage import median_filter, uniform_filter1d
+
+from ..base.arrays import Floats, Ints, ratio
+from ..base.robust import masked_median, robust_sigma
+
+_SAMPLES = 6000
+_LEAST_SAMPLES = 500
+_ERRATIC = 0.3  # scatter in the log of neighbours' ratio; that of some 40 frames
+_FOLLOWS_DATA = 0.7  # share of neighbours whose variance differs as their value does
+_REAL = 25.0  # times the model, for a pixel's own variance to be no chance: a hit in one frame
+_MOST_ROWS = 256
+_SMOOTHING = 41  # columns
+
+Sampler = Callable[[Ints, Ints], tuple[Floats, Floats]]  # data and variance at rows and columns
+
+
+def is_mere_scatter(sample: Sampler, shape: tuple[int, int]) -> bool:
+    """Whether the variance jumps from pixel to pixel, and the pixels' noise does not follow it."""
+    rows, columns = shape
+    if columns < 8:
+        return False
+    random = np.random.default_rng(0)
+    row, column = random.integers(0, rows, _SAMPLES), random.integers(2, columns - 2, _SAMPLES)
+    data, variance = sample(row, column + np.arange(-2, 3)[:, None])
+    good = (np.isfinite(data) & (variance > 0) & np.isfinite(variance)).all(axis=0)
+    data, variance = data[:, good], variance[:, good]
+    if good.sum() < _LEAST_SAMPLES or robust_sigma(np.log(variance[2] / variance[1])) < _ERRATIC:
+        return False
+    if np.mean((variance[2] > variance[1]) == (abs(data[2]) > abs(data[1]))) > _FOLLOWS_DATA:
+        return False
+    # A pixel's distance from its neighbours' mean, and what its stated variance predicts for that.
+    around = variance[0] + variance[4]
+    seen = (data[2] - (data[1] + data[3]) / 2) ** 2 / around
+    predicted = (variance[2] + (variance[1] + variance[3]) / 4) / around
+    high = variance[2] > np.median(variance[[0, 1, 3, 4]], axis=0)
+    seen_gain, predicted_gain = (
+        np.log(ratio(np.median(a[high]), np.median(a[~high])) or 1) for a in (seen, predicted)
+    )
+    return bool(seen_gain < predicted_gain / 2)
+
+
+def smooth_variance(data: Floats, variance: Floats) -> Floats:
+    """base(column) + growth × max(data, 0), fitted to a variance that is only a scatter.
+
+    A pixel keeps its own variance if that is unusable, or far too high to be chance.
+    """
+    usable = np.isfinite(data) & np.isfinite(variance) & (variance > 0)
+    step = -(-len(data) // _MOST_ROWS)
+    good = usable[::step]
+    level, given = (
+        np.where(good, np.maximum(data[::step], 0), 0),
+        np.where(good, variance[::step], 0),
+    )
+    # The first model is flat in each column, and each weights the next.
+    model = np.broadcast_to(masked_median(given.T, good.T, empty=1), given.shape)
+    for done in range(4):
+        weight = (good & ((given < _REAL * model) | (done < 2))) / model**2
+        total = weight.sum(axis=0)
+        mean_level, mean_given = (ratio((weight * a).sum(axis=0), total) for a in (level, given))
+        above = level - mean_level
+        growth = max(float(ratio(np.sum(weight * above * given), np.sum(weight * above**2))), 0)
+        base = _smooth_base(mean_given - growth * mean_level, mean_given, good.sum(axis=0))
+        floor = 0.2 * np.where(total > 0, mean_given, 1)
+        model = np.maximum(base + growth * level, floor)
+    model = np.maximum(base + growth * np.maximum(np.nan_to_num(data), 0), floor)
+    return np.where(usable & (variance < _REAL * model), model, variance)
+
+
+def _smooth_base(base: Floats, size: Floats, count: Ints) -> Floats:
+    """A running mean of `base` (column,), but for the lines of a sky that has been subtracted."""
+    error = size * np.sqrt(2 / np.maximum(count, 1))
+    usual = median_filter(base, _SMOOTHING, mode="mirror")
+    ordinary = (abs(base - usual) < 3 * error) & (count > 0)
+    mean = ratio(
+        uniform_filter1d(base * ordinary, _SMOOTHING), uniform_filter1d(ordinary * 1.0, _SMOOTHING)
+    )
+    return np.where(ordinary, mean, base)

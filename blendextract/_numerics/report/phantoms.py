@@ -1,0 +1,130 @@
+"""A check that does not rest on the model's own errors: extract a source where there is none.
+
+A *phantom* lies as far from a star as a real companion does from its own: on that star's other
+side, or beside a template. It goes through the same fit, with every parameter free to take what it
+can, so its flux should be zero within its error. What it gets is the leak on this very frame.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..base.arrays import Bools, Floats, ratio
+from ..base.inputs import Role
+from ..fit.binned_fit import BinnedFit, coefficient_equations
+from ..fit.solution import FrameFit
+from .outcome import Phantom
+
+_BANDS = 4
+_NEAR = 4.0  # FWHM; no light leaks further
+_CLEAR = 0.75  # FWHM from every real source
+_NEAREST = 0.3  # FWHM from its star; any closer, it is that star
+_MOST_TEMPLATES, _MOST_COMPANIONS = 2, 8
+_CONTRADICTS = 4.0  # sigma, in any band: under one frame in a thousand by chance
+
+
+def extract_phantoms(fit: FrameFit, covariance: Floats) -> list[Phantom]:
+    """The phantoms of every listed source that has a brighter one beside it."""
+    model, optimum = fit.model, fit.optimum
+    positions, free = model.positions, optimum.free
+    pairs = _companions(fit)[:_MOST_COMPANIONS]
+    if not pairs:
+        return []
+    slope = coefficient_equations(optimum.fits, free)[1]
+    # The errors may rest on wider priors than the fit did, and then so must the phantom's flux.
+    step = covariance @ (slope - optimum.offset[free] / model.cautious_sigma[free] ** 2)
+    templates = model.scene.having(Role.TEMPLATE)[:_MOST_TEMPLATES]
+    phantoms = []
+    for source, host in pairs:
+        offset = positions[source] - positions[host]
+        for star, shift in (host, -offset), *((template, offset) for template in templates):
+            binned, row = optimum.fits[fit.home(star)], positions[star] + shift
+            others = positions[[i for i in binned.members if i != star]]
+            window = binned.binned.strip.window
+            on_slit = max(window.low, window.lit[0]) < row < min(window.high, window.lit[1] - 1)
+            if on_slit and (abs(others - row) > _CLEAR * model.fwhm).all():
+                bands = _shares(binned, star, shift, free, step, covariance)
+                phantoms += [Phantom(source, host, star, float(row), *bands)] if bands else []
+    return phantoms
+
+
+def phantom_sigmas(phantom: Phantom) -> float:
+    """How far a phantom's flux is from zero, overall or in its worst band."""
+    return float(
+        np.max(np.abs([phantom.share, *phantom.shares]) / [phantom.error, *phantom.errors])
+    )
+
+
+def contradicts(phantom: Phantom) -> bool:
+    """Whether a phantom has more flux than its errors allow."""
+    return phantom_sigmas(phantom) > _CONTRADICTS
+
+
+def leak_modes(phantoms: Sequence[Phantom], flux: Floats) -> Floats:
+    """Error patterns (mode, source, column) for the leaks that the stated errors do not cover.
+
+    Each moves the worst phantom's share of the host's `flux` (source, column) to the companion.
+    """
+    worst: dict[tuple[int, int], Floats] = {}
+    for phantom in filter(contradicts, phantoms):
+        excess = np.sqrt(np.maximum(np.square(phantom.shares) - np.square(phantom.errors), 0))
+        share = np.interp(np.arange(flux.shape[1]), phantom.columns, excess)
+        pair = phantom.source, phantom.host
+        worst[pair] = np.maximum(worst.get(pair, 0), np.maximum(share, abs(phantom.share)))
+    modes = np.zeros((len(worst), *flux.shape))
+    for mode, ((source, host), share) in zip(modes, worst.items(), strict=True):
+        mode[source], mode[host] = share * flux[host], -share * flux[host]
+    return modes
+
+
+def _companions(fit: FrameFit) -> list[tuple[int, int]]:
+    """Each listed point source that has a brighter known one near it, and the brightest such."""
+    model, pairs = fit.model, []
+    for binned in fit.optimum.fits:
+        precision = binned.flux_precision
+        level = abs(ratio((binned.flux * precision).sum(axis=0), precision.sum(axis=0)))
+        known = {i: f for i, f in zip(binned.members, level, strict=True) if i in model.scene.known}
+        for source in known:
+            distance = abs(model.positions - model.positions[source]) / model.fwhm
+            near = [i for i in known if _NEAREST < distance[i] < _NEAR and known[i] > known[source]]
+            own = model.sources[source]
+            if near and own.role is Role.LISTED and not own.extent:
+                pairs.append((source, max(near, key=known.__getitem__)))
+    return sorted(pairs)
+
+
+def _shares(
+    fit: BinnedFit, star: int, shift: float, free: Bools, step: Floats, covariance: Floats
+) -> tuple[float, float, tuple[float, ...], tuple[float, ...], tuple[float, ...]] | None:
+    """A phantom's share of a star's flux and its error; then each band's column, share and error.
+
+    With T (band, pixel) the star's light shifted, and J the Jacobian, both less what the fluxes
+    and sky take up, the shares solve (T Tᵀ − T J C Jᵀ Tᵀ) s = T r − T J step.
+    """
+    bins, slot = fit.bins, fit.members.index(star)
+    trial = fit.unabsorbed(fit.profiles.shifted(star, bins.edges, np.array([shift])))[..., 0]
+    flux = fit.flux[:, slot] * (fit.flux[:, slot] ** 2 * fit.flux_precision[:, slot] > 9)
+    band = (bins.columns + 0.5) * _BANDS // bins.bounds[-1]
+    spectra = flux * (band == np.arange(_BANDS)[:, None])  # (band, bin)
+    power = spectra**2 @ (trial**2).sum(axis=1)
+    seen = power > 1e-6 * power.max()
+    if not seen.any():
+        return None
+    spectra, power = spectra[seen], power[seen]
+    overlap = spectra @ fit.by_coefficient((trial[:, None] @ fit.jacobian)[:, 0], free)
+    pull = (
+        spectra @ (trial * fit.residual * np.sqrt(fit.binned.weight)).sum(axis=1) - overlap @ step
+    )
+    precision = np.diag(power) - overlap @ covariance @ overlap.T
+    if np.linalg.eigvalsh(precision / np.sqrt(np.outer(power, power)))[0] < 1e-9:
+        return None
+    spread = np.linalg.inv(precision)
+    shares, light = spread @ pull, abs(spectra) * np.diff(bins.bounds)
+    weights = light.sum(axis=1) / light.sum()
+    return (
+        float(weights @ shares),
+        float(np.sqrt(weights @ spread @ weights)),
+        tuple((light @ bins.columns / light.sum(axis=1)).tolist()),
+        tuple(shares.tolist()),
+        tuple(np.sqrt(np.diag(spread)).tolist()),
+    )
