@@ -10,7 +10,17 @@ from .._numerics.base.inputs import Cutout, Pixels, Role, Settings, Source
 from .._numerics.base.polynomials import TERMS, climb_of
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
-from .._numerics.fit.blocks import Core, CoreDifference, Correction, Drift, Trace, Width, WidthRatio
+from .._numerics.fit.blocks import (
+    Aberration,
+    AberrationDifference,
+    Core,
+    CoreDifference,
+    Correction,
+    Drift,
+    Trace,
+    Width,
+    WidthRatio,
+)
 from .._numerics.fit.layout import Key
 from .._numerics.fit.priors import LearntPrior
 from .._numerics.fit.scene import Scene
@@ -35,7 +45,6 @@ from .selection import (
 MOST_PEAKS = 40
 _SAME_FIT = 6.0  # FWHM between peaks that are fitted together
 _UNLIKE = 8.0  # how far two stars' corrections may differ, over the least prior
-_WIDEST = 2.5  # a source's core, over the template's FWHM
 
 
 @one_thread()
@@ -163,7 +172,7 @@ def _fit(
     scene = Scene(tuple(sources), trace.which, trace.fwhm, settings)
     model, strips = first_model([slit], scene, trace.path)
     if learnt:
-        model = replace(model.with_learnt_priors(learnt), widest_core=_WIDEST * trace.fwhm)
+        model = model.with_learnt_priors(learnt)
     model, spectra = fit_median_bins(model, strips)
     return fit_columns(model, strips, spectra, quick=True)
 
@@ -176,9 +185,16 @@ def _learnt_from(star: FrameFit) -> dict[Key, LearntPrior]:
     along_slit = {Trace: Drift.prior, Width: WidthRatio.prior, Core: CoreDifference.prior}
     learnt = {}
     for (block, number), row in model.layout.rows.items():
-        firm = block is Correction
-        if firm or block in along_slit:
-            spread = _UNLIKE * model.priors.least[row] if firm else along_slit[block].widths()
-            sigma = np.hypot(errors[row], spread)
-            learnt[block, number] = LearntPrior(model.coefficients[row], sigma, firm)
+        if block is Aberration:
+            spread = (
+                AberrationDifference.prior.typical_widths() * AberrationDifference.scales[number]
+            )
+        elif block is Correction:
+            spread = _UNLIKE * model.priors.least[row]
+        elif block in along_slit:
+            spread = along_slit[block].widths()
+        else:
+            continue
+        sigma = np.hypot(errors[row], spread)
+        learnt[block, number] = LearntPrior(model.coefficients[row], sigma, block not in along_slit)
     return learnt

@@ -86,8 +86,10 @@ def fit_columns(
     for _ in range(_MOST_COMPANIONS if model.settings.find_neighbours else 0):
         if not (companion and companion.adoptable):
             break
-        fit = _refine(extract_again(companion.model, fit.extractions), quick)
-        companion = detector.find_companion(fit.optimum)
+        tried = _refine(extract_again(companion.model, fit.extractions), quick)
+        if any(s.proven and s not in tried.model.sources for s in companion.model.sources):
+            break  # with it, a companion wandered onto a source
+        fit, companion = tried, detector.find_companion(tried.optimum)
     return replace(fit, suspect=companion.suspect if companion else None)
 
 

@@ -25,6 +25,8 @@ from .._version import __version__
 from .._warnings import Notice, warn
 from .sources import check_sources
 
+_LEAST_SLIT = 2.0  # FWHM
+
 
 @one_thread()
 def run(
@@ -53,6 +55,11 @@ def fit_sources(
     frames = [with_sky(frame, rows, settings) for frame in frames]
     slits = [Slit(frame, rows) for frame in frames]
     sources, reference, star = _locate(slits, sources, guide)
+    if settings.fit_sky and star.fwhm > slits[0].shape[0] / _LEAST_SLIT:
+        raise ValueError(
+            f"The source is {star.fwhm:.1f} pixels wide on a slit of {slits[0].shape[0]}, so it "
+            "cannot be told from the sky. Keep more rows, or subtract the sky and give sky='none'."
+        )
     scene = Scene(tuple(sources), reference, star.fwhm, settings)
     return frames[0], fit_frame(slits, scene, star.path, guide), star
 

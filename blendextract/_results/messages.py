@@ -24,11 +24,18 @@ def _text(finding: Finding) -> str:
                 "The fit of the profile and positions did not converge. Check that each position "
                 "is within a pixel of a source, or fix them with fit_positions=False."
             )
+        case findings.WidthAtLimit(fwhm, first):
+            return (
+                f"The profile grew from a FWHM of {first:.1f} pixels to {fwhm:.1f}, and was "
+                "stopped there: it is fitting the sky or a galaxy, so the fluxes are not to be "
+                "trusted. Give a template star, list the source as an ExtendedSource, or subtract "
+                "the sky first and give sky='none'."
+            )
         case findings.WrongNoise(scatter, understated):
             return (
-                f"The scatter in the sky is {scatter:.2f} times the stated noise, which is too "
-                f"{'small' if understated else 'large'}, so the errors were scaled to match. Check "
-                "the uncertainty, or the gain, read noise and bias level."
+                f"The scatter in the sky is {scatter:.2f} times the stated noise, so the frame's "
+                f"errors are too {'small' if understated else 'large'}, and were scaled to match. "
+                "Check the uncertainty, or the gain, read noise and bias level."
             )
         case findings.NoNoise():
             return (

@@ -86,6 +86,7 @@ class Checkpoint:
                 "timing": asdict(aligned.timing),
                 "shift": float(rough.shift),
                 "ambiguous": rough.ambiguous,
+                "fwhm": float(rough.fwhm),
                 "windows": [
                     [w.frame, float(w.low), float(w.high), *map(int, w.lit)] for w in rough.windows
                 ],
@@ -101,7 +102,7 @@ class Checkpoint:
         except _UNREADABLE:
             return None
         windows = tuple(Window(f, low, high, (a, b)) for f, low, high, a, b in facts["windows"])
-        rough = RoughFit(facts["shift"], facts["ambiguous"], path, windows, chi2)
+        rough = RoughFit(facts["shift"], facts["ambiguous"], facts["fwhm"], path, windows, chi2)
         return Aligned(Timing(**facts["timing"]), rough)
 
     def save_frame(self, key: str, done: Extracted) -> None:

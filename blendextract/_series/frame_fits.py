@@ -41,10 +41,12 @@ class FirstFrame:
     pattern: Pattern
     start: dict[Key, tuple[Floats, Floats]]  # coefficients (term,), and their priors' widths
 
-    def model(self, shift: float = 0.0) -> Model:
-        """The parameters that all frames have, for one whose stars have moved by `shift` rows."""
-        sources = tuple(replace(source, row=source.row + shift) for source in self.scene.sources)
-        return Model.at_means(Layout(replace(self.scene, sources=sources)))
+    def model(self, shift: float = 0.0, fwhm: float | None = None) -> Model:
+        """Every frame's parameters, for one with its stars `shift` rows on and `fwhm` wide."""
+        scene = self.scene
+        sources = tuple(replace(source, row=source.row + shift) for source in scene.sources)
+        widest = scene.widest * max((fwhm or scene.fwhm) / scene.fwhm, 1)
+        return Model.at_means(Layout(replace(scene, sources=sources, widest=widest)))
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class RoughFit:
 
     shift: float
     ambiguous: bool  # another shift fits the stars nearly as well
+    fwhm: float  # as first measured
     path: Floats
     windows: tuple[Window, ...]
     chi2: Quadratic
@@ -97,7 +100,7 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     shift, ambiguous, star = _align(slit, first)
     # Whatever the extraction will do with the sky, it is still there now.
     settings = replace(first.scene.settings, sky="fit")
-    model = replace(first, scene=replace(first.scene, settings=settings)).model(shift)
+    model = replace(first, scene=replace(first.scene, settings=settings)).model(shift, star.fwhm)
     known = [model.sources[i] for i in model.scene.known]
     for source in known:
         if not -0.5 <= source.row <= slit.shape[0] - 0.5:
@@ -122,14 +125,14 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     fitted = optimum.free[free]
     curvature *= fitted & fitted[:, None]
     chi2 = Quadratic(curvature, slope * fitted + curvature @ optimum.offset[free])
-    return RoughFit(shift, ambiguous, star.path, windows, chi2)
+    return RoughFit(shift, ambiguous, star.fwhm, star.path, windows, chi2)
 
 
 def fit_with_priors(
     slit: Slit, first: FirstFrame, rough: RoughFit, learnt: dict[Key, LearntPrior]
 ) -> FrameFit:
     """Extract a frame, from the minimum of its `rough` χ² under the night's `learnt` priors."""
-    blank = first.model(rough.shift)
+    blank = first.model(rough.shift, rough.fwhm)
     free, own, origin = blank.free, own_to_each_frame(blank), blank.priors.mean
     widest = blank.priors.most[own]
     model = blank.with_learnt_priors(learnt)

@@ -249,7 +249,7 @@ def test_orders_and_fixed_positions_are_obeyed(truth):
     assert result.positions[1] == 84.3
     assert result.position_errors[1] == 0
     assert result.positions[0] == pytest.approx(80.2, abs=0.01)
-    assert np.ptp(result.fwhm) < 1e-9
+    assert np.ptp(result.fwhm, axis=1).max() < 1e-9
 
 
 def test_sky_none_takes_the_sky_to_be_zero():

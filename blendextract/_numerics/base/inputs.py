@@ -66,7 +66,7 @@ class Source:
     tied_to: int | None = None  # keeps its distance from that source instead of its row
     extent: Extent | None = None
     frame: int = 0  # a template may lie in a second image
-    proven: bool = False  # a neighbour that is never dropped again
+    proven: bool = False  # a neighbour that is not dropped for being faint or narrow
     group: int | None = None  # those that share a drift and a width; by default, by distance
     separations: tuple[Separation, ...] = ()  # each is on both its sources, and they form no loop
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import Floats, Ints
-from ..base.bins import sampled_columns
+from ..base.bins import even_bounds, sampled_columns
 from ..base.robust import quantile, robust_sigma
 from .correlation import LAGS, Correlation, measure_correlation
 from .model_error import OUTLIER, ROUGH_PROFILE, ModelError, Residuals
@@ -24,11 +24,12 @@ _BULK = 0.7  # of the bright pixels
 _TRIAL_ERRORS = np.r_[0, np.geomspace(2e-4, 0.3, 32)]
 
 
-def error_of_pixels(last: Residuals, stated: PixelNoise) -> ModelError:
+def error_of_pixels(last: Residuals, stated: PixelNoise, fwhm: float) -> ModelError:
     """The whole account, from a sample of runs of columns."""
     count = len(last.values)
     run = min(_RUN, count)
-    starts = np.linspace(0, count - run, min(_RUNS, count // run)).astype(int)
+    bounds = even_bounds(count, min(_RUNS, count // run))
+    starts = (bounds[1:] + bounds[:-1] - run) // 2
     runs = starts[:, None] + np.arange(run)
     sample = _columns(last, runs.ravel())
     photons = np.minimum(stated.of_sources(sample.light, runs.ravel()), sample.variance)
@@ -48,7 +49,7 @@ def error_of_pixels(last: Residuals, stated: PixelNoise) -> ModelError:
     variance = (
         sky**2 * (sample.variance - photons) + source**2 * photons + (flat * sample.light) ** 2
     )
-    ripple = _ripple(replace(sample, variance=variance))
+    ripple = _ripple(replace(sample, variance=variance), fwhm)
     profile = relative_misfit(sample.values, sample.good / (variance + ripple**2), sample.light)[1]
     deviation = sample.values / np.sqrt(variance)
     blank = sample.good & (sample.light**2 < _BLANK * variance) & (abs(deviation) < OUTLIER)
@@ -104,7 +105,7 @@ def _noise_factors(change: Residuals, photons: Floats) -> tuple[float, float]:
 
 
 def error_of_bins(
-    bins: Residuals, unknown: Floats, correlation: Correlation
+    bins: Residuals, unknown: Floats, correlation: Correlation, fwhm: float
 ) -> tuple[ModelError, Floats]:
     """The account, and each bin's own share (bin,) of profile error.
 
@@ -116,8 +117,10 @@ def error_of_bins(
     # Bins' errors are known less well than pixels', and a quiet few must not count for more.
     sky = max(sky, _NO_NOISE) if deviation.size > 50 and not 0.6 < sky < 1.15 else 1.0
     variance = sky**2 * bins.variance
-    ripple = _ripple(replace(bins, variance=variance, light=bins.light + unknown / ROUGH_PROFILE))
-    variance = variance + len(variance) * ripple**2 + unknown**2
+    ripple = _ripple(
+        replace(bins, variance=variance, light=bins.light + unknown / ROUGH_PROFILE), fwhm
+    )
+    variance = variance + ripple**2 + unknown**2
     profile, each = relative_misfit(bins.values, bins.good / variance, bins.light)
     return ModelError(sky, sky, 0.0, profile, ripple, correlation), each
 
@@ -131,16 +134,23 @@ def _clipped_rms(values: Floats) -> float:
     return rms
 
 
-def _ripple(last: Residuals) -> float:
-    """The scatter, beyond noise, of the blank rows' mean residuals: dust, and faint stars."""
+def _ripple(last: Residuals, fwhm: float) -> float:
+    """The scatter, beyond noise, of the blank rows' mean residuals: dust, and faint stars.
+
+    It is measured in runs of rows as wide as a star, which is the scale that harms a flux, and
+    given as the scatter of independent rows that would do the same.
+    """
     weight = (last.good & (last.light**2 < 9 * last.variance)) / last.variance
     total = weight.sum(axis=0)
     seen = total > 0.2 * (last.good / last.variance).sum(axis=0).max()
+    run = max(min(round(fwhm), seen.sum() // 8), 1)
     if seen.sum() < 10:
         return 0.0
-    values = np.clip(last.values, *np.multiply.outer([-OUTLIER, OUTLIER], np.sqrt(last.variance)))
-    mean = (weight * values).sum(axis=0)[seen] / total[seen]
-    return float(np.sqrt(max(robust_sigma(mean) ** 2 - 2 * np.median(1 / total[seen]), 0)))
+    limit = OUTLIER * np.sqrt(last.variance)
+    mean = (weight * np.clip(last.values, -limit, limit)).sum(axis=0)[seen] / total[seen]
+    in_runs = np.convolve(mean, np.full(run, run**-0.5), "valid")
+    noise = np.median(1 / total[seen]) * (1 + np.sqrt(2 * run / seen.sum()))
+    return float(np.sqrt(max(_clipped_rms(in_runs) ** 2 - noise, 0)))
 
 
 def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> tuple[float, Floats]:
@@ -150,7 +160,8 @@ def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> tuple
     the ε that the bulk certainly needs, and the likeliest (bin,) for each bin.
     """
     signal = light**2 * precision
-    bright = signal > max(25, 1e-3 * quantile(signal, 0.99))
+    # Measured against a typical column's peak, so that a few wild columns do not set it.
+    bright = signal > max(25, 1e-3 * quantile(signal.max(axis=1), 0.75) if signal.size else 0)
     counts = bright.sum(axis=1)
     if counts.sum() < 10:
         return 0.0, np.zeros(len(signal))

@@ -93,7 +93,7 @@ class BinnedFit:
         # A neighbour may be a galaxy or a double, and another window's stars are not fitted here.
         beside = maximum_filter1d(self.light(Role.NEIGHBOUR), 2 * round(fwhm * 0.7) + 1)
         unknown = np.hypot(ROUGH_PROFILE * beside, binned.spill)
-        error, each = error_of_bins(bins, unknown, binned.error.correlation)
+        error, each = error_of_bins(bins, unknown, binned.error.correlation, fwhm)
         weight = good / replace(error, profile=least_error).bin_variance(bins, each, unknown)
         return replace(self, binned=replace(binned, weight=weight, error=error))
 

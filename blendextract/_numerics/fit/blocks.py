@@ -295,7 +295,7 @@ class AberrationDifference(Correction):
     slit's jaws and the pixels all differ between stars that are close.
     """
 
-    prior = Prior((6e-4, 4e-4, 2e-4, 1e-4), 0.05, typical=(6e-3, 4e-3, 2e-3, 1e-3))
+    prior = Prior((6e-4, 4e-4, 2e-4, 1e-4), 0.04, typical=(6e-3, 4e-3, 2e-3, 1e-3))
     scales: tuple[float, ...] = (0.5, 1, 0.15, 0.3, 0.05, 0.1)
     first_argument = FIRST_ABERRATION
     far, least_share = 50.0, 0.5
@@ -319,7 +319,7 @@ class AberrationDifference(Correction):
 class RippleDifference(AberrationDifference):
     """Each other group's smoothest ripples less the reference's: all that optics do not explain."""
 
-    prior = Prior((2e-4, 1e-4), 0.05, typical=(2e-3, 1e-3))
+    prior = Prior((2e-4, 1e-4), 0.01, typical=(2e-3, 1e-3))
     scales = tuple(1 / (1 + (mode / 4) ** 2) for mode in range(10))
     first_argument = FIRST_MODE
 

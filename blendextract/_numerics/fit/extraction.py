@@ -207,7 +207,7 @@ def _learn_from(last: Extraction, spill: Floats | float, fwhm: float) -> _Expect
     strip, sky, light = last.strip, last.sky, last.residuals.light
     expected = strip.cutout.data - last.residuals.values
     residuals = replace(last.residuals, variance=strip.noise.variance(expected))
-    error = error_of_pixels(residuals, strip.noise)
+    error = error_of_pixels(residuals, strip.noise, fwhm)
     noise = error.noise(strip.noise, light)
     variance = residuals.variance if noise is strip.noise else noise.variance(expected)
     if strip.settings.fit_sky:

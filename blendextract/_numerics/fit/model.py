@@ -25,7 +25,7 @@ class Model:
     layout: Layout
     coefficients: Floats  # (parameter, term)
     priors: Priors
-    widest_core: float = np.inf  # pixels; see `penalty`
+    widest_core: float  # pixels; see `penalty`
 
     def __post_init__(self) -> None:
         self.coefficients.flags.writeable = False
@@ -34,7 +34,7 @@ class Model:
     def at_means(cls, layout: Layout) -> "Model":
         """A model with every coefficient at its prior's mean."""
         priors = layout.first_priors()
-        return cls(layout, priors.mean, priors)
+        return cls(layout, priors.mean, priors, layout.scene.widest)
 
     @property
     def scene(self) -> Scene:

@@ -1,22 +1,26 @@
 """A penalty that keeps the reference star's profile physical where the data alone would not.
 
 Without an isolated star, a negative lobe and too much light in a source beside it fit as well as
-the truth. On a crowded slit, broad wings fit as well as sky. And the correction can make up for
-almost any core, so the core could wander off. The penalty is Σ (excess / leeway)², in five columns,
-over a width beyond the model's widest core, a shape beyond its range, and wings that are negative
-or far above a Lorentzian's. It is 0 for any ordinary profile.
+the truth. On a crowded slit, broad wings fit as well as sky, and on a short one so does a broad
+core. And the correction can make up for almost any core, so the core could wander off.
+
+The penalty is Σ (excess / leeway)², in five columns, over a width beyond the model's widest core, a
+width that changes too much along the spectrum, a shape beyond its range, and wings that are
+negative or far above a Lorentzian's. It is 0 for any ordinary profile.
 """
 
 import numpy as np
 
 from ..base.arrays import Bools, Floats
-from ..base.polynomials import polynomial_basis
+from ..base.polynomials import AT_MIDDLE, polynomial_basis
 from ..profile.arguments import AMPLITUDES, LOG_WIDTH, SHAPE
 from .model import Model
 
 _WING_LEEWAY = 1e-3  # of the peak, at each of about a hundred places
 _CORE_LEEWAY = 0.01  # in log width and in shape
 _SHAPE_RANGE = (-0.1, 1.05)
+_WIDTH_CHANGE = np.log(2.5)  # from the middle: more than seeing, focus and diffraction make
+_CHANGE_LIMIT = 1  # its place among the limits
 _BASIS = polynomial_basis(np.arange(5.0), 5)
 
 
@@ -34,20 +38,26 @@ def penalty_equations(model: Model, free: Bools) -> tuple[Floats | float, Floats
     derivatives = model.layout.derivatives[model.scene.reference]
     by_parameter = np.vstack(
         [
-            derivatives[[LOG_WIDTH, SHAPE]] / _CORE_LEEWAY,
+            derivatives[[LOG_WIDTH, LOG_WIDTH, SHAPE]] / _CORE_LEEWAY,
             model.tables.wing_modes @ derivatives[AMPLITUDES] / _WING_LEEWAY,
         ]
     )
-    slopes = (by_parameter[limit, :, None] * _BASIS[column, None])[:, free]
+    basis = _BASIS[column] - AT_MIDDLE * (limit == _CHANGE_LIMIT)[:, None]
+    slopes = (by_parameter[limit, :, None] * basis[:, None])[:, free]
     return slopes.T @ slopes, -excess[column, limit] @ slopes
 
 
 def _excess(model: Model) -> Floats:
-    """The excess (column, limit), in leeways, of the width, the shape and the wings' heights."""
+    """The excess (column, limit), in leeways, of the width, its change, the shape and the wings."""
     values = _BASIS @ model.arguments[model.scene.reference].T
     shape, in_the_middle = values[:, SHAPE], _BASIS[:, 1] == 0
     too_wide = np.maximum(values[:, LOG_WIDTH] - np.log(model.widest_core), 0) * in_the_middle
+    change = values[:, LOG_WIDTH] - values[in_the_middle, LOG_WIDTH]
+    too_varied = change - np.clip(change, -_WIDTH_CHANGE, _WIDTH_CHANGE)
     heights = model.tables.wing_heights(np.maximum(shape, 0), values[:, AMPLITUDES])
     allowed = np.clip(heights, -2 * _WING_LEEWAY, model.tables.highest_wings + 2 * _WING_LEEWAY)
-    beyond = np.column_stack([too_wide, shape - np.clip(shape, *_SHAPE_RANGE)]) / _CORE_LEEWAY
+    beyond = (
+        np.column_stack([too_wide, too_varied, shape - np.clip(shape, *_SHAPE_RANGE)])
+        / _CORE_LEEWAY
+    )
     return np.hstack([beyond, (heights - allowed) / _WING_LEEWAY])

@@ -21,6 +21,7 @@ class Scene:
     reference: int  # the star whose trace and width the others follow
     fwhm: float  # of that star, as first measured
     settings: Settings
+    widest: float = np.inf  # pixels: a star any wider than this would be fitting the sky
 
     def having(self, *roles: Role) -> list[int]:
         """The sources in any of these roles."""
@@ -90,7 +91,7 @@ class Scene:
         )
 
     def template_distance(self, group: int) -> float:
-        """In FWHM, from a group to its `nearest_template`. One in another frame is infinitely far."""
+        """In FWHM, from a group to its `nearest_template`; infinite if that is in another frame."""
         own, star = self.sources[self.groups.index(group)], self.nearest_template(group)
         return abs(star.row - own.row) / self.fwhm if star.frame == own.frame else np.inf
 

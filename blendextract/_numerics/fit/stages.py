@@ -46,7 +46,10 @@ def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
     """Free every parameter. Where the analytic core fails, as in bad focus, do without it."""
     learnt = model.priors.learnt
     if not learnt:
-        model = replace(model, widest_core=_WIDEST_CORE * max(model.fwhm, model.scene.fwhm))
+        model = replace(
+            model,
+            widest_core=min(_WIDEST_CORE * max(model.fwhm, model.scene.fwhm), model.widest_core),
+        )
     analytic = optimise_windows(model, binned, model.free, _CORRECTION)
     model = analytic.model
     limit = _NO_CORE / 4 if model.of(Core)[0] < 0 else _NO_CORE  # no core has a flat top

@@ -24,6 +24,8 @@ _WIDTH_TRIALS = np.log([1, 0.8, 0.63, 0.5, 0.4])
 _CORE_ALONE_ERROR = 0.05  # of the light, for a profile with no correction
 _LEAST_BINS = 0.7  # the share that must show a parameter for its polynomial to be taken
 _HIGHEST_ORDER = 4
+_WIDEST = (1.2, 2.5)  # times the first measured FWHM: the least and most room that a star gets
+_ROWS_PER_FWHM = 4.0  # that a window needs, for there to be sky beside the star
 
 
 def first_model(
@@ -36,15 +38,24 @@ def first_model(
     climb, settings = climb_of(path, slits[0].shape[1]), scene.settings
     windows, stars = lay_out(slits, scene.sources, climb, scene.fwhm, settings)
     stars = [star for star in stars if any(window.holds(star) for window in windows)]
+    strips = [Strip(slits[window.frame], window, climb, settings) for window in windows]
+    home = next(strip for strip in strips if strip.window.holds(scene.sources[scene.reference]))
+    sources = (*scene.sources, *stars[:MOST_NEIGHBOURS])
     model = Model.at_means(
-        Layout(replace(scene, sources=(*scene.sources, *stars[:MOST_NEIGHBOURS])))
+        Layout(replace(scene, sources=sources, widest=widest_star(home, scene.fwhm)))
     )
     row = model.layout.row(Trace)
     if guide is not None and settings.trace_order is None:
         model = model.with_priors(row, mean=guide)
     model = model.with_coefficients(row, path * model.free[row])
     model = model.with_priors(row, sigma=np.maximum(model.priors.sigma[row], abs(model.of(Trace))))
-    return model, [Strip(slits[window.frame], window, climb, settings) for window in windows]
+    return model, strips
+
+
+def widest_star(strip: Strip, fwhm: float) -> float:
+    """The greatest FWHM that a star may be fitted with, if it was first measured at `fwhm`."""
+    room = strip.usable_rows / _ROWS_PER_FWHM if strip.settings.fit_sky else np.inf
+    return float(np.clip(room, _WIDEST[0] * fwhm, _WIDEST[1] * fwhm))
 
 
 def first_profile(model: Model, binned: Sequence[BinnedStrip]) -> tuple[Model, list[BinnedStrip]]:

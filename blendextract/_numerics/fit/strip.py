@@ -52,6 +52,12 @@ class Strip:
         return self.cutout.good & self.inside
 
     @cached_property
+    def usable_rows(self) -> float:
+        """How many good pixels a typical column has, of those that have any."""
+        counts = self.good[sampled_columns(len(self.climb))].sum(axis=1)
+        return float(np.median(counts[counts > 0])) if counts.any() else 0.0
+
+    @cached_property
     def noise(self) -> PixelNoise:
         return learn_noise(self.cutout)
 

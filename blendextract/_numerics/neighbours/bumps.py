@@ -10,6 +10,7 @@ from ..fit.binned_fit import BinnedFit
 from ..fit.blocks import NeighbourWidth
 from ..fit.model import Model
 from ..profile.cores import FWHM_PER_SIGMA
+from .candidates import NEAREST_COMPANION
 
 _CLEAR = 1.5  # FWHM from every known source, beyond which a bump is a star and not a misfit
 APART = 0.8  # FWHM; a neighbour any closer would take a share of the source itself
@@ -89,12 +90,19 @@ def unreal_neighbours(model: Model, fit: BinnedFit) -> list[int]:
     """Neighbours that a better profile shows to be too faint, close or narrow for stars."""
     members, significance = fit.members, fit.significance()
     known = model.positions[[i for i in model.scene.known if i in members]]
-    return [
-        source
-        for slot, source in enumerate(members)
-        if model.sources[source].role is Role.NEIGHBOUR and not model.sources[source].proven
-        if significance[slot] < _KEPT
-        or fit.contrast(slot) < _BUMP_CONTRAST / 2
-        or model.of(NeighbourWidth, source)[0] < _TOO_NARROW
-        or abs(known - model.positions[source]).min() < APART * model.fwhm
-    ]
+    unreal = []
+    for slot, source in enumerate(members):
+        if model.sources[source].role is not Role.NEIGHBOUR:
+            continue
+        distance = abs(known - model.positions[source]).min() / model.fwhm
+        doubtful = (
+            significance[slot] < _KEPT
+            or fit.contrast(slot) < _BUMP_CONTRAST / 2
+            or model.of(NeighbourWidth, source)[0] < _TOO_NARROW
+            or distance < APART
+        )
+        # Even a proven one must go if it has wandered onto a source, whose light it would take.
+        wandered = distance < NEAREST_COMPANION and not model.sources[source].fixed
+        if wandered or (doubtful and not model.sources[source].proven):
+            unreal.append(source)
+    return unreal

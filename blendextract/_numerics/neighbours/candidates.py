@@ -20,6 +20,7 @@ NEAREST_COMPANION = 0.4  # FWHM
 _LINEAR_CONTRAST = 0.06  # the linear test understates what the profile has partly taken up
 _OFFSETS = np.outer([-1, 1], np.arange(0.5, 2.6, 0.25)).ravel()  # FWHM
 _MOST_TRIED = 2
+_UNLIKE = 2.0  # times the typical difference between stars
 _WIDER = 1.07  # than the other stars, for a source to be tried as two
 _IRREGULAR = 0.01  # the height of a correction that might be a companion
 
@@ -64,13 +65,17 @@ def companion_candidates(optimum: Optimum) -> list[Candidate]:
 def _linear_test(optimum: Optimum, slope: Floats, in_correction: bool) -> _LinearTest:
     model, free = optimum.model, optimum.free
     sigma = model.cautious_sigma
+    # A difference between stars that is far beyond the typical may be the companion itself.
+    typical = model.layout.typical * model.layout.select(Correction) * (not model.priors.learnt)
+    unlike = (sigma > _UNLIKE * typical) & (typical > 0)
+    sigma = np.where(unlike, _UNLIKE * typical, sigma)
     if in_correction:
-        small = model.priors.least * Correction.headroom / 4
+        small = model.priors.least * model.layout.headroom[:, None] / 4
         sigma = np.where(model.layout.select(Correction), small, sigma)
     prior_precision = sigma[free] ** -2.0
     covariance = posterior_covariance(optimum.curvature, prior_precision)
     step = covariance @ (slope - prior_precision * optimum.offset[free])
-    return _LinearTest(free, step, covariance, in_correction)
+    return _LinearTest(free, step, covariance, in_correction or bool(unlike[:, 0].any()))
 
 
 def _candidates(model: Model, fit: BinnedFit, tests: list[_LinearTest]) -> Iterator[Candidate]:

@@ -78,10 +78,11 @@ def _confirm(optimum: Optimum, candidate: Candidate) -> Companion | None:
     # within the core a profile that changes with wavelength mimics a smooth change of colour.
     resolved = distance > _RESOLVED
     other_stars = len(old.scene.known) > 1
+    by_template = any(old.scene.groups)
     certain = (
         model.priors.learnt
         or _unlike(fit, host, terms=1 if resolved else 4) > _OTHER_COLOUR
-        or (other_stars and trial.chi2 < optimum.chi2 - 2 * chance)
+        or (other_stars and (by_template or trial.chi2 < optimum.chi2 - 2 * chance))
     )
     # Two like horns are what bad focus makes, and their sum has the right spectrum in any case.
     shoulder = resolved and contrast > _SHOULDER_CONTRAST and min(share, 1 / share) < 0.5

@@ -19,6 +19,7 @@ from .outcome import Outcome
 from .phantoms import contradicts, phantom_sigmas
 
 _SCATTER_RANGE = (0.8, 1.2)  # of the sky, over the stated noise
+_AT_LIMIT = 0.98
 _POOR_CHI2 = 1.5
 _POOR_MISFIT = 0.04  # of the source light
 _MANY_HITS = 0.25  # of the columns
@@ -38,6 +39,10 @@ def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:
 def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     if not fit.optimum.converged:
         yield findings.NotConverged()
+    scene = fit.model.scene
+    fwhm = max(fit.model.fwhm, outcome.widths[scene.reference, len(outcome.flags) // 2])
+    if fwhm > _AT_LIMIT * scene.widest:
+        yield findings.WidthAtLimit(fwhm, scene.fwhm)
     scatters = (each.error.sky for each in fit.extractions)
     scatter = max(scatters, key=lambda s: abs(np.log(s + 1e-9)))
     if not _SCATTER_RANGE[0] < scatter < _SCATTER_RANGE[1]:

@@ -14,6 +14,14 @@ class NotConverged:
 
 
 @dataclass(frozen=True)
+class WidthAtLimit:
+    """The reference star would have grown wider than a star can be."""
+
+    fwhm: float
+    first: float  # as first measured
+
+
+@dataclass(frozen=True)
 class WrongNoise:
     """The sky's scatter is not the stated noise, so the errors were scaled."""
 
@@ -130,6 +138,7 @@ class WhollyMasked:
 
 Finding = (
     NotConverged
+    | WidthAtLimit
     | WrongNoise
     | NoNoise
     | PhantomHasFlux
