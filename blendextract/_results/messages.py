@@ -58,7 +58,7 @@ def _text(finding: Finding) -> str:
             )
         case findings.PoorFit(chi2, misfit):
             faults = [] if chi2 is None else [f"reduced chi-squared is {chi2:.1f}"]
-            faults += [] if misfit is None else [f"the profile is off by {misfit:.0%} in places"]
+            faults += [] if misfit is None else [f"{misfit:.0%} of the light is misplaced"]
             return (
                 f"The model is a poor fit: {' and '.join(faults)}. Look at result.plot() for a "
                 "missing or extended source, a double template, saturation or flat-field errors."

@@ -50,6 +50,10 @@ def describe(outcome: Outcome, axes: u.Quantity, unit: u.UnitBase, warnings: Seq
     table, budget = source_table(outcome), []
     if np.isfinite(outcome.budget).any():
         names = [name for name in _BUDGET_FORMATS if np.isfinite(table[name]).any()]
+        for name in set(names) & {"phantom", "phantom_error"}:
+            table[name] = [
+                "" if np.isnan(v) else format(v, _BUDGET_FORMATS[name]) for v in table[name]
+            ]
         budget = ["Error of the summed flux, by cause:", *table["position", *names].pformat(-1, -1)]
     return "\n".join(
         [

@@ -10,6 +10,7 @@ from astropy.time import Time
 from .._numerics.base.arrays import Floats
 from .._warnings import Notice
 from .combining import frame_weights, on_grid, throughput
+from .outliers import outliers
 from .passes import Passes
 from .record import SeriesRecord
 from .storage import FrameResults
@@ -59,6 +60,7 @@ def assemble(
         if (has_template or listed > 1) and not transparency[index] > least_transparency:
             text = f"The stars have {transparency[index]:.1%} of their usual light: cloud."
             failures[index] = Notice("cloud", text)
+    failures |= outliers({i: d for i, d in digests.items() if i not in failures}, scale)
     used = np.array([index not in failures for index in range(len(names))])
     if not used.any():
         raise ValueError("The stars are masked or have no light in every frame.")

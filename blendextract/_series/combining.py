@@ -22,6 +22,7 @@ class Digest:
     axes: u.Quantity
     flux: Floats
     variance: Floats
+    error: Floats  # (measured,): the whole error of each mean flux
     position: float
     fwhm: float
     chi2: float
@@ -38,6 +39,7 @@ def digest_of(record: Record, kinds: Sequence[str]) -> Digest:
         axes=record.axes,
         flux=outcome.flux,
         variance=outcome.sigma**2,
+        error=np.linalg.norm(outcome.budget, axis=1),
         position=float(outcome.positions[outcome.reference]),
         fwhm=fwhm,
         chi2=finite_median(outcome.chi2),

@@ -39,6 +39,7 @@ class BinnedFit:
     binned: BinnedStrip
     slopes: list[ProfileSlopes]  # for each member
     design: Floats  # (bin, component, row)
+    wanted: Bools  # (parameter, term): the coefficients whose derivatives may be asked for
 
     @property
     def model(self) -> Model:
@@ -123,8 +124,8 @@ class BinnedFit:
 
     @cached_property
     def parameters(self) -> Ints:
-        """The rows of the model that the members depend on. In shapes they are `own`."""
-        return np.flatnonzero(self.model.layout.used_by(self.members)[:, 0])
+        """The wanted rows of the model that the members depend on. In shapes they are `own`."""
+        return np.flatnonzero((self.model.layout.used_by(self.members) & self.wanted).any(axis=1))
 
     def derivatives(self, slot: int, flux: Floats | float = 1.0) -> Floats:
         """`flux` (bin,) times ∂P_k/∂θ (bin, row, own), for one member."""
@@ -183,13 +184,18 @@ class BinnedFit:
         return transposed @ self.jacobian, (transposed @ scaled[..., None])[..., 0]
 
 
-def fit_bins(model: Model, binned: BinnedStrip, offsets: Floats | float = 0.0) -> BinnedFit:
-    """Solve the fluxes and sky of each bin. `offsets` are as for `Profiles`."""
+def fit_bins(
+    model: Model, binned: BinnedStrip, wanted: Bools | None = None, offsets: Floats | float = 0.0
+) -> BinnedFit:
+    """Solve the fluxes and sky of each bin. By default all free coefficients are `wanted`.
+
+    `offsets` are as for `Profiles`.
+    """
     bins = binned.bins
     profiles = Profiles(model, bins.basis, offsets)
     slopes = [profiles.slopes(i, bins.edges) for i in binned.members]
     design = design_matrix([each.value for each in slopes], binned.sky_terms, len(bins.rows))
-    return BinnedFit(profiles, binned, slopes, design)
+    return BinnedFit(profiles, binned, slopes, design, model.free if wanted is None else wanted)
 
 
 def coefficient_equations(fits: Sequence[BinnedFit], free: Bools) -> tuple[Floats, Floats]:
@@ -203,9 +209,14 @@ def coefficient_equations(fits: Sequence[BinnedFit], free: Bools) -> tuple[Float
     for fit in fits:
         (local, local_slope), basis = fit.normal_equations, fit.bins.basis
         inside, own, term = fit.among(free)
-        pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-        sums = (pairs.T @ local.reshape(len(basis), -1)).reshape(TERMS, TERMS, *local.shape[1:])
-        curvature[np.ix_(inside, inside)] += sums[term[:, None], term, own[:, None], own]
+        # Most parameters have few terms, so each term is summed only for those that have it.
+        part = np.empty((len(own), len(own)))
+        for order in np.unique(term):
+            rows = np.flatnonzero(term == order)
+            pairs = basis[:, order, None] * basis
+            sums = pairs.T @ local[:, own[rows]].reshape(len(basis), -1)
+            part[rows] = sums.reshape(TERMS, len(rows), -1)[term, :, own].T
+        curvature[np.ix_(inside, inside)] += part
         slope[inside] += (local_slope.T @ basis)[own, term]
     return curvature, slope
 

@@ -273,11 +273,14 @@ class Correction(Block):
 
 
 class Aberration(Correction):
-    """The amplitude of each aberration, kurtosis and skew first, which every source has."""
+    """The amplitude of each aberration, kurtosis and skew first, which every source has.
 
-    prior = Prior((1e-3, 3e-4, 1e-4), 0.3)
-    headroom = 10.0
-    scales = (1, 1, 0.3, 0.3, 0.1, 0.1)  # of each mode's prior
+    Every real star has some, so their prior is never narrower than what those show.
+    """
+
+    prior = Prior((1e-2, 4e-3, 1.5e-3), 0.3)
+    headroom = 1.0
+    scales = (1, 1, 0.2, 0.2, 0.06, 0.06)  # of each mode's prior
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:

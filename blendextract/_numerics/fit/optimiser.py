@@ -96,12 +96,12 @@ class _Linearised:
 
 def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: Stage) -> Optimum:
     """The best values of the `wanted` coefficients (parameter, term), starting from `model`."""
-    fits = _reweighted([fit_bins(model, each) for each in binned], stage)
+    fits = _reweighted([fit_bins(model, each, wanted & model.free) for each in binned], stage)
     weighed_at = _chi2(fits)
     held = _of_undetected_sources(model, fits) & wanted
     if (model.coefficients != model.priors.mean)[held].any():
         model = model.with_coefficients(held, model.priors.mean[held])
-        fits = [fit_bins(model, fit.binned) for fit in fits]
+        fits = [fit_bins(model, fit.binned, fit.wanted) for fit in fits]
     free = model.free & wanted & ~held
 
     first, damping, converged = model.coefficients[free], 0.0, True
@@ -167,7 +167,7 @@ def _descend(
         if damping:
             step = here.covariance(damping) @ here.downhill
         trial = here.moved(step * _safe_share(trial, here.free, step, fits)).within_bounds()
-        tried = [fit_bins(trial, fit.binned) for fit in fits]
+        tried = [fit_bins(trial, fit.binned, fit.wanted) for fit in fits]
         if (gain := before - objective(trial, tried, here.free)) > 0:
             return tried, gain, damping / 30 if damping > 1e-6 else 0.0
         damping = max(20 * damping, 1e-5)

@@ -31,15 +31,28 @@ _CLEARLY_BETTER = 0.9  # the ratio of χ² that a measured profile must reach
 
 
 def fit_core(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
-    """Fit the blocks that go `with_core`, but not the position of a source in another's wings."""
+    """Fit the blocks that go `with_core`, but not the position of a source in another's wings.
+
+    The core alone would draw it in, to make up for the missing correction.
+    """
+    held = _in_the_wings([fit_bins(model, each) for each in binned if len(each.members) > 1])
     wanted = every_term(np.array([block.with_core for block, _ in model.layout.keys]))
-    for fit in (fit_bins(model, each) for each in binned if len(each.members) > 1):
-        for slot, source in enumerate(fit.members):
-            carries_others = model.scene.moving_with(source).sum() > 1
-            held = source != model.scene.reference and not carries_others
-            if held and fit.contrast(slot) < _IN_THE_WINGS:
-                wanted[model.layout.row(Position, source)] = False
-    return optimise_windows(model, binned, wanted, _CORE)
+    wanted[held] = False
+    core = optimise_windows(model, binned, wanted, _CORE)
+    # A source may only have looked bright because its neighbour started in the wrong place.
+    lost = _in_the_wings(core.fits)
+    return replace(core, model=core.model.with_coefficients(lost, model.coefficients[lost]))
+
+
+def _in_the_wings(fits: Sequence[BinnedFit]) -> list[int]:
+    """The model's rows for the positions of sources that others outshine in their own cores."""
+    return [
+        fit.model.layout.row(Position, source)
+        for fit in fits
+        for slot, source in enumerate(fit.members)
+        if source != fit.model.scene.reference and fit.model.scene.moving_with(source).sum() == 1
+        if len(fit.members) > 1 and fit.contrast(slot) < _IN_THE_WINGS
+    ]
 
 
 def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
@@ -88,15 +101,21 @@ def optimise_windows(
     first = optimise(model, [binned[k] for k in early], wanted & shared, stage)
     second = optimise(first.model, [binned[k] for k in late], wanted & ~shared, stage)
     weighted = dict(zip(early + late, first.binned + second.binned, strict=True))
-    return _in_turn(first, second, [fit_bins(second.model, weighted[k]) for k in sorted(weighted)])
+    fits = [fit_bins(second.model, weighted[k]) for k in sorted(weighted)]
+    return _in_turn(first, second, fits, [fits[k] for k in late])
 
 
-def _in_turn(first: Optimum, second: Optimum, fits: list[BinnedFit]) -> Optimum:
-    """Join two fits made in turn. An error δ in the first moves the second by −C₂ A₂₁ δ."""
+def _in_turn(
+    first: Optimum, second: Optimum, fits: list[BinnedFit], seconds: list[BinnedFit]
+) -> Optimum:
+    """Join two fits made in turn. An error δ in the first moves the second by −C₂ A₂₁ δ.
+
+    `fits` are of all windows, with every derivative, and `seconds` those that the second fit saw.
+    """
     free = first.free | second.free
     early, late = np.flatnonzero(first.free[free]), np.flatnonzero(second.free[free])
     response = np.eye(free.sum())
-    coupling = coefficient_equations(second.fits, free)[0][np.ix_(late, early)]
+    coupling = coefficient_equations(seconds, free)[0][np.ix_(late, early)]
     response[np.ix_(late, early)] = -second.covariance @ coupling
     covariance = np.zeros_like(response)
     covariance[np.ix_(early, early)] = first.covariance

@@ -82,7 +82,7 @@ def fit_each_bin(model: Model, binned: BinnedStrip, steps: int) -> tuple[Floats,
     prior_precision = (3 * reach) ** -2.0
     offsets = np.zeros((len(binned.bins.data), len(rows)))
     for _ in range(steps):
-        fit = fit_bins(model, binned, offsets)
+        fit = fit_bins(model, binned, model.layout.select(*_EACH_BIN), offsets)
         (curvature, slope), own = fit.normal_equations, np.searchsorted(fit.parameters, rows)
         covariance = np.linalg.inv(curvature[:, own][:, :, own] + np.diag(prior_precision))
         downhill = slope[:, own] - prior_precision * offsets

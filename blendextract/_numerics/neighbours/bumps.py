@@ -10,10 +10,10 @@ from ..fit.binned_fit import BinnedFit
 from ..fit.blocks import NeighbourWidth
 from ..fit.model import Model
 from ..profile.cores import FWHM_PER_SIGMA
-from .candidates import NEAREST_COMPANION
 
 _CLEAR = 1.5  # FWHM from every known source, beyond which a bump is a star and not a misfit
 APART = 0.8  # FWHM; a neighbour any closer would take a share of the source itself
+SPLIT = 0.55  # FWHM; a companion any closer cannot be told from its host's profile
 _SIGNIFICANT = 6.0  # sigma
 _BUMP_CONTRAST = 0.3  # of the known sources' light at that place
 _TOO_NARROW = np.log(0.7)  # as a hot row is
@@ -102,7 +102,7 @@ def unreal_neighbours(model: Model, fit: BinnedFit) -> list[int]:
             or distance < APART
         )
         # Even a proven one must go if it has wandered onto a source, whose light it would take.
-        wandered = distance < NEAREST_COMPANION and not model.sources[source].fixed
+        wandered = distance < SPLIT and not model.sources[source].fixed
         if wandered or (doubtful and not model.sources[source].proven):
             unreal.append(source)
     return unreal

@@ -19,11 +19,12 @@ from ..fit.blocks import (
 from ..fit.model import Model
 from ..fit.optimiser import Optimum, Stage, optimise
 from ..fit.solution import Suspect
+from .bumps import SPLIT
 from .candidates import CLEAR_COMPANION, NEAREST_COMPANION, Candidate, companion_candidates
 
 _CONTRAST = 0.15  # of the known sources' light at that place
 _SHOULDER_CONTRAST = 0.4
-_SPLIT, _RESOLVED = 0.55, 0.85  # FWHM
+_RESOLVED = 0.85  # FWHM
 _LEAST_WITHOUT_SKY, _LARGE_SHARE = 0.01, 0.15
 _MOST_MISFIT = 0.006  # the misfit that may remain
 _OTHER_COLOUR = 0.12  # scatter of the flux ratio along the dispersion
@@ -89,7 +90,7 @@ def _confirm(optimum: Optimum, candidate: Candidate) -> Companion | None:
     if not certain and (other_stars or not shoulder):
         return None
     if fit.reweighted(0.0).binned.error.profile <= max(_MOST_MISFIT, fit.binned.error.profile / 3):
-        adoptable = resolved or (distance > _SPLIT and min(share, 1 / share) > _LARGE_SHARE)
+        adoptable = resolved or (distance > SPLIT and min(share, 1 / share) > _LARGE_SHARE)
     else:
         adoptable = distance > 1 and contrast > (2 if model.priors.learnt else 4) * _CONTRAST
     suspect = Suspect(candidate.host, float(model.positions[-1]), share, certain)

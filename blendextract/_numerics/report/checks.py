@@ -17,11 +17,12 @@ from .findings import Finding
 from .flags import Flag
 from .outcome import Outcome
 from .phantoms import contradicts, phantom_sigmas
+from .quality import column_chi2
 
 _SCATTER_RANGE = (0.8, 1.2)  # of the sky, over the stated noise
 _AT_LIMIT = 0.98
 _POOR_CHI2 = 1.5
-_POOR_MISFIT = 0.04  # of the source light
+_POOR_MISFIT = 0.02  # of the source light
 _MANY_HITS = 0.25  # of the columns
 _CLOSE = 3.0  # FWHM
 _DOUBLE = 0.55  # FWHM
@@ -49,18 +50,28 @@ def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
         yield findings.WrongNoise(scatter, understated=bool(scatter > 1))
     if any(each.error.noiseless for each in fit.extractions):
         yield findings.NoNoise()
-    chi2 = finite_median(outcome.chi2)
-    misfit = max(_misfit(fit.model, binned) for binned in fit.optimum.binned)
+    sources = scene.having(Role.LISTED) or scene.known
+    chi2 = finite_median(column_chi2(fit, sources, outcome.traces, outcome.widths)[1])
+    misfit = max(_misplaced(fit.model, binned) for binned in fit.optimum.binned)
     high_chi2, high_misfit = chi2 > _POOR_CHI2, misfit > _POOR_MISFIT
     if high_chi2 or high_misfit:
+        chi2 = finite_median(outcome.chi2)
         yield findings.PoorFit(chi2 if high_chi2 else None, misfit if high_misfit else None)
 
 
-def _misfit(model: Model, binned: BinnedStrip) -> float:
-    """The bins' own figure is from before the fit's last steps, so a high one is measured anew."""
-    if binned.error.profile > _POOR_MISFIT:
-        return fit_bins(model, binned).reweighted(0.0).binned.error.profile
-    return binned.error.profile
+def _misplaced(model: Model, binned: BinnedStrip) -> float:
+    """The share of the known sources' light that lasting misfit puts in the wrong pixel.
+
+    Faint wings may be wrong by much of their own light, as an Airy pattern's rings are, and do no
+    harm. So this is Σ √(r² − noise) / Σ L, if the account has any misfit at all.
+    """
+    if binned.error.profile < _POOR_MISFIT / 2:
+        return 0.0
+    fit = fit_bins(model, binned)
+    light, precision = fit.light(Role.LISTED, Role.TEMPLATE), binned.bins.precision
+    lit = (light**2 * precision > 25) & (light > fit.light(Role.NEIGHBOUR))
+    beyond = np.sqrt(np.maximum(fit.residual**2 - ratio(4, precision), 0))
+    return float(ratio(beyond[lit].sum(), light[lit].sum()))
 
 
 def _positions(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:

@@ -119,7 +119,11 @@ def _shares(
     if np.linalg.eigvalsh(precision / np.sqrt(np.outer(power, power)))[0] < 1e-9:
         return None
     spread = np.linalg.inv(precision)
-    shares, light = spread @ pull, abs(spectra) * np.diff(bins.bounds)
+    shares = spread @ pull
+    # The weights take any misfit to be new in each bin, but it lasts.
+    misfit = fit.binned.weight * (fit.binned.error.profile * fit.light(*Role)) ** 2
+    spread *= 1 + len(trial) * np.sum(np.minimum(misfit, 1) * trial**2) / np.sum(trial**2)
+    light = abs(spectra) * np.diff(bins.bounds)
     weights = light.sum(axis=1) / light.sum()
     return (
         float(weights @ shares),

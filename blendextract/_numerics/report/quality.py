@@ -39,10 +39,11 @@ def source_flags(
 
 def column_chi2(
     fit: FrameFit, sources: list[int], traces: Floats, widths: Floats
-) -> tuple[Floats, Bools]:
-    """Σ w r² over its degrees of freedom (column,), and where it is too high to be chance.
+) -> tuple[Floats, Floats, Bools]:
+    """Σ r² / noise over its degrees of freedom (column,), in the pixels near `sources`.
 
-    The sum is of the pixels near `sources`. `traces` and `widths` are (source, column).
+    Then the same with what lasts added to the noise, and where that is too high to be chance.
+    `traces` and `widths` are (source, column).
     """
     total, freedom, scaled = np.zeros((3, traces.shape[1]))
     for k, extraction in enumerate(fit.extractions):
@@ -61,4 +62,5 @@ def column_chi2(
             freedom += count - len(own) - extraction.sky.terms * share
     limits = chdtri(np.arange(1, max(freedom.max(), 0) + 3), _UNLIKELY)
     poor = (freedom >= 1) & (scaled > limits[np.maximum(freedom, 0).astype(int)])
-    return np.where(freedom >= 1, ratio(total, freedom), np.nan), poor
+    chi2, unexplained = (np.where(freedom >= 1, ratio(s, freedom), np.nan) for s in (total, scaled))
+    return chi2, unexplained, poor

@@ -39,7 +39,7 @@ def summarise(fit: FrameFit) -> Outcome:
 
     flux, flux_covariance = _fluxes(fit, len(measured))
     each = np.array([source_flags(fit, covariance, i, traces[i], widths[i]) for i in measured])
-    chi2, poor = column_chi2(fit, listed or measured, traces, widths)
+    chi2, _, poor = column_chi2(fit, listed or measured, traces, widths)
     flags = np.bitwise_or.reduce(each[listed or measured]) | poor * Flag.POOR_FIT.value
     masked = each & (Flag.NO_DATA | Flag.OFF_DETECTOR).value > 0
     flux = np.where(masked, np.nan, flux)
@@ -77,7 +77,7 @@ def summarise(fit: FrameFit) -> Outcome:
         widths=widths,
         shapes=shapes,
         chi2=chi2,
-        sky_noise=fit.extractions[fit.home(0)].strip.typical_noise,
+        sky_noise=fit.extractions[fit.home(0)].strip.typical_noise * errors[0].sky,
         flags=flags.astype(np.int16),
         **_images(fit),
         **_bin_fits(fit),
