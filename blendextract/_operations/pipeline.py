@@ -8,8 +8,10 @@ import numpy as np
 
 from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Role, Settings, Source
+from .._numerics.base.polynomials import AT_MIDDLE
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
+from .._numerics.fit.profiles import Profiles
 from .._numerics.fit.scene import Scene
 from .._numerics.fit.solution import FrameFit
 from .._numerics.frame_fit import fit_frame
@@ -55,13 +57,15 @@ def fit_sources(
     frames = [with_sky(frame, rows, settings) for frame in frames]
     slits = [Slit(frame, rows) for frame in frames]
     sources, reference, star = _locate(slits, sources, guide)
-    if settings.fit_sky and star.fwhm > slits[0].shape[0] / _LEAST_SLIT:
-        raise ValueError(
-            f"The source is {star.fwhm:.1f} pixels wide on a slit of {slits[0].shape[0]}, so it "
-            "cannot be told from the sky. Keep more rows, or subtract the sky and give sky='none'."
-        )
     scene = Scene(tuple(sources), reference, star.fwhm, settings)
-    return frames[0], fit_frame(slits, scene, star.path, guide), star
+    fit = fit_frame(slits, scene, star.path, guide)
+    fwhm, rows = Profiles(fit.model, AT_MIDDLE).full_width(reference)[0], frames[0].shape[0]
+    if settings.fit_sky and fwhm > rows / _LEAST_SLIT:
+        raise ValueError(
+            f"The source came out {fwhm:.1f} pixels wide on a slit of {rows}, so it cannot be told "
+            "from the sky. Keep more rows, or subtract the sky and give sky='none'."
+        )
+    return frames[0], fit, star
 
 
 def with_sky(frame: Frame, rows: Sequence[float], settings: Settings) -> Frame:

@@ -114,6 +114,12 @@ def _text(finding: Finding) -> str:
                 f"profile: its continuum is uncertain by {error:.0%}. Give a bright, isolated "
                 "template star, or a separation known from imaging with separations=."
             )
+        case findings.NegativeCompanion(row, share):
+            return (
+                f"The source at {row:.1f} came out at {share:.1%} of its neighbour, which no star "
+                "can: the profile has taken its place, and the errors are too small. Check its "
+                "position, or give a template star or a separation."
+            )
         case findings.TooManyRejected(columns):
             return (
                 f"Pixels in a source's core were rejected in {columns} columns, too many for "

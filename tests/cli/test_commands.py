@@ -137,3 +137,14 @@ def test_a_terminal_gets_one_bar_for_each_stage(capsys, monkeypatch):
     bars = [line.split("\r")[-1] for line in capsys.readouterr().err.rstrip().split("\n")]
     assert [bar.split(":")[0] for bar in bars] == ["aligning", "extracting"]
     assert all("3/3" in bar for bar in bars)
+
+
+def test_a_separation_and_trust_reach_the_fit(truth):
+    save(truth, "one.fits")
+    words = "extract one.fits --template 30 --sources 80 84 --bias 500 --trust-template"
+    assert main([*shlex.split(words), "--separation", "0,1=4.11,0"]) == 0
+    result = BlendResult.read("one_deblended.fits")
+    assert np.diff(result.positions)[0] == pytest.approx(4.11)
+    assert result.meta["options"]["trust_template"]
+    with pytest.raises(SystemExit, match="2"):
+        main([*shlex.split(words), "--separation", "4.11"])

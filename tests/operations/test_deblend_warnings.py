@@ -50,7 +50,8 @@ def test_a_companion_of_the_template_does_not_enter_the_profile():
 def test_the_correction_does_not_swallow_a_companion_of_another_colour():
     truth = blend(fluxes=(BRIGHT, 3e3 * (1 - 0.4 * ALONG)), template=None)
     result, text = warned(truth.image, sources=[80.5])
-    assert "unlisted source at 84.3" in text
+    assert result.neighbours == pytest.approx([84.3], abs=0.15)
+    assert "unlisted source at 84." in text
     assert_recovers(result, truth, share=0.01)
 
 

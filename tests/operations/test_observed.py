@@ -93,3 +93,9 @@ def test_the_rim_of_a_slit_is_no_source(frames):
     assert table["position"][table["snr"] > 1].tolist() == pytest.approx(
         [455.4, 493.6, 742.7], abs=0.3
     )
+
+
+def test_a_short_slit_does_not_let_the_width_run_away(frames):
+    result = deblend(read_frame(frames / "nirspec_slitlet.fits.gz"), sources=[13])
+    assert any("was stopped there" in text for text in result.warnings)
+    assert result.fwhm.max() < 10

@@ -74,7 +74,7 @@ def test_other_tools_see_plain_tables(awkward, tmp_path):
     awkward.write(path)
     with fits.open(path) as hdus:
         hdus.verify("exception")
-        assert hdus[0].header["BXFORMAT"] == 1
+        assert hdus[0].header["BXFORMAT"] == 2
     table = Table.read(path, hdu="SPECTRA", mask_invalid=False)
     np.testing.assert_array_equal(table["flux_1"], fluxes(awkward)[1])
     np.testing.assert_allclose(table["error_0"], sigmas(awkward)[0])
@@ -126,7 +126,7 @@ def test_files_that_are_not_ours_or_not_whole_are_refused(result, truth, tmp_pat
         BlendResult.read(path)
     result.write(path, overwrite=True)
     content = path.read_bytes()
-    fits.setval(path, "BXFORMAT", value=2)
+    fits.setval(path, "BXFORMAT", value=3)
     with pytest.raises(ValueError, match="upgrade blendextract"):
         BlendResult.read(path)
     for length in 2880, len(content) // 2, len(content) - 5760:
@@ -170,12 +170,13 @@ def test_names_with_accents_survive(truth, tmp_path):
         read_frame(tmp_path / "out.fits")
 
 
-def test_files_of_format_1_still_open():
+@pytest.mark.parametrize("version", [1, 2])
+def test_files_of_every_format_still_open(version):
     """Simulated fluxes of 5000 and 1000 electrons, at 20 and 25. Never write these files again."""
     folder = Path(__file__).parents[1] / "data"
     result, series = (
-        BlendResult.read(folder / "frame-1.fits.gz"),
-        SeriesResult.read(folder / "series-1.fits.gz"),
+        BlendResult.read(folder / f"frame-{version}.fits.gz"),
+        SeriesResult.read(folder / f"series-{version}.fits.gz"),
     )
     for each in result, series, series.results[1]:
         np.testing.assert_allclose(fluxes(each).mean(axis=1), [5000, 1000], rtol=0.05)
@@ -184,3 +185,19 @@ def test_files_of_format_1_still_open():
         assert each.plot(figure=Figure()).axes
     assert float(result.band_ratio().value) == pytest.approx(0.2, rel=0.05)
     np.testing.assert_allclose(series.light_curve()["flux_0"].unmasked, 5000 / 4e4, rtol=0.02)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_file_can_be_shown_and_written_again(version, tmp_path):
+    result = BlendResult.read(Path(__file__).parents[1] / "data" / f"frame-{version}.fits.gz")
+    assert ("from_profile" in repr(result)) == (version > 1)
+    result.write(tmp_path / "again.fits")
+    assert_same(result, BlendResult.read(tmp_path / "again.fits"))
+
+
+def test_the_budget_and_the_phantoms_come_back(result, tmp_path):
+    result.write(tmp_path / "out.fits")
+    before, after = result.summary(), BlendResult.read(tmp_path / "out.fits").summary()
+    assert np.isfinite(after["phantom"][1])
+    for name in before.colnames:
+        np.testing.assert_array_equal(before[name], after[name])

@@ -360,3 +360,17 @@ def test_like_warnings_are_joined_also_after_a_checkpoint(tmp_path):
         small, large = (text for text in series.warnings if "scatter" in text)
         assert small.startswith("In frame 0, frame 1:") and "too small" in small
         assert large.startswith("In frame 3:") and "too large" in large
+
+
+@pytest.mark.parametrize(
+    ("odd", "words"), [({"fwhm": 14.0}, "FWHM is 1"), ({"fluxes": (2e4, -4e3)}, "a mean flux is -")]
+)
+def test_a_frame_that_disagrees_with_the_rest_is_set_aside(odd, words):
+    usual = {"positions": [80.2, 90.3], "fluxes": (2e4, 1e3)}
+    frames = [blend(**usual | odd if k == 2 else usual, seed=k).image for k in range(4)]
+    with pytest.warns(BlendWarning) as caught:
+        series = deblend_series(frames, 30, [80, 90])
+    assert any(str(w.message).startswith("Masked frame 2: The fit disagrees") for w in caught)
+    assert words in series.frames["note"][2]
+    assert series.frames["masked"].tolist() == [False, False, True, False]
+    assert fluxes(series)[1].mean() == pytest.approx(1000, rel=0.02)

@@ -20,6 +20,9 @@ _LEAST_SAMPLES = 200
 _LEAST_CHANGE = 0.05  # a stated noise that is this nearly right stands
 _NO_NOISE = 0.1  # under this share of the stated noise, a frame is a model and not an exposure
 _BLANK = 4.0  # (light / noise)², at most, in a pixel of blank sky
+_FAR_WINGS = 3e-3  # of the peak: light this faint is as good as sky, whatever its noise
+_LIT = 0.25  # of a pixel's variance from the sources, for it to show their noise
+_LEFT = 0.92  # of the noise in a star's pixels, once its flux has been fitted
 _BULK = 0.7  # of the bright pixels
 _TRIAL_ERRORS = np.r_[0, np.geomspace(2e-4, 0.3, 32)]
 
@@ -32,7 +35,7 @@ def error_of_pixels(last: Residuals, stated: PixelNoise, fwhm: float) -> ModelEr
     starts = (bounds[1:] + bounds[:-1] - run) // 2
     runs = starts[:, None] + np.arange(run)
     sample = _columns(last, runs.ravel())
-    photons = np.minimum(stated.of_sources(sample.light, runs.ravel()), sample.variance)
+    photons = sample.variance - stated.of_sky(sample.variance, sample.light, runs.ravel())
 
     # Pairs of columns too far apart to share noise, and near enough to share all else.
     index = np.arange(runs.size).reshape(runs.shape)
@@ -92,16 +95,19 @@ def _sky_factor(change: Residuals) -> float:
 def _noise_factors(change: Residuals, photons: Floats) -> tuple[float, float]:
     """The factors on the noise of the sky, and on the `photons` (column, row) of the sources.
 
-    A wrong gain is wrong for both, and a wrong read noise or sky level for the sky alone. So the
-    second factor lies between the first and 1.
+    A wrong gain is wrong for both, and a wrong read noise or sky level for the sky alone. The
+    sources' pixels say which it is. If there are too few, the second factor is the safer one.
     """
     sky, share = _sky_factor(change), photons / change.variance
-    lit = change.good & (share > 0.5)
+    lit = change.good & (share > _LIT)
     if sky == 1 or np.count_nonzero(lit) < _LEAST_SAMPLES:
-        return sky, max(sky, 1) if np.any(lit) else sky
-    seen = _clipped_rms(change.values[lit] / np.sqrt(change.variance[lit])) ** 2
-    own = (seen - (1 - share[lit].mean()) * sky**2) / share[lit].mean()
-    return sky, float(np.sqrt(np.clip(own, min(sky**2, 1), max(sky**2, 1))))
+        return sky, max(sky, 1)
+
+    def miss(source: float) -> float:
+        variance = change.variance * (sky**2 * (1 - share) + source**2 * share)
+        return abs(np.log(_clipped_rms(change.values[lit] / np.sqrt(variance[lit])) / _LEFT + 1e-9))
+
+    return sky, min((sky, 1.0), key=miss)
 
 
 def error_of_bins(
@@ -135,18 +141,20 @@ def _clipped_rms(values: Floats) -> float:
 
 
 def _ripple(last: Residuals, fwhm: float) -> float:
-    """The scatter, beyond noise, of the blank rows' mean residuals: dust, and faint stars.
+    """The scatter, beyond noise, of the blank rows' mean residuals: dust, stars, faint rings.
 
     It is measured in runs of rows as wide as a star, which is the scale that harms a flux, and
     given as the scatter of independent rows that would do the same.
     """
-    weight = (last.good & (last.light**2 < 9 * last.variance)) / last.variance
+    light = abs(last.light)
+    blank = (light**2 < 9 * last.variance) | (light < _FAR_WINGS * light.max(axis=1, keepdims=True))
+    weight = (last.good & blank) / last.variance
     total = weight.sum(axis=0)
     seen = total > 0.2 * (last.good / last.variance).sum(axis=0).max()
     run = max(min(round(fwhm), seen.sum() // 8), 1)
     if seen.sum() < 10:
         return 0.0
-    limit = OUTLIER * np.sqrt(last.variance)
+    limit = OUTLIER * np.sqrt(last.variance) + light
     mean = (weight * np.clip(last.values, -limit, limit)).sum(axis=0)[seen] / total[seen]
     in_runs = np.convolve(mean, np.full(run, run**-0.5), "valid")
     noise = np.median(1 / total[seen]) * (1 + np.sqrt(2 * run / seen.sum()))

@@ -50,14 +50,15 @@ class ModelError:
     correlation: Correlation = field(default_factory=Correlation)
     noiseless: bool = False  # the frame has next to no noise, so the stated noise stands
 
-    def noise(self, stated: PixelNoise, light: Floats) -> PixelNoise:
-        """The true noise of pixels that hold this `light` (column, row)."""
+    def noise(self, stated: PixelNoise, last: Residuals) -> PixelNoise:
+        """The true noise of pixels whose light and stated variance are those of the `last` fit."""
         if (self.sky, self.source, self.flat) == (1, 1, 0):
             return stated
-        scale = self.sky**2
-        base = scale * stated.base + (self.flat * light) ** 2
-        base += (self.source**2 - scale) * stated.of_sources(light)
-        return PixelNoise(base, scale * stated.above, scale * stated.below, scale * stated.least)
+        scale = self.source**2
+        base = scale * stated.base + (self.flat * last.light) ** 2
+        base += (self.sky**2 - scale) * stated.of_sky(last.variance, last.light)
+        least = min(scale, self.sky**2) * stated.least
+        return PixelNoise(base, scale * stated.above, scale * stated.below, least)
 
     def lasting(self, light: Floats) -> Floats:
         """The variance (column, row) that is the same in every column."""

@@ -26,9 +26,12 @@ class PixelNoise:
     below: Floats  # and with negative signal, as in a difference of two frames
     least: Floats  # (column, row)
 
-    def of_sources(self, light: Floats, columns: Ints | slice = slice(None)) -> Floats:
-        """The part of the variance that is the photon noise of the sources' `light`."""
-        return np.maximum(light * np.where(light > 0, self.above[columns], self.below[columns]), 0)
+    def of_sky(
+        self, variance: Floats, light: Floats, columns: Ints | slice = slice(None)
+    ) -> Floats:
+        """The part of a `variance` that is not the photon noise of the sources' `light`."""
+        photons = light * np.where(light > 0, self.above[columns], self.below[columns])
+        return np.clip(variance - photons, self.least[columns], variance)
 
     def variance(self, signal: Floats, columns: Ints | slice = slice(None)) -> Floats:
         """The variance of some `columns` whose expected value is `signal` (column, row)."""

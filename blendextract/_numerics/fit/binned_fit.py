@@ -29,6 +29,7 @@ from .model import Model
 from .profiles import Profiles
 from .spill import Spectra
 
+_NEAR = 4.0  # FWHM; no light leaks further
 _DETECTED = 6.0  # sigma
 _LEAST_COVERAGE = 0.05  # of a source's light in a median bin, for its wings to be predicted
 
@@ -71,6 +72,11 @@ class BinnedFit:
     @cached_property
     def flux_precision(self) -> Floats:
         return ratio(1, np.einsum("bii->bi", self.linear.covariance)[:, : len(self.members)])
+
+    @property
+    def mean_flux(self) -> Floats:
+        """Each member's weighted mean."""
+        return ratio((self.flux * self.flux_precision).sum(axis=0), self.flux_precision.sum(axis=0))
 
     @cached_property
     def residual(self) -> Floats:
@@ -229,6 +235,20 @@ def undetected_sources(fits: Sequence[BinnedFit]) -> list[int]:
         for member, sigmas in zip(fit.members, fit.significance(), strict=True)
         if sigmas < _DETECTED and member != fit.model.scene.reference
     ]
+
+
+def companions_in(fit: BinnedFit) -> list[tuple[int, int]]:
+    """Each listed point source that has a brighter known one near it, and the brightest such."""
+    model, pairs = fit.model, []
+    known = {
+        i: abs(f) for i, f in zip(fit.members, fit.mean_flux, strict=True) if i in model.scene.known
+    }
+    for source in known:
+        distance = abs(model.positions - model.positions[source]) / model.fwhm
+        near = [i for i in known if distance[i] < _NEAR and known[i] > known[source]]
+        if near and model.sources[source].role is Role.LISTED and not model.sources[source].extent:
+            pairs.append((source, max(near, key=known.__getitem__)))
+    return pairs
 
 
 def spectra_in_bins(fits: Sequence[BinnedFit]) -> Spectra:

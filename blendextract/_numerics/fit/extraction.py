@@ -193,7 +193,7 @@ def _first_estimate(strip: Strip, profiles: Floats, spill: Floats | float) -> _E
     # Fluxes from medians are too noisy to show anything but the noise of the sky.
     scale = max(sky_noise_factor(residuals), 1)
     error = ModelError(scale, scale, profile=ROUGH_PROFILE)
-    noise = error.noise(strip.noise, light)
+    noise = error.noise(strip.noise, residuals)
     variance, tolerance = (
         noise.variance(expected),
         error.tolerance(residuals, expected, local=False),
@@ -208,7 +208,7 @@ def _learn_from(last: Extraction, spill: Floats | float, fwhm: float) -> _Expect
     expected = strip.cutout.data - last.residuals.values
     residuals = replace(last.residuals, variance=strip.noise.variance(expected))
     error = error_of_pixels(residuals, strip.noise, fwhm)
-    noise = error.noise(strip.noise, light)
+    noise = error.noise(strip.noise, residuals)
     variance = residuals.variance if noise is strip.noise else noise.variance(expected)
     if strip.settings.fit_sky:
         # The wings must not steer choices about the sky.

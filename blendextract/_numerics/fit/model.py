@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.arrays import Bools, Floats, with_values
 from ..base.inputs import Settings, Source
-from ..profile.arguments import AMPLITUDES, CENTRE
+from ..profile.arguments import AMPLITUDES, ARGUMENTS, CENTRE, ODD_RIPPLES
 from ..profile.tables import ProfileTables, profile_tables
 from .blocks import Block, Width
 from .layout import Key, Layout
@@ -80,6 +80,13 @@ class Model:
     def largest_correction(self) -> float:
         """The height of the reference star's correction in the middle, over a Gaussian's peak."""
         return self.tables.largest_correction(self.arguments[self.scene.reference, AMPLITUDES, 0])
+
+    @property
+    def largest_odd_ripple(self) -> float:
+        """The same of the part that neither seeing nor simple optics would make."""
+        own = self.arguments[self.scene.reference, :, 0]
+        odd = with_values(np.zeros(ARGUMENTS), ODD_RIPPLES, own[ODD_RIPPLES])
+        return self.tables.largest_correction(odd[AMPLITUDES])
 
     @property
     def cautious_sigma(self) -> Floats:

@@ -4,23 +4,21 @@ Without an isolated star, a negative lobe and too much light in a source beside 
 the truth. On a crowded slit, broad wings fit as well as sky, and on a short one so does a broad
 core. And the correction can make up for almost any core, so the core could wander off.
 
-The penalty is Σ (excess / leeway)², in five columns, over a width beyond the model's widest core, a
-width that changes too much along the spectrum, a shape beyond its range, and wings that are
-negative or far above a Lorentzian's. It is 0 for any ordinary profile.
+The penalty is Σ (excess / leeway)², in five columns, over a width or a shape beyond its range,
+and wings that are negative or far above a Lorentzian's. It is 0 for any ordinary profile.
 """
 
 import numpy as np
 
 from ..base.arrays import Bools, Floats
-from ..base.polynomials import AT_MIDDLE, polynomial_basis
+from ..base.polynomials import polynomial_basis
 from ..profile.arguments import AMPLITUDES, LOG_WIDTH, SHAPE
 from .model import Model
 
 _WING_LEEWAY = 1e-3  # of the peak, at each of about a hundred places
 _CORE_LEEWAY = 0.01  # in log width and in shape
 _SHAPE_RANGE = (-0.1, 1.05)
-_WIDTH_CHANGE = np.log(2.5)  # from the middle: more than seeing, focus and diffraction make
-_CHANGE_LIMIT = 1  # its place among the limits
+_NARROWEST = 1 / 6  # of the first measured FWHM, which may be that of several stars
 _BASIS = polynomial_basis(np.arange(5.0), 5)
 
 
@@ -38,26 +36,25 @@ def penalty_equations(model: Model, free: Bools) -> tuple[Floats | float, Floats
     derivatives = model.layout.derivatives[model.scene.reference]
     by_parameter = np.vstack(
         [
-            derivatives[[LOG_WIDTH, LOG_WIDTH, SHAPE]] / _CORE_LEEWAY,
+            derivatives[[LOG_WIDTH, SHAPE]] / _CORE_LEEWAY,
             model.tables.wing_modes @ derivatives[AMPLITUDES] / _WING_LEEWAY,
         ]
     )
-    basis = _BASIS[column] - AT_MIDDLE * (limit == _CHANGE_LIMIT)[:, None]
-    slopes = (by_parameter[limit, :, None] * basis[:, None])[:, free]
+    slopes = (by_parameter[limit, :, None] * _BASIS[column, None])[:, free]
     return slopes.T @ slopes, -excess[column, limit] @ slopes
 
 
 def _excess(model: Model) -> Floats:
-    """The excess (column, limit), in leeways, of the width, its change, the shape and the wings."""
+    """The excess (column, limit), in leeways, of the width, the shape and the wings' heights."""
     values = _BASIS @ model.arguments[model.scene.reference].T
     shape, in_the_middle = values[:, SHAPE], _BASIS[:, 1] == 0
-    too_wide = np.maximum(values[:, LOG_WIDTH] - np.log(model.widest_core), 0) * in_the_middle
-    change = values[:, LOG_WIDTH] - values[in_the_middle, LOG_WIDTH]
-    too_varied = change - np.clip(change, -_WIDTH_CHANGE, _WIDTH_CHANGE)
+    widest = np.where(in_the_middle, model.widest_core, model.scene.widest)
+    width = values[:, LOG_WIDTH]
+    allowed_width = np.clip(width, np.log(_NARROWEST * model.scene.fwhm), np.log(widest))
     heights = model.tables.wing_heights(np.maximum(shape, 0), values[:, AMPLITUDES])
     allowed = np.clip(heights, -2 * _WING_LEEWAY, model.tables.highest_wings + 2 * _WING_LEEWAY)
     beyond = (
-        np.column_stack([too_wide, too_varied, shape - np.clip(shape, *_SHAPE_RANGE)])
+        np.column_stack([width - allowed_width, shape - np.clip(shape, *_SHAPE_RANGE)])
         / _CORE_LEEWAY
     )
     return np.hstack([beyond, (heights - allowed) / _WING_LEEWAY])

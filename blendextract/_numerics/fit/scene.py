@@ -82,18 +82,23 @@ class Scene:
         """The source that this one keeps its distance from, if any."""
         return self.ties[source].other if source in self.ties else self.sources[source].tied_to
 
+    def middle(self, group: int) -> float:
+        """The mean row of a group's known sources."""
+        return float(np.mean([self.sources[i].row for i in self.known if self.groups[i] == group]))
+
     def nearest_template(self, group: int) -> Source:
         """The other star that a group's profile is taken from: a template, or the reference."""
         own = self.sources[self.groups.index(group)]
         stars = [] if own.role is Role.TEMPLATE else self.having(Role.TEMPLATE)
+        middle = self.middle(group)
         return min(
-            (self.sources[i] for i in stars or [self.reference]), key=lambda s: abs(s.row - own.row)
+            (self.sources[i] for i in stars or [self.reference]), key=lambda s: abs(s.row - middle)
         )
 
     def template_distance(self, group: int) -> float:
         """In FWHM, from a group to its `nearest_template`; infinite if that is in another frame."""
         own, star = self.sources[self.groups.index(group)], self.nearest_template(group)
-        return abs(star.row - own.row) / self.fwhm if star.frame == own.frame else np.inf
+        return abs(star.row - self.middle(group)) / self.fwhm if star.frame == own.frame else np.inf
 
     def everyone(self) -> Floats:
         """The factors (source,) of something that all sources have in full."""
@@ -120,7 +125,7 @@ class Scene:
         """
         groups = np.array(self.groups)
         templates = sorted((self.sources[i].row, groups[i]) for i in self.having(Role.TEMPLATE))
-        places = [self.sources[self.groups.index(group)].row for group in self.groups]
+        places = [self.middle(group) for group in self.groups]
         factors = {}
         for group in range(1, groups.max() + 1):
             own = [float(its == group) for _, its in templates]
@@ -141,7 +146,7 @@ class Scene:
             own = [float(its == group) for _, its in templates]
             between = np.interp(rows, [row for row, _ in templates], own) if any(own) else 0.0
             star = self.nearest_template(group).row
-            apart = rows[self.groups.index(group)] - star
+            apart = self.middle(group) - star
             lever = (
                 (rows - star) / apart if _SAME_BLEND < self.template_distance(group) < np.inf else 1
             )

@@ -8,7 +8,8 @@ import numpy as np
 from ..base.arrays import Bools
 from ..base.inputs import Role
 from ..base.polynomials import AT_MIDDLE, TERMS
-from .binned_fit import BinnedFit, coefficient_equations, fit_bins
+from ..profile.arguments import ARGUMENTS, ODD_RIPPLES
+from .binned_fit import BinnedFit, coefficient_equations, companions_in, fit_bins
 from .binned_strip import BinnedStrip, bin_residuals
 from .blocks import Core, Correction, Position, Width
 from .extraction import Extraction
@@ -25,6 +26,8 @@ _SAME_WEIGHTS = Stage(tolerance=10, least_error=None)
 _RESIDUALS = Stage(tolerance=30)
 
 _IN_THE_WINGS = 2.0  # a source's contrast, below which the core alone would misplace it
+_OUTWARD = 0.25  # FWHM: as far as a given position may be out
+BLENDED = 1.5  # FWHM; a negative trace any closer would be no nod
 _WIDEST_CORE = 1.2  # over the width that the star has without a correction
 _NO_CORE = 0.12  # a correction this high, over the peak, shows that the analytic core fails
 _CLEARLY_BETTER = 0.9  # the ratio of χ² that a measured profile must reach
@@ -63,7 +66,15 @@ def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
             model,
             widest_core=min(_WIDEST_CORE * max(model.fwhm, model.scene.fwhm), model.widest_core),
         )
-    analytic = optimise_windows(model, binned, model.free, _CORRECTION)
+    analytic = _free_everything(model, binned)
+    if lost := _negative_companions(analytic):
+        # A companion that starts too close can slide into its host, and there stand for a skew.
+        rows = [model.layout.row(Position, source) for source in lost]
+        further = model.coefficients[rows, 0] + _OUTWARD * model.fwhm * np.array(
+            list(lost.values())
+        )
+        again = _free_everything(model.with_coefficients((rows, 0), further), binned)
+        analytic = analytic if _negative_companions(again) else again
     model = analytic.model
     limit = _NO_CORE / 4 if model.of(Core)[0] < 0 else _NO_CORE  # no core has a flat top
     if learnt or model.settings.profile is not None or model.largest_correction < limit:
@@ -77,6 +88,32 @@ def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
     if measured.chi2 > _CLEARLY_BETTER * rival.chi2:
         return replace(analytic, model=rival.model)
     return measured
+
+
+def _free_everything(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
+    """Without a star on its own, the odd ripples come last.
+
+    Seeing is symmetric and optics are simple, so those ripples are what a profile needs least.
+    Freed first, they could take the place of a companion.
+    """
+    if not (model.priors.learnt or model.scene.is_alone(model.scene.reference)):
+        odd = np.isin(model.layout.arguments, np.arange(ARGUMENTS)[ODD_RIPPLES])
+        regular = optimise_windows(model, binned, model.free & ~every_term(odd), _CORRECTION)
+        model, binned = regular.model, regular.binned
+    return optimise_windows(model, binned, model.free, _CORRECTION)
+
+
+def _negative_companions(optimum: Optimum) -> dict[int, float]:
+    """The movable sources whose flux has the other sign than their host's, and their side of it."""
+    model, found = optimum.model, {}
+    for fit in optimum.fits:
+        flux = dict(zip(fit.members, fit.mean_flux, strict=True))
+        for source, host in companions_in(fit):
+            offset = model.positions[source] - model.positions[host]
+            movable = not (model.sources[source].fixed or model.sources[source].separations)
+            if movable and flux[source] * flux[host] < 0 and abs(offset) < BLENDED * model.fwhm:
+                found[source] = float(np.sign(offset))
+    return found
 
 
 def fit_residuals(extractions: Sequence[Extraction]) -> Optimum:

@@ -9,7 +9,7 @@ from ..base.arrays import Bools, Floats, ratio
 from ..base.inputs import Role
 from ..base.polynomials import AT_MIDDLE
 from ..fit.binned_fit import BinnedFit, coefficient_equations, undetected_sources
-from ..fit.blocks import Correction, Width
+from ..fit.blocks import Aberration, AberrationDifference, Correction, Width
 from ..fit.evidence import posterior_covariance
 from ..fit.model import Model
 from ..fit.optimiser import Optimum
@@ -53,10 +53,11 @@ def companion_candidates(optimum: Optimum) -> list[Candidate]:
     model = optimum.model
     slope = coefficient_equations(optimum.fits, optimum.free)[1]
     tests = [_linear_test(optimum, slope, in_correction=False)]
-    # With stars in two places, what the correction takes up in one shows in the other.
-    alone = not (any(model.scene.groups) or model.priors.learnt)
-    if irregular := alone and model.largest_correction > _IRREGULAR:
+    if model.largest_odd_ripple > _IRREGULAR and not model.priors.learnt:
         tests.append(_linear_test(optimum, slope, in_correction=True))
+    # With stars in two places, one that is two shows in its width.
+    alone = not (any(model.scene.groups) or model.priors.learnt)
+    irregular = alone and model.largest_correction > _IRREGULAR
     found = [each for fit in optimum.fits for each in _candidates(model, fit, tests)]
     found.sort(key=lambda candidate: (candidate.in_correction, -candidate.significance))
     return [*found[:_MOST_TRIED], *_splits(optimum, irregular)]
@@ -71,7 +72,10 @@ def _linear_test(optimum: Optimum, slope: Floats, in_correction: bool) -> _Linea
     sigma = np.where(unlike, _UNLIKE * typical, sigma)
     if in_correction:
         small = model.priors.least * model.layout.headroom[:, None] / 4
-        sigma = np.where(model.layout.select(Correction), small, sigma)
+        ripples = model.layout.select(Correction) & ~model.layout.select(
+            Aberration, AberrationDifference
+        )
+        sigma = np.where(ripples, small, sigma)
     prior_precision = sigma[free] ** -2.0
     covariance = posterior_covariance(optimum.curvature, prior_precision)
     step = covariance @ (slope - prior_precision * optimum.offset[free])

@@ -7,11 +7,12 @@ import numpy as np
 from ..base.arrays import ratio, with_values
 from ..base.inputs import Role
 from ..base.robust import finite_median
-from ..fit.binned_fit import fit_bins
+from ..fit.binned_fit import companions_in, fit_bins
 from ..fit.binned_strip import BinnedStrip
 from ..fit.blocks import Position
 from ..fit.model import Model
 from ..fit.solution import FrameFit
+from ..fit.stages import BLENDED
 from . import findings
 from .findings import Finding
 from .flags import Flag
@@ -22,7 +23,7 @@ from .quality import column_chi2
 _SCATTER_RANGE = (0.8, 1.2)  # of the sky, over the stated noise
 _AT_LIMIT = 0.98
 _POOR_CHI2 = 1.5
-_POOR_MISFIT = 0.02  # of the source light
+_HARMLESS, _POOR_MISFIT = 0.005, 0.02  # of the source light
 _MANY_HITS = 0.25  # of the columns
 _CLOSE = 3.0  # FWHM
 _DOUBLE = 0.55  # FWHM
@@ -33,7 +34,16 @@ _DISAGREES = 4.0  # sigma
 
 def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:
     """Every finding, with those about the whole fit first."""
-    checks = _fit_quality, _positions, _separations, _unlisted, _phantoms, _ambiguity, _columns
+    checks = (
+        _fit_quality,
+        _positions,
+        _separations,
+        _unlisted,
+        _phantoms,
+        _ambiguity,
+        _signs,
+        _columns,
+    )
     return [finding for check in checks for finding in check(fit, outcome)]
 
 
@@ -52,8 +62,10 @@ def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
         yield findings.NoNoise()
     sources = scene.having(Role.LISTED) or scene.known
     chi2 = finite_median(column_chi2(fit, sources, outcome.traces, outcome.widths)[1])
-    misfit = max(_misplaced(fit.model, binned) for binned in fit.optimum.binned)
-    high_chi2, high_misfit = chi2 > _POOR_CHI2, misfit > _POOR_MISFIT
+    suspect = [b for b in fit.optimum.binned if chi2 > _POOR_CHI2 or b.error.profile > _HARMLESS]
+    misfit = max((_misplaced(fit.model, binned) for binned in suspect), default=0.0)
+    # A very bright star shows misfits far too small to matter.
+    high_chi2, high_misfit = chi2 > _POOR_CHI2 and misfit > _HARMLESS, misfit > _POOR_MISFIT
     if high_chi2 or high_misfit:
         chi2 = finite_median(outcome.chi2)
         yield findings.PoorFit(chi2 if high_chi2 else None, misfit if high_misfit else None)
@@ -63,10 +75,8 @@ def _misplaced(model: Model, binned: BinnedStrip) -> float:
     """The share of the known sources' light that lasting misfit puts in the wrong pixel.
 
     Faint wings may be wrong by much of their own light, as an Airy pattern's rings are, and do no
-    harm. So this is Σ √(r² − noise) / Σ L, if the account has any misfit at all.
+    harm. So this is Σ √(r² − noise) / Σ L.
     """
-    if binned.error.profile < _POOR_MISFIT / 2:
-        return 0.0
     fit = fit_bins(model, binned)
     light, precision = fit.light(Role.LISTED, Role.TEMPLATE), binned.bins.precision
     lit = (light**2 * precision > 25) & (light > fit.light(Role.NEIGHBOUR))
@@ -131,7 +141,9 @@ def _separations(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
 
 
 def _phantoms(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
-    failed = sorted(filter(contradicts, outcome.phantoms), key=phantom_sigmas)
+    failed = sorted(
+        (p for p in outcome.phantoms if contradicts(p, outcome.reference)), key=phantom_sigmas
+    )
     for source, worst in {phantom.source: phantom for phantom in failed}.items():
         share = max(worst.shares, key=abs)
         yield findings.PhantomHasFlux(
@@ -145,9 +157,20 @@ def _ambiguity(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
         flux = outcome.flux[i, ~outcome.masked[i]]
         if flux.size and not np.isnan(outcome.position_errors[i]):
             _, profile, position, _ = outcome.budget[i]
-            share = float(ratio(np.hypot(profile, position), np.sqrt(np.mean(flux**2))))
+            power = max(np.mean(flux**2) - np.nanmean(outcome.sigma[i] ** 2), flux.mean() ** 2)
+            share = float(ratio(np.hypot(profile, position), np.sqrt(power)))
             if share > _AMBIGUOUS:
                 yield findings.AmbiguousSource(outcome.positions[i], share)
+
+
+def _signs(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    flux = ratio(np.nansum(outcome.flux, axis=1), (~outcome.masked).sum(axis=1))
+    for source, host in (pair for binned in fit.optimum.fits for pair in companions_in(binned)):
+        close = abs(outcome.positions[source] - outcome.positions[host]) < BLENDED * fit.model.fwhm
+        if close and flux[source] * np.sign(flux[host]) < -_DISAGREES * np.linalg.norm(
+            outcome.budget[source]
+        ):
+            yield findings.NegativeCompanion(outcome.positions[source], flux[source] / flux[host])
 
 
 def _columns(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:

@@ -122,6 +122,14 @@ class AmbiguousSource:
 
 
 @dataclass(frozen=True)
+class NegativeCompanion:
+    """A close companion whose flux is clearly of the other sign than its host's."""
+
+    row: float
+    share: float  # of the host's flux
+
+
+@dataclass(frozen=True)
 class TooManyRejected:
     columns: int
 
@@ -152,6 +160,7 @@ Finding = (
     | MaybeDouble
     | UnfittedCompanion
     | AmbiguousSource
+    | NegativeCompanion
     | TooManyRejected
     | TiltMixesLines
     | WhollyMasked

@@ -9,14 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..base.arrays import Bools, Floats, ratio
+from ..base.arrays import Bools, Floats
 from ..base.inputs import Role
-from ..fit.binned_fit import BinnedFit, coefficient_equations
+from ..fit.binned_fit import BinnedFit, coefficient_equations, companions_in
 from ..fit.solution import FrameFit
 from .outcome import Phantom
 
 _BANDS = 4
-_NEAR = 4.0  # FWHM; no light leaks further
 _CLEAR = 0.75  # FWHM from every real source
 _NEAREST = 0.3  # FWHM from its star; any closer, it is that star
 _MOST_TEMPLATES, _MOST_COMPANIONS = 2, 8
@@ -27,7 +26,9 @@ def extract_phantoms(fit: FrameFit, covariance: Floats) -> list[Phantom]:
     """The phantoms of every listed source that has a brighter one beside it."""
     model, optimum = fit.model, fit.optimum
     positions, free = model.positions, optimum.free
-    pairs = _companions(fit)[:_MOST_COMPANIONS]
+    pairs = sorted(pair for binned in optimum.fits for pair in companions_in(binned))
+    apart = [(i, j) for i, j in pairs if abs(positions[i] - positions[j]) > _NEAREST * model.fwhm]
+    pairs = apart[:_MOST_COMPANIONS]
     if not pairs:
         return []
     slope = coefficient_equations(optimum.fits, free)[1]
@@ -55,18 +56,24 @@ def phantom_sigmas(phantom: Phantom) -> float:
     )
 
 
-def contradicts(phantom: Phantom) -> bool:
-    """Whether a phantom has more flux than its errors allow."""
-    return phantom_sigmas(phantom) > _CONTRADICTS
+def contradicts(phantom: Phantom, reference: int) -> bool:
+    """Whether a phantom has more flux than its errors allow.
+
+    The model takes its profile from the `reference`. So beside a template that is the reference a
+    deficit is only part of that profile, while an excess may be a star that is taken for it.
+    """
+    harmless = phantom.star == reference != phantom.host and phantom.share < 0
+    return phantom_sigmas(phantom) > _CONTRADICTS and not harmless
 
 
-def leak_modes(phantoms: Sequence[Phantom], flux: Floats) -> Floats:
+def leak_modes(failed: Sequence[Phantom], flux: Floats) -> Floats:
     """Error patterns (mode, source, column) for the leaks that the stated errors do not cover.
 
-    Each moves the worst phantom's share of the host's `flux` (source, column) to the companion.
+    Each moves the worst `failed` phantom's share of the host's `flux` (source, column) to the
+    companion.
     """
     worst: dict[tuple[int, int], Floats] = {}
-    for phantom in filter(contradicts, phantoms):
+    for phantom in failed:
         excess = np.sqrt(np.maximum(np.square(phantom.shares) - np.square(phantom.errors), 0))
         share = np.interp(np.arange(flux.shape[1]), phantom.columns, excess)
         pair = phantom.source, phantom.host
@@ -75,22 +82,6 @@ def leak_modes(phantoms: Sequence[Phantom], flux: Floats) -> Floats:
     for mode, ((source, host), share) in zip(modes, worst.items(), strict=True):
         mode[source], mode[host] = share * flux[host], -share * flux[host]
     return modes
-
-
-def _companions(fit: FrameFit) -> list[tuple[int, int]]:
-    """Each listed point source that has a brighter known one near it, and the brightest such."""
-    model, pairs = fit.model, []
-    for binned in fit.optimum.fits:
-        precision = binned.flux_precision
-        level = abs(ratio((binned.flux * precision).sum(axis=0), precision.sum(axis=0)))
-        known = {i: f for i, f in zip(binned.members, level, strict=True) if i in model.scene.known}
-        for source in known:
-            distance = abs(model.positions - model.positions[source]) / model.fwhm
-            near = [i for i in known if _NEAREST < distance[i] < _NEAR and known[i] > known[source]]
-            own = model.sources[source]
-            if near and own.role is Role.LISTED and not own.extent:
-                pairs.append((source, max(near, key=known.__getitem__)))
-    return sorted(pairs)
 
 
 def _shares(
@@ -120,9 +111,6 @@ def _shares(
         return None
     spread = np.linalg.inv(precision)
     shares = spread @ pull
-    # The weights take any misfit to be new in each bin, but it lasts.
-    misfit = fit.binned.weight * (fit.binned.error.profile * fit.light(*Role)) ** 2
-    spread *= 1 + len(trial) * np.sum(np.minimum(misfit, 1) * trial**2) / np.sum(trial**2)
     light = abs(spectra) * np.diff(bins.bounds)
     weights = light.sum(axis=1) / light.sum()
     return (

@@ -14,7 +14,7 @@ from ..fit.start import fit_each_bin
 from ..profile.arguments import CENTRE, LOG_WIDTH
 from .flags import Flag
 from .outcome import Outcome
-from .phantoms import extract_phantoms, leak_modes
+from .phantoms import contradicts, extract_phantoms, leak_modes
 from .quality import column_chi2, source_flags
 from .systematics import (
     flux_responses,
@@ -51,7 +51,8 @@ def summarise(fit: FrameFit) -> Outcome:
     responses = flux_responses(fit, measured)
     phantoms = extract_phantoms(fit, covariance)
     misfit, ripple = lasting_modes(fit, len(measured))
-    leaks = leak_modes(phantoms, np.nan_to_num(flux))
+    failed = [phantom for phantom in phantoms if contradicts(phantom, model.scene.reference)]
+    leaks = leak_modes(failed, np.nan_to_num(flux))
     modes = np.concatenate([parameter_modes(fit, covariance, responses), misfit, leaks])
     weights = ratio(~masked, (~masked).sum(axis=1, keepdims=True))
     noise = np.diag(mean_covariance(weights, flux_covariance, correlations))

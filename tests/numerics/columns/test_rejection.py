@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import toeplitz
 
 from blendextract._numerics.base.inputs import Cutout
+from blendextract._numerics.columns.correlation import covariance_if_correlated, mean_covariance
 from blendextract._numerics.columns.first_estimate import median_ratio_estimate
-from blendextract._numerics.columns.least_squares import design_matrix
+from blendextract._numerics.columns.least_squares import design_matrix, solve
 from blendextract._numerics.columns.measure_error import relative_misfit
 from blendextract._numerics.columns.rejection import ColumnProblem, fit_with_rejection
 from blendextract._numerics.columns.variance import learn_noise
@@ -64,3 +66,18 @@ def test_the_misfit_is_the_share_of_the_light_that_is_wrong(error):
     residual = random.normal(0, np.sqrt(light + 100 + (error * light) ** 2))
     likeliest = relative_misfit(residual, 1 / (light + 100), light)[1]
     assert np.median(likeliest) == pytest.approx(error, rel=0.35, abs=5e-4)
+
+
+def test_correlated_noise_is_carried_as_a_dense_matrix_would():
+    design = design_matrix([p[:6] for p in PROFILES], np.ones(6, int), 40)
+    weight, along_slit, along_dispersion = 1 / CLEAN[:6], (0.4, 0.1, -0.02), (0.3, 0.05, 0.0)
+    fit = solve(design, CLEAN[:6], weight)
+    covariance = covariance_if_correlated(fit, design, weight, along_slit)
+    noise = toeplitz(np.r_[1, along_slit, np.zeros(36)]) * np.sqrt(np.outer(CLEAN[0], CLEAN[0]))
+    estimator = np.linalg.solve(design[0] * weight[0] @ design[0].T, design[0] * weight[0])
+    np.testing.assert_allclose(covariance[0], estimator @ noise @ estimator.T, rtol=1e-6)
+
+    shares = np.array([0, 0.1, 0.3, 0.3, 0.3, 0])
+    gain = shares @ toeplitz(np.r_[1, along_dispersion, 0, 0]) @ shares
+    found = mean_covariance(np.tile(shares, (3, 1)), covariance, np.tile(along_dispersion, (3, 1)))
+    np.testing.assert_allclose(found, gain * covariance[0])

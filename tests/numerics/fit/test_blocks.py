@@ -46,10 +46,11 @@ def test_each_blocks_derivative_matches_finite_differences(block):
     model = model_of()
     jitter = np.random.default_rng(0).normal(0, 0.3, model.free.shape) * model.priors.sigma
     model = replace(model, coefficients=model.coefficients + jitter)
-    edges, step, layout = np.arange(10.5, 140), 0.01, model.layout
+    edges, layout = np.arange(10.5, 140), model.layout
     rows = [row for (kind, _), row in layout.rows.items() if kind is block]
     assert rows
     for row in rows:
+        step = 0.01 / max(abs(layout.factors[:, row]).max(), 1)
         ends = [
             model.with_coefficients((row, 0), model.coefficients[row, 0] + s) for s in (step, -step)
         ]
@@ -66,7 +67,7 @@ def test_a_blend_between_templates_takes_a_share_of_their_drift():
     model = model_of()
     far = model.scene.groups[3]
     moved = model.with_coefficients((model.layout.row(Drift, far), 1), 0.9)
-    share = (78 - 30) / (120 - 30)
+    share = (81.25 - 30) / (120 - 30)
     np.testing.assert_allclose(
         moved.arguments[:, CENTRE, 1], 0.9 * np.array([share, share, 0, 1, share])
     )
@@ -107,15 +108,17 @@ def test_a_learnt_prior_frees_nothing_that_was_held():
     np.testing.assert_array_equal(learnt.priors.most[row, :2], 0.1)
 
 
-@pytest.mark.parametrize(("correction", "count"), [("full", 128), ("symmetric", 16), ("none", 0)])
+@pytest.mark.parametrize(
+    ("correction", "count"), [("full", 128 + 18), ("symmetric", 16), ("none", 0)]
+)
 def test_the_corrections_freedom_follows_the_setting(correction, count):
-    model = model_of(correction=correction)
+    model = model_of(correction=correction, trust_template=True)
     assert np.count_nonzero(model.free & model.layout.select(Correction)) == count
 
 
 def test_a_new_kind_of_parameter_is_one_class():
     class Stretch(Block):
-        """The slit's scale changes along the dispersion."""
+        """The slit's scale changes along the dispersion, as `PlateScale` has it."""
 
         @classmethod
         def parameters(cls, scene):
@@ -135,4 +138,14 @@ def test_the_manual_states_each_prior(block):
     page = (Path(__file__).parents[3] / "docs" / "method.rst").read_text(encoding="utf-8")
     _, _, least, most = page.split(f"* - ``{block.__name__}``")[1].split("\n     - ")[1:5]
     assert least.split(";")[0] == ", ".join(f"{sigma:g}" for sigma in block.prior.least)
+    typical = page.split(f"* - ``{block.__name__}``")[1].split("\n     -")[5].split("\n")[0]
+    assert typical.strip() == ", ".join(f"{sigma:g}" for sigma in block.prior.typical)
     assert float(most.split()[0].rstrip(";")) == block.prior.most
+
+
+def test_a_blends_profile_carries_on_from_the_templates():
+    one = model_of((Source(80.0), Source(85.0), Source(30.0, Role.TEMPLATE))).scene
+    np.testing.assert_allclose(one.profile_factors[1], [50 / 52.5, 55 / 52.5, 0])
+    two = model_of().scene
+    rows = np.array([source.row for source in EVERY_KIND])
+    np.testing.assert_allclose(two.profile_factors[two.groups[3]], (rows - 30) / 90)

@@ -8,12 +8,13 @@ from blends import blend
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares, minimize_scalar
+from scipy.stats import multivariate_normal
 from small_fits import model_and_bins
 
 from blendextract._numerics.base.bins import Bins
 from blendextract._numerics.fit.binned_fit import coefficient_equations, fit_bins
 from blendextract._numerics.fit.blocks import Correction, Width
-from blendextract._numerics.fit.evidence import posterior_covariance, weigh_evidence
+from blendextract._numerics.fit.evidence import _unlikeness, posterior_covariance, weigh_evidence
 from blendextract._numerics.fit.optimiser import Stage, optimise
 from blendextract._numerics.fit.penalty import penalty, penalty_equations
 from blendextract._numerics.fit.profiles import Profiles
@@ -144,3 +145,21 @@ def test_the_penalty_is_zero_for_a_star_and_has_the_stated_slope_beyond():
             for s in (step, -step)
         )
         assert (down - up) / 4e-6 == pytest.approx(expected, rel=1e-4, abs=1e-3)
+
+
+@pytest.mark.parametrize("true", [0.0, 1.0, 2.0])
+def test_the_unlikeness_of_stars_is_the_posterior_mean_by_brute_force(true):
+    random = np.random.default_rng(1)
+    typical = np.r_[random.uniform(0.5, 2, 9), 0, 0, 0]
+    sigma, design = np.r_[3 * typical[:9], 5, 5, 5], random.normal(size=(30, 12))
+    data = design @ (random.normal(size=12) * np.where(typical > 0, true * typical, sigma))
+    data += random.normal(size=30)
+    covariance = posterior_covariance(design.T @ design, sigma**-2.0)
+    scales, evidence = np.geomspace(0.1, 3, 24), []
+    for scale in scales:
+        prior = np.where(typical > 0, scale * typical, sigma)
+        evidence.append(
+            multivariate_normal(cov=np.eye(30) + design * prior**2 @ design.T).pdf(data)
+        )
+    expected = np.sqrt(np.average(scales**2, weights=evidence))
+    assert _unlikeness(covariance, design.T @ data, sigma, typical) == pytest.approx(expected)

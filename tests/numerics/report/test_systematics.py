@@ -10,7 +10,7 @@ from blendextract._numerics.frame_fit import fit_columns, fit_median_bins
 from blendextract._numerics.report.checks import check_fit
 from blendextract._numerics.report.findings import WrongNoise
 from blendextract._numerics.report.summarise import summarise
-from blendextract._numerics.report.systematics import error_modes
+from blendextract._numerics.report.systematics import flux_responses, parameter_modes
 
 
 def fitted(truth):
@@ -24,10 +24,10 @@ def test_error_modes_give_the_scatter_of_fluxes_under_the_coefficients_covarianc
     model, optimum, blend_window = fit.model, fit.optimum, fit.extractions[fit.home(0)]
     # Moving by each column of a square root in turn adds up to the whole variance.
     shifts = []
-    for step in np.linalg.cholesky(optimum.covariance).T:
+    for step in np.linalg.cholesky(optimum.covariance).T / 10:
         moved = model.with_coefficients(optimum.free, model.coefficients[optimum.free] + step)
-        shifts.append((solve_again(moved, blend_window).flux - blend_window.flux).mean(axis=0))
-    stated = error_modes(fit, optimum.covariance, [0, 1]).mean(axis=2)
+        shifts.append((solve_again(moved, blend_window).flux - blend_window.flux).mean(axis=0) * 10)
+    stated = parameter_modes(fit, optimum.covariance, flux_responses(fit, [0, 1])).mean(axis=2)
     np.testing.assert_allclose(
         np.linalg.norm(stated, axis=0), np.linalg.norm(shifts, axis=0), rtol=0.03
     )
