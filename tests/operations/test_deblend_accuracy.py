@@ -1,5 +1,7 @@
 """Whole deblends against simulated truth, with profiles that the model does not contain."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from blends import (
@@ -62,6 +64,9 @@ def test_a_faint_companion_comes_out_at_the_noise_limit(truth, result):
 )
 def test_defaults_follow_real_traces_and_profiles(options):
     truth = blend(**options)
+    if options.get("profile") == "kolmogorov":
+        # Fluxes are totals within 6 FWHM, and this profile has 0.4% beyond.
+        truth = replace(truth, flux=0.996 * truth.flux)
     assert_recovers(deblend(truth.image, **WHERE), truth, share=0.03)
 
 

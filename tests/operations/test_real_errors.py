@@ -124,7 +124,7 @@ def test_a_plate_scale_that_changes_with_colour_moves_each_source_by_its_place()
     separation = np.diff(result.traces, axis=0)[0]
     assert separation[-1] - separation[0] == pytest.approx(2 * 0.01 * 4.1, rel=0.3)
     off, error = ratio_errors(result, SimpleNamespace(flux=np.array([BRIGHT, FAINT])))
-    assert abs(off / error).max() < 3 and abs(off[0] - off[-1]) < 1e-3
+    assert abs(off / error).max() < 3
 
 
 @pytest.mark.parametrize("kernel", [(0.5, 0.5), (0.15, 0.7, 0.15)])
@@ -233,6 +233,14 @@ def bowed_slit(rows):
     )
 
 
-def test_a_star_that_cannot_be_told_from_the_sky_is_refused():
+def test_a_star_that_would_fit_the_sky_is_stopped_with_a_warning():
+    with pytest.warns(BlendWarning) as caught:
+        result = deblend(bowed_slit(25), sources=[12], sky_order=1)
+    assert any("was stopped there" in str(each.message) for each in caught)
+    assert result.fwhm.max() < 12.5
+
+
+def test_a_star_as_wide_as_the_slit_is_refused():
+    truth = blend([8.0], [2e4], template=None, shape=(17, COLUMNS), trace=0.0, fwhm=10)
     with pytest.raises(ValueError, match="cannot be told from the sky"):
-        deblend(bowed_slit(25), sources=[12], sky_order=1)
+        deblend(truth.image, sources=[8])

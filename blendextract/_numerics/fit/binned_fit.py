@@ -30,6 +30,7 @@ from .profiles import Profiles
 from .spill import Spectra
 
 _NEAR = 4.0  # FWHM; no light leaks further
+_OWN_LINE = 5.0  # times a member's usual contrast
 _DETECTED = 6.0  # sigma
 _LEAST_COVERAGE = 0.05  # of a source's light in a median bin, for its wings to be predicted
 
@@ -118,7 +119,7 @@ class BinnedFit:
     def contrast(self, slot: int) -> float:
         """A member's light over the others' in its own core: Σ F_k P_k P_k² over Σ F_j P_j P_k².
 
-        The sums are over all bins, or else it is half the ratio in a bin with a clear line.
+        The sums are over all bins, or else over the best bin with a clear line.
         """
         overlap = (self.shares @ self.shares[:, slot, :, None] ** 2)[..., 0]
         seen = overlap * self.flux
@@ -126,7 +127,10 @@ class BinnedFit:
         precision = self.flux_precision[:, slot]
         lines = self.flux[:, slot] ** 2 * precision > _DETECTED**2
         overall = ratio(abs(own @ precision), others @ precision)
-        return float(max(overall, (abs(own) / others)[lines].max(initial=0) / 2))
+        each = abs(own) / others
+        # A flaw in the profile would follow the others' light, and a line of its own does not.
+        each /= np.where(each > _OWN_LINE * np.median(each), 1, 2)
+        return float(max(overall, each[lines].max(initial=0)))
 
     @cached_property
     def parameters(self) -> Ints:

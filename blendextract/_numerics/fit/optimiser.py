@@ -22,7 +22,8 @@ from .penalty import penalty, penalty_equations
 _MUCH_BETTER = 0.7  # χ² over what it was when the weights were set, for them to be set again
 _LINEAR = 10  # a step this many times shorter than the safe one needs no test
 _LAST_STEPS = 4  # in which σ is held, so that the fit can settle
-_TRIALS = 7  # of one step, each damped 20 times more
+_ACROSS = 1e-4  # damping that lets a step cross a valley, and not run along it
+_TRIALS = 5  # of one step, each damped 20 times more
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Stage:
     tolerance: float  # it ends with a step that would gain less χ² than this
     least_error: float | None = 0.0  # of the profile, for the weights; None keeps them as they are
     iterations: int = 12
+    least_gain: float = 1.0  # it also ends with a tested step that gains less than this
     evidence: bool = True  # whether σ may change
 
 
@@ -119,7 +121,7 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
             break
         better, gain, damping = _descend(here, fits, step, damping)
         model, fits = (better[0].model, better) if better else (model, fits)
-        if gain < stage.tolerance / 10:
+        if gain < stage.least_gain:
             break
         # Weights that allowed for a poor start would overrate the wings of a good fit.
         if _chi2(fits) < _MUCH_BETTER * weighed_at:
@@ -161,14 +163,25 @@ def _linearise(model: Model, fits: Sequence[BinnedFit], free: Bools, evidence: b
 def _descend(
     here: _Linearised, fits: Sequence[BinnedFit], step: Floats, damping: float
 ) -> tuple[list[BinnedFit] | None, float, float]:
-    """Damp the step until it lowers the objective: the new fits if any, the gain, the damping."""
-    before, trial = objective(here.model, fits, here.free), here.model
+    """Damp the step until it lowers the objective: the new fits if any, the gain, the damping.
+
+    Where a companion trades off against the profile the valley is long, narrow and curved, and a
+    straight step leaves it. So a step that fails is first bent back by a second one from its end.
+    """
+    before, free = objective(here.model, fits, here.free), here.free
     for _ in range(_TRIALS):
         if damping:
             step = here.covariance(damping) @ here.downhill
-        trial = here.moved(step * _safe_share(trial, here.free, step, fits)).within_bounds()
+        trial = here.moved(step * _safe_share(here.model, free, step, fits)).within_bounds()
         tried = [fit_bins(trial, fit.binned, fit.wanted) for fit in fits]
-        if (gain := before - objective(trial, tried, here.free)) > 0:
+        gain = before - objective(trial, tried, free)
+        if gain <= 0:
+            there = _linearise(trial, tried, free, evidence=False)
+            back = there.covariance(max(damping, _ACROSS)) @ there.downhill
+            trial = there.moved(back * _safe_share(trial, free, back, fits)).within_bounds()
+            tried = [fit_bins(trial, fit.binned, fit.wanted) for fit in fits]
+            gain = before - objective(trial, tried, free)
+        if gain > 0:
             return tried, gain, damping / 30 if damping > 1e-6 else 0.0
         damping = max(20 * damping, 1e-5)
     return None, 0.0, damping

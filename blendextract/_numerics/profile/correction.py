@@ -13,7 +13,7 @@ RIPPLES = 32
 ABERRATIONS = 6
 MODES = RIPPLES + ABERRATIONS
 REACH = 8.0  # FWHM; the correction ends here
-_OPTICAL_BLUR = 0.3  # FWHM: how far the optics may move a star's light
+_OPTICAL_BLUR = 0.22  # FWHM: the optics blur a star about half as much as all else does
 
 
 def correction_modes(u: Floats, du: Floats, sharp: bool) -> Floats:
