@@ -86,7 +86,8 @@ def cross_talk(folder: Path) -> None:
     (leak, _), covariance = np.polyfit(quasar[clean], smooth[clean], 1, w=weight, cov=True)
     print(f"gq1317: {leak:+.3%} +/- {covariance[0, 0] ** 0.5:.3%} of the quasar in its neighbour")
 
-    result = deblend(read_frame(folder / "osiris_lens_1.fits"), sources=[55, 61.5, 72])
+    ccd = read_frame(folder / "osiris_lens_1.fits")
+    result = deblend(ccd, sources=[55, 61.5, 72], find_neighbours=False)
     flux = np.array([spectrum.data for spectrum in result.spectra])
     blue, red = np.r_[430:490, 620:700], np.r_[950:1050, 1170:1220]
     for line, beside in (np.r_[522:538], blue), (np.r_[550:590], blue), (np.r_[1105:1150], red):

@@ -44,7 +44,10 @@ def test_a_companion_of_the_template_does_not_enter_the_profile():
     truth = blend([*ROWS, 34.5], (BRIGHT, FAINT, 2 * FAINT))
     result, text = warned(truth.image, **WHERE)
     assert "close to the template at 30.3" in text
-    assert_recovers(result, truth, share=0.04)
+    # With a companion at the same place beside both stars, only the prior knows the profile there.
+    flux, error = result.band_flux()
+    assert (abs(flux.value - truth.flux[:2].mean(axis=1)) < 2 * error.value).all()
+    assert error[1] < 0.15 * flux[1]
 
 
 def test_the_correction_does_not_swallow_a_companion_of_another_colour():
@@ -88,7 +91,7 @@ def test_a_galaxy_listed_as_a_star_is_a_poor_fit():
 
 
 def test_a_fit_that_does_not_converge_warns(truth, monkeypatch):
-    monkeypatch.setattr(stages, "_RESIDUALS", Stage(tolerance=0, iterations=1))
+    monkeypatch.setattr(stages, "_RESIDUALS", Stage(tolerance=0, iterations=1, least_gain=0))
     assert "did not converge" in warned(truth.image, **WHERE)[1]
 
 

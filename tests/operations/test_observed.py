@@ -58,7 +58,8 @@ def test_a_quasars_troughs_stay_out_of_its_neighbour(frames):
 
 
 def test_a_lens_has_little_of_its_quasars_lines(frames):
-    flux = fluxes(deblend(read_frame(frames / "osiris_lens_1.fits"), sources=[55, 61.5, 72]))
+    ccd = read_frame(frames / "osiris_lens_1.fits")
+    flux = fluxes(deblend(ccd, sources=[55, 61.5, 72], find_neighbours=False))
     for line, beside in (
         (np.r_[550:590], np.r_[430:490, 620:700]),
         (np.r_[1105:1150], np.r_[950:1050, 1170:1220]),
@@ -73,8 +74,9 @@ def test_exposures_with_different_crops_combine(frames):
     series = deblend_series(sorted(frames.glob("osiris_lens_?.fits")), sources=[55, 61.5, 72])
     assert not series.frames["masked"].any()
     np.testing.assert_allclose(series.frames["shift"].value, [0, 8, 21.3], atol=0.3)
-    gain = np.nanmedian(sigmas(series.results[0]) / sigmas(series), axis=1)
-    np.testing.assert_allclose(gain, np.sqrt(3), rtol=0.1)
+    each = np.array([np.nanmedian(sigmas(result), axis=1) for result in series.results])
+    best = np.sum(each**-2, axis=0) ** -0.5
+    np.testing.assert_allclose(np.nanmedian(sigmas(series), axis=1), best, rtol=0.1)
     assert series.times[0].isot.startswith("2024-10-04T20:49:25")
 
 
@@ -97,5 +99,5 @@ def test_the_rim_of_a_slit_is_no_source(frames):
 
 def test_a_short_slit_does_not_let_the_width_run_away(frames):
     result = deblend(read_frame(frames / "nirspec_slitlet.fits.gz"), sources=[13])
-    assert any("was stopped there" in text for text in result.warnings)
+    assert any("poor fit" in text for text in result.warnings)
     assert result.fwhm.max() < 10

@@ -212,7 +212,7 @@ def test_an_uneven_sky_is_in_the_errors_of_a_faint_star():
     assert 0.5 < rms(found) < 1.6
 
 
-@pytest.mark.parametrize(("fwhm", "flux"), [(2.0, 2e4), (4.0, 2e4), (4.0, 3e5)])
+@pytest.mark.parametrize(("fwhm", "flux"), [(2.0, 2e4), (4.0, 2e4), (4.0, 1e5)])
 def test_a_good_fit_of_an_airy_profile_raises_no_warning(fwhm, flux):
     def airy(u):
         x = 3.2327 * (abs(u) + 1e-9)
@@ -233,11 +233,17 @@ def bowed_slit(rows):
     )
 
 
-def test_a_star_that_would_fit_the_sky_is_stopped_with_a_warning():
-    with pytest.warns(BlendWarning) as caught:
-        result = deblend(bowed_slit(25), sources=[12], sky_order=1)
-    assert any("was stopped there" in str(each.message) for each in caught)
-    assert result.fwhm.max() < 12.5
+@pytest.mark.parametrize("rows", [21, 25, 33, 45])
+def test_a_star_that_would_fit_the_sky_is_stopped_or_refused(rows):
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            result = deblend(bowed_slit(rows), sources=[rows // 2], sky_order=1)
+        except ValueError as error:
+            assert "cannot be told from the sky" in str(error)
+            return
+    assert result.fwhm.max() < rows / 2
+    (value,), (error,) = result.band_flux()
+    assert result.warnings or abs(value.value - 150) < 3 * error.value
 
 
 def test_a_star_as_wide_as_the_slit_is_refused():

@@ -47,7 +47,7 @@ class Optimum:
     curvature: Floats  # (free, free), of the data alone
     covariance: Floats  # (free, free)
     progress: float  # how far the fitted image moved, as a χ²
-    converged: bool  # it ended because no step could gain more than the tolerance
+    converged: bool  # it did not run out of iterations while its steps still gained much
 
     @property
     def binned(self) -> list[BinnedStrip]:
@@ -128,7 +128,7 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
             fits = _reweighted(fits, stage)
             weighed_at = _chi2(fits)
     else:
-        converged = False
+        converged = gain < stage.tolerance / 10  # or else it is only creeping along a valley
     moved = model.coefficients[free] - first
     progress = float(moved @ here.curvature @ moved)
     return Optimum(model, fits, free, here.curvature, covariance, progress, converged)
