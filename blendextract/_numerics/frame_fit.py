@@ -8,18 +8,19 @@ F_k is a source's flux, and P_k its profile integrated over the pixel (``fit.pro
 a polynomial along the slit (``sky.model``). Tilted sky lines and the wings of other windows' stars
 are `known` from the pass before.
 
-**The likelihood** is Gaussian in each pixel, with a variance V that follows M and not the noisy
-data (``columns.variance``). Cosmic rays get no weight. The fit minimises
+**The likelihood** is Gaussian in each pixel. Its variance V follows M and not the noisy data
+(``columns.variance``), and is as large as the residuals show (``columns.model_error``). Cosmic rays
+get no weight. The fit minimises
 
     Σ (D − M)² / V  +  Σ ((θ − mean) / σ)²  +  penalty(θ)
 
 **The priors.** F and s are free in every column, and linear: they are solved exactly for each θ
-(``columns.least_squares``). θ are the coefficients of polynomials in x, for the trace, drift,
-positions, width, core, extent and correction. Each has a Gaussian prior (``fit.blocks``), whose σ
-starts narrow and widens by the evidence (``fit.evidence``). The penalty is 0 unless the profile
-turns unphysical (``fit.penalty``). θ is fitted on bins of columns (``fit.optimiser``), where V also
-allows for the profile's own error, and a residual beyond 4 sigma counts as 4
-(``columns.model_error``).
+(``columns.least_squares``). θ are the coefficients of polynomials in x, for the trace, positions,
+width, core, extent and correction, and for how each blend's differ from the reference star's. Each
+has a Gaussian prior (``fit.blocks``), whose σ follows the evidence (``fit.evidence``). The penalty
+is 0 unless the profile turns unphysical (``fit.penalty``). θ is fitted on bins of columns
+(``fit.optimiser``), where V also holds the errors that do not average down, and a residual beyond
+4 sigma counts as 4.
 
 **The steps** follow a first trace of the reference star (``tracing.first_trace``):
 
@@ -29,7 +30,8 @@ allows for the profile's own error, and a residual beyond 4 sigma counts as 4
 4. Fit θ to bins of the residuals. Repeat from 3 until nothing moves, five times at most.
 5. Test for a close companion. If there plainly is one, add it and repeat from 3.
 
-``report`` then carries the covariance of θ to the fluxes, and looks for reasons to distrust them.
+``report`` then carries the covariance of θ to the fluxes, checks it with phantom sources, and
+looks for other reasons to distrust them.
 """
 
 from collections.abc import Sequence

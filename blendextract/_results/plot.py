@@ -162,7 +162,7 @@ def _spectra(figure: Any, record: Record) -> None:
         for phantom in outcome.phantoms:
             if phantom.source == source:
                 _draw_phantom(axes, axis, outcome, phantom)
-        axes.legend(fontsize="x-small", loc="upper right", ncols=4)
+        axes.legend(fontsize="x-small", loc="upper right", ncols=5)
         axes.set_ylabel(str(record.unit))
 
 
