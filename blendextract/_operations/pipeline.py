@@ -59,11 +59,11 @@ def fit_sources(
     sources, reference, star = _locate(slits, sources, guide)
     scene = Scene(tuple(sources), reference, star.fwhm, settings)
     fit = fit_frame(slits, scene, star.path, guide)
-    fwhm, rows = Profiles(fit.model, AT_MIDDLE).full_width(reference)[0], frames[0].shape[0]
-    if settings.fit_sky and fwhm > rows / _LEAST_SLIT:
+    fwhm, height = Profiles(fit.model, AT_MIDDLE).full_width(reference)[0], frames[0].shape[0]
+    if settings.fit_sky and fwhm > height / _LEAST_SLIT:
         raise ValueError(
-            f"The source came out {fwhm:.1f} pixels wide on a slit of {rows}, so it cannot be told "
-            "from the sky. Keep more rows, or subtract the sky and give sky='none'."
+            f"The source came out {fwhm:.1f} pixels wide on a slit of {height}, so it cannot be "
+            "told from the sky. Keep more rows, or subtract the sky and give sky='none'."
         )
     return frames[0], fit, star
 

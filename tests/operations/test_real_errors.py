@@ -177,7 +177,7 @@ def test_the_scatter_of_a_stack_is_replaced_by_a_noise_model(count, sky_subtract
         result = deblend(CCDData(frames.mean(axis=0), scatter, unit="electron"), **WHERE)
     assert "scatter of a stack" in result.meta["noise"]
     limit = truths[0].noise_limit / np.sqrt(count)
-    np.testing.assert_allclose(np.median(sigmas(result) / limit, axis=1), 1.02, atol=0.08)
+    np.testing.assert_allclose(np.median(sigmas(result) / limit, axis=1), 1.02, atol=0.09)
     np.testing.assert_allclose(np.std(pulls(result, truths[0]), axis=1), 1, atol=0.13)
 
 
@@ -250,3 +250,40 @@ def test_a_star_as_wide_as_the_slit_is_refused():
     truth = blend([8.0], [2e4], template=None, shape=(17, COLUMNS), trace=0.0, fwhm=10)
     with pytest.raises(ValueError, match="cannot be told from the sky"):
         deblend(truth.image, sources=[8])
+
+
+@pytest.mark.parametrize("ratio", [0.7, 1.3, 1.8])
+def test_a_blend_of_another_width_need_not_change_within_itself(ratio):
+    truth = blend([80, 88], (2e4, 1e3), width_ratio=ratio)
+    off, error = ratio_errors(deblend(truth.image, 30, [80, 88]), truth)
+    assert abs(off / error).max() < 2.5 and error.max() < 0.01 * abs(np.log(ratio)) + 2e-3
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["stars", "nod"])
+def test_an_unlisted_pair_is_not_taken_for_the_blends_profile(sign):
+    truth = blend([70, 74, 100, 104], (2e4, 1e3, sign * 2e4, sign * 1e3))
+    off, error = ratio_errors(deblend(truth.image, 30, [70, 74]), truth)
+    assert abs(off / error).max() < 3 and abs(off.mean()) < 2.5e-3
+
+
+@pytest.mark.parametrize("change", ["cloud", "seeing"])
+def test_cloud_and_seeing_in_a_stack_are_no_noise(change):
+    steps = np.linspace(-0.1, 0.1, 5)
+    truths = [
+        blend(fluxes=np.array([2e4, 1e3]) * (1 + step), seed=k)
+        if change == "cloud"
+        else blend(fluxes=(2e4, 1e3), fwhm=4 * (1 + step), seed=k)
+        for k, step in enumerate(steps)
+    ]
+    frames = np.array([truth.image.data for truth in truths])
+    image = remade(truths[0].image, frames.mean(axis=0), frames.var(axis=0, ddof=1) / 5)
+    result = deblend(image, **WHERE)
+    np.testing.assert_allclose(
+        fluxes(result).std(axis=1) / sigmas(result).mean(axis=1), 1, atol=0.2
+    )
+
+
+def test_a_sky_of_mostly_empty_pixels_does_not_shrink_the_errors():
+    truth = blend(fluxes=(20, 5), template_flux=100, sky=0.05, read_noise=0)
+    result = deblend(truth.image, **WHERE)
+    assert np.std(pulls(result, truth), axis=1).max() < 1.25

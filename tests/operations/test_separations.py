@@ -15,6 +15,7 @@ def close():
     return blend([80.2, 82.6], (BRIGHT, BRIGHT / 10), template=None)
 
 
+@pytest.mark.filterwarnings("ignore:The data cannot tell")
 def test_a_known_separation_narrows_the_errors_and_the_blend_still_moves(close):
     free = deblend(close.image, None, [80.2, 82.6], find_neighbours=False)
     known = deblend(close.image, None, [81, 83.2], separations={(0, 1): (2.4, 0.005)})
@@ -57,9 +58,12 @@ def test_a_chain_places_a_source_too_faint_to_see():
     assert result.positions[2] == pytest.approx(90, abs=0.1)
 
 
-def test_a_separation_that_the_frame_contradicts_warns(truth):
-    with pytest.warns(BlendWarning, match=r"given as 4.50 pixels apart, but the frame says 4.1"):
-        deblend(truth.image, **WHERE, separations={(0, 1): (4.5, 0.04)})
+@pytest.mark.parametrize("error", [0.04, 0.005, 0])
+def test_a_separation_that_the_frame_contradicts_warns(truth, error):
+    with pytest.warns(BlendWarning) as caught:
+        deblend(truth.image, **WHERE, separations={(0, 1): (4.5, error)})
+    words = "given as 4.50 pixels apart, but the frame says 4.1"
+    assert any(words in str(each.message) for each in caught)
 
 
 def test_the_class_and_a_series_take_it_too(truth):

@@ -88,7 +88,10 @@ def _sky_factor(change: Residuals) -> float:
     count = np.count_nonzero(blank)
     if count < _LEAST_SAMPLES:
         return 1.0
-    rms = _clipped_rms(change.values[blank] / np.sqrt(change.variance[blank]))
+    deviations = change.values[blank] / np.sqrt(change.variance[blank])
+    rms = _clipped_rms(deviations)
+    if robust_sigma(deviations) < rms / 2:  # mostly empty pixels say nothing of those with counts
+        return 1.0
     return rms if abs(rms - 1) > max(_LEAST_CHANGE, OUTLIER / np.sqrt(count)) else 1.0
 
 

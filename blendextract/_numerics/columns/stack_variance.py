@@ -9,9 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.optimize import nnls
 
 from ..base.arrays import Floats, Ints, ratio
 from ..base.robust import masked_median, robust_sigma
+from .photon_transfer import fit_slope, sample_scatter
 
 _SAMPLES = 6000
 _LEAST_SAMPLES = 500
@@ -19,6 +21,7 @@ _ERRATIC = 0.3  # scatter in the log of neighbours' ratio; that of some 40 frame
 _FOLLOWS_DATA = 0.7  # share of neighbours whose variance differs as their value does
 _REAL = 25.0  # times the model, for a pixel's own variance to be no chance: a hit in one frame
 _MOST_ROWS = 256
+_ROUNDS = 5
 _SMOOTHING = 41  # columns
 
 Sampler = Callable[[Ints, Ints], tuple[Floats, Floats]]  # data and variance at rows and columns
@@ -52,28 +55,37 @@ def is_mere_scatter(sample: Sampler, shape: tuple[int, int]) -> bool:
 def smooth_variance(data: Floats, variance: Floats) -> Floats:
     """base(column) + growth × max(data, 0), fitted to a variance that is only a scatter.
 
-    A pixel keeps its own variance if that is unusable, or far too high to be chance.
+    Changes of seeing and cloud add a scatter that goes as the square of a star's light. That is no
+    noise, so it is fitted too and left out. A pixel keeps its own variance if that is unusable, or
+    far too high to be chance.
     """
     usable = np.isfinite(data) & np.isfinite(variance) & (variance > 0)
-    step = -(-len(data) // _MOST_ROWS)
-    good = usable[::step]
-    level, given = (
-        np.where(good, np.maximum(data[::step], 0), 0),
-        np.where(good, variance[::step], 0),
-    )
+    level = np.where(usable, np.maximum(data, 0), 0)
+    rows = slice(None, None, -(-len(data) // _MOST_ROWS))
+    good = usable[rows]
+    starlight = np.where(usable, data - masked_median(data[rows].T, good.T), 0)
+    terms = np.array([level, starlight**2])
+    given = np.where(good, variance[rows], 0)
+    # The pixels' own noise says how much of the growth can be photons.
+    scatter = sample_scatter(data, usable, bright=True)
+    measured = fit_slope(scatter) if scatter else None
+    steepest = sum(measured) if measured else np.inf
     # The first model is flat in each column, and each weights the next.
-    model = np.broadcast_to(masked_median(given.T, good.T, empty=1), given.shape)
-    for done in range(4):
+    model = masked_median(given.T, good.T, empty=1) + 0.01 * terms[1, rows]
+    for done in range(_ROUNDS):
         weight = (good & ((given < _REAL * model) | (done < 2))) / model**2
         total = weight.sum(axis=0)
-        mean_level, mean_given = (ratio((weight * a).sum(axis=0), total) for a in (level, given))
-        above = level - mean_level
-        growth = max(float(ratio(np.sum(weight * above * given), np.sum(weight * above**2))), 0)
-        base = _smooth_base(mean_given - growth * mean_level, mean_given, good.sum(axis=0))
+        mean_given = ratio((weight * given).sum(axis=0), total)
+        means = ratio((weight * terms[:, rows]).sum(axis=1), total)  # (term, column)
+        design = ((terms[:, rows] - means[:, None]) * np.sqrt(weight)).reshape(2, -1)
+        norms = np.linalg.norm(design, axis=1)
+        slopes = ratio(nnls(ratio(design.T, norms), (given * np.sqrt(weight)).ravel())[0], norms)
+        slopes[0] = min(slopes[0], steepest)
+        base = _smooth_base(mean_given - slopes @ means, mean_given, good.sum(axis=0))
         floor = 0.2 * np.where(total > 0, mean_given, 1)
-        model = np.maximum(base + growth * level, floor)
-    model = np.maximum(base + growth * np.maximum(np.nan_to_num(data), 0), floor)
-    return np.where(usable & (variance < _REAL * model), model, variance)
+        model = np.maximum(base + np.tensordot(slopes, terms[:, rows], 1), floor)
+    noise = np.maximum(base + slopes[0] * level, floor)
+    return np.where(usable & (variance < _REAL * (noise + slopes[1] * terms[1])), noise, variance)
 
 
 def _smooth_base(base: Floats, size: Floats, count: Ints) -> Floats:

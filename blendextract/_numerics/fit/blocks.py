@@ -149,7 +149,10 @@ class Width(Block):
 
 
 class WidthRatio(Block):
-    """The logarithm of each other group's width over the reference's."""
+    """The logarithm of each other group's width over the reference's.
+
+    Those with negative numbers are its gradient within a blend, which is likely to be as steep.
+    """
 
     prior = Prior((0.015, 0.004, 0.002), 0.4, typical=(0.025, 0.015, 0.005))
     with_core = False
@@ -160,8 +163,10 @@ class WidthRatio(Block):
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
         settings = scene.settings
         prior = cls.prior.up_to(settings.profile_order) if settings.fit_width else HELD
-        for group, factors in scene.profile_factors.items():
+        for group, factors in scene.group_factors.items():
             yield Parameter(group, LOG_WIDTH, factors, prior)
+        for group, factors in scene.gradient_factors.items() if settings.own_profiles else ():
+            yield Parameter(-group, LOG_WIDTH, factors, prior, family=group)
 
 
 class NeighbourWidth(Block):
@@ -206,7 +211,7 @@ class CoreDifference(Block):
         settings = scene.settings
         free = settings.fit_width and settings.profile != "gaussian"
         prior = cls.prior.up_to(settings.profile_order) if free else HELD
-        for group, factors in scene.profile_factors.items():
+        for group, factors in scene.group_factors.items():
             yield Parameter(group, SHAPE, factors, prior)
 
 
@@ -303,7 +308,7 @@ class AberrationDifference(Correction):
     first_argument = FIRST_ABERRATION
     far, least_share = 50.0, 0.5
     headroom = 10.0  # so that it starts at the typical
-    alone = 2  # modes, for a star with no companion for an error in its profile to leak into
+    leading = 2  # the modes of a star on its own, and of the gradient within a blend
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
@@ -312,11 +317,13 @@ class AberrationDifference(Correction):
             share = np.clip(np.sqrt(scene.template_distance(group) / cls.far), cls.least_share, 1)
             first = scene.groups.index(group)
             simple = scene.is_alone(first) and scene.sources[first].role is Role.LISTED
-            for mode, scale in enumerate(cls.scales[: cls.alone if simple else None]):
+            for mode, scale in enumerate(cls.scales[: cls.leading if simple else None]):
                 number, argument = group * MODES + mode, cls.first_argument + mode
-                yield Parameter(
-                    number, argument, factors, prior.times(share * scale), family=mode % 2
-                )
+                own = prior.times(share * scale)
+                yield Parameter(number, argument, factors, own, family=mode % 2)
+                if mode < cls.leading and group in scene.gradient_factors:
+                    gradient = scene.gradient_factors[group]
+                    yield Parameter(-number, argument, gradient, own.up_to(1), family=mode % 2)
 
 
 class RippleDifference(AberrationDifference):
@@ -325,6 +332,7 @@ class RippleDifference(AberrationDifference):
     prior = Prior((2e-4, 1e-4), 0.01, typical=(2e-3, 1e-3))
     scales = tuple(1 / (1 + (mode / 4) ** 2) for mode in range(10))
     first_argument = FIRST_MODE
+    leading = 0
 
 
 BLOCKS: tuple[type[Block], ...] = (

@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..base.arrays import Floats
+from ..base.arrays import Floats, with_values
 from ..base.inputs import Role, Separation, Settings, Source
 
 _SAME_BLEND = 4.0  # FWHM between neighbouring members of a group, at most
-_LEVER_RANGE = (0.5, 1.5)  # how far a difference of profiles is carried on in a straight line
+_CLOSE = 2.0  # FWHM
 
 
 @dataclass(frozen=True)
@@ -86,19 +86,17 @@ class Scene:
         """The mean row of a group's known sources."""
         return float(np.mean([self.sources[i].row for i in self.known if self.groups[i] == group]))
 
-    def nearest_template(self, group: int) -> Source:
-        """The other star that a group's profile is taken from: a template, or the reference."""
-        own = self.sources[self.groups.index(group)]
-        stars = [] if own.role is Role.TEMPLATE else self.having(Role.TEMPLATE)
-        middle = self.middle(group)
-        return min(
-            (self.sources[i] for i in stars or [self.reference]), key=lambda s: abs(s.row - middle)
-        )
-
     def template_distance(self, group: int) -> float:
-        """In FWHM, from a group to its `nearest_template`; infinite if that is in another frame."""
-        own, star = self.sources[self.groups.index(group)], self.nearest_template(group)
-        return abs(star.row - self.middle(group)) / self.fwhm if star.frame == own.frame else np.inf
+        """In FWHM, from a group to the nearest other star that its profile is taken from.
+
+        That is a template, or else the reference. One in another frame is infinitely far.
+        """
+        own, middle = self.sources[self.groups.index(group)], self.middle(group)
+        stars = [] if own.role is Role.TEMPLATE else self.having(Role.TEMPLATE)
+        others = [self.sources[i] for i in stars or [self.reference]]
+        return (
+            min(abs(s.row - middle) if s.frame == own.frame else np.inf for s in others) / self.fwhm
+        )
 
     def everyone(self) -> Floats:
         """The factors (source,) of something that all sources have in full."""
@@ -135,20 +133,27 @@ class Scene:
 
     @cached_property
     def profile_factors(self) -> dict[int, Floats]:
-        """As `group_factors`, for the profile, which changes even within a blend.
+        """As `group_factors`, for the correction.
 
-        A member has more of its group's difference the further it is from the template.
+        A neighbour has no part in a group's unless it is close. It may have a hidden companion of
+        its own, as a blend's negative trace has, which must not pass for the group's profile.
         """
-        rows, groups = np.array([source.row for source in self.sources]), np.array(self.groups)
-        templates = sorted((rows[i], groups[i]) for i in self.having(Role.TEMPLATE))
-        factors = {}
+        rows = np.array([source.row for source in self.sources])
+        close = abs(rows[:, None] - rows[self.known]).min(axis=1) < _CLOSE * self.fwhm
+        return {group: factors * close for group, factors in self.group_factors.items()}
+
+    @cached_property
+    def gradient_factors(self) -> dict[int, Floats]:
+        """For each blend, its members' distance (source,) from its middle, over the template's.
+
+        If the profile changes along the slit, it may go on changing within the blend.
+        """
+        rows, factors = np.array([source.row for source in self.sources]), {}
         for group in self.group_factors:
-            own = [float(its == group) for _, its in templates]
-            between = np.interp(rows, [row for row, _ in templates], own) if any(own) else 0.0
-            star = self.nearest_template(group).row
-            apart = self.middle(group) - star
-            lever = (
-                (rows - star) / apart if _SAME_BLEND < self.template_distance(group) < np.inf else 1
-            )
-            factors[group] = np.where(groups == group, np.clip(lever, *_LEVER_RANGE), between)
+            members = [i for i in self.known if self.groups[i] == group]
+            apart = max(self.template_distance(group), _SAME_BLEND) * self.fwhm
+            if len(members) > 1 and np.isfinite(apart):
+                factors[group] = with_values(
+                    0 * rows, members, (rows[members] - self.middle(group)) / apart
+                )
         return factors

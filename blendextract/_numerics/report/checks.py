@@ -11,6 +11,7 @@ from ..fit.binned_fit import companions_in, fit_bins
 from ..fit.binned_strip import BinnedStrip
 from ..fit.blocks import Position
 from ..fit.model import Model
+from ..fit.optimiser import Stage, optimise
 from ..fit.solution import FrameFit
 from ..fit.stages import BLENDED
 from . import findings
@@ -19,6 +20,7 @@ from .flags import Flag
 from .outcome import Outcome
 from .phantoms import contradicts, phantom_sigmas
 from .quality import column_chi2
+from .systematics import stated_covariance
 
 _SCATTER_RANGE = (0.8, 1.2)  # of the sky, over the stated noise
 _AT_LIMIT = 0.98
@@ -30,6 +32,7 @@ _DOUBLE = 0.55  # FWHM
 _MERGED = 0.2  # FWHM
 _AMBIGUOUS = 0.2  # systematic error over flux
 _DISAGREES = 4.0  # sigma
+_WITHOUT_SEPARATIONS = Stage(tolerance=1, least_error=None, iterations=30, least_gain=0.1)
 
 
 def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:
@@ -121,23 +124,27 @@ def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
 
 
 def _separations(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
-    """Take each known separation's prior back out of the fit, to see what the frame says."""
-    model, free = fit.model, fit.optimum.free
-    variances = with_values(np.zeros(free.shape), free, np.diag(fit.optimum.covariance))
-    for source, tie in model.scene.ties.items():
-        row = model.layout.row(Position, source)
-        sigma, variance = model.priors.sigma[row, 0], variances[row, 0]
-        if 0 < variance < sigma**2 and not model.priors.learnt:
-            gain = sigma**2 / (sigma**2 - variance)
-            offset, error = (
-                gain * (model.of(Position, source)[0] - tie.distance),
-                np.sqrt(gain * variance),
-            )
-            if abs(offset) > _DISAGREES * np.hypot(error, sigma):
-                low, high = sorted(outcome.positions[[source, tie.other]])
-                yield findings.SeparationDisagrees(
-                    (low, high), abs(tie.distance), abs(tie.distance + offset), error
-                )
+    """Fit again without the known separations, to see what the frame itself says.
+
+    A linear test would not do, since the profile has bent to suit them.
+    """
+    model, ties = fit.model, fit.model.scene.ties
+    if not ties or model.priors.learnt:
+        return
+    constants, wide = (
+        ([model.layout.row(Position, source) for source in ties], 0),
+        Position.prior.most,
+    )
+    model = model.with_priors(constants, sigma=wide, least=wide, most=wide)
+    alone = optimise(model, fit.optimum.binned, model.free, _WITHOUT_SEPARATIONS)
+    variances = with_values(
+        np.zeros(alone.free.shape), alone.free, np.diag(stated_covariance(alone))
+    )
+    for (source, tie), variance in zip(ties.items(), variances[constants], strict=True):
+        measured, error = alone.model.of(Position, source)[0], np.sqrt(variance)
+        if variance and abs(measured - tie.distance) > _DISAGREES * np.hypot(error, tie.error):
+            low, high = sorted(outcome.positions[[source, tie.other]])
+            yield findings.SeparationDisagrees((low, high), abs(tie.distance), abs(measured), error)
 
 
 def _phantoms(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:

@@ -143,9 +143,8 @@ def test_the_manual_states_each_prior(block):
     assert float(most.split()[0].rstrip(";")) == block.prior.most
 
 
-def test_a_blends_profile_carries_on_from_the_templates():
-    one = model_of((Source(80.0), Source(85.0), Source(30.0, Role.TEMPLATE))).scene
-    np.testing.assert_allclose(one.profile_factors[1], [50 / 52.5, 55 / 52.5, 0])
-    two = model_of().scene
-    rows = np.array([source.row for source in EVERY_KIND])
-    np.testing.assert_allclose(two.profile_factors[two.groups[3]], (rows - 30) / 90)
+def test_who_shares_a_blends_profile_and_its_gradient():
+    neighbours = Source(91.0, Role.NEIGHBOUR), Source(105.0, Role.NEIGHBOUR)
+    scene = model_of((Source(80.0), Source(85.0), Source(30.0, Role.TEMPLATE), *neighbours)).scene
+    np.testing.assert_allclose(scene.profile_factors[1], [1, 1, 0, 1, 0])
+    np.testing.assert_allclose(scene.gradient_factors[1], np.array([-2.5, 2.5, 0, 0, 0]) / 52.5)
