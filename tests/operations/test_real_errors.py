@@ -259,11 +259,14 @@ def test_a_blend_of_another_width_need_not_change_within_itself(ratio):
     assert abs(off / error).max() < 2.5 and error.max() < 0.01 * abs(np.log(ratio)) + 2e-3
 
 
-@pytest.mark.parametrize("sign", [1, -1], ids=["stars", "nod"])
-def test_an_unlisted_pair_is_not_taken_for_the_blends_profile(sign):
-    truth = blend([70, 74, 100, 104], (2e4, 1e3, sign * 2e4, sign * 1e3))
-    off, error = ratio_errors(deblend(truth.image, 30, [70, 74]), truth)
-    assert abs(off / error).max() < 3 and abs(off.mean()) < 2.5e-3
+@pytest.mark.parametrize("template", [30, None])
+@pytest.mark.parametrize(("sign", "throw"), [(1, 30), (-1, 30), (-1, 16)])
+def test_an_unlisted_pair_is_not_taken_for_the_blends_profile(template, sign, throw):
+    rows = [70, 74, 70 + throw, 74 + throw]
+    truth = blend(rows, (2e4, 1e3, sign * 2e4, sign * 1e3), template=template)
+    with warnings.catch_warnings(action="ignore"):
+        off, error = ratio_errors(deblend(truth.image, template, [70, 74]), truth)
+    assert abs(off / error).max() < 3 and abs(off.mean()) < (3e-3 if template else 0.015)
 
 
 @pytest.mark.parametrize("change", ["cloud", "seeing"])

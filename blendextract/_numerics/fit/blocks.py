@@ -262,23 +262,24 @@ class Correction(Block):
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
-        settings, everyone = scene.settings, scene.everyone()
+        settings = scene.settings
         symmetric = settings.correction == "symmetric"
         smoothest = cls.prior.up_to(0 if symmetric else settings.profile_order)
         knee = cls.measured_knee if settings.profile == "measured" else cls.knee
         for mode in range(RIPPLES):
             odd = mode % 2
+            factors = scene.close if odd else scene.everyone()
             scale = 1 / (1 + (mode / knee) ** 2)
             prior = smoothest.times(scale)
             held = settings.correction == "none" or (symmetric and odd)
             family = 2 * sum(mode >= start for start in cls.band_starts) + odd
             yield Parameter(
-                mode, FIRST_MODE + mode, everyone, HELD if held else prior, family=family
+                mode, FIRST_MODE + mode, factors, HELD if held else prior, family=family
             )
 
 
 class Aberration(Correction):
-    """The amplitude of each aberration, kurtosis and skew first, which every source has.
+    """The amplitude of each aberration, kurtosis and skew first.
 
     Every real star has some, so their prior is never narrower than what those show.
     """
@@ -292,7 +293,8 @@ class Aberration(Correction):
         prior = cls.prior.up_to(scene.settings.profile_order)
         for mode, scale in enumerate(cls.scales if scene.settings.correction == "full" else ()):
             argument = FIRST_ABERRATION + mode
-            yield Parameter(mode, argument, scene.everyone(), prior.times(scale), family=mode % 2)
+            factors = scene.close if mode % 2 else scene.everyone()
+            yield Parameter(mode, argument, factors, prior.times(scale), family=mode % 2)
 
 
 class AberrationDifference(Correction):
@@ -313,14 +315,14 @@ class AberrationDifference(Correction):
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
         prior = cls.prior.up_to(scene.settings.profile_order)
-        for group, factors in scene.profile_factors.items() if scene.settings.own_profiles else ():
+        for group, factors in scene.group_factors.items() if scene.settings.own_profiles else ():
             share = np.clip(np.sqrt(scene.template_distance(group) / cls.far), cls.least_share, 1)
             first = scene.groups.index(group)
             simple = scene.is_alone(first) and scene.sources[first].role is Role.LISTED
             for mode, scale in enumerate(cls.scales[: cls.leading if simple else None]):
                 number, argument = group * MODES + mode, cls.first_argument + mode
                 own = prior.times(share * scale)
-                yield Parameter(number, argument, factors, own, family=mode % 2)
+                yield Parameter(number, argument, factors * scene.close, own, family=mode % 2)
                 if mode < cls.leading and group in scene.gradient_factors:
                     gradient = scene.gradient_factors[group]
                     yield Parameter(-number, argument, gradient, own.up_to(1), family=mode % 2)
@@ -329,7 +331,7 @@ class AberrationDifference(Correction):
 class RippleDifference(AberrationDifference):
     """Each other group's smoothest ripples less the reference's: all that optics do not explain."""
 
-    prior = Prior((2e-4, 1e-4), 0.01, typical=(2e-3, 1e-3))
+    prior = Prior((1.3e-4, 6e-5), 0.01, typical=(1.3e-3, 6e-4))
     scales = tuple(1 / (1 + (mode / 4) ** 2) for mode in range(10))
     first_argument = FIRST_MODE
     leading = 0

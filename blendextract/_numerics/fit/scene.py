@@ -132,15 +132,14 @@ class Scene:
         return factors
 
     @cached_property
-    def profile_factors(self) -> dict[int, Floats]:
-        """As `group_factors`, for the correction.
+    def close(self) -> Floats:
+        """1 (source,) for the known sources and the neighbours close to them, and 0 for the rest.
 
-        A neighbour has no part in a group's unless it is close. It may have a hidden companion of
-        its own, as a blend's negative trace has, which must not pass for the group's profile.
+        Any other neighbour may have a hidden companion, as a blend's negative trace has. That must
+        not pass for a skew, so it has no part in the odd modes, nor in its group's own profile.
         """
         rows = np.array([source.row for source in self.sources])
-        close = abs(rows[:, None] - rows[self.known]).min(axis=1) < _CLOSE * self.fwhm
-        return {group: factors * close for group, factors in self.group_factors.items()}
+        return 1.0 * (abs(rows[:, None] - rows[self.known]).min(axis=1) < _CLOSE * self.fwhm)
 
     @cached_property
     def gradient_factors(self) -> dict[int, Floats]:

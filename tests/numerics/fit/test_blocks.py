@@ -146,5 +146,5 @@ def test_the_manual_states_each_prior(block):
 def test_who_shares_a_blends_profile_and_its_gradient():
     neighbours = Source(91.0, Role.NEIGHBOUR), Source(105.0, Role.NEIGHBOUR)
     scene = model_of((Source(80.0), Source(85.0), Source(30.0, Role.TEMPLATE), *neighbours)).scene
-    np.testing.assert_allclose(scene.profile_factors[1], [1, 1, 0, 1, 0])
+    np.testing.assert_allclose(scene.close, [1, 1, 1, 1, 0])
     np.testing.assert_allclose(scene.gradient_factors[1], np.array([-2.5, 2.5, 0, 0, 0]) / 52.5)
