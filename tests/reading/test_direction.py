@@ -44,9 +44,9 @@ def test_the_picture(tmp_path, electrons, vertical):
     data = expose(electrons)[0]
     data[np.random.default_rng(0).random(data.shape) < 0.002] += 5000
     data[:, 77] = 0
-    ccd, _, doubts = read(save(tmp_path, data.T if vertical else data, NOISE))
+    ccd, _, warned = read(save(tmp_path, data.T if vertical else data, NOISE))
     assert ccd.meta["DISPAXIS"] == 1 + vertical
-    assert doubts == ""
+    assert warned == ""
 
 
 @pytest.mark.parametrize(
@@ -58,6 +58,6 @@ def test_an_ambiguous_direction_is_asked_for(tmp_path, cards):
 
 
 def test_a_blank_frame_only_warns(tmp_path):
-    ccd, _, doubts = read(save(tmp_path, expose(np.zeros(SQUARE))[0], NOISE))
-    assert "no trace or line" in doubts
+    ccd, _, warned = read(save(tmp_path, expose(np.zeros(SQUARE))[0], NOISE))
+    assert "no trace or line" in warned
     assert ccd.meta["DISPAXIS"] == 1

@@ -18,8 +18,8 @@ COUNTS = np.round(DATA).astype(np.uint16)
 
 
 def assert_clean(path, expected=COUNTS, **options):
-    ccd, _, doubts = read(path, **options)
-    assert doubts == ""
+    ccd, _, warned = read(path, **options)
+    assert warned == ""
     np.testing.assert_allclose(ccd.data, expected, rtol=1e-12)
     np.testing.assert_allclose(ccd.uncertainty.array**2, 6.25 + np.maximum(expected, 0) / 2)
     assert ccd.data.dtype == float
@@ -122,12 +122,12 @@ def test_stored_uncertainty_and_flags(tmp_path, layout, name, kind, power):
     else:
         path = tmp_path / "ccd.fits"
         CCDData(DATA, unit="adu", uncertainty=kind(values), mask=flags > 0).write(path)
-    ccd, _, doubts = read(path)
+    ccd, _, warned = read(path)
     assert type(ccd.uncertainty) is kind
     np.testing.assert_array_equal(ccd.data, DATA)
     np.testing.assert_array_equal(ccd.uncertainty.array, values)
     assert np.argwhere(ccd.mask).tolist() == [[1, 2], [7, 8]]
-    assert doubts == ""
+    assert warned == ""
     assert "in place of the file's own" in read(path, gain=2, read_noise=5)[1]
 
 
@@ -142,12 +142,12 @@ def test_each_chip_gets_its_own_errors(tmp_path, order, versioned):
         for name, values in [("SCI", DATA), ("ERR", SIGMA)]
     ]
     path = save(tmp_path, None, STATED, [planes[i] for i in order])
-    ccd, _, doubts = read(path)
-    assert "choose with hdu=" in doubts
+    ccd, _, warned = read(path)
+    assert "choose with hdu=" in warned
     np.testing.assert_array_equal(ccd.uncertainty.array, SIGMA)
-    ccd, _, doubts = read(path, hdu=("sci", 2) if versioned else "chip2.sci")
+    ccd, _, warned = read(path, hdu=("sci", 2) if versioned else "chip2.sci")
     np.testing.assert_array_equal(ccd.uncertainty.array, 2 * SIGMA)
-    assert doubts == ""
+    assert warned == ""
 
 
 @pytest.mark.parametrize(
@@ -162,8 +162,8 @@ def test_each_chip_gets_its_own_errors(tmp_path, order, versioned):
 )
 def test_loosely_spelt_units(tmp_path, text, unit):
     path = save(tmp_path, DATA, {**STATED, "BUNIT": text}, [fits.ImageHDU(SIGMA, name="ERR")])
-    ccd, _, doubts = read(path)
-    assert (ccd.unit, doubts) == (unit, "")
+    ccd, _, warned = read(path)
+    assert (ccd.unit, warned) == (unit, "")
 
 
 def test_an_unknown_unit_is_named(tmp_path):

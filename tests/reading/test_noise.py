@@ -39,11 +39,11 @@ def assert_matches(ccd, sigma, tolerance=0.05):
     ],
 )
 def test_keywords(tmp_path, cards, origin):
-    ccd, notes, doubts = read(save(tmp_path, DATA, {**cards, **HORIZONTAL}))
+    ccd, notes, warned = read(save(tmp_path, DATA, {**cards, **HORIZONTAL}))
     np.testing.assert_allclose(ccd.uncertainty.array**2, VARIANCE)
     assert f"gain: 2 e-/ADU, {origin}" in notes
     assert "read noise: 5 e-" in notes
-    assert doubts == ""
+    assert warned == ""
 
 
 def test_options_outrank_keywords(tmp_path):
@@ -55,9 +55,9 @@ def test_options_outrank_keywords(tmp_path):
 
 @pytest.mark.parametrize(("unit", "factor"), [("e-", 2), ("e-/s", 2 / 50), ("ADU/s", 1 / 50)])
 def test_the_gain_is_applied_once(tmp_path, unit, factor):
-    ccd, _, doubts = read(save(tmp_path, DATA * factor, {**STATED, "BUNIT": unit, "EXPTIME": 50}))
+    ccd, _, warned = read(save(tmp_path, DATA * factor, {**STATED, "BUNIT": unit, "EXPTIME": 50}))
     np.testing.assert_allclose(ccd.uncertainty.array**2, VARIANCE * factor**2)
-    assert doubts == ""
+    assert warned == ""
 
 
 def test_a_gain_that_cannot_apply_is_reported(tmp_path):
@@ -66,22 +66,22 @@ def test_a_gain_that_cannot_apply_is_reported(tmp_path):
 
 @pytest.mark.parametrize("value", ["high", "4", True, 0, -1.0, (1, "gain index")])
 def test_a_keyword_that_is_no_gain(tmp_path, value):
-    ccd, _, doubts = read(save(tmp_path, DATA, {**STATED, "GAIN": value}))
-    assert re.search(r"estimated from the scatter \(GAIN = ", doubts)
+    ccd, _, warned = read(save(tmp_path, DATA, {**STATED, "GAIN": value}))
+    assert re.search(r"estimated from the scatter \(GAIN = ", warned)
     assert_matches(ccd, SIGMA, 0.08)
 
 
 def test_read_noise_is_estimated(tmp_path):
     data, sigma = expose(stars() + sky(continuum=10))
-    ccd, _, doubts = read(save(tmp_path, data, {"GAIN": GAIN, **HORIZONTAL}))
-    assert float(re.search(r"read noise (\S+) e-, estimated", doubts)[1]) == pytest.approx(5, 0.06)
+    ccd, _, warned = read(save(tmp_path, data, {"GAIN": GAIN, **HORIZONTAL}))
+    assert float(re.search(r"read noise (\S+) e-, estimated", warned)[1]) == pytest.approx(5, 0.06)
     assert_matches(ccd, sigma)
 
 
 def test_fluxes_get_their_noise_from_the_scatter(tmp_path):
     cards = {**STATED, "BUNIT": "erg/s/cm2/Angstrom"}
-    ccd, _, doubts = read(save(tmp_path, (DATA * 1e-19).astype("f4"), cards))
-    assert "not counts" in doubts
+    ccd, _, warned = read(save(tmp_path, (DATA * 1e-19).astype("f4"), cards))
+    assert "not counts" in warned
     assert_matches(ccd, SIGMA * 1e-19, 0.08)
 
 
@@ -89,8 +89,8 @@ def test_fluxes_get_their_noise_from_the_scatter(tmp_path):
 def test_right_values_raise_no_doubt(tmp_path_factory, seed, gain, continuum, integers):
     data, sigma = expose(stars() + sky(continuum=continuum), seed, gain)
     data = np.round(data).astype("i4") if integers else data
-    ccd, notes, doubts = read(save(tmp_path_factory.mktemp("a"), data, {**STATED, "GAIN": gain}))
-    assert doubts == ""
+    ccd, notes, warned = read(save(tmp_path_factory.mktemp("a"), data, {**STATED, "GAIN": gain}))
+    assert warned == ""
     assert "from the gain and the read noise" in notes
     assert_matches(ccd, sigma)
 
@@ -99,8 +99,8 @@ def test_right_values_raise_no_doubt(tmp_path_factory, seed, gain, continuum, in
 def test_a_bias_level_carries_no_photon_noise(tmp_path_factory, seed, level, cards):
     data, sigma = expose(ELECTRONS, seed)
     raw = np.round(data + level).astype("u2")
-    ccd, _, doubts = read(save(tmp_path_factory.mktemp("a"), raw, cards))
-    assert "give bias=" in doubts
+    ccd, _, warned = read(save(tmp_path_factory.mktemp("a"), raw, cards))
+    assert "give bias=" in warned
     np.testing.assert_array_equal(ccd.data, raw)
     assert_matches(ccd, sigma, 0.05 if cards is STATED else 0.12)
 
@@ -116,8 +116,8 @@ def test_a_bias_step_between_amplifiers(tmp_path):
 @pytest.mark.parametrize("wrong", [{"GAIN": 0.7}, {"GAIN": 6.0}, {"RDNOISE": 20.0}])
 def test_wrong_values_are_used_but_doubted(tmp_path, wrong):
     cards = {**STATED, **wrong}
-    ccd, _, doubts = read(save(tmp_path, DATA, cards))
-    assert "times the stated noise" in doubts
+    ccd, _, warned = read(save(tmp_path, DATA, cards))
+    assert "times the stated noise" in warned
     expected = (cards["RDNOISE"] / cards["GAIN"]) ** 2 + np.maximum(DATA, 0) / cards["GAIN"]
     np.testing.assert_allclose(ccd.uncertainty.array**2, expected)
 
@@ -130,9 +130,9 @@ def test_a_subtracted_sky_keeps_its_noise(tmp_path, cards, pair, vertical):
     data, sigma = DATA - other, np.hypot(SIGMA, other_sigma)
     if vertical:
         data, sigma = data.T, sigma.T
-    ccd, notes, doubts = read(save(tmp_path, data, cards))
+    ccd, notes, warned = read(save(tmp_path, data, cards))
     assert "sky seems to have been subtracted" in notes
-    assert doubts == ""
+    assert warned == ""
     assert_matches(ccd, sigma)
     blank = ccd.uncertainty.array**2 - np.abs(data) / GAIN
     assert np.ptp(blank, axis=int(vertical)).max() < 1e-9
@@ -140,10 +140,10 @@ def test_a_subtracted_sky_keeps_its_noise(tmp_path, cards, pair, vertical):
 
 @pytest.mark.parametrize("bias", [500, 500 * u.adu, np.full(DATA.shape, 500, "u2")])
 def test_a_noiseless_bias(tmp_path, bias):
-    ccd, _, doubts = read(save(tmp_path, DATA + 500), bias=bias)
+    ccd, _, warned = read(save(tmp_path, DATA + 500), bias=bias)
     np.testing.assert_allclose(ccd.data, DATA, atol=1e-9)
     np.testing.assert_allclose(ccd.uncertainty.array**2, VARIANCE)
-    assert doubts == ""
+    assert warned == ""
 
 
 @pytest.mark.parametrize("form", ["array", "path", "CCDData"])
@@ -156,12 +156,12 @@ def test_a_bias_frame_adds_its_noise(tmp_path, form):
         "path": save(tmp_path, frame, {}, name="biais é.fits"),
         "CCDData": CCDData(frame, unit="adu", uncertainty=StdDevUncertainty(frame * 0 + 4)),
     }[form]
-    ccd, _, doubts = read(save(tmp_path, DATA + 500), bias=bias)
+    ccd, _, warned = read(save(tmp_path, DATA + 500), bias=bias)
     np.testing.assert_allclose(ccd.data, DATA + 500 - before)
     np.testing.assert_array_equal(frame, before)
     assert np.argwhere(ccd.mask).tolist() == [[2, 3]]
     assert_matches(ccd, np.hypot(SIGMA, 4), 0.03)
-    assert doubts == ""
+    assert warned == ""
 
 
 @pytest.mark.parametrize(
@@ -184,9 +184,9 @@ def test_saturation_is_judged_before_the_bias(tmp_path, dtype, cards, options, l
 
 def test_a_noiseless_frame_needs_stated_noise(tmp_path):
     model = sky() / GAIN
-    ccd, _, doubts = read(save(tmp_path, model))
+    ccd, _, warned = read(save(tmp_path, model))
     np.testing.assert_allclose(ccd.uncertainty.array**2, 6.25 + model / GAIN)
-    assert doubts == ""
+    assert warned == ""
     with pytest.raises(ValueError, match="no scatter"):
         read(save(tmp_path, model, HORIZONTAL))
 
@@ -204,6 +204,6 @@ def test_a_bias_subtracted_twice_is_doubted(tmp_path):
 
 
 def test_a_subtracted_sky_with_nothing_stated(tmp_path):
-    ccd, _, doubts = read(save(tmp_path, DATA - sky() / GAIN, {}))
-    assert "give gain=" in doubts
+    ccd, _, warned = read(save(tmp_path, DATA - sky() / GAIN, {}))
+    assert "give gain=" in warned
     assert_matches(ccd, SIGMA, 0.1)

@@ -20,10 +20,10 @@ REDUCED = ["osiris_gq1317.fits", *(f"osiris_lens_{n}.fits" for n in "123"), "spr
 
 @pytest.mark.parametrize("name", RAW + REDUCED)
 def test_every_frame_opens(frames, name):
-    ccd, _, doubts = read(frames / name)
+    ccd, _, warned = read(frames / name)
     vertical = name.startswith("efosc")
     assert ccd.meta["DISPAXIS"] == 1 + vertical
-    assert ("give bias=" in doubts) == (name in RAW)
+    assert ("give bias=" in warned) == (name in RAW)
 
     data, variance = ccd.data, ccd.uncertainty.array**2
     difference = data[1:, 1:] - data[1:, :-1] - data[:-1, 1:] + data[:-1, :-1]
