@@ -16,6 +16,7 @@ from ..fit.optimiser import Optimum
 from ..fit.profiles import Profiles
 
 CLEAR_COMPANION = 6.0  # sigma
+_WORTH_A_FIT = 2.0  # sigma, for a companion in the correction, which the linear test understates
 NEAREST_COMPANION = 0.4  # FWHM
 _LINEAR_CONTRAST = 0.06  # the linear test understates what the profile has partly taken up
 _OFFSETS = np.outer([-1, 1], np.arange(0.5, 2.6, 0.25)).ravel()  # FWHM
@@ -66,15 +67,15 @@ def companion_candidates(optimum: Optimum) -> list[Candidate]:
 def _linear_test(optimum: Optimum, slope: Floats, in_correction: bool) -> _LinearTest:
     model, free = optimum.model, optimum.free
     sigma = model.cautious_sigma
-    # A difference between stars that is far beyond the typical may be the companion itself.
-    typical = model.layout.typical * model.layout.select(Correction) * (not model.priors.learnt)
+    # An aberration, or a difference between stars, far beyond the typical may be the companion.
+    layout = model.layout
+    typical = np.where(layout.select(Aberration), model.priors.least, layout.typical)
+    typical = typical * layout.select(Correction) * (not model.priors.learnt)
     unlike = (sigma > _UNLIKE * typical) & (typical > 0)
     sigma = np.where(unlike, _UNLIKE * typical, sigma)
     if in_correction:
-        small = model.priors.least * model.layout.headroom[:, None] / 4
-        ripples = model.layout.select(Correction) & ~model.layout.select(
-            Aberration, AberrationDifference
-        )
+        small = model.priors.least * layout.headroom[:, None] / 4
+        ripples = layout.select(Correction) & ~layout.select(Aberration, AberrationDifference)
         sigma = np.where(ripples, small, sigma)
     prior_precision = sigma[free] ** -2.0
     covariance = posterior_covariance(optimum.curvature, prior_precision)
@@ -112,12 +113,10 @@ def _candidates(model: Model, fit: BinnedFit, tests: list[_LinearTest]) -> Itera
                 (overlap * (test.covariance @ overlap)).sum(axis=0), 0.999999 * total
             )
             share = ratio(flux @ pull - test.step @ overlap, total)
-            sigmas = (
-                share
-                * np.sqrt(total)
-                * (share * (abs(flux) @ own) > _LINEAR_CONTRAST * under.sum(axis=0))
-            )
-            if sigmas[best := int(sigmas.argmax())] > CLEAR_COMPANION:
+            stands_out = share * (abs(flux) @ own) > _LINEAR_CONTRAST * under.sum(axis=0)
+            sigmas = share * np.sqrt(total) * (stands_out | test.in_correction)
+            least = _WORTH_A_FIT if test.in_correction else CLEAR_COMPANION
+            if sigmas[best := int(sigmas.argmax())] > least:
                 yield Candidate(host, float(rows[best]), float(sigmas[best]), test.in_correction)
 
 
