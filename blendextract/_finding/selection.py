@@ -11,12 +11,13 @@ from .._numerics.base.slit import Slit
 from .._numerics.fit.binned_fit import undetected_sources
 from .._numerics.fit.solution import FrameFit
 from .._numerics.neighbours import detector
-from .._numerics.report.systematics import position_errors
+from .._numerics.report.systematics import mean_flux_error, position_errors
 
 ISOLATED = 3.0  # FWHM
 HARMLESS = 0.05  # flux of a star that does not spoil a template's isolation from 2 FWHM on
 STARLIKE = 1.12  # width over the narrowest
 _TOO_NARROW, _BROAD = 0.8, 1.6  # over a star's width
+_BEYOND_LEAK = 3.0  # systematic errors, for a continuum to be a source's own
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,11 @@ def describe_source(fit: FrameFit, source: int) -> Found | None:
     breadth = np.median(width) / np.median(profiles.full_width(model.scene.reference))
     if breadth < _TOO_NARROW and spots.max() < 10:
         return None
-    if not (has_continuum or (line > detector.CLEAR_LINE and spots.max() > 3 and breadth < _BROAD)):
+    has_lines = line > detector.CLEAR_LINE and spots.max() > 3 and breadth < _BROAD
+    if not (has_continuum or has_lines):
         return None
+    if has_continuum and has_lines:
+        has_continuum = np.median(flux[clean]) > _BEYOND_LEAK * mean_flux_error(fit, source)
     faint = np.median(flux / width) < 0.1 * np.median(sky)
     if faint and _is_sky_light(flux, precision, sky, profiles.basis):
         return None

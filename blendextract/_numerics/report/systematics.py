@@ -47,6 +47,14 @@ def flux_responses(fit: FrameFit, sources: list[int]) -> list[Floats]:
     return [responses[source] for source in sources]
 
 
+def mean_flux_error(fit: FrameFit, source: int) -> float:
+    """The error that the coefficients leave in one source's mean flux per column."""
+    binned = fit.optimum.fits[fit.home(source)]
+    shares = np.diff(binned.bins.bounds) / np.ptp(binned.bins.bounds)
+    slopes = np.einsum("b,bs,bsp->p", shares, binned.flux, flux_responses(fit, [source])[0])
+    return float(np.sqrt(abs(slopes @ stated_covariance(fit.optimum) @ slopes)))
+
+
 def parameter_modes(fit: FrameFit, covariance: Floats, responses: list[Floats]) -> Floats:
     """Independent 1-sigma error patterns (mode, source, column), from the sources' `responses`.
 
