@@ -99,7 +99,7 @@ class _Columns:
             whole, data=whole.data[part], variance=whole.variance[part], good=whole.good[part]
         )
 
-    def tilted_columns(self, first: int, stop: int) -> None:
+    def lean(self, first: int, stop: int) -> None:
         return None
 
 

@@ -77,7 +77,7 @@ class Frame:
             data[~good], variance[~good] = 0, 1
         return Cutout(first, data, variance, good, sky_sigma)
 
-    def tilted_columns(self, first: int, stop: int) -> np.ndarray | None:
+    def lean(self, first: int, stop: int) -> np.ndarray | None:
         if not self.wavelengths.is_2d:
             return None
         grid = self.wavelengths.grid(first, stop)
@@ -90,7 +90,7 @@ class Frame:
             middle[-1] + count * (middle[-1] - middle[-2]),
         )
         columns = np.r_[-count, np.arange(count), 2 * count - 1]
-        return np.interp(grid.T, np.r_[ends[0], middle, ends[1]], columns)
+        return np.interp(grid.T, np.r_[ends[0], middle, ends[1]], columns) - columns[1:-1, None]
 
     def oriented(self, image: np.ndarray) -> np.ndarray:
         """A (row, column) image in the user's orientation, or the reverse."""

@@ -46,13 +46,18 @@ class Bins:
     def edges(self) -> Floats:
         return pixel_edges(self.rows)
 
-    def straighten(self, image: Floats, climb: Floats) -> Floats:
-        """image(bin, y + climb(bin)), interpolated, so that a trace becomes level; 0 outside."""
-        padded = np.pad(image, ((0, 0), (1, 2)))
-        place = np.clip(np.arange(image.shape[1]) + climb[:, None] + 1, 0, image.shape[1] + 1)
-        cell = place.astype(int)
-        lower = np.take_along_axis(padded, cell, axis=1)
-        return lower + (place - cell) * (np.take_along_axis(padded, cell + 1, axis=1) - lower)
+
+def shift_rows(image: Floats, climb: Floats) -> Floats:
+    """image(column, y + climb(column)), interpolated, so that a trace becomes level; 0 outside."""
+    count, rows = image.shape
+    padded = np.zeros((count, rows + 3))
+    padded[:, 1:-2] = image
+    place = np.clip(np.arange(1, rows + 1) + climb[:, None], 0, rows + 1)
+    cell = place.astype(np.intp)
+    place -= cell
+    cell += (rows + 3) * np.arange(count)[:, None]
+    lower = padded.take(cell)
+    return lower + place * (padded.ravel()[1:].take(cell) - lower)
 
 
 def pixel_edges(rows: Ints) -> Floats:

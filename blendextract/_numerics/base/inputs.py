@@ -16,6 +16,8 @@ class Cutout:
     variance: Floats
     good: Bools
     sky_sigma: Floats | None = None  # error of a sky that was subtracted beforehand
+    saturated: Bools | None = None  # the bad pixels that were found to be at the `ceiling`
+    ceiling: float = float("inf")
 
 
 class Pixels(Protocol):
@@ -27,8 +29,8 @@ class Pixels(Protocol):
 
     def cut(self, first: int, stop: int) -> Cutout: ...
 
-    def tilted_columns(self, first: int, stop: int) -> Floats | None:
-        """For each pixel (column, row), the column of the middle row with its wavelength."""
+    def lean(self, first: int, stop: int) -> Floats | None:
+        """How many columns on (column, row) the middle row has a pixel's wavelength, if known."""
 
 
 class Role(Enum):
@@ -66,9 +68,15 @@ class Source:
     tied_to: int | None = None  # keeps its distance from that source instead of its row
     extent: Extent | None = None
     frame: int = 0  # a template may lie in a second image
+    echo_of: int | None = None  # the source that this one is a negative trace of
     proven: bool = False  # a neighbour that is not dropped for being faint or narrow
     group: int | None = None  # those that share a drift and a width; by default, by distance
     separations: tuple[Separation, ...] = ()  # each is on both its sources, and they form no loop
+
+    @property
+    def is_stranger(self) -> bool:
+        """Whether it is a neighbour that is fitted as a star, though it may be no single one."""
+        return self.role is Role.NEIGHBOUR and not self.extent and self.echo_of is None
 
 
 @dataclass(frozen=True)

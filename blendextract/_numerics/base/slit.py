@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .bins import Bins, median_bins
+from .detector import screened
 from .inputs import Cutout, Pixels
 
 _REACH = 64  # rows either side of a source that most fits stay within
@@ -14,10 +15,13 @@ _MOST_KEPT = 512  # rows in one piece
 class Slit:
     """`Pixels`, with a cache of their median bins."""
 
-    def __init__(self, pixels: Pixels, rows: Sequence[float] = ()) -> None:
-        """Bins about `rows` are kept, as the search, the layout and the first fit all need them."""
+    def __init__(self, pixels: Pixels, rows: Sequence[float] = (), ceiling: float = np.inf) -> None:
+        """Bins about `rows` are kept, as the search, the layout and the first fit all need them.
+
+        Pixels at the `ceiling` are saturated.
+        """
         self.pixels, self.shape = pixels, pixels.shape
-        self.cut, self.tilted_columns = pixels.cut, pixels.tilted_columns
+        self.lean, self._ceiling = pixels.lean, ceiling
         self._kept: dict[tuple[int, int], Bins | None] = {}
         ordered = np.sort(rows)
         for near in np.split(ordered, np.flatnonzero(np.diff(ordered) > 2 * _REACH) + 1):
@@ -25,15 +29,20 @@ class Slit:
                 first, stop = int(near[0]) - _REACH, int(near[-1]) + _REACH
                 self._kept[max(first, 0), min(stop, self.shape[0])] = None
 
+    def cut(self, first: int, stop: int) -> Cutout:
+        """The detector rows from `first` to before `stop`, with useless pixels marked bad."""
+        return screened(self.pixels.cut(first, stop), self._ceiling)
+
     def median_bins(self, first: int, stop: int, keep_lines: bool = False) -> Bins:
         """The median bins of the detector rows from `first` to before `stop`."""
         for (low, high), bins in self._kept.items():
             if low <= first and stop <= high and not keep_lines:
-                bins = self._kept[low, high] = bins or self._binned(self.cut(low, high))
+                bins = self._kept[low, high] = bins or self.binned(self.cut(low, high))
                 rows = slice(first - low, stop - low)
                 return Bins(bins.bounds, first, bins.data[:, rows], bins.precision[:, rows])
-        return self._binned(self.cut(first, stop), keep_lines)
+        return self.binned(self.cut(first, stop), keep_lines)
 
-    def _binned(self, cutout: Cutout, keep_lines: bool = False) -> Bins:
+    def binned(self, cutout: Cutout, keep_lines: bool = False) -> Bins:
+        """The median bins of any cutout."""
         columns = self.shape[1]
         return median_bins(cutout, max(columns // 48, min(columns // 4, 9), 1), keep_lines)

@@ -9,7 +9,7 @@ from ..base.robust import masked_median
 def median_ratio_estimate(
     profiles: Floats, data: Floats, good: Bools, with_sky: bool
 ) -> tuple[Floats, Floats]:
-    """Source light (column, row) and sky (column, 1), by F_k = median (D − sky − others) / P_k.
+    """Fluxes (column, source) and sky (column, 1), by F_k = median (D − sky − others) / P_k.
 
     This is the paper's Section 5 for any number of `profiles` (column, source, row). Each source
     owns the pixels of its core where its profile is the highest. They are taken from the brightest
@@ -23,7 +23,7 @@ def median_ratio_estimate(
         blank = good & (wings <= masked_median(wings, good)[:, None])
         sky = masked_median(data, blank)[:, None]
     if not sources:
-        return np.zeros_like(data), sky
+        return np.zeros((count, 0)), sky
 
     # Only the few rows about each peak matter.
     peak = profiles.max(axis=2)
@@ -41,4 +41,4 @@ def median_ratio_estimate(
         pick = (column, source)
         left = above_sky[pick] - np.einsum("xps,xs->xp", shares[pick], flux)
         flux[pick] += masked_median(ratio(left, own[pick]), owned[pick])
-    return (flux[:, None] @ profiles)[:, 0], sky
+    return flux, sky

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.arrays import Floats, Ints
 from ..base.bins import even_bounds, sampled_columns
+from ..base.detector import NO_NOISE
 from ..base.robust import quantile, robust_sigma
 from .correlation import LAGS, Correlation, measure_correlation
 from .model_error import OUTLIER, ROUGH_PROFILE, ModelError, Residuals
@@ -18,7 +19,6 @@ from .variance import PixelNoise
 _RUNS, _RUN = 16, 16  # the sample of a window's pixels: runs, and columns in each
 _LEAST_SAMPLES = 200
 _LEAST_CHANGE = 0.05  # a stated noise that is this nearly right stands
-_NO_NOISE = 0.1  # under this share of the stated noise, a frame is a model and not an exposure
 _BLANK = 4.0  # (light / noise)², at most, in a pixel of blank sky
 _FAR_WINGS = 3e-3  # of the peak: light this faint is as good as sky, whatever its noise
 _LIT = 0.25  # of a pixel's variance from the sources, for it to show their noise
@@ -43,7 +43,7 @@ def error_of_pixels(last: Residuals, stated: PixelNoise, fwhm: float) -> ModelEr
     change = _difference(_columns(sample, left), _columns(sample, right))
     own = (photons[left] + photons[right]) / 2
     sky, source = _noise_factors(change, own)
-    if sky < _NO_NOISE:
+    if sky < NO_NOISE:
         return ModelError(noiseless=True)
     variance = sky**2 * (change.variance - own) + source**2 * own
     certain, each = relative_misfit(change.values, change.good / variance, change.light)
@@ -114,22 +114,24 @@ def _noise_factors(change: Residuals, photons: Floats) -> tuple[float, float]:
 
 
 def error_of_bins(
-    bins: Residuals, unknown: Floats, correlation: Correlation, fwhm: float
+    bins: Residuals, unknown: Floats, uneven: Floats, correlation: Correlation, fwhm: float
 ) -> tuple[ModelError, Floats]:
     """The account, and each bin's own share (bin,) of profile error.
 
-    `unknown` (bin, row) is the error of light that is not the known sources'.
+    `unknown` (bin, row) is the error of light that is not the known sources', and `uneven` that
+    of the sky from the slit's illumination.
     """
     blank = bins.good & (bins.light**2 < 25 * bins.variance)
     deviation = np.diff(bins.values / np.sqrt(2 * bins.variance), axis=0)[blank[1:] & blank[:-1]]
     sky = robust_sigma(deviation)
     # Bins' errors are known less well than pixels', and a quiet few must not count for more.
-    sky = max(sky, _NO_NOISE) if deviation.size > 50 and not 0.6 < sky < 1.15 else 1.0
+    sky = max(sky, NO_NOISE) if deviation.size > 50 and not 0.6 < sky < 1.15 else 1.0
     variance = sky**2 * bins.variance
     ripple = _ripple(
         replace(bins, variance=variance, light=bins.light + unknown / ROUGH_PROFILE), fwhm
     )
-    variance = variance + ripple**2 + unknown**2
+    ripple = float(np.sqrt(max(ripple**2 - np.median(uneven**2), 0)))
+    variance = variance + ripple**2 + unknown**2 + uneven**2
     profile, each = relative_misfit(bins.values, bins.good / variance, bins.light)
     return ModelError(sky, sky, 0.0, profile, ripple, correlation), each
 

@@ -39,6 +39,14 @@ class Residuals:
 
 
 @dataclass(frozen=True)
+class Tolerance:
+    """Variances (column, row) from the model's own errors, in the tests for cosmic rays."""
+
+    pixel: Floats  # what lasts, any local run of like residuals, and `line_tolerance`
+    track: Floats | None = None  # what lasts; with None, no tracks are looked for
+
+
+@dataclass(frozen=True)
 class ModelError:
     """The account of one window. By default there is no error."""
 
@@ -68,27 +76,25 @@ class ModelError:
         """The account for a test that must hold even if the profile is wrong by this share."""
         return replace(self, profile=max(self.profile, profile))
 
-    def tolerance(self, last: Residuals, expected: Floats, *, local: bool = True) -> Floats:
-        """The variance (column, row) to add to the noise before a pixel is called a cosmic ray.
-
-        It has what lasts, with any `local` run of like residuals, and `line_tolerance`.
-        """
+    def tolerance(self, last: Residuals, expected: Floats, *, local: bool = True) -> Tolerance:
+        """What to add to the noise before a pixel is called a cosmic ray."""
         size = abs(last.light)
         error = max(1.5 * self.profile, _LEAST_PROFILE) * size
+        lasting = error**2 + self.ripple**2
         if local:
             error += np.minimum(_local_residual(last), _MOST_LOCAL * size)
-        return error**2 + self.ripple**2 + line_tolerance(expected)
+        return Tolerance(error**2 + self.ripple**2 + line_tolerance(expected), lasting)
 
-    def bin_variance(self, bins: Residuals, profile: Floats, unknown: Floats) -> Floats:
+    def bin_variance(self, bins: Residuals, profile: Floats, unknown: Floats, uneven: Floats) -> Floats:
         """The variance (bin, row) of bins in the non-linear fit.
 
         `profile` (bin,) is each bin's own share, and `unknown` (bin, row) an error from light that
-        must not steer the fit. No number of bins averages the ripple away, so each gets its
-        variance times their number. A residual beyond 4 sigma counts as 4.
+        must not steer the fit. No number of bins averages away the ripple, or the error of an
+        `uneven` slit, so each gets that variance times their number. A residual beyond 4 sigma counts as 4.
         """
         share = np.clip(profile, self.profile, max(_MOST_PROFILE, self.profile))[:, None]
         variance = self.sky**2 * self.correlation.gain_along_slit * bins.variance
-        variance += (share * bins.light) ** 2 + len(variance) * self.ripple**2 + unknown**2
+        variance += (share * bins.light) ** 2 + len(variance) * (self.ripple**2 + uneven**2) + unknown**2
         return np.maximum(variance, (bins.values / OUTLIER) ** 2)
 
 

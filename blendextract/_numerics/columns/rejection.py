@@ -6,9 +6,12 @@ import numpy as np
 
 from ..base.arrays import Bools, Floats, Ints
 from .least_squares import ColumnFit, fitted_variance, solve
+from .model_error import Tolerance
+from .tracks import find_tracks
 from .variance import PixelNoise
 
 _MOST_PER_COLUMN = 30
+_TRACK_ROUNDS = 3
 _DEFICIT_HANDICAP = 0.75  # cosmic rays add charge, so reject an excess before a like deficit
 _BESIDE_A_HIT = 0.6  # share of the threshold that rejects an excess next to a rejected pixel
 
@@ -34,7 +37,7 @@ class ClippedFit:
 def fit_with_rejection(
     problem: ColumnProblem,
     variance: Floats,
-    tolerance: Floats,
+    tolerance: Tolerance,
     suspects: Bools,
     threshold: float,
     *,
@@ -42,8 +45,8 @@ def fit_with_rejection(
 ) -> ClippedFit:
     """Fit every column without the pixels that lie over `threshold` sigma from the others' fit.
 
-    It starts without the `suspects`, and takes back those that prove good. `tolerance` is the
-    variance that the model's own errors add to the test. All three are (column, row).
+    It starts without the `suspects`, and takes back those that prove good. They and the `variance`
+    are (column, row). A `thorough` fit also looks across columns, for tracks.
     """
     return _Clipper(problem, variance, tolerance, suspects, threshold).run(thorough)
 
@@ -55,13 +58,14 @@ class _Clipper:
         self,
         problem: ColumnProblem,
         variance: Floats,
-        tolerance: Floats,
+        tolerance: Tolerance,
         suspects: Bools,
         threshold: float,
     ) -> None:
         self.design, self.data, self.good = problem.design, problem.data, problem.good
         self.background, self.noise = problem.background, problem.noise
-        self.variance, self.tolerance, self.threshold = variance.copy(), tolerance, threshold
+        self.variance, self.tolerance, self.threshold = variance.copy(), tolerance.pixel, threshold
+        self.lasting = tolerance.track
         self.rejected = suspects & self.good
         everything = slice(None)
         self.fit = solve(self.design, self.data, self._weight(everything))
@@ -83,7 +87,24 @@ class _Clipper:
         limit[beside & (self.deviation > 0)] *= _BESIDE_A_HIT
         self._restore(limit)
         self._clip(limit)
+        if thorough and self.lasting is not None:
+            self._remove_tracks(limit, self.lasting)
         return ClippedFit(self.fit, self.rejected, self.variance)
+
+    def _remove_tracks(self, limit: Floats, lasting: Floats) -> None:
+        """Reject whole tracks. A fit without their plainest parts shows the rest."""
+        for _ in range(_TRACK_ROUNDS):
+            tracks = find_tracks(self.data - self.fit.fitted, self.variance, lasting, self.good, self.threshold)
+            columns = np.flatnonzero((tracks & (limit > 0)).any(axis=1))
+            if not columns.size:
+                return
+            limit[tracks] = 0
+            # The deficits beside a track were the fit's doing.
+            self.rejected[columns] &= self.deviation[columns] > 0
+            self.rejected |= tracks
+            self._refit(columns)
+            self._restore(limit)
+            self._clip(limit)
 
     def _retry(self, limit: Floats) -> None:
         """Where a track along the slit may have passed for a star, let nearby columns advise.

@@ -87,22 +87,23 @@ class BinnedFit:
     def chi2(self) -> float:
         return float(np.sum(self.binned.weight * self.residual**2))
 
-    def light(self, *roles: Role) -> Floats:
-        """Σ |F_k P_k| (bin, row), over the members in any of these roles."""
-        chosen = [self.model.sources[i].role in roles for i in self.members]
+    def light(self, strangers: bool | None = None) -> Floats:
+        """Σ |F_k P_k| (bin, row), over all members, or those that are `strangers` or are not."""
+        chosen = [strangers in (None, self.model.sources[i].is_stranger) for i in self.members]
         return np.einsum("bs,bsr->br", abs(self.flux) * chosen, abs(self.shares))
 
     def reweighted(self, least_error: float) -> "BinnedFit":
         """The fit again, with weights that allow for the error which this one shows."""
         binned, fwhm, precision = self.binned, self.model.fwhm, self.bins.precision
         good = precision > 0
-        known = self.light(Role.TEMPLATE, Role.LISTED)
+        known = self.light(strangers=False)
         bins = Residuals(self.residual, known, 1 / np.where(good, precision, 1), good)
         # A neighbour may be a galaxy or a double, and another window's stars are not fitted here.
-        beside = maximum_filter1d(self.light(Role.NEIGHBOUR), 2 * round(fwhm * 0.7) + 1)
+        beside = maximum_filter1d(self.light(strangers=True), 2 * round(fwhm * 0.7) + 1)
         unknown = np.hypot(ROUGH_PROFILE * beside, binned.spill)
-        error, each = error_of_bins(bins, unknown, binned.error.correlation, fwhm)
-        weight = good / replace(error, profile=least_error).bin_variance(bins, each, unknown)
+        uneven = binned.strip.pattern.uneven(self.bins.bounds, fwhm)
+        error, each = error_of_bins(bins, unknown, uneven, binned.error.correlation, fwhm)
+        weight = good / replace(error, profile=least_error).bin_variance(bins, each, unknown, uneven)
         return replace(self, binned=replace(binned, weight=weight, error=error))
 
     def significance(self) -> Floats:
@@ -140,7 +141,8 @@ class BinnedFit:
     def derivatives(self, slot: int, flux: Floats | float = 1.0) -> Floats:
         """`flux` (bin,) times ∂P_k/∂θ (bin, row, own), for one member."""
         layout, own = self.model.layout, self.parameters
-        slopes = self.slopes[slot].by_argument.take(layout.arguments[own], axis=2)
+        # A point source lacks the last arguments, and its factors for them are 0.
+        slopes = self.slopes[slot].by_argument.take(layout.arguments[own], axis=2, mode="clip")
         slopes *= np.reshape(flux, (-1, 1, 1)) * layout.factors[self.members[slot], own]
         return slopes
 
@@ -203,7 +205,7 @@ def fit_bins(
     """
     bins = binned.bins
     profiles = Profiles(model, bins.basis, offsets)
-    slopes = [profiles.slopes(i, bins.edges) for i in binned.members]
+    slopes = [profiles.slopes(i, bins.edges, binned.flaws) for i in binned.members]
     design = design_matrix([each.value for each in slopes], binned.sky_terms, len(bins.rows))
     return BinnedFit(profiles, binned, slopes, design, model.free if wanted is None else wanted)
 

@@ -25,6 +25,11 @@ class BinnedStrip:
     spill: Floats | float = 0.0  # (bin, row): from other windows, and already taken off the bins
     error: ModelError = field(default_factory=ModelError)  # that the weights allow for
 
+    @property
+    def flaws(self) -> Floats | None:
+        """I − 1 (bin, row)."""
+        return self.strip.pattern.flaws(self.bins.columns.astype(int))
+
     def for_model(self, model: Model) -> "BinnedStrip":
         """The same bins and weights, for a model that may have other neighbours."""
         return replace(self, members=self.strip.members(model))
@@ -38,7 +43,7 @@ class BinnedStrip:
 
 def bin_medians(strip: Strip, model: Model) -> BinnedStrip:
     """Median bins, which serve before any cosmic ray has been found."""
-    bins = strip.slit.median_bins(*strip.span)
+    bins = strip.median_bins
     bins = replace(bins, precision=bins.precision * strip.inside[bins.columns.astype(int)])
     terms = sky_terms(len(bins.data), strip.settings)
     return BinnedStrip(strip, bins, strip.members(model), terms, bins.precision)
@@ -58,6 +63,7 @@ def bin_residuals(extraction: Extraction) -> BinnedStrip:
         wanted = [i in model.scene.known for i in members]
         climb = abs(np.diff(strip.climb)).sum() / model.fwhm
         bounds = choose_bounds(extraction.flux, precision, wanted, climb)
+    bounds = np.union1d(bounds, np.array(model.scene.gaps, int))
 
     def total(image: Floats) -> Floats:
         return np.add.reduceat(image, bounds[:-1])
@@ -69,8 +75,9 @@ def bin_residuals(extraction: Extraction) -> BinnedStrip:
     bins = Bins(bounds, strip.span[0], residual, weight)
     flux = ratio(total(extraction.flux * precision), total(precision))
     profiles = Profiles(model, bins.basis)
+    flaws = strip.pattern.flaws(bins.columns.astype(int))
     light = sum(
-        f[:, None] * profiles.slopes(i, bins.edges).value
+        f[:, None] * profiles.shares(i, bins.edges, flaws)
         for i, f in zip(members, flux.T, strict=True)
     )
     # The residuals lack whatever any of their columns took for sky.

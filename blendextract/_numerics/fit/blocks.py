@@ -27,7 +27,11 @@ from ..base.arrays import Floats
 from ..base.inputs import Role
 from ..profile.arguments import (
     CENTRE,
+    DIMMING,
     FIRST_ABERRATION,
+    FIRST_CHIP,
+    FIRST_SHAPE_MODE,
+    SHAPE_MODES,
     FIRST_MODE,
     LOG_INDEX,
     LOG_SIZE,
@@ -61,8 +65,8 @@ class Block(ABC):
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     #: σ starts at this many times its least.
     headroom: ClassVar[float] = 1.0
-    #: Whether the parameters are numbered by source, and so come and go with the sources.
-    per_source: ClassVar[bool] = False
+    #: How many parameters a source may have, if they are numbered by source and come and go with it.
+    per_source: ClassVar[int] = 0
     #: Whether it is free while the core is fitted alone. It must not be, if it could hide a
     #: neighbour, or would go astray in making up for the missing correction.
     with_core: ClassVar[bool] = True
@@ -112,6 +116,33 @@ class PlateScale(Block):
         yield Parameter(0, CENTRE, rows - rows[scene.reference], prior)
 
 
+class ChipShift(Block):
+    """The rows by which every trace jumps at a gap, since the next chip lies higher or askew."""
+
+    prior = Prior((0.5, 0.05), 10.0)
+    largest_step = 2.0
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for gap in range(len(scene.gaps)):
+            yield Parameter(gap, FIRST_CHIP + gap, scene.everyone(), cls.prior)
+
+
+class Dimming(Block):
+    """The share of the sky's flaws that each group's light shows too.
+
+    It is 1 for a weak row, or for dust in focus. A flaw of the sky alone, as from a poor
+    subtraction, has 0.
+    """
+
+    prior = Prior((0.7,), 0.7)
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for group in sorted(set(scene.groups)):
+            yield Parameter(group, DIMMING, 1.0 * np.equal(scene.groups, group), cls.prior, 1.0)
+
+
 class Position(Block):
     """Each source's row at the middle column, or its distance from the one that it is tied to.
 
@@ -121,7 +152,7 @@ class Position(Block):
     prior = Prior((1.5,), 1.5)
     neighbour_prior = Prior((1.0, 0.1, 0.02), 1.0)  # it may be far from the group that it joins
     largest_step = 0.4
-    per_source = True
+    per_source = 1
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
@@ -175,12 +206,13 @@ class NeighbourWidth(Block):
     prior = Prior((0.05,), 0.3)
     largest_step = Width.largest_step
     bounds = _WIDTH_RATIO_BOUNDS
-    per_source = True
+    per_source = 1
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
         for i in scene.having(Role.NEIGHBOUR):
-            yield Parameter(i, LOG_WIDTH, scene.only(i), cls.prior)
+            if not scene.sources[i].extent:
+                yield Parameter(i, LOG_WIDTH, scene.only(i), cls.prior)
 
 
 class Core(Block):
@@ -220,7 +252,7 @@ class Size(Block):
 
     prior = Prior((1.0,), 1.0)
     largest_step = 0.6
-    per_source = True
+    per_source = 1
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
@@ -237,7 +269,7 @@ class SersicIndex(Block):
     prior = Prior((0.7,), 0.7)
     with_core = False
     largest_step = 0.6
-    per_source = True
+    per_source = 1
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
@@ -246,6 +278,30 @@ class SersicIndex(Block):
                 given = source.extent.index
                 mean = np.log(given or 1.0)
                 yield Parameter(i, LOG_INDEX, scene.only(i), HELD if given else cls.prior, mean)
+
+
+class HostShape(Block):
+    """The amplitude h_m of each cosine in the logarithm of an extended source's light.
+
+    Their higher orders are its changes of colour. The prior is that of the smoothest, and that of
+    mode m is narrower by 1 + (m / knee)².
+    """
+
+    prior = Prior((0.01, 0.003, 0.001, 0.001), 1.5)
+    largest_step = 1.0
+    headroom = 30.0  # real galaxies depart from the Sérsic form by about this much more
+    per_source = SHAPE_MODES
+    knee = 3
+    band_starts = (4, 12)  # the modes within a band are one family
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for i, source in enumerate(scene.sources):
+            for mode in range(SHAPE_MODES if source.extent else 0):
+                prior = cls.prior.times(1 / (1 + (mode / cls.knee) ** 2))
+                band = sum(mode >= start for start in cls.band_starts)
+                number, argument = i * SHAPE_MODES + mode, FIRST_SHAPE_MODE + mode
+                yield Parameter(number, argument, scene.only(i), prior, family=i * SHAPE_MODES + band)
 
 
 class Correction(Block):
@@ -341,6 +397,8 @@ BLOCKS: tuple[type[Block], ...] = (
     Trace,
     Drift,
     PlateScale,
+    ChipShift,
+    Dimming,
     Position,
     Width,
     WidthRatio,
@@ -349,6 +407,7 @@ BLOCKS: tuple[type[Block], ...] = (
     CoreDifference,
     Size,
     SersicIndex,
+    HostShape,
     Correction,
     Aberration,
     AberrationDifference,

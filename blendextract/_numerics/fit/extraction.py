@@ -11,14 +11,16 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Bools, Floats
+from ..base.bins import sampled_columns
 from ..base.polynomials import column_basis
 from ..columns.first_estimate import median_ratio_estimate
+from ..columns.leaning_light import moved_light
 from ..columns.least_squares import ColumnFit, design_matrix, solve, source_light
 from ..columns.measure_error import error_of_pixels, sky_noise_factor
-from ..columns.model_error import ROUGH_PROFILE, ModelError, Residuals
+from ..columns.model_error import ROUGH_PROFILE, ModelError, Residuals, Tolerance
 from ..columns.rejection import ColumnProblem, fit_with_rejection
 from ..columns.variance import PixelNoise
-from ..sky.model import Sky, SkyPixels, first_sky_lines, revise_sky, sky_terms
+from ..sky.model import Sky, SkyPixels, revise_sky, sky_terms
 from .model import Model
 from .profiles import Profiles
 from .spill import Spectra, spill_into
@@ -36,6 +38,7 @@ class Extraction:
     members: list[int]  # the sources, in the order of the fit's first components
     sky: Sky
     spill: Floats | float  # predicted from other windows
+    moved: Floats | float  # between columns, by the slit's lean
     design: Floats  # (column, component, row)
     fit: ColumnFit
     residuals: Residuals  # with the true noise as their variance
@@ -78,7 +81,11 @@ class Extraction:
 
     @property
     def sky_image(self) -> Floats:
-        return self.fit.fitted - self.residuals.light + self.sky.lines
+        return self.fit.fitted - self.residuals.light + self.sky.known
+
+    @property
+    def source_image(self) -> Floats:
+        return self.residuals.light + (self.moved + self.sky.spill_share * self.spill)
 
 
 @dataclass(frozen=True)
@@ -86,10 +93,11 @@ class _Expectation:
     """What a pass takes from the one before, or from the first estimate."""
 
     sky: Sky
+    moved: Floats | float
     error: ModelError
     noise: PixelNoise
     variance: Floats
-    tolerance: Floats
+    tolerance: Tolerance
     suspects: Bools
     rough: bool = False
 
@@ -124,7 +132,7 @@ def solve_again(model: Model, last: Extraction) -> Extraction:
     """A pass after a slight change of the model: weights, sky and rejected pixels all stand."""
     strip = last.strip
     design = design_matrix(_profiles(model, strip), last.sky.terms, len(strip.rows))
-    data = strip.cutout.data - _background(last.sky, last.spill)
+    data = strip.cutout.data - _background(last.sky, last.spill, last.moved)
     fit = solve(design, data, last.weight)
     light = source_light(fit, design, len(last.members))
     residuals = replace(last.residuals, values=data - fit.fitted, light=light)
@@ -133,16 +141,17 @@ def solve_again(model: Model, last: Extraction) -> Extraction:
 
 def _profiles(model: Model, strip: Strip) -> list[Floats]:
     profiles = Profiles(model, column_basis(len(strip.climb)))
-    return [profiles.shares(i, strip.edges) for i in strip.members(model)]
+    flaws = strip.pattern.flaws(slice(None))
+    return [profiles.shares(i, strip.edges, flaws) for i in strip.members(model)]
 
 
 def _spill(model: Model, strip: Strip, spectra: Spectra) -> Floats | float:
     return spill_into(strip, model, spectra, np.arange(len(strip.climb), dtype=float))
 
 
-def _background(sky: Sky, spill: Floats | float) -> Floats:
+def _background(sky: Sky, spill: Floats | float, moved: Floats | float) -> Floats:
     """The light (column, row) that a pass takes as known."""
-    return np.broadcast_to(sky.spill_share * spill + sky.lines, sky.usable.shape)
+    return np.broadcast_to(sky.spill_share * spill + moved + sky.known, sky.usable.shape)
 
 
 def _clipped_pass(
@@ -150,7 +159,7 @@ def _clipped_pass(
 ) -> Extraction:
     """Solve D − background = Σ F_k P_k + sky in each column, and reject cosmic rays."""
     design = design_matrix(profiles, given.sky.terms, len(strip.rows))
-    background = _background(given.sky, spill)
+    background = _background(given.sky, spill, given.moved)
     data = strip.cutout.data - background
     clipped = fit_with_rejection(
         ColumnProblem(design, data, background, given.sky.usable, given.noise),
@@ -169,6 +178,7 @@ def _clipped_pass(
         members,
         given.sky,
         spill,
+        given.moved,
         design,
         clipped.fit,
         residuals,
@@ -179,14 +189,13 @@ def _clipped_pass(
 
 def _first_estimate(strip: Strip, profiles: Floats, spill: Floats | float) -> _Expectation:
     """What medians expect of the pixels, given `profiles` (column, member, row)."""
-    settings, data = strip.settings, strip.cutout.data - spill
-    sky = Sky(sky_terms(len(data), settings), strip.good)
-    light, level = median_ratio_estimate(profiles, data, strip.good, settings.fit_sky)
-    if strip.tilted is not None:
-        lines = first_sky_lines(strip.tilted, data, light, strip.cutout.variance, strip.good)
-        sky = replace(sky, lines=lines)
-        light, level = median_ratio_estimate(profiles, data - sky.lines, strip.good, True)
-    expected = light + (sky.lines + level) + spill
+    settings = strip.settings
+    sky = Sky(sky_terms(len(profiles), settings), strip.good, strip.pattern)
+    known = sky.known + spill
+    data = strip.cutout.data - known
+    flux, level = median_ratio_estimate(profiles, data, strip.good, settings.fit_sky)
+    light = (flux[:, None] @ profiles)[:, 0]
+    expected = light + (known + level)
     residuals = Residuals(
         strip.cutout.data - expected, light, strip.noise.variance(expected), strip.good
     )
@@ -198,8 +207,8 @@ def _first_estimate(strip: Strip, profiles: Floats, spill: Floats | float) -> _E
         noise.variance(expected),
         error.tolerance(residuals, expected, local=False),
     )
-    suspects = residuals.values**2 > settings.clip**2 * (variance + tolerance)
-    return _Expectation(sky, error, noise, variance, tolerance, suspects, rough=True)
+    suspects = residuals.values**2 > settings.clip**2 * (variance + tolerance.pixel)
+    return _Expectation(sky, 0.0, error, noise, variance, tolerance, suspects, rough=True)
 
 
 def _learn_from(last: Extraction, spill: Floats | float, fwhm: float) -> _Expectation:
@@ -210,18 +219,22 @@ def _learn_from(last: Extraction, spill: Floats | float, fwhm: float) -> _Expect
     error = error_of_pixels(residuals, strip.noise, fwhm)
     noise = error.noise(strip.noise, residuals)
     variance = residuals.variance if noise is strip.noise else noise.variance(expected)
+    moved: Floats | float = 0.0
+    if strip.lean is not None:
+        moved = moved_light(strip.lean, last.profiles, last.measured_flux, last.flux_variance)
     if strip.settings.fit_sky:
         # The wings must not steer choices about the sky.
         lasting = error.at_least(ROUGH_PROFILE).lasting(light)
         pixels = SkyPixels(
-            values=strip.cutout.data - light,
+            values=strip.cutout.data - light - moved,
             weight=(strip.good & ~last.rejected) / (variance + lasting),
             good=strip.good,
             blank=light**2 < variance,
             spill=spill,
-            tilted=strip.tilted,
+            profiles=last.profiles,
+            lasting=error.at_least(0.01).profile ** 2 * (light[sampled_columns(len(light))] ** 2).mean(axis=0),
         )
         sky = revise_sky(sky, pixels, fwhm, strip.settings.sky_order)
     return _Expectation(
-        sky, error, noise, variance, error.tolerance(residuals, expected), last.rejected
+        sky, moved, error, noise, variance, error.tolerance(residuals, expected), last.rejected
     )

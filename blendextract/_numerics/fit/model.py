@@ -148,9 +148,13 @@ class Model:
         layout = Layout(replace(self.scene, sources=sources), self.layout.blocks)
         old, new = [], []
         for row, (block, number) in enumerate(self.layout.keys):
-            if not (block.per_source and number in without):
-                old.append(row)
-                new.append(layout.row(block, kept.index(number) if block.per_source else number))
+            if block.per_source:
+                source, own = divmod(number, block.per_source)
+                if source in without:
+                    continue
+                number = kept.index(source) * block.per_source + own
+            old.append(row)
+            new.append(layout.row(block, number))
         fresh, priors = layout.first_priors(), self.priors
         carried = Priors(
             with_values(fresh.mean, new, priors.mean[old]),

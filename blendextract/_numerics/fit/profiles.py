@@ -1,12 +1,14 @@
 """From a model to each source's profile P_k(y; x). Every step of the fit gets it from here."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..base.arrays import Floats
-from ..profile.arguments import AMPLITUDES, EXTENT, GEOMETRY
-from ..profile.extended import blurred_slopes, sersic_blur
+from ..base.polynomials import polynomial_basis
+from ..profile.arguments import AMPLITUDES, CENTRE, CHIPS, DIMMING, EXTENT, FIRST_CHIP, GEOMETRY, SHAPE_AMPLITUDES
+from ..profile.extended import ExtendedShape, blurred, blurred_slopes
 from ..profile.tables import ProfileSlopes
 from .model import LOG_FWHM_RANGE, Model
 
@@ -22,10 +24,20 @@ class Profiles:
     basis: Floats  # (column, term): the polynomials' there
     offsets: Floats | float = 0.0  # (column, 3), added to every centre, log width and shape
 
+    @cached_property
+    def _beyond_gaps(self) -> Floats:
+        """1 (column, gap) where a gap lies between a column and the middle one, and else 0."""
+        scene = self.model.scene
+        gaps = polynomial_basis(np.array(scene.gaps) - 0.25, scene.columns)[:, 1]
+        return 1.0 * ((self.basis[:, 1, None] - gaps) * gaps > 0)
+
     def geometry(self, source: int) -> tuple[Floats, Floats, Floats]:
         """The centre, FWHM and shape (column,) of a source's core."""
         values = self.basis @ self.model.arguments[source, GEOMETRY].T + self.offsets
         centre, log_width, shape = values.T
+        if gaps := len(self.model.scene.gaps):
+            shifts = self.basis @ self.model.arguments[source, CHIPS][:gaps].T
+            centre = centre + (shifts * self._beyond_gaps).sum(axis=1)
         return centre, np.exp(np.clip(log_width, *LOG_FWHM_RANGE)), shape
 
     def centre(self, source: int) -> Floats:
@@ -41,6 +53,10 @@ class Profiles:
         size, index = np.exp(np.clip(self.model.arguments[source, EXTENT, 0], *_LOG_EXTENT_RANGE))
         return size, index
 
+    def _host_shape(self, source: int) -> ExtendedShape:
+        amplitudes = self.basis @ self.model.arguments[source, SHAPE_AMPLITUDES].T
+        return ExtendedShape(*self.extent(source), amplitudes, self.model.scene.fwhm)
+
     def full_width(self, source: int) -> Floats:
         """The FWHM (column,) of a point source's whole profile, correction included."""
         _, fwhm, shape = self.geometry(source)
@@ -48,24 +64,36 @@ class Profiles:
         factor = self.model.tables.full_width(shape[sampled], self.amplitudes(source)[sampled])
         return fwhm * np.interp(np.arange(len(fwhm)), sampled, factor)
 
-    def shares(self, source: int, edges: Floats) -> Floats:
-        """P_k (column, row): a source's share of light in the pixels between `edges` (row + 1,)."""
+    def shares(self, source: int, edges: Floats, flaws: Floats | None = None) -> Floats:
+        """P_k (column, row): a source's share of light in the pixels between `edges` (row + 1,).
+
+        `flaws` (column, row) are I − 1 of an uneven slit.
+        """
         centre, fwhm, shape = self.geometry(source)
         u = edges - centre[:, None]
         u /= fwhm[:, None]
         shares = self.model.tables.shares(u, shape, self.amplitudes(source))
         if self.model.sources[source].extent:
-            return shares @ sersic_blur(*self.extent(source), len(edges) - 1)
+            shares = blurred(shares, self._host_shape(source))
+        if flaws is not None:
+            shares *= 1 + self.model.arguments[source, DIMMING, 0] * flaws
         return shares
 
-    def slopes(self, source: int, edges: Floats) -> ProfileSlopes:
+    def slopes(self, source: int, edges: Floats, flaws: Floats | None = None) -> ProfileSlopes:
         """As `shares`, with the derivatives by each argument of the profile."""
         centre, fwhm, shape = self.geometry(source)
         u = (edges - centre[:, None]) / fwhm[:, None]
-        point = self.model.tables.slopes(u, fwhm, shape, self.amplitudes(source))
+        slopes = self.model.tables.slopes(u, fwhm, shape, self.amplitudes(source))
         if self.model.sources[source].extent:
-            return blurred_slopes(point, *self.extent(source))
-        return point
+            slopes = blurred_slopes(slopes, self._host_shape(source))
+        value, by_argument = slopes.value, slopes.by_argument
+        for gap, beyond in enumerate(self._beyond_gaps.T if self.model.scene.gaps else ()):
+            by_argument[..., FIRST_CHIP + gap] = by_argument[..., CENTRE] * beyond[:, None]
+        if flaws is not None:
+            lit = 1 + self.model.arguments[source, DIMMING, 0] * flaws
+            by_argument *= lit[..., None]
+            by_argument[..., DIMMING], value = value * flaws, value * lit
+        return ProfileSlopes(value, by_argument)
 
     def shifted(self, source: int, edges: Floats, shifts: Floats) -> Floats:
         """The profiles (column, row, shift) of stars that lie `shifts` rows from a source."""

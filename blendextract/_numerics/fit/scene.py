@@ -22,6 +22,8 @@ class Scene:
     fwhm: float  # of that star, as first measured
     settings: Settings
     widest: float = np.inf  # pixels: a star any wider than this would be fitting the sky
+    gaps: tuple[int, ...] = ()  # the middle column of each gap between chips
+    columns: int = 1
 
     def having(self, *roles: Role) -> list[int]:
         """The sources in any of these roles."""
@@ -135,11 +137,12 @@ class Scene:
     def close(self) -> Floats:
         """1 (source,) for the known sources and the neighbours close to them, and 0 for the rest.
 
-        Any other neighbour may have a hidden companion, as a blend's negative trace has. That must
+        Any other stranger may have a hidden companion. That must
         not pass for a skew, so it has no part in the odd modes, nor in its group's own profile.
         """
         rows = np.array([source.row for source in self.sources])
-        return 1.0 * (abs(rows[:, None] - rows[self.known]).min(axis=1) < _CLOSE * self.fwhm)
+        near = abs(rows[:, None] - rows[self.known]).min(axis=1) < _CLOSE * self.fwhm
+        return 1.0 * (near | [not source.is_stranger for source in self.sources])
 
     @cached_property
     def gradient_factors(self) -> dict[int, Floats]:

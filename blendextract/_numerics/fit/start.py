@@ -9,6 +9,7 @@ from ..base.arrays import Floats
 from ..base.inputs import Role
 from ..base.polynomials import climb_of, smooth
 from ..base.slit import Slit
+from ..profile.arguments import MOST_GAPS
 from ..tracing.windows import lay_out
 from .binned_fit import fit_bins
 from .binned_strip import BinnedStrip
@@ -24,6 +25,7 @@ _WIDTH_TRIALS = np.log([1, 0.8, 0.63, 0.5, 0.4])
 _CORE_ALONE_ERROR = 0.05  # of the light, for a profile with no correction
 _LEAST_BINS = 0.7  # the share that must show a parameter for its polynomial to be taken
 _HIGHEST_ORDER = 4
+_LEAST_GAP = 5  # columns; fewer are bad columns within one chip
 _WIDEST = (1.2, 2.5)  # times the first measured FWHM: the least and most room that a star gets
 _ROWS_PER_FWHM = 4.0  # that a window needs, for there to be sky beside the star
 
@@ -41,15 +43,22 @@ def first_model(
     strips = [Strip(slits[window.frame], window, climb, settings) for window in windows]
     home = next(strip for strip in strips if strip.window.holds(scene.sources[scene.reference]))
     sources = (*scene.sources, *stars[:MOST_NEIGHBOURS])
-    model = Model.at_means(
-        Layout(replace(scene, sources=sources, widest=widest_star(home, scene.fwhm)))
-    )
+    scene = replace(scene, sources=sources, widest=widest_star(home, scene.fwhm))
+    model = Model.at_means(Layout(replace(scene, gaps=_gaps(home), columns=len(climb))))
     row = model.layout.row(Trace)
     if guide is not None and settings.trace_order is None:
         model = model.with_priors(row, mean=guide)
     model = model.with_coefficients(row, path * model.free[row])
     model = model.with_priors(row, sigma=np.maximum(model.priors.sigma[row], abs(model.of(Trace))))
     return model, strips
+
+
+def _gaps(strip: Strip) -> tuple[int, ...]:
+    """The middle columns of the widest runs of empty columns that have data on both sides."""
+    filled = np.flatnonzero(strip.good.any(axis=1))
+    widths = np.diff(filled) - 1
+    widest = [k for k in np.argsort(-widths)[:MOST_GAPS] if widths[k] >= _LEAST_GAP]
+    return tuple(sorted(int(filled[k] + 1 + widths[k] // 2) for k in widest))
 
 
 def widest_star(strip: Strip, fwhm: float) -> float:

@@ -1,16 +1,17 @@
 """The pixels of one window, and all about them that no fit changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..base.arrays import Bools, Floats, Ints
-from ..base.bins import pixel_edges, sampled_columns
+from ..base.bins import Bins, pixel_edges, sampled_columns
 from ..base.inputs import Cutout, Settings
 from ..base.robust import quantile
 from ..base.slit import Slit
 from ..columns.variance import PixelNoise, learn_noise
+from ..sky.pattern import SkyPattern, find_pattern
 from ..tracing.windows import Window
 from .model import Model
 
@@ -67,9 +68,24 @@ class Strip:
         return quantile(self.cutout.variance[sampled_columns(len(self.climb))], 0.5) ** 0.5
 
     @cached_property
-    def tilted(self) -> Floats | None:
-        """Each pixel's wavelength as a column of the middle row, if a sky is to follow a tilt."""
-        return self.slit.tilted_columns(*self.span) if self.settings.fit_sky else None
+    def pattern(self) -> SkyPattern:
+        """The lean and the illumination that the sky's lines show."""
+        if not self.settings.fit_sky:
+            return SkyPattern()
+        bins, lean = self.slit.median_bins(*self.span), self.slit.lean(*self.span)
+        return find_pattern(self.cutout, bins, self.noise, self.climb, lean)
+
+    @cached_property
+    def lean(self) -> Floats | None:
+        """λ − x, from the sky or else from the wavelengths. None if the slit is upright."""
+        return self.pattern.lean if self.settings.fit_sky else self.slit.lean(*self.span)
+
+    @cached_property
+    def median_bins(self) -> Bins:
+        """Of the pixels less the sky's pattern."""
+        if self.pattern.is_plain:
+            return self.slit.median_bins(*self.span)
+        return self.slit.binned(replace(self.cutout, data=self.cutout.data - self.pattern.image))
 
     def members(self, model: Model) -> list[int]:
         """The sources that are fitted in this window."""

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.ndimage import correlate1d
 
 from ..base.arrays import Floats, ratio
+from ..base.bins import shift_rows
 from ..base.inputs import Role
 from ..base.robust import robust_sigma
 from ..fit.binned_fit import BinnedFit
@@ -28,10 +29,10 @@ def find_bumps(model: Model, fit: BinnedFit) -> list[float]:
     centre = fit.profiles.centre(member)
     climb = centre - model.positions[member]
     good = bins.precision > 0
-    covered = bins.straighten(good * 1.0, climb) > 0.99
-    residual = bins.straighten(fit.residual * good, climb)
-    variance = bins.straighten(ratio(1, bins.precision), climb)
-    known = bins.straighten(fit.light(*Role), climb)
+    covered = shift_rows(good * 1.0, climb) > 0.99
+    residual = shift_rows(fit.residual * good, climb)
+    variance = shift_rows(ratio(1, bins.precision), climb)
+    known = shift_rows(fit.light(), climb)
 
     # Until the correction is fitted, the core may be narrower than the star.
     fwhm = max(model.fwhm, min(model.scene.fwhm, 1.3 * model.fwhm))

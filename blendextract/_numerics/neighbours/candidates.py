@@ -92,7 +92,7 @@ def _candidates(model: Model, fit: BinnedFit, tests: list[_LinearTest]) -> Itera
     bins = fit.bins
     positions = model.positions[fit.members]
     scaled = fit.residual * np.sqrt(fit.binned.weight)
-    known = fit.light(*Role)
+    known = fit.light()
     for slot, host in enumerate(fit.members):
         rows = positions[slot] + _OFFSETS * model.fwhm
         rows = rows[abs(rows[:, None] - positions).min(axis=1) > NEAREST_COMPANION * model.fwhm]

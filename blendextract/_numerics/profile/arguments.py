@@ -2,16 +2,25 @@
 
 from .correction import MODES, RIPPLES
 
+MOST_GAPS = 4
+SHAPE_MODES = 24
+
 CENTRE = 0  # row
 LOG_WIDTH = 1  # of the core's FWHM in pixels
 SHAPE = 2  # of the core, from Gaussian to Lorentzian
-LOG_SIZE = 3  # of an extended source's half-light radius in pixels
-LOG_INDEX = 4  # of its Sérsic index
-FIRST_MODE = 5  # the amplitudes of the correction's modes follow
+DIMMING = 3  # the share of the slit's flaws that the source's light shows
+FIRST_CHIP = 4  # for each gap between chips, the rows added to the centre beyond it
+FIRST_MODE = FIRST_CHIP + MOST_GAPS  # the amplitudes of the correction's modes follow
 FIRST_ABERRATION = FIRST_MODE + RIPPLES
-ARGUMENTS = FIRST_MODE + MODES
+POINT_ARGUMENTS = FIRST_MODE + MODES  # only an extended source has the rest
+LOG_SIZE = POINT_ARGUMENTS  # of its half-light radius in pixels
+LOG_INDEX = LOG_SIZE + 1  # of its Sérsic index
+FIRST_SHAPE_MODE = LOG_INDEX + 1  # the amplitudes of its departures from the Sérsic form follow
+ARGUMENTS = FIRST_SHAPE_MODE + SHAPE_MODES
 
 GEOMETRY = slice(CENTRE, SHAPE + 1)
-EXTENT = slice(LOG_SIZE, LOG_INDEX + 1)
+CHIPS = slice(FIRST_CHIP, FIRST_MODE)
 ODD_RIPPLES = slice(FIRST_MODE + 1, FIRST_ABERRATION, 2)
-AMPLITUDES = slice(FIRST_MODE, ARGUMENTS)
+AMPLITUDES = slice(FIRST_MODE, POINT_ARGUMENTS)
+EXTENT = slice(LOG_SIZE, LOG_INDEX + 1)
+SHAPE_AMPLITUDES = slice(FIRST_SHAPE_MODE, ARGUMENTS)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..base.arrays import Floats, Ints, ratio
-from .arguments import AMPLITUDES, ARGUMENTS, CENTRE, EXTENT, LOG_WIDTH, SHAPE
+from .arguments import AMPLITUDES, CENTRE, DIMMING, FIRST_MODE, LOG_WIDTH, POINT_ARGUMENTS, SHAPE
 from .cores import CORES, SPAN
 from .correction import REACH, correction_modes
 
@@ -119,11 +119,11 @@ class ProfileTables:
         cumulative += self._cumulative.take(cell, axis=0)
         shares = cumulative[:, 1:] - cumulative[:, :-1]
 
-        by_argument = np.empty((*shares.shape[:2], ARGUMENTS))
+        by_argument = np.empty((*shares.shape[:2], POINT_ARGUMENTS))
         by_argument[..., CENTRE] = -np.diff(density, axis=1) / fwhm[:, None]
         by_argument[..., LOG_WIDTH] = -np.diff(density * u, axis=1)
         by_argument[..., SHAPE] = (shares[..., :_CORE_TERMS] @ core_slopes[:, :, None])[..., 0]
-        by_argument[..., EXTENT] = 0
+        by_argument[..., DIMMING:FIRST_MODE] = 0
         by_argument[..., AMPLITUDES] = shares[..., _CORE_TERMS:]
         return ProfileSlopes((shares @ weights)[..., 0], by_argument)
 

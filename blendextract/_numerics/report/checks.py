@@ -81,8 +81,8 @@ def _misplaced(model: Model, binned: BinnedStrip) -> float:
     harm. So this is Σ √(r² − noise) / Σ L.
     """
     fit = fit_bins(model, binned)
-    light, precision = fit.light(Role.LISTED, Role.TEMPLATE), binned.bins.precision
-    lit = (light**2 * precision > 25) & (light > fit.light(Role.NEIGHBOUR))
+    light, precision = fit.light(strangers=False), binned.bins.precision
+    lit = (light**2 * precision > 25) & (light > fit.light(strangers=True))
     beyond = np.sqrt(np.maximum(fit.residual**2 - ratio(4, precision), 0))
     return float(ratio(beyond[lit].sum(), light[lit].sum()))
 

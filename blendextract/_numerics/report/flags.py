@@ -25,5 +25,7 @@ class Flag(IntFlag):
     POOR_FIT = 16
     #: There is too little light near this column to say where the trace runs.
     UNTRACED = 32
-    #: A sharp line is tilted enough for its light to mix between columns.
+    #: A line on a tilted slit is too sharp to be followed between columns, so its light mixes.
     TILTED_LINE = 64
+    #: A source's core was found saturated. Its flux rests on the wings, and the error allows for it.
+    SATURATED = 128

@@ -15,10 +15,18 @@ _NEAR = 3.0  # FWHM about the sources over which chi-squared is taken
 _UNLIKELY = 1e-6  # the chance of a column's chi-squared, for it to be flagged
 
 
-def source_flags(
-    fit: FrameFit, covariance: Floats, source: int, trace: Floats, width: Floats
-) -> Ints:
-    """The `Flag` bits (column,) that one source earns, given its `trace` and `width` (column,)."""
+def source_flags(fit: FrameFit, covariance: Floats, traces: Floats, widths: Floats) -> Ints:
+    """The `Flag` bits (source, column) of the known sources, with these `traces` and `widths`."""
+    known = fit.model.scene.known
+    flags = np.array([_flags(fit, covariance, i, traces[i], widths[i]) for i in known])
+    for extraction in fit.extractions:
+        for source, mixed in zip(extraction.members, mixed_by_tilt(extraction).T, strict=True):
+            if source in known:
+                flags[source] |= mixed * Flag.TILTED_LINE.value
+    return flags
+
+
+def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width: Floats) -> Ints:
     extraction = fit.extractions[fit.home(source)]
     strip, members = extraction.strip, extraction.members
     slot = members.index(source)
@@ -26,13 +34,14 @@ def source_flags(
     first, stop = strip.window.lit
     unsolved = np.count_nonzero(extraction.weight, axis=1) < len(members) + extraction.sky.terms
     trace_error = centre_errors(fit, covariance, source, fit.profiles.basis)
+    saturated = strip.cutout.saturated
     found = {
         Flag.NO_DATA: (extraction.coverage[:, slot] < _LEAST_COVERAGE) | unsolved,
         Flag.BAD_PIXEL: (core & ~strip.good).any(axis=1),
+        Flag.SATURATED: (core & (False if saturated is None else saturated)).any(axis=1),
         Flag.COSMIC_RAY: (core & extraction.rejected).any(axis=1),
         Flag.OFF_DETECTOR: (trace < first - 0.5) | (trace > stop - 0.5),
         Flag.UNTRACED: trace_error > _UNTRACED * width,
-        Flag.TILTED_LINE: mixed_by_tilt(extraction, slot),
     }
     return np.sum([flag.value * where for flag, where in found.items()], axis=0)
 

@@ -38,7 +38,7 @@ def summarise(fit: FrameFit) -> Outcome:
     covariance = stated_covariance(fit.optimum)
 
     flux, flux_covariance = _fluxes(fit, len(measured))
-    each = np.array([source_flags(fit, covariance, i, traces[i], widths[i]) for i in measured])
+    each = source_flags(fit, covariance, traces, widths)
     chi2, _, poor = column_chi2(fit, listed or measured, traces, widths)
     flags = np.bitwise_or.reduce(each[listed or measured]) | poor * Flag.POOR_FIT.value
     masked = each & (Flag.NO_DATA | Flag.OFF_DETECTOR).value > 0
@@ -128,7 +128,7 @@ def _images(fit: FrameFit) -> dict[str, Any]:
         first = int(np.searchsorted(rows, strip.rows[0]))
         place = slice(first, first + len(strip.rows))
         for name, image, where in (
-            ("model", residuals.light + each.sky.spill_share * each.spill, strip.inside),
+            ("model", each.source_image, strip.inside),
             ("sky", each.sky_image, strip.inside),
             ("residual", residuals.values, strip.good),
             ("pixel_sigma", np.sqrt(residuals.variance), strip.good),

@@ -7,6 +7,7 @@ A change δθ of the coefficients moves the fluxes by δF = −(X w Xᵀ)⁻¹ X
 import numpy as np
 
 from ..base.arrays import Bools, Floats, ratio
+from ..base.bins import shift_rows
 from ..base.polynomials import AT_MIDDLE
 from ..fit.binned_fit import undetected_sources
 from ..fit.evidence import posterior_covariance
@@ -83,27 +84,36 @@ def parameter_modes(fit: FrameFit, covariance: Floats, responses: list[Floats]) 
 
 
 def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
-    """Error patterns (mode, source, column) from the profile's misfit, and from the sky's ripple.
+    """Error patterns (mode, source, column) from the profile's misfit, and from an uneven sky.
 
-    Each is an independent error in every row, the same in all columns: see ``model_error``.
+    Misfit and ripple are an independent error in every row, the same in all columns: see
+    ``model_error``. The slit's illumination brings its own patterns.
     """
     columns = len(fit.extractions[0].flux)
     found: tuple[list[Floats], list[Floats]] = [], []
     for extraction, binned in zip(fit.extractions, fit.optimum.binned, strict=True):
         own, error = [i for i in extraction.members if i < sources], binned.error
-        if not (own and (error.profile or error.ripple)):
+        slit = extraction.sky.pattern.illumination
+        if not (own and (error.profile or error.ripple or slit)):
             continue
         weighted = extraction.design * extraction.weight[:, None]
         response = extraction.fit.covariance[:, : len(own)] @ weighted  # (column, source, row)
         response *= extraction.measured_flux[:, : len(own), None] != 0
-        light = extraction.residuals.light[:, None]
-        for modes, size, shape in (found[0], error.profile, light), (found[1], error.ripple, 1):
-            if size:
-                patterns = (response * (size * shape)).reshape(-1, response.shape[2])
-                leading = _leading(patterns, _MOST_LASTING + 2 * len(own))
-                each = np.zeros((leading.shape[1], sources, columns))
-                each[:, own] = (patterns @ leading).reshape(columns, len(own), -1).T
-                modes.append(each)
+        causes = []
+        if error.profile:
+            causes.append((found[0], response * (error.profile * extraction.residuals.light[:, None])))
+        if error.ripple:
+            causes.append((found[1], response * error.ripple))
+        if slit:
+            lit = response * np.asarray(extraction.sky.pattern.spectrum)[:, None]
+            level = shift_rows(lit.reshape(-1, lit.shape[2]), np.repeat(slit.climb, len(own)))
+            causes.append((found[1], level @ slit.errors))
+        for modes, patterns in causes:
+            patterns = patterns.reshape(columns * len(own), -1)
+            leading = _leading(patterns, _MOST_LASTING + 2 * len(own))
+            each = np.zeros((leading.shape[1], sources, columns))
+            each[:, own] = (patterns @ leading).reshape(columns, len(own), -1).T
+            modes.append(each)
     profile, sky = (np.concatenate([np.zeros((0, sources, columns)), *modes]) for modes in found)
     return profile, sky
 

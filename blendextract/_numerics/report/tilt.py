@@ -1,31 +1,26 @@
-"""Where a tilted slit makes a column-by-column solution mix a sharp line."""
+"""Where a line is too sharp for its light to be followed along a leaning slit."""
 
 import numpy as np
 
 from ..base.arrays import Bools
+from ..columns.leaning_light import moved_light
 from ..fit.extraction import Extraction
 
 _MIXED = 1.0  # flux error, in sigma, that earns a flag
-_SHARP = 5.0  # a step between columns must be this many sigma to count as a line
+_ROUGHER_DEGREE = 3
 
 
-def mixed_by_tilt(extraction: Extraction, slot: int) -> Bools:
-    """Columns where, to first order in the tilt, lines shift a member's flux by over 1 sigma.
+def mixed_by_tilt(extraction: Extraction) -> Bools:
+    """The columns (column, member) whose flux depends on how the spectra are interpolated.
 
-    A row away from a source's centre sees its spectrum displaced by the tilt. On the slope of a
-    line this adds Σ_k dF_k/dx × displacement × P_k, part of which a neighbour takes up.
+    Between columns the pixels do not show the shape of an undersampled line. What a rougher spline
+    would change stands for that error.
     """
-    strip = extraction.strip
-    if strip.tilted is None or len(strip.climb) < 3:
-        return np.zeros(len(strip.climb), bool)
-    profiles = extraction.profiles
-    flux, sigma = extraction.measured_flux, np.sqrt(extraction.flux_variance)
-    slope = np.gradient(flux, axis=0)
-    slope *= abs(slope) > _SHARP * sigma / np.sqrt(2)
-    own_columns = np.einsum("xsr,xr->xs", profiles**2, strip.tilted)
-    own_columns /= np.maximum((profiles**2).sum(axis=2), 1e-30)
-    displaced = strip.tilted[:, None] - own_columns[..., None]
-    skew = np.einsum("xs,xsr,xsr->xr", slope, displaced, profiles)
-    pull = extraction.design @ (extraction.weight * skew)[..., None]
-    error = extraction.fit.covariance[:, slot, None] @ pull
-    return abs(error[:, 0, 0]) > _MIXED * sigma[:, slot]
+    lean, flux, variance = extraction.strip.lean, extraction.measured_flux, extraction.flux_variance
+    if lean is None:
+        return np.zeros(flux.shape, bool)
+    change = moved_light(lean, extraction.profiles, flux, variance)
+    change -= moved_light(lean, extraction.profiles, flux, variance, _ROUGHER_DEGREE)
+    pull = extraction.design @ (extraction.weight * change)[..., None]
+    error = (extraction.fit.covariance @ pull)[:, : flux.shape[1], 0]
+    return error**2 > _MIXED**2 * variance

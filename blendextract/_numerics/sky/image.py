@@ -12,14 +12,14 @@ from ..base.polynomials import TERMS, climb_of
 from ..base.robust import masked_median, robust_sigma
 from ..base.slit import Slit
 from ..columns.least_squares import design_matrix, fitted_variance
-from ..columns.model_error import line_tolerance
+from ..columns.model_error import Tolerance, line_tolerance
 from ..columns.rejection import ColumnProblem, fit_with_rejection
-from ..columns.variance import learn_noise
+from ..columns.variance import PixelNoise, learn_noise
 from ..tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError, trace_star
 from ..tracing.slit_profile import slit_profile
 from ..tracing.windows import Window, lay_out
 from .order import choose_sky_terms, first_sky_terms
-from .tilted_lines import follow_sky_lines
+from .pattern import find_pattern
 
 _EXCLUDED = (4.0, 3.0, 2.0, 1.5)  # FWHM either side: the widest that leaves enough sky
 _ENOUGH_ROWS = 12
@@ -70,7 +70,9 @@ def fit_sky_image(
             blank = cutout.good & inside & (distance > radius)
             if np.median(blank.sum(axis=1)) >= _ENOUGH_ROWS:
                 break
-        fitted = _fit(replace(cutout, good=blank), slit.tilted_columns(first, stop), settings)
+        bins, noise = slit.binned(cutout), learn_noise(cutout)
+        pattern = find_pattern(cutout, bins, noise, climb, slit.lean(first, stop))
+        fitted = _fit(replace(cutout, good=blank), noise, pattern.image, settings)
         unset = inside & np.isnan(image.sky[first:stop].T)
         for whole, part in zip((image.sky, image.variance, image.used), fitted, strict=True):
             np.copyto(whole[first:stop].T, part, where=unset)
@@ -86,13 +88,10 @@ def fit_sky_image(
     return image
 
 
-def _fit(cutout: Cutout, tilted: Floats | None, settings: Settings) -> tuple[Floats, Floats, Bools]:
+def _fit(cutout: Cutout, noise: PixelNoise, pattern: Floats | float, settings: Settings) -> tuple[Floats, Floats, Bools]:
     """The sky, its variance and the pixels used (column, row), from a cutout's good pixels."""
     data, blank = cutout.data, cutout.good
-    noise = learn_noise(cutout)
-    lines: Floats = np.zeros(data.shape)
-    if tilted is not None and blank.any():
-        lines = follow_sky_lines(tilted, data, blank / cutout.variance, rounds=4)
+    lines = np.broadcast_to(pattern, data.shape)
     data = data - lines
     fitted = masked_median(data, blank)[:, None]
     terms = first_sky_terms(len(data), settings.sky_order)
@@ -105,7 +104,7 @@ def _fit(cutout: Cutout, tilted: Floats | None, settings: Settings) -> tuple[Flo
         problem = ColumnProblem(design, data, lines, blank, noise)
         suspects = abs(deviation) > threshold
         clipped = fit_with_rejection(
-            problem, variance, line_tolerance(expected), suspects, threshold
+            problem, variance, Tolerance(line_tolerance(expected)), suspects, threshold
         )
         fit, used = clipped.fit, blank & ~clipped.rejected
         fitted = fit.fitted

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import Floats, ratio
-from ..base.bins import Bins
+from ..base.bins import Bins, shift_rows
 from ..base.polynomials import TERMS, smooth
 from ..base.slit import Slit
 from ..profile.cores import FWHM_PER_SIGMA
@@ -87,7 +87,7 @@ def _peak_near(
     bins = _without_gaps(slit.median_bins(first, stop, keep_lines))
     sky = np.median(bins.data, axis=1)
     bins = replace(bins, data=bins.data - sky[:, None])
-    data = bins.straighten(bins.data, bins.basis @ guide)
+    data = shift_rows(bins.data, bins.basis @ guide)
     weight = np.median(bins.precision, axis=1)
     from_middle = abs(bins.columns / columns - 0.5)
     best = Peak(0.0, guess, 1.0, 1)
@@ -117,7 +117,7 @@ def _follow(bins: Bins, peak: Peak, guide: Floats) -> tuple[float, Floats]:
     """Row and path (term,): walk outward from the middle, peak to peak, and smooth the result."""
     sigma = max(peak.fwhm / FWHM_PER_SIGMA, 0.8)
     expected = bins.basis @ guide
-    data = bins.straighten(peak.sign * bins.data, expected)
+    data = shift_rows(peak.sign * bins.data, expected)
     response, noise = sharpen(data, ratio(1, bins.precision), sigma)
     start = peak.row - bins.first
 

@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
 from ..base.arrays import Floats, Ints, ratio
-from ..base.bins import Bins
+from ..base.bins import Bins, shift_rows
 from ..base.slit import Slit
 from ..profile.cores import FWHM_PER_SIGMA
 from .peaks import SLIT_FLAWS
@@ -76,13 +76,13 @@ def profile_of_bins(
     good = (bins.precision > 0) & (bins.rows >= lit[0]) & (bins.rows < lit[1])
     weight = good * np.median(bins.precision, axis=1, keepdims=True)
     sky = np.median(bins.data, axis=1, keepdims=True)
-    total = bins.straighten(weight, climb).sum(axis=0)
+    total = shift_rows(weight, climb).sum(axis=0)
     seen = total > 0.2 * total.max()
     if seen.sum() < 5:
         return None
     rows = bins.rows
-    cut = ratio(bins.straighten(weight * (bins.data - sky), climb).sum(axis=0), total)
-    spread = ratio(bins.straighten(ratio(weight**2, bins.precision), climb).sum(axis=0), total**2)
+    cut = ratio(shift_rows(weight * (bins.data - sky), climb).sum(axis=0), total)
+    spread = ratio(shift_rows(ratio(weight**2, bins.precision), climb).sum(axis=0), total**2)
     sigma = fwhm / FWHM_PER_SIGMA / 2
     light = gaussian_filter1d(np.interp(rows, rows[seen], cut[seen]), sigma)
     noise = np.sqrt(np.interp(rows, rows[seen], spread[seen]) / max(3.5 * sigma, 1))

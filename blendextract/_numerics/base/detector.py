@@ -1,0 +1,79 @@
+"""Pixels that measure nothing, though nothing masks them: filled gaps, and saturated cores.
+
+Both show by having less noise than any exposure has.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import pdtrc
+
+from .arrays import Bools, Floats
+from .inputs import Cutout
+from .robust import median_of_three, robust_sigma
+
+NO_NOISE = 0.1  # under this share of the stated noise, a frame is a model and not an exposure
+_SAMPLED_COLUMNS = 32
+_CHANCE = 1e-7  # that noise alone does it in one place
+_LEAST_RUN = 8  # equal pixels
+_PILES = (0.0, 0.03, 0.1)  # widths, in sigma: exact, or scattered by the bias that was taken off
+_TAIL_DENSITY = 4.0  # values a sigma at the very top of a Gaussian's tail
+_LEAST_PILE = 3  # columns
+_NEARLY_SATURATED = 0.985  # of the ceiling; a pixel this close may have lost its upward noise
+
+
+def screened(cutout: Cutout, ceiling: float = np.inf) -> Cutout:
+    """The cutout without filled pixels, nor those at its own ceiling or at the one given."""
+    data, good = cutout.data, cutout.good
+    sampled = slice(None, None, max(len(data) // _SAMPLED_COLUMNS, 1))
+    both = good[sampled, 1:] & good[sampled, :-1]
+    steps = (np.diff(data[sampled]) / np.sqrt(2 * cutout.variance[sampled, 1:]))[both]
+    noise = robust_sigma(steps)
+    if noise < NO_NOISE:
+        return cutout
+    ceiling = min(ceiling, _ceiling(cutout, min(noise, 1)))
+    saturated = good & (data >= _NEARLY_SATURATED * ceiling) if np.isfinite(ceiling) else None
+    ties = (steps == 0) & (np.roll(steps, _LEAST_RUN) != 0)  # those that are not in long runs
+    run = max(np.log(_CHANCE**2) / np.log(np.clip(ties.mean(), _CHANCE, 0.5)), _LEAST_RUN)
+    unusable = good & (_in_runs(data, int(run)) | _in_runs(data.T, int(run)).T)
+    if saturated is not None:
+        unusable |= saturated
+        cutout = replace(cutout, saturated=saturated, ceiling=ceiling)
+    if not unusable.any():
+        return cutout
+    data, variance = np.where(unusable, 0, data), np.where(unusable, 1, cutout.variance)
+    return replace(cutout, data=data, variance=variance, good=good & ~unusable)
+
+
+def _in_runs(data: Floats, length: int) -> Bools:
+    """The pixels that are among `length` or more equal ones in a line along the first axis."""
+    found = np.zeros_like(data, bool)
+    starts, reach = data[1:] == data[:-1], 1
+    while reach < length - 1 and starts.any():
+        step = min(reach, length - 1 - reach)
+        starts, reach = starts[step:] & starts[:-step], reach + step
+    for offset in range(length) if starts.any() else ():
+        found[offset : offset + len(starts)] |= starts
+    return found
+
+
+def _ceiling(cutout: Cutout, noise: float) -> float:
+    """The level at which the columns' peaks pile up more tightly than photon noise allows.
+
+    The true noise is `noise` times the stated one. With no such pile, it is infinite.
+    """
+    rows = cutout.data.argmax(axis=1)
+    columns = np.arange(len(rows))
+    peaks = cutout.data[columns, rows]
+    top = float(median_of_three(peaks).max())
+    sigma = noise * np.sqrt(cutout.variance[columns, rows][abs(peaks - top).argmin()])
+    depth = abs(top - peaks) / sigma
+    # Whole counts tie by chance, as if each were spread over the step between them.
+    levels = np.unique(cutout.data[abs(peaks - top).argmin()])
+    step = np.diff(levels).min(initial=sigma) / sigma
+    for width in _PILES if top > 5 * sigma else ():
+        pile = np.count_nonzero(depth <= width)
+        density = np.count_nonzero(depth <= width + 1) - pile + _TAIL_DENSITY
+        if pile >= _LEAST_PILE and pdtrc(pile - 2, 2 * density * (width + step)) < _CHANCE:
+            return top
+    return np.inf

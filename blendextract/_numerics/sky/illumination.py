@@ -1,0 +1,215 @@
+"""The slit's illumination I(y), from the sky's lines: dust, uneven jaws and weak rows.
+
+A star's light changes slowly along the dispersion, and a sky line does not. So the strength of the
+lines in a row measures I there, even under a star. Its prior is a Gaussian process whose size and
+scale follow the evidence; a slit that shows no flaws gets none.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
+
+from ..base.arrays import Floats, ratio
+from ..base.bins import shift_rows
+from ..base.robust import RobustFit, robust_fit
+from ..columns.least_squares import sky_basis
+
+_BLOCK = 32  # columns, in which a star's spectrum is taken for a straight line
+_LEAST_BLOCKS, _MOST_BLOCKS = 3, 24  # fewer could not outvote a bad column
+_LEAST_LINE = 1.0  # sigma in one row, for a block's lines to be of use
+_STAR_FEATURES = 0.03  # of a star's light: flat-field and telluric features under a sky line
+_LINE_WIDTH = 4.0  # columns over which a row's own features are alike
+_LINE_SCATTER = 2e-3  # between what two lines say of a row, from their shapes and the flat field
+_FEATURE = 5  # rows, within which a star's wing and a speck may cancel
+_FOLLOWS = (0.0, 0.5, 1.0)  # of the trace's climb: a weak row has none, and dust up to all
+_SCALES = (0.01, 1.4, 4.0)  # rows over which the flaws are alike
+_SIZES = np.geomspace(3e-4, 0.5, 30)
+_SIGNIFICANT = 4.0  # sigma
+_OUTLIER = 3.0  # sigma
+
+
+@dataclass(frozen=True, eq=False)
+class Illumination:
+    """I − 1 in a window's rows at the middle column, about a straight line along the slit."""
+
+    flaws: Floats  # (row,)
+    errors: Floats  # (row, mode): independent 1-sigma patterns
+    climb: Floats  # (column,): rows by which the flaws have moved from the middle column
+
+    @cached_property
+    def image(self) -> Floats:
+        """I − 1 (column, row)."""
+        return self.in_columns(self.flaws, slice(None))
+
+    def in_columns(self, values: Floats, columns: np.ndarray | slice) -> Floats:
+        """Any `values` (row,) that move with the flaws, as they lie (column, row) in `columns`."""
+        climb = self.climb[columns]
+        level = np.broadcast_to(values, (len(climb), len(values)))
+        return shift_rows(level, -climb) if climb.any() else level
+
+    def spread(self, fwhm: float) -> Floats:
+        """The error (row,) of independent rows that would do the same harm to a star."""
+        run = max(round(fwhm), 1)
+        return np.sqrt(run * (uniform_filter1d(self.errors, run, axis=0) ** 2).sum(axis=1))
+
+
+def measure_illumination(
+    data: Floats, sky: Floats, light: Floats, weight: Floats, climb: Floats
+) -> Illumination | None:
+    """The flaws that `data` show against an even `sky`, or None if they show none.
+
+    `light` is the stars' rough light. The images are (column, row), and `climb` (column,) is the
+    traces'.
+    """
+    columns, strength, precision = _line_strengths(data, sky, light, weight)
+    if len(columns) < _LEAST_BLOCKS:
+        return None
+    follows = _FOLLOWS if np.ptp(climb[columns]) > 0.5 else _FOLLOWS[:1]
+    rows = [_along_rows(strength, precision, share * climb[columns]) for share in follows]
+    rows = [_with_continuum(*each, sky, light, weight, share * climb) for each, share in zip(rows, follows, strict=True)]
+    excess = [_excess(*each) for each in rows]
+    best = int(np.argmax(excess))
+    if excess[best] < _SIGNIFICANT:
+        return None
+    flaws, errors = _under_prior(*rows[best])
+    return Illumination(flaws, errors, follows[best] * climb)
+
+
+def _line_strengths(
+    data: Floats, sky: Floats, light: Floats, weight: Floats
+) -> tuple[np.ndarray, Floats, Floats]:
+    """The middle columns (block,) of the best blocks, and I − 1 (block, row) with its precision.
+
+    In each row of a block, data = I × sky + a straight line.
+    """
+    count, rows = len(data) // _BLOCK, data.shape[1]
+
+    def folded(image: Floats) -> Floats:
+        return image[: count * _BLOCK].reshape(count, _BLOCK, rows)
+
+    middle, ramp = folded(sky)[:, :, rows // 2], sky_basis(_BLOCK, 2)
+    lines = middle - middle @ np.linalg.pinv(ramp) @ ramp
+    typical = np.median(folded(weight)[:, :, :: max(rows // 5, 1)], axis=2)
+    power = (lines**2 * typical).sum(axis=1)
+    best = np.argsort(-power)[: min(np.count_nonzero(power > _BLOCK * _LEAST_LINE), _MOST_BLOCKS)]
+    if best.size < _LEAST_BLOCKS:
+        return best, data[:0], data[:0]
+    w, model, values = folded(weight)[best], folded(sky)[best], folded(data)[best]
+    values = values - model
+    total = w.sum(axis=1, keepdims=True)
+    slope = ramp[1, :, None] - ratio(ramp[1] @ w, total[:, 0])[:, None]
+
+    def dot(a: Floats, b: Floats) -> Floats:
+        return np.einsum("bxr,bxr->br", a, b)
+
+    levers = w * slope
+    for image in model, values:
+        image -= ratio(dot(w, image)[:, None], total)
+        image -= ratio(dot(levers, image), dot(levers, slope))[:, None] * slope
+    weighted = w * model
+    power, overlap = dot(weighted, model), dot(weighted, values)
+    strength = ratio(overlap, power)
+
+    # A cosmic ray, or a star's own line, spoils the fit of its block.
+    chi2 = (dot(w * values, values) - strength * overlap) / (_BLOCK - 3)
+    scatter = 1 + _LINE_WIDTH * np.maximum(chi2 - 1 - 2 * np.sqrt(2 / _BLOCK), 0)
+    # Where the sky has an absorption band, the stars have it too.
+    continuum = median_filter(np.median(middle, axis=1), 5, mode="nearest")[best]
+    dips = np.clip(1 - ratio(middle[best].min(axis=1), continuum), 0, 1)
+    shared = ratio(_STAR_FEATURES + dips, np.ptp(lines[best], axis=1))[:, None]
+    lasting = (shared * folded(light)[best, _BLOCK // 2]) ** 2 + _LINE_SCATTER**2
+    precision = power / (scatter + power * lasting)
+    most = _LEAST_BLOCKS * np.sort(precision, axis=0)[-_LEAST_BLOCKS]
+    return best * _BLOCK + _BLOCK // 2, strength, np.minimum(precision, most)
+
+
+def _along_rows(strength: Floats, precision: Floats, climb: Floats) -> tuple[Floats, Floats]:
+    """The robust mean (row,) of the blocks, less a straight line, and its precision."""
+    if climb.any():
+        total, precision = (shift_rows(each, climb) for each in (strength * precision, precision))
+        strength = ratio(total, precision)
+
+    def fit(last: RobustFit[Floats]) -> tuple[Floats, Floats]:
+        trusted = precision * last.trust
+        mean = ratio((trusted * strength).sum(axis=0), trusted.sum(axis=0))
+        return mean, (strength - mean) * np.sqrt(precision)
+
+    robust = robust_fit(fit, strength[0], precision > 0, knee=_OUTLIER, rounds=3)
+    total = (precision * robust.trust).sum(axis=0) / robust.scatter**2
+    return _off_line(robust.solution, total), total
+
+
+def _off_line(values: Floats, precision: Floats) -> Floats:
+    """`values` (row,) less the straight line that most of them follow."""
+    ramp, root = sky_basis(len(values), 2), np.sqrt(precision)
+
+    def fit(last: RobustFit[Floats]) -> tuple[Floats, Floats]:
+        weighted = ramp * precision * last.trust
+        left = values - np.linalg.lstsq(weighted @ ramp.T, weighted @ values, rcond=None)[0] @ ramp
+        return left, left * root
+
+    return robust_fit(fit, values, precision > 0, knee=_OUTLIER / 2, rounds=4).solution
+
+
+def _with_continuum(
+    flaws: Floats, precision: Floats, sky: Floats, light: Floats, weight: Floats, climb: Floats
+) -> tuple[Floats, Floats]:
+    """`flaws` (row,) and their `precision`, joined with what the sky's continuum says.
+
+    Any feature there may be a star, and so has an error as large as itself. But where the
+    continuum is even, so is the slit, and that is known far better than weak lines could show.
+    """
+    sampled = slice(_BLOCK // 2, None, _BLOCK)
+    weighted = weight[sampled] * sky[sampled] * (_BLOCK * 2 / np.pi)
+    overlap, power = (
+        shift_rows(weighted * each[sampled], climb[sampled]).sum(axis=0) for each in (light, sky)
+    )
+    continuum = _off_line(ratio(overlap, power), power / (1 + ratio(overlap**2, power) / 1e3))
+    trusted = power / (1 + power * maximum_filter1d(continuum**2, _FEATURE))
+    return ratio(flaws * precision + continuum * trusted, precision + trusted), precision + trusted
+
+
+def _excess(flaws: Floats, precision: Floats) -> float:
+    """In sigma, how far single rows or runs of them stand off, together or at their worst."""
+    found = []
+    for run in 1, 3, 9:
+        chi2 = ratio(
+            run * uniform_filter1d(flaws * precision, run) ** 2, uniform_filter1d(precision, run)
+        )
+        count = max(np.count_nonzero(precision), 1) / run
+        # Wilson and Hilferty's cube root makes χ² normal.
+        together = (np.cbrt(chi2.sum() / run / count) - 1) * np.sqrt(4.5 * count)
+        found += [together, np.sqrt(max(chi2.max() - 2 * np.log(len(chi2)), 0))]
+    return max(found)
+
+
+def _under_prior(measured: Floats, precision: Floats) -> tuple[Floats, Floats]:
+    """The posterior mean (row,) and error patterns (row, mode) under the likeliest prior.
+
+    The prior's covariance is size² K, for a Gaussian kernel K. With λ and V the eigenvalues and
+    eigenvectors of √p K √p, and β = Vᵀ √p measured,
+
+        log evidence = ½ Σ (β² size² λ / (1 + size² λ) − log(1 + size² λ))
+
+    A speck or a weak row far beyond that size widens the prior in its own rows.
+    """
+    root, rows = np.sqrt(precision), np.arange(len(measured))
+    best, prior = -np.inf, np.zeros(0)
+    for scale in _SCALES:
+        kernel = np.exp(-0.5 * ((rows - rows[:, None]) / scale) ** 2)
+        strengths, directions = np.linalg.eigh(kernel * root * root[:, None])
+        signal = _SIZES[:, None] ** 2 * np.maximum(strengths, 0)
+        pulls = (measured * root @ directions) ** 2
+        evidence = (pulls * signal / (1 + signal) - np.log1p(signal)).sum(axis=1)
+        if evidence.max() > best:
+            best, prior = evidence.max(), _SIZES[evidence.argmax()] ** 2 * kernel
+    for last in False, True:
+        response = root[:, None] * np.linalg.inv(prior * root * root[:, None] + np.eye(len(rows))) * root
+        if not last:
+            pull, power = response @ measured, np.diag(response)
+            odd = (pull**2 > _SIGNIFICANT**2 * power) * ratio(pull, power) ** 2
+            prior = prior + np.diag(odd)
+    strengths, directions = np.linalg.eigh(prior - prior @ response @ prior)
+    return prior @ response @ measured, directions * np.sqrt(np.maximum(strengths, 0))

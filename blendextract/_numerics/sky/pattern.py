@@ -1,0 +1,98 @@
+"""What the sky's lines show of a window before anything is fitted: its lean and its illumination.
+
+    sky(x, y) = I(y) S(x + lean(x, y))
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..base.arrays import Floats, Ints, ratio
+from ..base.bins import Bins
+from ..base.inputs import Cutout
+from ..base.robust import masked_median, median_of_three
+from ..columns.model_error import OUTLIER, line_tolerance
+from ..columns.variance import PixelNoise
+from .illumination import Illumination, measure_illumination
+from .lean import measure_lean
+from .spectrum import leaning_sky
+
+_ROUGH_LIGHT = 0.5  # the error of the stars' light in median bins, which lack their lines
+
+
+@dataclass(frozen=True, eq=False)
+class SkyPattern:
+    """By default the slit is upright and even."""
+
+    lean: Floats | None = None  # λ − x (column, row)
+    illumination: Illumination | None = None
+    spectrum: Floats | float = 0.0  # S (column, row), if either of those needs it
+
+    @property
+    def is_plain(self) -> bool:
+        return self.lean is None and self.illumination is None
+
+    @cached_property
+    def image(self) -> Floats | float:
+        """I S (column, row), or 0 where each column's own level does as well."""
+        if self.illumination is None:
+            return self.spectrum
+        return self.spectrum * (1 + self.illumination.image)
+
+    def flaws(self, columns: Ints | slice) -> Floats | None:
+        """I − 1 (column, row) in some columns, or None if the slit is even."""
+        return self.illumination and self.illumination.image[columns]
+
+    def uneven(self, bounds: Ints, fwhm: float) -> Floats:
+        """The error (bin, row) that I leaves in the mean sky of bins with these `bounds`."""
+        if self.illumination is None:
+            return np.zeros((len(bounds) - 1, 1))
+        level = np.add.reduceat(np.asarray(self.spectrum)[:, 0], bounds[:-1]) / np.diff(bounds)
+        spread = self.illumination.spread(fwhm)
+        return level[:, None] * self.illumination.in_columns(spread, (bounds[1:] + bounds[:-1]) // 2)
+
+    def refitted(self, sky: Floats, weight: Floats) -> "SkyPattern":
+        """With S fitted again, to a `sky` (column, row) that is free of stars and cosmic rays."""
+        if self.is_plain:
+            return self
+        if self.illumination:
+            lit = 1 + self.illumination.image
+            sky, weight = ratio(sky, lit), weight * lit**2
+        if self.lean is not None:
+            return replace(self, spectrum=leaning_sky(self.lean, sky, weight))
+        level = ratio(np.einsum("xr,xr->x", sky, weight), weight.sum(axis=1))
+        return replace(self, spectrum=np.broadcast_to(level[:, None], sky.shape))
+
+
+def find_pattern(
+    cutout: Cutout, bins: Bins, noise: PixelNoise, climb: Floats, lean: Floats | None
+) -> SkyPattern:
+    """The pattern of a cutout with these median `bins`. A `lean` that is known is not measured."""
+    light, share = _rough_light(bins)
+    sky, share = cutout.data - light, share * cutout.good
+    if lean is None:
+        lean = measure_lean(sky, share, cutout.variance)
+    if lean is None:
+        level = masked_median(sky, share > 0.5)[:, None]
+        spectrum = np.broadcast_to(level, sky.shape)
+    else:
+        spectrum = leaning_sky(lean, sky, share / cutout.variance)
+        variance = noise.variance(spectrum)
+        hits = (sky - spectrum) ** 2 > OUTLIER**2 * (variance + line_tolerance(spectrum))
+        spectrum = leaning_sky(lean, sky, share * ~hits / variance)
+    weight = cutout.good / noise.variance(spectrum + light)
+    illumination = measure_illumination(cutout.data, spectrum, light, weight, climb)
+    if lean is None and illumination is None:
+        return SkyPattern()
+    return SkyPattern(lean, illumination, spectrum)
+
+
+def _rough_light(bins: Bins) -> tuple[Floats, Floats]:
+    """The stars' light (column, row), and the share of its weight that this leaves each pixel."""
+    seen = bins.precision > 0
+    light = (bins.data - masked_median(bins.data, seen)[:, None]) * seen
+    light = median_of_three(median_of_three(light))
+    sizes = np.diff(bins.bounds)
+    share = 1 / (1 + (_ROUGH_LIGHT * light) ** 2 * bins.precision / sizes[:, None])
+    return np.repeat(light, sizes, axis=0), np.repeat(share, sizes, axis=0)

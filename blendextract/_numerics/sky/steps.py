@@ -1,0 +1,103 @@
+"""Steps in the level along the slit, B(y), as where two amplifiers meet."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Floats, ratio
+from ..base.bins import even_bounds
+from ..columns.least_squares import sky_basis, solve
+
+_MOST_STEPS = 3
+_BLOCKS = 16  # of columns; amplifiers may divide the detector that way too
+_SMOOTH_TERMS = 5  # of a polynomial that has the first claim: only its sharpness shows a step
+_SIGNIFICANT = 8.0  # times the scatter of the rows
+_LEAST_ROWS, _MARGIN = 24, 3  # in the window, and to either side of a step
+_LEFT_AT_EDGE = 0.4  # of the step; more, and the change is a gradual one
+_CLEARLY = 4.0  # sigma
+
+
+@dataclass(frozen=True)
+class Step:
+    row: int  # the first of the window's rows that has it
+    height: Floats  # (column,)
+
+
+def step_image(steps: tuple[Step, ...], rows: int) -> Floats | float:
+    """B (column, row), or 0."""
+    return sum((each.height[:, None] * (np.arange(rows) >= each.row) for each in steps), 0.0)
+
+
+def find_steps(sky: Floats, weight: Floats, profiles: Floats, lasting: Floats) -> tuple[Step, ...]:
+    """The steps in a `sky` (column, row) with that `weight`, from its mean along the dispersion.
+
+    A step changes the fitted fluxes, so their `profiles` (column, source, row) are free again here.
+    `lasting` (row,) is the variance of that mean which is no noise.
+    """
+    columns, rows = sky.shape
+    if rows < _LEAST_ROWS or columns < 2 * _BLOCKS:
+        return ()
+    bounds = even_bounds(columns, _BLOCKS)
+    middles = (bounds[1:] + bounds[:-1]) // 2
+    blocks = (np.searchsorted(bounds, np.arange(columns), "right") == np.arange(1, len(bounds))[:, None]) * 1.0
+    # Rows differ in the columns that they cover, so each column's level comes off first.
+    level = ratio(np.einsum("xr,xr->x", weight, sky), weight.sum(axis=1))
+    precision = blocks @ weight  # (block, row)
+    means = ratio(blocks @ (weight * sky) - (blocks * level) @ weight, precision)
+    precision /= 1 + precision * len(middles) * lasting
+    smooth = np.broadcast_to(sky_basis(rows, _SMOOTH_TERMS), (len(middles), _SMOOTH_TERMS, rows))
+    design = np.concatenate([profiles[middles], smooth], axis=1)
+
+    found: list[int] = []
+    edges = (np.arange(rows) >= np.arange(rows)[:, None]) * 1.0  # (step, row)
+    while len(found) < _MOST_STEPS:
+        row = _best_step(_with(design, edges[found]), means, precision, edges)
+        if row is None:
+            break
+        found.append(row)
+    if not found:
+        return ()
+    # A straight sky pins a step down far better, if it fits.
+    straight, free = (
+        solve(_with(each, edges[found]), means, precision)
+        for each in (design[:, : 2 - _SMOOTH_TERMS], design)
+    )
+    gain = np.sum(precision * ((means - straight.fitted) ** 2 - (means - free.fitted) ** 2))
+    chance = len(middles) * (_SMOOTH_TERMS - 2)
+    fit = free if gain > chance + _CLEARLY * np.sqrt(2 * chance) else straight
+    steps = []
+    for k, row in enumerate(found):
+        heights, spread = fit.solution[:, k], fit.covariance[:, k, k]
+        mean = np.average(heights, weights=1 / spread)
+        own = (heights - mean) ** 2 > _CLEARLY**2 * spread
+        steps.append(Step(row, (heights if own.any() else 0 * heights + mean) @ blocks))
+    return tuple(steps)
+
+
+def _with(design: Floats, steps: Floats) -> Floats:
+    """A `design` (block, component, row) that begins with some `steps` (step, row)."""
+    return np.concatenate([np.broadcast_to(steps, (len(design), *steps.shape)), design], axis=1)
+
+
+def _best_step(design: Floats, means: Floats, precision: Floats, edges: Floats) -> int | None:
+    """The row at which a step of one height in all blocks gains most, if that is clear and sharp.
+
+    For a trial t and residuals r, both less what the `design` takes up, it gains (t·r)² / t·t.
+    """
+    fit = solve(design, means, precision)
+    weighted = design * precision[:, None]
+    normal = np.diag(precision.sum(axis=0))
+    normal -= np.einsum("bir,bis->rs", fit.covariance @ weighted, weighted, optimize=True)
+    pull, total = (precision * (means - fit.fitted)).sum(axis=0), precision.sum(axis=0)
+    seen = np.cumsum(total > 0)
+    inside = (seen > _MARGIN) & (seen <= seen[-1] - _MARGIN) & (total > 0)
+    power = np.einsum("sr,sr->s", edges @ normal, edges)
+    height = ratio(edges @ pull, power) * inside * (power > 0)
+    row = int(np.argmax(height**2 * power))
+    left = ratio(pull - height[row] * normal @ edges[row], total)
+    scatter = max(total @ left**2 / max(seen[-1] - design.shape[1], 1), 1)
+    if height[row] ** 2 * power[row] < _SIGNIFICANT**2 * scatter:
+        return None
+    noise = np.sqrt(ratio(1, total[row - 1 : row + 1]).sum())
+    sharp = abs(left[row] - left[row - 1]) < _LEFT_AT_EDGE * abs(height[row]) + 2 * noise
+    return row if sharp else None
