@@ -41,6 +41,10 @@ def find_tracks(residual: Floats, variance: Floats, lasting: Floats, good: Bools
 
     usual = np.maximum(mean(ridge, _LONGEST), 0)
     strength = (mean(ridge) - 2 * usual * (usual > _MOST_IN_COLUMN / 3)) * np.sqrt(_RUN)
-    found = (strength > 1) & (mean(sides) < _SHOULDERS * mean(top))
-    tracks[:, rows + _SIDE] = maximum_filter1d(found, _RUN + 2, axis=0)
-    return maximum_filter1d(tracks, 3, axis=1) & good
+    height = mean(top)
+    found = (strength > 1) & (mean(sides) < _SHOULDERS * height)
+    near = np.zeros(good.shape, bool)
+    near[:, rows + _SIDE] = maximum_filter1d(found, _RUN + 2, axis=0)
+    # In each column the track is its highest pixel there, and one to either side.
+    highest = maximum_filter1d(np.where(near, values, -np.inf), 2 * _SIDE + 1, axis=1)
+    return maximum_filter1d(near & (values == highest), 3, axis=1) & good
