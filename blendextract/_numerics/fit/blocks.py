@@ -18,7 +18,7 @@ The fluxes and the sky (``sky.model``) are linear, and are solved apart from the
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -31,7 +31,6 @@ from ..profile.arguments import (
     FIRST_ABERRATION,
     FIRST_CHIP,
     FIRST_SHAPE_MODE,
-    SHAPE_MODES,
     FIRST_MODE,
     LOG_INDEX,
     LOG_SIZE,
@@ -40,6 +39,7 @@ from ..profile.arguments import (
 )
 from ..profile.cores import TYPICAL_SHAPE
 from ..profile.correction import MODES, RIPPLES
+from ..profile.host_modes import FINENESS, SHAPE_MODES, WAVES, ZONE
 from .priors import HELD, Prior
 from .scene import Scene
 
@@ -281,27 +281,39 @@ class SersicIndex(Block):
 
 
 class HostShape(Block):
-    """The amplitude h_m of each cosine in the logarithm of an extended source's light.
+    """The amplitude of each wave in the logarithm of an extended source's light.
 
-    Their higher orders are its changes of colour. The prior is that of the smoothest, and that of
-    mode m is narrower by 1 + (m / knee)².
+    Their higher orders are its changes of colour.
     """
 
     prior = Prior((0.01, 0.003, 0.001, 0.001), 1.5)
     largest_step = 1.0
-    headroom = 30.0  # real galaxies depart from the Sérsic form by about this much more
+    headroom = 10.0  # real galaxies depart from the Sérsic form by at least this much more
     per_source = SHAPE_MODES
-    knee = 3
-    band_starts = (4, 12)  # the modes within a band are one family
+    modes = range(WAVES)
+    scales = (1, 0.1, 0.03)  # of the least σ, for waves, broad bumps and narrow ones
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
         for i, source in enumerate(scene.sources):
-            for mode in range(SHAPE_MODES if source.extent else 0):
-                prior = cls.prior.times(1 / (1 + (mode / cls.knee) ** 2))
-                band = sum(mode >= start for start in cls.band_starts)
-                number, argument = i * SHAPE_MODES + mode, FIRST_SHAPE_MODE + mode
-                yield Parameter(number, argument, scene.only(i), prior, family=i * SHAPE_MODES + band)
+            for mode in cls.modes if source.extent else ():
+                prior = replace(cls.prior.times(cls.scales[FINENESS[mode]]), most=cls.prior.most)
+                first = i * SHAPE_MODES
+                family = first + len(cls.scales) * FINENESS[mode] + ZONE[mode]
+                yield Parameter(
+                    first + mode, FIRST_SHAPE_MODE + mode, scene.only(i), prior, family=family
+                )
+
+
+class HostBumps(HostShape):
+    """The amplitude of each bump on an extended source.
+
+    Those of one size and at like radii are one family, so the galaxy's far side shows how rough it
+    may be under a point source.
+    """
+
+    with_core = False
+    modes = range(WAVES, SHAPE_MODES)
 
 
 class Correction(Block):
@@ -408,6 +420,7 @@ BLOCKS: tuple[type[Block], ...] = (
     Size,
     SersicIndex,
     HostShape,
+    HostBumps,
     Correction,
     Aberration,
     AberrationDifference,

@@ -13,7 +13,7 @@ from ..profile.arguments import MOST_GAPS
 from ..tracing.windows import lay_out
 from .binned_fit import fit_bins
 from .binned_strip import BinnedStrip
-from .blocks import Block, Core, Position, Trace, Width
+from .blocks import Block, Core, Position, Size, Trace, Width
 from .layout import Layout
 from .model import Model
 from .scene import Scene
@@ -22,6 +22,7 @@ from .strip import Strip
 MOST_NEIGHBOURS = 24
 _EACH_BIN: tuple[type[Block], ...] = Trace, Width, Core  # in the order of their arguments
 _WIDTH_TRIALS = np.log([1, 0.8, 0.63, 0.5, 0.4])
+_SIZE_TRIALS = np.log([1, 2, 4, 8, 16])
 _CORE_ALONE_ERROR = 0.05  # of the light, for a profile with no correction
 _LEAST_BINS = 0.7  # the share that must show a parameter for its polynomial to be taken
 _HIGHEST_ORDER = 4
@@ -70,6 +71,8 @@ def widest_star(strip: Strip, fwhm: float) -> float:
 def first_profile(model: Model, binned: Sequence[BinnedStrip]) -> tuple[Model, list[BinnedStrip]]:
     """A better trace and width from the reference star's window, and the bins' new weights."""
     binned = list(binned)
+    for each in binned:
+        model = _best_sizes(model, each)
     home = next(k for k, each in enumerate(binned) if model.scene.reference in each.members)
     if model.scene.having(Role.TEMPLATE):
         binned[home] = fit_bins(model, binned[home]).reweighted(_CORE_ALONE_ERROR).binned
@@ -123,3 +126,14 @@ def _best_width(model: Model, binned: BinnedStrip) -> Model:
     constant = model.layout.row(Width), 0
     trials = [model.with_coefficients(constant, w) for w in model.of(Width)[0] + _WIDTH_TRIALS]
     return min(trials, key=lambda trial: fit_bins(trial, binned).chi2)
+
+
+def _best_sizes(model: Model, binned: BinnedStrip) -> Model:
+    """Try larger galaxies: one that starts small would be fitted with a misshapen halo."""
+    for source in binned.members:
+        row = model.layout.rows.get((Size, source))
+        if row is not None and model.free[row, 0]:
+            sizes = model.coefficients[row, 0] + _SIZE_TRIALS
+            trials = [model.with_coefficients((row, 0), size) for size in sizes]
+            model = min(trials, key=lambda trial: fit_bins(trial, binned).chi2)
+    return model

@@ -70,7 +70,9 @@ def _lay_out_frame(
     # A host galaxy's wings need sky beyond them.
     sizes = [s.extent.size or fwhm for s in sources if s.extent]
     half += 0 if settings.window else 4 * max(sizes, default=0)
-    link = min(_SHARED_WINDOW * fwhm, 2 * half)
+    # And they would run on into the next window, so that must be the same one.
+    on_host = np.isin(rows, [s.row for s in sources if s.extent])
+    link = np.where(on_host[1:] | on_host[:-1], 2 * half, min(_SHARED_WINDOW * fwhm, 2 * half))
     clusters = np.split(rows, np.flatnonzero(np.diff(rows) > link) + 1)
     divides = [(a[-1] + b[0]) / 2 for a, b in pairwise(clusters)]
 
