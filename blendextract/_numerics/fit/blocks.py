@@ -18,7 +18,7 @@ The fluxes and the sky (``sky.model``) are linear, and are solved apart from the
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -39,7 +39,7 @@ from ..profile.arguments import (
 )
 from ..profile.cores import TYPICAL_SHAPE
 from ..profile.correction import MODES, RIPPLES
-from ..profile.host_modes import FINENESS, SHAPE_MODES, WAVES, ZONE
+from ..profile.host_modes import FINENESS, SHAPE_MODES, ZONE
 from .priors import HELD, Prior
 from .scene import Scene
 
@@ -281,39 +281,30 @@ class SersicIndex(Block):
 
 
 class HostShape(Block):
-    """The amplitude of each wave in the logarithm of an extended source's light.
+    """The amplitude of each mode by which an extended source departs from the Sérsic form.
 
-    Their higher orders are its changes of colour.
+    Their higher orders are its changes of colour. Modes of one size and at like radii are one
+    family, so the galaxy's far side shows how rough it may be under a point source.
     """
 
-    prior = Prior((0.01, 0.003, 0.001, 0.001), 1.5)
+    priors = (  # of waves, broad bumps and narrow ones
+        Prior((1e-2, 3e-3, 1e-3, 1e-3), 1.0),
+        Prior((1e-3, 3e-4, 1e-4, 1e-4), 1.0),
+        Prior((3e-4, 1e-4, 3e-5), 0.5),
+    )
     largest_step = 1.0
     headroom = 10.0  # real galaxies depart from the Sérsic form by at least this much more
     per_source = SHAPE_MODES
-    modes = range(WAVES)
-    scales = (1, 0.1, 0.03)  # of the least σ, for waves, broad bumps and narrow ones
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
         for i, source in enumerate(scene.sources):
-            for mode in cls.modes if source.extent else ():
-                prior = replace(cls.prior.times(cls.scales[FINENESS[mode]]), most=cls.prior.most)
-                first = i * SHAPE_MODES
-                family = first + len(cls.scales) * FINENESS[mode] + ZONE[mode]
+            for mode in range(SHAPE_MODES if source.extent else 0):
+                prior, first = cls.priors[FINENESS[mode]], i * SHAPE_MODES
+                family = first + len(cls.priors) * FINENESS[mode] + ZONE[mode]
                 yield Parameter(
                     first + mode, FIRST_SHAPE_MODE + mode, scene.only(i), prior, family=family
                 )
-
-
-class HostBumps(HostShape):
-    """The amplitude of each bump on an extended source.
-
-    Those of one size and at like radii are one family, so the galaxy's far side shows how rough it
-    may be under a point source.
-    """
-
-    with_core = False
-    modes = range(WAVES, SHAPE_MODES)
 
 
 class Correction(Block):
@@ -420,7 +411,6 @@ BLOCKS: tuple[type[Block], ...] = (
     Size,
     SersicIndex,
     HostShape,
-    HostBumps,
     Correction,
     Aberration,
     AberrationDifference,

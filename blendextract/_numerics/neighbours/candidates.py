@@ -96,7 +96,8 @@ def _candidates(model: Model, fit: BinnedFit, tests: list[_LinearTest]) -> Itera
     for slot, host in enumerate(fit.members):
         rows = positions[slot] + _OFFSETS * model.fwhm
         rows = rows[abs(rows[:, None] - positions).min(axis=1) > NEAREST_COMPANION * model.fwhm]
-        if model.sources[host].role is Role.NEIGHBOUR or not rows.size:
+        source = model.sources[host]
+        if source.role is Role.NEIGHBOUR or source.extent or not rows.size:
             continue
         trials = fit.profiles.shifted(host, bins.edges, rows - positions[slot])
         left = fit.unabsorbed(trials)

@@ -1,12 +1,14 @@
 """The light of an extended source along the slit, as a blur applied to the point profile.
 
-    K(y) ∝ S(y) + E(y) Σ_m h_m C_m(y),     S = exp(−b |y / size|^(1 / index)),     P = K ∗ a star
+    G(y) = exp(−b |y / size|^(1 / index) + Σ_inner h_m C_m(y))
+    K(y) ∝ G(y) + rise(G) Σ_outer h_m C_m(y),     P = K ∗ the point profile
 
-The Sérsic form S is only where K starts from. The `host_modes` C_m let it be lopsided, or a bulge
-on a disc, and with the h_m changing along the dispersion its colour can change along the slit.
+The Sérsic form is only where K starts from. The `host_modes` C_m let it be lopsided, or a bulge on
+a disc with arms. With the h_m changing along the dispersion, its colour can change along the slit.
 
-The envelope E is how far S rises above its outskirts. With S itself there, a fit would gain by
-taking the sky for a vast galaxy, on which any feature is a small departure.
+The outer modes add light, since a factor can neither end a galaxy nor give it a far arm. Their unit
+is how far G's middle rises above its outskirts, which the data fix. In any other, a fit could make
+them cheaper by taking the sky for part of the galaxy.
 """
 
 from dataclasses import dataclass
@@ -17,14 +19,14 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.special import gammainc, gammaincinv
 
 from ..base.arrays import Floats
-from .host_modes import WAVES, host_modes
+from .host_modes import INNER_MODES, host_modes
 from .tables import ProfileSlopes
 
 GAUSSIAN_INDEX = 0.5
 _OVERSAMPLING = 8  # of the Sérsic form, which may have a cusp or be smaller than a pixel
 _KERNELS = 128  # a shape changes slowly, so neighbouring columns share a kernel
-_OUTSKIRTS = 10.0  # FWHM
-_HALO = 0.1  # of the light 1 FWHM out: a galaxy may have features where S has ended
+_RISE = (1.5, 6.0)  # FWHM: a galaxy's rise is its mean over the one, less that over the other
+_QUICK = np.complex64  # derivatives need no more
 _LARGEST_LOG = 30.0
 _STEP = 1e-5
 
@@ -43,12 +45,13 @@ def blurred(point: Floats, shape: ExtendedShape) -> Floats:
     """An extended source's profile (column, row), from that of a `point` source at its centre."""
     count, rows = point.shape
     stride, length = -(-count // _KERNELS), _length(rows)
-    sampled = np.minimum(np.arange(0, count, stride) + stride // 2, count - 1)
-    sersic, envelope = _forms(shape.size, shape.index, shape.fwhm, length)
-    waves, bumps = _departures(shape.amplitudes[sampled], _modes(length, shape.fwhm))
-    kernels = waves * sersic + bumps * envelope
-    transfer = np.repeat(rfft(kernels) / kernels.sum(axis=1, keepdims=True), stride, axis=0)
-    return irfft(rfft(point, length) * transfer[:count], length)[:, :rows]
+    amplitudes = shape.amplitudes[np.minimum(np.arange(0, count, stride) + stride // 2, count - 1)]
+    modes, rise = _modes(length, shape.fwhm)
+    factor, bumps = _departures(amplitudes, modes)
+    smooth = factor * _sersic(shape.size, shape.index, length)
+    kernels = rfft(smooth + (smooth @ rise)[:, None] * bumps)
+    transfer = np.repeat(kernels / kernels[:, :1], stride, axis=0)[:count]
+    return irfft(rfft(point, length) * transfer, length)[:, :rows]
 
 
 def blurred_slopes(point: ProfileSlopes, shape: ExtendedShape) -> ProfileSlopes:
@@ -59,37 +62,31 @@ def blurred_slopes(point: ProfileSlopes, shape: ExtendedShape) -> ProfileSlopes:
     """
     rows = point.value.shape[1]
     length, size, index, grown = _length(rows), shape.size, shape.index, np.exp(_STEP)
-    modes = _modes(length, shape.fwhm)
-    waves, bumps = _departures(shape.amplitudes, modes)
-    forms = [
-        _forms(*each, shape.fwhm, length)
-        for each in ((size, index), (size * grown, index), (size, index * grown))
-    ]
-    kernel, *moved = (rfft(waves * sersic + bumps * envelope) for sersic, envelope in forms)
-    sersic, envelope = forms[0]
-    by_modes = rfft(envelope * modes[WAVES:])
-    changes = np.concatenate(  # (bin, argument, frequency)
-        [
-            (np.stack(moved, axis=1) - kernel[:, None]) / _STEP,
-            rfft((waves * sersic)[:, None] * modes[:WAVES]),
-            np.broadcast_to(by_modes, (len(kernel), *by_modes.shape)),
-        ],
-        axis=1,
-    )
-    total = kernel[:, :1].real
-    transfer, star = kernel / total, rfft(point.value, length)
-    changes -= transfer[:, None] * changes[..., :1]
-    changes *= (star / total)[:, None]
-    of_point = rfft(point.by_argument.transpose(0, 2, 1), length) * transfer[:, None]
-    by_argument = irfft(np.concatenate([of_point, changes], axis=1), length)
-    value = irfft(star * transfer, length)[:, :rows]
-    return ProfileSlopes(value, np.ascontiguousarray(by_argument[..., :rows].transpose(0, 2, 1)))
+    modes, rise = _modes(length, shape.fwhm)
+    factor, bumps = _departures(shape.amplitudes, modes)
+    sersic = _sersic(size, index, length)
+    moved = np.array([_sersic(size * grown, index, length), _sersic(size, index * grown, length)])
+    # G and its derivatives (bin, 1 + argument, place), which each carry the bumps with them.
+    smooth = factor[:, None] * np.vstack([sersic, (moved - sersic) / _STEP, sersic * modes[:INNER_MODES]])
+    rises = (smooth @ rise)[..., None]
+    kernel, changes = np.split(rfft(smooth + rises * bumps[:, None]), [1], axis=1)
+    changes = np.concatenate([changes, rises[:, :1] * rfft(modes[INNER_MODES:])], axis=1, dtype=_QUICK)
+
+    total = kernel[..., :1]
+    transfer, star = kernel / total, rfft(point.value, length)[:, None]
+    changes -= transfer.astype(_QUICK) * changes[..., :1]
+    changes *= (star / total).astype(_QUICK)
+    of_point = rfft(point.by_argument.transpose(0, 2, 1).astype(np.float32), length)
+    of_point *= transfer.astype(_QUICK)
+    by_argument = irfft(np.concatenate([of_point, changes], axis=1), length)[..., :rows]
+    value = irfft(star * transfer, length)[:, 0, :rows]
+    return ProfileSlopes(value, np.ascontiguousarray(by_argument.transpose(0, 2, 1), float))
 
 
 def _departures(amplitudes: Floats, modes: Floats) -> tuple[Floats, Floats]:
-    """The factors (column, place) of S and of E."""
-    exponent = np.clip(amplitudes[:, :WAVES] @ modes[:WAVES], -_LARGEST_LOG, _LARGEST_LOG)
-    return np.exp(exponent), amplitudes[:, WAVES:] @ modes[WAVES:]
+    """exp(Σ h_m C_m) over the inner modes, and Σ h_m C_m over the outer, each (column, place)."""
+    exponent = np.clip(amplitudes[:, :INNER_MODES] @ modes[:INNER_MODES], -_LARGEST_LOG, _LARGEST_LOG)
+    return np.exp(exponent), amplitudes[:, INNER_MODES:] @ modes[INNER_MODES:]
 
 
 def _length(rows: int) -> int:
@@ -98,20 +95,19 @@ def _length(rows: int) -> int:
 
 
 @lru_cache(maxsize=8)
-def _forms(size: float, index: float, fwhm: float, length: int) -> tuple[Floats, Floats]:
-    """S and E (place,) at whole rows from the centre, in the order of a transform."""
-    steepness = gammaincinv(2 * index, 0.5)
+def _sersic(size: float, index: float, length: int) -> Floats:
+    """The Sérsic kernel (place,) at whole rows from its centre, in the order of a transform."""
     edges = (np.arange(length * _OVERSAMPLING + 1) + 0.5) / _OVERSAMPLING
-    enclosed = gammainc(index, steepness * (edges / size) ** (1 / index))
+    enclosed = gammainc(index, gammaincinv(2 * index, 0.5) * (edges / size) ** (1 / index))
     light = np.diff(enclosed, prepend=-enclosed[0]) / 2
     # Cut at the pixels' Nyquist frequency: plain sampling would fail for a cusp or a small size.
     kernel = np.fft.irfft(np.fft.hfft(light)[: length + 1])
-    sersic = np.r_[kernel[: length // 2], kernel[-length // 2 :]]
-    inner, outer = _OVERSAMPLING * np.interp([fwhm, _OUTSKIRTS * fwhm], edges, light)
-    return sersic, np.maximum(sersic - outer, 0) + _HALO * (inner - outer)
+    return np.r_[kernel[: length // 2], kernel[-length // 2 :]]
 
 
 @lru_cache(maxsize=8)
-def _modes(length: int, fwhm: float) -> Floats:
-    """C_m (mode, place), at the same places."""
-    return host_modes(np.fft.fftfreq(length, 1 / length) / fwhm)
+def _modes(length: int, fwhm: float) -> tuple[Floats, Floats]:
+    """C_m (mode, place) at the same places, and the weights (place,) that give a kernel's rise."""
+    u = np.fft.fftfreq(length, 1 / length) / fwhm
+    middle, wide = (np.exp(-0.5 * (u / sigma) ** 2) for sigma in _RISE)
+    return host_modes(u), middle / middle.sum() - wide / wide.sum()
