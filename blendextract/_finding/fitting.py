@@ -26,7 +26,7 @@ from .._numerics.fit.priors import LearntPrior
 from .._numerics.fit.scene import Scene
 from .._numerics.fit.solution import FrameFit
 from .._numerics.fit.start import first_model
-from .._numerics.frame_fit import fit_columns, fit_median_bins
+from .._numerics.frame_fit import fit_columns, fit_first_core, fit_median_bins
 from .._numerics.neighbours import detector
 from .._numerics.tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError, trace_star
 from .selection import (
@@ -173,7 +173,7 @@ def _fit(
     model, strips = first_model([slit], scene, trace.path)
     if learnt:
         model = model.with_learnt_priors(learnt)
-    model, spectra = fit_median_bins(model, strips)
+    model, spectra = fit_median_bins(fit_first_core(model, strips))
     return fit_columns(model, strips, spectra, quick=True)
 
 

@@ -43,6 +43,7 @@ from .fit.binned_fit import spectra_in_bins
 from .fit.binned_strip import bin_medians
 from .fit.extraction import Extraction, extract_again, extract_first, solve_again
 from .fit.model import Model
+from .fit.optimiser import Optimum
 from .fit.scene import Scene
 from .fit.solution import FrameFit
 from .fit.spill import Spectra
@@ -62,20 +63,29 @@ def fit_frame(
 ) -> FrameFit:
     """All five steps, from the reference star's first `path` (term,)."""
     model, strips = first_model(slits, scene, path, guide)
-    model, spectra = fit_median_bins(model, strips)
+    core = fit_first_core(model, strips)
+    if hosts := detector.find_hosts(core):
+        scene = replace(scene, sources=(*scene.sources, *hosts))
+        model, strips = first_model(slits, scene, path, guide)
+        core = fit_first_core(model, strips)
+    model, spectra = fit_median_bins(core)
     return fit_columns(model, strips, spectra)
 
 
-def fit_median_bins(model: Model, strips: Sequence[Strip]) -> tuple[Model, Spectra]:
-    """Step 2: a model that is good enough to find cosmic rays with, and rough spectra."""
-    model, binned = first_profile(model, [bin_medians(strip, model) for strip in strips])
+def fit_first_core(model: Model, strips: Sequence[Strip]) -> Optimum:
+    """The start of step 2."""
+    return fit_core(*first_profile(model, [bin_medians(strip, model) for strip in strips]))
+
+
+def fit_median_bins(core: Optimum) -> tuple[Model, Spectra]:
+    """The rest of step 2: a model good enough to find cosmic rays with, and rough spectra."""
     for last in False, False, True:
-        core = fit_core(model, binned)
         spectra = spectra_in_bins(core.fits)
         model = core.model if last else detector.revise_neighbours(core, drop=False)
         binned = [each.without_spill(core.model, spectra).for_model(model) for each in core.binned]
         if model is core.model:
             break
+        core = fit_core(model, binned)
     return detector.revise_neighbours(fit_correction(model, binned), add=False), spectra
 
 

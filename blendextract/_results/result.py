@@ -71,7 +71,7 @@ class BlendResult:
     @property
     def neighbours(self) -> np.ndarray:
         """The positions of unlisted stars that were found and fitted, to keep their light out."""
-        return self._outcome.positions[len(self._outcome.flux) :].copy()
+        return self._record.outcome.unlisted(extended=False)
 
     @property
     def traces(self) -> np.ndarray:

@@ -38,14 +38,15 @@ def source_table(outcome: Outcome) -> QTable:
 
 def describe(outcome: Outcome, axes: u.Quantity, unit: u.UnitBase, warnings: Sequence[str]) -> str:
     def rows(label: str, positions: np.ndarray) -> list[str]:
-        return [f"{label} at {', '.join(f'{p:.1f}' for p in positions)}"] if len(positions) else []
+        return [f"{label} at {', '.join(f'{p:.1f}' for p in sorted(positions))}"] * bool(len(positions))
 
     measured, columns = outcome.flux.shape
     width = outcome.widths[outcome.reference, columns // 2]
     facts = [
         *(rows("template", outcome.positions[outcome.listed : measured]) or ["no template"]),
         f"FWHM {width:.2f} px",
-        *rows("unlisted neighbours fitted", np.sort(outcome.positions[measured:])),
+        *rows("unlisted neighbours fitted", outcome.unlisted(extended=False)),
+        *rows("unlisted host fitted", outcome.unlisted(extended=True)),
     ]
     table, budget = source_table(outcome), []
     if np.isfinite(outcome.budget).any():
@@ -103,7 +104,7 @@ def _figures(outcome: Outcome, source: int) -> dict[str, float]:
         "rejected": len(outcome.hit_columns(source)),
         "masked": int(np.sum(~usable)),
     }
-    if np.isfinite(outcome.extents).any():
+    if np.isfinite(outcome.extents[: outcome.listed]).any():
         figures["size"], figures["index"] = outcome.extents[source]
     shares = ratio(outcome.budget[source] * usable.sum(), abs(flux.sum()))
     figures |= {f"from_{cause}": share for cause, share in zip(CAUSES, shares, strict=True)}

@@ -102,11 +102,12 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     settings = replace(first.scene.settings, sky="fit")
     model = replace(first, scene=replace(first.scene, settings=settings)).model(shift, star.fwhm)
     known = [model.sources[i] for i in model.scene.known]
+    hosts = [source for source in model.sources if source.extent and source not in known]
     for source in known:
         if not -0.5 <= source.row <= slit.shape[0] - 0.5:
             raise ValueError(f"A source has moved off the frame, to {source.row:.0f}.")
     climb = climb_of(star.path, slit.shape[1])
-    windows = tuple(lay_out([slit], known, climb, star.fwhm, settings)[0])
+    windows = tuple(lay_out([slit], known + hosts, climb, star.fwhm, settings)[0])
 
     layout, free = model.layout, model.free
     rows = [layout.rows[key] for key in first.start]

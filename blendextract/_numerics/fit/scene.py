@@ -58,8 +58,9 @@ class Scene:
         return [order.index(i) for i in leader]
 
     def is_alone(self, source: int) -> bool:
-        """Whether a source is a star with no other known source in its group."""
-        company = [self.groups[i] for i in self.known].count(self.groups[source])
+        """Whether a source is a star with no other known source in its group, nor any galaxy."""
+        solid = [i for i, each in enumerate(self.sources) if i in self.known or each.extent]
+        company = [self.groups[i] for i in solid].count(self.groups[source])
         return company == 1 and not self.sources[source].extent
 
     @cached_property

@@ -70,9 +70,7 @@ def widest_star(strip: Strip, fwhm: float) -> float:
 
 def first_profile(model: Model, binned: Sequence[BinnedStrip]) -> tuple[Model, list[BinnedStrip]]:
     """A better trace and width from the reference star's window, and the bins' new weights."""
-    binned = list(binned)
-    for each in binned:
-        model = _best_sizes(model, each)
+    model, binned = best_sizes(model, binned), list(binned)
     home = next(k for k, each in enumerate(binned) if model.scene.reference in each.members)
     if model.scene.having(Role.TEMPLATE):
         binned[home] = fit_bins(model, binned[home]).reweighted(_CORE_ALONE_ERROR).binned
@@ -128,12 +126,12 @@ def _best_width(model: Model, binned: BinnedStrip) -> Model:
     return min(trials, key=lambda trial: fit_bins(trial, binned).chi2)
 
 
-def _best_sizes(model: Model, binned: BinnedStrip) -> Model:
+def best_sizes(model: Model, binned: Sequence[BinnedStrip]) -> Model:
     """Try larger galaxies: one that starts small would be fitted with a misshapen halo."""
-    for source in binned.members:
+    for each, source in [(each, i) for each in binned for i in each.members]:
         row = model.layout.rows.get((Size, source))
         if row is not None and model.free[row, 0]:
             sizes = model.coefficients[row, 0] + _SIZE_TRIALS
             trials = [model.with_coefficients((row, 0), size) for size in sizes]
-            model = min(trials, key=lambda trial: fit_bins(trial, binned).chi2)
+            model = trials[np.argmin([fit_bins(trial, each).chi2 for trial in trials])]
     return model

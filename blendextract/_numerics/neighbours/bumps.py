@@ -48,7 +48,7 @@ def find_bumps(model: Model, fit: BinnedFit) -> list[float]:
     total = [(weight * image).sum(axis=0) for image in (height, excess, known)]
     noise = (weight**2 * spread).sum(axis=0)
     continuum = _bump_significance(total[0], total[1], total[2], noise)
-    if (fit.flux.mean(axis=0) < -0.2 * abs(fit.flux.mean(axis=0)).max()).any():  # an A-B pair
+    if any(model.sources[i].echo_of is not None for i in fit.members):
         continuum = np.maximum(continuum, _bump_significance(-total[0], -total[1], total[2], noise))
     lines = _bump_significance(height, excess, known, spread).max(axis=0)
     strength = np.maximum(continuum, lines - 1)
@@ -93,12 +93,12 @@ def unreal_neighbours(model: Model, fit: BinnedFit) -> list[int]:
     known = model.positions[[i for i in model.scene.known if i in members]]
     unreal = []
     for slot, source in enumerate(members):
-        if model.sources[source].role is not Role.NEIGHBOUR:
+        if model.sources[source].role is not Role.NEIGHBOUR or model.sources[source].extent:
             continue
         distance = abs(known - model.positions[source]).min() / model.fwhm
         doubtful = (
             significance[slot] < _KEPT
-            or fit.contrast(slot) < _BUMP_CONTRAST / 2
+            or (model.sources[source].is_stranger and fit.contrast(slot) < _BUMP_CONTRAST / 2)
             or model.of(NeighbourWidth, source)[0] < _TOO_NARROW
             or distance < APART
         )

@@ -5,6 +5,8 @@ Function                Module            Looks for
 ======================  ================  =====================================================
 `revise_neighbours`     ``bumps``         star-sized excesses in the bins, clear of the sources
 ..                      ``line_sources``  spots of an emission line in the pixels
+..                      ``echoes``        the faint sources' negative traces in a nodded frame
+`find_hosts`            ``hosts``         a galaxy under the sources
 `find_companion`        ``companions``    a source inside another's profile, or one that is two
 `peaks_on_slit`         ``whole_slit``    peaks of the mean cut, with no model
 `line_spots_on_slit`    ``whole_slit``    spots of emission lines, with no model
@@ -22,12 +24,15 @@ from ..fit.optimiser import Optimum
 from ..fit.start import MOST_NEIGHBOURS
 from .bumps import find_bumps, unreal_neighbours
 from .companions import find_companion
+from .echoes import find_echoes
+from .hosts import find_hosts
 from .line_sources import find_line_sources
 from .whole_slit import CLEAR_LINE, line_spots_on_slit, peaks_on_slit
 
 __all__ = [
     "CLEAR_LINE",
     "find_companion",
+    "find_hosts",
     "line_spots_on_slit",
     "peaks_on_slit",
     "revise_neighbours",
@@ -55,6 +60,9 @@ def revise_neighbours(
         bumps = [b for b in find_bumps(model, fit) if all(abs(b - r) > model.fwhm for r in lines)]
         window = fit.binned.strip.window
         stars = (Source(row, Role.NEIGHBOUR, frame=window.frame) for row in lines + bumps)
-        found += filter(window.holds, stars)
+        echoes, replaced = find_echoes(model, fit)
+        clear = [s for s in stars if all(abs(s.row - e.row) > model.fwhm for e in echoes)]
+        found += echoes + list(filter(window.holds, clear))
+        unreal += replaced
     found = found[: max(MOST_NEIGHBOURS - len(model.scene.having(Role.NEIGHBOUR)), 0)]
     return model.with_sources(found, unreal) if found or unreal else model

@@ -113,7 +113,8 @@ def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     reach = np.where(np.arange(measured) < outcome.listed, _CLOSE, _CLOSE / 2) * model.fwhm
     for i in model.scene.having(Role.NEIGHBOUR):
         close = np.flatnonzero(abs(positions[:measured] - positions[i]) < reach)
-        if close.size and not sources[i].frame and outcome.position_errors[i] >= 0:
+        star = sources[i].is_stranger and not sources[i].frame
+        if close.size and star and outcome.position_errors[i] >= 0:
             yield findings.CloseNeighbour(positions[i], positions[close[0]], sources[close[0]].role)
     if found := fit.suspect:
         row, role = positions[found.host], sources[found.host].role

@@ -78,6 +78,12 @@ class Outcome:
     def systematic(self) -> Floats:
         return np.where(self.masked, np.nan, np.linalg.norm(self.error_modes.astype(float), axis=0))
 
+    def unlisted(self, extended: bool) -> Floats:
+        """The rows of the fitted neighbours that are `extended`, or that are not."""
+        chosen = np.isfinite(self.extents[:, 0]) == extended
+        chosen[: len(self.flux)] = False
+        return self.positions[chosen]
+
     def hit_columns(self, source: int) -> Ints:
         """The column of each rejected pixel within 1 FWHM of a source."""
         row, column = np.nonzero(self.rejected)

@@ -13,6 +13,7 @@ from ..profile.cores import FWHM_PER_SIGMA
 from .peaks import SLIT_FLAWS
 
 CLEAR_PEAK = 7.0  # sigma
+_NEGATIVE = (0.02, 0.2)  # of the highest peak: a trough that may be a trace, and one that must be
 _BRIGHT = 300.0  # sigma, for a star whose wings reach far
 
 
@@ -27,15 +28,15 @@ class SlitProfile:
     fwhm: float
 
     def stars(self) -> list[float]:
-        """Rows of the peaks, and of negative traces of like strength."""
+        """Rows of the peaks, and of the negative traces of a difference of frames."""
         light, fwhm, least = self.light, self.fwhm, CLEAR_PEAK * self.noise
         peaks = find_peaks(light, prominence=least, width=0.5 * fwhm, distance=max(0.8 * fwhm, 1))[
             0
         ]
-        depth = np.maximum(least, 0.2 * light.max())
-        troughs = find_peaks(-light, height=depth, prominence=depth, width=(0.5 * fwhm, 2 * fwhm))[
-            0
-        ]
+        # No dust can take more than the sky's light.
+        depth = np.maximum(least, np.clip(self.sky, *np.multiply(_NEGATIVE, max(light.max(), 0))))
+        widths = 0.5 * fwhm, 3 * fwhm
+        troughs, _ = find_peaks(-light, height=depth, prominence=depth, width=widths)
         # Sky between two negative traces is a peak too, but no star.
         peaks = peaks[light[peaks] > 0.5 * least[peaks]]
         return [float(self.rows[i]) for i in (*peaks, *troughs)]

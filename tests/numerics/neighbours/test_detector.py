@@ -8,14 +8,14 @@ from blends import blend, line
 from small_fits import PAIR, model_and_strips
 
 from blendextract._numerics.fit.layout import Layout
-from blendextract._numerics.frame_fit import fit_columns, fit_median_bins
+from blendextract._numerics.frame_fit import fit_columns, fit_first_core, fit_median_bins
 from blendextract._numerics.neighbours import detector
 
 
 def fit_without_neighbours(truth, sources):
     """The fit, and its optimum as if it had been allowed to look for them."""
     model, strips = model_and_strips(truth, sources, find_neighbours=False)
-    model, spectra = fit_median_bins(model, strips)
+    model, spectra = fit_median_bins(fit_first_core(model, strips))
     fit = fit_columns(model, strips, spectra)
     scene = replace(fit.model.scene, settings=replace(fit.model.settings, find_neighbours=True))
     return fit, replace(fit.optimum, model=replace(fit.model, layout=Layout(scene)))

@@ -1,0 +1,90 @@
+"""Look for a galaxy under the sources that nobody listed."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import grey_opening
+
+from ..base.arrays import Floats
+from ..base.inputs import Extent, Role, Source
+from ..fit.binned_fit import BinnedFit
+from ..fit.optimiser import Optimum, Stage, optimise
+from ..fit.stages import core_coefficients, fit_core
+from ..fit.start import best_sizes
+from ..tracing.peaks import SLIT_FLAWS
+from ..tracing.slit_profile import CLEAR_PEAK, profile_of_bins
+
+# In FWHM.
+_STARS = 3.0  # light that is narrower than this may be stars
+_SKY = 20.0  # and light that is wider is left to the sky's polynomials
+_CORE = 1.5  # a neighbour this close to a galaxy's peak is that peak
+
+_UNDER_A_SOURCE = 0.02  # of its height in the middle, for a galaxy to reach a source
+_BETTER = 0.6  # χ² with the galaxy over that with stars alone, at most
+_RIVAL = Stage(tolerance=30, least_error=None, least_gain=3)
+
+
+def find_hosts(core: Optimum) -> list[Source]:
+    """For each window that lists none, a galaxy, if the fit of the `core` is far better with it."""
+    if not core.model.settings.find_neighbours:
+        return []
+    rows = [(fit, _broad_light(fit)) for fit in core.fits]
+    hosts = [
+        Source(row, Role.NEIGHBOUR, extent=Extent(None, None), frame=frame, proven=True)
+        for fit, row in rows
+        for frame in [fit.binned.strip.window.frame]
+        if row is not None
+    ]
+    return [host for host in hosts if _is_better_with(core, host)]
+
+
+def _broad_light(fit: BinnedFit) -> float | None:
+    """The peak of light that is too wide for stars and too strong for their wings, if any."""
+    model, strip = fit.model, fit.binned.strip
+    sources = [model.sources[i] for i in fit.members]
+    listed = [i for i in fit.members if model.sources[i].role is Role.LISTED]
+    if not listed or any(source.extent for source in sources):
+        return None
+    bins, fwhm = fit.bins, model.fwhm
+    cut = profile_of_bins(bins, strip.window.lit, strip.climb, fwhm)
+    if cut is None:
+        return None
+    broad = _opened(cut.light, _STARS * fwhm)
+    broad -= _opened(broad, _SKY * fwhm)
+    clear = np.maximum(CLEAR_PEAK * cut.noise, 2 * SLIT_FLAWS * cut.sky)
+    if (broad < clear).all():
+        return None
+    known, stars = (
+        profile_of_bins(replace(bins, data=light), strip.window.lit, strip.climb, fwhm) or cut
+        for light in (fit.light(strangers=False), fit.light())
+    )
+    wings = np.maximum(2 * _opened(known.light, _STARS * fwhm), _opened(stars.light, _STARS * fwhm))
+    excess = (broad - wings) * (broad > clear + wings)
+    under = np.interp(model.positions[listed], cut.rows, broad).max()
+    if not excess.any() or under < _UNDER_A_SOURCE * broad.max():
+        return None
+    # An opening has a flat top, whose middle is the peak. A narrow one places it best.
+    near = abs(cut.rows - cut.rows[excess.argmax()]) <= _STARS * fwhm
+    top = _opened(cut.light, _CORE * fwhm)[near]
+    return float(cut.rows[near][top == top.max()].mean())
+
+
+def _opened(light: Floats, width: float) -> Floats:
+    """`light` (row,) without the peaks that are narrower than `width` rows."""
+    return grey_opening(light, 2 * round(width / 2) + 1, mode="nearest")
+
+
+def _is_better_with(core: Optimum, host: Source) -> bool:
+    """Whether the galaxy explains what stars cannot, when both fits have the same weights."""
+    old = core.model
+    peaks = [
+        i
+        for i in old.scene.having(Role.NEIGHBOUR)
+        if abs(old.positions[i] - host.row) < _CORE * old.fwhm
+    ]
+    model = old.with_sources([host], peaks)
+    binned = [each.for_model(model) for each in core.binned]
+    with_host = fit_core(best_sizes(model, binned), binned)
+    binned = [each.for_model(old) for each in with_host.binned]
+    without = optimise(old, binned, core_coefficients(old), _RIVAL)
+    return with_host.chi2 < _BETTER * without.chi2
