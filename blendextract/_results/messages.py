@@ -90,6 +90,11 @@ def _text(finding: Finding) -> str:
                 f"{host:.1f}. It was fitted as a neighbour. Add it to the sources to get its "
                 "spectrum."
             )
+        case findings.EchoOnSource(origin, row):
+            return (
+                f"The negative trace of the source at {origin:.1f} falls on the source at "
+                f"{row:.1f}, and lowers its flux. Extract each exposure before subtracting them."
+            )
         case findings.MaybeDouble(host, role):
             return (
                 f"The {_ROLES[role]} at {host:.1f} may be a close double, or its profile is unlike "

@@ -53,16 +53,15 @@ def revise_neighbours(
     if not model.settings.find_neighbours:
         return model
     unreal = [i for fit in optimum.fits if drop for i in unreal_neighbours(model, fit)]
-    found: list[Source] = []
+    echoes, replaced = find_echoes(model, optimum.fits) if add else ([], [])
+    found, unreal = echoes.copy(), unreal + replaced
     for k, fit in enumerate(optimum.fits if add else ()):
         error = fit.binned.error.at_least(_STALE_PROFILE)
         lines = find_line_sources(model, extractions[k], error) if extractions else []
         bumps = [b for b in find_bumps(model, fit) if all(abs(b - r) > model.fwhm for r in lines)]
         window = fit.binned.strip.window
         stars = (Source(row, Role.NEIGHBOUR, frame=window.frame) for row in lines + bumps)
-        echoes, replaced = find_echoes(model, fit)
         clear = [s for s in stars if all(abs(s.row - e.row) > model.fwhm for e in echoes)]
-        found += echoes + list(filter(window.holds, clear))
-        unreal += replaced
+        found += filter(window.holds, clear)
     found = found[: max(MOST_NEIGHBOURS - len(model.scene.having(Role.NEIGHBOUR)), 0)]
     return model.with_sources(found, unreal) if found or unreal else model

@@ -4,6 +4,8 @@ Each source has one at every throw. The brightest's is plain, and says where the
 though they may be too faint to find beside it.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..base.arrays import ratio
@@ -12,30 +14,47 @@ from ..fit.binned_fit import BinnedFit
 from ..fit.model import Model
 from .bumps import APART
 
-_LEAST_SHARE = 0.02  # of the brightest source's flux, for a negative trace to be its echo
+_SHARES = (0.02, 1.5)  # of a source's flux, for a negative trace to be its echo
 _CLEAR = 10.0  # sigma
 
 
-def find_echoes(model: Model, fit: BinnedFit) -> tuple[list[Source], list[int]]:
-    """The echoes that a window's negative neighbours imply, and the neighbours they replace."""
-    flux = dict(zip(fit.members, fit.mean_flux, strict=True))
-    sigmas = dict(zip(fit.members, fit.significance(), strict=True))
-    positions, window = model.positions, fit.binned.strip.window
-    known = [i for i in fit.members if i in model.scene.known]
-    brightest = max(known, key=lambda i: abs(flux[i]))
-    stars = [i for i in known if not model.sources[i].extent and flux[i] * flux[brightest] > 0]
-    strangers = [i for i in fit.members if model.sources[i].is_stranger]
-    shares = {i: -ratio(flux[i], flux[brightest]) for i in strangers if sigmas[i] > _CLEAR}
-    taken = [positions[i] for i in fit.members if i not in strangers]
-    echoes, replaced = [], []
-    for negative in sorted(shares, key=shares.__getitem__, reverse=True):
-        if shares[negative] < _LEAST_SHARE or negative in replaced or brightest not in stars:
-            continue
-        for star in sorted(stars, key=lambda i: i != brightest):
-            row = float(positions[star] + positions[negative] - positions[brightest])
-            echo = Source(row, Role.NEIGHBOUR, frame=window.frame, echo_of=star)
-            if window.holds(echo) and np.abs(np.subtract(taken, row)).min() > APART * model.fwhm:
+def find_echoes(model: Model, fits: Sequence[BinnedFit]) -> tuple[list[Source], list[int]]:
+    """The echoes that the negative neighbours imply, and the neighbours that they replace.
+
+    A negative trace may be that of any window's brightest source. Every such throw is tried, and
+    the echoes of a wrong one are soon dropped for having no flux.
+    """
+    sources, positions = model.sources, model.positions
+    flux = {i: f for fit in fits for i, f in zip(fit.members, fit.mean_flux, strict=True)}
+    stars = [i for i in model.scene.known if not sources[i].extent]
+    strangers = [i for i in flux if sources[i].is_stranger]
+    if not stars or all(flux[i] * flux[star] > 0 for i in strangers for star in stars):
+        return [], []
+    sigmas = {i: s for fit in fits for i, s in zip(fit.members, fit.significance(), strict=True)}
+    homes = [[i for i in fit.members if i in stars] for fit in fits]
+    leaders = [max(home, key=lambda i: abs(flux[i])) for home in homes if home]
+    throws = [
+        (negative, leader)
+        for negative in sorted(strangers, key=lambda i: -abs(flux[i]))
+        for leader in leaders
+        if sigmas[negative] > _CLEAR and sources[negative].frame == sources[leader].frame
+        if _SHARES[0] < -ratio(flux[negative], flux[leader]) < _SHARES[1]
+    ]
+    taken = [positions[i] for i in flux if i not in strangers]
+    echoes: list[Source] = []
+    for negative, leader in throws:
+        if any(e.echo_of not in leaders and _near(model, negative, e) for e in echoes):
+            continue  # it is a fainter source's, at a throw that is already known
+        throw, frame = positions[negative] - positions[leader], sources[leader].frame
+        for star in sorted(stars, key=lambda i: i != leader):
+            echo = Source(float(positions[star] + throw), Role.NEIGHBOUR, frame=frame, echo_of=star)
+            seen = any(fit.binned.strip.window.holds(echo) for fit in fits)
+            clear = abs(np.subtract(taken, echo.row)).min() > APART * model.fwhm
+            if seen and clear and sources[star].frame == frame and flux[star] * flux[leader] > 0:
                 echoes.append(echo)
-                taken.append(row)
-                replaced += [i for i in strangers if abs(positions[i] - row) < APART * model.fwhm]
-    return echoes, replaced
+                taken.append(echo.row)
+    return echoes, [i for i in strangers if any(_near(model, i, echo) for echo in echoes)]
+
+
+def _near(model: Model, source: int, echo: Source) -> bool:
+    return bool(abs(model.positions[source] - echo.row) < APART * model.fwhm)

@@ -14,6 +14,7 @@ from ..fit.model import Model
 from ..fit.optimiser import Stage, optimise
 from ..fit.solution import FrameFit
 from ..fit.stages import BLENDED
+from ..neighbours.bumps import APART
 from . import findings
 from .findings import Finding
 from .flags import Flag
@@ -47,7 +48,7 @@ def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:
         _signs,
         _columns,
     )
-    return [finding for check in checks for finding in check(fit, outcome)]
+    return list(dict.fromkeys(finding for check in checks for finding in check(fit, outcome)))
 
 
 def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
@@ -116,12 +117,25 @@ def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
         star = sources[i].is_stranger and not sources[i].frame
         if close.size and star and outcome.position_errors[i] >= 0:
             yield findings.CloseNeighbour(positions[i], positions[close[0]], sources[close[0]].role)
+        elif sources[i].echo_of is not None and not sources[i].frame:
+            yield from _echo_on_source(fit, outcome, i)
     if found := fit.suspect:
         row, role = positions[found.host], sources[found.host].role
         if found.certain and abs(found.row - row) < _DOUBLE * model.fwhm:
             yield findings.MaybeDouble(row, role)
         else:
             yield findings.UnfittedCompanion(found.row, found.share, row, role, bool(found.certain))
+
+
+def _echo_on_source(fit: FrameFit, outcome: Outcome, echo: int) -> Iterator[Finding]:
+    """Any other source's echo at the throw of this one that is too near a source to be fitted."""
+    model, positions = fit.model, outcome.positions
+    origin = model.sources[echo].echo_of
+    shifted = positions[: len(outcome.flux)] + positions[echo] - positions[origin]
+    for source in range(outcome.listed):
+        distance = abs(shifted - positions[source]) / model.fwhm
+        if distance[other := int(distance.argmin())] < APART:
+            yield findings.EchoOnSource(positions[other], positions[source])
 
 
 def _separations(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:

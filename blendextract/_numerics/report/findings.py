@@ -95,6 +95,14 @@ class CloseNeighbour:
 
 
 @dataclass(frozen=True)
+class EchoOnSource:
+    """The negative trace of one source lies on another."""
+
+    origin_row: float
+    row: float
+
+
+@dataclass(frozen=True)
 class MaybeDouble:
     """A certain companion, too close to its host to be told from a different profile."""
 
@@ -157,6 +165,7 @@ Finding = (
     | SourceMoved
     | SourcesMerged
     | CloseNeighbour
+    | EchoOnSource
     | MaybeDouble
     | UnfittedCompanion
     | AmbiguousSource
