@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import pdtrc
 
-from .arrays import Bools, Floats
+from .arrays import Bools, Floats, Ints, ratio
 from .inputs import Cutout
 from .robust import median_of_three, robust_sigma
 
@@ -19,6 +19,10 @@ _LEAST_RUN = 8  # equal pixels
 _PILES = (0.0, 0.03, 0.1)  # widths, in sigma: exact, or scattered by the bias that was taken off
 _TAIL_DENSITY = 4.0  # values a sigma at the very top of a Gaussian's tail
 _LEAST_PILE = 3  # columns
+_BRIGHT = 60.0  # sigma; no detector saturates on fewer photons than this implies
+_FLAT_TOP = 0.06  # of a peak's height
+_FLATNESS = (0.42, 0.6)  # a top's width over the FWHM: a Gaussian has 0.3, and a clipped star more
+_FAINTER = (0.2, 0.8)  # of the top
 _NEARLY_SATURATED = 0.985  # of the ceiling; a pixel this close may have lost its upward noise
 
 
@@ -76,4 +80,30 @@ def _ceiling(cutout: Cutout, noise: float) -> float:
         density = np.count_nonzero(depth <= width + 1) - pile + _TAIL_DENSITY
         if pile >= _LEAST_PILE and pdtrc(pile - 2, 2 * density * (width + step)) < _CHANCE:
             return top
-    return np.inf
+    return _uneven_ceiling(cutout.data, peaks, top) if top > _BRIGHT * sigma else np.inf
+
+
+def _uneven_ceiling(data: Floats, peaks: Floats, top: float) -> float:
+    """The ceiling where a flat field has scattered it, or where it is approached gradually.
+
+    That shows as a star with a flat top in its brightest columns, and in no fainter ones.
+    """
+
+    def flatness(columns: Ints) -> tuple[Floats, Floats]:
+        """Each column's number of pixels at its top, and that over those above half of it."""
+        light = data[columns] - np.median(data[columns], axis=1, keepdims=True)
+        highest = light.max(axis=1, keepdims=True)
+        flat, wide = ((light > share * highest).sum(axis=1) for share in (1 - _FLAT_TOP, 0.5))
+        return flat, ratio(flat, wide) * (highest[:, 0] > peaks[columns] / 2)
+
+    at_top = np.flatnonzero(abs(peaks - top) < _FLAT_TOP * top)
+    counts, shares = flatness(at_top)
+    clipped = at_top[(counts >= _LEAST_PILE) & (shares >= _FLATNESS[1])]
+    fainter = np.flatnonzero((peaks > _FAINTER[0] * top) & (peaks < _FAINTER[1] * top))
+    if min(len(clipped), len(fainter)) < _LEAST_PILE:
+        return np.inf
+    if not 0 < np.median(flatness(fainter)[1]) < _FLATNESS[0]:
+        return np.inf
+    plateau = np.sort(data[clipped], axis=1)[:, -_LEAST_PILE:]
+    level = float(np.median(plateau))
+    return level - 2 * robust_sigma(plateau - level)

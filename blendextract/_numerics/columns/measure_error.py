@@ -11,7 +11,7 @@ import numpy as np
 from ..base.arrays import Floats, Ints
 from ..base.bins import even_bounds, sampled_columns
 from ..base.detector import NO_NOISE
-from ..base.robust import quantile, robust_sigma
+from ..base.robust import MAD_TO_SIGMA, masked_median, quantile, robust_sigma
 from .correlation import LAGS, Correlation, measure_correlation
 from .model_error import OUTLIER, ROUGH_PROFILE, ModelError, Residuals
 from .variance import PixelNoise
@@ -24,11 +24,15 @@ _FAR_WINGS = 3e-3  # of the peak: light this faint is as good as sky, whatever i
 _LIT = 0.25  # of a pixel's variance from the sources, for it to show their noise
 _LEFT = 0.92  # of the noise in a star's pixels, once its flux has been fitted
 _BULK = 0.7  # of the bright pixels
+_BRIGHTEST = 48  # columns of the sky's lines, and as many of the others
+_ROWS_APART = 3  # for two pixels to share no noise
+_MEDIAN_EFFICIENCY = 0.37  # of a median deviation, as a measure of variance
+_CLEAR_FLAT = 5.0  # sigma
 _TRIAL_ERRORS = np.r_[0, np.geomspace(2e-4, 0.3, 32)]
 
 
-def error_of_pixels(last: Residuals, stated: PixelNoise, fwhm: float) -> ModelError:
-    """The whole account, from a sample of runs of columns."""
+def error_of_pixels(last: Residuals, expected: Floats, stated: PixelNoise, fwhm: float) -> ModelError:
+    """The whole account, from a sample of runs of columns. `expected` is the whole model."""
     count = len(last.values)
     run = min(_RUN, count)
     bounds = even_bounds(count, min(_RUNS, count // run))
@@ -36,6 +40,9 @@ def error_of_pixels(last: Residuals, stated: PixelNoise, fwhm: float) -> ModelEr
     runs = starts[:, None] + np.arange(run)
     sample = _columns(last, runs.ravel())
     photons = sample.variance - stated.of_sky(sample.variance, sample.light, runs.ravel())
+    sky_flat, scale = _flat_of_sky(last, expected)
+    uneven = (sky_flat * (expected[runs.ravel()] - sample.light)) ** 2
+    sample = replace(sample, variance=sample.variance + uneven / scale**2)
 
     # Pairs of columns too far apart to share noise, and near enough to share all else.
     index = np.arange(runs.size).reshape(runs.shape)
@@ -57,7 +64,33 @@ def error_of_pixels(last: Residuals, stated: PixelNoise, fwhm: float) -> ModelEr
     deviation = sample.values / np.sqrt(variance)
     blank = sample.good & (sample.light**2 < _BLANK * variance) & (abs(deviation) < OUTLIER)
     correlation = measure_correlation(deviation[index], blank[index])
-    return ModelError(sky, source, flat, float(profile.min()), ripple, correlation)
+    return ModelError(sky, source, flat, float(profile.min()), ripple, correlation, sky_flat)
+
+
+def _flat_of_sky(last: Residuals, expected: Floats) -> tuple[float, float]:
+    """The flat field's error ε if the sky shows one, and the factor on the rest of its noise.
+
+    Only ε makes the lines noisier than the continuum: in a column with sky S and stated variance V,
+    the scatter from row to row is factor² V + ε² S². Both are found by maximum likelihood.
+    """
+    level = expected[:, :: max(expected.shape[1] // 5, 1)].min(axis=1)
+    order = np.argsort(level)
+    columns = np.union1d(order[-_BRIGHTEST:], order[:: max(len(order) // _BRIGHTEST, 1)])
+    sample = _columns(last, columns)
+    blank = sample.good & (sample.light**2 < _BLANK * sample.variance)
+    blank = blank[:, _ROWS_APART:] & blank[:, :-_ROWS_APART]
+    change = sample.values[:, _ROWS_APART:] - sample.values[:, :-_ROWS_APART]
+    counts, variance = blank.sum(axis=1), masked_median(sample.variance[:, _ROWS_APART:], blank, 1)
+    if counts.sum() < _LEAST_SAMPLES:
+        return 0.0, 1.0
+    scatter = (MAD_TO_SIGMA * masked_median(abs(change), blank)) ** 2 / 2
+    shapes = variance + (_TRIAL_ERRORS[:, None] * level[columns]) ** 2  # (trial, column)
+    scales = np.maximum(scatter / shapes @ counts / counts.sum(), NO_NOISE**2)
+    cost = (np.log(shapes) @ counts + counts.sum() * np.log(scales)) * _MEDIAN_EFFICIENCY
+    best = int(cost.argmin())
+    if cost[0] - cost[best] < _CLEAR_FLAT**2:
+        return 0.0, 1.0
+    return float(_TRIAL_ERRORS[best] * np.sqrt(scales[best])), float(np.sqrt(scales[best]))
 
 
 def sky_noise_factor(last: Residuals) -> float:

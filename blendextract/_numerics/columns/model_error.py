@@ -1,9 +1,9 @@
 """The one account of how far the pixels lie from the model, beyond their stated noise.
 
-For a pixel with source light L, whose stated variance is V_sky + V_source:
+For a pixel with source light L and sky S, whose stated variance is V_sky + V_source:
 
-    noise   = sky² V_sky + source² V_source + (flat L)²     new in every column
-    lasting = (profile L)² + ripple²                        the same all along the spectrum
+    noise   = sky² V_sky + source² V_source + (flat L)² + (sky_flat S)²    new in each column
+    lasting = (profile L)² + ripple²                                        alike in all
 
 ``measure_error`` takes each figure from a fit's residuals. The noise is the weight of every fit,
 and so gives each column's error. What lasts does not average down: it widens the rejection test,
@@ -20,7 +20,7 @@ from .correlation import Correlation
 from .variance import PixelNoise
 
 ROUGH_PROFILE = 0.1  # of the light: for a profile not yet fitted, or that of an unknown neighbour
-_LEAST_PROFILE = 0.01  # in the rejection, however good the fit: a bright core must not be lost
+LEAST_PROFILE = 0.01  # in the rejection, however good the fit: a bright core must not be lost
 _MOST_PROFILE = 0.08  # in the bins: more would leave the fit to the wings, where neighbours lie
 _MOST_LOCAL = 0.3  # of the light, for a residual that lasts over a run of columns only
 _LINE_SHIFT = 0.1  # columns by which a tilted line may lie off its place in the model
@@ -56,14 +56,16 @@ class ModelError:
     profile: float = 0.0  # share of the light
     ripple: float = 0.0  # of the sky from row to row, in the image's unit
     correlation: Correlation = field(default_factory=Correlation)
+    sky_flat: float = 0.0  # share of the sky, from pixel to pixel
     noiseless: bool = False  # the frame has next to no noise, so the stated noise stands
 
-    def noise(self, stated: PixelNoise, last: Residuals) -> PixelNoise:
-        """The true noise of pixels whose light and stated variance are those of the `last` fit."""
-        if (self.sky, self.source, self.flat) == (1, 1, 0):
+    def noise(self, stated: PixelNoise, last: Residuals, expected: Floats) -> PixelNoise:
+        """The true noise of pixels, given the `last` fit and the values that it `expected`."""
+        if (self.sky, self.source, self.flat, self.sky_flat) == (1, 1, 0, 0):
             return stated
         scale = self.source**2
         base = scale * stated.base + (self.flat * last.light) ** 2
+        base += (self.sky_flat * (expected - last.light)) ** 2
         base += (self.sky**2 - scale) * stated.of_sky(last.variance, last.light)
         least = min(scale, self.sky**2) * stated.least
         return PixelNoise(base, scale * stated.above, scale * stated.below, least)
@@ -79,7 +81,7 @@ class ModelError:
     def tolerance(self, last: Residuals, expected: Floats, *, local: bool = True) -> Tolerance:
         """What to add to the noise before a pixel is called a cosmic ray."""
         size = abs(last.light)
-        error = max(1.5 * self.profile, _LEAST_PROFILE) * size
+        error = max(1.5 * self.profile, LEAST_PROFILE) * size
         lasting = error**2 + self.ripple**2
         if local:
             error += np.minimum(_local_residual(last), _MOST_LOCAL * size)

@@ -206,7 +206,8 @@ def fit_bins(
     bins = binned.bins
     profiles = Profiles(model, bins.basis, offsets)
     slopes = [profiles.slopes(i, bins.edges, binned.flaws) for i in binned.members]
-    design = design_matrix([each.value for each in slopes], binned.sky_terms, len(bins.rows))
+    steps = [1.0 * (bins.rows >= bins.first + row) for row in binned.steps]
+    design = design_matrix([s.value for s in slopes] + steps, binned.sky_terms, len(bins.rows))
     return BinnedFit(profiles, binned, slopes, design, model.free if wanted is None else wanted)
 
 

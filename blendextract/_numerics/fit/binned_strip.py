@@ -24,6 +24,7 @@ class BinnedStrip:
     weight: Floats  # (bin, row): the bins' precision, less what the model's errors cost
     spill: Floats | float = 0.0  # (bin, row): from other windows, and already taken off the bins
     error: ModelError = field(default_factory=ModelError)  # that the weights allow for
+    steps: tuple[int, ...] = ()  # rows; their heights stay free, or the profile would bend to them
 
     @property
     def flaws(self) -> Floats | None:
@@ -91,4 +92,5 @@ def bin_residuals(extraction: Extraction) -> BinnedStrip:
         weight,
         spill,
         ModelError(correlation=correlation),
+        tuple(step.row for step in extraction.sky.steps),
     )

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Bools, Floats
-from ..base.bins import sampled_columns
 from ..base.polynomials import column_basis
 from ..columns.first_estimate import median_ratio_estimate
 from ..columns.leaning_light import moved_light
@@ -56,6 +55,17 @@ class Extraction:
         return self.design[:, : len(self.members)]
 
     @property
+    def hosts(self) -> list[int]:
+        """Which of the members are extended."""
+        return [slot for slot, i in enumerate(self.members) if self.model.sources[i].extent]
+
+    @property
+    def host_lines(self) -> Floats | float:
+        """The patches (column, row), if they are a host's light and not the sky's."""
+        patches = self.sky.patches
+        return patches.image if patches and patches.host is not None else 0.0
+
+    @property
     def flux(self) -> Floats:
         """F_k (column, member)."""
         return self.fit.solution[:, : len(self.members)]
@@ -81,11 +91,11 @@ class Extraction:
 
     @property
     def sky_image(self) -> Floats:
-        return self.fit.fitted - self.residuals.light + self.sky.known
+        return self.fit.fitted - self.residuals.light + (self.sky.known - self.host_lines)
 
     @property
     def source_image(self) -> Floats:
-        return self.residuals.light + (self.moved + self.sky.spill_share * self.spill)
+        return self.residuals.light + (self.moved + self.host_lines + self.sky.spill_share * self.spill)
 
 
 @dataclass(frozen=True)
@@ -202,7 +212,7 @@ def _first_estimate(strip: Strip, profiles: Floats, spill: Floats | float) -> _E
     # Fluxes from medians are too noisy to show anything but the noise of the sky.
     scale = max(sky_noise_factor(residuals), 1)
     error = ModelError(scale, scale, profile=ROUGH_PROFILE)
-    noise = error.noise(strip.noise, residuals)
+    noise = error.noise(strip.noise, residuals, expected)
     variance, tolerance = (
         noise.variance(expected),
         error.tolerance(residuals, expected, local=False),
@@ -216,23 +226,25 @@ def _learn_from(last: Extraction, spill: Floats | float, fwhm: float) -> _Expect
     strip, sky, light = last.strip, last.sky, last.residuals.light
     expected = strip.cutout.data - last.residuals.values
     residuals = replace(last.residuals, variance=strip.noise.variance(expected))
-    error = error_of_pixels(residuals, strip.noise, fwhm)
-    noise = error.noise(strip.noise, residuals)
+    error = error_of_pixels(residuals, expected, strip.noise, fwhm)
+    noise = error.noise(strip.noise, residuals, expected)
     variance = residuals.variance if noise is strip.noise else noise.variance(expected)
     moved: Floats | float = 0.0
     if strip.lean is not None:
         moved = moved_light(strip.lean, last.profiles, last.measured_flux, last.flux_variance)
     if strip.settings.fit_sky:
-        # The wings must not steer choices about the sky.
-        lasting = error.at_least(ROUGH_PROFILE).lasting(light)
+        hosts, starlight = last.hosts, light
+        for host in hosts:
+            starlight = starlight - last.flux[:, host, None] * last.profiles[:, host]
         pixels = SkyPixels(
             values=strip.cutout.data - light - moved,
-            weight=(strip.good & ~last.rejected) / (variance + lasting),
-            good=strip.good,
-            blank=light**2 < variance,
+            last=replace(residuals, variance=variance),
+            error=error,
+            rejected=last.rejected,
             spill=spill,
             profiles=last.profiles,
-            lasting=error.at_least(0.01).profile ** 2 * (light[sampled_columns(len(light))] ** 2).mean(axis=0),
+            hosts=hosts,
+            starlight=starlight,
         )
         sky = revise_sky(sky, pixels, fwhm, strip.settings.sky_order)
     return _Expectation(

@@ -6,7 +6,7 @@ from scipy.ndimage import correlate1d
 from ..base.arrays import Floats, ratio
 from ..base.bins import shift_rows
 from ..base.inputs import Role
-from ..base.robust import robust_sigma
+from ..base.robust import MAD_TO_SIGMA, masked_median, robust_sigma
 from ..fit.binned_fit import BinnedFit
 from ..fit.blocks import NeighbourWidth
 from ..fit.model import Model
@@ -19,6 +19,7 @@ _SIGNIFICANT = 6.0  # sigma
 _BUMP_CONTRAST = 0.3  # of the known sources' light at that place
 _TOO_NARROW = np.log(0.7)  # as a hot row is
 _WINGS = 3.5  # FWHM
+_CHANCE_SCATTER = 1.2  # of one bin's heights, over their noise
 _KEPT = 4.0  # sigma, for a neighbour to stay
 
 
@@ -50,7 +51,11 @@ def find_bumps(model: Model, fit: BinnedFit) -> list[float]:
     continuum = _bump_significance(total[0], total[1], total[2], noise)
     if any(model.sources[i].echo_of is not None for i in fit.members):
         continuum = np.maximum(continuum, _bump_significance(-total[0], -total[1], total[2], noise))
+    # Fringes make bumps all along their own bins, and a spot on a galaxy is its own line.
+    scatter = MAD_TO_SIGMA * masked_median(abs(ratio(height, np.sqrt(spread))), covered)
+    spread *= np.maximum(scatter / _CHANCE_SCATTER, 1)[:, None] ** 2
     lines = _bump_significance(height, excess, known, spread).max(axis=0)
+    lines *= not any(model.sources[i].extent for i in fit.members)
     strength = np.maximum(continuum, lines - 1)
 
     is_peak = np.r_[

@@ -57,7 +57,9 @@ def revise_neighbours(
     found, unreal = echoes.copy(), unreal + replaced
     for k, fit in enumerate(optimum.fits if add else ()):
         error = fit.binned.error.at_least(_STALE_PROFILE)
-        lines = find_line_sources(model, extractions[k], error) if extractions else []
+        # A spot on a galaxy is one of its own lines.
+        spots = extractions and not extractions[k].hosts
+        lines = find_line_sources(model, extractions[k], error) if spots else []
         bumps = [b for b in find_bumps(model, fit) if all(abs(b - r) > model.fwhm for r in lines)]
         window = fit.binned.strip.window
         stars = (Source(row, Role.NEIGHBOUR, frame=window.frame) for row in lines + bumps)

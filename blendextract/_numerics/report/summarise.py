@@ -20,6 +20,7 @@ from .systematics import (
     flux_responses,
     lasting_modes,
     parameter_modes,
+    patch_modes,
     position_errors,
     position_variances,
     stated_covariance,
@@ -51,6 +52,7 @@ def summarise(fit: FrameFit) -> Outcome:
     responses = flux_responses(fit, measured)
     phantoms = extract_phantoms(fit, covariance)
     misfit, ripple = lasting_modes(fit, len(measured))
+    ripple = np.concatenate([ripple, patch_modes(fit, len(measured))])
     failed = [phantom for phantom in phantoms if contradicts(phantom, model.scene.reference)]
     leaks = leak_modes(failed, np.nan_to_num(flux))
     modes = np.concatenate([parameter_modes(fit, covariance, responses), misfit, leaks])
@@ -102,6 +104,11 @@ def _fluxes(fit: FrameFit, count: int) -> tuple[Floats, Floats]:
             shift = (each.fit.covariance @ pull)[:, : full.shape[1]]
             full = full + shift * shift.transpose(0, 2, 1)
         flux[own] = each.flux.T[: len(own)]
+        if patches := each.sky.patches:
+            full = full[:, : len(own), : len(own)].copy()
+            full[patches.columns] += patches.covariance[:, : len(own), : len(own)]
+            if patches.host is not None and patches.host < len(own):
+                flux[own[patches.host]] += patches.image.sum(axis=1)
         covariance[:, own[:, None], own] = full[:, : len(own), : len(own)]
     return flux, covariance
 

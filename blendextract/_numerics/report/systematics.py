@@ -16,6 +16,7 @@ from ..fit.solution import FrameFit
 from ..profile.arguments import CENTRE
 
 _MOST_MODES = 24  # and four for each source: enough to hold nearly all the variance
+_PATCH_RUN, _MOST_PATCH_MODES = 12, 96  # columns that share a patch's error, and such runs
 _MOST_LASTING = 8  # and two for each source
 
 
@@ -87,14 +88,14 @@ def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
     """Error patterns (mode, source, column) from the profile's misfit, and from an uneven sky.
 
     Misfit and ripple are an independent error in every row, the same in all columns: see
-    ``model_error``. The slit's illumination brings its own patterns.
+    ``model_error``. The slit's illumination and each step bring their own patterns.
     """
     columns = len(fit.extractions[0].flux)
     found: tuple[list[Floats], list[Floats]] = [], []
     for extraction, binned in zip(fit.extractions, fit.optimum.binned, strict=True):
         own, error = [i for i in extraction.members if i < sources], binned.error
         slit = extraction.sky.pattern.illumination
-        if not (own and (error.profile or error.ripple or slit)):
+        if not (own and (error.profile or error.ripple or slit or extraction.sky.steps)):
             continue
         weighted = extraction.design * extraction.weight[:, None]
         response = extraction.fit.covariance[:, : len(own)] @ weighted  # (column, source, row)
@@ -108,6 +109,8 @@ def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
             lit = response * np.asarray(extraction.sky.pattern.spectrum)[:, None]
             level = shift_rows(lit.reshape(-1, lit.shape[2]), np.repeat(slit.climb, len(own)))
             causes.append((found[1], level @ slit.errors))
+        for step in extraction.sky.steps:
+            causes.append((found[1], step.error * response[..., step.row :].sum(axis=2)))
         for modes, patterns in causes:
             patterns = patterns.reshape(columns * len(own), -1)
             leading = _leading(patterns, _MOST_LASTING + 2 * len(own))
@@ -116,6 +119,20 @@ def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
             modes.append(each)
     profile, sky = (np.concatenate([np.zeros((0, sources, columns)), *modes]) for modes in found)
     return profile, sky
+
+
+def patch_modes(fit: FrameFit, sources: int) -> Floats:
+    """Error patterns (mode, source, column) from the patches' unseen part, one to a short run."""
+    columns = len(fit.extractions[0].flux)
+    run, modes = max(_PATCH_RUN, -(-columns // _MOST_PATCH_MODES)), []
+    for extraction in fit.extractions:
+        own = [i for i in extraction.members if i < sources]
+        if patches := extraction.sky.patches:
+            runs = np.unique(patches.columns // run, return_inverse=True)[1]
+            each = np.zeros((runs.max() + 1, sources, columns))
+            each[runs[:, None], own, patches.columns[:, None]] = patches.hidden[:, : len(own)]
+            modes.append(each)
+    return np.concatenate([np.zeros((0, sources, columns)), *modes])
 
 
 def _leading(patterns: Floats, count: int) -> Floats:

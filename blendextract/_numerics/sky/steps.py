@@ -21,6 +21,7 @@ _CLEARLY = 4.0  # sigma
 class Step:
     row: int  # the first of the window's rows that has it
     height: Floats  # (column,)
+    error: float  # of its mean height
 
 
 def step_image(steps: tuple[Step, ...], rows: int) -> Floats | float:
@@ -70,7 +71,8 @@ def find_steps(sky: Floats, weight: Floats, profiles: Floats, lasting: Floats) -
         heights, spread = fit.solution[:, k], fit.covariance[:, k, k]
         mean = np.average(heights, weights=1 / spread)
         own = (heights - mean) ** 2 > _CLEARLY**2 * spread
-        steps.append(Step(row, (heights if own.any() else 0 * heights + mean) @ blocks))
+        heights = heights if own.any() else np.full(len(heights), mean)
+        steps.append(Step(row, heights @ blocks, float(np.sum(1 / spread) ** -0.5)))
     return tuple(steps)
 
 
