@@ -47,7 +47,7 @@ from .fit.optimiser import Optimum
 from .fit.scene import Scene
 from .fit.solution import FrameFit
 from .fit.spill import Spectra
-from .fit.stages import fit_core, fit_correction, fit_residuals
+from .fit.stages import fit_core, fit_correction, fit_residuals, with_steps
 from .fit.start import first_model, first_profile
 from .fit.strip import Strip
 from .neighbours import detector
@@ -82,7 +82,8 @@ def fit_median_bins(core: Optimum) -> tuple[Model, Spectra]:
     for last in False, False, True:
         spectra = spectra_in_bins(core.fits)
         model = core.model if last else detector.revise_neighbours(core, drop=False)
-        binned = [each.without_spill(core.model, spectra).for_model(model) for each in core.binned]
+        binned = [with_steps(fit).without_spill(core.model, spectra) for fit in core.fits]
+        binned = [each.for_model(model) for each in binned]
         if model is core.model:
             break
         core = fit_core(model, binned)
@@ -93,7 +94,10 @@ def fit_columns(
     model: Model, strips: Sequence[Strip], spectra: Spectra, *, quick: bool = False
 ) -> FrameFit:
     """Steps 3 to 5. A `quick` fit has one round, or two if that changes the model much."""
-    fit = _refine(extract_first(model, strips, spectra), quick)
+    extractions = extract_first(model, strips, spectra)
+    if any(each.hosts for each in extractions):
+        extractions = extract_again(model, extractions)  # or their lines would bend their shapes
+    fit = _refine(extractions, quick)
     companion = detector.find_companion(fit.optimum)
     for _ in range(_MOST_COMPANIONS if model.settings.find_neighbours else 0):
         if not (companion and companion.adoptable):

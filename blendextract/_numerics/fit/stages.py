@@ -9,6 +9,7 @@ from ..base.arrays import Bools
 from ..base.inputs import Role
 from ..base.polynomials import AT_MIDDLE, TERMS
 from ..profile.arguments import ARGUMENTS, ODD_RIPPLES
+from ..sky.steps import find_steps
 from .binned_fit import BinnedFit, coefficient_equations, companions_in, fit_bins
 from .binned_strip import BinnedStrip, bin_residuals
 from .blocks import Core, Correction, Position, Width
@@ -61,6 +62,16 @@ def _in_the_wings(fits: Sequence[BinnedFit]) -> list[int]:
         if source != fit.model.scene.reference and fit.model.scene.moving_with(source).sum() == 1
         if len(fit.members) > 1 and fit.contrast(slot) < _IN_THE_WINGS
     ]
+
+
+def with_steps(fit: BinnedFit) -> BinnedStrip:
+    """A fit's bins with the steps that they show, which the correction would else take up."""
+    if not fit.model.settings.fit_sky:
+        return fit.binned
+    light = np.einsum("bs,bsr->br", fit.flux, fit.shares)
+    lasting = (_CORE.least_error or 0) ** 2 * (light**2).mean(axis=0)
+    steps = find_steps(fit.bins.data - light, fit.bins.precision, fit.shares, lasting)
+    return replace(fit.binned, steps=tuple(step.row for step in steps))
 
 
 def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:

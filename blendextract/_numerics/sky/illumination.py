@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from ..base.arrays import Floats, ratio
 from ..base.bins import shift_rows
-from ..base.robust import RobustFit, robust_fit
+from ..base.robust import MAD_TO_SIGMA, RobustFit, masked_median, robust_fit
 from ..columns.least_squares import sky_basis
 
 _BLOCK = 32  # columns, in which a star's spectrum is taken for a straight line
@@ -23,6 +23,7 @@ _STAR_FEATURES = 0.03  # of a star's light: flat-field and telluric features und
 _LINE_WIDTH = 4.0  # columns over which a row's own features are alike
 _LINE_SCATTER = 2e-3  # between what two lines say of a row, from their shapes and the flat field
 _FEATURE = 5  # rows, within which a star's wing and a speck may cancel
+_STARLIT = 30.0  # sigma; a row's continuum that stands this high is a star's
 _FOLLOWS = (0.0, 0.5, 1.0)  # of the trace's climb: a weak row has none, and dust up to all
 _SCALES = (0.01, 1.4, 4.0)  # rows over which the flaws are alike
 _SIZES = np.geomspace(3e-4, 0.5, 30)
@@ -136,7 +137,12 @@ def _along_rows(strength: Floats, precision: Floats, climb: Floats) -> tuple[Flo
         mean = ratio((trusted * strength).sum(axis=0), trusted.sum(axis=0))
         return mean, (strength - mean) * np.sqrt(precision)
 
-    robust = robust_fit(fit, strength[0], precision > 0, knee=_OUTLIER, rounds=3)
+    # A fringed line says something else of each run of rows than the others do.
+    usual = masked_median(strength.T, precision.T > 0)
+    in_runs = uniform_filter1d((strength - usual) * np.sqrt(precision), _FEATURE, axis=1)
+    spread = MAD_TO_SIGMA * masked_median(abs(in_runs), precision > 0) * np.sqrt(_FEATURE)
+    precision = precision / np.maximum(spread, 1)[:, None] ** 2
+    robust = robust_fit(fit, usual, precision > 0, knee=_OUTLIER, rounds=3)
     total = (precision * robust.trust).sum(axis=0) / robust.scatter**2
     return _off_line(robust.solution, total), total
 
@@ -166,7 +172,7 @@ def _with_continuum(
     overlap, power = (
         shift_rows(weighted * each[sampled], climb[sampled]).sum(axis=0) for each in (light, sky)
     )
-    continuum = _off_line(ratio(overlap, power), power / (1 + ratio(overlap**2, power) / 1e3))
+    continuum = _off_line(ratio(overlap, power), power / (1 + ratio(overlap**2, power) / _STARLIT**2))
     trusted = power / (1 + power * maximum_filter1d(continuum**2, _FEATURE))
     return ratio(flaws * precision + continuum * trusted, precision + trusted), precision + trusted
 
