@@ -55,7 +55,7 @@ from .neighbours import detector
 _MOST_ROUNDS = 5
 _MOST_COMPANIONS = 5
 _SETTLED = 60.0  # a round that gains less χ² than this is the last
-_FAR = 2000.0  # a quick fit that gains more gets a second round
+_FAR = 2000.0  # a first round that gains more gets a second, even on a plain frame
 
 
 def fit_frame(
@@ -69,12 +69,14 @@ def fit_frame(
         model, strips = first_model(slits, scene, path, guide)
         core = fit_first_core(model, strips)
     model, spectra = fit_median_bins(core)
-    return fit_columns(model, strips, spectra)
+    return fit_columns(model, strips, spectra, stepped=any(each.steps for each in core.binned))
 
 
 def fit_first_core(model: Model, strips: Sequence[Strip]) -> Optimum:
     """The start of step 2."""
-    return fit_core(*first_profile(model, [bin_medians(strip, model) for strip in strips]))
+    core = fit_core(*first_profile(model, [bin_medians(strip, model) for strip in strips]))
+    binned = [with_steps(fit) for fit in core.fits]
+    return fit_core(core.model, binned) if any(each.steps for each in binned) else core
 
 
 def fit_median_bins(core: Optimum) -> tuple[Model, Spectra]:
@@ -82,8 +84,7 @@ def fit_median_bins(core: Optimum) -> tuple[Model, Spectra]:
     for last in False, False, True:
         spectra = spectra_in_bins(core.fits)
         model = core.model if last else detector.revise_neighbours(core, drop=False)
-        binned = [with_steps(fit).without_spill(core.model, spectra) for fit in core.fits]
-        binned = [each.for_model(model) for each in binned]
+        binned = [each.without_spill(core.model, spectra).for_model(model) for each in core.binned]
         if model is core.model:
             break
         core = fit_core(model, binned)
@@ -91,12 +92,13 @@ def fit_median_bins(core: Optimum) -> tuple[Model, Spectra]:
 
 
 def fit_columns(
-    model: Model, strips: Sequence[Strip], spectra: Spectra, *, quick: bool = False
+    model: Model, strips: Sequence[Strip], spectra: Spectra, *, quick: bool = False, stepped: bool = False
 ) -> FrameFit:
     """Steps 3 to 5. A `quick` fit has one round, or two if that changes the model much."""
     extractions = extract_first(model, strips, spectra)
-    if any(each.hosts for each in extractions):
-        extractions = extract_again(model, extractions)  # or their lines would bend their shapes
+    if stepped or any(each.hosts for each in extractions):
+        # Steps and a host's lines must be known before the next fit, or the shapes bend to them.
+        extractions = extract_again(model, extractions)
     fit = _refine(extractions, quick)
     companion = detector.find_companion(fit.optimum)
     for _ in range(_MOST_COMPANIONS if model.settings.find_neighbours else 0):
@@ -121,6 +123,7 @@ def _refine(extractions: list[Extraction], quick: bool) -> FrameFit:
         if same_sources and done > 1 and optimum.progress < _SETTLED:
             return FrameFit(optimum, [solve_again(model, each) for each in extractions])
         extractions = extract_again(model, extractions)
-        if same_sources and quick and optimum.progress < _FAR:
+        plain = done == 1 and all(each.is_plain for each in extractions)
+        if same_sources and (quick or plain) and optimum.progress < _FAR:
             break
     return FrameFit(optimum, extractions)

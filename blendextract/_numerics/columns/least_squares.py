@@ -13,6 +13,7 @@ from numpy.polynomial import legendre
 from ..base.arrays import Floats, Ints
 
 _RIDGE = 1e-11  # keeps a column with too few good pixels solvable, at a huge error
+_MANY = 32  # columns for each component
 _SWITCHED_OFF = 1e30  # relative variance of a term that is zero in all of a column
 
 
@@ -55,10 +56,24 @@ def solve(design: Floats, data: Floats, weight: Floats) -> ColumnFit:
     diagonal = np.einsum("xii->xi", normal)
     typical = diagonal.max(axis=1, keepdims=True)
     diagonal += _RIDGE * diagonal + np.where(typical > 0, typical, 1) / _SWITCHED_OFF
-    covariance = np.linalg.inv(normal)
+    covariance = _inverse(normal)
     solution = covariance @ (weighted @ data[:, :, None])
     fitted = solution.transpose(0, 2, 1) @ design
     return ColumnFit(solution[..., 0], covariance, fitted[:, 0])
+
+
+def _inverse(matrices: Floats) -> Floats:
+    """Of positive definite `matrices` (column, n, n). Gauss-Jordan is quicker for many small ones."""
+    count, size, _ = matrices.shape
+    if count < _MANY * size:
+        return np.linalg.inv(matrices)
+    swept = matrices.transpose(1, 2, 0).copy()
+    for k in range(size):
+        pivot, column = 1 / swept[k, k], swept[:, k].copy()
+        swept -= column[:, None] * (column * pivot)
+        swept[k] = swept[:, k] = column * pivot
+        swept[k, k] = -pivot
+    return np.negative(swept.transpose(2, 0, 1), order="C")
 
 
 def fitted_variance(design: Floats, covariance: Floats) -> Floats:

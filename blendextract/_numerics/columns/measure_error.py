@@ -212,8 +212,9 @@ def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> tuple
     if counts.sum() < 10:
         return 0.0, np.zeros(len(signal))
     chi2 = (residual**2 * precision)[bright] / (1 + _TRIAL_ERRORS[:, None] ** 2 * signal[bright])
-    running = np.pad(np.minimum(chi2, OUTLIER**2).cumsum(axis=1), ((0, 0), (1, 0)))
-    sums = np.diff(running[:, np.r_[0, counts.cumsum()]], axis=1)
+    sums, lit = np.zeros((len(chi2), len(counts))), counts > 0
+    starts = (counts.cumsum() - counts)[lit]
+    sums[:, lit] = np.add.reduceat(np.minimum(chi2, OUTLIER**2, out=chi2), starts, axis=1)
     fits = sums <= counts + OUTLIER * np.sqrt(2 * counts)
     kept = fits @ counts
     excess = ((sums * fits).sum(axis=1) - kept) / np.sqrt(2 * np.maximum(kept, 1))

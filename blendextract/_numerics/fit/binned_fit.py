@@ -19,7 +19,6 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.bins import Bins
 from ..base.inputs import Role
-from ..base.polynomials import TERMS
 from ..columns.least_squares import ColumnFit, design_matrix, solve
 from ..columns.measure_error import error_of_bins
 from ..columns.model_error import ROUGH_PROFILE, Residuals
@@ -157,7 +156,7 @@ class BinnedFit:
     def among(self, free: Bools) -> tuple[Ints, Ints, Ints]:
         """Which of the `free` coefficients act here, and the own parameter and term of each."""
         parameter, term = np.nonzero(free)
-        inside = np.flatnonzero(np.isin(parameter, self.parameters))
+        inside = np.flatnonzero(np.bincount(self.parameters, minlength=len(free))[parameter])
         return inside, np.searchsorted(self.parameters, parameter[inside]), term[inside]
 
     def absorbed(self, patterns: Floats) -> Floats:
@@ -218,20 +217,28 @@ def coefficient_equations(fits: Sequence[BinnedFit], free: Bools) -> tuple[Float
     downhill, and `free` is (parameter, term).
     """
     count = np.count_nonzero(free)
-    curvature, slope = np.zeros((count, count)), np.zeros(count)
+    curvature = np.zeros((count, count))
     for fit in fits:
-        (local, local_slope), basis = fit.normal_equations, fit.bins.basis
+        local, basis = fit.normal_equations[0], fit.bins.basis
         inside, own, term = fit.among(free)
-        # Most parameters have few terms, so each term is summed only for those that have it.
-        part = np.empty((len(own), len(own)))
+        # Each pair of terms is summed once, and only for the parameters that have the higher one.
         for order in np.unique(term):
-            rows = np.flatnonzero(term == order)
-            pairs = basis[:, order, None] * basis
-            sums = pairs.T @ local[:, own[rows]].reshape(len(basis), -1)
-            part[rows] = sums.reshape(TERMS, len(rows), -1)[term, :, own].T
-        curvature[np.ix_(inside, inside)] += part
-        slope[inside] += (local_slope.T @ basis)[own, term]
-    return curvature, slope
+            high, low = np.flatnonzero(term == order), np.flatnonzero(term <= order)
+            pairs = basis[:, order, None] * basis[:, : order + 1]
+            sums = pairs.T @ local.take(own[high], axis=1).reshape(len(basis), -1)
+            sums = sums.reshape(order + 1, len(high), -1)[term[low], :, own[low]]
+            sums[term[low] == order] /= 2
+            curvature[inside[low, None], inside[high]] += sums
+    return curvature + curvature.T, coefficient_slope(fits, free)
+
+
+def coefficient_slope(fits: Sequence[BinnedFit], free: Bools) -> Floats:
+    """The slope (free,) of `coefficient_equations` alone."""
+    slope = np.zeros(np.count_nonzero(free))
+    for fit in fits:
+        inside, own, term = fit.among(free)
+        slope[inside] += (fit.normal_equations[1].T @ fit.bins.basis)[own, term]
+    return slope
 
 
 def undetected_sources(fits: Sequence[BinnedFit]) -> list[int]:

@@ -1,7 +1,7 @@
 """The posterior of a linearised fit, and the priors' widths that make the data most probable."""
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ..base.arrays import Bools, Floats
 from .model import Model
@@ -19,8 +19,8 @@ def posterior_covariance(curvature: Floats, prior_precision: Floats) -> Floats:
     factor, failed = dpotrf(matrix) if matrix.size else (matrix, True)
     if failed:  # rounding has left it not quite positive
         return np.linalg.inv(matrix) * scale * scale[:, None]
-    upper = dpotri(factor)[0] * scale * scale[:, None]
-    return upper + np.triu(upper, 1).T
+    root = dtrtri(factor)[0] * scale[:, None]
+    return root @ root.T
 
 
 def weigh_evidence(model: Model, free: Bools, curvature: Floats, pull: Floats) -> Model:

@@ -60,6 +60,15 @@ class Extraction:
         return [slot for slot, i in enumerate(self.members) if self.model.sources[i].extent]
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the pixels showed nothing that the first pass does not allow for."""
+        sky, first_terms = self.sky, sky_terms(len(self.flux), self.strip.settings)
+        even = sky.pattern.is_plain and not (sky.steps or sky.patches or self.hosts)
+        regular = (sky.terms == first_terms).all() and (sky.usable == self.strip.good).all()
+        as_stated = self.error == ModelError(ripple=self.error.ripple)
+        return bool(even and regular and as_stated and self.strip.lean is None)
+
+    @property
     def host_lines(self) -> Floats | float:
         """The patches (column, row), if they are a host's light and not the sky's."""
         patches = self.sky.patches

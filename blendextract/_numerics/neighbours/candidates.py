@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Bools, Floats, ratio
 from ..base.inputs import Role
 from ..base.polynomials import AT_MIDDLE
-from ..fit.binned_fit import BinnedFit, coefficient_equations, undetected_sources
+from ..fit.binned_fit import BinnedFit, coefficient_slope, undetected_sources
 from ..fit.blocks import Aberration, AberrationDifference, Correction, Width
 from ..fit.evidence import posterior_covariance
 from ..fit.model import Model
@@ -52,7 +52,7 @@ def companion_candidates(optimum: Optimum) -> list[Candidate]:
     regular profile and a companion would do in place of a large correction.
     """
     model = optimum.model
-    slope = coefficient_equations(optimum.fits, optimum.free)[1]
+    slope = coefficient_slope(optimum.fits, optimum.free)
     tests = [_linear_test(optimum, slope, in_correction=False)]
     if model.largest_odd_ripple > _IRREGULAR and not model.priors.learnt:
         tests.append(_linear_test(optimum, slope, in_correction=True))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base.arrays import Bools, Floats
 from ..base.inputs import Role
-from ..fit.binned_fit import BinnedFit, coefficient_equations, companions_in
+from ..fit.binned_fit import BinnedFit, coefficient_slope, companions_in
 from ..fit.solution import FrameFit
 from .outcome import Phantom
 
@@ -31,7 +31,7 @@ def extract_phantoms(fit: FrameFit, covariance: Floats) -> list[Phantom]:
     pairs = apart[:_MOST_COMPANIONS]
     if not pairs:
         return []
-    slope = coefficient_equations(optimum.fits, free)[1]
+    slope = coefficient_slope(optimum.fits, free)
     # The errors may rest on wider priors than the fit did, and then so must the phantom's flux.
     step = covariance @ (slope - optimum.offset[free] / model.cautious_sigma[free] ** 2)
     templates = model.scene.having(Role.TEMPLATE)[:_MOST_TEMPLATES]

@@ -30,16 +30,21 @@ def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width:
     extraction = fit.extractions[fit.home(source)]
     strip, members = extraction.strip, extraction.members
     slot = members.index(source)
-    core = abs(strip.rows - trace[:, None]) <= np.maximum(width, 1)[:, None]
+
+    def in_core(pixels: Bools) -> Bools:
+        column, row = np.nonzero(pixels)
+        near = abs(strip.rows[row] - trace[column]) <= np.maximum(width[column], 1)
+        return np.bincount(column[near], minlength=len(trace)) > 0
+
     first, stop = strip.window.lit
-    unsolved = np.count_nonzero(extraction.weight, axis=1) < len(members) + extraction.sky.terms
+    unsolved = (extraction.weight > 0).sum(axis=1) < len(members) + extraction.sky.terms
     trace_error = centre_errors(fit, covariance, source, fit.profiles.basis)
     saturated = strip.cutout.saturated
     found = {
         Flag.NO_DATA: (extraction.coverage[:, slot] < _LEAST_COVERAGE) | unsolved,
-        Flag.BAD_PIXEL: (core & ~strip.good).any(axis=1),
-        Flag.SATURATED: (core & (False if saturated is None else saturated)).any(axis=1),
-        Flag.COSMIC_RAY: (core & extraction.rejected).any(axis=1),
+        Flag.BAD_PIXEL: in_core(~strip.good),
+        Flag.SATURATED: np.zeros(len(trace), bool) if saturated is None else in_core(saturated),
+        Flag.COSMIC_RAY: in_core(extraction.rejected),
         Flag.OFF_DETECTOR: (trace < first - 0.5) | (trace > stop - 0.5),
         Flag.UNTRACED: trace_error > _UNTRACED * width,
     }

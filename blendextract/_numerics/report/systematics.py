@@ -5,10 +5,11 @@ A change δθ of the coefficients moves the fluxes by δF = −(X w Xᵀ)⁻¹ X
 """
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from ..base.arrays import Bools, Floats, ratio
 from ..base.bins import shift_rows
-from ..base.polynomials import AT_MIDDLE
+from ..base.polynomials import AT_MIDDLE, TERMS
 from ..fit.binned_fit import undetected_sources
 from ..fit.evidence import posterior_covariance
 from ..fit.optimiser import Optimum
@@ -63,8 +64,8 @@ def parameter_modes(fit: FrameFit, covariance: Floats, responses: list[Floats]) 
     Their squares add up to the variance, and their sums over a band to the band's.
     """
     scale = np.sqrt(np.diag(covariance))
-    strengths, directions = np.linalg.eigh(covariance / scale / scale[:, None])
-    root = scale[:, None] * directions * np.sqrt(np.maximum(strengths, 0))
+    factor, order, rank, _ = dpstrf(covariance / scale / scale[:, None], lower=True)
+    root = scale[:, None] * (np.tril(factor) * (np.arange(len(scale)) < rank))[np.argsort(order)]
     whitened = [(each.reshape(-1, len(root)) @ root).reshape(each.shape) for each in responses]
     patterns = []
     for source, response in enumerate(whitened):
@@ -138,7 +139,7 @@ def patch_modes(fit: FrameFit, sources: int) -> Floats:
 def _leading(patterns: Floats, count: int) -> Floats:
     """The `count` directions (cause, mode) that hold the most of `patterns` (place, cause)."""
     if len(patterns) < patterns.shape[1]:
-        return np.linalg.svd(patterns, full_matrices=False)[2][:count].T
+        return np.linalg.qr(patterns.T @ _leading(patterns.T, count))[0]
     return np.linalg.eigh(patterns.T @ patterns)[1][:, ::-1][:, :count]
 
 
@@ -166,10 +167,8 @@ def position_variances(fit: FrameFit, responses: list[Floats], used: Bools) -> F
 def centre_errors(fit: FrameFit, covariance: Floats, source: int, basis: Floats) -> Floats:
     """The error (column,) of a source's trace, at the columns of `basis` (column, term)."""
     parameter, term = np.nonzero(fit.optimum.free)
-    slopes = fit.model.layout.derivatives[source, CENTRE, parameter] * basis[:, term]
-    used = slopes.any(axis=0)
-    slopes = slopes[:, used]
-    return np.sqrt(abs((slopes @ covariance[np.ix_(used, used)] * slopes).sum(axis=1)))
+    slopes = fit.model.layout.derivatives[source, CENTRE, parameter] * np.eye(TERMS)[:, term]
+    return np.sqrt(abs((basis @ (slopes @ covariance @ slopes.T) * basis).sum(axis=1)))
 
 
 def position_errors(fit: FrameFit, covariance: Floats) -> Floats:

@@ -24,6 +24,7 @@ _LINE_WIDTH = 4.0  # columns over which a row's own features are alike
 _LINE_SCATTER = 2e-3  # between what two lines say of a row, from their shapes and the flat field
 _FEATURE = 5  # rows, within which a star's wing and a speck may cancel
 _STARLIT = 30.0  # sigma; a row's continuum that stands this high is a star's
+_RIDGE = 1e-9 * np.eye(2)  # for a window with no usable rows
 _FOLLOWS = (0.0, 0.5, 1.0)  # of the trace's climb: a weak row has none, and dust up to all
 _SCALES = (0.01, 1.4, 4.0)  # rows over which the flaws are alike
 _SIZES = np.geomspace(3e-4, 0.5, 30)
@@ -69,13 +70,12 @@ def measure_illumination(
         return None
     follows = _FOLLOWS if np.ptp(climb[columns]) > 0.5 else _FOLLOWS[:1]
     rows = [_along_rows(strength, precision, share * climb[columns]) for share in follows]
-    rows = [_with_continuum(*each, sky, light, weight, share * climb) for each, share in zip(rows, follows, strict=True)]
-    excess = [_excess(*each) for each in rows]
-    best = int(np.argmax(excess))
-    if excess[best] < _SIGNIFICANT:
+    best = int(np.argmax(excess := [_excess(*each) for each in rows]))
+    if excess[best] < _SIGNIFICANT / 2:
         return None
-    flaws, errors = _under_prior(*rows[best])
-    return Illumination(flaws, errors, follows[best] * climb)
+    climb = follows[best] * climb
+    joined = _with_continuum(*rows[best], sky, light, weight, climb)
+    return Illumination(*_under_prior(*joined), climb) if _excess(*joined) > _SIGNIFICANT else None
 
 
 def _line_strengths(
@@ -153,7 +153,7 @@ def _off_line(values: Floats, precision: Floats) -> Floats:
 
     def fit(last: RobustFit[Floats]) -> tuple[Floats, Floats]:
         weighted = ramp * precision * last.trust
-        left = values - np.linalg.lstsq(weighted @ ramp.T, weighted @ values, rcond=None)[0] @ ramp
+        left = values - np.linalg.solve(weighted @ ramp.T + _RIDGE, weighted @ values) @ ramp
         return left, left * root
 
     return robust_fit(fit, values, precision > 0, knee=_OUTLIER / 2, rounds=4).solution
