@@ -27,7 +27,8 @@ _BULK = 0.7  # of the bright pixels
 _BRIGHTEST = 48  # columns of the sky's lines, and as many of the others
 _ROWS_APART = 3  # for two pixels to share no noise
 _MEDIAN_EFFICIENCY = 0.37  # of a median deviation, as a measure of variance
-_CLEAR_FLAT = 5.0  # sigma
+_CLEAR_FLAT = 8.0  # sigma
+_TRIAL_FLATS = np.r_[0, np.geomspace(1e-3, 0.1, 24)]
 _TRIAL_ERRORS = np.r_[0, np.geomspace(2e-4, 0.3, 32)]
 
 
@@ -84,13 +85,19 @@ def _flat_of_sky(last: Residuals, expected: Floats) -> tuple[float, float]:
     if counts.sum() < _LEAST_SAMPLES:
         return 0.0, 1.0
     scatter = (MAD_TO_SIGMA * masked_median(abs(change), blank)) ** 2 / 2
-    shapes = variance + (_TRIAL_ERRORS[:, None] * level[columns]) ** 2  # (trial, column)
-    scales = np.maximum(scatter / shapes @ counts / counts.sum(), NO_NOISE**2)
-    cost = (np.log(shapes) @ counts + counts.sum() * np.log(scales)) * _MEDIAN_EFFICIENCY
+    used = (counts > 0) & (scatter > 0)
+    if not used.any():
+        return 0.0, 1.0
+    shapes = variance + (_TRIAL_FLATS[:, None] * level[columns]) ** 2  # (trial, column)
+    excess = (scatter / shapes)[:, used]
+    scales = np.maximum(np.median(excess, axis=1), NO_NOISE**2)
+    excess /= scales[:, None]
+    deviance = (excess - 1 - np.log(excess)) * counts[used] * _MEDIAN_EFFICIENCY
+    cost = np.minimum(deviance, OUTLIER**2).sum(axis=1)  # so that no few bad columns decide
     best = int(cost.argmin())
     if cost[0] - cost[best] < _CLEAR_FLAT**2:
         return 0.0, 1.0
-    return float(_TRIAL_ERRORS[best] * np.sqrt(scales[best])), float(np.sqrt(scales[best]))
+    return float(_TRIAL_FLATS[best] * np.sqrt(scales[best])), float(np.sqrt(scales[best]))
 
 
 def sky_noise_factor(last: Residuals) -> float:

@@ -40,17 +40,12 @@ def fit_core(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
     The core alone would draw it in, to make up for the missing correction.
     """
     held = _in_the_wings([fit_bins(model, each) for each in binned if len(each.members) > 1])
-    wanted = core_coefficients(model)
+    wanted = every_term(np.array([block.with_core for block, _ in model.layout.keys]))
     wanted[held] = False
     core = optimise_windows(model, binned, wanted, _CORE)
     # A source may only have looked bright because its neighbour started in the wrong place.
     lost = _in_the_wings(core.fits)
     return replace(core, model=core.model.with_coefficients(lost, model.coefficients[lost]))
-
-
-def core_coefficients(model: Model) -> Bools:
-    """Those (parameter, term) of the blocks that go `with_core`."""
-    return every_term(np.array([block.with_core for block, _ in model.layout.keys]))
 
 
 def _in_the_wings(fits: Sequence[BinnedFit]) -> list[int]:

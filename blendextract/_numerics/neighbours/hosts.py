@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import grey_opening
+from scipy.ndimage import grey_opening, maximum_filter1d
 
 from ..base.arrays import Floats
 from ..base.inputs import Extent, Role, Source
 from ..fit.binned_fit import BinnedFit
 from ..fit.optimiser import Optimum, Stage, optimise
-from ..fit.stages import core_coefficients, fit_core
+from ..fit.stages import fit_core
 from ..fit.start import best_sizes
 from ..tracing.peaks import SLIT_FLAWS
 from ..tracing.slit_profile import CLEAR_PEAK, profile_of_bins
@@ -17,10 +17,11 @@ from ..tracing.slit_profile import CLEAR_PEAK, profile_of_bins
 # In FWHM.
 _STARS = 3.0  # light that is narrower than this may be stars
 _SKY = 20.0  # and light that is wider is left to the sky's polynomials
+_WINGS = 12.0  # across which a star's wings may be far stronger than its core implies
 _CORE = 1.5  # a neighbour this close to a galaxy's peak is that peak
 
 _UNDER_A_SOURCE = 0.02  # of its height in the middle, for a galaxy to reach a source
-_BETTER = 0.6  # χ² with the galaxy over that with stars alone, at most
+_CLEARLY = 10.0  # sigma
 _RIVAL = Stage(tolerance=30, least_error=None, least_gain=3)
 
 
@@ -28,13 +29,8 @@ def find_hosts(core: Optimum) -> list[Source]:
     """For each window that lists none, a galaxy, if the fit of the `core` is far better with it."""
     if not core.model.settings.find_neighbours:
         return []
-    rows = [(fit, _broad_light(fit)) for fit in core.fits]
-    hosts = [
-        Source(row, Role.NEIGHBOUR, extent=Extent(None, None), frame=frame, proven=True)
-        for fit, row in rows
-        for frame in [fit.binned.strip.window.frame]
-        if row is not None
-    ]
+    rows = [row for fit in core.fits if (row := _broad_light(fit)) is not None]
+    hosts = [Source(row, Role.NEIGHBOUR, extent=Extent(None, None), proven=True) for row in rows]
     return [host for host in hosts if _is_better_with(core, host)]
 
 
@@ -59,6 +55,7 @@ def _broad_light(fit: BinnedFit) -> float | None:
         for light in (fit.light(strangers=False), fit.light())
     )
     wings = np.maximum(2 * _opened(known.light, _STARS * fwhm), _opened(stars.light, _STARS * fwhm))
+    wings = maximum_filter1d(wings, round(_WINGS * fwhm))
     excess = (broad - wings) * (broad > clear + wings)
     under = np.interp(model.positions[listed], cut.rows, broad).max()
     if not excess.any() or under < _UNDER_A_SOURCE * broad.max():
@@ -75,7 +72,7 @@ def _opened(light: Floats, width: float) -> Floats:
 
 
 def _is_better_with(core: Optimum, host: Source) -> bool:
-    """Whether the galaxy explains what stars cannot, when both fits have the same weights."""
+    """Whether the galaxy explains what stars of any profile cannot, with the same weights."""
     old = core.model
     peaks = [
         i
@@ -86,5 +83,7 @@ def _is_better_with(core: Optimum, host: Source) -> bool:
     binned = [each.for_model(model) for each in core.binned]
     with_host = fit_core(best_sizes(model, binned), binned)
     binned = [each.for_model(old) for each in with_host.binned]
-    without = optimise(old, binned, core_coefficients(old), _RIVAL)
-    return with_host.chi2 < _BETTER * without.chi2
+    without = optimise(old, binned, old.free, _RIVAL)
+    # Noise alone lowers χ² by 1 for each new flux.
+    chance = max(len(each.weight) for each in binned)
+    return without.evidence_cost() - with_host.evidence_cost() > chance + _CLEARLY**2
