@@ -18,9 +18,10 @@ from .layout import Layout, every_term
 from .model import Model
 from .optimiser import Optimum, Stage, optimise
 from .profiles import Profiles
+from .start import CORE_ALONE_ERROR
 
 # Median bins are smeared and the first profile is rough, so the early stages trust them less.
-_CORE = Stage(tolerance=30, least_error=0.05, least_gain=3)
+_CORE = Stage(tolerance=30, least_error=CORE_ALONE_ERROR, least_gain=3)
 _CORRECTION = Stage(tolerance=10, least_error=0.01)
 _MEASURED = Stage(tolerance=10, least_error=0.03), Stage(tolerance=10, least_error=0.003)
 _SAME_WEIGHTS = Stage(tolerance=10, least_error=None)
@@ -64,8 +65,8 @@ def with_steps(fit: BinnedFit) -> BinnedStrip:
     if not fit.model.settings.fit_sky:
         return fit.binned
     light = np.einsum("bs,bsr->br", fit.flux, fit.shares)
-    lasting = (_CORE.least_error or 0) ** 2 * (light**2).mean(axis=0)
-    steps = find_steps(fit.bins.data - light, fit.bins.precision, fit.shares, lasting)
+    rms = np.sqrt((light**2).mean(axis=0))
+    steps = find_steps(fit.bins.data - light, fit.bins.precision, fit.shares, rms, CORE_ALONE_ERROR)
     return replace(fit.binned, steps=tuple(step.row for step in steps))
 
 

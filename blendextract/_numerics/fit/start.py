@@ -23,7 +23,7 @@ MOST_NEIGHBOURS = 24
 _EACH_BIN: tuple[type[Block], ...] = Trace, Width, Core  # in the order of their arguments
 _WIDTH_TRIALS = np.log([1, 0.8, 0.63, 0.5, 0.4])
 _SIZE_TRIALS = np.log([1, 2, 4, 8, 16])
-_CORE_ALONE_ERROR = 0.05  # of the light, for a profile with no correction
+CORE_ALONE_ERROR = 0.05  # of the light, for a profile with no correction
 _LEAST_BINS = 0.7  # the share that must show a parameter for its polynomial to be taken
 _HIGHEST_ORDER = 4
 _LEAST_GAP = 5  # columns; fewer are bad columns within one chip
@@ -73,7 +73,7 @@ def first_profile(model: Model, binned: Sequence[BinnedStrip]) -> tuple[Model, l
     model, binned = best_sizes(model, binned), list(binned)
     home = next(k for k, each in enumerate(binned) if model.scene.reference in each.members)
     if model.scene.having(Role.TEMPLATE):
-        binned[home] = fit_bins(model, binned[home]).reweighted(_CORE_ALONE_ERROR).binned
+        binned[home] = fit_bins(model, binned[home]).reweighted(CORE_ALONE_ERROR).binned
         return _smoothed_bin_fits(model, binned[home]), binned
     if len(binned[home].members) > 1 and not model.priors.learnt:
         return _best_width(model, binned[home]), binned

@@ -54,7 +54,8 @@ def _broad_light(fit: BinnedFit) -> float | None:
         profile_of_bins(replace(bins, data=light), strip.window.lit, strip.climb, fwhm) or cut
         for light in (fit.light(strangers=False), fit.light())
     )
-    wings = np.maximum(2 * _opened(known.light, _STARS * fwhm), _opened(stars.light, _STARS * fwhm))
+    # A known star has the wings of the others. A neighbour may have grown wide to fit the galaxy.
+    wings = _opened(np.maximum(2 * known.light, stars.light / 2), _STARS * fwhm)
     wings = maximum_filter1d(wings, round(_WINGS * fwhm))
     excess = (broad - wings) * (broad > clear + wings)
     under = np.interp(model.positions[listed], cut.rows, broad).max()

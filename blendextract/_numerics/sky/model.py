@@ -71,8 +71,8 @@ def revise_sky(sky: Sky, pixels: SkyPixels, fwhm: float, order: int | None) -> S
     # The wings must not steer choices about the sky.
     weight = kept / (last.variance + pixels.error.at_least(ROUGH_PROFILE).lasting(last.light))
     even = pixels.values - sky.pattern.image
-    lasting = max(pixels.error.profile, LEAST_PROFILE) ** 2 * squared[sampled].mean(axis=0)
-    steps = find_steps(even - sky.spill_share * pixels.spill, weight, pixels.profiles, lasting)
+    light, error = np.sqrt(squared[sampled].mean(axis=0)), max(pixels.error.profile, LEAST_PROFILE)
+    steps = find_steps(even - sky.spill_share * pixels.spill, weight, pixels.profiles, light, error)
     stepped = step_image(steps, blank.shape[1])
     share, odd = review_rows(even - stepped, pixels.spill, weight * blank)
     usable = last.good & ~(odd & blank)

@@ -14,6 +14,7 @@ _SMOOTH_TERMS = 5  # of a polynomial that has the first claim: only its sharpnes
 _SIGNIFICANT = 8.0  # times the scatter of the rows
 _LEAST_ROWS, _MARGIN = 24, 3  # in the window, and to either side of a step
 _LEFT_AT_EDGE = 0.4  # of the step; more, and the change is a gradual one
+_NEAR = 8  # the rows beside a step are this many times fewer than the window's
 _CLEARLY = 4.0  # sigma
 
 
@@ -29,11 +30,11 @@ def step_image(steps: tuple[Step, ...], rows: int) -> Floats | float:
     return sum((each.height[:, None] * (np.arange(rows) >= each.row) for each in steps), 0.0)
 
 
-def find_steps(sky: Floats, weight: Floats, profiles: Floats, lasting: Floats) -> tuple[Step, ...]:
+def find_steps(sky: Floats, weight: Floats, profiles: Floats, light: Floats, error: float) -> tuple[Step, ...]:
     """The steps in a `sky` (column, row) with that `weight`, from its mean along the dispersion.
 
     A step changes the fitted fluxes, so their `profiles` (column, source, row) are free again here.
-    `lasting` (row,) is the variance of that mean which is no noise.
+    The sources' rms `light` (row,) has been taken off, and may be wrong by the share `error`.
     """
     columns, rows = sky.shape
     if rows < _LEAST_ROWS or columns < 2 * _BLOCKS:
@@ -45,15 +46,17 @@ def find_steps(sky: Floats, weight: Floats, profiles: Floats, lasting: Floats) -
     level = ratio(np.einsum("xr,xr->x", weight, sky), weight.sum(axis=1))
     precision = blocks @ weight  # (block, row)
     means = ratio(blocks @ (weight * sky) - (blocks * level) @ weight, precision)
-    precision /= 1 + precision * len(middles) * lasting
+    precision /= 1 + precision * len(middles) * (error * light) ** 2
     smooth = np.broadcast_to(sky_basis(rows, _SMOOTH_TERMS), (len(middles), _SMOOTH_TERMS, rows))
     design = np.concatenate([profiles[middles], smooth], axis=1)
 
     found: list[int] = []
     edges = (np.arange(rows) >= np.arange(rows)[:, None]) * 1.0  # (step, row)
     while len(found) < _MOST_STEPS:
-        row = _best_step(_with(design, edges[found]), means, precision, edges)
-        if row is None:
+        row, height = _best_step(_with(design, edges[found]), means, precision, edges)
+        # Beside a bright star, a wing that is stronger on one side would look the same.
+        reach = rows // _NEAR
+        if not height or abs(height) < light[max(row - reach, 0) : row + reach].min():
             break
         found.append(row)
     if not found:
@@ -81,8 +84,8 @@ def _with(design: Floats, steps: Floats) -> Floats:
     return np.concatenate([np.broadcast_to(steps, (len(design), *steps.shape)), design], axis=1)
 
 
-def _best_step(design: Floats, means: Floats, precision: Floats, edges: Floats) -> int | None:
-    """The row at which a step of one height in all blocks gains most, if that is clear and sharp.
+def _best_step(design: Floats, means: Floats, precision: Floats, edges: Floats) -> tuple[int, float]:
+    """The row and height of the step that gains most. Unless it is clear and sharp, that is 0.
 
     For a trial t and residuals r, both less what the `design` takes up, it gains (t·r)² / t·t.
     """
@@ -99,7 +102,7 @@ def _best_step(design: Floats, means: Floats, precision: Floats, edges: Floats) 
     left = ratio(pull - height[row] * normal @ edges[row], total)
     scatter = max(total @ left**2 / max(seen[-1] - design.shape[1], 1), 1)
     if height[row] ** 2 * power[row] < _SIGNIFICANT**2 * scatter:
-        return None
+        return row, 0.0
     noise = np.sqrt(ratio(1, total[row - 1 : row + 1]).sum())
     sharp = abs(left[row] - left[row - 1]) < _LEFT_AT_EDGE * abs(height[row]) + 2 * noise
-    return row if sharp else None
+    return row, float(height[row] * sharp)
