@@ -21,6 +21,7 @@ from .variance import PixelNoise
 
 ROUGH_PROFILE = 0.1  # of the light: for a profile not yet fitted, or that of an unknown neighbour
 LEAST_PROFILE = 0.01  # in the rejection, however good the fit: a bright core must not be lost
+_LEAST_ALONG_TRACK = 0.03  # a real profile may be this wrong for a few dozen columns
 _MOST_PROFILE = 0.08  # in the bins: more would leave the fit to the wings, where neighbours lie
 _MOST_LOCAL = 0.3  # of the light, for a residual that lasts over a run of columns only
 _LINE_SHIFT = 0.1  # columns by which a tilted line may lie off its place in the model
@@ -82,7 +83,7 @@ class ModelError:
         """What to add to the noise before a pixel is called a cosmic ray."""
         size = abs(last.light)
         error = max(1.5 * self.profile, LEAST_PROFILE) * size
-        lasting = error**2 + self.ripple**2
+        lasting = np.maximum(error, _LEAST_ALONG_TRACK * size) ** 2 + self.ripple**2
         if local:
             error += np.minimum(_local_residual(last), _MOST_LOCAL * size)
         return Tolerance(error**2 + self.ripple**2 + line_tolerance(expected), lasting)

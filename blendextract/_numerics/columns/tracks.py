@@ -37,7 +37,7 @@ def find_tracks(residual: Floats, variance: Floats, lasting: Floats, good: Bools
         return tracks
 
     def mean(image: Floats, run: int = _RUN) -> Floats:
-        return uniform_filter1d(image[:, rows], run, axis=0, mode="constant")
+        return uniform_filter1d(image[:, rows], run, axis=0)
 
     usual = np.maximum(mean(ridge, _LONGEST), 0)
     strength = (mean(ridge) - 2 * usual * (usual > _MOST_IN_COLUMN / 3)) * np.sqrt(_RUN)

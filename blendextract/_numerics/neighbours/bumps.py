@@ -15,7 +15,8 @@ from ..profile.cores import FWHM_PER_SIGMA
 _CLEAR = 1.5  # FWHM from every known source, beyond which a bump is a star and not a misfit
 APART = 0.8  # FWHM; a neighbour any closer would take a share of the source itself
 SPLIT = 0.55  # FWHM; a companion any closer cannot be told from its host's profile
-_SIGNIFICANT = 6.0  # sigma
+_SIGNIFICANT = 5.0  # sigma, for a neighbour to be tried
+_IN_ONE_BIN = 2.0  # sigma more for a line, which has many more places to appear by chance
 _BUMP_CONTRAST = 0.3  # of the known sources' light at that place
 _TOO_NARROW = np.log(0.7)  # as a hot row is
 _WINGS = 3.5  # FWHM
@@ -56,7 +57,7 @@ def find_bumps(model: Model, fit: BinnedFit) -> list[float]:
     spread *= np.maximum(scatter / _CHANCE_SCATTER, 1)[:, None] ** 2
     lines = _bump_significance(height, excess, known, spread).max(axis=0)
     lines *= not any(model.sources[i].extent for i in fit.members)
-    strength = np.maximum(continuum, lines - 1)
+    strength = np.maximum(continuum, lines - _IN_ONE_BIN)
 
     is_peak = np.r_[
         False, (strength[1:-1] > strength[:-2]) & (strength[1:-1] >= strength[2:]), False
