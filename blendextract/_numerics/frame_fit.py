@@ -92,7 +92,12 @@ def fit_median_bins(core: Optimum) -> tuple[Model, Spectra]:
 
 
 def fit_columns(
-    model: Model, strips: Sequence[Strip], spectra: Spectra, *, quick: bool = False, stepped: bool = False
+    model: Model,
+    strips: Sequence[Strip],
+    spectra: Spectra,
+    *,
+    quick: bool = False,
+    stepped: bool = False,
 ) -> FrameFit:
     """Steps 3 to 5. A `quick` fit has one round, or two if that changes the model much."""
     extractions = extract_first(model, strips, spectra)

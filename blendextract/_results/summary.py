@@ -38,7 +38,9 @@ def source_table(outcome: Outcome) -> QTable:
 
 def describe(outcome: Outcome, axes: u.Quantity, unit: u.UnitBase, warnings: Sequence[str]) -> str:
     def rows(label: str, positions: np.ndarray) -> list[str]:
-        return [f"{label} at {', '.join(f'{p:.1f}' for p in sorted(positions))}"] * bool(len(positions))
+        return [f"{label} at {', '.join(f'{p:.1f}' for p in sorted(positions))}"] * bool(
+            len(positions)
+        )
 
     measured, columns = outcome.flux.shape
     width = outcome.widths[outcome.reference, columns // 2]

@@ -25,7 +25,9 @@ def moved_light(
     """
     count = len(lean)
     columns, moved = np.arange(count), np.zeros(lean.shape)
-    for profile, values, spread in zip(profiles.transpose(1, 0, 2), flux.T, variance.T, strict=True):
+    for profile, values, spread in zip(
+        profiles.transpose(1, 0, 2), flux.T, variance.T, strict=True
+    ):
         sound = (spread <= _NOISY**2 * np.median(spread)) | (values**2 > _CLEAR**2 * spread)
         if count <= degree:
             break

@@ -32,7 +32,9 @@ _TRIAL_FLATS = np.r_[0, np.geomspace(1e-3, 0.1, 24)]
 _TRIAL_ERRORS = np.r_[0, np.geomspace(2e-4, 0.3, 32)]
 
 
-def error_of_pixels(last: Residuals, expected: Floats, stated: PixelNoise, fwhm: float) -> ModelError:
+def error_of_pixels(
+    last: Residuals, expected: Floats, stated: PixelNoise, fwhm: float
+) -> ModelError:
     """The whole account, from a sample of runs of columns. `expected` is the whole model."""
     count = len(last.values)
     run = min(_RUN, count)

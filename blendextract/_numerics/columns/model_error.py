@@ -88,7 +88,9 @@ class ModelError:
             error += np.minimum(_local_residual(last), _MOST_LOCAL * size)
         return Tolerance(error**2 + self.ripple**2 + line_tolerance(expected), lasting)
 
-    def bin_variance(self, bins: Residuals, profile: Floats, unknown: Floats, uneven: Floats) -> Floats:
+    def bin_variance(
+        self, bins: Residuals, profile: Floats, unknown: Floats, uneven: Floats
+    ) -> Floats:
         """The variance (bin, row) of bins in the non-linear fit.
 
         `profile` (bin,) is each bin's own share, and `unknown` (bin, row) an error from light that
@@ -97,7 +99,9 @@ class ModelError:
         """
         share = np.clip(profile, self.profile, max(_MOST_PROFILE, self.profile))[:, None]
         variance = self.sky**2 * self.correlation.gain_along_slit * bins.variance
-        variance += (share * bins.light) ** 2 + len(variance) * (self.ripple**2 + uneven**2) + unknown**2
+        variance += (
+            (share * bins.light) ** 2 + len(variance) * (self.ripple**2 + uneven**2) + unknown**2
+        )
         return np.maximum(variance, (bins.values / OUTLIER) ** 2)
 
 

@@ -94,7 +94,9 @@ class _Clipper:
     def _remove_tracks(self, limit: Floats, lasting: Floats) -> None:
         """Reject whole tracks. A fit without their plainest parts shows the rest."""
         for _ in range(_TRACK_ROUNDS):
-            tracks = find_tracks(self.data - self.fit.fitted, self.variance, lasting, self.good, self.threshold)
+            tracks = find_tracks(
+                self.data - self.fit.fitted, self.variance, lasting, self.good, self.threshold
+            )
             columns = np.flatnonzero((tracks & (limit > 0)).any(axis=1))
             if not columns.size:
                 return

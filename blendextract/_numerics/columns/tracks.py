@@ -16,7 +16,9 @@ _SHOULDERS = 0.3  # of a ridge's height, at most; a star's emission line has mor
 _LONGEST = 129  # columns; what lasts longer is a flaw in the model, or a hot row
 
 
-def find_tracks(residual: Floats, variance: Floats, lasting: Floats, good: Bools, threshold: float) -> Bools:
+def find_tracks(
+    residual: Floats, variance: Floats, lasting: Floats, good: Bools, threshold: float
+) -> Bools:
     """The pixels on and beside tracks of over `threshold` sigma. All the arrays are (column, row).
 
     `lasting` is the variance of the model's own errors, which a run does not average down.
@@ -27,7 +29,11 @@ def find_tracks(residual: Floats, variance: Floats, lasting: Floats, good: Bools
     values = np.multiply(residual, good, dtype=np.float32)
     inner = slice(_SIDE, -_SIDE)
     top, sides = values[:, inner], (values[:, : -2 * _SIDE] + values[:, 2 * _SIDE :]) / 2
-    noise = np.add(variance[:, inner], (variance[:, : -2 * _SIDE] + variance[:, 2 * _SIDE :]) / 4, dtype=np.float32)
+    noise = np.add(
+        variance[:, inner],
+        (variance[:, : -2 * _SIDE] + variance[:, 2 * _SIDE :]) / 4,
+        dtype=np.float32,
+    )
     noise += _RUN * lasting[:, inner]
     np.sqrt(noise, out=noise)
     ridge = np.clip((top - sides) / (threshold * noise), -_MOST_IN_COLUMN, _MOST_IN_COLUMN)

@@ -102,7 +102,9 @@ class BinnedFit:
         unknown = np.hypot(ROUGH_PROFILE * beside, binned.spill)
         uneven = binned.strip.pattern.uneven(self.bins.bounds, fwhm)
         error, each = error_of_bins(bins, unknown, uneven, binned.error.correlation, fwhm)
-        weight = good / replace(error, profile=least_error).bin_variance(bins, each, unknown, uneven)
+        weight = good / replace(error, profile=least_error).bin_variance(
+            bins, each, unknown, uneven
+        )
         return replace(self, binned=replace(binned, weight=weight, error=error))
 
     def significance(self) -> Floats:

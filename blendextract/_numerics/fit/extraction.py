@@ -104,7 +104,9 @@ class Extraction:
 
     @property
     def source_image(self) -> Floats:
-        return self.residuals.light + (self.moved + self.host_lines + self.sky.spill_share * self.spill)
+        return self.residuals.light + (
+            self.moved + self.host_lines + self.sky.spill_share * self.spill
+        )
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,16 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..base.polynomials import polynomial_basis
-from ..profile.arguments import AMPLITUDES, CENTRE, CHIPS, DIMMING, EXTENT, FIRST_CHIP, GEOMETRY, SHAPE_AMPLITUDES
+from ..profile.arguments import (
+    AMPLITUDES,
+    CENTRE,
+    CHIPS,
+    DIMMING,
+    EXTENT,
+    FIRST_CHIP,
+    GEOMETRY,
+    SHAPE_AMPLITUDES,
+)
 from ..profile.extended import ExtendedShape, blurred, blurred_slopes
 from ..profile.tables import ProfileSlopes
 from .model import LOG_FWHM_RANGE, Model

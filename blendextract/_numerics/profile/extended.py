@@ -67,10 +67,14 @@ def blurred_slopes(point: ProfileSlopes, shape: ExtendedShape) -> ProfileSlopes:
     sersic = _sersic(size, index, length)
     moved = np.array([_sersic(size * grown, index, length), _sersic(size, index * grown, length)])
     # G and its derivatives (bin, 1 + argument, place), which each carry the bumps with them.
-    smooth = factor[:, None] * np.vstack([sersic, (moved - sersic) / _STEP, sersic * modes[:INNER_MODES]])
+    smooth = factor[:, None] * np.vstack(
+        [sersic, (moved - sersic) / _STEP, sersic * modes[:INNER_MODES]]
+    )
     rises = (smooth @ rise)[..., None]
     kernel, changes = np.split(rfft(smooth + rises * bumps[:, None]), [1], axis=1)
-    changes = np.concatenate([changes, rises[:, :1] * rfft(modes[INNER_MODES:])], axis=1, dtype=_QUICK)
+    changes = np.concatenate(
+        [changes, rises[:, :1] * rfft(modes[INNER_MODES:])], axis=1, dtype=_QUICK
+    )
 
     total = kernel[..., :1]
     transfer, star = kernel / total, rfft(point.value, length)[:, None]
@@ -85,7 +89,9 @@ def blurred_slopes(point: ProfileSlopes, shape: ExtendedShape) -> ProfileSlopes:
 
 def _departures(amplitudes: Floats, modes: Floats) -> tuple[Floats, Floats]:
     """exp(Σ h_m C_m) over the inner modes, and Σ h_m C_m over the outer, each (column, place)."""
-    exponent = np.clip(amplitudes[:, :INNER_MODES] @ modes[:INNER_MODES], -_LARGEST_LOG, _LARGEST_LOG)
+    exponent = np.clip(
+        amplitudes[:, :INNER_MODES] @ modes[:INNER_MODES], -_LARGEST_LOG, _LARGEST_LOG
+    )
     return np.exp(exponent), amplitudes[:, INNER_MODES:] @ modes[INNER_MODES:]
 
 

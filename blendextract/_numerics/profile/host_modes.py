@@ -28,7 +28,7 @@ FINENESS = np.r_[[0] * _WAVES, 1 + _SIZES]
 #: Of each mode: 0 for a wave or in the nucleus, 1 in the disc and 2 in the outskirts.
 ZONE = np.r_[[0] * _WAVES, np.searchsorted(_ZONES, _KNEE * np.sinh(abs(_PLACES)))]
 #: How many modes come before those of the outskirts.
-INNER_MODES = int(np.count_nonzero(ZONE < len(_ZONES)))
+INNER_MODES = int(np.count_nonzero(len(_ZONES) > ZONE))
 
 
 def host_modes(u: Floats) -> Floats:

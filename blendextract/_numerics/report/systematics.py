@@ -103,7 +103,9 @@ def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
         response *= extraction.measured_flux[:, : len(own), None] != 0
         causes = []
         if error.profile:
-            causes.append((found[0], response * (error.profile * extraction.residuals.light[:, None])))
+            causes.append(
+                (found[0], response * (error.profile * extraction.residuals.light[:, None]))
+            )
         if error.ripple:
             causes.append((found[1], response * error.ripple))
         if slit:

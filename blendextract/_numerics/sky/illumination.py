@@ -172,7 +172,9 @@ def _with_continuum(
     overlap, power = (
         shift_rows(weighted * each[sampled], climb[sampled]).sum(axis=0) for each in (light, sky)
     )
-    continuum = _off_line(ratio(overlap, power), power / (1 + ratio(overlap**2, power) / _STARLIT**2))
+    continuum = _off_line(
+        ratio(overlap, power), power / (1 + ratio(overlap**2, power) / _STARLIT**2)
+    )
     trusted = power / (1 + power * maximum_filter1d(continuum**2, _FEATURE))
     return ratio(flaws * precision + continuum * trusted, precision + trusted), precision + trusted
 
@@ -212,7 +214,9 @@ def _under_prior(measured: Floats, precision: Floats) -> tuple[Floats, Floats]:
         if evidence.max() > best:
             best, prior = evidence.max(), _SIZES[evidence.argmax()] ** 2 * kernel
     for last in False, True:
-        response = root[:, None] * np.linalg.inv(prior * root * root[:, None] + np.eye(len(rows))) * root
+        response = (
+            root[:, None] * np.linalg.inv(prior * root * root[:, None] + np.eye(len(rows))) * root
+        )
         if not last:
             pull, power = response @ measured, np.diag(response)
             odd = (pull**2 > _SIGNIFICANT**2 * power) * ratio(pull, power) ** 2

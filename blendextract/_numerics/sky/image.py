@@ -88,7 +88,9 @@ def fit_sky_image(
     return image
 
 
-def _fit(cutout: Cutout, noise: PixelNoise, pattern: Floats | float, settings: Settings) -> tuple[Floats, Floats, Bools]:
+def _fit(
+    cutout: Cutout, noise: PixelNoise, pattern: Floats | float, settings: Settings
+) -> tuple[Floats, Floats, Bools]:
     """The sky, its variance and the pixels used (column, row), from a cutout's good pixels."""
     data, blank = cutout.data, cutout.good
     lines = np.broadcast_to(pattern, data.shape)

@@ -86,7 +86,9 @@ def _step(
     columns = np.arange(lines.shape[1])
     if shift.any():
         lines, precision = (
-            np.array([np.interp(columns - s, columns, z, 0, 0) for s, z in zip(shift, each, strict=True)])
+            np.array(
+                [np.interp(columns - s, columns, z, 0, 0) for s, z in zip(shift, each, strict=True)]
+            )
             for each in (lines, precision)
         )
     # The edge of a gap is upright, and no line.

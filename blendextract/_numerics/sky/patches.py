@@ -94,7 +94,9 @@ def fit_patches(pixels: PatchPixels, columns: Ints, fwhm: float) -> Patches | No
         light = np.maximum(profiles[:, host], 0)
         envelopes[host] = np.sqrt(ratio(light, light.max(axis=1, keepdims=True)))
     sample = np.unique(np.linspace(0, len(columns) - 1, _SAMPLE).round().astype(int))
-    forms = [(host, _modes(rows, round(scale * fwhm, 1))) for host in envelopes for scale in _SCALES]
+    forms = [
+        (host, _modes(rows, round(scale * fwhm, 1))) for host in envelopes for scale in _SCALES
+    ]
     odds = [problem.under(b, envelopes[h], sample).evidence().max(axis=1).sum() for h, b in forms]
     host, modes = forms[int(np.argmax(odds))]
 

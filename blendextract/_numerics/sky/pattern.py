@@ -1,6 +1,6 @@
 """What the sky's lines show of a window before anything is fitted: its lean and its illumination.
 
-    sky(x, y) = I(y) S(x + lean(x, y))
+sky(x, y) = I(y) S(x + lean(x, y))
 """
 
 from dataclasses import dataclass, replace
@@ -50,7 +50,9 @@ class SkyPattern:
             return np.zeros((len(bounds) - 1, 1))
         level = np.add.reduceat(np.asarray(self.spectrum)[:, 0], bounds[:-1]) / np.diff(bounds)
         spread = self.illumination.spread(fwhm)
-        return level[:, None] * self.illumination.in_columns(spread, (bounds[1:] + bounds[:-1]) // 2)
+        return level[:, None] * self.illumination.in_columns(
+            spread, (bounds[1:] + bounds[:-1]) // 2
+        )
 
     def refitted(self, sky: Floats, weight: Floats) -> "SkyPattern":
         """With S fitted again, to a `sky` (column, row) that is free of stars and cosmic rays."""

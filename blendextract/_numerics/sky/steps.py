@@ -30,7 +30,9 @@ def step_image(steps: tuple[Step, ...], rows: int) -> Floats | float:
     return sum((each.height[:, None] * (np.arange(rows) >= each.row) for each in steps), 0.0)
 
 
-def find_steps(sky: Floats, weight: Floats, profiles: Floats, light: Floats, error: float) -> tuple[Step, ...]:
+def find_steps(
+    sky: Floats, weight: Floats, profiles: Floats, light: Floats, error: float
+) -> tuple[Step, ...]:
     """The steps in a `sky` (column, row) with that `weight`, from its mean along the dispersion.
 
     A step changes the fitted fluxes, so their `profiles` (column, source, row) are free again here.
@@ -41,7 +43,9 @@ def find_steps(sky: Floats, weight: Floats, profiles: Floats, light: Floats, err
         return ()
     bounds = even_bounds(columns, _BLOCKS)
     middles = (bounds[1:] + bounds[:-1]) // 2
-    blocks = (np.searchsorted(bounds, np.arange(columns), "right") == np.arange(1, len(bounds))[:, None]) * 1.0
+    blocks = (
+        np.searchsorted(bounds, np.arange(columns), "right") == np.arange(1, len(bounds))[:, None]
+    ) * 1.0
     # Rows differ in the columns that they cover, so each column's level comes off first.
     level = ratio(np.einsum("xr,xr->x", weight, sky), weight.sum(axis=1))
     precision = blocks @ weight  # (block, row)
@@ -84,7 +88,9 @@ def _with(design: Floats, steps: Floats) -> Floats:
     return np.concatenate([np.broadcast_to(steps, (len(design), *steps.shape)), design], axis=1)
 
 
-def _best_step(design: Floats, means: Floats, precision: Floats, edges: Floats) -> tuple[int, float]:
+def _best_step(
+    design: Floats, means: Floats, precision: Floats, edges: Floats
+) -> tuple[int, float]:
     """The row and height of the step that gains most. Unless it is clear and sharp, that is 0.
 
     For a trial t and residuals r, both less what the `design` takes up, it gains (t·r)² / t·t.

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-
 from blendextract._numerics.sky.blank_rows import review_rows
-from blendextract._numerics.sky.order import choose_sky_terms
 from blendextract._numerics.sky.tilted_lines import follow_sky_lines
+
+from blendextract._numerics.sky.order import choose_sky_terms
 
 X, Y = np.meshgrid(np.arange(400.0), np.linspace(-1, 1, 60), indexing="ij")
 NOISE = np.random.default_rng(0).normal(0, 1, X.shape)
