@@ -2,11 +2,12 @@
 
 **The model** of the pixel at row y of column x is
 
-    M(y, x) = Σ_k F_k(x) P_k(y; θ(x)) + Σ_n s_n(x) L_n(y) + known(y, x)
+    M(y, x) = Σ_k F_k(λ) P_k(y; θ(x)) + I(y) S(λ) + B(y) + patches(y, x) + Σ_n s_n(x) L_n(y)
 
-F_k is a source's flux, and P_k its profile integrated over the pixel (``fit.profiles``). The sky is
-a polynomial along the slit (``sky.model``). Tilted sky lines and the wings of other windows' stars
-are `known` from the pass before.
+F_k is a source's flux, and P_k its profile integrated over the pixel (``fit.profiles``). The slit
+leans, so λ = x + lean(y, x). The sky is one spectrum S through an uneven slit I, with steps B,
+patches and a polynomial along the slit (``sky.model``). Each column is solved for F_k(x) and s_n(x)
+alone. The rest, and the wings of other windows' stars, are known from the pass before.
 
 **The likelihood** is Gaussian in each pixel. Its variance V follows M and not the noisy data
 (``columns.variance``), and is as large as the residuals show (``columns.model_error``). Cosmic rays
@@ -24,8 +25,9 @@ is 0 unless the profile turns unphysical (``fit.penalty``). θ is fitted on bins
 
 **The steps** follow a first trace of the reference star (``tracing.first_trace``):
 
-1. Lay a window of rows about each group of sources.
+1. Lay a window of rows about each group of sources, and measure its lean and illumination.
 2. Fit θ to median bins: the core alone, so that the correction hides no neighbour, and then all.
+   If the core shows a galaxy that nobody listed, add it and start again.
 3. Solve F and s in every column, and reject cosmic rays.
 4. Fit θ to bins of the residuals. Repeat from 3 until nothing moves, five times at most.
 5. Test for a close companion. If there plainly is one, add it and repeat from 3.
@@ -99,7 +101,10 @@ def fit_columns(
     quick: bool = False,
     stepped: bool = False,
 ) -> FrameFit:
-    """Steps 3 to 5. A `quick` fit has one round, or two if that changes the model much."""
+    """Steps 3 to 5. A `quick` fit has one round, or two if that changes the model much.
+
+    A frame is `stepped` if its bins have shown a step in the level along the slit.
+    """
     extractions = extract_first(model, strips, spectra)
     if stepped or any(each.hosts for each in extractions):
         # Steps and a host's lines must be known before the next fit, or the shapes bend to them.

@@ -31,7 +31,7 @@ class SkyBackground(Background):
 
     The sky is fitted near each group of sources, without the sources, other stars and cosmic
     rays, and the rest of the slit in pieces of about 80 rows. ``image - sky`` subtracts it, and
-    adds its variance. With a 2-D ``spectral_axis`` it follows tilted sky lines.
+    adds its variance. It follows tilted sky lines and an uneven slit.
 
     Parameters
     ----------

@@ -21,8 +21,9 @@ SAME_POSITION = 0.25  # pixels
 class ExtendedSource:
     """A galaxy or other resolved source, to be listed among ``sources`` in place of a position.
 
-    Its light along the slit is ``exp(-b * abs(y / size) ** (1 / index))``, convolved with the
-    profile of a point source. The shape is the same at every wavelength; the spectrum is free.
+    Its light along the slit starts from ``exp(-b * abs(y / size) ** (1 / index))``, convolved with
+    the profile of a point source. It departs from that form, and changes colour along the slit, as
+    far as the data ask. Its spectrum is free, and includes its extended emission lines.
 
     Parameters
     ----------

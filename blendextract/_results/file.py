@@ -12,7 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from .._numerics.columns.correlation import LAGS
-from .._numerics.report.outcome import CAUSES, Outcome, Phantom
+from .._numerics.report.outcome import CAUSES, Conditions, Outcome, Phantom
 from .._reading.fits_file import open_fits, reporting_damage
 from .file_parts import (
     check_kind,
@@ -73,6 +73,8 @@ def to_bytes(record: Record) -> bytes:
     facts = {name: getattr(outcome, name) for name in _NUMBERS}
     facts |= {name: getattr(outcome, name) for name in _ERROR_FACTS}
     facts["phantoms"] = [asdict(phantom) for phantom in outcome.phantoms]
+    facts["conditions"] = [asdict(each) for each in outcome.conditions]
+    facts["gaps"] = outcome.gaps
     hdus += description_hdus(record, facts | {"disp_axis": record.disp_axis})
     stream = io.BytesIO()
     fits.HDUList(hdus).writeto(stream, output_verify="ignore")
@@ -121,6 +123,8 @@ def _record(hdus: Sequence[Any]) -> Record:
 
     outcome = Outcome(
         phantoms=tuple(Phantom(**each) for each in facts.get("phantoms", ())),
+        conditions=tuple(Conditions(**each) for each in facts.get("conditions", ())),
+        gaps=tuple((column, rise) for column, rise in facts.get("gaps", ())),
         flux=stacked_columns(named["SPECTRA"], "flux", labels),
         masked=stacked_columns(named["SPECTRA"], "mask", labels),
         chi2=native(spectra["chi2"]),

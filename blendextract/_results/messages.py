@@ -130,10 +130,17 @@ def _text(finding: Finding) -> str:
                 f"Pixels in a source's core were rejected in {columns} columns, too many for "
                 "cosmic rays. Look at result.plot() for a bad row or saturation, and mask it."
             )
+        case findings.Saturated(level):
+            return (
+                f"The frame is saturated at about {level:.5g}. Those pixels were left out, so there "
+                "a star's flux rests on its wings; see Flag.SATURATED. If the detector is not "
+                "linear below that level, give read_frame a lower saturation=."
+            )
         case findings.TiltMixesLines(columns):
             return (
-                f"The slit's tilt mixes sharp lines between the sources in {columns} columns, "
-                "marked with Flag.TILTED_LINE. Sum over such a line, where the error cancels."
+                f"In {columns} columns, marked with Flag.TILTED_LINE, a line is too sharp to be "
+                "followed along the slit's tilt, and mixes between the sources. Sum over such a "
+                "line, where the error cancels."
             )
         case findings.WhollyMasked(row):
             return (

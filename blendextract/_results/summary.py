@@ -9,7 +9,7 @@ from astropy.table import QTable
 
 from .._numerics.base.arrays import ratio
 from .._numerics.base.robust import finite_median
-from .._numerics.report.outcome import CAUSES, Outcome
+from .._numerics.report.outcome import CAUSES, Conditions, Outcome
 
 _FORMATS = {
     "position": ".3f",
@@ -64,6 +64,8 @@ def describe(outcome: Outcome, axes: u.Quantity, unit: u.UnitBase, warnings: Seq
             f"{columns} columns from {axes.value[0, 0]:.6g} to {axes.value[0, -1]:.6g} {axes.unit}",
             "; ".join(facts),
             *_noise_lines(outcome),
+            *filter(None, map(_conditions_line, outcome.conditions)),
+            *(f"gap at column {x}: the traces step by {rise:+.2f} px" for x, rise in outcome.gaps),
             *table[[name for name in table.colnames if name in _FORMATS]].pformat(-1, -1),
             *budget,
             *warning_lines(warnings),
@@ -77,6 +79,25 @@ def _noise_lines(outcome: Outcome) -> list[str]:
     facts = [f"{factor:.2f} times that stated"] * bool(factor != 1)
     facts += [f"correlated by {rho:.2f} between neighbouring columns"] * bool(rho)
     return [f"noise {' and '.join(facts)}, which the errors allow for"] if facts else []
+
+
+def _conditions_line(found: Conditions) -> str:
+    """What one window showed of the slit and the detector; empty if it is clean."""
+    facts = [] if found.tilt is None else [f"slit leans by {found.tilt:+.2f} deg"]
+    if found.illumination:
+        flaws = np.subtract(found.illumination, 1)
+        worst = int(abs(flaws).argmax())
+        facts.append(
+            f"illumination varies by {flaws.std():.1%} rms "
+            f"({flaws[worst]:+.1%} at row {found.first + worst})"
+        )
+    facts += [f"step of {height:+.3g} at row {row:.0f}" for row, height in found.steps]
+    if found.saturation is not None:
+        facts.append(f"saturated at {found.saturation:.5g}")
+    if found.uneven_columns:
+        facts.append(f"fringes or extended lines in {found.uneven_columns} columns")
+    line = f"rows {found.first} to {found.stop - 1}: {'; '.join(facts)}"
+    return textwrap.fill(line, 100, subsequent_indent="  ") if facts else ""
 
 
 def warning_lines(warnings: Sequence[str]) -> list[str]:

@@ -63,7 +63,7 @@ def solve(design: Floats, data: Floats, weight: Floats) -> ColumnFit:
 
 
 def _inverse(matrices: Floats) -> Floats:
-    """Of positive definite `matrices` (column, n, n). Gauss-Jordan is quicker for many small ones."""
+    """Of positive definite `matrices` (column, n, n). For many, Gauss-Jordan is quicker."""
     count, size, _ = matrices.shape
     if count < _MANY * size:
         return np.linalg.inv(matrices)

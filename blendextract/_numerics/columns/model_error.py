@@ -95,7 +95,8 @@ class ModelError:
 
         `profile` (bin,) is each bin's own share, and `unknown` (bin, row) an error from light that
         must not steer the fit. No number of bins averages away the ripple, or the error of an
-        `uneven` slit, so each gets that variance times their number. A residual beyond 4 sigma counts as 4.
+        `uneven` slit, so each gets that variance times their number. A residual beyond 4 sigma
+        counts as 4.
         """
         share = np.clip(profile, self.profile, max(_MOST_PROFILE, self.profile))[:, None]
         variance = self.sky**2 * self.correlation.gain_along_slit * bins.variance

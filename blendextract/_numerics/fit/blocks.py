@@ -65,7 +65,7 @@ class Block(ABC):
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     #: σ starts at this many times its least.
     headroom: ClassVar[float] = 1.0
-    #: How many parameters a source may have, if they are numbered by source and come and go with it.
+    #: How many parameters a source may have, if they are numbered by it and come and go with it.
     per_source: ClassVar[int] = 0
     #: Whether it is free while the core is fitted alone. It must not be, if it could hide a
     #: neighbour, or would go astray in making up for the missing correction.

@@ -128,7 +128,7 @@ def _best_width(model: Model, binned: BinnedStrip) -> Model:
 
 def best_sizes(model: Model, binned: Sequence[BinnedStrip]) -> Model:
     """Try larger galaxies: one that starts small would be fitted with a misshapen halo."""
-    for each, source in [(each, i) for each in binned for i in each.members]:
+    for each, source in [(window, i) for window in binned for i in window.members]:
         row = model.layout.rows.get((Size, source))
         if row is not None and model.free[row, 0]:
             sizes = model.coefficients[row, 0] + _SIZE_TRIALS

@@ -199,6 +199,8 @@ def _columns(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     hit = max(len(np.unique(outcome.hit_columns(i))) for i in range(len(outcome.flux)))
     if hit > _MANY_HITS * len(outcome.flags):
         yield findings.TooManyRejected(hit)
+    if levels := [each.saturation for each in outcome.conditions if each.saturation is not None]:
+        yield findings.Saturated(min(levels))
     if mixed := int(np.count_nonzero(outcome.flags & Flag.TILTED_LINE.value)):
         yield findings.TiltMixesLines(mixed)
     for i in np.flatnonzero(outcome.masked.all(axis=1)):

@@ -143,6 +143,13 @@ class TooManyRejected:
 
 
 @dataclass(frozen=True)
+class Saturated:
+    """Pixels that nothing masked were found to be clipped, and were left out."""
+
+    level: float
+
+
+@dataclass(frozen=True)
 class TiltMixesLines:
     columns: int
 
@@ -171,6 +178,7 @@ Finding = (
     | AmbiguousSource
     | NegativeCompanion
     | TooManyRejected
+    | Saturated
     | TiltMixesLines
     | WhollyMasked
 )

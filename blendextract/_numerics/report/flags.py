@@ -27,5 +27,7 @@ class Flag(IntFlag):
     UNTRACED = 32
     #: A line on a tilted slit is too sharp to be followed between columns, so its light mixes.
     TILTED_LINE = 64
-    #: A source's core was found saturated. Its flux rests on the wings, and the error allows for it.
+    #: A source's core was found saturated. Its flux rests on the wings, with a larger error.
     SATURATED = 128
+    #: Fringes, or a galaxy's emission line, were fitted under the sources. The error allows for it.
+    UNEVEN_BACKGROUND = 256

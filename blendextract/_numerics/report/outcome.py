@@ -28,6 +28,19 @@ class Phantom:
 
 
 @dataclass(frozen=True)
+class Conditions:
+    """The slit and the detector in the rows from `first` to before `stop`."""
+
+    first: int
+    stop: int
+    tilt: float | None  # degrees, in the middle of those rows and of the columns
+    illumination: Sequence[float]  # of each row at the middle column, or none if it is even
+    steps: Sequence[Sequence[float]]  # the first row above each, and its height
+    saturation: float | None  # the level, where nothing had masked it
+    uneven_columns: int  # that have fringes or a host's lines
+
+
+@dataclass(frozen=True)
 class Outcome:
     """Sources are in the order listed, templates, neighbours. The first two are `measured`."""
 
@@ -68,6 +81,8 @@ class Outcome:
     noise_factors: Floats  # (measured,): the true over the stated noise of the sky
     correlations: Floats  # (measured, lag): of the noise between columns 1, 2 and 3 apart
     phantoms: tuple[Phantom, ...]
+    conditions: tuple[Conditions, ...]
+    gaps: tuple[tuple[int, float], ...]  # between chips: the column, and the traces' rise there
 
     @cached_property
     def sigma(self) -> Floats:

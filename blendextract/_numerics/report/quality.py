@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtri
 
-from ..base.arrays import Bools, Floats, Ints, ratio
+from ..base.arrays import Bools, Floats, Ints, ratio, with_values
 from ..fit.solution import FrameFit
 from .flags import Flag
 from .systematics import centre_errors
@@ -40,7 +40,9 @@ def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width:
     unsolved = (extraction.weight > 0).sum(axis=1) < len(members) + extraction.sky.terms
     trace_error = centre_errors(fit, covariance, source, fit.profiles.basis)
     saturated = strip.cutout.saturated
+    patched = extraction.sky.patches.columns if extraction.sky.patches else []
     found = {
+        Flag.UNEVEN_BACKGROUND: with_values(np.zeros(len(trace), bool), patched, True),
         Flag.NO_DATA: (extraction.coverage[:, slot] < _LEAST_COVERAGE) | unsolved,
         Flag.BAD_PIXEL: in_core(~strip.good),
         Flag.SATURATED: np.zeros(len(trace), bool) if saturated is None else in_core(saturated),

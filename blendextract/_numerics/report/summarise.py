@@ -12,6 +12,7 @@ from ..fit.profiles import Profiles
 from ..fit.solution import FrameFit
 from ..fit.start import fit_each_bin
 from ..profile.arguments import CENTRE, LOG_WIDTH
+from .conditions import chip_shifts, window_conditions
 from .flags import Flag
 from .outcome import Outcome
 from .phantoms import contradicts, extract_phantoms, leak_modes
@@ -73,6 +74,8 @@ def summarise(fit: FrameFit) -> Outcome:
         noise_factors=np.array([each.sky for each in errors]),
         correlations=correlations,
         phantoms=tuple(phantoms),
+        conditions=window_conditions(fit),
+        gaps=chip_shifts(fit),
         positions=model.positions,
         position_errors=position_errors(fit, covariance),
         extents=np.array(extents),

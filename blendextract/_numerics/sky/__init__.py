@@ -1,6 +1,14 @@
 """The sky: fitted with the sources (`model`), or first and on its own (`image`).
 
-Those two modules are the way in. `order`, `blank_rows` and `tilted_lines` serve them.
+Those two modules are the way in, and the others serve them:
+
+====================================  ==========================================================
+`pattern`                             I(y) S(λ), from the next three
+`lean`, `spectrum`, `illumination`    the slit's tilt and curvature, S(λ), and I(y)
+`steps`                               B(y), as between amplifiers
+`patches`                             fringes, and a galaxy's emission lines
+`order`, `rows`                       each column's polynomial, and rows that would bend it
+====================================  ==========================================================
 
 May import ``base``, ``profile``, ``tracing`` and ``columns``.
 """

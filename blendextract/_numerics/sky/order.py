@@ -8,7 +8,6 @@ from ..columns.least_squares import sky_basis
 
 _LEAST_TERMS = 2
 _SIGNIFICANT = 5.0  # sigma
-_HARMLESS = 0.3  # a term below this share of its one-column error costs more noise than it saves
 _RUNS = (1, 5, 25, 125, 625)  # columns
 
 
@@ -21,7 +20,7 @@ def choose_sky_terms(sky: Floats, weight: Floats, most: int) -> Ints:
     """The terms (column,), up to `most`, that `sky` (column, row) needs with its `weight`.
 
     It goes beyond a straight line where a column, or a run of columns, shows curvature. Each added
-    term costs signal-to-noise, so only tilted sky lines and the like get them.
+    term costs signal-to-noise, so only the columns that need them get them.
     """
     count, rows = sky.shape
     basis = sky_basis(rows, most)
@@ -42,6 +41,6 @@ def choose_sky_terms(sky: Floats, weight: Floats, most: int) -> Ints:
         # Long runs look for a faint, steady curvature, not for one bright line among them.
         steady = scores if run == 1 else np.clip(scores, -4, 4)
         mean = uniform_filter1d(steady, run, axis=0, mode="constant")
-        found = abs(mean) > max(_SIGNIFICANT / np.sqrt(run), _HARMLESS)
+        found = abs(mean) > _SIGNIFICANT / np.sqrt(run)
         needed |= maximum_filter1d(found, max(run, 5), axis=0)
     return np.maximum((needed * np.arange(1, most + 1)).max(axis=1), min(_LEAST_TERMS, most))
