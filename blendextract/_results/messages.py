@@ -132,9 +132,9 @@ def _text(finding: Finding) -> str:
             )
         case findings.Saturated(level):
             return (
-                f"The frame is saturated at about {level:.5g}. Those pixels were left out, so there "
-                "a star's flux rests on its wings; see Flag.SATURATED. If the detector is not "
-                "linear below that level, give read_frame a lower saturation=."
+                f"The frame is saturated at about {level:.5g}. Those pixels were left out, and "
+                "in the columns with Flag.SATURATED a star's flux rests on its wings. If the "
+                "detector is not linear below that level, give read_frame a lower saturation=."
             )
         case findings.TiltMixesLines(columns):
             return (

@@ -11,7 +11,8 @@ from scipy.special import erf, voigt_profile
 
 from blendextract._numerics.profile.cores import SPAN
 from blendextract._numerics.profile.correction import MODES
-from blendextract._numerics.profile.extended import sersic_blur
+from blendextract._numerics.profile.extended import ExtendedShape, blurred
+from blendextract._numerics.profile.host_modes import SHAPE_MODES
 from blendextract._numerics.profile.tables import profile_tables
 
 EDGES = np.arange(-20.5, 21)
@@ -46,8 +47,10 @@ def test_every_corrected_profile_sums_to_one_over_the_same_span(core, shape, see
 
 
 def test_a_gaussian_galaxy_adds_its_variance_to_the_stars():
-    blurred = gaussian(0) @ sersic_blur(1.17741 * 3, 0.5, 41)
-    np.testing.assert_allclose(blurred, gaussian(0, np.hypot(1.7, 3)), atol=2e-5)
+    shape = ExtendedShape(1.17741 * 3, 0.5, np.zeros((1, SHAPE_MODES)), 4.0)
+    np.testing.assert_allclose(
+        blurred(gaussian(0)[None], shape)[0], gaussian(0, np.hypot(1.7, 3)), atol=2e-5
+    )
 
 
 @pytest.mark.parametrize("core", ["moffat", "voigt", "gaussian"])

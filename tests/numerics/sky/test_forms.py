@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from blendextract._numerics.sky.blank_rows import review_rows
-from blendextract._numerics.sky.tilted_lines import follow_sky_lines
 
 from blendextract._numerics.sky.order import choose_sky_terms
+from blendextract._numerics.sky.rows import review_rows
 
 X, Y = np.meshgrid(np.arange(400.0), np.linspace(-1, 1, 60), indexing="ij")
 NOISE = np.random.default_rng(0).normal(0, 1, X.shape)
@@ -16,15 +15,6 @@ def test_only_the_columns_that_are_curved_get_more_terms():
     terms = choose_sky_terms(100 + 5 * Y + 9 * Y**2 * (abs(X - 200) < 3) + NOISE, WEIGHT, 5)
     assert (terms[198:203] == 3).all()
     assert (terms[abs(X[:, 0] - 200) > 30] == 2).all()
-
-
-def test_tilted_lines_are_followed_despite_hits():
-    wavelength = X + 1.5 * Y + 0.5 * Y**2
-    lines = np.exp(-0.5 * ((wavelength % 50 - 25) / 1.5) ** 2)
-    true = (50 + 500 * lines) * (1 + 0.05 * Y)
-    hits = 300 * (np.random.default_rng(1).random(X.shape) < 1e-3)
-    fitted = follow_sky_lines(wavelength, true + NOISE + hits, WEIGHT, rounds=4)
-    assert np.sqrt(np.mean((fitted - true)[5:-5] ** 2)) < 0.25
 
 
 def test_a_hot_row_is_left_out_and_the_spill_is_measured():

@@ -1,0 +1,90 @@
+"""The lean, the illumination, steps and patches, each against a sky that is known."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from blendextract._numerics.columns.least_squares import sky_basis
+from blendextract._numerics.sky.illumination import measure_illumination
+from blendextract._numerics.sky.lean import measure_lean
+from blendextract._numerics.sky.patches import PatchPixels, fit_patches, patchy_columns
+from blendextract._numerics.sky.spectrum import leaning_sky
+from blendextract._numerics.sky.steps import find_steps
+
+X, Y = np.meshgrid(np.arange(400.0), np.arange(60.0) - 29.5, indexing="ij")
+ONES = np.ones(X.shape)
+STAR = np.exp(-0.5 * (Y / 1.7) ** 2)[:, None] / (1.7 * np.sqrt(2 * np.pi))
+seeds = st.integers(0, 10_000)
+
+
+def sky(wavelength):
+    return 100 + 900 * np.exp(-0.5 * ((wavelength % 47 - 20) / 1.5) ** 2)
+
+
+def noise(seed):
+    return np.random.default_rng(seed).normal(0, 1, X.shape)
+
+
+@given(st.floats(0.01, 0.15), st.sampled_from([-1, 1]), st.floats(-2e-4, 2e-4), seeds)
+def test_any_lean_is_measured_to_a_twentieth_of_a_column(tilt, sign, bend, seed):
+    lean = sign * tilt * Y + bend * Y**2
+    true = sky(X + lean)
+    found = measure_lean(true + np.sqrt(true) * noise(seed), ONES, true)
+    assert abs(found - lean)[40:-40].max() < 0.05
+
+
+@given(seeds)
+def test_noise_alone_shows_no_flaw(seed):
+    true = sky(X)
+    data = true + np.sqrt(true) * noise(seed)
+    assert measure_lean(data, ONES, true) is None
+    assert measure_illumination(data, true, 0 * X, 1 / true, 0 * X[:, 0]) is None
+    assert not find_steps(data - true, 1 / true, STAR, 0 * Y[0], 0.01)
+    assert not patchy_columns(data - true, 1 / true, 4.0).size
+
+
+def test_one_spectrum_follows_leaning_lines():
+    lean = 0.05 * Y + 5e-4 * Y**2
+    fitted = leaning_sky(lean, sky(X + lean) + 10 * noise(0), ONES / 100)
+    assert np.sqrt(np.mean((fitted - sky(X + lean))[5:-5] ** 2)) < 2
+
+
+def test_sky_lines_tell_a_speck_from_a_star():
+    lit, star = 1 - 0.05 * np.exp(-0.5 * ((Y - 2) / 1.2) ** 2), 300 * STAR[:, 0]
+    true = lit * sky(X) + star
+    light = star + 100 * (lit - 1)
+    data = true + np.sqrt(true) * noise(1)
+    found = measure_illumination(data, sky(X), light, 1 / true, 0 * X[:, 0])
+    error = np.linalg.norm(found.errors, axis=1)
+    assert found.flaws.min() < -0.03
+    assert np.sqrt(np.mean(((found.flaws + 1 - lit[0]) / error) ** 2)) < 1.5
+
+
+@given(st.integers(8, 52), st.floats(1, 50), st.sampled_from([-1, 1]), seeds)
+def test_a_step_is_placed_and_measured_within_its_error(row, height, sign, seed):
+    data = 0.1 * Y + sign * height * (np.arange(60) >= row) + noise(seed)
+    [step] = find_steps(data, ONES, STAR, 0 * Y[0], 0.01)
+    assert step.row == row
+    assert step.height.mean() == pytest.approx(sign * height, abs=4.5 * step.error)
+
+
+def test_a_gradual_change_is_no_step():
+    assert not find_steps(5 * np.tanh(Y / 6 - 2) + noise(0), ONES, STAR, 0 * Y[0], 0.01)
+
+
+def test_the_errors_under_patches_are_those_of_a_monte_carlo():
+    rows = np.arange(60)
+    kernel = np.exp(-0.5 * ((rows - rows[:, None]) / 4.8) ** 2)
+    patches = np.random.default_rng(3).multivariate_normal(
+        0 * rows, 25 * kernel, 400, method="eigh"
+    )
+    data = patches + noise(4)
+    pixels = PatchPixels(data, ONES, ONES < 0, STAR, [], 2)
+    found = fit_patches(pixels, np.arange(400), fwhm=4.0)
+    design = np.vstack([STAR[0], sky_basis(60, 2)])
+    plain = np.linalg.inv(design @ design.T)
+    with_patches, without = ((plain @ design @ each.T)[0] for each in (data - found.image, data))
+    stated = np.sqrt(plain[0, 0] + found.covariance[:, 0, 0])
+    assert np.std(with_patches / stated) == pytest.approx(1, abs=0.12)
+    assert np.std(with_patches) < np.std(without) / 3

@@ -1,0 +1,61 @@
+"""A point source on galaxies that are no Sérsic shapes."""
+
+import numpy as np
+import pytest
+from flawed import Slit, X, assert_faint_is_right, exposed, faint_spectrum, fitted, line
+
+from blendextract import ExtendedSource, Flag
+
+SLIT, CENTRE, POINT = Slit(), 86.0, 95.4
+RED, BLUE = 0.4 + X / 400, 1.4 - X / 600
+
+
+def disc(row):
+    return np.exp(-abs(row - CENTRE) / 8)
+
+
+def lopsided():
+    def shape(row):
+        return np.exp(-abs(row - CENTRE) / np.where(row > CENTRE, 10, 5))
+
+    return SLIT.galaxy(shape, lambda _: 18_000 * RED)
+
+
+def red_bulge():
+    bulge = SLIT.galaxy(lambda row: (1 + (row - CENTRE) ** 2 / 3) ** -1.5, lambda _: 8000 * RED)
+    return bulge + SLIT.galaxy(disc, lambda _: 14_000 * BLUE)
+
+
+def with_point(galaxy, row=POINT):
+    return exposed(SLIT.sky_light() + SLIT.template() + SLIT.star(row, faint_spectrum) + galaxy)
+
+
+@pytest.mark.parametrize("make", [lopsided, red_bulge])
+def test_a_listed_host_takes_its_own_shape_and_colours(make):
+    galaxy = make()
+    result = fitted(with_point(galaxy), [ExtendedSource(CENTRE), 95])
+    assert_faint_is_right(result, within=0.05, stated=0.1)
+    assert result.spectra[0].flux.value.sum() == pytest.approx(galaxy.sum(), rel=0.1)
+    assert not len(result.neighbours)
+
+
+@pytest.mark.parametrize("row", [POINT, CENTRE])
+def test_a_host_that_nobody_listed_is_fitted_and_not_called_a_star(row):
+    result = fitted(with_point(SLIT.galaxy(disc, lambda _: 10_000 * RED), row), [round(row)])
+    assert_faint_is_right(result, within=0.05, stated=0.2)
+    assert "unlisted host fitted at 86." in str(result).replace("85.9", "86.0")
+    assert not len(result.neighbours)
+    assert not any("Add it" in text for text in result.warnings)
+
+
+def test_the_lines_of_a_rotating_disc_belong_to_the_host():
+    def gas(row):
+        return 50_000 * line(X, 170 + 3 * np.tanh((row - CENTRE) / 8))
+
+    lines = SLIT.galaxy(lambda row: np.exp(-0.5 * ((row - CENTRE) / 13) ** 2), gas)
+    stars = SLIT.galaxy(disc, lambda _: 15_000 + 0 * X)
+    result = fitted(with_point(stars + lines), [ExtendedSource(CENTRE), 95])
+    assert (result.flags[166:175] & Flag.UNEVEN_BACKGROUND.value).all()
+    assert_faint_is_right(result, within=0.05, stated=0.1)
+    host = result.spectra[0].flux.value
+    assert (host - np.median(host))[155:186].sum() == pytest.approx(lines.sum(), rel=0.1)
