@@ -88,7 +88,9 @@ def assert_faint_is_right(result, within=0.03, stated=0.06):
     """In three bands it is right within its errors, which are small, and no column is far out."""
     spectrum, true = result.spectra[-1], faint_spectrum(X)
     for band in np.split(np.arange(len(X)), 3):
-        value, error = (each[-1].value for each in result.band_flux(band[0] - 0.5, band[-1] + 0.5))
+        with warnings.catch_warnings(action="ignore"):  # of a gap's masked columns
+            flux = result.band_flux(band[0] - 0.5, band[-1] + 0.5)
+        value, error = (each[-1].value for each in flux)
         expected = true[band][~spectrum.mask[band]].mean()
         assert abs(value - expected) < max(3 * error, within * expected)
         assert error < stated * expected

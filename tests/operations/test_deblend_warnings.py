@@ -131,10 +131,10 @@ def test_the_sky_follows_tilted_lines(tilted):
     assert np.count_nonzero(result.rejected) < 10
 
 
-def test_a_tilt_that_mixes_a_sharp_line_is_flagged():
-    truth = blend(fluxes=(2e4 * (1 + 5 * line(200, 1.3)), 1e3), tilt=3)
+def test_a_line_too_sharp_to_follow_along_the_tilt_is_flagged():
+    truth = blend(fluxes=(2e4 * (1 + 20 * line(200, 0.6)), 1e3), tilt=3)
     result, text = warned(truth.image, **WHERE, spectral_axis=truth.wavelengths)
-    assert "tilt mixes sharp lines" in text
+    assert "too sharp to be followed" in text
     flagged = np.flatnonzero(result.flags & Flag.TILTED_LINE)
     assert flagged.size
     assert np.all(abs(flagged - 200) <= 5)

@@ -5,14 +5,15 @@ star, that runs on for some columns and then ends.
 """
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import grey_opening, maximum_filter1d, uniform_filter1d
 
 from ..base.arrays import Bools, Floats
 
-_RUN = 7  # columns
+_RUN, _SHORTEST = 7, 5  # columns
 _SIDE = 2  # rows from a ridge to where it has ended
 _MOST_IN_COLUMN = 0.65  # of the threshold, so that a short hit is no track
 _SHOULDERS = 0.3  # of a ridge's height, at most; a star's emission line has more
+_ENDED, _ENDED_SIGMAS = 0.3, 2.0  # a column this far under that share of a track is beyond it
 _LONGEST = 129  # columns; what lasts longer is a flaw in the model, or a hot row
 
 
@@ -50,7 +51,9 @@ def find_tracks(
     height = mean(top)
     found = (strength > 1) & (mean(sides) < _SHOULDERS * height)
     near = np.zeros(good.shape, bool)
-    near[:, rows + _SIDE] = maximum_filter1d(found, _RUN + 2, axis=0)
+    height = maximum_filter1d(height * found, _RUN + 2, axis=0)
+    goes_on = top[:, rows] + _ENDED_SIGMAS * noise[:, rows] > _ENDED * height
+    near[:, rows + _SIDE] = grey_opening((height > 0) & goes_on, (_SHORTEST, 1))
     # In each column the track is its highest pixel there, and one to either side.
     highest = maximum_filter1d(np.where(near, values, -np.inf), 2 * _SIDE + 1, axis=1)
     return maximum_filter1d(near & (values == highest), 3, axis=1) & good

@@ -145,6 +145,9 @@ def extract_again(model: Model, previous: Sequence[Extraction]) -> list[Extracti
     for last in previous:
         profiles, spill = _profiles(model, last.strip), _spill(model, last.strip, spectra)
         expected = _learn_from(last, spill, model.fwhm)
+        if model.sources != last.model.sources and not last.hosts:
+            # They may stand for the sources that were missing, and would keep their place.
+            expected = replace(expected, sky=replace(expected.sky, patches=None))
         extractions.append(_clipped_pass(model, last.strip, profiles, spill, expected))
     return extractions
 

@@ -36,7 +36,7 @@ def find_echoes(model: Model, fits: Sequence[BinnedFit]) -> tuple[list[Source], 
     throws = [
         (negative, leader)
         for negative in sorted(strangers, key=lambda i: -abs(flux[i]))
-        for leader in leaders
+        for leader in sorted(leaders, key=lambda i: abs(positions[i] - positions[negative]))
         if sigmas[negative] > _CLEAR and sources[negative].frame == sources[leader].frame
         if _SHARES[0] < -ratio(flux[negative], flux[leader]) < _SHARES[1]
     ]
@@ -50,7 +50,7 @@ def find_echoes(model: Model, fits: Sequence[BinnedFit]) -> tuple[list[Source], 
             echo = Source(float(positions[star] + throw), Role.NEIGHBOUR, frame=frame, echo_of=star)
             seen = any(fit.binned.strip.window.holds(echo) for fit in fits)
             clear = abs(np.subtract(taken, echo.row)).min() > APART * model.fwhm
-            if seen and clear and sources[star].frame == frame and flux[star] * flux[leader] > 0:
+            if seen and clear and sources[star].frame == frame:
                 echoes.append(echo)
                 taken.append(echo.row)
     return echoes, [i for i in strangers if any(_near(model, i, echo) for echo in echoes)]

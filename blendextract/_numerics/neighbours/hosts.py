@@ -19,7 +19,9 @@ _STARS = 3.0  # light that is narrower than this may be stars
 _SKY = 20.0  # and light that is wider is left to the sky's polynomials
 _WINGS = 12.0  # across which a star's wings may be far stronger than its core implies
 _CORE = 1.5  # a neighbour this close to a galaxy's peak is that peak
+_LEAST_SLIT = 9.0  # on a shorter one a galaxy is no different from the sky
 
+_BROAD_SHARE = 0.4  # of a galaxy's light, at least, is too wide for stars; a pair has 0.25
 _UNDER_A_SOURCE = 0.02  # of its height in the middle, for a galaxy to reach a source
 _CLEARLY = 10.0  # sigma
 _RIVAL = Stage(tolerance=30, least_error=None, least_gain=3)
@@ -43,7 +45,7 @@ def _broad_light(fit: BinnedFit) -> float | None:
         return None
     bins, fwhm = fit.bins, model.fwhm
     cut = profile_of_bins(bins, strip.window.lit, strip.climb, fwhm)
-    if cut is None:
+    if cut is None or strip.usable_rows < _LEAST_SLIT * fwhm:
         return None
     broad = _opened(cut.light, _STARS * fwhm)
     broad -= _opened(broad, _SKY * fwhm)
@@ -83,6 +85,10 @@ def _is_better_with(core: Optimum, host: Source) -> bool:
     model = old.with_sources([host], peaks)
     binned = [each.for_model(model) for each in core.binned]
     with_host = fit_core(best_sizes(model, binned), binned)
+    fit = next(each for each in with_host.fits if len(model.sources) - 1 in each.members)
+    light = fit.shares[len(fit.shares) // 2, -1]
+    if _opened(light, _STARS * old.fwhm).sum() < _BROAD_SHARE * light.sum():
+        return False
     binned = [each.for_model(old) for each in with_host.binned]
     without = optimise(old, binned, old.free, _RIVAL)
     # Noise alone lowers χ² by 1 for each new flux.

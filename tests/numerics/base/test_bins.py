@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from blendextract._numerics.base.bins import Bins, choose_bounds, median_bins
+from blendextract._numerics.base.bins import choose_bounds, median_bins, shift_rows
 from blendextract._numerics.base.inputs import Cutout
 
 
@@ -21,7 +21,7 @@ def test_median_bins_ignore_hits_and_state_their_noise():
 def test_straightening_levels_a_trace():
     climb, rows = np.array([-2.25, 0, 3.5]), np.arange(20.0)
     image = rows - climb[:, None]
-    level = Bins(np.arange(4), 0, image, image).straighten(image, climb)
+    level = shift_rows(image, climb)
     np.testing.assert_allclose(level[:, 3:16], np.tile(rows[3:16], (3, 1)))
 
 

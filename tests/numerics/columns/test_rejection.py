@@ -11,6 +11,7 @@ from blendextract._numerics.columns.correlation import covariance_if_correlated,
 from blendextract._numerics.columns.first_estimate import median_ratio_estimate
 from blendextract._numerics.columns.least_squares import design_matrix, solve
 from blendextract._numerics.columns.measure_error import relative_misfit
+from blendextract._numerics.columns.model_error import Tolerance
 from blendextract._numerics.columns.rejection import ColumnProblem, fit_with_rejection
 from blendextract._numerics.columns.variance import learn_noise
 
@@ -40,8 +41,9 @@ def test_a_variance_that_ignores_the_data_is_kept():
 def test_the_first_estimate_is_unmoved_by_a_hit_on_the_peak():
     data = CLEAN.copy()
     data[:, 17] += 1e5
-    light, sky = median_ratio_estimate(np.stack(PROFILES, axis=1), data, GOOD, with_sky=True)
-    np.testing.assert_allclose(light + sky, CLEAN, rtol=0.01)
+    profiles = np.stack(PROFILES, axis=1)
+    flux, sky = median_ratio_estimate(profiles, data, GOOD, with_sky=True)
+    np.testing.assert_allclose((flux[:, None] @ profiles)[:, 0] + sky, CLEAN, rtol=0.01)
 
 
 def test_hits_are_rejected_false_suspects_restored_and_the_inputs_kept():
@@ -50,7 +52,7 @@ def test_hits_are_rejected_false_suspects_restored_and_the_inputs_kept():
     noise, design = learn_noise(cutout), design_matrix(PROFILES, np.ones(600, int), 40)
     problem = ColumnProblem(design, cutout.data + 2000 * hits, 0 * CLEAN, GOOD, noise)
     variance, suspects = CLEAN + 16, np.roll(hits, 1, axis=0)
-    clipped = fit_with_rejection(problem, variance, 0 * CLEAN, suspects, 4.5)
+    clipped = fit_with_rejection(problem, variance, Tolerance(0 * CLEAN), suspects, 4.5)
     assert clipped.rejected[hits].all()
     assert np.count_nonzero(clipped.rejected & ~hits) < 10
     sigma = np.sqrt(np.einsum("xii->xi", clipped.fit.covariance))

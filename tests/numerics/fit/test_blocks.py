@@ -9,7 +9,7 @@ from blends import COLUMNS, blend
 from small_fits import PAIR, model_and_bins
 
 from blendextract._numerics.base.inputs import Extent, Role, Settings, Source
-from blendextract._numerics.base.polynomials import AT_MIDDLE
+from blendextract._numerics.base.polynomials import column_basis
 from blendextract._numerics.fit.blocks import (
     BLOCKS,
     Block,
@@ -43,10 +43,11 @@ def model_of(sources=EVERY_KIND, **settings):
 
 @pytest.mark.parametrize("block", BLOCKS)
 def test_each_blocks_derivative_matches_finite_differences(block):
-    model = model_of()
+    model = Model.at_means(Layout(replace(model_of().scene, gaps=(20,), columns=100)))
     jitter = np.random.default_rng(0).normal(0, 0.3, model.free.shape) * model.priors.sigma
     model = replace(model, coefficients=model.coefficients + jitter)
     edges, layout = np.arange(10.5, 140), model.layout
+    basis, flaws = column_basis(100)[[10]], 0.1 * np.sin(edges[None, 1:])
     rows = [row for (kind, _), row in layout.rows.items() if kind is block]
     assert rows
     for row in rows:
@@ -55,10 +56,10 @@ def test_each_blocks_derivative_matches_finite_differences(block):
             model.with_coefficients((row, 0), model.coefficients[row, 0] + s) for s in (step, -step)
         ]
         for source in range(len(EVERY_KIND)):
-            up, down = (Profiles(end, AT_MIDDLE).shares(source, edges)[0] for end in ends)
+            up, down = (Profiles(end, basis).shares(source, edges, flaws)[0] for end in ends)
             numeric = (up - down) / (2 * step)
-            slopes = Profiles(model, AT_MIDDLE).slopes(source, edges).by_argument[0]
-            analytic = slopes @ layout.derivatives[source, :, row]
+            slopes = Profiles(model, basis).slopes(source, edges, flaws).by_argument[0]
+            analytic = slopes @ layout.derivatives[source, : slopes.shape[1], row]
             # The tables are linear within each cell, so slopes in position are good to 1%.
             np.testing.assert_allclose(analytic, numeric, atol=0.015 * abs(numeric).max() + 1e-12)
 

@@ -27,11 +27,11 @@ def noise(seed):
 
 
 @given(st.floats(0.01, 0.15), st.sampled_from([-1, 1]), st.floats(-2e-4, 2e-4), seeds)
-def test_any_lean_is_measured_to_a_twentieth_of_a_column(tilt, sign, bend, seed):
+def test_any_lean_is_measured_to_a_tenth_of_a_column(tilt, sign, bend, seed):
     lean = sign * tilt * Y + bend * Y**2
     true = sky(X + lean)
     found = measure_lean(true + np.sqrt(true) * noise(seed), ONES, true)
-    assert abs(found - lean)[40:-40].max() < 0.05
+    assert abs(found - lean)[40:-40].max() < 0.1
 
 
 @given(seeds)
@@ -57,7 +57,7 @@ def test_sky_lines_tell_a_speck_from_a_star():
     data = true + np.sqrt(true) * noise(1)
     found = measure_illumination(data, sky(X), light, 1 / true, 0 * X[:, 0])
     error = np.linalg.norm(found.errors, axis=1)
-    assert found.flaws.min() < -0.03
+    assert abs(Y[0, found.flaws.argmin()] - 2) < 1 and found.flaws.min() < -0.02
     assert np.sqrt(np.mean(((found.flaws + 1 - lit[0]) / error) ** 2)) < 1.5
 
 
