@@ -138,9 +138,9 @@ def mixing(degrees, width):
 
 
 def tilt() -> None:
-    angles = [0.25, 0.5, 1, 2, 3, 5]
+    angles = [0.5, 1, 2, 3, 5, 10]
     print(f"worst error of the faint star in sigma, * if flagged; across: {angles} degrees")
-    for width in 2.5, 5, 10:
+    for width in 1.5, 2.5, 5:
         rows = each(mixing, product(angles, [width]))
         print(
             f"line of {width:3} px:", *(f"{worst:.1f}{'*' * int(flag):1}" for worst, flag in rows)

@@ -4,15 +4,14 @@ Usage: python benchmarks/observed.py FOLDER
 """
 
 import argparse
+import re
 import warnings
 from pathlib import Path
 
-import astropy.units as u
 import numpy as np
 from scipy.ndimage import median_filter
-from specreduce.tilt_correction import TiltCorrection
 
-from blendextract import SkyBackground, deblend, read_frame
+from blendextract import deblend, read_frame
 
 OSIRIS = {"bias": 4884, "gain": 0.95, "read_noise": 8, "disp_axis": 1}
 PAIR = [176.7, 181.5]
@@ -57,25 +56,27 @@ def cores(folder: Path) -> None:
         print(f"{name:24}", *(f"{value:6.2f}" for value in chi2))
 
 
-def tilted_sky(folder: Path) -> None:
-    ccd = read_frame(folder / "osiris_tres_3b.fits.bz2", **OSIRIS)
-    arcs = [read_frame(path, **OSIRIS) for path in sorted(folder.glob("osiris_arc_*"))]
-    fitter = TiltCorrection(
-        arcs, cdisp_ref_pixel=256, disp_ref_pixel=512, cdisp_sample_lims=(100, 480)
-    )
-    fitter.find_arc_lines(fwhm=2.5)
-    solution = fitter.fit(degree=4), np.arange(ccd.shape[1]) * u.pix
-    for name, axis in ("by column", None), ("along the tilt", solution):
-        neon = (arcs[1] - SkyBackground(arcs[1], PAIR, order=1, spectral_axis=axis)).data
-        left = neon[170:190].std() / arcs[1].data[170:190].std()
-        result = deblend(ccd, 275, PAIR, spectral_axis=axis)
-        print(
-            f"{name}: {left:.1%} of the neon arc is left;"
-            f" the pair's chi2 is {np.nanmedian(result.chi2):.2f}"
-            f" and its ratio {1 / result.band_ratio(440, 560).value:.2f}"
-        )
-    shift = abs(result.template.spectral_axis.value - result.spectra[0].spectral_axis.value)
-    print(f"the template's columns are {shift.min():.1f} to {shift.max():.1f} px off the pair's")
+def lean_of_arc(arc: np.ndarray, row: int, reach: int = 20) -> float:
+    """In degrees, by cross-correlating the middle columns of two bands of rows."""
+    middle = slice(arc.shape[1] // 3, 2 * arc.shape[1] // 3)
+    bands = (np.median(arc[r - 3 : r + 4, middle], axis=0) for r in (row - reach, row + reach))
+    low, high = (np.sqrt(np.maximum(band - median_filter(band, 41), 0)) for band in bands)
+    match = np.correlate(high, low, "full")
+    left, top, right = match[match.argmax() - 1 :][:3]
+    shift = match.argmax() - (len(low) - 1) + (right - left) / (2 * (2 * top - left - right))
+    return float(np.degrees(np.arctan(shift / (2 * reach))))
+
+
+def leans(folder: Path) -> None:
+    for name, arcs, options, stars in (
+        ("osiris_tres_3b.fits.bz2", "osiris_arc_*", OSIRIS, (275, PAIR)),
+        ("goodman_pks0049.fits.fz", "goodman_arc*", {"bias": 481, "disp_axis": 1}, (742, [455])),
+    ):
+        arc = sum(read_frame(path, **options).data for path in folder.glob(arcs))
+        summary = str(deblend(read_frame(folder / name, **options), *stars))
+        for first, last, lean in re.findall(r"rows (\d+) to (\d+): slit leans by (\S+)", summary):
+            row = (int(first) + int(last)) // 2
+            print(f"{name}, row {row}: {lean} degrees, and {lean_of_arc(arc, row):+.2f} in the arc")
 
 
 def cross_talk(folder: Path) -> None:
@@ -102,5 +103,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     templates(arguments.folder)
     cores(arguments.folder)
-    tilted_sky(arguments.folder)
+    leans(arguments.folder)
     cross_talk(arguments.folder)

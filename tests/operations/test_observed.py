@@ -8,11 +8,12 @@ from scipy.ndimage import median_filter
 from blendextract import deblend, deblend_series, find_sources, read_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::blendextract.BlendWarning")
+OSIRIS = {"bias": 4884, "gain": 0.95, "read_noise": 8}
 
 
 @pytest.fixture(scope="module")
 def tres(frames):
-    return read_frame(frames / "osiris_tres_3b.fits.bz2", bias=4884, gain=0.95, read_noise=8)
+    return read_frame(frames / "osiris_tres_3b.fits.bz2", **OSIRIS)
 
 
 def test_two_templates_agree_on_a_real_pair(tres):
@@ -27,6 +28,36 @@ def test_two_templates_agree_on_a_real_pair(tres):
         assert np.median(result.chi2) == pytest.approx(1, abs=0.1)
     assert ratios == pytest.approx([5.85, 5.85], abs=0.2)
     assert ratios[0] == pytest.approx(ratios[1], rel=0.02)
+
+
+def lean_of_line(arc, row, column):
+    """In degrees, from the centroids of one arc line in 41 rows."""
+    rows, columns = np.arange(row - 20, row + 21), np.arange(column - 6, column + 7)
+    light = arc[np.ix_(rows, columns)] - arc[np.ix_(rows, columns)].min()
+    return np.degrees(np.polyfit(rows, light @ columns / light.sum(axis=1), 1)[0])
+
+
+# The OSIRIS arcs were taken through another slit, far narrower than the science frame's.
+@pytest.mark.parametrize(
+    ("name", "arc", "options", "stars", "columns", "within"),
+    [
+        ("osiris_tres_3b", "osiris_arc_[nN]e*", OSIRIS, (275, [176.7, 181.5]), (480, 540), 0.35),
+        ("goodman_pks0049", "goodman_arc*", {"bias": 481}, (742, [455]), (1200, 1300), 0.1),
+    ],
+)
+def test_the_lean_is_the_arcs_and_no_sky_line_is_left(
+    frames, name, arc, options, stars, columns, within
+):
+    result = deblend(read_frame(next(frames.glob(f"{name}*")), **options), *stars)
+    arc = read_frame(next(frames.glob(arc)), **options, disp_axis=1).data
+    outcome = result._record.outcome
+    for window in outcome.conditions:
+        row = (window.first + window.stop) // 2
+        column = columns[0] + arc[row, slice(*columns)].argmax()
+        assert window.tilt == pytest.approx(lean_of_line(arc, row, column), abs=within)
+    scaled = np.where(outcome.rejected, np.nan, outcome.residual / outcome.pixel_sigma)
+    edges = np.argsort(abs(np.gradient(np.nanmedian(outcome.sky, axis=0)))[20:-30])[-12:] + 20
+    assert np.nanstd(scaled[:, edges]) < 1.25
 
 
 def test_the_pair_and_its_template_are_found(tres):

@@ -287,12 +287,8 @@ class HostShape(Block):
     family, so the galaxy's far side shows how rough it may be under a point source.
     """
 
-    prior = Prior((1e-2, 3e-3, 1e-3, 1e-3), 1.0)  # of the waves
-    priors = (
-        prior,
-        Prior((1e-3, 3e-4, 1e-4, 1e-4), 1.0),
-        Prior((3e-4, 1e-4, 3e-5), 0.5),
-    )  # and bumps
+    prior = Prior((1e-2, 3e-3, 1e-3, 1e-3), 1.0)  # of the waves; broad and narrow bumps follow
+    priors = prior, Prior((1e-3, 3e-4, 1e-4, 1e-4), 1.0), Prior((3e-4, 1e-4, 3e-5), 0.5)
     largest_step = 1.0
     headroom = 10.0  # real galaxies depart from the Sérsic form by at least this much more
     per_source = SHAPE_MODES

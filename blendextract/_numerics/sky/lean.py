@@ -14,7 +14,7 @@ from ..base.arrays import Floats, ratio
 from ..base.polynomials import column_basis
 from ..base.robust import RobustFit, masked_median, robust_fit
 
-_TILT_PRIOR = (0.2, 0.02, 0.01, 0.003)  # columns a row, from order 0 up; 0.2 is 11 degrees
+_TILT_PRIOR = (0.2, 0.01, 0.002, 0.0005)  # columns a row, from order 0 up; 0.2 is 11 degrees
 _BEND_PRIOR = (2e-4, 4e-5)  # columns a row²
 _PRIOR = np.r_[_TILT_PRIOR, _BEND_PRIOR]
 _BANDS, _LEAST_BANDS = 8, 3  # of rows, each with a mean spectrum

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.linalg import solveh_banded
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
 from ..base.arrays import Floats, ratio
 
@@ -37,8 +37,9 @@ def leaning_sky(lean: Floats, sky: Floats, weight: Floats) -> Floats:
     if not total.any():
         return np.zeros(sky.shape)
 
-    density = uniform_filter1d(total, 4 * _NODES)
-    density = np.maximum(density, 1e-3 * np.median(total[total > 0]))
+    # A line has far less weight than the continuum beside it, which must not stiffen its sides.
+    density = minimum_filter1d(uniform_filter1d(total, _NODES), _NODES + 1)
+    density = np.maximum(density, 1e-4 * np.median(total[total > 0]))
     spectrum = coarse = _smoothing_spline(bands, target, density, _BANDWIDTHS[0])
     for bandwidth in _BANDWIDTHS[1:]:
         fine = _smoothing_spline(bands, target, density, bandwidth)

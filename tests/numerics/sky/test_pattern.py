@@ -50,6 +50,12 @@ def test_one_spectrum_follows_leaning_lines():
     assert np.sqrt(np.mean((fitted - sky(X + lean))[5:-5] ** 2)) < 2
 
 
+def test_a_sharp_line_a_thousand_times_the_continuum_keeps_its_height():
+    lean = 0.03 * Y
+    true = 100 + 1e5 * np.exp(-0.5 * (((X + lean) % 47 - 20) / 0.9) ** 2)
+    assert np.std(leaning_sky(lean, true, 1 / true) - true) < 0.03 * true.std()
+
+
 def test_sky_lines_tell_a_speck_from_a_star():
     lit, star = 1 - 0.05 * np.exp(-0.5 * ((Y - 2) / 1.2) ** 2), 300 * STAR[:, 0]
     true = lit * sky(X) + star
