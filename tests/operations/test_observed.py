@@ -37,11 +37,11 @@ def lean_of_line(arc, row, column):
     return np.degrees(np.polyfit(rows, light @ columns / light.sum(axis=1), 1)[0])
 
 
-# The OSIRIS arcs were taken through another slit, far narrower than the science frame's.
+# The OSIRIS arcs are through a narrow slit. The edges of the frame's wide one differ by 0.4 degrees.
 @pytest.mark.parametrize(
     ("name", "arc", "options", "stars", "columns", "within"),
     [
-        ("osiris_tres_3b", "osiris_arc_[nN]e*", OSIRIS, (275, [176.7, 181.5]), (480, 540), 0.35),
+        ("osiris_tres_3b", "osiris_arc_[nN]e*", OSIRIS, (275, [176.7, 181.5]), (480, 540), 0.4),
         ("goodman_pks0049", "goodman_arc*", {"bias": 481}, (742, [455]), (1200, 1300), 0.1),
     ],
 )

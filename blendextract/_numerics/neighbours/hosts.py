@@ -66,7 +66,8 @@ def _broad_light(fit: BinnedFit) -> float | None:
     # An opening has a flat top, whose middle is the peak. A narrow one places it best.
     near = abs(cut.rows - cut.rows[excess.argmax()]) <= _STARS * fwhm
     top = _opened(cut.light, _CORE * fwhm)[near]
-    return float(cut.rows[near][top == top.max()].mean())
+    row = float(cut.rows[near][top == top.max()].mean())
+    return row if strip.window.holds(Source(row)) else None
 
 
 def _opened(light: Floats, width: float) -> Floats:

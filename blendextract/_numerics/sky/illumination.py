@@ -205,8 +205,8 @@ def _under_prior(measured: Floats, precision: Floats) -> tuple[Floats, Floats]:
     """
     root, rows = np.sqrt(precision), np.arange(len(measured))
     best, prior = -np.inf, np.zeros(0)
-    for scale in _SCALES:
-        kernel = np.exp(-0.5 * ((rows - rows[:, None]) / scale) ** 2)
+    kernels = [np.exp(-0.5 * ((rows - rows[:, None]) / scale) ** 2) for scale in _SCALES]
+    for kernel in kernels:
         strengths, directions = np.linalg.eigh(kernel * root * root[:, None])
         signal = _SIZES[:, None] ** 2 * np.maximum(strengths, 0)
         pulls = (measured * root @ directions) ** 2
@@ -218,8 +218,9 @@ def _under_prior(measured: Floats, precision: Floats) -> tuple[Floats, Floats]:
             root[:, None] * np.linalg.inv(prior * root * root[:, None] + np.eye(len(rows))) * root
         )
         if not last:
-            pull, power = response @ measured, np.diag(response)
+            shapes = np.vstack(kernels[:2])  # a row or a speck, at each row
+            pull, power = shapes @ response @ measured, (shapes @ response * shapes).sum(axis=1)
             odd = (pull**2 > _SIGNIFICANT**2 * power) * ratio(pull, power) ** 2
-            prior = prior + np.diag(odd)
+            prior = prior + shapes.T * odd @ shapes
     strengths, directions = np.linalg.eigh(prior - prior @ response @ prior)
     return prior @ response @ measured, directions * np.sqrt(np.maximum(strengths, 0))

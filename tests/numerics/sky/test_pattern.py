@@ -63,7 +63,7 @@ def test_sky_lines_tell_a_speck_from_a_star():
     data = true + np.sqrt(true) * noise(1)
     found = measure_illumination(data, sky(X), light, 1 / true, 0 * X[:, 0])
     error = np.linalg.norm(found.errors, axis=1)
-    assert abs(Y[0, found.flaws.argmin()] - 2) < 1 and found.flaws.min() < -0.02
+    assert abs(Y[0, found.flaws.argmin()] - 2) < 1 and found.flaws.min() < -0.03
     assert np.sqrt(np.mean(((found.flaws + 1 - lit[0]) / error) ** 2)) < 1.5
 
 
