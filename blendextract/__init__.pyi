@@ -1,5 +1,5 @@
 # The whole public interface. __init__.py loads these names from this list.
-from ._finding.find_sources import find_sources
+from ._operations.find_sources import find_sources
 from ._numerics.report.flags import Flag
 from ._operations.deblend import deblend
 from ._operations.extract import BlendExtract, ProfileExtract, SpectralExtraction

@@ -3,7 +3,7 @@
 import shlex
 from argparse import Namespace
 
-from .._finding.find_sources import find_sources
+from .._operations.find_sources import find_sources
 from .shared import read_and_report, reading_options
 
 _WORTH_EXTRACTING = 1.0  # signal-to-noise per column

@@ -1,4 +1,4 @@
-"""`find_sources`: fit the peaks on a slit, and keep those that are real.
+"""What is on a slit: try its peaks and spots with the detector, and keep those that are real.
 
-May import ``_operations`` and all that it may.
+May import ``_numerics``.
 """

@@ -36,16 +36,19 @@ is 0 unless the profile turns unphysical (``fit.penalty``). θ is fitted on bins
 looks for other reasons to distrust them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from .base.arrays import Floats
+from .base.progress import report
 from .base.slit import Slit
 from .fit.binned_fit import spectra_in_bins
 from .fit.binned_strip import bin_medians
-from .fit.extraction import Extraction, extract_again, extract_first, solve_again
+from .fit.extraction import Extraction, extract_again, extract_first
+from .fit.layout import Key
 from .fit.model import Model
 from .fit.optimiser import Optimum
+from .fit.priors import LearntPrior
 from .fit.scene import Scene
 from .fit.solution import FrameFit
 from .fit.spill import Spectra
@@ -56,22 +59,38 @@ from .neighbours import detector
 
 _MOST_ROUNDS = 5
 _MOST_COMPANIONS = 5
-_SETTLED = 60.0  # a round that gains less χ² than this is the last
-_FAR = 2000.0  # a first round that gains more gets a second, even on a plain frame
+_SETTLED = 500.0  # a round that moves the model by less χ² than this is the last
 
 
 def fit_frame(
-    slits: Sequence[Slit], scene: Scene, path: Floats, guide: Floats | None = None
+    slits: Sequence[Slit],
+    scene: Scene,
+    path: Floats,
+    guide: Floats | None = None,
+    *,
+    learnt: Mapping[Key, LearntPrior] | None = None,
+    quick: bool = False,
 ) -> FrameFit:
-    """All five steps, from the reference star's first `path` (term,)."""
-    model, strips = first_model(slits, scene, path, guide)
-    core = fit_first_core(model, strips)
-    if hosts := detector.find_hosts(core):
-        scene = replace(scene, sources=(*scene.sources, *hosts))
+    """All five steps, from the reference star's first `path` (term,) and any `learnt` priors."""
+
+    def start(scene: Scene) -> tuple[Optimum, list[Strip]]:
         model, strips = first_model(slits, scene, path, guide)
-        core = fit_first_core(model, strips)
+        return fit_first_core(model.with_learnt_priors(learnt) if learnt else model, strips), strips
+
+    def reached(step: int) -> None:
+        if not quick:
+            report("fitting", step, 3)
+
+    reached(0)
+    core, strips = start(scene)
+    if hosts := detector.find_hosts(core):
+        core, strips = start(replace(scene, sources=(*scene.sources, *hosts)))
+    reached(1)
     model, spectra = fit_median_bins(core)
-    return fit_columns(model, strips, spectra, stepped=any(each.steps for each in core.binned))
+    reached(2)
+    fit = fit_columns(model, strips, spectra, quick=quick)
+    reached(3)
+    return fit
 
 
 def fit_first_core(model: Model, strips: Sequence[Strip]) -> Optimum:
@@ -90,31 +109,26 @@ def fit_median_bins(core: Optimum) -> tuple[Model, Spectra]:
         if model is core.model:
             break
         core = fit_core(model, binned)
-    return detector.revise_neighbours(fit_correction(model, binned), add=False), spectra
+    return detector.revise_neighbours(fit_correction(model, binned)), spectra
 
 
 def fit_columns(
-    model: Model,
-    strips: Sequence[Strip],
-    spectra: Spectra,
-    *,
-    quick: bool = False,
-    stepped: bool = False,
+    model: Model, strips: Sequence[Strip], spectra: Spectra, *, quick: bool = False
 ) -> FrameFit:
-    """Steps 3 to 5. A `quick` fit has one round, or two if that changes the model much.
+    """Steps 3 to 5. A `quick` fit has two rounds at most."""
 
-    A frame is `stepped` if its bins have shown a step in the level along the slit.
-    """
-    extractions = extract_first(model, strips, spectra)
-    if stepped or any(each.hosts for each in extractions):
-        # Steps and a host's lines must be known before the next fit, or the shapes bend to them.
-        extractions = extract_again(model, extractions)
-    fit = _refine(extractions, quick)
+    def afresh(model: Model) -> list[Extraction]:
+        return extract_again(model, extract_first(model, strips, spectra))
+
+    fit = _refine(afresh(model), quick)
     companion = detector.find_companion(fit.optimum)
     for _ in range(_MOST_COMPANIONS if model.settings.find_neighbours else 0):
         if not (companion and companion.adoptable):
             break
-        tried = _refine(extract_again(companion.model, fit.extractions), quick)
+        if companion.in_correction:  # then the sky and the errors have bent to it as well
+            tried = _refine(afresh(companion.model), quick)
+        else:
+            tried = _refine(extract_again(companion.model, fit.extractions, moved=False), quick)
         if any(s.proven and s not in tried.model.sources for s in companion.model.sources):
             break  # with it, a companion wandered onto a source
         fit, companion = tried, detector.find_companion(tried.optimum)
@@ -126,14 +140,10 @@ def _refine(extractions: list[Extraction], quick: bool) -> FrameFit:
     rounds = 2 if quick else _MOST_ROUNDS
     for done in range(1, rounds + 1):
         optimum = fit_residuals(extractions)
-        model = optimum.model
+        model, moved = optimum.model, optimum.progress > _SETTLED
         if done < rounds:
             model = detector.revise_neighbours(optimum, extractions, add=done == 1)
-        same_sources = model is optimum.model
-        if same_sources and done > 1 and optimum.progress < _SETTLED:
-            return FrameFit(optimum, [solve_again(model, each) for each in extractions])
-        extractions = extract_again(model, extractions)
-        plain = done == 1 and all(each.is_plain for each in extractions)
-        if same_sources and (quick or plain) and optimum.progress < _FAR:
+        extractions = extract_again(model, extractions, moved=moved)
+        if model is optimum.model and not moved:
             break
     return FrameFit(optimum, extractions)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
+from .._numerics.base.progress import reporting_to
 from .._reading.frame import Image, MaskTreatment
 from .._reading.numbers import Number
 from .._reading.variance import PixelVariance
@@ -19,8 +20,9 @@ from .options import (
     naming_its_options,
 )
 from .pipeline import run
-from .separations import Separations, with_separations
-from .sources import Positions, Sources, listed_sources, template_sources
+from .request import given_sources
+from .separations import Separations
+from .sources import Positions, Sources
 
 
 @naming_its_options
@@ -52,6 +54,7 @@ def deblend(
     clip: float | None = None,
     find_neighbours: bool | None = None,
     trust_template: bool | None = None,
+    progress: Callable[[str, int, int], object] | None = None,
 ) -> BlendResult:
     """Separate the spectra of sources that overlap on a long slit.
 
@@ -65,10 +68,12 @@ def deblend(
         `~astropy.nddata.NDData`, a 2-D `~specutils.Spectrum`, an `~ndcube.NDCube`, or a Quantity
         or array with ``variance``, or with ``gain`` and ``read_noise``. It is never changed.
     template : float or sequence of float, optional
-        The position of an isolated star, or of several. Without one, the profile is learnt from
-        the sources alone.
-    sources : sequence of float or `ExtendedSource`
-        The positions of the sources to extract.
+        The position of an isolated star, or of several. If `sources` are given without one, the
+        profile is learnt from them alone.
+    sources : sequence of float or `ExtendedSource`, optional
+        The positions of the sources to extract. By default all that `find_sources` finds, in order
+        along the slit, but for a `template` that is given. If none is, isolated stars serve as
+        templates, and are returned as sources too.
     spectral_axis : optional
         The wavelengths, in any form in :doc:`/wavelengths`. By default the image's own, or else
         pixels.
@@ -128,12 +133,14 @@ def deblend(
     trust_template : bool
         True takes a blend to have the template's profile, but for width and wings. The errors
         are then smaller, and too small if it has not. False by default.
+    progress : callable, optional
+        Called now and then with a stage's name, its steps done and their total.
 
     Raises
     ------
     ValueError
-        If there is no star at a template's position, two sources share a position, a position
-        is off the frame, or the image has no noise information.
+        If no spectrum is found, there is no star at a template's position, two sources share a
+        position, a position is off the frame, or the image has no noise information.
 
     Warns
     -----
@@ -148,9 +155,12 @@ def deblend(
     >>> f, g = result.spectra
     >>> print(result.positions.round(1), g.flux.mean().round(-2))
     [80.2 84.3] 1000.0 electron
+    >>> print(deblend(ccd).positions.round(1))
+    [30.  80.2 84.3]
     """
     arguments = dict(locals())
     settings = make_settings(arguments)
-    listed = with_separations(listed_sources(sources, fit_positions), separations)
-    everyone = [*listed, *template_sources(template)]
-    return run([read_image(image, **image_options(arguments))], everyone, settings)
+    given = given_sources(sources, template, fit_positions, separations)
+    frame = read_image(image, **image_options(arguments))
+    with reporting_to(progress):
+        return run([frame], given, settings, find=sources is None)

@@ -26,6 +26,7 @@ from .._results.result import BlendResult
 from .._version import __version__
 from .._warnings import Notice, warn
 from .sources import check_sources
+from .unaided import chosen_sources, searched
 
 _LEAST_SLIT = 2.0  # FWHM
 
@@ -36,9 +37,11 @@ def run(
     sources: Sequence[Source],
     settings: Settings,
     guide: Floats | None = None,
+    *,
+    find: bool = False,
 ) -> BlendResult:
     """Fit `sources`, the listed ones first, and raise the fit's warnings."""
-    frame, fit, _ = fit_sources(frames, sources, settings, guide)
+    frame, fit, _ = fit_sources(frames, sources, settings, guide, find=find)
     result = BlendResult(make_record(frame, fit)[0])
     for message in result.warnings:
         warn(message)
@@ -50,13 +53,26 @@ def fit_sources(
     sources: Sequence[Source],
     settings: Settings,
     guide: Floats | None = None,
+    *,
+    find: bool = False,
 ) -> tuple[Frame, FrameFit, FirstTrace]:
-    """The first frame as the fit saw it, the fit, and the first trace of its reference star."""
+    """The first frame as the fit saw it, the fit, and the first trace of its reference star.
+
+    To `find` the sources, give only templates or nothing.
+    """
     check_sources(sources, frames[0].shape[0])
+    slit, star = None, None
+    if find:
+        slit = Slit(replace(frames[0], sky=None))
+        found = searched(slit)
+        sources, star = chosen_sources(found, sources), found.guide
     rows = [source.row for source in sources]
     frames = [with_sky(frame, rows, settings) for frame in frames]
-    slits = [Slit(frame, rows) for frame in frames]
-    sources, reference, star = _locate(slits, sources, guide)
+    slits = [slit] if slit and settings.fit_sky else [Slit(frame, rows) for frame in frames]
+    if star and (traced := _source_of(star, sources)) is not None:
+        reference, star = traced, replace(star, which=traced)
+    else:
+        sources, reference, star = _locate(slits, sources, guide)
     scene = Scene(tuple(sources), reference, star.fwhm, settings)
     fit = fit_frame(slits, scene, star.path, guide)
     fwhm, height = Profiles(fit.model, AT_MIDDLE).full_width(reference)[0], frames[0].shape[0]
@@ -77,6 +93,13 @@ def with_sky(frame: Frame, rows: Sequence[float], settings: Settings) -> Frame:
     return replace(
         frame, sky=fit_sky_image(Slit(frame, rows), rows, None, settings, whole_slit=False)
     )
+
+
+def _source_of(star: FirstTrace, sources: Sequence[Source]) -> int | None:
+    """Which source the search's best star is, if it can be the reference."""
+    role = sources[-1].role  # that of the templates, if there are any
+    near = (i for i, s in enumerate(sources) if abs(s.row - star.row) < star.fwhm / 2)
+    return next((i for i in near if sources[i].role is role and not sources[i].extent), None)
 
 
 def _locate(
@@ -123,6 +146,7 @@ def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
     """The record of a fit, and its warnings with their kinds."""
     outcome = summarise(fit)
     notices = [notice_of(finding) for finding in check_fit(fit, outcome)]
+    outcome = outcome.with_listed(fit.model.scene.returned)
     if frame.sky is not None:
         outcome = replace(outcome, sky=outcome.sky + frame.sky.sky[outcome.rows])
     traces = outcome.traces[: len(outcome.flux)]
@@ -131,8 +155,7 @@ def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
         "version": __version__,
         "sources": [
             {"position": s.row, "fixed": s.fixed, "extent": s.extent and asdict(s.extent)}
-            for s in given
-            if s.role is Role.LISTED
+            for s in (given[i] for i in fit.model.scene.returned)
         ],
         "templates": [s.row for s in given if s.role is Role.TEMPLATE],
         "separations": [

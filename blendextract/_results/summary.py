@@ -114,7 +114,7 @@ def _figures(outcome: Outcome, source: int) -> dict[str, float]:
     correlations = [
         finite_median(covariance[:, source, other] / sigma[:, source] / sigma[:, other])
         for other in range(len(outcome.flux))
-        if other != source
+        if not np.array_equal(outcome.flux[other], outcome.flux[source], equal_nan=True)
     ]
     modes = outcome.error_modes[:, source, usable].sum(axis=1, dtype=float)
     figures = {

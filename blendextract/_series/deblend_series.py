@@ -19,8 +19,9 @@ from .._operations.options import (
     make_settings,
     naming_its_options,
 )
-from .._operations.separations import Separations, with_separations
-from .._operations.sources import Positions, Sources, listed_sources, template_sources
+from .._operations.request import given_sources
+from .._operations.separations import Separations
+from .._operations.sources import Positions, Sources
 from .._reading.bias import Bias
 from .._reading.frame import Image, MaskTreatment
 from .._reading.hdus import HduKey
@@ -86,6 +87,7 @@ def deblend_series(
         FITS files for `read_frame`, or any images that `deblend` takes. At most 100,000.
     template, sources
         As for `deblend`, in the first frame. The stars are found again in each of the others.
+        Light curves are relative to the templates, so give one if the best star may vary.
     executor : `concurrent.futures.Executor`, optional
         Where to run the frames, such as a process pool or Dask's ``client.get_executor()``. Its
         workers must be able to open any paths given.
@@ -137,8 +139,7 @@ def deblend_series(
         arguments["spectral_axis"] = spectral_axis.spectral_axis.quantity
     reading = Reading({name: arguments[name] for name in READING_OPTIONS})
     settings = make_settings(arguments)
-    listed = with_separations(listed_sources(sources, fit_positions), separations)
-    everyone = [*listed, *template_sources(template)]
+    everyone = given_sources(sources, template, fit_positions, separations)
     night = Frames(frames, reading)
     moments = None if times is None else Time(times)
     if moments is not None and moments.shape != (len(night.names),):

@@ -9,7 +9,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._numerics.base.inputs import Settings, Source
+from .._numerics.base.inputs import Role, Settings, Source
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
 from .._numerics.fit.layout import Key
@@ -110,7 +110,8 @@ class Extracted:
 def make_plan(
     item: Frame | Path, reading: Reading, sources: list[Source], settings: Settings
 ) -> Plan:
-    frame, fit, star = fit_sources([reading.frame(item)[0]], sources, settings)
+    find = all(source.role is Role.TEMPLATE for source in sources)
+    frame, fit, star = fit_sources([reading.frame(item)[0]], sources, settings, find=find)
     record, notices = make_record(frame, fit)
     if reading.options.get("spectral_axis") is not None:
         # Read once, the wavelengths also travel to other processes whatever form they came in.

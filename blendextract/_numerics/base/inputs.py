@@ -70,6 +70,7 @@ class Source:
     frame: int = 0  # a template may lie in a second image
     echo_of: int | None = None  # the source that this one is a negative trace of
     proven: bool = False  # a neighbour that is not dropped for being faint or narrow
+    also_listed: bool = False  # a template that is returned among the sources too
     group: int | None = None  # those that share a drift and a width; by default, by distance
     separations: tuple[Separation, ...] = ()  # each is on both its sources, and they form no loop
 

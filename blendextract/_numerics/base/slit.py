@@ -10,6 +10,7 @@ from .inputs import Cutout, Pixels
 
 _REACH = 64  # rows either side of a source that most fits stay within
 _MOST_KEPT = 512  # rows in one piece
+PIECE = 256  # rows, in a search along the whole slit
 
 
 class Slit:
@@ -28,6 +29,12 @@ class Slit:
             if near.size and np.ptp(near) < _MOST_KEPT:
                 first, stop = int(near[0]) - _REACH, int(near[-1]) + _REACH
                 self._kept[max(first, 0), min(stop, self.shape[0])] = None
+
+    def keep_all(self) -> None:
+        """Keep the bins of the whole slit, in overlapping pieces, for a search along it."""
+        height = self.shape[0]
+        for first in range(0, height, PIECE):
+            self._kept.setdefault((max(first - _REACH, 0), min(first + PIECE + _REACH, height)))
 
     def cut(self, first: int, stop: int) -> Cutout:
         """The detector rows from `first` to before `stop`, with useless pixels marked bad."""

@@ -12,6 +12,7 @@ that is only noise counts as 0.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
@@ -22,7 +23,7 @@ from ..base.inputs import Role
 from ..columns.least_squares import ColumnFit, design_matrix, solve
 from ..columns.measure_error import error_of_bins
 from ..columns.model_error import ROUGH_PROFILE, Residuals
-from ..profile.tables import ProfileSlopes
+from ..profile.arguments import FIRST_MODE
 from .binned_strip import BinnedStrip
 from .model import Model
 from .profiles import Profiles
@@ -30,6 +31,7 @@ from .spill import Spectra
 
 _NEAR = 4.0  # FWHM; no light leaks further
 _OWN_LINE = 5.0  # times a member's usual contrast
+_NO_SAY = 0.02  # of the brightest member's flux
 _DETECTED = 6.0  # sigma
 _LEAST_COVERAGE = 0.05  # of a source's light in a median bin, for its wings to be predicted
 
@@ -38,7 +40,6 @@ _LEAST_COVERAGE = 0.05  # of a source's light in a median bin, for its wings to 
 class BinnedFit:
     profiles: Profiles
     binned: BinnedStrip
-    slopes: list[ProfileSlopes]  # for each member
     design: Floats  # (bin, component, row)
     wanted: Bools  # (parameter, term): the coefficients whose derivatives may be asked for
 
@@ -139,13 +140,33 @@ class BinnedFit:
         """The wanted rows of the model that the members depend on. In shapes they are `own`."""
         return np.flatnonzero((self.model.layout.used_by(self.members) & self.wanted).any(axis=1))
 
-    def derivatives(self, slot: int, flux: Floats | float = 1.0) -> Floats:
-        """`flux` (bin,) times ∂P_k/∂θ (bin, row, own), for one member."""
-        layout, own = self.model.layout, self.parameters
-        # A point source lacks the last arguments, and its factors for them are 0.
-        slopes = self.slopes[slot].by_argument.take(layout.arguments[own], axis=2, mode="clip")
-        slopes *= np.reshape(flux, (-1, 1, 1)) * layout.factors[self.members[slot], own]
-        return slopes
+    @cached_property
+    def _slopes(self) -> list[tuple[Ints, Floats]]:
+        """For each member, which own parameters act on it, and ∂P_k/∂θ (bin, acting, row).
+
+        A neighbour far fainter than the brightest member has no say in the correction.
+        """
+        model, own, found = self.model, self.parameters, []
+        arguments, light = model.layout.arguments[own], abs(self.flux).sum(axis=0)
+        for member, its in zip(self.members, light, strict=True):
+            factors = model.layout.factors[member, own]
+            if model.sources[member].is_stranger and its < _NO_SAY * light.max():
+                factors = factors * (arguments < FIRST_MODE)
+            acting = np.flatnonzero(factors)
+            modes = bool((arguments[acting] >= FIRST_MODE).any())
+            slopes = self.profiles.slopes(member, self.bins.edges, self.binned.flaws, modes)
+            slopes = slopes.take(arguments[acting], axis=1)
+            scaled = np.flatnonzero(factors[acting] != 1)
+            slopes[:, scaled] *= factors[acting[scaled], None]
+            found.append((acting, slopes))
+        return found
+
+    def responses(self) -> Floats:
+        """The solution (bin, component, member, own) that the fit would give to each ∂P_k/∂θ."""
+        found = np.zeros((*self.design.shape[:2], len(self.members), len(self.parameters)))
+        for slot, (acting, slopes) in enumerate(self._slopes):
+            found[:, :, slot, acting] = self._estimator @ slopes.transpose(0, 2, 1)
+        return found
 
     def by_coefficient(self, values: Floats, free: Bools) -> Floats:
         """Derivatives (bin, ..., own) by each bin's values, as (bin, ..., free) by coefficient."""
@@ -161,14 +182,20 @@ class BinnedFit:
         inside = np.flatnonzero(np.bincount(self.parameters, minlength=len(free))[parameter])
         return inside, np.searchsorted(self.parameters, parameter[inside]), term[inside]
 
-    def absorbed(self, patterns: Floats) -> Floats:
-        """The solution (bin, component, k) that the fit would give to `patterns` (bin, row, k)."""
-        return self.linear.covariance @ (self.design * self.binned.weight[:, None]) @ patterns
+    @cached_property
+    def _estimator(self) -> Floats:
+        """(X w Xᵀ)⁻¹ X w (bin, component, row)."""
+        return self.linear.covariance @ (self.design * self.binned.weight[:, None])
 
     def unabsorbed(self, patterns: Floats) -> Floats:
-        """√w (1 − H) `patterns`: what the fit leaves of them, in units of the noise."""
-        left = patterns - self.design.transpose(0, 2, 1) @ self.absorbed(patterns)
-        left *= np.sqrt(self.binned.weight)[..., None]
+        """√w (1 − H) `patterns` (bin, k, row): what the fit leaves of them, over the noise."""
+        estimator, design, root = (
+            each.astype(patterns.dtype, copy=False)
+            for each in (self._estimator, self.design, np.sqrt(self.binned.weight))
+        )
+        left = patterns @ estimator.transpose(0, 2, 1) @ design
+        np.subtract(patterns, left, out=left)
+        left *= root[:, None]
         return left
 
     def _lit(self) -> Bools:
@@ -182,19 +209,21 @@ class BinnedFit:
 
     @cached_property
     def jacobian(self) -> Floats:
-        """J (bin, row, own), by each parameter's value in that bin."""
-        flux = self.flux * self._lit()
-        total = self.derivatives(0, flux[:, 0])
-        for slot in range(1, len(self.members)):
-            total += self.derivatives(slot, flux[:, slot])
-        return self.unabsorbed(total)
+        """J (bin, own, row), by each parameter's value in that bin."""
+        flux = (self.flux * self._lit()).astype("f4")
+        total = np.zeros((len(flux), len(self.parameters), len(self.bins.rows)), "f4")
+        for its, (acting, slopes) in zip(flux.T, self._slopes, strict=True):
+            light = its[:, None, None] * slopes
+            starts = np.flatnonzero(np.diff(acting, prepend=-2) > 1)
+            for start, stop in pairwise([*starts, len(acting)]):  # slices are far quicker
+                total[:, acting[start] : acting[stop - 1] + 1] += light[:, start:stop]
+        return self.unabsorbed(total).astype(float)
 
     @cached_property
     def normal_equations(self) -> tuple[Floats, Floats]:
         """The curvature JᵀJ (bin, own, own), and slope Jᵀ√w r (bin, own)."""
-        transposed = self.jacobian.transpose(0, 2, 1)
-        scaled = self.residual * np.sqrt(self.binned.weight)
-        return transposed @ self.jacobian, (transposed @ scaled[..., None])[..., 0]
+        jacobian, scaled = self.jacobian, self.residual * np.sqrt(self.binned.weight)
+        return jacobian @ jacobian.transpose(0, 2, 1), (jacobian @ scaled[..., None])[..., 0]
 
 
 def fit_bins(
@@ -206,10 +235,10 @@ def fit_bins(
     """
     bins = binned.bins
     profiles = Profiles(model, bins.basis, offsets)
-    slopes = [profiles.slopes(i, bins.edges, binned.flaws) for i in binned.members]
+    shares = [profiles.shares(i, bins.edges, binned.flaws) for i in binned.members]
     steps = [1.0 * (bins.rows >= bins.first + row) for row in binned.steps]
-    design = design_matrix([s.value for s in slopes] + steps, binned.sky_terms, len(bins.rows))
-    return BinnedFit(profiles, binned, slopes, design, model.free if wanted is None else wanted)
+    design = design_matrix(shares + steps, binned.sky_terms, len(bins.rows))
+    return BinnedFit(profiles, binned, design, model.free if wanted is None else wanted)
 
 
 def coefficient_equations(fits: Sequence[BinnedFit], free: Bools) -> tuple[Floats, Floats]:

@@ -60,15 +60,6 @@ class Extraction:
         return [slot for slot, i in enumerate(self.members) if self.model.sources[i].extent]
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the pixels showed nothing that the first pass does not allow for."""
-        sky, first_terms = self.sky, sky_terms(len(self.flux), self.strip.settings)
-        even = sky.pattern.is_plain and not (sky.steps or sky.patches or self.hosts)
-        regular = (sky.terms == first_terms).all() and (sky.usable == self.strip.good).all()
-        as_stated = self.error == ModelError(ripple=self.error.ripple)
-        return bool(even and regular and as_stated and self.strip.lean is None)
-
-    @property
     def host_lines(self) -> Floats | float:
         """The patches (column, row), if they are a host's light and not the sky's."""
         patches = self.sky.patches
@@ -133,8 +124,13 @@ def extract_first(model: Model, strips: Sequence[Strip], spectra: Spectra) -> li
     return extractions
 
 
-def extract_again(model: Model, previous: Sequence[Extraction]) -> list[Extraction]:
-    """A pass with a new model, which may have other neighbours than the `previous` one had."""
+def extract_again(
+    model: Model, previous: Sequence[Extraction], *, moved: bool = True
+) -> list[Extraction]:
+    """A pass with a new model, which may have other neighbours than the `previous` one had.
+
+    If its profiles have hardly `moved`, the windows that keep their members are only solved again.
+    """
     columns = np.arange(len(previous[0].flux), dtype=float)
     spectra = {
         last.model.sources[member]: (columns, flux)
@@ -143,7 +139,13 @@ def extract_again(model: Model, previous: Sequence[Extraction]) -> list[Extracti
     }
     extractions = []
     for last in previous:
-        profiles, spill = _profiles(model, last.strip), _spill(model, last.strip, spectra)
+        members = [model.sources[i] for i in last.strip.members(model)]
+        if not moved and members == [last.model.sources[i] for i in last.members]:
+            extractions.append(_solved_again(model, last))
+            continue
+        unchanged = model is last.model
+        profiles = list(last.profiles.swapaxes(0, 1)) if unchanged else _profiles(model, last.strip)
+        spill = _spill(model, last.strip, spectra)
         expected = _learn_from(last, spill, model.fwhm)
         if model.sources != last.model.sources and not last.hosts:
             # They may stand for the sources that were missing, and would keep their place.
@@ -152,7 +154,7 @@ def extract_again(model: Model, previous: Sequence[Extraction]) -> list[Extracti
     return extractions
 
 
-def solve_again(model: Model, last: Extraction) -> Extraction:
+def _solved_again(model: Model, last: Extraction) -> Extraction:
     """A pass after a slight change of the model: weights, sky and rejected pixels all stand."""
     strip = last.strip
     design = design_matrix(_profiles(model, strip), last.sky.terms, len(strip.rows))
@@ -160,7 +162,8 @@ def solve_again(model: Model, last: Extraction) -> Extraction:
     fit = solve(design, data, last.weight)
     light = source_light(fit, design, len(last.members))
     residuals = replace(last.residuals, values=data - fit.fitted, light=light)
-    return replace(last, model=model, design=design, fit=fit, residuals=residuals)
+    members = strip.members(model)
+    return replace(last, model=model, members=members, design=design, fit=fit, residuals=residuals)
 
 
 def _profiles(model: Model, strip: Strip) -> list[Floats]:

@@ -18,7 +18,6 @@ from ..profile.arguments import (
     SHAPE_AMPLITUDES,
 )
 from ..profile.extended import ExtendedShape, blurred, blurred_slopes
-from ..profile.tables import ProfileSlopes
 from .model import LOG_FWHM_RANGE, Model
 
 _LOG_EXTENT_RANGE = np.log([[0.05, 0.25], [300.0, 8.0]])  # least and most of size and index
@@ -88,26 +87,29 @@ class Profiles:
             shares *= 1 + self.model.arguments[source, DIMMING, 0] * flaws
         return shares
 
-    def slopes(self, source: int, edges: Floats, flaws: Floats | None = None) -> ProfileSlopes:
-        """As `shares`, with the derivatives by each argument of the profile."""
+    def slopes(
+        self, source: int, edges: Floats, flaws: Floats | None = None, modes: bool = True
+    ) -> Floats:
+        """The derivatives (bin, argument, row) of `shares`. Without `modes`, a star's end early."""
         centre, fwhm, shape = self.geometry(source)
         u = (edges - centre[:, None]) / fwhm[:, None]
-        slopes = self.model.tables.slopes(u, fwhm, shape, self.amplitudes(source))
-        if self.model.sources[source].extent:
-            slopes = blurred_slopes(slopes, self._host_shape(source))
-        value, by_argument = slopes.value, slopes.by_argument
+        tables, amplitudes = self.model.tables, self.amplitudes(source)
+        extended = self.model.sources[source].extent is not None
+        slopes = tables.slopes(u, fwhm, shape, amplitudes, modes or extended)
+        if extended:
+            point = tables.shares(u, shape, amplitudes)
+            slopes = blurred_slopes(point, slopes, self._host_shape(source))
         for gap, beyond in enumerate(self._beyond_gaps.T if self.model.scene.gaps else ()):
-            by_argument[..., FIRST_CHIP + gap] = by_argument[..., CENTRE] * beyond[:, None]
+            slopes[:, FIRST_CHIP + gap] = slopes[:, CENTRE] * beyond[:, None]
         if flaws is not None:
-            lit = 1 + self.model.arguments[source, DIMMING, 0] * flaws
-            by_argument *= lit[..., None]
-            by_argument[..., DIMMING], value = value * flaws, value * lit
-        return ProfileSlopes(value, by_argument)
+            slopes *= (1 + self.model.arguments[source, DIMMING, 0] * flaws).astype("f4")[:, None]
+            slopes[:, DIMMING] = self.shares(source, edges) * flaws
+        return slopes
 
     def shifted(self, source: int, edges: Floats, shifts: Floats) -> Floats:
-        """The profiles (column, row, shift) of stars that lie `shifts` rows from a source."""
+        """The profiles (column, shift, row) of stars that lie `shifts` rows from a source."""
         centre, fwhm, shape = self.geometry(source)
         u = (edges - (centre[:, None] + shifts)[..., None]) / fwhm[:, None, None]
         # Laid end to end, they share one look-up. Their seams are dropped.
         shares = self.model.tables.shares(u.reshape(len(u), -1), shape, self.amplitudes(source))
-        return np.pad(shares, ((0, 0), (0, 1))).reshape(u.shape)[..., :-1].transpose(0, 2, 1)
+        return np.pad(shares, ((0, 0), (0, 1))).reshape(u.shape)[..., :-1]

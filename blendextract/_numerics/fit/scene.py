@@ -35,6 +35,13 @@ class Scene:
         return self.having(Role.LISTED, Role.TEMPLATE)
 
     @cached_property
+    def returned(self) -> list[int]:
+        """The sources whose spectra are asked for: as listed, or in order if templates join in."""
+        listed = self.having(Role.LISTED)
+        both = [i for i, source in enumerate(self.sources) if source.also_listed]
+        return sorted(listed + both, key=lambda i: self.sources[i].row) if both else listed
+
+    @cached_property
     def groups(self) -> list[int]:
         """Each source's group. The reference's is 0.
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Bools, Floats, Ints
 from ..base.bins import Bins, pixel_edges, sampled_columns
 from ..base.inputs import Cutout, Settings
-from ..base.robust import quantile
+from ..base.robust import masked_median, quantile
 from ..base.slit import Slit
 from ..columns.variance import PixelNoise, learn_noise
 from ..sky.pattern import SkyPattern, find_pattern
@@ -86,6 +86,15 @@ class Strip:
         if self.pattern.is_plain:
             return self.slit.median_bins(*self.span)
         return self.slit.binned(replace(self.cutout, data=self.cutout.data - self.pattern.image))
+
+    def sky_level(self, columns: Floats) -> Floats:
+        """The median pixel near some `columns`, or 0 if that is negative."""
+        return np.interp(columns, *self._sky_levels)
+
+    @cached_property
+    def _sky_levels(self) -> tuple[Floats, Floats]:
+        bins = self.slit.median_bins(*self.span)
+        return bins.columns, np.maximum(masked_median(bins.data, bins.precision > 0), 0)
 
     def members(self, model: Model) -> list[int]:
         """The sources that are fitted in this window."""

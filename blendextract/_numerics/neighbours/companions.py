@@ -19,10 +19,11 @@ from ..fit.blocks import (
 from ..fit.model import Model
 from ..fit.optimiser import Optimum, Stage, optimise
 from ..fit.solution import Suspect
-from .bumps import SPLIT
-from .candidates import CLEAR_COMPANION, NEAREST_COMPANION, Candidate, companion_candidates
+from .candidates import NEAREST_COMPANION, Candidate, companion_candidates
+from .significance import PROFILE_ERROR, THRESHOLD, refit_sigmas
 
-_CONTRAST = 0.15  # of the known sources' light at that place
+SPLIT = 0.55  # FWHM; a companion any closer cannot be told from its host's profile
+_CONTRAST = THRESHOLD * PROFILE_ERROR  # of the known sources' light at that place
 _SHOULDER_CONTRAST = 0.4
 _RESOLVED = 0.85  # FWHM
 _LEAST_WITHOUT_SKY, _LARGE_SHARE = 0.01, 0.15
@@ -37,8 +38,9 @@ _AFTER_SWAP = Stage(tolerance=5, least_error=None)
 class Companion:
     model: Model  # with the companion as its last source
     suspect: Suspect
-    gain: float  # twice the log of the odds in its favour
+    sigmas: float
     adoptable: bool  # certain, resolved, and all that was amiss
+    in_correction: bool  # the profile had bent to it
 
 
 def find_companion(optimum: Optimum) -> Companion | None:
@@ -46,19 +48,22 @@ def find_companion(optimum: Optimum) -> Companion | None:
 
     Linear tests pick the candidates, and a fit with each in place decides.
     """
-    confirmed = [_confirm(optimum, candidate) for candidate in companion_candidates(optimum)]
-    return max(filter(None, confirmed), key=lambda found: found.gain, default=None)
+    confirmed: list[Companion] = []
+    for candidate in companion_candidates(optimum):
+        if not any(each.adoptable and each.suspect.host == candidate.host for each in confirmed):
+            confirmed += filter(None, [_confirm(optimum, candidate)])
+    return max(confirmed, key=lambda found: found.sigmas, default=None)
 
 
 def _confirm(optimum: Optimum, candidate: Candidate) -> Companion | None:
     """The candidate as a companion, if the evidence is better with it by a clear margin."""
     old = optimum.model
     trial, added = _fit_with(optimum, candidate)
+    if trial is None:
+        return None
     model = trial.model
     fit = next(fit for fit in trial.fits if candidate.host in fit.members)
-    # Noise alone lowers chi-squared by 1 for each new flux.
-    chance = added * len(fit.flux)
-    gain = optimum.evidence_cost() - trial.evidence_cost() - chance
+    sigmas = refit_sigmas(optimum, trial, added)
     rows = model.positions[fit.members]
     distance = abs(rows[:-1] - rows[-1]).min() / model.fwhm
     contrast = fit.contrast(len(rows) - 1)
@@ -68,7 +73,7 @@ def _confirm(optimum: Optimum, candidate: Candidate) -> Companion | None:
     # A sky that was subtracted first took some of the wings with it.
     least = 0 if model.settings.fit_sky else _LEAST_WITHOUT_SKY * ratio(totals.max(), totals[host])
     if (
-        gain < CLEAR_COMPANION**2
+        sigmas < THRESHOLD
         or contrast < _CONTRAST
         or distance < NEAREST_COMPANION
         or share <= least
@@ -83,7 +88,7 @@ def _confirm(optimum: Optimum, candidate: Candidate) -> Companion | None:
     certain = (
         model.priors.learnt
         or _unlike(fit, host, terms=1 if resolved else 4) > _OTHER_COLOUR
-        or (other_stars and (by_template or trial.chi2 < optimum.chi2 - 2 * chance))
+        or (other_stars and (by_template or trial.chi2 < optimum.chi2 - 2 * added * len(fit.flux)))
     )
     # Two like horns are what bad focus makes, and their sum has the right spectrum in any case.
     shoulder = resolved and contrast > _SHOULDER_CONTRAST and min(share, 1 / share) < 0.5
@@ -94,11 +99,14 @@ def _confirm(optimum: Optimum, candidate: Candidate) -> Companion | None:
     else:
         adoptable = distance > 1 and contrast > (2 if model.priors.learnt else 4) * _CONTRAST
     suspect = Suspect(candidate.host, float(model.positions[-1]), share, certain)
-    return Companion(model, suspect, gain, certain and adoptable)
+    return Companion(model, suspect, sigmas, certain and adoptable, candidate.in_correction)
 
 
-def _fit_with(optimum: Optimum, candidate: Candidate) -> tuple[Optimum, int]:
-    """The best fit with the candidate as the last source, and how many more sources that has."""
+def _fit_with(optimum: Optimum, candidate: Candidate) -> tuple[Optimum | None, int]:
+    """The best fit with the candidate as the last source, and how many more sources that has.
+
+    There is none if the candidate slides into its host.
+    """
     old, host = optimum.model, candidate.host
     # A neighbour beside it may be no more than what the profile left of it.
     neighbours = old.scene.having(Role.NEIGHBOUR)
@@ -128,6 +136,8 @@ def _fit_with(optimum: Optimum, candidate: Candidate) -> tuple[Optimum, int]:
         correction = layout.select(Correction)
         model = model.restarted(correction)
         model = optimise(model, binned, wanted & ~correction, _WITHOUT_CORRECTION).model
+        if np.ptp(model.positions[[host, new]]) < NEAREST_COMPANION / 2 * model.fwhm:
+            return None, 0
     trial = optimise(model, binned, wanted, _TRIAL)
 
     model, rows = trial.model, trial.model.positions[[host, new]]
@@ -146,5 +156,5 @@ def _unlike(fit: BinnedFit, host: int, terms: int) -> float:
     flux = fit.flux[:, -1] * root
     design = fit.bins.basis[:, :terms] * (fit.flux[:, host] * root)[:, None]
     left = flux - design @ np.linalg.lstsq(design, flux, rcond=None)[0]
-    excess = left @ left - len(flux) - CLEAR_COMPANION * np.sqrt(2 * len(flux))
+    excess = left @ left - len(flux) - THRESHOLD * np.sqrt(2 * len(flux))
     return float(np.sqrt(ratio(max(excess, 0), flux @ flux)))

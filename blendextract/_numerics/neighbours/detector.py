@@ -1,43 +1,53 @@
-"""The one way in to the tests for sources that nobody listed.
+"""The detector of sources that nobody listed: for finding, for neighbours and for splitting.
 
-======================  ================  =====================================================
-Function                Module            Looks for
-======================  ================  =====================================================
-`revise_neighbours`     ``bumps``         star-sized excesses in the bins, clear of the sources
-..                      ``line_sources``  spots of an emission line in the pixels
-..                      ``echoes``        the faint sources' negative traces in a nodded frame
-`find_hosts`            ``hosts``         a galaxy under the sources
-`find_companion`        ``companions``    a source inside another's profile, or one that is two
-`peaks_on_slit`         ``whole_slit``    peaks of the mean cut, with no model
-`line_spots_on_slit`    ``whole_slit``    spots of emission lines, with no model
-======================  ================  =====================================================
+``significance`` has its one test and its one threshold. The other modules say where to try it.
 
-The peaks of the mean cut also place the windows, and so are measured in ``tracing``.
+==============  =====================================================================
+``whole_slit``  peaks of the mean cut, with no model
+``scan``        every row of a window that is clear of the known sources
+``spots``       spots of emission lines in the pixels
+``echoes``      the faint sources' negative traces in a nodded frame
+``companions``  within a known source's profile, at the places that ``candidates`` picks
+``hosts``       broad light under the sources
+==============  =====================================================================
 """
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..base.inputs import Role, Source
+from ..fit.binned_fit import BinnedFit
+from ..fit.blocks import Correction, NeighbourWidth
 from ..fit.extraction import Extraction
 from ..fit.model import Model
 from ..fit.optimiser import Optimum
 from ..fit.start import MOST_NEIGHBOURS
-from .bumps import find_bumps, unreal_neighbours
-from .companions import find_companion
-from .echoes import find_echoes
+from .companions import SPLIT, find_companion
+from .echoes import APART, find_echoes
 from .hosts import find_hosts
-from .line_sources import find_line_sources
-from .whole_slit import CLEAR_LINE, line_spots_on_slit, peaks_on_slit
+from .scan import scan_window
+from .significance import CONTINUA, PROFILE_ERROR, THRESHOLD, freedom_of, member_fluxes
+from .spots import Spot, SpotPixels, find_spots, line_sources
+from .whole_slit import peaks_on_slit, spots_on_slit
 
 __all__ = [
-    "CLEAR_LINE",
+    "APART",
+    "CONTINUA",
+    "NARROWEST",
+    "PROFILE_ERROR",
+    "THRESHOLD",
+    "Spot",
     "find_companion",
     "find_hosts",
-    "line_spots_on_slit",
+    "line_sources",
+    "member_fluxes",
     "peaks_on_slit",
     "revise_neighbours",
+    "spots_on_slit",
 ]
 
+NARROWEST = 0.7  # of a star's width; a hot row has less
 _STALE_PROFILE = 0.025  # of the light: the pixels' residuals are from before the last fit
 
 
@@ -52,18 +62,51 @@ def revise_neighbours(
     model = optimum.model
     if not model.settings.find_neighbours:
         return model
-    unreal = [i for fit in optimum.fits if drop for i in unreal_neighbours(model, fit)]
+    unreal = [i for fit in optimum.fits if drop for i in _unreal(model, fit)]
     echoes, replaced = find_echoes(model, optimum.fits) if add else ([], [])
     found, unreal = echoes.copy(), unreal + replaced
+    corrected = (optimum.free & model.layout.select(Correction)).any()
+    freedom = freedom_of(optimum) if add and corrected else None
     for k, fit in enumerate(optimum.fits if add else ()):
-        error = fit.binned.error.at_least(_STALE_PROFILE)
         # A spot on a galaxy is one of its own lines.
-        spots = extractions and not extractions[k].hosts
-        lines = find_line_sources(model, extractions[k], error) if spots else []
-        bumps = [b for b in find_bumps(model, fit) if all(abs(b - r) > model.fwhm for r in lines)]
+        lines = _lines(extractions[k], fit) if extractions and not extractions[k].hosts else []
+        others = scan_window(fit, freedom)
+        others = [row for row in others if all(abs(row - r) > model.fwhm for r in lines)]
         window = fit.binned.strip.window
-        stars = (Source(row, Role.NEIGHBOUR, frame=window.frame) for row in lines + bumps)
+        stars = (Source(row, Role.NEIGHBOUR, frame=window.frame) for row in lines + others)
         clear = [s for s in stars if all(abs(s.row - e.row) > model.fwhm for e in echoes)]
         found += filter(window.holds, clear)
     found = found[: max(MOST_NEIGHBOURS - len(model.scene.having(Role.NEIGHBOUR)), 0)]
     return model.with_sources(found, unreal) if found or unreal else model
+
+
+def _lines(extraction: Extraction, fit: BinnedFit) -> list[float]:
+    """The rows of the sources of emission lines that a pass has left in its residuals."""
+    model, last, strip = fit.model, extraction.residuals, extraction.strip
+    variance = np.maximum(last.variance, extraction.error.sky**2 * strip.cutout.variance)
+    variance += fit.binned.error.at_least(_STALE_PROFILE).lasting(last.light)
+    pixels = SpotPixels(last.values, variance, last.good, last.light, extraction.design)
+    spots = line_sources(find_spots(pixels, model.fwhm), strip.climb - strip.span[0], model.fwhm)
+    known = model.positions[fit.members]
+    return [spot.row for spot in spots if abs(known - spot.row).min() > APART * model.fwhm]
+
+
+def _unreal(model: Model, fit: BinnedFit) -> list[int]:
+    """Neighbours that a better profile shows to be too faint, close or narrow for stars."""
+    sources = [model.sources[i] for i in fit.members]
+    if not any(each.role is Role.NEIGHBOUR for each in sources):
+        return []
+    # An echo's place is known, so no flaw of a profile is likely to lie just there.
+    errors = PROFILE_ERROR * np.array([each.is_stranger for each in sources])
+    sigmas = abs(member_fluxes(fit).sigmas(errors)).max(axis=0)
+    known = model.positions[[i for i in model.scene.known if i in fit.members]]
+    unreal = []
+    for member, source, its in zip(fit.members, sources, sigmas, strict=True):
+        if source.role is Role.NEIGHBOUR and not source.extent:
+            distance = abs(known - model.positions[member]).min() / model.fwhm
+            narrow = model.of(NeighbourWidth, member)[0] < np.log(NARROWEST)
+            doubtful = its < THRESHOLD or narrow or distance < APART
+            # Even a proven one must go if it has wandered onto a source, whose light it would take.
+            if (distance < SPLIT and not source.fixed) or (doubtful and not source.proven):
+                unreal.append(member)
+    return unreal

@@ -12,8 +12,8 @@ from ..base.arrays import ratio
 from ..base.inputs import Role, Source
 from ..fit.binned_fit import BinnedFit
 from ..fit.model import Model
-from .bumps import APART
 
+APART = 0.8  # FWHM; a neighbour any closer would take a share of the source itself
 _SHARES = (0.02, 1.5)  # of a source's flux, for a negative trace to be its echo
 _CLEAR = 10.0  # sigma
 

@@ -8,11 +8,13 @@ from scipy.ndimage import grey_opening, maximum_filter1d
 from ..base.arrays import Floats
 from ..base.inputs import Extent, Role, Source
 from ..fit.binned_fit import BinnedFit
+from ..fit.blocks import NeighbourWidth
 from ..fit.optimiser import Optimum, Stage, optimise
 from ..fit.stages import fit_core
 from ..fit.start import best_sizes
 from ..tracing.peaks import SLIT_FLAWS
 from ..tracing.slit_profile import CLEAR_PEAK, profile_of_bins
+from .significance import THRESHOLD, refit_sigmas
 
 # In FWHM.
 _STARS = 3.0  # light that is narrower than this may be stars
@@ -23,7 +25,7 @@ _LEAST_SLIT = 9.0  # on a shorter one a galaxy is no different from the sky
 
 _BROAD_SHARE = 0.4  # of a galaxy's light, at least, is too wide for stars; a pair has 0.25
 _UNDER_A_SOURCE = 0.02  # of its height in the middle, for a galaxy to reach a source
-_CLEARLY = 10.0  # sigma
+_GROWN = 1.15  # times a star's width
 _RIVAL = Stage(tolerance=30, least_error=None, least_gain=3)
 
 
@@ -52,12 +54,14 @@ def _broad_light(fit: BinnedFit) -> float | None:
     clear = np.maximum(CLEAR_PEAK * cut.noise, 2 * SLIT_FLAWS * cut.sky)
     if (broad < clear).all():
         return None
-    known, stars = (
-        profile_of_bins(replace(bins, data=light), strip.window.lit, strip.climb, fwhm) or cut
-        for light in (fit.light(strangers=False), fit.light())
-    )
-    # A known star has the wings of the others. A neighbour may have grown wide to fit the galaxy.
-    wings = _opened(np.maximum(2 * known.light, stars.light / 2), _STARS * fwhm)
+    # A star may have twice the wings of its core. A neighbour may have grown to fit the galaxy.
+    grown = [
+        source.is_stranger and model.of(NeighbourWidth, i)[0] > np.log(_GROWN)
+        for i, source in zip(fit.members, sources, strict=True)
+    ]
+    light = np.einsum("bs,bsr->br", abs(fit.flux) * np.where(grown, 0.5, 2), fit.shares)
+    stars = profile_of_bins(replace(bins, data=light), strip.window.lit, strip.climb, fwhm) or cut
+    wings = _opened(stars.light, _STARS * fwhm)
     wings = maximum_filter1d(wings, round(_WINGS * fwhm))
     excess = (broad - wings) * (broad > clear + wings)
     under = np.interp(model.positions[listed], cut.rows, broad).max()
@@ -92,6 +96,4 @@ def _is_better_with(core: Optimum, host: Source) -> bool:
         return False
     binned = [each.for_model(old) for each in with_host.binned]
     without = optimise(old, binned, old.free, _RIVAL)
-    # Noise alone lowers χ² by 1 for each new flux.
-    chance = max(len(each.weight) for each in binned)
-    return without.evidence_cost() - with_host.evidence_cost() > chance + _CLEARLY**2
+    return refit_sigmas(without, with_host) > THRESHOLD

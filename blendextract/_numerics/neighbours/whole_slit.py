@@ -1,58 +1,53 @@
-"""Candidates along the whole slit, before anything has been fitted."""
+"""Where to try sources along the whole slit, before anything has been fitted."""
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import correlate1d, maximum_filter1d, uniform_filter1d
 
 from ..base.arrays import Floats
-from ..base.robust import MAD_TO_SIGMA, masked_median, median_of_three
-from ..base.slit import Slit
-from ..tracing.slit_profile import slit_profile
-from .bumps import bump_kernels
+from ..base.robust import masked_median
+from ..base.slit import PIECE, Slit
+from ..sky.pattern import rough_light
+from ..tracing.slit_profile import profile_of_bins
+from .spots import Spot, SpotPixels, find_spots
 
-CLEAR_LINE = 7.0  # sigma
-_TILE = 256  # rows
+_OWN_LINES = 1.0  # a star's lines may be as bright as its continuum
 
 
-def peaks_on_slit(slit: Slit, climb: Floats, fwhm: float) -> list[float]:
-    """The peaks of the mean cut along a `climb` (column,) that are no flaws, highest first."""
-    height, margin = slit.shape[0], int(8 * fwhm + np.ptp(climb))
+def peaks_on_slit(slit: Slit, climb: Floats, fwhm: float, share: float = 1.0) -> list[float]:
+    """The peaks of the mean cut along a `climb` (column,) that are no flaws, highest first.
+
+    The cut is of the middle `share` of the columns.
+    """
     peaks = []
-    for first in range(0, height, _TILE):
-        rows = max(first - margin, 0), min(first + _TILE + margin, height)
-        cut = slit_profile(slit, *rows, climb, fwhm)
+    for own, rows in _tiles(slit, int(8 * fwhm + np.ptp(climb))):
+        bins = slit.median_bins(*rows)
+        along = abs(bins.basis[:, 1, None])
+        bins = replace(bins, precision=bins.precision * (along <= max(share, along.min())))
+        cut = profile_of_bins(bins, rows, climb, fwhm)
         for row in cut.stars() if cut else ():
-            if cut and first <= row < first + _TILE and (rise := cut.rise(row)) > 0:
+            if cut and int(row) in own and (rise := cut.rise(row)) > 0:
                 peaks.append((rise, row))
     return [row for _, row in sorted(peaks, reverse=True)]
 
 
-def line_spots_on_slit(slit: Slit, climb: Floats, fwhm: float, known: list[float]) -> list[float]:
-    """Rows, at the middle column, of star-sized spots that are a few columns long."""
-    height = slit.shape[0]
-    kernel = bump_kernels(fwhm)[1]
+def spots_on_slit(slit: Slit, fwhm: float) -> list[Spot]:
+    """The star-sized spots that lie off the continua, at their detector rows, clearest first."""
     spots = []
-    for start in range(0, height, _TILE):
-        cutout = slit.cut(max(start - len(kernel), 0), min(start + _TILE + len(kernel), height))
-        light: Floats = (
-            cutout.data - masked_median(cutout.data, cutout.good)[:, None]
-        ) * cutout.good
-        light = median_of_three(light)
-        light = median_of_three(light.T).T if fwhm > 2.5 else light
-        for run in 3, 9:
-            response = uniform_filter1d(correlate1d(light, kernel), run, axis=0)
-            variance = uniform_filter1d(correlate1d(cutout.variance, kernel**2), run, axis=0)
-            sigmas = response / np.sqrt(variance / run)
-            # Tilted sky lines leave more than noise in their columns.
-            scatter = MAD_TO_SIGMA * np.median(abs(sigmas), axis=1)
-            sigmas /= np.maximum(maximum_filter1d(scatter, 3), np.median(scatter) or 1)[:, None]
-            # Beside a bright star the filter rings, where no light stands above the rest.
-            sigmas *= uniform_filter1d(light, run, axis=0) < 3 * response
-            sigmas *= uniform_filter1d(light, run, axis=0) > response / 2
-            for column in np.flatnonzero(sigmas.max(axis=1) > CLEAR_LINE):
-                for row in np.flatnonzero(sigmas[column] > CLEAR_LINE):
-                    spots.append((sigmas[column, row], cutout.first + row - climb[column]))
-    rows: list[float] = []
-    for _, row in sorted(spots, reverse=True):
-        if 0 <= row < height and all(abs(row - other) > 1.5 * fwhm for other in known + rows):
-            rows.append(float(row))
-    return rows
+    for own, rows in _tiles(slit, int(4 * fwhm)):
+        cutout, light = slit.cut(*rows), rough_light(slit.median_bins(*rows))[0]
+        values = cutout.data - light
+        values -= masked_median(values, cutout.good)[:, None]
+        pixels = SpotPixels(values, cutout.variance + (_OWN_LINES * light) ** 2, cutout.good, light)
+        found = (replace(spot, row=spot.row + rows[0]) for spot in find_spots(pixels, fwhm))
+        spots += [spot for spot in found if round(spot.row) in own]
+    return sorted(spots, key=lambda spot: -spot.sigmas)
+
+
+def _tiles(slit: Slit, margin: int) -> Iterator[tuple[range, tuple[int, int]]]:
+    """Each tile's own rows, and its first and stop with a `margin`."""
+    height = slit.shape[0]
+    for first in range(0, height, PIECE):
+        stop = min(first + PIECE, height)
+        yield range(first, stop), (max(first - margin, 0), min(stop + margin, height))

@@ -20,7 +20,6 @@ from scipy.special import gammainc, gammaincinv
 
 from ..base.arrays import Floats
 from .host_modes import INNER_MODES, host_modes
-from .tables import ProfileSlopes
 
 GAUSSIAN_INDEX = 0.5
 _OVERSAMPLING = 8  # of the Sérsic form, which may have a cusp or be smaller than a pixel
@@ -54,13 +53,13 @@ def blurred(point: Floats, shape: ExtendedShape) -> Floats:
     return irfft(rfft(point, length) * transfer, length)[:, :rows]
 
 
-def blurred_slopes(point: ProfileSlopes, shape: ExtendedShape) -> ProfileSlopes:
-    """A point source's profile and derivatives, made those of an extended one.
+def blurred_slopes(point: Floats, slopes: Floats, shape: ExtendedShape) -> Floats:
+    """An extended source's derivatives (bin, argument, row), from a `point` source's `slopes`.
 
     The blur is linear, so it acts on each derivative. K sums to 1, so a change δ of its
     unnormalised form changes it by (δ − K Σ δ) / its sum. Those by size and index are differences.
     """
-    rows = point.value.shape[1]
+    rows = point.shape[1]
     length, size, index, grown = _length(rows), shape.size, shape.index, np.exp(_STEP)
     modes, rise = _modes(length, shape.fwhm)
     factor, bumps = _departures(shape.amplitudes, modes)
@@ -77,14 +76,12 @@ def blurred_slopes(point: ProfileSlopes, shape: ExtendedShape) -> ProfileSlopes:
     )
 
     total = kernel[..., :1]
-    transfer, star = kernel / total, rfft(point.value, length)[:, None]
+    transfer, star = kernel / total, rfft(point, length)[:, None]
     changes -= transfer.astype(_QUICK) * changes[..., :1]
     changes *= (star / total).astype(_QUICK)
-    of_point = rfft(point.by_argument.transpose(0, 2, 1).astype(np.float32), length)
+    of_point = rfft(slopes, length)
     of_point *= transfer.astype(_QUICK)
-    by_argument = irfft(np.concatenate([of_point, changes], axis=1), length)[..., :rows]
-    value = irfft(star * transfer, length)[:, 0, :rows]
-    return ProfileSlopes(value, np.ascontiguousarray(by_argument.transpose(0, 2, 1), float))
+    return irfft(np.concatenate([of_point, changes], axis=1), length)[..., :rows]
 
 
 def _departures(amplitudes: Floats, modes: Floats) -> tuple[Floats, Floats]:

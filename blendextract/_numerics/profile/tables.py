@@ -8,14 +8,13 @@ integrals are tabulated once, and interpolated linearly.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..base.arrays import Floats, Ints, ratio
-from .arguments import AMPLITUDES, CENTRE, DIMMING, FIRST_MODE, LOG_WIDTH, POINT_ARGUMENTS, SHAPE
+from .arguments import AMPLITUDES, CENTRE, FIRST_MODE, LOG_WIDTH, POINT_ARGUMENTS, SHAPE
 from .cores import CORES, SPAN
 from .correction import REACH, correction_modes
 
@@ -25,14 +24,6 @@ _KNEE = 2.0  # the grid is even in u / (|u| + knee): fine in the core, and reach
 _SUBCELLS = 4
 _TABLES_ALONG_DISPERSION = 128
 _GAUSSIAN_PEAK = 0.94  # at unit FWHM and unit sum
-
-
-@dataclass(frozen=True)
-class ProfileSlopes:
-    """A profile with its derivatives."""
-
-    value: Floats  # (bin, row): the share of the light in each pixel
-    by_argument: Floats  # (bin, row, argument), in the order of `arguments`
 
 
 class ProfileTables:
@@ -51,9 +42,10 @@ class ProfileTables:
         )
         light = (densities * du[:, None]).reshape(_CELLS, _SUBCELLS, -1).sum(axis=1)
         # A last, empty cell catches u = infinity.
-        self._step = np.vstack([light, np.zeros(light.shape[1])])
-        self._cumulative = np.cumsum(self._step, axis=0) - self._step
-        self._by_term = np.vstack([self._cumulative, self._cumulative[-1]]).T.copy()
+        step = np.vstack([light, np.zeros(light.shape[1])])
+        cumulative = np.cumsum(step, axis=0) - step
+        self._by_term = np.vstack([cumulative, cumulative[-1]]).T.copy()
+        self._modes = np.array([cumulative, step], np.float32)[..., _CORE_TERMS:].copy()
         self._middles = u.reshape(_CELLS, _SUBCELLS).mean(axis=1)
         self._heights = densities.reshape(_CELLS, _SUBCELLS, -1).mean(axis=1)
         wings = np.flatnonzero((abs(self._middles) > 0.5) & (abs(self._middles) < REACH))[::6]
@@ -104,28 +96,34 @@ class ProfileTables:
         fraction += below
         return np.diff(fraction, axis=1)
 
-    def slopes(self, u: Floats, fwhm: Floats, shape: Floats, amplitudes: Floats) -> ProfileSlopes:
-        """P with its derivatives, for a few bins. Unlike `shares`, it gives each its own table.
+    def slopes(
+        self, u: Floats, fwhm: Floats, shape: Floats, amplitudes: Floats, modes: bool = True
+    ) -> Floats:
+        """∂P/∂argument (bin, argument, row) for a few bins, with or without those of the `modes`.
 
         With Δ the difference between a pixel's edges: ∂P/∂centre = −Δp / FWHM,
-        ∂P/∂log FWHM = −Δ(u p), ∂P/∂shape = Δ ∂C/∂shape and ∂P/∂a_m = Δ ∫B_m.
+        ∂P/∂log FWHM = −Δ(u p), ∂P/∂shape = Δ ∂C/∂shape and ∂P/∂a_m = Δ ∫B_m. They only steer the
+        fit, so single precision serves.
         """
         core, core_slopes = self._core_weights(shape)
-        weights = np.hstack([core, amplitudes])[:, :, None]
         cell, fraction = _locate(u)
-        cumulative = self._step.take(cell, axis=0)
-        density = (cumulative @ weights)[..., 0] * (_CELLS / 2 * _KNEE) / (abs(u) + _KNEE) ** 2
-        cumulative *= fraction[..., None]
-        cumulative += self._cumulative.take(cell, axis=0)
-        shares = cumulative[:, 1:] - cumulative[:, :-1]
+        own = cell + (np.arange(len(u)) * (_CELLS + 2))[:, None]
+        cumulative = (np.hstack([core, amplitudes]) @ self._by_term).ravel()
+        density = cumulative[1:].take(own) - cumulative.take(own)
+        density *= (_CELLS / 2 * _KNEE) / (abs(u) + _KNEE) ** 2
+        by_shape = (core_slopes @ self._by_term[:_CORE_TERMS]).ravel()
+        below = by_shape.take(own)
 
-        by_argument = np.empty((*shares.shape[:2], POINT_ARGUMENTS))
-        by_argument[..., CENTRE] = -np.diff(density, axis=1) / fwhm[:, None]
-        by_argument[..., LOG_WIDTH] = -np.diff(density * u, axis=1)
-        by_argument[..., SHAPE] = (shares[..., :_CORE_TERMS] @ core_slopes[:, :, None])[..., 0]
-        by_argument[..., DIMMING:FIRST_MODE] = 0
-        by_argument[..., AMPLITUDES] = shares[..., _CORE_TERMS:]
-        return ProfileSlopes((shares @ weights)[..., 0], by_argument)
+        slopes = np.zeros((len(u), POINT_ARGUMENTS if modes else FIRST_MODE, u.shape[1] - 1), "f4")
+        slopes[:, CENTRE] = np.diff(density) / -fwhm[:, None]
+        slopes[:, LOG_WIDTH] = -np.diff(density * u)
+        slopes[:, SHAPE] = np.diff(below + fraction * (by_shape[1:].take(own) - below))
+        if modes:
+            integrals = self._modes[1].take(cell, axis=0)
+            integrals *= fraction.astype("f4")[..., None]
+            integrals += self._modes[0].take(cell, axis=0)
+            slopes[:, AMPLITUDES] = (integrals[:, 1:] - integrals[:, :-1]).transpose(0, 2, 1)
+        return slopes
 
 
 @cache

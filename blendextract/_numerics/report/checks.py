@@ -14,7 +14,7 @@ from ..fit.model import Model
 from ..fit.optimiser import Stage, optimise
 from ..fit.solution import FrameFit
 from ..fit.stages import BLENDED
-from ..neighbours.bumps import APART
+from ..neighbours.detector import APART
 from . import findings
 from .findings import Finding
 from .flags import Flag

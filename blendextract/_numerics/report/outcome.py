@@ -1,7 +1,7 @@
 """All that a fit found, as plain arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from ..base.arrays import Bools, Floats, Ints
 
 CAUSES = ("photons", "profile", "position", "sky")
+_OF_MEASURED = ("flux", "masked", "budget", "noise_factors", "correlations")
+_OF_ALL = ("positions", "position_errors", "extents", "traces", "widths", "shapes")
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,29 @@ class Outcome:
         chosen = np.isfinite(self.extents[:, 0]) == extended
         chosen[: len(self.flux)] = False
         return self.positions[chosen]
+
+    def with_listed(self, sources: list[int]) -> "Outcome":
+        """The outcome in which those measured `sources` are the listed ones. Templates stay too."""
+        if sources == list(range(self.listed)):
+            return self
+        measured = [*sources, *range(self.listed, len(self.flux))]
+        order = [*measured, *range(len(self.flux), len(self.positions))]
+        taken = {name: getattr(self, name)[measured] for name in _OF_MEASURED}
+        taken |= {name: getattr(self, name)[order] for name in _OF_ALL}
+        new = order.index
+        return replace(
+            self,
+            listed=len(sources),
+            covariance=self.covariance[:, measured][:, :, measured],
+            error_modes=self.error_modes[:, measured],
+            cut_light=self.cut_light[:, order],
+            reference=new(self.reference),
+            phantoms=tuple(
+                replace(p, source=new(p.source), host=new(p.host), star=new(p.star))
+                for p in self.phantoms
+            ),
+            **taken,
+        )
 
     def hit_columns(self, source: int) -> Ints:
         """The column of each rejected pixel within 1 FWHM of a source."""

@@ -93,7 +93,7 @@ def _shares(
     and sky take up, the shares solve (T Tᵀ − T J C Jᵀ Tᵀ) s = T r − T J step.
     """
     bins, slot = fit.bins, fit.members.index(star)
-    trial = fit.unabsorbed(fit.profiles.shifted(star, bins.edges, np.array([shift])))[..., 0]
+    trial = fit.unabsorbed(fit.profiles.shifted(star, bins.edges, np.array([shift])))[:, 0]
     flux = fit.flux[:, slot] * (fit.flux[:, slot] ** 2 * fit.flux_precision[:, slot] > 9)
     band = (bins.columns + 0.5) * _BANDS // bins.bounds[-1]
     spectra = flux * (band == np.arange(_BANDS)[:, None])  # (band, bin)
@@ -102,7 +102,7 @@ def _shares(
     if not seen.any():
         return None
     spectra, power = spectra[seen], power[seen]
-    overlap = spectra @ fit.by_coefficient((trial[:, None] @ fit.jacobian)[:, 0], free)
+    overlap = spectra @ fit.by_coefficient((fit.jacobian @ trial[..., None])[..., 0], free)
     pull = (
         spectra @ (trial * fit.residual * np.sqrt(fit.binned.weight)).sum(axis=1) - overlap @ step
     )

@@ -39,10 +39,7 @@ def flux_responses(fit: FrameFit, sources: list[int]) -> list[Floats]:
     """
     responses = {}
     for binned in fit.optimum.fits:
-        members = binned.members
-        by_member = np.stack(
-            [binned.absorbed(binned.derivatives(k)) for k in range(len(members))], 2
-        )
+        members, by_member = binned.members, binned.responses()
         for source in set(members) & set(sources):
             responses[source] = binned.by_coefficient(
                 by_member[:, members.index(source)], fit.optimum.free

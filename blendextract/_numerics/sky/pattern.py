@@ -71,7 +71,7 @@ def find_pattern(
     cutout: Cutout, bins: Bins, noise: PixelNoise, climb: Floats, lean: Floats | None
 ) -> SkyPattern:
     """The pattern of a cutout with these median `bins`. A `lean` that is known is not measured."""
-    light, share = _rough_light(bins)
+    light, share = rough_light(bins)
     sky, share = cutout.data - light, share * cutout.good
     if lean is None:
         lean = measure_lean(sky, share, cutout.variance)
@@ -90,7 +90,7 @@ def find_pattern(
     return SkyPattern(lean, illumination, spectrum)
 
 
-def _rough_light(bins: Bins) -> tuple[Floats, Floats]:
+def rough_light(bins: Bins) -> tuple[Floats, Floats]:
     """The stars' light (column, row), and the share of its weight that this leaves each pixel."""
     seen = bins.precision > 0
     light = (bins.data - masked_median(bins.data, seen)[:, None]) * seen

@@ -58,7 +58,7 @@ def test_each_blocks_derivative_matches_finite_differences(block):
         for source in range(len(EVERY_KIND)):
             up, down = (Profiles(end, basis).shares(source, edges, flaws)[0] for end in ends)
             numeric = (up - down) / (2 * step)
-            slopes = Profiles(model, basis).slopes(source, edges, flaws).by_argument[0]
+            slopes = Profiles(model, basis).slopes(source, edges, flaws)[0].T
             analytic = slopes @ layout.derivatives[source, : slopes.shape[1], row]
             # The tables are linear within each cell, so slopes in position are good to 1%.
             np.testing.assert_allclose(analytic, numeric, atol=0.015 * abs(numeric).max() + 1e-12)

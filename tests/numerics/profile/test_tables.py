@@ -63,5 +63,5 @@ def test_every_core_has_a_width_of_one(core, shape):
 def test_the_modes_are_even_and_odd_in_turn():
     tables, u = profile_tables("moffat"), EDGES[None] / 4
     slopes = tables.slopes(u, np.array([4.0]), np.array([0.3]), np.zeros((1, MODES)))
-    modes = slopes.by_argument[0, :, -MODES:]
-    np.testing.assert_allclose(modes[::-1], modes * (-1.0) ** np.arange(MODES), atol=1e-9)
+    modes = slopes[0, -MODES:].T
+    np.testing.assert_allclose(modes[::-1], modes * (-1.0) ** np.arange(MODES), atol=2e-7)

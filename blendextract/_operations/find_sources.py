@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from astropy.table import QTable
 
+from .._numerics.base.progress import reporting_to
 from .._numerics.base.slit import Slit
-from .._operations.images import image_options, read_image
-from .._operations.options import naming_its_options
 from .._reading.frame import Image, MaskTreatment
 from .._reading.numbers import Number
 from .._reading.variance import PixelVariance
 from .._warnings import warn
 from .._wavelengths.resolve import SpectralAxis
-from .fitting import MOST_PEAKS, find
+from .images import image_options, read_image
+from .options import naming_its_options
+from .unaided import DIRECT_IMAGE, searched
 
 _COLUMNS = {
     "position": (float, ".2f"),
@@ -25,6 +27,7 @@ _COLUMNS = {
     "fwhm": (float, ".2f"),
     "lines_only": (bool, None),
     "template": (bool, None),
+    "extended": (bool, None),
 }
 
 
@@ -38,6 +41,7 @@ def find_sources(
     gain: Number | None = None,
     read_noise: Number | None = None,
     mask_treatment: MaskTreatment = "apply",
+    progress: Callable[[str, int, int], object] | None = None,
 ) -> QTable:
     """List the sources on a slit, split its blends, and mark the best template.
 
@@ -48,7 +52,7 @@ def find_sources(
     ----------
     image : `~astropy.nddata.CCDData` or image-like
         Any image that `deblend` takes.
-    spectral_axis, disp_axis, variance, gain, read_noise, mask_treatment
+    spectral_axis, disp_axis, variance, gain, read_noise, mask_treatment, progress
         As for `deblend`.
 
     Returns
@@ -56,8 +60,8 @@ def find_sources(
     `~astropy.table.QTable`
         A row for each source, in order along the slit; none if the slit is empty. The columns
         are ``position``, ``position_error`` and ``fwhm`` in pixels; ``flux``, the mean per column;
-        ``snr``, the median per column, or the highest for a source with ``lines_only``; and
-        ``template``, true for the brightest isolated star if there is one.
+        ``snr``, the median per column, or the highest for a source with ``lines_only``;
+        ``template``, true for the brightest isolated star if there is one; and ``extended``.
 
     Examples
     --------
@@ -68,15 +72,13 @@ def find_sources(
     ([30.0, 80.0, 84.0], [True, False, False])
     """
     frame = replace(read_image(image, **image_options(locals())), sky=None)
-    found, left_out = find(Slit(frame))
-    if left_out:
-        warn(
-            f"Only the {MOST_PEAKS} brightest peaks were followed up, and {left_out} left out. "
-            "Crop the image to the part of the slit that you need."
-        )
+    with reporting_to(progress):
+        result = searched(Slit(frame))
+    if result.direct_image:
+        warn(DIRECT_IMAGE)
     table = QTable()
     for name, (kind, form) in _COLUMNS.items():
-        table[name] = np.array([getattr(entry, name) for entry in found], dtype=kind)
+        table[name] = np.array([getattr(entry, name) for entry in result.found], dtype=kind)
         if name == "flux":
             table[name] = table[name] * frame.unit
         table[name].info.format = form

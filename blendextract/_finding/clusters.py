@@ -1,0 +1,78 @@
+"""Quick fits of a template, and of each cluster of peaks alone so that none misleads another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics.base.arrays import Floats
+from .._numerics.base.inputs import Role, Settings, Source
+from .._numerics.base.slit import Slit
+from .._numerics.fit.blocks import (
+    Aberration,
+    AberrationDifference,
+    Core,
+    CoreDifference,
+    Correction,
+    Drift,
+    Trace,
+    Width,
+    WidthRatio,
+)
+from .._numerics.fit.layout import Key
+from .._numerics.fit.priors import LearntPrior
+from .._numerics.fit.scene import Scene
+from .._numerics.fit.solution import FrameFit
+from .._numerics.frame_fit import fit_frame
+from .._numerics.tracing.first_trace import FirstTrace
+
+_UNLIKE = 8.0  # how far two stars' corrections may differ, over the least prior
+_WINDOW, _LEAST_WINDOW = 7.0, 20.0  # FWHM, and rows; a little more noise from the sky does no harm
+
+
+@dataclass(frozen=True)
+class Template:
+    star: FirstTrace
+    fit: FrameFit
+
+
+def fit_template(slit: Slit, star: FirstTrace) -> Template:
+    """The fit of the star that the others lean on."""
+    scene = Scene((Source(star.row, Role.TEMPLATE),), 0, star.fwhm, _settings(star))
+    return Template(star, fit_frame([slit], scene, star.path, quick=True))
+
+
+def fit_cluster(slit: Slit, rows: Floats, best: FirstTrace, template: Template | None) -> FrameFit:
+    """The fit of the peaks at some `rows`, of which the clearest is `best`."""
+    star = template.star if template else best
+    settings = template.fit.model.settings if template else _settings(best)
+    sources = tuple(Source(float(row)) for row in rows)
+    scene = Scene(sources, int(abs(rows - best.row).argmin()), star.fwhm, settings)
+    learnt = _learnt_from(template.fit) if template else None
+    return fit_frame([slit], scene, star.path, learnt=learnt, quick=True)
+
+
+def _settings(star: FirstTrace) -> Settings:
+    return Settings(window=max(_WINDOW * star.fwhm, _LEAST_WINDOW))
+
+
+def _learnt_from(star: FrameFit) -> dict[Key, LearntPrior]:
+    """The template's profile and trace, give or take their errors and what differs along a slit."""
+    model, optimum = star.model, star.optimum
+    errors = np.zeros(optimum.free.shape)
+    errors[optimum.free] = np.sqrt(np.diag(optimum.covariance))
+    along_slit = {Trace: Drift.prior, Width: WidthRatio.prior, Core: CoreDifference.prior}
+    learnt = {}
+    for (block, number), row in model.layout.rows.items():
+        if block is Aberration:
+            spread = (
+                AberrationDifference.prior.typical_widths() * AberrationDifference.scales[number]
+            )
+        elif block is Correction:
+            spread = _UNLIKE * model.priors.least[row]
+        elif block in along_slit:
+            spread = along_slit[block].widths()
+        else:
+            continue
+        sigma = np.hypot(errors[row], spread)
+        learnt[block, number] = LearntPrior(model.coefficients[row], sigma, block not in along_slit)
+    return learnt

@@ -1,0 +1,115 @@
+"""Spots of emission lines, which median bins miss and rejection takes for cosmic rays.
+
+A spot is a source if it is significant and has a star's profile in several columns running.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter, uniform_filter1d
+
+from ..base.arrays import Bools, Floats, ratio
+from ..base.bins import pixel_edges
+from ..columns.least_squares import design_matrix, solve
+from ..columns.model_error import ROUGH_PROFILE
+from ..profile.cores import TYPICAL_SHAPE
+from ..profile.correction import MODES
+from ..profile.tables import profile_tables
+from .significance import THRESHOLD, UNFITTED_PROFILE
+
+_RUN = 5  # columns
+_LIT, _LEAST_LIT, _LEAST_IN_ALL = 2.5, 3, 4  # sigma; such columns in a spot, and in all of a source
+_IN_ONE_SPOT = 3.0  # sigma less, since a frame has a million places for one to appear by chance
+_CAP = 3.0  # sigma, so that a cosmic ray's few pixels count for little
+_ROWS_PER_TRIAL = 16
+_WIDTHS = (0.5, 0.75, 1.0, 1.4)  # FWHM; a spot that the first fits best is a cosmic ray
+_SHIFTS = np.linspace(-0.6, 0.6, 13)  # FWHM
+_REACH = 4.0  # FWHM of rows either side, where there is no fit to lean on
+_LEAST_FWHM = 2.5  # pixels; where stars are narrower, their spots cannot be told from cosmic rays
+_MOST_CHI2 = 1.7
+
+
+@dataclass(frozen=True)
+class Spot:
+    column: int
+    row: float  # of the image
+    fwhm: float
+    sigmas: float
+    lit: int  # columns
+
+
+@dataclass(frozen=True)
+class SpotPixels:
+    """What is left of some pixels (column, row) without the sky and the known sources' `light`."""
+
+    values: Floats
+    variance: Floats
+    good: Bools
+    light: Floats
+    design: Floats | None = None  # (column, component, row), if that was a fit
+
+
+def find_spots(pixels: SpotPixels, fwhm: float) -> list[Spot]:
+    """The significant spots, clearest first."""
+    fwhm = max(fwhm, _LEAST_FWHM)
+    height, rows = 2 * int(fwhm / 3 + 0.4) + 1, pixels.good.shape[1]
+    capped = (pixels.values / np.sqrt(pixels.variance)).astype("f4")
+    capped = uniform_filter1d(np.clip(capped, -_CAP, _CAP) * pixels.good, _LEAST_LIT, 0, mode="constant")
+    strength = uniform_filter1d(capped, height, mode="constant")
+    # What a leaning sky line leaves runs on along the slit.
+    strength -= np.maximum(uniform_filter1d(capped, 5 * height), 0)
+    strength *= np.sqrt(_LEAST_LIT * height)
+    columns = np.flatnonzero(strength.max(axis=1) > 0.8 * THRESHOLD)
+    strength = strength[columns]
+    peaks = strength == maximum_filter(strength, (2 * _RUN + 1, 2 * height + 1))
+    at, row = np.nonzero(peaks & (strength > 0.8 * THRESHOLD))
+    tried = np.argsort(-strength[at, row])[: max(rows // _ROWS_PER_TRIAL, 4)]
+    spots = (_spot_at(pixels, int(columns[at[k]]), int(row[k]), fwhm) for k in tried)
+    return sorted(filter(None, spots), key=lambda spot: -spot.sigmas)
+
+
+def line_sources(spots: list[Spot], climb: Floats, fwhm: float) -> list[Spot]:
+    """The clearest spot of each source, with its row taken along the `climb` to the middle."""
+    rows = np.array([spot.row - climb[spot.column] for spot in spots])
+    found: list[Spot] = []
+    for spot, row in zip(spots, rows, strict=True):
+        lit = sum(spots[k].lit for k in np.flatnonzero(abs(rows - row) < fwhm / 2))
+        if lit >= _LEAST_IN_ALL and all(abs(row - other.row) > fwhm for other in found):
+            found.append(Spot(spot.column, float(row), spot.fwhm, spot.sigmas, lit))
+    return found
+
+
+def _spot_at(pixels: SpotPixels, column: int, near: int, fwhm: float) -> Spot | None:
+    """The star that explains some columns when no pixel is rejected, if one does."""
+    columns, rows = slice(max(column - _RUN // 2, 0), column + _RUN // 2 + 1), slice(None)
+    if pixels.design is None:
+        rows = slice(max(near - round(_REACH * fwhm), 0), near + round(_REACH * fwhm) + 1)
+    values, light = pixels.values[columns, rows], abs(pixels.light[columns, rows])
+    y = np.arange(pixels.good.shape[1])[rows]
+    if pixels.design is None:
+        design = design_matrix([], np.full(len(values), 2), len(y))
+    else:
+        design = pixels.design[columns]
+    variance = pixels.variance[columns, rows] + (ROUGH_PROFILE * np.maximum(values, 0)) ** 2
+    weight = pixels.good[columns, rows] / variance
+    plain = solve(design, values, weight)
+
+    widths, centres = (each.ravel() * fwhm for each in np.meshgrid(_WIDTHS, _SHIFTS + near / fwhm))
+    u = (pixel_edges(y) - centres[:, None]) / widths[:, None]
+    trials = profile_tables("moffat").shares(u, 0 * widths + TYPICAL_SHAPE, np.zeros((len(u), MODES)))
+    left = trials - trials @ (plain.covariance @ (design * weight[:, None])).swapaxes(1, 2) @ design
+    pull = np.einsum("xtr,xr->xt", left, weight * (values - plain.fitted))
+    power = np.einsum("xtr,xr->xt", left**2, weight)
+    best = int(ratio(np.maximum(pull, 0) ** 2, power).sum(axis=0).argmax())
+
+    flux, sigmas = ratio(pull, power)[:, best], ratio(pull, np.sqrt(power))[:, best]
+    around = abs(y - centres[best]) <= 1.5 * widths[best] + 1
+    chi2 = (weight * (values - plain.fitted - flux[:, None] * left[:, best]) ** 2)[:, around].mean()
+    under = ratio(np.sum(light @ trials[best] ** 2), flux.sum() * np.sum(trials[best] ** 3))
+    total = max(sigmas.sum() / np.sqrt(len(sigmas)), 0)
+    total = min(total - _IN_ONE_SPOT, ratio(total, np.hypot(1, total * UNFITTED_PROFILE * under)))
+    lit = int(np.count_nonzero(sigmas > _LIT))
+    starlike = chi2 < _MOST_CHI2 and widths[best] > min(widths) and lit >= _LEAST_LIT
+    if starlike and total > THRESHOLD:
+        return Spot(column, float(centres[best]), float(widths[best]), float(total), lit)
+    return None
