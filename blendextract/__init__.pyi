@@ -1,8 +1,8 @@
 # The whole public interface. __init__.py loads these names from this list.
-from ._operations.find_sources import find_sources
 from ._numerics.report.flags import Flag
 from ._operations.deblend import deblend
 from ._operations.extract import BlendExtract, ProfileExtract, SpectralExtraction
+from ._operations.find_sources import find_sources
 from ._operations.sky import SkyBackground
 from ._operations.sources import ExtendedSource
 from ._operations.trace import TemplateTrace

@@ -3,11 +3,14 @@
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 from .arguments import parse
+from .remedies import in_flags
 
 _INTERRUPTED = 130
 
@@ -20,14 +23,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         command = import_module(f"{__name__}.{options.command}")
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, options)
             command.run(options)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (OSError, ValueError, MemoryError) as error:
         cause = " ".join(str(error).split()) or "there is not enough memory; crop the frame"
-        print(f"blendextract: error: {cause}", file=sys.stderr)
+        print(f"blendextract: error: {in_flags(cause, options)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("\nblendextract: interrupted", file=sys.stderr)
@@ -35,5 +38,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _show_warning(message: Any, *ignored: Any, **more: Any) -> None:
-    print(f"warning: {' '.join(str(message).split())}", file=sys.stderr)
+def _show_warning(options: Namespace, message: Any, *ignored: Any, **more: Any) -> None:
+    print(f"warning: {in_flags(' '.join(str(message).split()), options)}", file=sys.stderr)

@@ -34,6 +34,14 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
     find = command("find", "list the sources on a slit, and print the command to extract them")
     find.add_argument("file", metavar="FILE", help="a FITS frame")
+    find.add_argument(
+        "--plot",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="save a picture of the frame and its sources, by default as NAME_sources.png",
+    )
+    _add_overwrite(find)
     _add_reading(find)
 
     extract = command("extract", "separate the spectra in one frame, or in a series of frames")
@@ -43,11 +51,11 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     extract.add_argument(
         "--sources",
         nargs="+",
-        required=True,
         type=_source,
         metavar="ROW",
         help="0-based positions along the slit at the middle column, good to a pixel; "
-        "add :sersic or :gaussian for a galaxy, as in 61.5:sersic",
+        "add :sersic or :gaussian for a galaxy, as in 61.5:sersic; "
+        "by default, all that is found",
     )
     extract.add_argument(
         "--template", nargs="+", type=float, metavar="ROW", help="isolated stars, if any"
@@ -84,6 +92,11 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         "--trust-template",
         action="store_true",
         help="take the blend to have the template's profile: smaller errors, if that is true",
+    )
+    extract.add_argument(
+        "--sky",
+        choices=["fit", "subtract", "none"],
+        help="fit the sky with the sources (default), subtract it first, or take it to be zero",
     )
     extract.add_argument("--preset", choices=["hynes2002"], help="make the paper's choices")
     extract.add_argument(

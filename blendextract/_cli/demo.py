@@ -19,7 +19,7 @@ def run(options: Namespace) -> None:
     truth = _scene()
     with holding_warnings() as caught:
         result = deblend(truth.image, 30, [80, 84], spectral_axis=truth.wavelengths[0])
-    report_and_save(result, caught, output, picture, options.overwrite)
+    report_and_save(result, caught, output, picture, options)
 
     print("\nAgainst the truth:")
     print("source  position off  flux / truth  scatter / noise limit  scatter / stated error")

@@ -1,7 +1,6 @@
 """``blendextract extract``."""
 
 import glob
-import re
 import signal
 import sys
 from argparse import Namespace
@@ -12,13 +11,14 @@ from typing import Any
 
 from .._operations.deblend import deblend
 from .._operations.sources import ExtendedSource
-from .progress import Progress
+from .progress import PATIENCE, Progress
 from .shared import (
     check_outputs,
     holding_warnings,
     read_and_report,
     reading_options,
     report_and_save,
+    stem_of,
 )
 
 
@@ -29,8 +29,7 @@ def run(options: Namespace) -> None:
         for given in options.files
         for name in ([given] if Path(given).exists() else sorted(glob.glob(given)) or [given])
     ]
-    stem = re.sub(r"(?i)(\.(fits?|fts))?(\.(gz|bz2|xz|fz))?$", "", Path(files[0]).name, count=1)
-    output = Path(options.output or f"{stem}_deblended.fits").expanduser()
+    output = Path(options.output or f"{stem_of(files[0])}_deblended.fits").expanduser()
     picture = None
     if options.plot is not None:
         picture = Path(
@@ -40,23 +39,23 @@ def run(options: Namespace) -> None:
     check_outputs(output, picture, [*files, options.bias, options.wavelengths], options.overwrite)
     request = {
         "template": options.template,
-        "sources": [
-            ExtendedSource(row, shape=shape) if shape else row for row, shape in options.sources
-        ],
+        "sources": options.sources
+        and [ExtendedSource(row, shape=shape) if shape else row for row, shape in options.sources],
         "spectral_axis": options.wavelengths,
         "fit_positions": not options.fix_positions,
         "separations": dict(options.separation or ()),
         "trust_template": options.trust_template or None,
         "preset": options.preset,
+        "sky": options.sky,
     }
     if len(files) > 1:
         _run_series(files, request, output, picture, options)
         return
     ccd = read_and_report(files[0], options)
-    with holding_warnings() as caught:
-        result = deblend(ccd, **request)
+    with holding_warnings() as caught, closing(Progress("step", PATIENCE)) as progress:
+        result = deblend(ccd, progress=progress, **request)
     result.meta["file"] = files[0]
-    report_and_save(result, caught, output, picture, options.overwrite)
+    report_and_save(result, caught, output, picture, options)
 
 
 def _run_series(
@@ -98,7 +97,7 @@ def _run_series(
             pool.shutdown(cancel_futures=True)
         if not any(store.folder.iterdir()):
             store.remove()
-    report_and_save(result, caught, output, picture, options.overwrite)
+    report_and_save(result, caught, output, picture, options)
     store.remove()
 
 

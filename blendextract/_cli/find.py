@@ -2,35 +2,61 @@
 
 import shlex
 from argparse import Namespace
+from contextlib import closing
+from pathlib import Path
 
-from .._operations.find_sources import find_sources
-from .shared import read_and_report, reading_options
+from astropy.table import QTable
 
-_WORTH_EXTRACTING = 1.0  # signal-to-noise per column
+from .._numerics.base.progress import reporting_to
+from .._numerics.base.slit import Slit
+from .._operations.find_sources import source_table
+from .._operations.images import read_image
+from .._operations.unaided import searched, why_empty
+from .progress import PATIENCE, Progress
+from .remedies import in_flags
+from .shared import check_outputs, read_and_report, reading_options, save_picture, stem_of
 
 
 def run(options: Namespace) -> None:
-    table = find_sources(read_and_report(options.file, options))
-    if not len(table):
-        print(
-            "No source stands above the noise. If the frame has some, check --disp-axis and --hdu."
-        )
-        return
-    print(*table.pformat(max_lines=-1, max_width=-1), sep="\n")
+    picture = None
+    if options.plot is not None:
+        picture = Path(options.plot or f"{stem_of(options.file)}_sources.png").expanduser()
+    check_outputs(None, picture, [options.file, options.bias], options.overwrite)
+    frame = read_image(read_and_report(options.file, options))
+    slit = Slit(frame)
+    with closing(Progress("step", PATIENCE)) as progress, reporting_to(progress):
+        result = searched(slit)
+    table = source_table(result, frame.unit)
+    if len(table):
+        print(*table.pformat(max_lines=-1, max_width=-1), sep="\n")
+    else:
+        print(in_flags(why_empty(result), options))
+    if picture:
+        from .._finding.plot import plot_search
 
+        figure = plot_search(slit, result, Path(options.file).name, str(frame.unit))
+        save_picture(figure, picture, options.overwrite)
+    if len(table):
+        _print_commands(table, options)
+
+
+def _print_commands(table: QTable, options: Namespace) -> None:
     is_template = table["template"] & (len(table) > 1)
-    wanted = ~is_template & (table["snr"] >= _WORTH_EXTRACTING)
-    if not wanted.any():
-        wanted = ~is_template
-    file = f"./{options.file}" if options.file.startswith("-") else options.file
-    words = ["blendextract", "extract", file]
-    for flag, chosen in ("--template", is_template), ("--sources", wanted):
-        if chosen.any():
-            words += [flag, *(f"{position:.1f}" for position in table["position"][chosen])]
+    positions = []
+    for flag, rows in ("--template", table[is_template]), ("--sources", table[~is_template]):
+        words = [f"{row['position']:.1f}{':sersic' if row['extended'] else ''}" for row in rows]
+        positions += [flag, *words] * bool(words)
+    reading = []
     for name, value in reading_options(options).items():
         text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
-        words += [
+        reading += [
             f"--{name.replace('_', '-')}",
             text.removesuffix(".0") if isinstance(value, float) else text,
         ]
-    print("\nKeep the sources that you want, and run:", shlex.join([*words, "--plot"]), sep="\n")
+    file = f"./{options.file}" if options.file.startswith("-") else options.file
+    for advice, chosen in (
+        ("To extract them all", []),
+        ("Or keep the sources that you want", positions),
+    ):
+        command = shlex.join(["blendextract", "extract", file, *chosen, *reading, "--plot"])
+        print(f"\n{advice}:", command, sep="\n")

@@ -1,5 +1,6 @@
 """What the commands have in common: reading a frame, and saving a result and its picture."""
 
+import re
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from .._reading.notes import reading_notes
 from .._reading.read_frame import read_frame
 from .._results.atomic import atomic_file, check_writable
 from .._warnings import BlendWarning
+from .remedies import in_flags
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -29,13 +31,18 @@ def read_and_report(path: str, options: Namespace) -> CCDData:
     return ccd
 
 
+def stem_of(file: str) -> str:
+    """A frame's name without its folder and its endings."""
+    return re.sub(r"(?i)(\.(fits?|fts))?(\.(gz|bz2|xz|fz))?$", "", Path(file).name, count=1)
+
+
 def check_outputs(
-    output: Path, picture: Path | None, inputs: Sequence[Any], overwrite: bool
+    output: Path | None, picture: Path | None, inputs: Sequence[Any], overwrite: bool
 ) -> None:
     """Refuse before the work, not after it."""
     if picture and picture.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot {picture}: the name must end in {', '.join(_PICTURES)}")
-    if picture and picture.resolve() == output.resolve():
+    if picture and output and picture.resolve() == output.resolve():
         raise ValueError(f"{output} is given for both the result and the picture")
     files = [Path(name).expanduser() for name in inputs if isinstance(name, str)]
     for path in filter(None, (output, picture)):
@@ -53,16 +60,23 @@ def holding_warnings() -> Iterator[list[Any]]:
 
 
 def report_and_save(
-    result: Any, caught: list[Any], output: Path, picture: Path | None, overwrite: bool
+    result: Any, caught: list[Any], output: Path, picture: Path | None, options: Namespace
 ) -> None:
     for warning in caught:
         if str(warning.message) not in result.warnings:
             warnings.warn(warning.message, stacklevel=1)
-    result.write(output, overwrite=overwrite)
-    print(result, f"\nwrote {output}", sep="\n")
+    result.write(output, overwrite=options.overwrite)
+    print(in_flags(str(result), options), f"\nwrote {output}", sep="\n")
     if picture:
         from .._results.plot_style import page
 
-        with atomic_file(picture, overwrite) as file:
-            result.plot(figure=page()).savefig(file, format=picture.suffix[1:].lower(), dpi=110)
-        print(f"wrote {picture}")
+        figure = result.plot(figure=page())
+        for text in figure.findobj(lambda artist: artist.get_gid() == "warnings"):
+            text.set_text(in_flags(text.get_text(), options))
+        save_picture(figure, picture, options.overwrite)
+
+
+def save_picture(figure: Any, picture: Path, overwrite: bool) -> None:
+    with atomic_file(picture, overwrite) as file:
+        figure.savefig(file, format=picture.suffix[1:].lower(), dpi=110)
+    print(f"wrote {picture}")

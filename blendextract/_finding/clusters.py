@@ -45,7 +45,8 @@ def fit_cluster(slit: Slit, rows: Floats, best: FirstTrace, template: Template |
     """The fit of the peaks at some `rows`, of which the clearest is `best`."""
     star = template.star if template else best
     settings = template.fit.model.settings if template else _settings(best)
-    sources = tuple(Source(float(row)) for row in rows)
+    # With no continuum to go by, the slit's flaws would draw a source away from its spots.
+    sources = tuple(Source(float(row), fixed=not star.snr) for row in rows)
     scene = Scene(sources, int(abs(rows - best.row).argmin()), star.fwhm, settings)
     learnt = _learnt_from(template.fit) if template else None
     return fit_frame([slit], scene, star.path, learnt=learnt, quick=True)

@@ -1,7 +1,7 @@
 """List the sources on a slit: its peaks and spots, then what a fit finds beside them."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -55,7 +55,9 @@ def search(slit: Slit) -> Search:
 
     template, found = _single_template(slit, stars)
     fwhm = template.star.fwhm if template else fwhm
-    rows = [row for row in peaks[:MOST_PEAKS] if not template or abs(row - template.star.row) > fwhm]
+    rows = [
+        row for row in peaks[:MOST_PEAKS] if not template or abs(row - template.star.row) > fwhm
+    ]
     order = [*rows, *(line.row for line in lines)]
     rows = np.sort(order)
     clusters = np.split(rows, np.flatnonzero(np.diff(rows) > _SAME_FIT * fwhm) + 1)
@@ -72,7 +74,11 @@ def search(slit: Slit) -> Search:
             found = _joined(found, describe_sources(fit), _SAME_SOURCE * fwhm)
     report("fitting the peaks", len(clusters), len(clusters))
     found = mark_template(sorted(found, key=lambda entry: entry.position))
-    return Search(found, template.star if template else next(iter(lines), None), max(len(peaks) - MOST_PEAKS, 0))
+    return Search(
+        found,
+        template.star if template else next(iter(lines), None),
+        max(len(peaks) - MOST_PEAKS, 0),
+    )
 
 
 def _single_template(slit: Slit, stars: list[FirstTrace]) -> tuple[Template | None, list[Found]]:
@@ -124,7 +130,9 @@ def _is_trace(slit: Slit, row: float, climb: Floats, fwhm: float) -> bool:
     distance = abs(bins.rows - row - climb[bins.columns.astype(int), None])
     light = bins.data - np.median(bins.data, axis=1, keepdims=True)
     light = abs((light * (distance < max(fwhm / 2, 1))).sum(axis=1))
-    return bool(np.mean(light > light.max() / 5) >= _LASTING or np.median(light) > 0.01 * light.max())
+    return bool(
+        np.mean(light > light.max() / 5) >= _LASTING or np.median(light) > 0.01 * light.max()
+    )
 
 
 def _are_field_stars(spots: list[detector.Spot]) -> bool:

@@ -115,7 +115,9 @@ def _is_on_slit(fit: FrameFit, source: int) -> bool:
     row, (first, stop) = model.positions[source], strip.window.lit
     apart = fit.profiles.centre(source) - fit.profiles.centre(model.scene.reference)
     allowed = _OFF_TRACE * model.fwhm + _LATERAL_COLOUR * abs(apart).mean()
-    return first + 0.75 * model.fwhm < row < stop - 1 - 0.75 * model.fwhm and np.ptp(apart) < allowed
+    return (
+        first + 0.75 * model.fwhm < row < stop - 1 - 0.75 * model.fwhm and np.ptp(apart) < allowed
+    )
 
 
 def isolated_stars(found: list[Found]) -> list[Found]:

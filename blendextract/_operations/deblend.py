@@ -79,7 +79,8 @@ def deblend(
         pixels.
     disp_axis : {1, 0}, optional
         The numpy axis of dispersion: 1 is horizontal and 0 vertical. By default the image's
-        spectral axis or ``DISPAXIS``, or else 1.
+        spectral axis or ``DISPAXIS``. Failing those it is 1, unless no `sources` are given and the
+        picture plainly shows otherwise.
     variance : array or `~astropy.units.Quantity`, optional
         Each pixel's variance, in place of the image's uncertainty.
     gain, read_noise : float or `~astropy.units.Quantity`, optional
@@ -161,6 +162,6 @@ def deblend(
     arguments = dict(locals())
     settings = make_settings(arguments)
     given = given_sources(sources, template, fit_positions, separations)
-    frame = read_image(image, **image_options(arguments))
+    frame = read_image(image, look=sources is None, **image_options(arguments))
     with reporting_to(progress):
         return run([frame], given, settings, find=sources is None)

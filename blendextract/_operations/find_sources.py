@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from .._finding.search import Search
 from .._numerics.base.progress import reporting_to
 from .._numerics.base.slit import Slit
 from .._reading.frame import Image, MaskTreatment
@@ -17,7 +19,7 @@ from .._warnings import warn
 from .._wavelengths.resolve import SpectralAxis
 from .images import image_options, read_image
 from .options import naming_its_options
-from .unaided import DIRECT_IMAGE, searched
+from .unaided import searched, why_empty
 
 _COLUMNS = {
     "position": (float, ".2f"),
@@ -71,15 +73,20 @@ def find_sources(
     >>> table["position"].round().tolist(), table["template"].tolist()
     ([30.0, 80.0, 84.0], [True, False, False])
     """
-    frame = replace(read_image(image, **image_options(locals())), sky=None)
+    frame = replace(read_image(image, look=True, **image_options(locals())), sky=None)
     with reporting_to(progress):
         result = searched(Slit(frame))
     if result.direct_image:
-        warn(DIRECT_IMAGE)
+        warn(why_empty(result))
+    return source_table(result, frame.unit)
+
+
+def source_table(result: Search, unit: u.UnitBase) -> QTable:
+    """What a search found, in a frame of that `unit`."""
     table = QTable()
     for name, (kind, form) in _COLUMNS.items():
         table[name] = np.array([getattr(entry, name) for entry in result.found], dtype=kind)
         if name == "flux":
-            table[name] = table[name] * frame.unit
+            table[name] = table[name] * unit
         table[name].info.format = form
     return table

@@ -9,7 +9,9 @@ from .separations import with_separations
 from .sources import listed_sources, template_sources
 
 
-def given_sources(sources: Any, template: Any, fit_positions: Any, separations: Any) -> list[Source]:
+def given_sources(
+    sources: Any, template: Any, fit_positions: Any, separations: Any
+) -> list[Source]:
     """The listed sources, then the templates. If `sources` is None, the templates alone."""
     if sources is not None:
         listed = with_separations(listed_sources(sources, fit_positions), separations)

@@ -10,11 +10,11 @@ from .._numerics.tracing.first_trace import NoStarError
 from .._warnings import warn
 from .sources import MOST_SOURCES
 
-DIRECT_IMAGE = (
+_DIRECT_IMAGE = (
     "The frame looks like a direct image and not a spectrum: it has round stars, and no trace. "
     "Check the file, and hdu=."
 )
-NO_SPECTRUM = (
+_NO_SPECTRUM = (
     "No spectrum stands above the noise. If the frame has one, check disp_axis= and hdu=, or give "
     "its position with sources=."
 )
@@ -33,10 +33,15 @@ def searched(slit: Slit) -> Search:
     return result
 
 
+def why_empty(result: Search) -> str:
+    """What to tell the user of a search that found nothing."""
+    return _DIRECT_IMAGE if result.direct_image else _NO_SPECTRUM
+
+
 def chosen_sources(result: Search, templates: Sequence[Source]) -> list[Source]:
     """All that was found, then the `templates`. With none given, isolated stars serve as both."""
     if not result.found:
-        raise NoStarError(DIRECT_IMAGE if result.direct_image else NO_SPECTRUM)
+        raise NoStarError(why_empty(result))
     found = list(result.found)
     for template in templates:
         nearest = min(result.found, key=lambda entry: abs(entry.position - template.row))
@@ -54,8 +59,9 @@ def chosen_sources(result: Search, templates: Sequence[Source]) -> list[Source]:
         )
         found = [each for each in found if each not in sorted(found, key=_snr)[:extra]]
     serving = [] if templates else _templates_among(found)
+    by_spots = not (templates or (result.guide and result.guide.snr))  # no continuum to go by
     listed = [
-        Source(each.position, extent=Extent(None, None) if each.extended else None)
+        Source(each.position, fixed=by_spots, extent=Extent(None, None) if each.extended else None)
         for each in found
         if each not in serving
     ]

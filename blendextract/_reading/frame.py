@@ -19,6 +19,7 @@ from .._wavelengths.resolve import resolve_wavelengths
 from .._wavelengths.solution import Wavelengths
 from .headers import card_text
 from .numbers import checked_disp_axis
+from .orientation import looks_vertical
 from .variance import StoredVariance, Variance, resolve_variance
 
 # specreduce's names, and whether each uses the mask. Pixels that are not finite are never used.
@@ -110,14 +111,18 @@ def as_frame(
     gain: Any = None,
     read_noise: Any = None,
     mask_treatment: str = "apply",
+    look: bool = False,
 ) -> Frame:
+    """With `look`, the picture may settle a direction that nothing states."""
     if mask_treatment not in MASK_TREATMENTS:
         raise ValueError(
             f"mask_treatment must be one of {', '.join(MASK_TREATMENTS)}, not {mask_treatment!r}."
         )
     data, unit = _pixels(image)
-    axis = _dispersion_axis(image, disp_axis)
     mask = _mask(image, data.shape) if MASK_TREATMENTS[mask_treatment] else None
+    axis = _stated_axis(image, disp_axis)
+    if axis is None:
+        axis = 0 if look and looks_vertical(data, mask) else 1
     noise = resolve_variance(image, data.shape, unit, axis, variance, gain, read_noise)
     if axis == 0:
         data, mask = data.T, None if mask is None else mask.T
@@ -180,7 +185,7 @@ def _treat(data: np.ndarray, mask: np.ndarray | None, how: str) -> tuple[np.ndar
     return np.where(bad, 0, data), None
 
 
-def _dispersion_axis(image: Any, given: Any) -> int:
+def _stated_axis(image: Any, given: Any) -> int | None:
     if (axis := checked_disp_axis(given)) is not None:
         return axis
     if isinstance(image, Spectrum):
@@ -189,9 +194,9 @@ def _dispersion_axis(image: Any, given: Any) -> int:
         return 2 - stated
     wcs = getattr(getattr(image, "wcs", None), "low_level_wcs", None)
     if wcs is None or not wcs.pixel_n_dim == wcs.world_n_dim == 2:
-        return 1
+        return None
     vertical = spectral_world_axes(wcs) == [False, True] and wcs.axis_correlation_matrix[1, 1]
-    return 0 if vertical else 1
+    return 0 if vertical else 1 if any(spectral_world_axes(wcs)) else None
 
 
 def _loose(image: Any) -> Mapping[str, Any]:

@@ -14,7 +14,8 @@ _REMEDY = "give disp_axis= (--disp-axis): 1 if the spectra run horizontally, 0 i
 _NAMES = {1: "horizontal", 0: "vertical"}
 
 _CUTS = 10
-_CUT_WIDTH = 15
+_CUT_WIDTHS = (15, 100)  # columns: for tilted ridges, and for faint ones
+_EVEN = 0.1  # ridges this even, and three times more so than those across them, are lines
 _MANY = 6  # so many ridges, all even, are lines and not stars
 _ELONGATED = 1.5
 
@@ -59,9 +60,31 @@ class _Ridges:
         return self.count >= _MANY and self.unevenness < 0.35
 
 
+def looks_vertical(data: np.ndarray, mask: np.ndarray | None) -> bool:
+    """Whether the picture plainly shows spectra that run along the first axis."""
+    bad = ~np.isfinite(data) if mask is None else ~np.isfinite(data) | (mask != 0)
+    votes = _votes(data, bad)[1]
+    return votes[0] - votes[1] >= 1 + (data.shape[1] >= _ELONGATED * data.shape[0])
+
+
+def _votes(data: np.ndarray, mask: np.ndarray) -> tuple[dict[int, _Ridges], dict[int, int]]:
+    """The ridges along each axis, and how many signs say that it is the dispersion."""
+    for width in _CUT_WIDTHS:
+        along = {1: _ridges(data, mask, width), 0: _ridges(data.T, mask.T, width)}
+        votes = {}
+        for axis in 0, 1:
+            own, across = along[axis], along[1 - axis]
+            few_lines = (
+                across.unevenness < min(_EVEN, own.unevenness / 3) and own.unevenness > 2 * _EVEN
+            )
+            votes[axis] = int(own.are_traces) + int(across.are_lines or few_lines)
+        if votes[0] != votes[1]:
+            break
+    return along, votes
+
+
 def _from_picture(data: np.ndarray, mask: np.ndarray, notes: Notes) -> tuple[int, str]:
-    along = {1: _ridges(data, mask), 0: _ridges(data.T, mask.T)}
-    votes = {axis: along[axis].are_traces + along[1 - axis].are_lines for axis in (0, 1)}
+    along, votes = _votes(data, mask)
     longer = int(data.shape[1] >= data.shape[0])
     elongation = max(data.shape) / min(data.shape)
     elongated = elongation >= _ELONGATED
@@ -91,10 +114,10 @@ def _from_picture(data: np.ndarray, mask: np.ndarray, notes: Notes) -> tuple[int
     )
 
 
-def _ridges(data: np.ndarray, mask: np.ndarray) -> _Ridges:
+def _ridges(data: np.ndarray, mask: np.ndarray, widest: int) -> _Ridges:
     """Describe the horizontal ridges of an image, from a few vertical cuts through it."""
     columns = data.shape[1]
-    width = int(np.clip(columns // _CUTS, 1, _CUT_WIDTH))
+    width = int(np.clip(columns // _CUTS, 1, widest))
     counts, heights = [], []
     for middle in (np.arange(_CUTS) + 0.5) * columns / _CUTS:
         start = max(0, int(middle - width / 2))

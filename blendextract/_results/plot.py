@@ -14,20 +14,20 @@ from .plot_style import (
     colour,
     draw,
     draw_spectrum,
+    legend_above,
     once,
-    page_title,
     source_axes,
 )
 from .record import Record
 
 _MARGIN = 4.0  # FWHM shown beyond the sources
 _MOST_IMAGE_COLUMNS = 400
-_MOST_CUTS = 4
+_MOST_CUTS = 3
 
 
 def plot_result(record: Record, panel: str | None, figure: Figure | None) -> Figure:
     panels = {"images": _images, "cuts": _cuts, "spectra": _spectra, "profile": _profile}
-    return draw(panels, record, panel, figure, page_title(record))
+    return draw(panels, record, panel, figure)
 
 
 def _label(outcome: Outcome, source: int) -> str:
@@ -78,7 +78,7 @@ def _images(figure: Any, record: Record) -> None:
     deviation = total(residual, kept) / np.where(spread > 0, spread, np.nan)
     noise = float(np.median(sigma[kept])) if kept.any() else 1.0
     peak = max(np.percentile(np.nan_to_num(model), 99.9), 5 * noise)
-    stretch = AsinhNorm(2 * noise, min(np.nan_to_num(model).min(), -noise), peak)
+    stretch = AsinhNorm(2 * noise, min(np.percentile(np.nan_to_num(model), 1), -noise), peak)
     pictures = {
         "data − sky": (mean(model + residual), stretch, "magma", str(record.unit)),
         "model": (mean(model), stretch, "magma", str(record.unit)),
@@ -107,8 +107,11 @@ def _cuts(figure: Any, record: Record) -> None:
     if _says_no_images(figure, outcome):
         return
     measured = len(outcome.flux)
-    groups = _blends(outcome, range(outcome.listed))[: _MOST_CUTS - 1]
-    if measured > outcome.listed and outcome.cut_light[:, outcome.reference].any():
+    groups = sorted(_blends(outcome, range(outcome.listed)), key=len, reverse=True)[
+        : _MOST_CUTS - 1
+    ]
+    shown = any(outcome.reference in group for group in groups)
+    if measured > outcome.listed and outcome.cut_light[:, outcome.reference].any() and not shown:
         groups.insert(0, [outcome.reference])
     # The stretch where the faintest source is seen best.
     strength = abs(outcome.cut_light[:, : outcome.listed]).sum(axis=2).min(axis=1)
@@ -124,31 +127,26 @@ def _cuts(figure: Any, record: Record) -> None:
     for group, (top, bottom) in zip(groups, grid.T, strict=True):
         near = _rows_near(outcome, group, columns)
         rows = outcome.rows[near]
-        top.plot(rows, (model + residual)[near], "k.", markersize=4, label="data")
-        top.plot(rows, model[near], "k--", linewidth=0.8, label="model")
+        top.plot(rows, (model + residual)[near], "k.", markersize=4, label=once(top, "data"))
+        top.plot(rows, model[near], "k--", linewidth=0.8, label=once(top, "model"))
         for source, light in enumerate(outcome.cut_light[cut]):
-            if rows.size and rows[0] <= outcome.traces[source, columns.start] <= rows[-1]:
+            twice = outcome.positions[source] in outcome.positions[:source]
+            inside = rows.size and rows[0] <= outcome.traces[source, columns.start] <= rows[-1]
+            if inside and not twice:
                 shade = colour(source) if source < outcome.listed else OTHER
-                top.plot(rows, light[near], ":", color=shade, label=_label(outcome, source))
-        top.margins(y=0.05)
-        low, high = top.get_ylim()
-        top.set_ylim(low, high + 0.35 * (high - low))
-        top.legend(fontsize="xx-small", loc="upper left", frameon=False, handlelength=1.2)
+                top.plot(rows, light[near], ":", color=shade, label=f"{outcome.positions[source]:.1f}")
+        legend_above(top, 6 // len(groups))
         bottom.axhline(0, color=OTHER, linewidth=0.5)
         bottom.errorbar(rows, residual[near], sigma[near], fmt="k.", markersize=3, linewidth=0.6)
         bottom.set_xlabel("slit (pixels)")
-    grid[0, 0].set_title(
-        f"columns {columns.start}–{columns.stop - 1}", loc="left", fontsize="medium"
-    )
-    grid[0, 0].set_ylabel(str(record.unit))
+    grid[0, 0].set_ylabel(f"{record.unit}, in columns {columns.start}–{columns.stop - 1}")
     grid[1, 0].set_ylabel("residual")
 
 
 def _spectra(figure: Any, record: Record) -> None:
     outcome = record.outcome
-    for source, axes in enumerate(
-        source_axes(figure, outcome.listed, axis_label(record.axes.unit))
-    ):
+    all_axes = source_axes(figure, outcome.listed, axis_label(record.axes.unit), str(record.unit))
+    for source, axes in enumerate(all_axes):
         axis, flux, sigma = record.axes.value[source], outcome.flux[source], outcome.sigma[source]
         draw_spectrum(axes, axis, flux, sigma, colour(source), _label(outcome, source))
         axes.plot(
@@ -162,8 +160,7 @@ def _spectra(figure: Any, record: Record) -> None:
         for phantom in outcome.phantoms:
             if phantom.source == source:
                 _draw_phantom(axes, axis, outcome, phantom)
-        axes.legend(fontsize="x-small", loc="upper right", ncols=5)
-        axes.set_ylabel(str(record.unit))
+        legend_above(axes, 5 if outcome.listed <= 5 else 2)
 
 
 def _draw_phantom(axes: Any, axis: np.ndarray, outcome: Outcome, phantom: Phantom) -> None:
@@ -188,7 +185,7 @@ def _profile(figure: Any, record: Record) -> None:
     outcome = record.outcome
     star, axis = outcome.reference, record.axes.value[outcome.reference]
     bins = np.interp(outcome.bin_columns, np.arange(len(axis)), axis)
-    others = [b[0] for b in _blends(outcome, range(outcome.listed)) if star not in b]
+    others = [b[0] for b in _blends(outcome, range(outcome.listed)) if star not in b][:5]
     curves = {
         "climb (pixels)": outcome.traces - outcome.positions[:, None],
         "FWHM (pixels)": outcome.widths,
@@ -211,5 +208,5 @@ def _profile(figure: Any, record: Record) -> None:
         room = max(np.ptp(lines) / 2, 4 * np.median(errors[seen]) if seen.any() else 0, 0.02)
         axes.set_ylim(max(low, lines.min() - room), min(high, lines.max() + room))
         axes.set_ylabel(name)
-    all_axes[0].legend(fontsize="x-small")
+    legend_above(all_axes[0], 3)
     all_axes[-1].set_xlabel(axis_label(record.axes.unit))

@@ -12,7 +12,7 @@ from .._results.plot_style import (
     colour,
     draw,
     draw_spectrum,
-    page_title,
+    legend_above,
     source_axes,
 )
 from .record import SeriesRecord
@@ -27,7 +27,7 @@ def plot_series(record: SeriesRecord, panel: str | None, figure: Figure | None) 
         "spectra": _spectra,
         "conditions": _conditions,
     }
-    return draw(panels, record, panel, figure, page_title(record))
+    return draw(panels, record, panel, figure)
 
 
 def _label(record: SeriesRecord, source: int) -> str:
@@ -79,7 +79,7 @@ def _light_curves(figure: Any, record: SeriesRecord) -> None:
             label=label,
         )
         axes.set_ylabel("over the template" if relative else str(record.unit))
-        axes.legend(fontsize="x-small")
+        legend_above(axes)
 
 
 def _spectra(figure: Any, record: SeriesRecord) -> None:
@@ -90,7 +90,7 @@ def _spectra(figure: Any, record: SeriesRecord) -> None:
             axes, record.axes.value[source], flux, np.sqrt(variance), colour(source), label
         )
         axes.set_ylabel(str(record.unit))
-        axes.legend(fontsize="x-small", ncols=2)
+        legend_above(axes)
 
 
 def _conditions(figure: Any, record: SeriesRecord) -> None:

@@ -37,7 +37,7 @@ def lean_of_line(arc, row, column):
     return np.degrees(np.polyfit(rows, light @ columns / light.sum(axis=1), 1)[0])
 
 
-# The OSIRIS arcs are through a narrow slit. The edges of the frame's wide one differ by 0.4 degrees.
+# The OSIRIS arcs are through a narrow slit. The edges of the frame's wide one differ by 0.4 deg.
 @pytest.mark.parametrize(
     ("name", "arc", "options", "stars", "columns", "within"),
     [

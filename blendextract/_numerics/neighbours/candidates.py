@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.inputs import Role
 from ..fit.binned_fit import undetected_sources
 from ..fit.blocks import Aberration, Core, CoreDifference, Correction, Width, WidthRatio
 from ..fit.model import Model
@@ -57,7 +56,7 @@ def _is_irregular(model: Model) -> bool:
 def _beside_stars(optimum: Optimum, in_correction: bool) -> Iterator[Candidate]:
     """Beside each known star, the best place for another."""
     model, freedom = optimum.model, freedom_of(optimum)
-    for fit, host in ((fit, i) for fit in optimum.fits for i in fit.members):
+    for fit, host in ((each, i) for each in optimum.fits for i in each.members):
         rows = model.positions[host] + _OFFSETS * model.fwhm
         distance = abs(rows[:, None] - model.positions[fit.members]).min(axis=1)
         if host in model.scene.known and not model.sources[host].extent:

@@ -72,12 +72,7 @@ def _confirm(optimum: Optimum, candidate: Candidate) -> Companion | None:
     share = float(ratio(totals[-1], totals[host]))
     # A sky that was subtracted first took some of the wings with it.
     least = 0 if model.settings.fit_sky else _LEAST_WITHOUT_SKY * ratio(totals.max(), totals[host])
-    if (
-        sigmas < THRESHOLD
-        or contrast < _CONTRAST
-        or distance < NEAREST_COMPANION
-        or share <= least
-    ):
+    if sigmas < THRESHOLD or contrast < _CONTRAST or distance < NEAREST_COMPANION or share <= least:
         return None
 
     # Other stars show whether it is in the profile. Without them only its spectrum can, and

@@ -8,7 +8,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..base.arrays import Floats, Ints, ratio
 from ..base.robust import MAD_TO_SIGMA, masked_median
 from ..fit.binned_fit import BinnedFit
-from .significance import CONTINUA, PROFILE_ERROR, THRESHOLD, UNFITTED_PROFILE, Freedom, trial_fluxes
+from .significance import (
+    CONTINUA,
+    PROFILE_ERROR,
+    THRESHOLD,
+    UNFITTED_PROFILE,
+    Freedom,
+    trial_fluxes,
+)
 
 # In FWHM.
 CLEAR = 1.5  # from every known source, beyond which a star is not within its profile
@@ -48,7 +55,9 @@ def scan_window(fit: BinnedFit, freedom: Freedom | None) -> list[float]:
     # A wing that is too strong is smooth, and has its like on the far side of its source.
     side, nearest = _SIDE * model.fwhm, sources[distance.argmin(axis=1)]
     wing = np.clip((at(rows - side) + at(rows + side)) / 2, 0, found.under * (freedom is None))
-    mirrored = (2 * at(2 * nearest - rows) > found.flux) & (abs(rows - nearest) < _WINGS * model.fwhm)
+    mirrored = (2 * at(2 * nearest - rows) > found.flux) & (
+        abs(rows - nearest) < _WINGS * model.fwhm
+    )
     mirrored[CONTINUA:] &= mirrored[:CONTINUA].any(axis=0)
     sigmas = replace(found, flux=(found.flux - wing) * ~mirrored).sigmas(error)
     if any(model.sources[i].extent for i in fit.members):  # a spot on a galaxy is its own line

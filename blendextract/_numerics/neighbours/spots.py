@@ -54,7 +54,9 @@ def find_spots(pixels: SpotPixels, fwhm: float) -> list[Spot]:
     fwhm = max(fwhm, _LEAST_FWHM)
     height, rows = 2 * int(fwhm / 3 + 0.4) + 1, pixels.good.shape[1]
     capped = (pixels.values / np.sqrt(pixels.variance)).astype("f4")
-    capped = uniform_filter1d(np.clip(capped, -_CAP, _CAP) * pixels.good, _LEAST_LIT, 0, mode="constant")
+    capped = uniform_filter1d(
+        np.clip(capped, -_CAP, _CAP) * pixels.good, _LEAST_LIT, 0, mode="constant"
+    )
     strength = uniform_filter1d(capped, height, mode="constant")
     # What a leaning sky line leaves runs on along the slit.
     strength -= np.maximum(uniform_filter1d(capped, 5 * height), 0)
@@ -96,7 +98,9 @@ def _spot_at(pixels: SpotPixels, column: int, near: int, fwhm: float) -> Spot | 
 
     widths, centres = (each.ravel() * fwhm for each in np.meshgrid(_WIDTHS, _SHIFTS + near / fwhm))
     u = (pixel_edges(y) - centres[:, None]) / widths[:, None]
-    trials = profile_tables("moffat").shares(u, 0 * widths + TYPICAL_SHAPE, np.zeros((len(u), MODES)))
+    trials = profile_tables("moffat").shares(
+        u, 0 * widths + TYPICAL_SHAPE, np.zeros((len(u), MODES))
+    )
     left = trials - trials @ (plain.covariance @ (design * weight[:, None])).swapaxes(1, 2) @ design
     pull = np.einsum("xtr,xr->xt", left, weight * (values - plain.fitted))
     power = np.einsum("xtr,xr->xt", left**2, weight)

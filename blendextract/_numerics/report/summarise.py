@@ -42,7 +42,9 @@ def summarise(fit: FrameFit) -> Outcome:
     flux, flux_covariance = _fluxes(fit, len(measured))
     each = source_flags(fit, covariance, traces, widths)
     chi2, _, poor = column_chi2(fit, model.scene.returned or measured, traces, widths)
-    flags = np.bitwise_or.reduce(each[model.scene.returned or measured]) | poor * Flag.POOR_FIT.value
+    flags = (
+        np.bitwise_or.reduce(each[model.scene.returned or measured]) | poor * Flag.POOR_FIT.value
+    )
     masked = each & (Flag.NO_DATA | Flag.OFF_DETECTOR).value > 0
     flux = np.where(masked, np.nan, flux)
     errors = [fit.extractions[fit.home(i)].error for i in measured]

@@ -9,6 +9,7 @@ from ..base.robust import quantile, robust_sigma
 from .slit_profile import CLEAR_PEAK
 
 _SKY_BEHIND = 8.0  # FWHM of rows that it takes to know the level of the sky
+_STILL_LIT = 0.15  # of the fall
 
 
 def lit_rows(
@@ -51,5 +52,9 @@ def _drop(level: Floats, start: int, noise: float, fwhm: float) -> int | None:
     if start < _SKY_BEHIND * fwhm:
         # With no sky behind to compare, only a level stretch tells the end from a star's wing.
         ends &= fall[start:] > 4 * np.minimum.accumulate(abs(fall[start:]))
-    found = np.flatnonzero(ends)
-    return start + int(found[0]) if found.size else None
+    if not ends.any():
+        return None
+    end = start + int(ends.argmax())
+    # A sharp end lies up to `lag` rows further on, and a short slit cannot spare them.
+    whole = level[end] - level[end : end + lag + 1] < _STILL_LIT * fall[end : end + lag].max()
+    return end + max(int(whole.argmin()) - 2, 0) * (len(level) < 2 * _SKY_BEHIND * max(fwhm, 3))

@@ -1,0 +1,37 @@
+"""Messages in the command line's words: flags in place of Python's names."""
+
+import re
+from argparse import Namespace
+
+_WORDS = {
+    r"\w+=(?:True)?\s+\((--[\w-]+)\)": None,  # it names both, and the flag stays
+    r"fit_positions=False": "--fix-positions",
+    r"sky='none'": "--sky none",
+    r"separations=": "--separation",
+    r"read_frame\s+a\s+lower\s+saturation=": "a lower --saturation",
+    r"times=": "EXPTIME in the headers",
+    r"spectral_axis": "--wavelengths",
+    r"disp_axis=?": "--disp-axis",
+    r"read_noise=?": "--read-noise",
+    r"result\.plot\(\)": "the picture from --plot",
+    r"an\s+ExtendedSource": "ROW:sersic",
+    r"find_sources": "blendextract find",
+} | {f"{name}=": f"--{name}" for name in ("sources", "template", "hdu", "gain", "saturation")}
+
+
+def in_flags(text: str, options: Namespace) -> str:
+    """A message with flags for its remedies. File names among the `options` stay as they are."""
+    given = [v for each in vars(options).values() for v in (each if type(each) is list else [each])]
+    names = [
+        re.escape(name) for name in given if isinstance(name, str) and re.search(r"[./]", name)
+    ]
+
+    def replaced(match: re.Match[str]) -> str:
+        for pattern, flag in _WORDS.items():
+            if found := re.fullmatch(pattern, match[0]):
+                return flag or found[1]
+        return match[0]
+
+    return re.sub(
+        "|".join([*names, *(rf"(?<![\w/])(?:{word})" for word in _WORDS)]), replaced, text
+    )

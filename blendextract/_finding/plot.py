@@ -1,0 +1,79 @@
+"""The picture of a search: the frame and its profile along the slit, with each source numbered."""
+
+import numpy as np
+from matplotlib.colors import AsinhNorm
+from matplotlib.figure import Figure
+from scipy.ndimage import minimum_filter1d
+
+from .._numerics.base.polynomials import TERMS, climb_of
+from .._numerics.base.robust import masked_median
+from .._numerics.base.slit import Slit
+from .._numerics.tracing.slit_profile import slit_profile
+from .._results.plot_style import OTHER, colour, page
+from .search import Search
+from .selection import Found
+
+_MOST_COLUMNS = 700
+_LABELS = 48  # that fit along the slit
+
+
+def plot_search(slit: Slit, result: Search, title: str, unit: str) -> Figure:
+    figure, (rows, columns) = page(), slit.shape
+    frame, profile, labels = figure.subplots(1, 3, sharey=True, width_ratios=(6, 2, 1.6))
+    step = -(-columns // _MOST_COLUMNS)
+    cutout = slit.pixels.cut(0, rows)
+    light = cutout.data - masked_median(cutout.data, cutout.good)[:, None]
+    starts = np.arange(0, columns, step)
+    count = np.add.reduceat(cutout.good, starts)
+    image = np.add.reduceat(light * cutout.good, starts) / np.where(count, count, np.nan)
+    noise = float(np.sqrt(np.median(cutout.variance[cutout.good]) / step)) if count.any() else 1.0
+    peak = max(float(np.percentile(np.nan_to_num(image), 99.8)), 8 * noise)
+    frame.imshow(
+        image.T,
+        "gray_r",
+        AsinhNorm(3 * noise, -2 * noise, peak),
+        aspect="auto",
+        origin="lower",
+        extent=(-0.5, len(starts) * step - 0.5, -0.5, rows - 0.5),
+    )
+    frame.set(xlabel="column (pixels)", ylabel="slit (pixels)")
+    frame.set_title("the frame, less each column's median", loc="left", fontsize="medium")
+
+    climb = climb_of(result.guide.path if result.guide else np.zeros(TERMS), columns)
+    if cut := slit_profile(slit, 0, rows, climb, fwhm=1.0):
+        profile.plot(cut.light, cut.rows, color="black", linewidth=0.7)
+        linear = 10 * float(np.median(cut.noise))
+        profile.set_xscale("asinh", linear_width=linear)
+        lowest = np.interp([e.position for e in result.found], cut.rows, minimum_filter1d(cut.light, 21))
+        profile.set_xlim(min(-linear, 1.5 * lowest.min(initial=0)), 2 * max(cut.light.max(), linear))
+        decades = 10.0 ** np.arange(np.ceil(np.log10(linear)), np.log10(profile.get_xlim()[1]))
+        ticks = [0, *decades[:: 1 + (len(decades) > 3)]]
+        profile.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    profile.set_xlabel(unit, parse_math=False)
+    profile.set_title("mean along the trace", loc="left", fontsize="medium")
+
+    labels.set_axis_off()
+    places = _spread([entry.position for entry in result.found], rows)
+    for number, (entry, place) in enumerate(zip(result.found, places, strict=True)):
+        shade = colour(number)
+        for end in slice(columns // 30 + 1), slice(-(columns // 30) - 1, None):
+            frame.plot(np.arange(columns)[end], entry.position + climb[end], color=shade)
+        profile.axhline(entry.position, color=shade, linewidth=0.6, zorder=0)
+        labels.plot([0, 0.12], [entry.position, place], color=OTHER, linewidth=0.6)
+        labels.text(0.15, place, _label(number, entry), color=shade, va="center", fontsize="small")
+    labels.set(xlim=(0, 1), ylim=(-0.5, rows - 0.5))
+    figure.suptitle(title + " — no sources" * (not result.found), parse_math=False, usetex=False)
+    return figure
+
+
+def _label(number: int, entry: Found) -> str:
+    kinds = {"template": entry.template, "extended": entry.extended, "lines": entry.lines_only}
+    return " ".join([f"{number}: {entry.position:.1f}", *(k for k in kinds if kinds[k])])
+
+
+def _spread(positions: list[float], rows: int) -> np.ndarray:
+    """Places for the labels, as near to the rising `positions` as they can be and not overlap."""
+    gaps = rows / max(_LABELS, len(positions)) * np.arange(len(positions))
+    lowered = np.subtract(positions, gaps)
+    middle = (np.maximum.accumulate(lowered) + np.minimum.accumulate(lowered[::-1])[::-1]) / 2
+    return np.clip(middle, 0, rows - 1 - gaps.max(initial=0)) + gaps
