@@ -5,38 +5,46 @@ light is F(x + d) P(y). That couples neighbouring columns, but weakly. So each p
 (F(x + d) − F(x)) P(y) as known from the pass before: a Jacobi solution of the banded equations.
 """
 
+from functools import cache
+
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.interpolate import BSpline
+from scipy.ndimage import spline_filter1d
 
 from ..base.arrays import Floats, ratio
 
-SPLINE_DEGREE = 5
+_DEGREE, _ROUGHER_DEGREE = 5, 3  # of the spline through each spectrum
 _NODES = 8  # a column, in the table of each spectrum
 _NOISY = 3.0  # times a spectrum's usual error, for a column to be bridged
 _CLEAR = 10.0  # sigma, for it to stand all the same
+_FAINT_WINGS = 5e-4  # of the peak
 
 
 def moved_light(
-    lean: Floats, profiles: Floats, flux: Floats, variance: Floats, degree: int = SPLINE_DEGREE
+    lean: Floats, profiles: Floats, flux: Floats, variance: Floats, *, doubt: bool = False
 ) -> Floats:
     """Σ_k (F_k(x + d) − F_k(x)) P_k(y), of shape (column, row) like the `lean`.
 
-    `profiles` is (column, source, row), and `flux` and its `variance` are (column, source).
+    `profiles` is (column, source, row), and `flux` and its `variance` are (column, source). With
+    `doubt`, it is what a rougher spline through the F_k would change in that.
     """
     count = len(lean)
     columns, moved = np.arange(count), np.zeros(lean.shape)
-    for profile, values, spread in zip(
-        profiles.transpose(1, 0, 2), flux.T, variance.T, strict=True
-    ):
+    for whole, values, spread in zip(profiles.swapaxes(0, 1), flux.T, variance.T, strict=True):
+        heights = whole[:: max(count // 16, 1)].max(axis=0)
+        lit = np.flatnonzero(heights > _FAINT_WINGS * heights.max())
+        if count <= _DEGREE or not lit.size:
+            continue
+        rows = slice(lit[0], lit[-1] + 1)
         sound = (spread <= _NOISY**2 * np.median(spread)) | (values**2 > _CLEAR**2 * spread)
-        if count <= degree:
-            break
         values = np.interp(columns, columns[sound], values[sound])
-        nodes = np.arange((count - 1) * _NODES + 2) / _NODES
-        table = make_interp_spline(columns, values, degree, check_finite=False)(nodes)
+        table, profile = _upsampled(values, _DEGREE), whole[:, rows]
+        if doubt:
+            table, values = table - _upsampled(values, _ROUGHER_DEGREE), 0 * values
         core = profile**2
-        own = ratio(np.einsum("xr,xr->x", core, lean), core.sum(axis=1))
-        place = lean + (columns - own)[:, None]
+        own = ratio(np.einsum("xr,xr->x", core, lean[:, rows]), core.sum(axis=1))
+        place = lean[:, rows] + (columns - own)[:, None]
         np.clip(place, 0, count - 1, out=place)
         place *= _NODES
         node = place.astype(np.intp)
@@ -45,5 +53,19 @@ def moved_light(
         place += table.take(node)
         place -= values[:, None]
         place *= profile
-        moved += place
+        moved[:, rows] += place
     return moved
+
+
+def _upsampled(values: Floats, degree: int) -> Floats:
+    """The spline of that odd `degree` through `values` (column,), at the nodes (column × node,)."""
+    coefficients = spline_filter1d(values, degree, mode="mirror")
+    coefficients = np.pad(coefficients, (degree // 2, degree // 2 + 1), "reflect")
+    return (sliding_window_view(coefficients, degree + 1) @ _basis(degree)).ravel()
+
+
+@cache
+def _basis(degree: int) -> Floats:
+    """The weight (coefficient, node) of each nearby coefficient at the nodes of one column."""
+    places = degree - np.arange(degree + 1)[:, None] + np.arange(_NODES) / _NODES
+    return BSpline.basis_element(np.arange(degree + 2))(places)

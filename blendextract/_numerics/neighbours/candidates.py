@@ -95,7 +95,9 @@ def _splits(optimum: Optimum) -> Iterator[Candidate]:
         width = float(np.exp(narrower.min()) if narrower.size else whole / 1.5)
         # A faint source cannot show whether it is two stars or a small galaxy.
         fit = next(fit for fit in optimum.fits if host in fit.members)
-        if fit.significance()[fit.members.index(host)] * (whole / width - 1) ** 2 < 2 * THRESHOLD:
+        slot = fit.members.index(host)
+        snr = np.sqrt(fit.flux[:, slot] ** 2 @ fit.flux_precision[:, slot])
+        if snr * (whole / width - 1) ** 2 < 2 * THRESHOLD:
             return
         distance = 0.75 * np.sqrt(whole**2 - width**2)
         yield Candidate(host, model.positions[host] + distance / 2, 0.0, True, width)

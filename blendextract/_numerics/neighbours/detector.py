@@ -57,7 +57,7 @@ def revise_neighbours(
     """The model with the stars that the residuals show, and without those that proved unreal.
 
     If there are neither, it is the optimum's own model. With `extractions`, the pixels are
-    searched as well as the bins.
+    searched for spots.
     """
     model = optimum.model
     if not model.settings.find_neighbours:
@@ -65,12 +65,14 @@ def revise_neighbours(
     unreal = [i for fit in optimum.fits if drop for i in _unreal(model, fit)]
     echoes, replaced = find_echoes(model, optimum.fits) if add else ([], [])
     found, unreal = echoes.copy(), unreal + replaced
+    # The pixels add little to what median bins have shown, but a frame of a series had no scan.
+    scan = add and (not extractions or model.priors.learnt)
     corrected = (optimum.free & model.layout.select(Correction)).any()
-    freedom = freedom_of(optimum) if add and corrected else None
+    freedom = freedom_of(optimum) if scan and corrected else None
     for k, fit in enumerate(optimum.fits if add else ()):
         # A spot on a galaxy is one of its own lines.
         lines = _lines(extractions[k], fit) if extractions and not extractions[k].hosts else []
-        others = scan_window(fit, freedom)
+        others = scan_window(fit, freedom) if scan else []
         others = [row for row in others if all(abs(row - r) > model.fwhm for r in lines)]
         window = fit.binned.strip.window
         stars = (Source(row, Role.NEIGHBOUR, frame=window.frame) for row in lines + others)

@@ -8,7 +8,7 @@ integrals are tabulated once, and interpolated linearly.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -23,6 +23,7 @@ _CELLS = 1024
 _KNEE = 2.0  # the grid is even in u / (|u| + knee): fine in the core, and reaching infinity
 _SUBCELLS = 4
 _TABLES_ALONG_DISPERSION = 128
+_KEPT_TABLES = 12
 _GAUSSIAN_PEAK = 0.94  # at unit FWHM and unit sum
 
 
@@ -54,6 +55,14 @@ class ProfileTables:
         far = abs(self._middles[wings])
         self.highest_wings = np.where(far > 1.8, 0.9 / (1 + 4 * far**2), np.inf)
         self._derivative = chebyshev.chebder(np.eye(_CORE_TERMS), scl=2)
+        # A profile's slopes follow it, and its group's other members often have the same.
+        self._tables = lru_cache(_KEPT_TABLES)(self._summed_tables)
+
+    def _summed_tables(self, packed: bytes) -> Floats:
+        """C (column × cell,), for the terms' weights (column, term) as bytes."""
+        weights = np.frombuffer(packed).reshape(-1, len(self._by_term))
+        used = len(self._by_term) if weights[:, _CORE_TERMS:].any() else _CORE_TERMS
+        return (weights[:, :used] @ self._by_term[:used]).ravel()
 
     def _core_weights(self, shape: Floats) -> tuple[Floats, Floats]:
         """Series weights and their slopes. Shapes outside [0, 1] continue along the tangent."""
@@ -90,7 +99,7 @@ class ProfileTables:
         weights = np.hstack([self._core_weights(shape[sampled])[0], amplitudes[sampled]])
         cell, fraction = _locate(u)
         cell += (np.arange(count) // stride * (_CELLS + 2))[:, None]
-        cumulative = (weights @ self._by_term).ravel()
+        cumulative = self._tables(weights.tobytes())
         below = cumulative.take(cell)
         fraction *= cumulative[1:].take(cell) - below
         fraction += below
@@ -108,7 +117,7 @@ class ProfileTables:
         core, core_slopes = self._core_weights(shape)
         cell, fraction = _locate(u)
         own = cell + (np.arange(len(u)) * (_CELLS + 2))[:, None]
-        cumulative = (np.hstack([core, amplitudes]) @ self._by_term).ravel()
+        cumulative = self._tables(np.hstack([core, amplitudes]).tobytes())
         density = cumulative[1:].take(own) - cumulative.take(own)
         density *= (_CELLS / 2 * _KNEE) / (abs(u) + _KNEE) ** 2
         by_shape = (core_slopes @ self._by_term[:_CORE_TERMS]).ravel()

@@ -7,7 +7,6 @@ from ..columns.leaning_light import moved_light
 from ..fit.extraction import Extraction
 
 _MIXED = 1.0  # flux error, in sigma, that earns a flag
-_ROUGHER_DEGREE = 3
 
 
 def mixed_by_tilt(extraction: Extraction) -> Bools:
@@ -19,8 +18,7 @@ def mixed_by_tilt(extraction: Extraction) -> Bools:
     lean, flux, variance = extraction.strip.lean, extraction.measured_flux, extraction.flux_variance
     if lean is None:
         return np.zeros(flux.shape, bool)
-    change = moved_light(lean, extraction.profiles, flux, variance)
-    change -= moved_light(lean, extraction.profiles, flux, variance, _ROUGHER_DEGREE)
+    change = moved_light(lean, extraction.profiles, flux, variance, doubt=True)
     pull = extraction.design @ (extraction.weight * change)[..., None]
     error = (extraction.fit.covariance @ pull)[:, : flux.shape[1], 0]
     return error**2 > _MIXED**2 * variance

@@ -29,7 +29,7 @@ _SCALES = (0.75, 1.2, 2.0, 3.5)  # FWHM; any finer, and a patch would be a star
 _SIZES = np.r_[0, np.geomspace(0.05, 500, 30)]  # in units of a column's noise
 _LEAST_MODE = 1e-5  # of the first one's variance
 _MOST_MODES = 64
-_SAMPLE = 32  # columns, on which the scale and the envelope are chosen
+_SAMPLE = 16  # columns, on which the scale and the envelope are chosen
 _CLEARLY = 12.0  # twice the log of the odds, for a line to get a size of its own
 _SHARPER, _HIT = 1.5, 2.5  # times its surroundings, and sigma more, for a pixel to be a cosmic ray
 
