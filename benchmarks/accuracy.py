@@ -1,6 +1,6 @@
 """Accuracy on simulated frames: the figures in the manual's "Accuracy and speed".
 
-Usage: python benchmarks/accuracy.py {map,errors,cores,finding,tilt,host} [--picture FILE]
+Usage: python benchmarks/accuracy.py {map,errors,cores,finding,alarms,tilt,host} [--picture FILE]
 """
 
 import argparse
@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from blendextract import BlendWarning, ExtendedSource, Flag, deblend, find_sources, simulate
 
@@ -127,6 +128,38 @@ def finding() -> None:
     print(f"{false} false or misplaced sources in {frames} frames")
 
 
+def false_sources(flaw, seed):
+    """How many sources are listed beside a template and a lone star, in a random frame."""
+    rng = np.random.default_rng(seed)
+    fwhm, rows = rng.uniform(2.5, 6), np.arange(200)[:, None]
+    length = rng.uniform(0.1, 0.4) * (flaw == "skewed profile")
+
+    def profile(x):
+        tail = sum(np.exp(-k / 3) * (1 + 1.3 * (x - length * k / 3) ** 2) ** -3 for k in range(12))
+        return 0.65 * (1 + 1.3 * x**2) ** -3 + 0.35 * tail / 3.46
+
+    scene = {"shape": (200, 768), "fwhm": fwhm, "sky": 10 ** rng.uniform(1.5, 3.3), "trace": 2.0}
+    scene |= {"sky_lines": rng.choice([0, 12]), "cosmic_rays": 3e-4, "template": 50, "seed": seed}
+    truth = simulate([140.3], [10 ** rng.uniform(3, 5)], profile=profile, **scene)
+    data = truth.image.data
+    if flaw == "dusty slit":
+        specks = np.exp(-0.5 * ((rows - rng.uniform(0, 200, 5)) / 1.2) ** 2) @ rng.uniform(0, 1, 5)
+        jaws = gaussian_filter1d(rng.normal(size=200), 1.5)
+        data = data + truth.sky * (0.015 * jaws - 0.05 * specks)[:, None]
+    found = np.asarray(find_sources(data, gain=1, read_noise=5)["position"])
+    real = (abs(found[:, None] - [50, 140.3]) < fwhm / 2).any(axis=0).sum()
+    return len(found) - real, 2 - real
+
+
+def alarms() -> None:
+    for flaw in "no flaw", "skewed profile", "dusty slit":
+        false, missed = each(false_sources, product([flaw], range(100))).T
+        print(
+            f"{flaw}: {false.sum()} false sources in {np.count_nonzero(false)} of 100 frames;",
+            f"{missed.sum()} missed",
+        )
+
+
 def mixing(degrees, width):
     line = 1 + 3 * np.exp(-0.5 * ((np.arange(512) - 256) * 2.355 / width) ** 2)
     truth = simulate(
@@ -161,7 +194,7 @@ def host() -> None:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (errors, cores, finding, tilt, host)}
+    jobs = {job.__name__: job for job in (errors, cores, finding, alarms, tilt, host)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["map", *jobs])
     parser.add_argument("--picture")

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import median_filter
 
-from blendextract import deblend, read_frame
+from blendextract import Flag, deblend, read_frame
 
 OSIRIS = {"bias": 4884, "gain": 0.95, "read_noise": 8, "disp_axis": 1}
 PAIR = [176.7, 181.5]
@@ -82,7 +82,9 @@ def leans(folder: Path) -> None:
 def cross_talk(folder: Path) -> None:
     result = deblend(read_frame(folder / "osiris_gq1317.fits", read_noise=4.5), sources=[82, 99])
     smooth, quasar = (s.data - median_filter(s.data, 151) for s in result.spectra)
-    clean = (result.flags == 0) & (abs(np.arange(len(smooth)) - 850) < 600)
+    clean = (result.flags & ~Flag.UNEVEN_BACKGROUND.value == 0) & (
+        abs(np.arange(len(smooth)) - 850) < 600
+    )
     weight = 1 / result.spectra[0].uncertainty.array[clean]
     (leak, _), covariance = np.polyfit(quasar[clean], smooth[clean], 1, w=weight, cov=True)
     print(f"gq1317: {leak:+.3%} +/- {covariance[0, 0] ** 0.5:.3%} of the quasar in its neighbour")

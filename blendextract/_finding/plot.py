@@ -44,8 +44,12 @@ def plot_search(slit: Slit, result: Search, title: str, unit: str) -> Figure:
         profile.plot(cut.light, cut.rows, color="black", linewidth=0.7)
         linear = 10 * float(np.median(cut.noise))
         profile.set_xscale("asinh", linear_width=linear)
-        lowest = np.interp([e.position for e in result.found], cut.rows, minimum_filter1d(cut.light, 21))
-        profile.set_xlim(min(-linear, 1.5 * lowest.min(initial=0)), 2 * max(cut.light.max(), linear))
+        lowest = np.interp(
+            [e.position for e in result.found], cut.rows, minimum_filter1d(cut.light, 21)
+        )
+        profile.set_xlim(
+            min(-linear, 1.5 * lowest.min(initial=0)), 2 * max(cut.light.max(), linear)
+        )
         decades = 10.0 ** np.arange(np.ceil(np.log10(linear)), np.log10(profile.get_xlim()[1]))
         ticks = [0, *decades[:: 1 + (len(decades) > 3)]]
         profile.set_xticks(ticks, [f"{tick:g}" for tick in ticks])

@@ -28,8 +28,9 @@ is 0 unless the profile turns unphysical (``fit.penalty``). θ is fitted on bins
 1. Lay a window of rows about each group of sources, and measure its lean and illumination.
 2. Fit θ to median bins: the core alone, so that the correction hides no neighbour, and then all.
    If the core shows a galaxy that nobody listed, add it and start again.
-3. Solve F and s in every column, and reject cosmic rays.
-4. Fit θ to bins of the residuals. Repeat from 3 until nothing moves, five times at most.
+3. Solve F and s in every column, and reject cosmic rays. Learn the noise and the sky's form from
+   that pass, and make another.
+4. Fit θ to bins of the residuals. While that moves the model much, make another pass and fit.
 5. Test for a close companion. If there plainly is one, add it and repeat from 3.
 
 ``report`` then carries the covariance of θ to the fluxes, checks it with phantom sources, and
@@ -60,6 +61,7 @@ from .neighbours import detector
 _MOST_ROUNDS = 5
 _MOST_COMPANIONS = 5
 _SETTLED = 500.0  # a round that moves the model by less χ² than this is the last
+_ON_HOST = 60.0  # the same where a host's shape and its lines bend to each other, and creep
 
 
 def fit_frame(
@@ -140,7 +142,8 @@ def _refine(extractions: list[Extraction], quick: bool) -> FrameFit:
     rounds = 2 if quick else _MOST_ROUNDS
     for done in range(1, rounds + 1):
         optimum = fit_residuals(extractions)
-        model, moved = optimum.model, optimum.progress > _SETTLED
+        on_host = any(each.hosts for each in extractions)
+        model, moved = optimum.model, optimum.progress > (_ON_HOST if on_host else _SETTLED)
         if done < rounds:
             model = detector.revise_neighbours(optimum, extractions, add=done == 1)
         extractions = extract_again(model, extractions, moved=moved)

@@ -31,6 +31,12 @@ def _text(finding: Finding) -> str:
                 "trusted. Give a template star, list the source as an ExtendedSource, or subtract "
                 "the sky first and give sky='none'."
             )
+        case findings.ShortSlit(fwhm, rows):
+            return (
+                f"The source came out {fwhm:.1f} pixels wide on a slit of {rows:.0f}, so it can "
+                "hardly be told from the sky and its unevenness. Keep more rows, or subtract the "
+                "sky first and give sky='none'. For a source of lines alone, leave out sources=."
+            )
         case findings.WrongNoise(scatter, understated):
             return (
                 f"The scatter in the sky is {scatter:.2f} times the stated noise, so the frame's "

@@ -134,7 +134,9 @@ def _cuts(figure: Any, record: Record) -> None:
             inside = rows.size and rows[0] <= outcome.traces[source, columns.start] <= rows[-1]
             if inside and not twice:
                 shade = colour(source) if source < outcome.listed else OTHER
-                top.plot(rows, light[near], ":", color=shade, label=f"{outcome.positions[source]:.1f}")
+                top.plot(
+                    rows, light[near], ":", color=shade, label=f"{outcome.positions[source]:.1f}"
+                )
         legend_above(top, 6 // len(groups))
         bottom.axhline(0, color=OTHER, linewidth=0.5)
         bottom.errorbar(rows, residual[near], sigma[near], fmt="k.", markersize=3, linewidth=0.6)

@@ -5,7 +5,7 @@ import pytest
 from blends import fluxes, sigmas
 from scipy.ndimage import median_filter
 
-from blendextract import deblend, deblend_series, find_sources, read_frame
+from blendextract import Flag, deblend, deblend_series, find_sources, read_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::blendextract.BlendWarning")
 OSIRIS = {"bias": 4884, "gain": 0.95, "read_noise": 8}
@@ -83,7 +83,9 @@ def test_a_single_star_gets_no_companion(frames, name, options, row):
 def test_a_quasars_troughs_stay_out_of_its_neighbour(frames):
     result = deblend(read_frame(frames / "osiris_gq1317.fits", read_noise=4.5), sources=[82, 99])
     smooth, quasar = (flux - median_filter(flux, 151) for flux in fluxes(result))
-    clean = (result.flags == 0) & (abs(np.arange(len(smooth)) - 850) < 600)
+    clean = (result.flags & ~Flag.UNEVEN_BACKGROUND.value == 0) & (
+        abs(np.arange(len(smooth)) - 850) < 600
+    )
     leak = np.polyfit(quasar[clean], smooth[clean], 1, w=1 / sigmas(result)[0, clean])[0]
     assert abs(leak) < 2e-3
 
@@ -130,5 +132,5 @@ def test_the_rim_of_a_slit_is_no_source(frames):
 
 def test_a_short_slit_does_not_let_the_width_run_away(frames):
     result = deblend(read_frame(frames / "nirspec_slitlet.fits.gz"), sources=[13])
-    assert any("poor fit" in text for text in result.warnings)
+    assert any("hardly be told from the sky" in text for text in result.warnings)
     assert result.fwhm.max() < 10

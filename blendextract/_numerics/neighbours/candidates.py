@@ -16,6 +16,7 @@ NEAREST_COMPANION = 0.4  # FWHM
 _OFFSETS = np.r_[-2.5:-0.4:0.25, 0.5:2.6:0.25]  # FWHM
 _CORE_ALONE = Stage(tolerance=300, least_error=0.03, iterations=4, evidence=False)
 _MOST_TRIED = 2
+_HINT = 0.4 * THRESHOLD
 _UNLIKE = 2.0  # times the typical difference between stars
 _IRREGULAR = 0.01  # the height of a correction that might be a companion
 
@@ -35,13 +36,20 @@ def companion_candidates(optimum: Optimum) -> list[Candidate]:
     A companion lies in the residuals, or else the profile has bent to take it up. Then it shows
     again beside the core alone.
     """
+    model = optimum.model
     found = list(_beside_stars(optimum, in_correction=False))
-    if _is_irregular(optimum.model):
-        own = optimum.model.layout.select(Correction, WidthRatio, CoreDifference)
-        model = optimum.model.restarted(own | optimum.model.layout.select(Core))
+    # A profile that is known beforehand cannot bend far, but a source's place and width still do.
+    if (
+        any(each.significance > _HINT for each in found)
+        if model.priors.learnt
+        else _is_irregular(model)
+    ):
+        own = model.layout.select(Correction, WidthRatio, CoreDifference)
+        model = model.restarted(own | model.layout.select(Core))
         core = optimise(model, optimum.binned, optimum.free & ~own, _CORE_ALONE)
-        found = list(_beside_stars(core, in_correction=True)) or found
-    found.sort(key=lambda candidate: -candidate.significance)
+        beside = list(_beside_stars(core, in_correction=True))
+        found = beside if any(each.significance > THRESHOLD for each in beside) else found
+    found = sorted((c for c in found if c.significance > THRESHOLD), key=lambda c: -c.significance)
     return [*found[:_MOST_TRIED], *_splits(optimum)]
 
 
@@ -50,12 +58,13 @@ def _is_irregular(model: Model) -> bool:
     layout = model.layout
     typical = np.where(layout.select(Aberration), model.priors.least, layout.typical)
     unlike = (model.priors.sigma > _UNLIKE * typical) & (typical > 0) & layout.select(Correction)
-    return not model.priors.learnt and (unlike[:, 0].any() or model.largest_odd_ripple > _IRREGULAR)
+    return bool(unlike[:, 0].any() or model.largest_odd_ripple > _IRREGULAR)
 
 
 def _beside_stars(optimum: Optimum, in_correction: bool) -> Iterator[Candidate]:
     """Beside each known star, the best place for another."""
     model, freedom = optimum.model, freedom_of(optimum)
+    fitted = model.priors.learnt or not in_correction
     for fit, host in ((each, i) for each in optimum.fits for i in each.members):
         rows = model.positions[host] + _OFFSETS * model.fwhm
         distance = abs(rows[:, None] - model.positions[fit.members]).min(axis=1)
@@ -65,10 +74,10 @@ def _beside_stars(optimum: Optimum, in_correction: bool) -> Iterator[Candidate]:
             # What has its like on the star's other side is a wing.
             wing = np.maximum(found.flux * (distance > NEAREST_COMPANION * model.fwhm), 0)[:, ::-1]
             found = replace(found, flux=found.flux - wing * (wing**2 > found.noise[:, ::-1] ** 2))
-            sigmas = found.sigmas(UNFITTED_PROFILE if in_correction else PROFILE_ERROR)
+            sigmas = found.sigmas(PROFILE_ERROR if fitted else UNFITTED_PROFILE)
             sigmas *= distance > NEAREST_COMPANION * model.fwhm
-            if sigmas.max() > THRESHOLD:
-                best = (found.sigmas(0.0) * (sigmas > THRESHOLD / 2)).max(axis=0).argmax()
+            if sigmas.max() > _HINT:
+                best = (found.sigmas(0.0) * (sigmas > _HINT)).max(axis=0).argmax()
                 yield Candidate(host, float(rows[best]), float(sigmas.max()), in_correction)
 
 

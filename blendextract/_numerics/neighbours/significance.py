@@ -22,6 +22,8 @@ from ..tracing.peaks import SLIT_FLAWS
 
 #: In sigma. The manual's "Finding sources" has the rate of false alarms that it gives.
 THRESHOLD = 5.0
+#: A source that is not yet fitted shows only this much of it, and is then tried in the fit.
+WORTH_A_FIT = 0.8 * THRESHOLD
 #: ε_profile: how far the wings of a real star stray from a fitted profile.
 PROFILE_ERROR = 0.03
 #: The same for a core with no correction.

@@ -10,12 +10,13 @@ from scipy.ndimage import maximum_filter, uniform_filter1d
 
 from ..base.arrays import Bools, Floats, ratio
 from ..base.bins import pixel_edges
+from ..base.robust import median_of_three
 from ..columns.least_squares import design_matrix, solve
 from ..columns.model_error import ROUGH_PROFILE
 from ..profile.cores import TYPICAL_SHAPE
 from ..profile.correction import MODES
 from ..profile.tables import profile_tables
-from .significance import THRESHOLD, UNFITTED_PROFILE
+from .significance import THRESHOLD, UNFITTED_PROFILE, WORTH_A_FIT
 
 _RUN = 5  # columns
 _LIT, _LEAST_LIT, _LEAST_IN_ALL = 2.5, 3, 4  # sigma; such columns in a spot, and in all of a source
@@ -61,13 +62,19 @@ def find_spots(pixels: SpotPixels, fwhm: float) -> list[Spot]:
     # What a leaning sky line leaves runs on along the slit.
     strength -= np.maximum(uniform_filter1d(capped, 5 * height), 0)
     strength *= np.sqrt(_LEAST_LIT * height)
-    columns = np.flatnonzero(strength.max(axis=1) > 0.8 * THRESHOLD)
+    columns = np.flatnonzero(strength.max(axis=1) > WORTH_A_FIT)
     strength = strength[columns]
     peaks = strength == maximum_filter(strength, (2 * _RUN + 1, 2 * height + 1))
-    at, row = np.nonzero(peaks & (strength > 0.8 * THRESHOLD))
+    at, row = np.nonzero(peaks & (strength > WORTH_A_FIT))
     tried = np.argsort(-strength[at, row])[: max(rows // _ROWS_PER_TRIAL, 4)]
-    spots = (_spot_at(pixels, int(columns[at[k]]), int(row[k]), fwhm) for k in tried)
-    return sorted(filter(None, spots), key=lambda spot: -spot.sigmas)
+    spots: list[Spot] = []
+    for k in tried:
+        spot = _spot_at(pixels, int(columns[at[k]]), int(row[k]), fwhm)
+        if spot and all(
+            abs(spot.column - s.column) > 2 or abs(spot.row - s.row) > fwhm for s in spots
+        ):
+            spots.append(spot)
+    return sorted(spots, key=lambda spot: -spot.sigmas)
 
 
 def line_sources(spots: list[Spot], climb: Floats, fwhm: float) -> list[Spot]:
@@ -83,6 +90,13 @@ def line_sources(spots: list[Spot], climb: Floats, fwhm: float) -> list[Spot]:
 
 def _spot_at(pixels: SpotPixels, column: int, near: int, fwhm: float) -> Spot | None:
     """The star that explains some columns when no pixel is rejected, if one does."""
+    # The cap gives a bright spot a flat top, so its middle is found again.
+    first = max(column - _RUN, 0)
+    nearby = (
+        pixels.values[first : column + _RUN + 1, near]
+        * pixels.good[first : column + _RUN + 1, near]
+    )
+    column = first + int(uniform_filter1d(median_of_three(nearby), _RUN, mode="constant").argmax())
     columns, rows = slice(max(column - _RUN // 2, 0), column + _RUN // 2 + 1), slice(None)
     if pixels.design is None:
         rows = slice(max(near - round(_REACH * fwhm), 0), near + round(_REACH * fwhm) + 1)

@@ -25,6 +25,7 @@ from .systematics import stated_covariance
 
 _SCATTER_RANGE = (0.8, 1.2)  # of the sky, over the stated noise
 _AT_LIMIT = 0.98
+_SHORT_SLIT = 3.5  # FWHM
 _POOR_CHI2 = 1.5
 _HARMLESS, _POOR_MISFIT = 0.005, 0.02  # of the source light
 _MANY_HITS = 0.25  # of the columns
@@ -56,8 +57,11 @@ def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
         yield findings.NotConverged()
     scene = fit.model.scene
     fwhm = max(fit.model.fwhm, outcome.widths[scene.reference, len(outcome.flags) // 2])
+    rows = max(each.strip.usable_rows for each in fit.extractions)
     if fwhm > _AT_LIMIT * scene.widest:
         yield findings.WidthAtLimit(fwhm, scene.fwhm)
+    elif scene.settings.fit_sky and not scene.settings.window and rows < _SHORT_SLIT * fwhm:
+        yield findings.ShortSlit(fwhm, rows)
     scatters = (each.error.sky for each in fit.extractions)
     scatter = max(scatters, key=lambda s: abs(np.log(s + 1e-9)))
     if not _SCATTER_RANGE[0] < scatter < _SCATTER_RANGE[1]:

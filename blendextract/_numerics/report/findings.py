@@ -22,6 +22,14 @@ class WidthAtLimit:
 
 
 @dataclass(frozen=True)
+class ShortSlit:
+    """The source fills so much of the lit slit that it trades off against the sky."""
+
+    fwhm: float
+    rows: float
+
+
+@dataclass(frozen=True)
 class WrongNoise:
     """The sky's scatter is not the stated noise, so the errors were scaled."""
 
@@ -162,6 +170,7 @@ class WhollyMasked:
 Finding = (
     NotConverged
     | WidthAtLimit
+    | ShortSlit
     | WrongNoise
     | NoNoise
     | PhantomHasFlux

@@ -5,7 +5,7 @@ import pytest
 from blends import blend
 from small_fits import model_and_strips
 
-from blendextract._numerics.fit.extraction import solve_again
+from blendextract._numerics.fit.extraction import extract_again
 from blendextract._numerics.frame_fit import fit_columns, fit_first_core, fit_median_bins
 from blendextract._numerics.report.checks import check_fit
 from blendextract._numerics.report.findings import WrongNoise
@@ -26,7 +26,12 @@ def test_error_modes_give_the_scatter_of_fluxes_under_the_coefficients_covarianc
     shifts = []
     for step in np.linalg.cholesky(optimum.covariance).T / 10:
         moved = model.with_coefficients(optimum.free, model.coefficients[optimum.free] + step)
-        shifts.append((solve_again(moved, blend_window).flux - blend_window.flux).mean(axis=0) * 10)
+        shifts.append(
+            (extract_again(moved, [blend_window], moved=False)[0].flux - blend_window.flux).mean(
+                axis=0
+            )
+            * 10
+        )
     stated = parameter_modes(fit, optimum.covariance, flux_responses(fit, [0, 1])).mean(axis=2)
     np.testing.assert_allclose(
         np.linalg.norm(stated, axis=0), np.linalg.norm(shifts, axis=0), rtol=0.03
