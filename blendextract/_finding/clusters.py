@@ -1,11 +1,11 @@
 """Quick fits of a template, and of each cluster of peaks alone so that none misleads another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._numerics.base.arrays import Floats
-from .._numerics.base.inputs import Role, Settings, Source
+from .._numerics.base.inputs import Extent, Role, Settings, Source
 from .._numerics.base.slit import Slit
 from .._numerics.fit.blocks import (
     Aberration,
@@ -49,6 +49,20 @@ def fit_cluster(slit: Slit, rows: Floats, best: FirstTrace, template: Template |
     sources = tuple(Source(float(row), fixed=not star.snr) for row in rows)
     scene = Scene(sources, int(abs(rows - best.row).argmin()), star.fwhm, settings)
     learnt = _learnt_from(template.fit) if template else None
+    return fit_frame([slit], scene, star.path, learnt=learnt, quick=True)
+
+
+def fit_galaxy(
+    slit: Slit, middle: float, stars: list[float], start: FirstTrace, template: Template | None
+) -> FrameFit:
+    """The fit of a galaxy with `stars` on it, in the template's seeing or else the `start`'s."""
+    star = template.star if template else start
+    sources = (*map(Source, stars), Source(middle, extent=Extent(None, None)))
+    learnt = None
+    if template:
+        learnt = {key: replace(each, firm=True) for key, each in _learnt_from(template.fit).items()}
+    profile = template.fit.model.settings.profile if template else None
+    scene = Scene(sources, 0, star.fwhm, Settings(profile=profile, find_neighbours=False))
     return fit_frame([slit], scene, star.path, learnt=learnt, quick=True)
 
 

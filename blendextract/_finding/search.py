@@ -1,7 +1,7 @@
 """List the sources on a slit: its peaks and spots, then what a fit finds beside them."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,16 +13,17 @@ from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
 from .._numerics.neighbours import detector
 from .._numerics.tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError, trace_star
-from .clusters import Template, fit_cluster, fit_template
+from .clusters import Template, fit_cluster, fit_galaxy, fit_template
+from .glance import galaxy_and_stars, is_direct_image, is_galaxy, lasting
 from .selection import HARMLESS, ISOLATED, STARLIKE, Found, describe_sources, mark_template
 
 MOST_PEAKS = 40
 _SAME_FIT = 4.0  # FWHM between peaks that are fitted together
 _SAME_SOURCE, _DOUBLE = 0.6, 1.5  # FWHM
 _TOO_FAINT_TO_SPLIT = 5.0  # signal-to-noise in a column
+_GALAXY = 1.8  # times a star's width
 _HOT_ROW = 1.2  # pixels; no star is narrower
-_LASTING = 0.15  # of the columns, in which a trace has a fifth of its greatest light or more
-_FIELD_STARS = 4  # spots that share neither rows nor columns, for a frame to be a direct image
+_LASTING = 0.1  # of the columns, for a peak to be a trace
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Search:
     guide: FirstTrace | None = None  # the best star, or else the clearest source of lines
     left_out: int = 0  # fainter peaks
     direct_image: bool = False
+    horns: tuple[float, ...] = ()  # the two peaks of a lone source that may be an equal pair
 
 
 @one_thread()
@@ -39,46 +41,80 @@ def search(slit: Slit) -> Search:
     report("searching", 0, 1)
     slit.keep_all()
     guide = _brightest(slit)
-    path, fwhm = (guide.path, guide.fwhm) if guide else (np.zeros(TERMS), USUAL_FWHM)
-    climb = climb_of(path, slit.shape[1])
-    peaks, spots = detector.peaks_on_slit(slit, climb, fwhm), detector.spots_on_slit(slit, fwhm)
-    peaks = [row for row in peaks if _is_trace(slit, row, climb, fwhm)]
-    if not peaks and _are_field_stars(spots):
+    if is_direct_image(slit, guide):
+        report("searching", 1, 1)
         return Search([], direct_image=True)
-    stars = list(_first_traces(slit, peaks[:MOST_PEAKS], path))
+    path = guide.path if guide else np.zeros(TERMS)
+    fwhm = guide.fwhm if guide and not is_galaxy(slit, guide) else USUAL_FWHM
+    climb = climb_of(path, slit.shape[1])
+    peaks = detector.peaks_on_slit(slit, climb, fwhm)
+    peaks = [row for row in peaks if lasting(slit, row, climb, fwhm) > _LASTING]
+    starts = list(_first_traces(slit, peaks[:MOST_PEAKS], path))
+    spots = detector.line_sources(detector.spots_on_slit(slit, fwhm), climb, fwhm)
     lines = [
         FirstTrace(0, spot.row, spot.fwhm, path)
-        for spot in detector.line_sources(spots, climb, fwhm)[: MOST_PEAKS // 2]
-        if 0 <= spot.row < slit.shape[0] and all(abs(spot.row - s.row) > fwhm for s in stars)
+        for spot in spots[: MOST_PEAKS // 2]
+        if 0 <= spot.row < slit.shape[0] and all(abs(spot.row - s.row) > fwhm for s in starts)
     ]
+    template, found = _single_template(slit, [s for s in starts if not is_galaxy(slit, s)])
+    found = _vouched_for(found, peaks, fwhm)
     report("searching", 1, 1)
 
-    template, found = _single_template(slit, stars)
-    fwhm = template.star.fwhm if template else fwhm
-    rows = [
-        row for row in peaks[:MOST_PEAKS] if not template or abs(row - template.star.row) > fwhm
-    ]
-    order = [*rows, *(line.row for line in lines)]
-    rows = np.sort(order)
-    clusters = np.split(rows, np.flatnonzero(np.diff(rows) > _SAME_FIT * fwhm) + 1)
-    clusters = [cluster for cluster in clusters if cluster.size]
-    clusters.sort(key=lambda cluster: min(map(order.index, cluster)))
+    rows = [*peaks[:MOST_PEAKS], *(line.row for line in lines)]
+    if template:
+        fwhm = template.star.fwhm
+        rows = [row for row in rows if abs(row - template.star.row) > fwhm]
+    clusters = _clusters(rows, fwhm)
     for done, cluster in enumerate(clusters):
         report("fitting the peaks", done, len(clusters))
+        near = [s for s in starts + lines if cluster[0] - fwhm < s.row < cluster[-1] + fwhm]
+        # A brighter star's fit may have them all already.
         faint = [entry.position for entry in found if entry.snr < _TOO_FAINT_TO_SPLIT]
-        if all(any(abs(row - other) < fwhm for other in faint) for row in cluster):
-            continue  # a brighter star's fit has them all
-        near = [s for s in stars + lines if cluster[0] - fwhm < s.row < cluster[-1] + fwhm]
-        if near:
-            fit = fit_cluster(slit, cluster, max(near, key=lambda star: star.snr), template)
-            found = _joined(found, describe_sources(fit), _SAME_SOURCE * fwhm)
-    report("fitting the peaks", len(clusters), len(clusters))
-    found = mark_template(sorted(found, key=lambda entry: entry.position))
+        if near and not all(any(abs(row - other) < fwhm for other in faint) for row in cluster):
+            more = _in_cluster(slit, cluster, max(near, key=lambda s: s.snr), template, fwhm)
+            found = _joined(found, _vouched_for(more, peaks, fwhm), _SAME_SOURCE * fwhm)
+        if done == len(clusters) - 1:
+            report("fitting the peaks", len(clusters), len(clusters))
     return Search(
-        found,
-        template.star if template else next(iter(lines), None),
-        max(len(peaks) - MOST_PEAKS, 0),
+        mark_template(sorted(found, key=lambda entry: entry.position)),
+        guide=template.star if template else None if starts else next(iter(lines), None),
+        left_out=max(len(peaks) - MOST_PEAKS, 0),
+        horns=template.fit.horns if template and len(found) == 1 else (),
     )
+
+
+def _clusters(rows: list[float], fwhm: float) -> list[Floats]:
+    """The `rows` in groups that are fitted together, in the order of their first members."""
+    ordered = np.sort(rows)
+    groups = np.split(ordered, np.flatnonzero(np.diff(ordered) > _SAME_FIT * fwhm) + 1)
+    return sorted(filter(len, groups), key=lambda group: min(map(rows.index, group)))
+
+
+def _in_cluster(
+    slit: Slit, rows: Floats, best: FirstTrace, template: Template | None, fwhm: float
+) -> list[Found]:
+    """The sources at some peaks. What stays wide as stars is tried as a galaxy with stars on it."""
+    found: list[Found] = []
+    if template or not best.snr:
+        found = describe_sources(fit_cluster(slit, rows, best, template))
+        if not any(each.fwhm > _GALAXY * fwhm and each.role is Role.LISTED for each in found):
+            return found
+    middle, stars = galaxy_and_stars(slit, best, fwhm)
+    if found and not stars:
+        return found
+    return describe_sources(fit_galaxy(slit, middle, stars, replace(best, fwhm=fwhm), template))
+
+
+def _vouched_for(found: list[Found], peaks: list[float], fwhm: float) -> list[Found]:
+    """Without the far neighbours that are no peaks: a fit sees too little of what is there."""
+    listed = [each.position for each in found if each.role is not Role.NEIGHBOUR]
+    return [
+        each
+        for each in found
+        if any(abs(each.position - row) < _SAME_FIT * fwhm for row in listed)
+        or any(abs(each.position - row) < fwhm for row in peaks)
+        or each.lines_only
+    ]
 
 
 def _single_template(slit: Slit, stars: list[FirstTrace]) -> tuple[Template | None, list[Found]]:
@@ -116,30 +152,11 @@ def _brightest(slit: Slit) -> FirstTrace | None:
         stars = [
             star
             for star in _first_traces(slit, rows, np.zeros(TERMS))
-            if _is_trace(slit, star.row, climb_of(star.path, len(level)), star.fwhm)
+            if lasting(slit, star.row, climb_of(star.path, len(level)), star.fwhm) > _LASTING
         ]
         if stars:
-            return max(stars, key=lambda star: (star.fwhm > _HOT_ROW, star.snr))
+            return max(stars, key=lambda s: (s.fwhm > _HOT_ROW, not is_galaxy(slit, s), s.snr))
     return None
-
-
-def _is_trace(slit: Slit, row: float, climb: Floats, fwhm: float) -> bool:
-    """Whether a peak lasts along the dispersion, unlike a star of a direct image."""
-    reach = round(4 * fwhm + abs(climb).max())
-    bins = slit.median_bins(max(int(row) - reach, 0), min(int(row) + reach + 1, slit.shape[0]))
-    distance = abs(bins.rows - row - climb[bins.columns.astype(int), None])
-    light = bins.data - np.median(bins.data, axis=1, keepdims=True)
-    light = abs((light * (distance < max(fwhm / 2, 1))).sum(axis=1))
-    return bool(
-        np.mean(light > light.max() / 5) >= _LASTING or np.median(light) > 0.01 * light.max()
-    )
-
-
-def _are_field_stars(spots: list[detector.Spot]) -> bool:
-    """Emission lines share rows or columns with one another, and the stars of an image do not."""
-    places = np.array([(spot.row, spot.column) for spot in spots]).reshape(-1, 2)
-    near = abs(places[:, None] - places).min(axis=2) < 2
-    return np.count_nonzero(near.sum(axis=1) == 1) >= max(_FIELD_STARS, len(spots) / 4)
 
 
 def _first_traces(slit: Slit, rows: Iterable[float], guide: Floats) -> Iterator[FirstTrace]:

@@ -23,6 +23,7 @@ _CONTINUUM_RUN = 65  # columns
 _BEYOND_LEAK = 3.0  # systematic errors, for a continuum to be a source's own
 _OFF_TRACE = 0.5  # FWHM by which a source may stray from the common trace, beyond lateral colour
 _LATERAL_COLOUR = 0.02
+_AT_THE_END = 0.75  # FWHM
 
 
 @dataclass(frozen=True)
@@ -69,9 +70,13 @@ def _is_real(fit: FrameFit, source: int) -> bool:
     # A proven source has passed the test by a fit, and a host's light is no flaw of a profile.
     on_host = any(model.sources[i].extent for i in binned.members)
     sigmas = fluxes.sigmas(0.0 if own.proven or on_host else detector.PROFILE_ERROR)[:, slot].max()
-    if on_host and not own.proven:
+    if on_host and not own.extent:
         sigmas = min(sigmas, ratio(binned.mean_flux[slot], mean_flux_error(fit, source)))
-    return sigmas > detector.THRESHOLD and breadth > detector.NARROWEST and _is_on_slit(fit, source)
+    return (
+        sigmas > detector.THRESHOLD
+        and (own.extent is not None or breadth > detector.NARROWEST)
+        and _is_on_slit(fit, source)
+    )
 
 
 def _described(fit: FrameFit, source: int, position_error: float) -> Found | None:
@@ -90,14 +95,19 @@ def _described(fit: FrameFit, source: int, position_error: float) -> Found | Non
     has_lines = uniform_filter1d(lines, 3).max() * np.sqrt(3) > detector.THRESHOLD
     has_continuum = continuum.sum() > detector.THRESHOLD * np.sqrt(len(sigmas) * np.pi / 2)
     if has_continuum and has_lines and len(extraction.members) > 1:
-        has_continuum = np.median(flux[clean]) > _BEYOND_LEAK * mean_flux_error(fit, source)
+        level = np.mean(continuum[clean] / np.sqrt(precision[clean]))
+        has_continuum = level > _BEYOND_LEAK * mean_flux_error(fit, source)
     if not (has_continuum or has_lines):
         return None
     wide = _breadth(fit, source) > _EXTENDED
     # Several peaks that are wide together are a clump of stars.
     single = model.sources[source].is_stranger or model.scene.is_alone(source)
+    position = model.positions[source]
+    if model.sources[source].extent:  # whose free shape need not peak at its Sérsic centre
+        light = extraction.profiles[len(flux) // 2, slot]
+        position = np.average(strip.rows, weights=np.maximum(light - 0.8 * light.max(), 0))
     return Found(
-        position=float(model.positions[source]),
+        position=float(position),
         position_error=position_error,
         flux=float(ratio(flux @ clean, clean.sum())),
         snr=float(np.median(sigmas[clean]) if has_continuum else (lines + continuum).max()),
@@ -112,12 +122,20 @@ def _described(fit: FrameFit, source: int, position_error: float) -> Found | Non
 def _is_on_slit(fit: FrameFit, source: int) -> bool:
     """Whether a source has lit rows on both sides, and follows the common trace."""
     model, strip = fit.model, fit.extractions[fit.home(source)].strip
-    row, (first, stop) = model.positions[source], strip.window.lit
+    row, reach = model.positions[source], round(2 * model.fwhm) + 6
+    sky = np.mean(strip.sky_level(np.linspace(0, len(strip.climb), 9)))
+    first, stop = strip.window.lit
+    for end, beyond in (first, (first - reach, first)), (stop - 1, (stop, stop + reach)):
+        if abs(row - end) < _AT_THE_END * model.fwhm or not first <= row < stop:
+            low, high = np.clip(beyond, 0, strip.slit.shape[0])
+            # A step between amplifiers ends a window too, but the sky goes on.
+            if (
+                high - low < 2
+                or np.median(strip.slit.median_bins(low, high).data, 0).min() < sky / 2
+            ):
+                return False
     apart = fit.profiles.centre(source) - fit.profiles.centre(model.scene.reference)
-    allowed = _OFF_TRACE * model.fwhm + _LATERAL_COLOUR * abs(apart).mean()
-    return (
-        first + 0.75 * model.fwhm < row < stop - 1 - 0.75 * model.fwhm and np.ptp(apart) < allowed
-    )
+    return np.ptp(apart) < _OFF_TRACE * model.fwhm + _LATERAL_COLOUR * abs(apart).mean()
 
 
 def isolated_stars(found: list[Found]) -> list[Found]:

@@ -73,7 +73,10 @@ def fit_frame(
     learnt: Mapping[Key, LearntPrior] | None = None,
     quick: bool = False,
 ) -> FrameFit:
-    """All five steps, from the reference star's first `path` (term,) and any `learnt` priors."""
+    """All five steps, from the reference star's first `path` (term,) and any `learnt` priors.
+
+    A `quick` fit, for a search, looks for no hosts.
+    """
 
     def start(scene: Scene) -> tuple[Optimum, list[Strip]]:
         model, strips = first_model(slits, scene, path, guide)
@@ -85,7 +88,7 @@ def fit_frame(
 
     reached(0)
     core, strips = start(scene)
-    if hosts := detector.find_hosts(core):
+    if not quick and (hosts := detector.find_hosts(core)):
         core, strips = start(replace(scene, sources=(*scene.sources, *hosts)))
     reached(1)
     model, spectra = fit_median_bins(core)

@@ -30,6 +30,13 @@ def searched(slit: Slit) -> Search:
             f"Only the {MOST_PEAKS} brightest peaks were followed up, and {result.left_out} left "
             "out. Crop the image to the part of the slit that you need."
         )
+    if result.horns:
+        low, high = result.horns
+        warn(
+            f"The source has two like peaks, at {low:.1f} and {high:.1f}, and was taken for one "
+            "star out of focus. No other star shows the profile. If it is a pair of one colour, "
+            "give both positions with sources=."
+        )
     return result
 
 
@@ -59,7 +66,9 @@ def chosen_sources(result: Search, templates: Sequence[Source]) -> list[Source]:
         )
         found = [each for each in found if each not in sorted(found, key=_snr)[:extra]]
     serving = [] if templates else _templates_among(found)
-    by_spots = not (templates or (result.guide and result.guide.snr))  # no continuum to go by
+    by_spots = (
+        not templates and result.guide is not None and not result.guide.snr
+    )  # no continuum to go by
     listed = [
         Source(each.position, fixed=by_spots, extent=Extent(None, None) if each.extended else None)
         for each in found

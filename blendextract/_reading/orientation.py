@@ -62,9 +62,11 @@ class _Ridges:
 
 def looks_vertical(data: np.ndarray, mask: np.ndarray | None) -> bool:
     """Whether the picture plainly shows spectra that run along the first axis."""
+    if data.shape[1] >= _ELONGATED * data.shape[0]:
+        return False
     bad = ~np.isfinite(data) if mask is None else ~np.isfinite(data) | (mask != 0)
     votes = _votes(data, bad)[1]
-    return votes[0] - votes[1] >= 1 + (data.shape[1] >= _ELONGATED * data.shape[0])
+    return votes[0] > votes[1]
 
 
 def _votes(data: np.ndarray, mask: np.ndarray) -> tuple[dict[int, _Ridges], dict[int, int]]:
@@ -74,9 +76,9 @@ def _votes(data: np.ndarray, mask: np.ndarray) -> tuple[dict[int, _Ridges], dict
         votes = {}
         for axis in 0, 1:
             own, across = along[axis], along[1 - axis]
-            few_lines = (
-                across.unevenness < min(_EVEN, own.unevenness / 3) and own.unevenness > 2 * _EVEN
-            )
+            # Where the shape says nothing, even one or two lines will do.
+            evener = across.unevenness < _EVEN < own.unevenness / 3
+            few_lines = evener and max(data.shape) < _ELONGATED * min(data.shape)
             votes[axis] = int(own.are_traces) + int(across.are_lines or few_lines)
         if votes[0] != votes[1]:
             break

@@ -17,6 +17,7 @@ class Suspect:
     row: float
     share: float  # of the host's flux
     certain: bool  # or else it could be the shape of the profile
+    horns: tuple[float, ...] = ()  # both rows, if they are so alike that bad focus would do it
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,10 @@ class FrameFit:
     def profiles(self) -> Profiles:
         """At every column."""
         return Profiles(self.model, column_basis(len(self.extractions[0].flux)))
+
+    @property
+    def horns(self) -> tuple[float, ...]:
+        return self.suspect.horns if self.suspect else ()
 
     def home(self, source: int) -> int:
         """The window that a source is fitted in: an index into the extractions and binned fits."""

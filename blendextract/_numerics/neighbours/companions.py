@@ -86,14 +86,15 @@ def _confirm(optimum: Optimum, candidate: Candidate) -> Companion | None:
         or (other_stars and (by_template or trial.chi2 < optimum.chi2 - 2 * added * len(fit.flux)))
     )
     # Two like horns are what bad focus makes, and their sum has the right spectrum in any case.
-    shoulder = resolved and contrast > _SHOULDER_CONTRAST and min(share, 1 / share) < 0.5
-    if not certain and (other_stars or not shoulder):
+    alike = not certain and min(share, 1 / share) > 0.5
+    if not certain and (other_stars or not resolved or contrast < _SHOULDER_CONTRAST):
         return None
+    horns = tuple(sorted(model.positions[[candidate.host, -1]].tolist())) if alike else ()
     if fit.reweighted(0.0).binned.error.profile <= max(_MOST_MISFIT, fit.binned.error.profile / 3):
         adoptable = resolved or (distance > SPLIT and min(share, 1 / share) > _LARGE_SHARE)
     else:
         adoptable = distance > 1 and contrast > (2 if model.priors.learnt else 4) * _CONTRAST
-    suspect = Suspect(candidate.host, float(model.positions[-1]), share, certain)
+    suspect = Suspect(candidate.host, float(model.positions[-1]), share, certain, horns)
     return Companion(model, suspect, sigmas, certain and adoptable, candidate.in_correction)
 
 

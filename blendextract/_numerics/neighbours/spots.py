@@ -25,8 +25,10 @@ _CAP = 3.0  # sigma, so that a cosmic ray's few pixels count for little
 _ROWS_PER_TRIAL = 16
 _WIDTHS = (0.5, 0.75, 1.0, 1.4)  # FWHM; a spot that the first fits best is a cosmic ray
 _SHIFTS = np.linspace(-0.6, 0.6, 13)  # FWHM
+_SIDE = 2.5  # FWHM from a spot to the rows that it must stand above
 _REACH = 4.0  # FWHM of rows either side, where there is no fit to lean on
 _LEAST_FWHM = 2.5  # pixels; where stars are narrower, their spots cannot be told from cosmic rays
+_ON_SKY_LINE = 0.4  # its light counts this much, for the slit's flaws
 _MOST_CHI2 = 1.7
 
 
@@ -60,7 +62,9 @@ def find_spots(pixels: SpotPixels, fwhm: float) -> list[Spot]:
     )
     strength = uniform_filter1d(capped, height, mode="constant")
     # What a leaning sky line leaves runs on along the slit.
-    strength -= np.maximum(uniform_filter1d(capped, 5 * height), 0)
+    apart = round(_SIDE * fwhm)
+    beside = np.pad(strength, ((0, 0), (apart, apart)), constant_values=_CAP)
+    strength = strength - np.clip(np.minimum(beside[:, :rows], beside[:, 2 * apart :]), 0, None)
     strength *= np.sqrt(_LEAST_LIT * height)
     columns = np.flatnonzero(strength.max(axis=1) > WORTH_A_FIT)
     strength = strength[columns]
@@ -109,6 +113,8 @@ def _spot_at(pixels: SpotPixels, column: int, near: int, fwhm: float) -> Spot | 
     variance = pixels.variance[columns, rows] + (ROUGH_PROFILE * np.maximum(values, 0)) ** 2
     weight = pixels.good[columns, rows] / variance
     plain = solve(design, values, weight)
+
+    light = light + _ON_SKY_LINE * abs(plain.fitted) * (pixels.design is None)
 
     widths, centres = (each.ravel() * fwhm for each in np.meshgrid(_WIDTHS, _SHIFTS + near / fwhm))
     u = (pixel_edges(y) - centres[:, None]) / widths[:, None]

@@ -123,7 +123,7 @@ def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
             yield findings.CloseNeighbour(positions[i], positions[close[0]], sources[close[0]].role)
         elif sources[i].echo_of is not None and not sources[i].frame:
             yield from _echo_on_source(fit, outcome, i)
-    if found := fit.suspect:
+    if (found := fit.suspect) and not found.horns:
         row, role = positions[found.host], sources[found.host].role
         if found.certain and abs(found.row - row) < _DOUBLE * model.fwhm:
             yield findings.MaybeDouble(row, role)
