@@ -6,12 +6,14 @@ Usage: python benchmarks/observed.py FOLDER
 import argparse
 import re
 import warnings
+from functools import partial
 from pathlib import Path
+from timeit import repeat
 
 import numpy as np
 from scipy.ndimage import median_filter
 
-from blendextract import Flag, deblend, read_frame
+from blendextract import Flag, deblend, find_sources, read_frame
 
 OSIRIS = {"bias": 4884, "gain": 0.95, "read_noise": 8, "disp_axis": 1}
 PAIR = [176.7, 181.5]
@@ -98,6 +100,27 @@ def cross_talk(folder: Path) -> None:
         print(f"lens: {lens / (first + second):.1%} of the line at {line.mean():.0f} leaks")
 
 
+def crowding(folder: Path) -> None:
+    ccd = read_frame(folder / "sprat_blap014.fits", hdu=1)
+    for rows in [74.8], [74.8, 90.5], [74.8, 111.5], [14.3, 41, 74.8, 90.5, 111.5], None:
+        result = deblend(ccd, sources=rows)
+        flux, error = (each[abs(result.positions - 74.8).argmin()] for each in result.band_flux())
+        print(f"the star at 74.8 with sources={rows}: {flux.value:.0f} +/- {error:.0f}")
+
+
+def times(folder: Path) -> None:
+    for name, options, (first, *rest) in (
+        ("osiris_tres_3b.fits.bz2", OSIRIS, (275, 451, 96.9, 176.7, 257, 181.5)),
+        ("goodman_pks0049.fits.fz", {"bias": 481}, (742.7, 455.4, 493)),
+        ("osiris_gq1317.fits", {"read_noise": 4.5}, (99, 82)),
+        ("sprat_lhs6328.fits.gz", {"hdu": 0}, (176.1, 128.2)),
+    ):
+        ccd = read_frame(folder / name, **options)
+        jobs = partial(find_sources, ccd), partial(deblend, ccd, first, rest)
+        finding, fitting = (np.median(repeat(job, number=1, repeat=3)) for job in jobs)
+        print(f"{name}: find_sources {finding:.1f} s, deblend {fitting:.1f} s")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -107,3 +130,5 @@ if __name__ == "__main__":
     cores(arguments.folder)
     leans(arguments.folder)
     cross_talk(arguments.folder)
+    crowding(arguments.folder)
+    times(arguments.folder)

@@ -1,6 +1,6 @@
 """Time and memory: against specreduce, against frame size, and for a series.
 
-Usage: python benchmarks/speed.py [peer] [scaling] [series] [stream]
+Usage: python benchmarks/speed.py [peer] [scaling] [finding] [series] [stream]
 """
 
 import resource
@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from astropy.nddata import CCDData, VarianceUncertainty
 
-from blendextract import deblend, deblend_series, read_frame, simulate
+from blendextract import deblend, deblend_series, find_sources, read_frame, simulate
 
 WHERE = {"template": 30, "sources": [80, 84]}
 
@@ -75,6 +75,15 @@ def scaling() -> None:
         print(f"{columns} columns x {rows} rows: {taken:.2f} s, {peak:.0f} MiB")
 
 
+def finding() -> None:
+    for columns, rows in (1024, 256), (10240, 256), (1024, 2560):
+        stars = np.arange(80.2, rows, 128)
+        options = {"template": None, "trace": 2, "sky_lines": 10, "cosmic_rays": 3e-4, "seed": 1}
+        ccd = simulate(stars, [5e3] * len(stars), shape=(rows, columns), **options).image
+        (taken,) = seconds(lambda ccd=ccd: find_sources(ccd), repeats=3)
+        print(f"finding {len(stars)} stars in {columns} columns x {rows} rows: {taken:.2f} s")
+
+
 def series() -> None:
     frames = [frame(seed=seed) for seed in range(60)]
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2) as pool:
@@ -105,6 +114,6 @@ def stream() -> None:
 
 
 if __name__ == "__main__":
-    benchmarks = {job.__name__: job for job in (peer, scaling, series, stream)}
-    for name in sys.argv[1:] or ["peer", "scaling", "series"]:
+    benchmarks = {job.__name__: job for job in (peer, scaling, finding, series, stream)}
+    for name in sys.argv[1:] or ["peer", "scaling", "finding", "series"]:
         benchmarks[name]()

@@ -5,8 +5,7 @@ from argparse import Namespace
 from contextlib import closing
 from pathlib import Path
 
-from astropy.table import QTable
-
+from .._finding.selection import Found, needs_a_shape
 from .._numerics.base.progress import reporting_to
 from .._numerics.base.slit import Slit
 from .._operations.find_sources import source_table
@@ -37,14 +36,15 @@ def run(options: Namespace) -> None:
         figure = plot_search(slit, result, Path(options.file).name, str(frame.unit))
         save_picture(figure, picture, options.overwrite)
     if len(table):
-        _print_commands(table, options)
+        _print_commands(result.found, options)
 
 
-def _print_commands(table: QTable, options: Namespace) -> None:
-    is_template = table["template"] & (len(table) > 1)
+def _print_commands(found: list[Found], options: Namespace) -> None:
+    templates = [entry for entry in found if entry.template and len(found) > 1]
+    sources = [entry for entry in found if entry not in templates]
     positions = []
-    for flag, rows in ("--template", table[is_template]), ("--sources", table[~is_template]):
-        words = [f"{row['position']:.1f}{':sersic' if row['extended'] else ''}" for row in rows]
+    for flag, entries in ("--template", templates), ("--sources", sources):
+        words = [f"{each.position:.1f}{':sersic' * needs_a_shape(each, found)}" for each in entries]
         positions += [flag, *words] * bool(words)
     reading = []
     for name, value in reading_options(options).items():

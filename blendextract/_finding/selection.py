@@ -23,6 +23,8 @@ _CONTINUUM_RUN = 65  # columns
 _BEYOND_LEAK = 3.0  # systematic errors, for a continuum to be a source's own
 _OFF_TRACE = 0.5  # FWHM by which a source may stray from the common trace, beyond lateral colour
 _LATERAL_COLOUR = 0.02
+_WIDEST_STAR = 2.0  # times the narrowest, for a star's profile to serve
+_REACH = 2.5  # of its own FWHM, within which a wide source lights another
 _AT_THE_END = 0.75  # FWHM
 
 
@@ -113,7 +115,7 @@ def _described(fit: FrameFit, source: int, position_error: float) -> Found | Non
         snr=float(np.median(sigmas[clean]) if has_continuum else (lines + continuum).max()),
         fwhm=float(width[len(flux) // 2]),
         lines_only=not has_continuum,
-        extended=model.sources[source].extent is not None or (wide and single),
+        extended=model.sources[source].extent is not None or bool(wide and single),
         saturated=bool((core & ~strip.good).any(axis=1).mean() > 0.05),
         role=model.sources[source].role,
     )
@@ -153,6 +155,13 @@ def isolated_stars(found: list[Found]) -> list[Found]:
 
     good = [star for star in stars if is_isolated(star) and star.fwhm < STARLIKE**2 * narrowest]
     return sorted(good, key=lambda star: (star.saturated, -star.snr))
+
+
+def needs_a_shape(entry: Found, found: list[Found]) -> bool:
+    """Whether to fit a source as a galaxy. One that is a little wide and alone need not be."""
+    star = min(each.fwhm for each in found)
+    crowded = sum(abs(each.position - entry.position) < _REACH * entry.fwhm for each in found) > 1
+    return entry.extended and (crowded or not _EXTENDED * star < entry.fwhm < _WIDEST_STAR * star)
 
 
 def mark_template(found: list[Found]) -> list[Found]:

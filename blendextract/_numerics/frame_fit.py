@@ -127,7 +127,8 @@ def fit_columns(
 
     fit = _refine(afresh(model), quick)
     companion = detector.find_companion(fit.optimum)
-    for _ in range(_MOST_COMPANIONS if model.settings.find_neighbours else 0):
+    adopting = model.settings.find_neighbours and not model.scene.searched
+    for _ in range(_MOST_COMPANIONS * adopting):
         if not (companion and companion.adoptable):
             break
         if companion.in_correction:  # then the sky and the errors have bent to it as well

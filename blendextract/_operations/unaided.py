@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .._finding.search import MOST_PEAKS, Search, search
-from .._finding.selection import Found, isolated_stars
+from .._finding.selection import Found, isolated_stars, needs_a_shape
 from .._numerics.base.inputs import Extent, Role, Source
 from .._numerics.base.slit import Slit
 from .._numerics.tracing.first_trace import NoStarError
@@ -70,7 +70,11 @@ def chosen_sources(result: Search, templates: Sequence[Source]) -> list[Source]:
         not templates and result.guide is not None and not result.guide.snr
     )  # no continuum to go by
     listed = [
-        Source(each.position, fixed=by_spots, extent=Extent(None, None) if each.extended else None)
+        Source(
+            each.position,
+            fixed=by_spots,
+            extent=Extent(None, None) if needs_a_shape(each, result.found) else None,
+        )
         for each in found
         if each not in serving
     ]

@@ -1,7 +1,11 @@
+import ast
+import inspect
 import os
+import re
 import shlex
 import subprocess
 import sys
+from argparse import Namespace
 
 import numpy as np
 import pytest
@@ -11,6 +15,9 @@ from blends import BRIGHT, COLUMNS, FAINT, ROWS, assert_recovers, blend, fluxes
 from blendextract import BlendResult, SeriesResult
 from blendextract._cli import main
 from blendextract._cli.progress import Progress
+from blendextract._cli.remedies import in_flags
+from blendextract._operations import pipeline, request, unaided
+from blendextract._results import messages
 
 EXTRACT = ["extract", "it's é.fits", "--template", "30", "--sources", "80", "84.5", "--bias", "500"]
 
@@ -148,3 +155,49 @@ def test_a_separation_and_trust_reach_the_fit(truth):
     assert result.meta["options"]["trust_template"]
     with pytest.raises(SystemExit, match="2"):
         main([*shlex.split(words), "--separation", "4.11"])
+
+
+def test_extract_needs_no_positions():
+    assert main(["extract", "it's é.fits", "--bias", "500"]) == 0
+    positions = BlendResult.read("it's é_deblended.fits").positions
+    np.testing.assert_allclose(positions, [30.3, *ROWS], atol=0.06)
+
+
+def test_find_draws_its_sources_and_replaces_nothing(capsys):
+    words = ["find", "it's é.fits", "--bias", "500", "--plot"]
+    assert [main(words), main(words)] == [0, 1]
+    assert "give --overwrite" in capsys.readouterr().err
+    with open("it's é_sources.png", "rb") as file:
+        assert file.read(4) == b"\x89PNG"
+
+
+def test_a_warning_names_a_flag(capsys):
+    assert main([*EXTRACT[:5], "80", "84.5", "105", "--bias", "500"]) == 0
+    out = " ".join(capsys.readouterr().out.split())
+    assert "accept it with --fix-positions" in out
+    assert "fit_positions" not in out
+
+
+@pytest.mark.parametrize("module", [messages, unaided, pipeline, request])
+def test_every_remedy_has_a_flag_that_exists(module, capsys):
+    with pytest.raises(SystemExit):
+        main(["extract", "--help"])
+    flags = set(re.findall(r"--[\w-]+", capsys.readouterr().out))
+    nodes = list(ast.walk(ast.parse(inspect.getsource(module))))
+    docstrings = [node.value for node in nodes if isinstance(node, ast.Expr)]
+    texts = [n.value for n in nodes if isinstance(n, ast.Constant) and n not in docstrings]
+    text = " ".join(in_flags(t, Namespace()) for t in texts if isinstance(t, str) and " " in t)
+    assert set(re.findall(r"--[\w-]+", text)) <= flags
+    assert not re.findall(r"\w=|\(\)|[a-z]_[a-z]|ExtendedSource", text)
+
+
+def test_a_files_name_is_not_taken_for_an_option():
+    options = Namespace(files=["disp_axis.fits"])
+    text = in_flags("disp_axis.fits: give gain= (--gain), and check disp_axis.", options)
+    assert text == "disp_axis.fits: give --gain, and check --disp-axis."
+
+
+def test_only_long_work_on_one_frame_shows_progress(capsys):
+    for delay in 1e6, 0:
+        Progress("step", delay)("fitting", 1, 3)
+    assert capsys.readouterr().err == "fitting: 1 of 3 steps\n"

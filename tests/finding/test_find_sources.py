@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 from astropy.table import QTable
 from blends import BRIGHT, COLUMNS, FAINT, ROWS, blend, line
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from blendextract import find_sources
 
@@ -62,3 +64,33 @@ def test_vertical_dispersion_and_a_tall_frame():
     truth = blend([255.6, 262, 520], (BRIGHT, 3 * FAINT, FAINT), shape=(600, COLUMNS))
     table = find_sources(truth.image.data.T, gain=1, read_noise=5, disp_axis=0)
     np.testing.assert_allclose(table["position"], [30.3, 255.6, 262, 520], atol=0.15)
+
+
+@pytest.mark.parametrize("flaw", ["bright edges", "rims", "hot row", "second order"])
+def test_what_is_not_on_the_slit_or_the_trace_is_no_source(flaw):
+    data = blend([60.2], [3e3], template=None, sky=600, sky_lines=30, tilt=1).image.data
+    rows, columns = np.indices(data.shape)
+    if flaw == "bright edges":
+        data[np.r_[:3, -4:0]] += 5000
+    elif flaw == "rims":
+        data[np.r_[:14, -12:0]] *= 0.02
+        data[np.r_[14:17, -15:-12]] *= 1.5
+    elif flaw == "hot row":
+        data[90] += 200
+    else:
+        data += 80 * (columns > 200) * np.exp(-0.5 * ((rows - 105 + 0.08 * columns) / 1.7) ** 2)
+    found = find_sources(data, gain=1, read_noise=5)["position"]
+    np.testing.assert_allclose(found, [60.2], atol=0.1)
+
+
+def test_a_galaxy_is_told_from_a_star():
+    table = find_sources(blend([80.2], [1e4], extents=[(5, 1)]).image)
+    np.testing.assert_allclose(table["position"], [30.3, 80.2], atol=0.3)
+    assert table["extended"].tolist() == [False, True]
+
+
+@given(st.floats(2.5, 6), st.floats(55, 110), st.floats(300, 3e4), st.integers(0, 1000))
+@settings(max_examples=6)
+def test_any_clear_star_is_found_once(fwhm, row, flux, seed):
+    truth = blend([row], [flux], fwhm=fwhm, seed=seed, cosmic_rays=5e-4, sky_lines=6)
+    np.testing.assert_allclose(find_sources(truth.image)["position"], [30.3, row], atol=0.1 * fwhm)

@@ -134,3 +134,24 @@ def test_a_short_slit_does_not_let_the_width_run_away(frames):
     result = deblend(read_frame(frames / "nirspec_slitlet.fits.gz"), sources=[13])
     assert any("hardly be told from the sky" in text for text in result.warnings)
     assert result.fwhm.max() < 10
+
+
+def test_a_total_on_a_crowded_slit_hardly_depends_on_the_list(frames):
+    ccd = read_frame(frames / "sprat_blap014.fits", hdu=1)
+    lists = [74.8], [74.8, 111.5], [74.8, 14.3, 41, 90.5, 111.5]
+    totals = [deblend(ccd, sources=rows).band_flux().value[0].value for rows in lists]
+    assert np.ptp(totals) < 0.07 * np.mean(totals)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "rows"),
+    [
+        ("efosc_j0618.fits.gz", {"bias": 215}, [287.8, 543.3, 568, 618, 690.8]),
+        ("efosc_j0636.fits.gz", {"bias": 215}, [545, 726, 855]),
+        ("alfosc_rectified.fits.gz", {}, [196.7]),
+        ("nirspec_slitlet.fits.gz", {}, [13]),
+    ],
+)
+def test_a_file_gives_its_spectra_with_no_positions(frames, name, options, rows):
+    result = deblend(read_frame(frames / name, **options))
+    assert result.positions == pytest.approx(rows, abs=1.2)

@@ -5,7 +5,8 @@ the truth. On a crowded slit, broad wings fit as well as sky, and on a short one
 core. And the correction can make up for almost any core, so the core could wander off.
 
 The penalty is Σ (excess / leeway)², in five columns, over a width or a shape beyond its range,
-and wings that are negative or far above a Lorentzian's. It is 0 for any ordinary profile.
+and wings that are negative, or far above a Lorentzian's or the core's own. It is 0 for any
+ordinary profile.
 """
 
 import numpy as np
@@ -18,6 +19,8 @@ from .model import Model
 _WING_LEEWAY = 1e-3  # of the peak, at each of about a hundred places
 _CORE_LEEWAY = 0.01  # in log width and in shape
 _SHAPE_RANGE = (-0.1, 1.05)
+_LEAST_ADDED = 1 / 6  # of the highest wings, that the correction may add to those of any core
+_PLAIN_WINGS = 50.0  # a star's peak over the sky, for it to be allowed them all
 _NARROWEST = 1 / 6  # of the first measured FWHM, which may be that of several stars
 _BASIS = polynomial_basis(np.arange(5.0), 5)
 
@@ -52,7 +55,13 @@ def _excess(model: Model) -> Floats:
     width = values[:, LOG_WIDTH]
     allowed_width = np.clip(width, np.log(_NARROWEST * model.scene.fwhm), np.log(widest))
     heights = model.tables.wing_heights(np.maximum(shape, 0), values[:, AMPLITUDES])
-    allowed = np.clip(heights, -2 * _WING_LEEWAY, model.tables.highest_wings + 2 * _WING_LEEWAY)
+    highest = model.tables.highest_wings + 2 * _WING_LEEWAY
+    if model.settings.profile in (None, "moffat", "voigt"):
+        # Wings far fainter than the sky cannot be told from a crowd of faint stars.
+        core = heights - values[:, AMPLITUDES] @ model.tables.wing_modes.T
+        share = max(_LEAST_ADDED, model.scene.over_sky / _PLAIN_WINGS)
+        highest = np.minimum(highest, core + share * model.tables.highest_wings)
+    allowed = np.clip(heights, -2 * _WING_LEEWAY, highest)
     beyond = (
         np.column_stack([width - allowed_width, shape - np.clip(shape, *_SHAPE_RANGE)])
         / _CORE_LEEWAY

@@ -24,6 +24,8 @@ class Scene:
     widest: float = np.inf  # pixels: a star any wider than this would be fitting the sky
     gaps: tuple[int, ...] = ()  # the middle column of each gap between chips
     columns: int = 1
+    searched: bool = False  # its sources were found by a search, which has split what it could
+    over_sky: float = np.inf  # the highest peak in the reference's window, over the sky
 
     def having(self, *roles: Role) -> list[int]:
         """The sources in any of these roles."""

@@ -44,7 +44,8 @@ def first_model(
     strips = [Strip(slits[window.frame], window, climb, settings) for window in windows]
     home = next(strip for strip in strips if strip.window.holds(scene.sources[scene.reference]))
     sources = (*scene.sources, *stars[:MOST_NEIGHBOURS])
-    scene = replace(scene, sources=sources, widest=widest_star(home, scene.fwhm))
+    widest = widest_star(home, scene.fwhm)
+    scene = replace(scene, sources=sources, widest=widest, over_sky=_over_sky(home))
     model = Model.at_means(Layout(replace(scene, gaps=_gaps(home), columns=len(climb))))
     row = model.layout.row(Trace)
     if guide is not None and settings.trace_order is None:
@@ -52,6 +53,12 @@ def first_model(
     model = model.with_coefficients(row, path * model.free[row])
     model = model.with_priors(row, sigma=np.maximum(model.priors.sigma[row], abs(model.of(Trace))))
     return model, strips
+
+
+def _over_sky(strip: Strip) -> float:
+    bins = strip.slit.median_bins(*strip.span)
+    sky = strip.sky_level(bins.columns).sum()
+    return float(bins.data.max(axis=1).sum() / sky - 1) if sky else np.inf
 
 
 def _gaps(strip: Strip) -> tuple[int, ...]:

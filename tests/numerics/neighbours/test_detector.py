@@ -7,9 +7,11 @@ import pytest
 from blends import blend, line
 from small_fits import PAIR, model_and_strips
 
+from blendextract._numerics.columns.least_squares import solve
 from blendextract._numerics.fit.layout import Layout
 from blendextract._numerics.frame_fit import fit_columns, fit_first_core, fit_median_bins
 from blendextract._numerics.neighbours import detector
+from blendextract._numerics.neighbours.significance import trial_fluxes
 
 
 def fit_without_neighbours(truth, sources):
@@ -24,7 +26,7 @@ def fit_without_neighbours(truth, sources):
 @pytest.mark.parametrize("flux", [150, 2000 * line(200)], ids=["continuum", "line"])
 def test_a_source_clear_of_the_others_is_added(flux):
     fit, optimum = fit_without_neighbours(blend([80.2, 97.0], [2e4, flux], trace=0.0), PAIR[::2])
-    revised = detector.revise_neighbours(optimum, fit.extractions)
+    revised = detector.revise_neighbours(optimum, fit.extractions if np.ndim(flux) else ())
     np.testing.assert_allclose(revised.positions[2:], [97], atol=0.6)
 
 
@@ -39,3 +41,14 @@ def test_a_close_companion_is_placed_and_measured():
     assert (fit.suspect.host, fit.suspect.certain) == (0, True)
     assert fit.suspect.row == pytest.approx(84.2, abs=0.2)
     assert fit.suspect.share == pytest.approx(0.1, rel=0.1)
+
+
+def test_a_trials_flux_and_noise_are_those_of_a_fit_that_has_it():
+    _, optimum = fit_without_neighbours(blend([80.2, 97.0], [2e4, 30], trace=0.0), PAIR[::2])
+    fit = next(each for each in optimum.fits if 0 in each.members)
+    trial = fit.profiles.shifted(0, fit.bins.edges, np.array([16.8]))
+    whole = solve(np.concatenate([trial, fit.design], axis=1), fit.bins.data, fit.binned.weight)
+    precision, found, flat = 1 / whole.covariance[:, 0, 0], trial_fluxes(fit, trial), 3
+    assert found.flux[flat, 0] == pytest.approx(np.average(whole.solution[:, 0], weights=precision))
+    assert found.noise[flat, 0] == pytest.approx(precision.sum() ** -0.5)
+    assert found.flux[flat, 0] == pytest.approx(30, abs=3 * found.noise[flat, 0])
