@@ -92,12 +92,12 @@ def is_direct_image(slit: Slit, guide: FirstTrace | None) -> bool:
     places = np.vstack([_round_spots(slit.cut(s, min(s + PIECE, slit.shape[0]))) for s in starts])
     places = places[:_MOST_SPOTS]
     alone = (abs(places[:, None] - places) < 1.5).any(axis=2).sum(axis=1) == 1
-    return np.count_nonzero(alone) >= max(_FIELD_STARS, min(len(places), _MANY_SPOTS) / 2)
+    return int(np.count_nonzero(alone)) >= max(_FIELD_STARS, min(len(places), _MANY_SPOTS) / 2)
 
 
 def _round_spots(cutout: Cutout) -> Floats:
     """The column and row (spot, 2) of each bright patch that is about as long as it is wide."""
-    light = (cutout.data - masked_median(cutout.data, cutout.good)[:, None]) * cutout.good
+    light: Floats = (cutout.data - masked_median(cutout.data, cutout.good)[:, None]) * cutout.good
     light = median_of_three(median_of_three(light).T).T  # without cosmic rays
     found = []
     for box in find_objects(label(light > _BRIGHT * np.sqrt(np.median(cutout.variance)))[0]):

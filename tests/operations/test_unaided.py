@@ -23,7 +23,9 @@ def test_all_sources_come_in_order_and_the_templates_among_them(field, tmp_path)
     assert (abs(flux.value - [4e4, *field.flux.mean(axis=1)]) < 3 * error.value).all()
     np.testing.assert_array_equal([s.data for s in result.templates], fluxes(result)[[0, 3]])
     assert abs(result.summary()["correlation"][0]) < 0.01
-    assert result.band_ratio(numerator=2, denominator=1).value == pytest.approx(0.05, rel=0.05)
+    assert float(result.band_ratio(numerator=2, denominator=1).value) == pytest.approx(
+        0.05, rel=0.05
+    )
     assert np.isfinite(result.summary()["phantom"]).tolist() == [False, False, True, False]
     assert [step for step in steps if step[0] == "fitting"] == [("fitting", k, 3) for k in range(4)]
 

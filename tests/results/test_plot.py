@@ -16,8 +16,8 @@ from blendextract._results.plot_style import page
 @pytest.fixture(scope="module")
 def result():
     image = blend().image
-    image.data[70:90, 0] *= 300
-    image.uncertainty.array[70:90, 0] *= 300
+    image.data[:, 0] *= 300
+    image.uncertainty.array[:, 0] *= 300**2
     with pytest.warns(BlendWarning, match="too faint"):
         return deblend(image, 30, [80, 84.5, 105])
 

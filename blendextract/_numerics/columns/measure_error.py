@@ -172,7 +172,7 @@ def error_of_bins(
     ripple = _ripple(
         replace(bins, variance=variance, light=bins.light + unknown / ROUGH_PROFILE), fwhm
     )
-    ripple = float(np.sqrt(max(ripple**2 - np.median(uneven**2), 0)))
+    ripple = float(np.sqrt(max(ripple**2 - float(np.median(uneven**2)), 0)))
     variance = variance + ripple**2 + unknown**2 + uneven**2
     profile, each = relative_misfit(bins.values, bins.good / variance, bins.light)
     return ModelError(sky, sky, 0.0, profile, ripple, correlation), each

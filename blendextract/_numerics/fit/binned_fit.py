@@ -146,7 +146,8 @@ class BinnedFit:
 
         A neighbour far fainter than the brightest member has no say in the correction.
         """
-        model, own, found = self.model, self.parameters, []
+        model, own = self.model, self.parameters
+        found: list[tuple[Ints, Floats]] = []
         arguments, light = model.layout.arguments[own], abs(self.flux).sum(axis=0)
         for member, its in zip(self.members, light, strict=True):
             factors = model.layout.factors[member, own]

@@ -26,6 +26,7 @@ _SIZE_TRIALS = np.log([1, 2, 4, 8, 16])
 CORE_ALONE_ERROR = 0.05  # of the light, for a profile with no correction
 _LEAST_BINS = 0.7  # the share that must show a parameter for its polynomial to be taken
 _HIGHEST_ORDER = 4
+_CROWDED = 4  # plain stars; where there are so many, more lie unseen in the sky
 _LEAST_GAP = 5  # columns; fewer are bad columns within one chip
 _WIDEST = (1.2, 2.5)  # times the first measured FWHM: the least and most room that a star gets
 _ROWS_PER_FWHM = 4.0  # that a window needs, for there to be sky beside the star
@@ -45,7 +46,8 @@ def first_model(
     home = next(strip for strip in strips if strip.window.holds(scene.sources[scene.reference]))
     sources = (*scene.sources, *stars[:MOST_NEIGHBOURS])
     widest = widest_star(home, scene.fwhm)
-    scene = replace(scene, sources=sources, widest=widest, over_sky=_over_sky(home))
+    over_sky = _over_sky(home) if len(sources) >= _CROWDED else np.inf
+    scene = replace(scene, sources=sources, widest=widest, over_sky=over_sky)
     model = Model.at_means(Layout(replace(scene, gaps=_gaps(home), columns=len(climb))))
     row = model.layout.row(Trace)
     if guide is not None and settings.trace_order is None:

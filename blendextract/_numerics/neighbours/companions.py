@@ -25,6 +25,7 @@ from .significance import PROFILE_ERROR, THRESHOLD, refit_sigmas
 SPLIT = 0.55  # FWHM; a companion any closer cannot be told from its host's profile
 _CONTRAST = THRESHOLD * PROFILE_ERROR  # of the known sources' light at that place
 _SHOULDER_CONTRAST = 0.4
+_SHARPEST_STAR = 2.0  # pixels; horns that are any narrower are no pair of stars
 _RESOLVED = 0.85  # FWHM
 _LEAST_WITHOUT_SKY, _LARGE_SHARE = 0.01, 0.15
 _MOST_MISFIT = 0.006  # the misfit that may remain
@@ -87,7 +88,8 @@ def _confirm(optimum: Optimum, candidate: Candidate) -> Companion | None:
     )
     # Two like horns are what bad focus makes, and their sum has the right spectrum in any case.
     alike = not certain and min(share, 1 / share) > 0.5
-    if not certain and (other_stars or not resolved or contrast < _SHOULDER_CONTRAST):
+    sharp = alike and model.fwhm < _SHARPEST_STAR
+    if not certain and (other_stars or sharp or not resolved or contrast < _SHOULDER_CONTRAST):
         return None
     horns = tuple(sorted(model.positions[[candidate.host, -1]].tolist())) if alike else ()
     if fit.reweighted(0.0).binned.error.profile <= max(_MOST_MISFIT, fit.binned.error.profile / 3):

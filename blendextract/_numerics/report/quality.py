@@ -40,7 +40,7 @@ def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width:
     unsolved = (extraction.weight > 0).sum(axis=1) < len(members) + extraction.sky.terms
     trace_error = centre_errors(fit, covariance, source, fit.profiles.basis)
     saturated = strip.cutout.saturated
-    patched = extraction.sky.patches.columns if extraction.sky.patches else []
+    patched = extraction.sky.patches.columns if extraction.sky.patches else slice(0)
     found = {
         Flag.UNEVEN_BACKGROUND: with_values(np.zeros(len(trace), bool), patched, True),
         Flag.NO_DATA: (extraction.coverage[:, slot] < _LEAST_COVERAGE) | unsolved,

@@ -186,7 +186,7 @@ def _excess(flaws: Floats, precision: Floats) -> float:
         chi2 = ratio(
             run * uniform_filter1d(flaws * precision, run) ** 2, uniform_filter1d(precision, run)
         )
-        count = max(np.count_nonzero(precision), 1) / run
+        count = max(int(np.count_nonzero(precision)), 1) / run
         # Wilson and Hilferty's cube root makes χ² normal.
         together = (np.cbrt(chi2.sum() / run / count) - 1) * np.sqrt(4.5 * count)
         found += [together, np.sqrt(max(chi2.max() - 2 * np.log(len(chi2)), 0))]

@@ -45,7 +45,8 @@ def measure_lean(sky: Floats, share: Floats, variance: Floats) -> Floats | None:
     precision = ratio(total**2, bands @ (share * share * variance).T)
     design = _design(*(ratio((bands * lever**n) @ share.T, total) for n in (1, 2)))
 
-    coefficients, settled = np.zeros(len(_PRIOR)), 0.0
+    coefficients: Floats = np.zeros(len(_PRIOR))
+    settled = 0.0
     for step, blur in enumerate(_BLURS):
         if blur == settled:
             continue
@@ -128,5 +129,5 @@ def _fit_shifts(shifts: Floats, weight: Floats, design: Floats) -> tuple[Floats,
         sigmas = float(np.sqrt(max(solution @ pull, 0)))
         return (solution * _PRIOR, sigmas), (target - centred @ solution) * np.sqrt(weight)
 
-    start = np.zeros(len(_PRIOR)), 0.0
+    start: tuple[Floats, float] = np.zeros(len(_PRIOR)), 0.0
     return robust_fit(fit, start, weight > 0, knee=_OUTLIER, rounds=4).solution

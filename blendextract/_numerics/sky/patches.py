@@ -90,9 +90,9 @@ def fit_patches(pixels: PatchPixels, columns: Ints, fwhm: float) -> Patches | No
     problem = _Problem(design, weight, plain.covariance, pixels.values[columns] - plain.fitted)
 
     envelopes: dict[int | None, Floats] = {None: np.ones(weight.shape)}
-    for host in pixels.hosts:
-        light = np.maximum(profiles[:, host], 0)
-        envelopes[host] = np.sqrt(ratio(light, light.max(axis=1, keepdims=True)))
+    for member in pixels.hosts:
+        light = np.maximum(profiles[:, member], 0)
+        envelopes[member] = np.sqrt(ratio(light, light.max(axis=1, keepdims=True)))
     sample = np.unique(np.linspace(0, len(columns) - 1, _SAMPLE).round().astype(int))
     forms = [
         (host, _modes(rows, round(scale * fwhm, 1))) for host in envelopes for scale in _SCALES

@@ -42,7 +42,7 @@ class SkyPattern:
 
     def flaws(self, columns: Ints | slice) -> Floats | None:
         """I − 1 (column, row) in some columns, or None if the slit is even."""
-        return self.illumination and self.illumination.image[columns]
+        return self.illumination.image[columns] if self.illumination else None
 
     def uneven(self, bounds: Ints, fwhm: float) -> Floats:
         """The error (bin, row) that I leaves in the mean sky of bins with these `bounds`."""
@@ -73,6 +73,7 @@ def find_pattern(
     """The pattern of a cutout with these median `bins`. A `lean` that is known is not measured."""
     light, share = rough_light(bins)
     sky, share = cutout.data - light, share * cutout.good
+    spectrum: Floats
     if lean is None:
         lean = measure_lean(sky, share, cutout.variance)
     if lean is None:

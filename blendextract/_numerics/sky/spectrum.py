@@ -26,7 +26,7 @@ def leaning_sky(lean: Floats, sky: Floats, weight: Floats) -> Floats:
     count = int(node.max()) + 3
 
     def moment(values: Floats) -> Floats:
-        return np.bincount(node.ravel(), values.ravel(), count)
+        return np.bincount(node.ravel(), values.ravel(), count).astype(float, copy=False)
 
     # A pixel gives 1 − f of its value from its node and f from the next, so Bᵀ w B has two bands.
     upper = weight * place

@@ -19,14 +19,26 @@ def fit_without_neighbours(truth, sources):
     model, strips = model_and_strips(truth, sources, find_neighbours=False)
     model, spectra = fit_median_bins(fit_first_core(model, strips))
     fit = fit_columns(model, strips, spectra)
-    scene = replace(fit.model.scene, settings=replace(fit.model.settings, find_neighbours=True))
-    return fit, replace(fit.optimum, model=replace(fit.model, layout=Layout(scene)))
+    return fit, looking(fit.optimum)
 
 
-@pytest.mark.parametrize("flux", [150, 2000 * line(200)], ids=["continuum", "line"])
-def test_a_source_clear_of_the_others_is_added(flux):
-    fit, optimum = fit_without_neighbours(blend([80.2, 97.0], [2e4, flux], trace=0.0), PAIR[::2])
-    revised = detector.revise_neighbours(optimum, fit.extractions if np.ndim(flux) else ())
+def looking(optimum):
+    model = optimum.model
+    scene = replace(model.scene, settings=replace(model.settings, find_neighbours=True))
+    return replace(optimum, model=replace(model, layout=Layout(scene)))
+
+
+def test_a_star_clear_of_the_others_is_added():
+    truth = blend([80.2, 97.0], [2e4, 150], trace=0.0)
+    core = fit_first_core(*model_and_strips(truth, PAIR[::2], find_neighbours=False))
+    revised = detector.revise_neighbours(looking(core))
+    np.testing.assert_allclose(revised.positions[2:], [97], atol=0.6)
+
+
+def test_a_source_of_one_line_is_added():
+    truth = blend([80.2, 97.0], [2e4, 2000 * line(200)], trace=0.0)
+    fit, optimum = fit_without_neighbours(truth, PAIR[::2])
+    revised = detector.revise_neighbours(optimum, fit.extractions)
     np.testing.assert_allclose(revised.positions[2:], [97], atol=0.6)
 
 
