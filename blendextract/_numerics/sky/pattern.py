@@ -94,7 +94,7 @@ def find_pattern(
 def rough_light(bins: Bins) -> tuple[Floats, Floats]:
     """The stars' light (column, row), and the share of its weight that this leaves each pixel."""
     seen = bins.precision > 0
-    light = (bins.data - masked_median(bins.data, seen)[:, None]) * seen
+    light: Floats = (bins.data - masked_median(bins.data, seen)[:, None]) * seen
     light = median_of_three(median_of_three(light))
     sizes = np.diff(bins.bounds)
     share = 1 / (1 + (_ROUGH_LIGHT * light) ** 2 * bins.precision / sizes[:, None])
