@@ -1,10 +1,13 @@
 """The command line. The science stack is imported only once the arguments are known good."""
 
 import os
+import signal
 import sys
+import threading
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -12,7 +15,7 @@ from typing import Any
 from .arguments import parse
 from .remedies import in_flags
 
-_INTERRUPTED = 130
+_SIGNALLED = 128  # plus the signal's number is the shells' exit status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -22,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         command = import_module(f"{__name__}.{options.command}")
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _interrupted_by_sigterm():
             warnings.showwarning = partial(_show_warning, options)
             command.run(options)
     except BrokenPipeError:
@@ -32,10 +35,27 @@ def main(arguments: Sequence[str] | None = None) -> int:
         cause = " ".join(str(error).split()) or "there is not enough memory; crop the frame"
         print(f"blendextract: error: {in_flags(cause, options)}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         print("\nblendextract: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+        return _SIGNALLED + (stop.args[0] if stop.args else signal.SIGINT)
     return 0
+
+
+@contextmanager
+def _interrupted_by_sigterm() -> Iterator[None]:
+    """A batch system's stop cleans up as Ctrl-C does."""
+
+    def interrupt(number: int, frame: object) -> None:
+        raise KeyboardInterrupt(number)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _show_warning(options: Namespace, message: Any, *ignored: Any, **more: Any) -> None:

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from .._files.names import as_path
 from .._operations.deblend import deblend
 from .._simulation.simulate import Simulation, simulate
 from .shared import check_outputs, holding_warnings, report_and_save
 
 
 def run(options: Namespace) -> None:
-    output = Path(options.output or _new_name(options.overwrite)).expanduser()
+    output = as_path(options.output or _new_name(options.overwrite))
     picture = output.with_suffix(".png")
     check_outputs(output, picture, [], options.overwrite)
     print("A simulated star with an emission-line companion, 20 times fainter and 1 FWHM away.\n")

@@ -1,14 +1,14 @@
 """``blendextract extract``."""
 
 import glob
-import signal
 import sys
 from argparse import Namespace
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from .._files.names import as_path
 from .._operations.deblend import deblend
 from .._operations.sources import ExtendedSource
 from .progress import PATIENCE, Progress
@@ -20,6 +20,7 @@ from .shared import (
     report_and_save,
     stem_of,
 )
+from .workers import worker_pool
 
 
 def run(options: Namespace) -> None:
@@ -27,15 +28,13 @@ def run(options: Namespace) -> None:
     files = [
         name
         for given in options.files
-        for name in ([given] if Path(given).exists() else sorted(glob.glob(given)) or [given])
+        for name in ([given] if as_path(given).exists() else sorted(glob.glob(given)) or [given])
     ]
-    output = Path(options.output or f"{stem_of(files[0])}_deblended.fits").expanduser()
+    output = as_path(options.output or f"{stem_of(files[0])}_deblended.fits")
     picture = None
     if options.plot is not None:
-        picture = Path(
-            options.plot or output.parent / f"{output.name.removesuffix('.gz')}"
-        ).expanduser()
-        picture = picture if options.plot else picture.with_suffix(".png")
+        beside = output.with_name(output.name.removesuffix(".gz")).with_suffix(".png")
+        picture = as_path(options.plot) if options.plot else beside
     check_outputs(output, picture, [*files, options.bias, options.wavelengths], options.overwrite)
     request = {
         "template": options.template,
@@ -69,10 +68,12 @@ def _run_series(
     from .._series.deblend_series import deblend_series
 
     store = Checkpoint(output.with_name(f"{output.name}.parts"))
-    jobs = min(options.jobs, len(files))
-    pool = ProcessPoolExecutor(jobs, initializer=_leave_interrupts_to_parent) if jobs > 1 else None
     try:
-        with holding_warnings() as caught, closing(Progress()) as progress:
+        with (
+            worker_pool(min(options.jobs, len(files))) as pool,
+            holding_warnings() as caught,
+            closing(Progress()) as progress,
+        ):
             result = deblend_series(
                 files,
                 executor=pool,
@@ -93,13 +94,7 @@ def _run_series(
         )
         raise
     finally:
-        if pool:
-            pool.shutdown(cancel_futures=True)
         if not any(store.folder.iterdir()):
             store.remove()
     report_and_save(result, caught, output, picture, options)
     store.remove()
-
-
-def _leave_interrupts_to_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)

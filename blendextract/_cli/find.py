@@ -5,6 +5,7 @@ from argparse import Namespace
 from contextlib import closing
 from pathlib import Path
 
+from .._files.names import as_path
 from .._finding.selection import Found, needs_a_shape
 from .._numerics.base.progress import reporting_to
 from .._numerics.base.slit import Slit
@@ -19,7 +20,7 @@ from .shared import check_outputs, read_and_report, reading_options, save_pictur
 def run(options: Namespace) -> None:
     picture = None
     if options.plot is not None:
-        picture = Path(options.plot or f"{stem_of(options.file)}_sources.png").expanduser()
+        picture = as_path(options.plot or f"{stem_of(options.file)}_sources.png")
     check_outputs(None, picture, [options.file, options.bias], options.overwrite)
     frame = read_image(read_and_report(options.file, options))
     slit = Slit(frame)

@@ -1,5 +1,6 @@
 """What the commands have in common: reading a frame, and saving a result and its picture."""
 
+import os
 import re
 import warnings
 from argparse import Namespace
@@ -10,13 +11,15 @@ from typing import Any
 
 from astropy.nddata import CCDData
 
+from .._files.atomic import atomic_file, check_writable
+from .._files.names import as_path
 from .._reading.notes import reading_notes
 from .._reading.read_frame import read_frame
-from .._results.atomic import atomic_file, check_writable
 from .._warnings import BlendWarning
 from .remedies import in_flags
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_LONGEST_STEM = 230  # bytes, of the 255 that file systems allow a name
 
 
 def reading_options(options: Namespace) -> dict[str, Any]:
@@ -32,8 +35,11 @@ def read_and_report(path: str, options: Namespace) -> CCDData:
 
 
 def stem_of(file: str) -> str:
-    """A frame's name without its folder and its endings."""
-    return re.sub(r"(?i)(\.(fits?|fts))?(\.(gz|bz2|xz|fz))?$", "", Path(file).name, count=1)
+    """A frame's name without its folder and its endings, short enough to take new ones."""
+    stem = re.sub(r"(?i)(\.(fits?|fts))?(\.(gz|bz2|xz|fz))?$", "", Path(file).name, count=1)
+    while len(os.fsencode(stem)) > _LONGEST_STEM:
+        stem = stem[:-1]
+    return stem
 
 
 def check_outputs(
@@ -44,7 +50,7 @@ def check_outputs(
         raise ValueError(f"--plot {picture}: the name must end in {', '.join(_PICTURES)}")
     if picture and output and picture.resolve() == output.resolve():
         raise ValueError(f"{output} is given for both the result and the picture")
-    files = [Path(name).expanduser() for name in inputs if isinstance(name, str)]
+    files = [as_path(name) for name in inputs if isinstance(name, str)]
     for path in filter(None, (output, picture)):
         if path.exists() and any(file.exists() and path.samefile(file) for file in files):
             raise ValueError(f"{path} is an input, which is never replaced; give another output")

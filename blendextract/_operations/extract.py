@@ -16,6 +16,7 @@ from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Settings, Source
 from .._numerics.tracing.first_trace import NoStarError
 from .._reading.frame import Frame, Image
+from .._reading.variance import PixelVariance
 from .._results.result import BlendResult
 from .._warnings import warn
 from .images import ImageOptions, image_options, read_image
@@ -73,6 +74,12 @@ class _FittedExtraction(FitOptions, ImageOptions, SpectralExtraction):
 
     @abstractmethod
     def _sources(self, origin: float) -> list[Source]: ...
+
+    def _with(self, **given: Any) -> _FittedExtraction:
+        changes = {name: value for name, value in given.items() if value is not None}
+        if "variance" in changes:
+            changes |= {"gain": None, "read_noise": None}
+        return replace(self, **changes) if changes else self
 
     def _inputs(self) -> tuple[Frame, list[Source], Settings, tuple[float, Floats | None]]:
         trace, reading, options = (
@@ -165,9 +172,20 @@ class BlendExtract(_FittedExtraction):
         listed = listed_sources(self.offsets, self.fit_positions, origin)
         return with_separations(listed, self.separations)
 
-    def __call__(self) -> SpectrumList:
-        """Return the spectra, in the order of ``offsets``."""
-        return self.result.spectra
+    def __call__(
+        self,
+        image: Image | None = None,
+        trace_object: Trace | None = None,
+        *,
+        disp_axis: int | None = None,
+        variance: PixelVariance | None = None,
+    ) -> SpectrumList:
+        """Return the spectra, in the order of ``offsets``.
+
+        Arguments stand in for the operation's own in this call alone; ``result`` stays as it is.
+        """
+        given = {"disp_axis": disp_axis, "variance": variance}
+        return self._with(image=image, trace_object=trace_object, **given).result.spectra
 
 
 @dataclass(eq=False, repr=False)
@@ -203,6 +221,17 @@ class ProfileExtract(_FittedExtraction):
     def _sources(self, origin: float) -> list[Source]:
         return listed_sources([0], self.fit_positions, origin)
 
-    def __call__(self) -> Spectrum:
-        """Return the spectrum."""
-        return self.result.spectra[0]
+    def __call__(
+        self,
+        image: Image | None = None,
+        trace_object: Trace | None = None,
+        *,
+        disp_axis: int | None = None,
+        variance: PixelVariance | None = None,
+    ) -> Spectrum:
+        """Return the spectrum.
+
+        Arguments stand in for the operation's own in this call alone; ``result`` stays as it is.
+        """
+        given = {"disp_axis": disp_axis, "variance": variance}
+        return self._with(image=image, trace_object=trace_object, **given).result.spectra[0]

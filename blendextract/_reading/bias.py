@@ -1,7 +1,5 @@
 """Subtract a bias level or a bias frame."""
 
-import os
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import astropy.units as u
@@ -9,12 +7,14 @@ import numpy as np
 from astropy.nddata import NDData, VarianceUncertainty
 from numpy.typing import ArrayLike
 
+from .._files.chips import PLACE_KEYWORD
+from .._files.names import Readable, as_file, is_file
 from .._numerics.columns.photon_transfer import sample_scatter
-from .hdus import StoredImage, read_stored_image
 from .headers import parse_unit
 from .notes import Notes
+from .stored_image import StoredImage, read_stored_image
 
-Bias: TypeAlias = ArrayLike | NDData | os.PathLike[str]  # a level, a frame or a file's name
+Bias: TypeAlias = ArrayLike | NDData | Readable  # a level, a frame or a file
 
 
 def subtract_bias(
@@ -22,10 +22,13 @@ def subtract_bias(
 ) -> float | np.ndarray:
     """Subtract the bias from the image in place, and return the variance that this adds."""
     origin = "as given"
-    if isinstance(bias, str | os.PathLike):
-        path = Path(bias).expanduser()
-        stored = read_stored_image(path, None, Notes())
-        origin = f"from {path.name}"
+    if is_file(bias):
+        file, its_notes = as_file(bias), Notes()
+        stored = read_stored_image(file, None, its_notes, like=image)
+        notes.notices += [each for each in its_notes.notices if each.kind == "chip unknown"]
+        origin = f"from {file.name}"
+        if PLACE_KEYWORD in stored.header:
+            origin += f", {its_notes.lines['image'].split(';')[0]}"
         its_unit = parse_unit(str(stored.header.get("BUNIT") or "adu"))
         bias = NDData(stored.data, stored.uncertainty, stored.mask, unit=its_unit)
     elif not isinstance(bias, NDData):

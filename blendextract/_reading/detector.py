@@ -7,15 +7,15 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from .hdus import StoredImage
 from .headers import parse_unit, positive_keyword
 from .notes import Notes
+from .stored_image import StoredImage
 
 _ESO_OUTPUTS = ("ESO DET OUT1", "ESO DET CHIP1 OUT1", "ESO DET CHIP")
 # EGAIN comes before GAIN because cameras that write both keep a setting in GAIN.
 _GAIN = (
     *(f"{output} CONAD" for output in _ESO_OUTPUTS[:2]),
-    *("EGAIN", "GAIN", "CCDGAIN", "DETGAIN", "EPERDN", "EPERADU", "ATODGAIN", "CONAD"),
+    *("EGAIN", "GAIN", "ATODGAIN", "CCDGAIN", "DETGAIN", "EPERDN", "EPERADU", "CONAD"),
     *(f"{output} GAIN" for output in _ESO_OUTPUTS),
 )
 _READ_NOISE = (

@@ -1,4 +1,4 @@
-"""Repair and merge FITS headers, and read numbers, units and a WCS from them."""
+"""Repair and merge FITS headers, and read numbers and units from them."""
 
 import math
 import re
@@ -7,20 +7,13 @@ from collections.abc import Iterator
 
 import astropy.units as u
 from astropy.io import fits
-from astropy.wcs import WCS
+
+from .._wavelengths.frame_wcs import COORDINATES
 
 # These describe how the file stored the pixels, and are untrue of the array in memory.
 _STORAGE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|NEXTEND|[PG]COUNT|GROUPS|INHERIT|BSCALE|BZERO|BLANK"
     r"|CHECKSUM|DATASUM|DATAM(IN|AX)|EXT(NAME|VER|LEVEL)|END"
-)
-_COORDINATES = re.compile(
-    r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|LTV)\d|(CD|PC|PV|LTM)\d_\d+|WAT\d_\d+|WCSAXES|WCSDIM"
-    r"|DC-FLAG"
-)
-_REFERENCE_FRAME = re.compile(
-    r"RADEC?SYS|EQUINOX|EPOCH|L(ON|AT)POLE|(MJD|DATE)-(OBS|AVG)|OBSGEO-.|SPECSYS|SSYSOBS|VELOSYS"
-    r"|REST(WAV|FRE?Q)|PS\d_\d+|(PC|CD)\d{6}|[AB]P?_(ORDER|\d_\d)"
 )
 _COMMENTARY = ("COMMENT", "HISTORY")
 _COUNT_SPELLINGS = {
@@ -46,7 +39,7 @@ def merged_header(image: fits.Header, primary: fits.Header | None) -> fits.Heade
             card
             for card in _valid_cards(primary)
             if card.keyword not in own
-            and not (own_coordinates and _COORDINATES.fullmatch(card.keyword))
+            and not (own_coordinates and COORDINATES.fullmatch(card.keyword))
         ]
     return fits.Header(cards)
 
@@ -90,24 +83,3 @@ def parse_unit(text: str) -> u.UnitBase | None:
         warnings.simplefilter("ignore", u.UnitsWarning)
         parsed = u.Unit(standard, parse_strict="silent")
     return None if isinstance(parsed, u.UnrecognizedUnit) else parsed
-
-
-def parse_wcs(header: fits.Header) -> WCS | None:
-    """Return the header's two-dimensional WCS, or None if it has none that works."""
-    if not any(keyword in header for keyword in ("CTYPE1", "CTYPE2", "CRVAL1", "CRVAL2")):
-        return None
-    # The rest of a long header would take most of the time.
-    cards = [
-        card
-        for card in header.cards
-        if _COORDINATES.fullmatch(card.keyword) or _REFERENCE_FRAME.fullmatch(card.keyword)
-    ]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            wcs = WCS(fits.Header([("NAXIS", 2), *cards]))
-            wcs = wcs.sub(2) if wcs.naxis > 2 else wcs
-            wcs.wcs.set()
-        except (ValueError, TypeError, LookupError, AttributeError, RuntimeError, MemoryError):
-            return None
-    return wcs if wcs.naxis == 2 else None

@@ -12,6 +12,7 @@ _KEYWORDS = {
     "image": "BXIMAGE",
     "unit": "BXUNIT",
     "dispersion": "BXDISP",
+    "wavelengths": "BXWAVE",
     "bias": "BXBIAS",
     "gain": "BXGAIN",
     "read noise": "BXRDNOIS",

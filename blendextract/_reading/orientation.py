@@ -7,7 +7,7 @@ from astropy.io import fits
 from scipy import ndimage
 
 from .._numerics.base.robust import MAD_TO_SIGMA, masked_median
-from .._wavelengths.keywords import is_spectral_axis, stated_dispersion_axis
+from .._wavelengths.keywords import has_spectral_type, is_spectral_axis, stated_dispersion_axis
 from .notes import Notes
 
 _REMEDY = "give disp_axis= (--disp-axis): 1 if the spectra run horizontally, 0 if vertically"
@@ -33,7 +33,9 @@ def dispersion_axis(
 
 
 def _from_header(header: fits.Header) -> tuple[int, str] | None:
-    spectral = [axis for axis in (1, 2) if is_spectral_axis(header, axis)]
+    # A unit alone may be left over from before the frame was turned.
+    spectral = [axis for axis in (1, 2) if has_spectral_type(header, axis)]
+    spectral = spectral or [axis for axis in (1, 2) if is_spectral_axis(header, axis)]
     stated = stated_dispersion_axis(header)
     if stated is None:
         return (2 - spectral[0], "from the WCS") if len(spectral) == 1 else None

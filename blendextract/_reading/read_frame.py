@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
-import os
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, NDUncertainty, StdDevUncertainty, VarianceUncertainty
+from astropy.wcs import WCS
 
+from .._files.names import Readable, as_file
 from .._warnings import Notice, warn
+from .._wavelengths.filling import filled
+from .._wavelengths.frame_wcs import frame_wcs, tabulated_wcs
+from .._wavelengths.keywords import SIZE_KEYWORD
+from .._wavelengths.units import could_be_angstrom
 from . import detector
 from .bias import Bias, subtract_bias
-from .hdus import StoredImage, read_stored_image
-from .headers import parse_wcs
 from .noise import Detector, frame_variance
 from .notes import Notes
 from .numbers import checked_disp_axis, positive_number
 from .orientation import dispersion_axis
+from .stored_image import StoredImage, read_stored_image
+from .weights import uncertainty_from_weights
 
 
 def read_frame(
-    path: str | os.PathLike[str],
+    path: Readable,
     *,
     hdu: int | str | tuple[str, int] | None = None,
     gain: float | u.Quantity | None = None,
@@ -38,8 +42,9 @@ def read_frame(
 
     Parameters
     ----------
-    path : str or path-like
-        A local FITS file: plain, tile-compressed, or packed with gzip, bzip2 or xz.
+    path : path-like, file-like or `~astropy.io.fits.HDUList`
+        A local or open FITS file: plain, tile-compressed, or packed with gzip, bzip2 or xz.
+        :doc:`/reading` lists the pipelines whose products need no options.
     hdu : int, str or (str, int), optional
         The image's index, name, or name and version. By default the first ``SCI`` extension,
         or else the first 2-D image.
@@ -48,7 +53,7 @@ def read_frame(
     read_noise : float or `~astropy.units.Quantity`, optional
         In electrons. Giving this or ``gain`` replaces any uncertainty in the file.
     bias : float, array, `~astropy.nddata.CCDData` or path-like, optional
-        A level or a frame to subtract, in the unit of the image.
+        A level or a frame to subtract, in the unit of the image. A mosaic gives the same chip.
     disp_axis : {1, 0}, optional
         The numpy axis of dispersion: 1 is horizontal and 0 is vertical.
     saturation : float or `~astropy.units.Quantity`, optional
@@ -58,9 +63,10 @@ def read_frame(
     Returns
     -------
     `~astropy.nddata.CCDData`
-        The image in the file's unit and orientation, with an uncertainty and a mask. Its ``meta``
-        is the repaired header, with ``DISPAXIS`` set (1 horizontal, 2 vertical), and ``BX...``
-        keywords that say which values were used and where they came from.
+        The image in the file's unit and orientation, with an uncertainty and a mask. Its ``wcs``
+        holds any wavelengths. Its ``meta`` is the repaired header, with ``DISPAXIS`` set (1
+        horizontal, 2 vertical), and ``BX...`` keywords that say which values were used and where
+        they came from.
 
     Raises
     ------
@@ -77,14 +83,15 @@ def read_frame(
         level seems to remain.
     """
     options = {"hdu": hdu, "gain": gain, "read_noise": read_noise, "bias": bias}
-    ccd, notices = load_frame(path, disp_axis=disp_axis, saturation=saturation, **options)
+    file = as_file(path)
+    ccd, notices = load_frame(file, disp_axis=disp_axis, saturation=saturation, **options)
     for notice in notices:
-        warn(f"{Path(path).name}: {notice.text}")
+        warn(f"{file.name}: {notice.text}")
     return ccd
 
 
 def load_frame(
-    path: str | os.PathLike[str],
+    path: Any,
     *,
     hdu: Any = None,
     gain: Any = None,
@@ -100,7 +107,7 @@ def load_frame(
     disp_axis = checked_disp_axis(disp_axis)
     _check_hdu(hdu)
 
-    file, notes = Path(path).expanduser(), Notes()
+    file, notes = as_file(path), Notes()
     image = read_stored_image(file, hdu, notes)
     try:
         unit = detector.data_unit(image.header, notes)
@@ -111,13 +118,18 @@ def load_frame(
         if image.mask.all():
             raise ValueError("every pixel is blank, flagged or saturated")
         axis = dispersion_axis(image.data, image.mask, image.header, disp_axis, notes)
+        wcs = _wcs(image, axis, notes)
 
-        if image.uncertainty is not None and gain is None and read_noise is None:
+        per_unit = detector.electrons_per_unit(unit, image.header, adu_gain)
+        from_file = gain is None and read_noise is None
+        if from_file and image.uncertainty is None and image.weights is not None:
+            image.uncertainty = _weighted(image, image.weights, axis, per_unit.value, notes)
+        if from_file and image.uncertainty is not None:
             uncertainty = _stored_uncertainty(image.uncertainty, image.mask, bias_variance)
         else:
             stated = Detector(
                 unit,
-                detector.electrons_per_unit(unit, image.header, adu_gain),
+                per_unit,
                 detector.stated_read_noise(image.header, read_noise, adu_gain.value),
                 bias_variance if axis else np.transpose(bias_variance),
                 bias_subtracted=bias is not None,
@@ -132,9 +144,10 @@ def load_frame(
         raise ValueError(f"{file}: {error}") from error
 
     header = image.header
-    wcs = parse_wcs(header)
     header["BUNIT"] = unit.to_string()
     header["DISPAXIS"] = (2 - axis, "dispersion axis: 1 horizontal, 2 vertical")
+    for number, length in enumerate(image.data.shape[::-1], 1):
+        header[f"{SIZE_KEYWORD}{number}"] = length, "as read, to tell a later crop"
     notes.store(header)
     ccd = CCDData(
         image.data, unit=unit, uncertainty=uncertainty, mask=image.mask, meta=header, wcs=wcs
@@ -150,6 +163,39 @@ def _check_hdu(hdu: Any) -> None:
     versioned = isinstance(hdu, tuple) and len(hdu) == 2 and isinstance(hdu[0], str)
     if not (hdu is None or versioned or isinstance(hdu, Integral | str)):
         raise ValueError(f"hdu must be an index, a name or (name, version), not {hdu!r}")
+
+
+def _wcs(image: StoredImage, axis: int, notes: Notes) -> WCS | None:
+    """From the file's wavelength image, whose pixels off the slit are masked, or its header."""
+    if (values := image.wavelengths) is not None:
+        origin, unit = notes.lines["wavelengths"], image.wavelength_unit
+        try:
+            if unit is None and not could_be_angstrom(values[np.isfinite(values)]):
+                raise ValueError("they have no unit; set BUNIT there")
+            whole = filled(values) if axis else filled(values.T).T
+            wcs = tabulated_wcs(whole, unit or u.AA, 2 - axis)
+        except ValueError as error:
+            notes.warn("wavelengths unused", f"the wavelengths {origin} are not used: {error}")
+            del notes.lines["wavelengths"]
+        else:
+            if unit is None:
+                text = f"the wavelengths {origin} have no unit and were taken as Angstrom"
+                notes.warn("wavelength unit", f"{text}; set BUNIT there")
+            image.mask |= np.isnan(values)
+            image.header[f"CUNIT{2 - axis}"] = (unit or u.AA).to_string("fits")
+            return wcs
+    found, remarks = frame_wcs(image.header, 2 - axis)
+    for remark in remarks:
+        notes.warn("wavelength keywords", remark)
+    return found
+
+
+def _weighted(
+    image: StoredImage, weights: np.ndarray, axis: int, gain: float | None, notes: Notes
+) -> NDUncertainty | None:
+    data, weights, mask = (each if axis else each.T for each in (image.data, weights, image.mask))
+    found = uncertainty_from_weights(data, weights, mask, gain, notes)
+    return found if found is None or axis else type(found)(found.array.T, copy=False)
 
 
 def _stored_uncertainty(

@@ -6,7 +6,6 @@ neither it nor specutils looks for entry points; specutils loads plug-ins only f
 folder. That leaves a finder on ``sys.meta_path``, which acts on the one name ``specutils``.
 """
 
-import os
 import sys
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
@@ -39,24 +38,37 @@ class _AfterSpecutils:
 
 def _register() -> None:
     from astropy.io import registry
-    from specutils import SpectrumList
+    from specutils import Spectrum, SpectrumList
 
-    # The priority wins over specutils' loader for any FITS table.
-    registry.register_reader("blendextract", SpectrumList, _read, force=True, priority=100)
-    registry.register_identifier("blendextract", SpectrumList, _identify, force=True)
+    for kind, reader in (SpectrumList, _read_all), (Spectrum, _read_one):
+        # The priority wins over specutils' loader for any FITS table.
+        registry.register_reader("blendextract", kind, reader, force=True, priority=100)
+        registry.register_identifier("blendextract", kind, _identify, force=True)
 
 
 def _identify(origin: str, path: Any, file: Any, *args: Any, **kwargs: Any) -> bool:
-    if origin != "read" or file is None:
+    from astropy.io.fits import HDUList
+
+    if origin != "read":
         return False
+    if file is None:
+        return bool(args) and isinstance(args[0], HDUList) and "BXFORMAT" in args[0][0].header
     start = file.tell()
+    file.seek(0)
     block = file.read(2880)
     file.seek(start)
     return isinstance(block, bytes) and block.startswith(b"SIMPLE") and b"BXFORMAT=" in block
 
 
-def _read(source: Any, **ignored: Any) -> Any:
+def _read_all(file: Any, **ignored: Any) -> Any:
     """Read the sources' spectra from a blendextract result, or the averages from a series."""
     from .reader import read_spectra
 
-    return read_spectra(source if isinstance(source, str | os.PathLike) else source.name)
+    return read_spectra(file)
+
+
+def _read_one(file: Any, source: int | None = None, **ignored: Any) -> Any:
+    """Read the spectrum of one ``source``, counted from 0, from a blendextract result."""
+    from .reader import read_spectrum
+
+    return read_spectrum(file, source)

@@ -1,15 +1,29 @@
-"""The spectra in a result file of either kind, for specutils' reader."""
-
-import os
+"""The spectra in a result file of either kind, for specutils' readers."""
 
 from astropy.io import fits
-from specutils import SpectrumList
+from specutils import Spectrum, SpectrumList
 
+from .._files.fits_file import BLOCK, plain_stream
+from .._files.names import Readable, as_file
+from .._reading.numbers import whole_number
 from .._results.result import BlendResult
 from .._series.result import SeriesResult
 
 
-def read_spectra(path: str | os.PathLike[str]) -> SpectrumList:
-    if fits.getheader(path).get("BXKIND") == "series":
-        return SeriesResult.read(path).spectra
-    return BlendResult.read(path).spectra
+def read_spectra(given: Readable) -> SpectrumList:
+    file = as_file(given)
+    with plain_stream(file) as stream:
+        kind = fits.Header.fromstring(stream.read(BLOCK)).get("BXKIND")
+    return (SeriesResult if kind == "series" else BlendResult).read(file).spectra
+
+
+def read_spectrum(given: Readable, source: int | None) -> Spectrum:
+    spectra = read_spectra(given)
+    if source is None and len(spectra) > 1:
+        places = (f"{i} at {each.meta['position']:.1f}" for i, each in enumerate(spectra))
+        raise ValueError(
+            f"The file holds {len(spectra)} sources ({', '.join(places)}); choose one with "
+            "source=, or use SpectrumList.read."
+        )
+    index = 0 if source is None else source
+    return spectra[whole_number("source", index, -len(spectra), len(spectra) - 1)]

@@ -1,19 +1,18 @@
 """One frame's result as a FITS file. ``docs/files.rst`` describes the layout."""
 
 import io
-import os
 from collections.abc import Sequence
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
+from .._files.fits_file import open_fits, reporting_damage
+from .._files.names import Readable, Writable, as_file
 from .._numerics.columns.correlation import LAGS
 from .._numerics.report.outcome import CAUSES, Conditions, Outcome, Phantom
-from .._reading.fits_file import open_fits, reporting_damage
 from .file_parts import (
     check_kind,
     description_hdus,
@@ -51,13 +50,13 @@ _ERROR_FACTS = {
 }
 
 
-def write_result(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
+def write_result(record: Record, path: Writable, overwrite: bool) -> None:
     with result_file(path, overwrite) as file:
         file.write(to_bytes(record))
 
 
-def read_result(path: str | os.PathLike[str]) -> Record:
-    file = Path(path).expanduser()
+def read_result(path: Readable) -> Record:
+    file = as_file(path)
     with open_fits(file) as hdus:
         check_kind(hdus[0].header, "frame", file)
         with reporting_damage(file):

@@ -13,9 +13,10 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
+from .._files.atomic import atomic_file
+from .._files.names import Writable
 from .._reading.variance import POWERS
 from .._version import __version__
-from .atomic import atomic_file
 from .spectrum import fits_unit
 
 FORMAT = 2
@@ -24,8 +25,13 @@ _TFORMS = {"f8": "D", "f4": "E", "i8": "K", "i4": "J", "i2": "I", "b1": "L"}
 
 
 @contextmanager
-def result_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Any]:
-    """An atomic file, packed if its name ends in ``.gz``."""
+def result_file(path: Writable, overwrite: bool) -> Iterator[Any]:
+    """An open file as it is, or an atomic one that is packed if its name ends in ``.gz``."""
+    if not isinstance(path, str | os.PathLike):
+        if not hasattr(path, "write"):
+            raise TypeError(f"Give a path or an open file, not {type(path).__name__}.")
+        yield path
+        return
     with atomic_file(path, overwrite) as file:
         if Path(path).suffix == ".gz":
             with gzip.GzipFile("", "wb", 3, file) as packed:

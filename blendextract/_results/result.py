@@ -1,6 +1,5 @@
 """The result of deblending one frame."""
 
-import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from astropy.table import QTable
 from specutils import Spectrum, SpectrumList
 
+from .._files.names import Readable, Writable
 from .._reading.numbers import whole_number
 from .._warnings import warn
 from .bands import BandEnd, BandMeasurement, band_means, band_shares, ratio_of_means
@@ -216,13 +216,13 @@ class BlendResult:
 
         return plot_result(self._record, panel, figure)
 
-    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def write(self, path: Writable, *, overwrite: bool = False) -> None:
         """Write the whole result to one FITS file; see :doc:`/files`."""
         write_result(self._record, path, overwrite)
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "BlendResult":
-        """Read a file that `write` made."""
+    def read(cls, path: Readable) -> "BlendResult":
+        """Read what `write` made, from a path or an open file."""
         return cls(read_result(path))
 
     def _band(

@@ -84,11 +84,8 @@ def assemble(
         *_grouped({i: said[i] for i in failures}, names, "Masked"),
         *_grouped({i: said[i] for i in digests if used[i]}, names, "In"),
     ]
-    if times is None and not all(timings[i].is_middle for i in np.flatnonzero(used)):
-        warnings.append(
-            "The headers give no exposure time, so the times are those at which the exposures "
-            "began. Give times= for their middles."
-        )
+    if times is None:
+        warnings += dict.fromkeys(text for i in np.flatnonzero(used) for text in timings[i].doubts)
     if counted and not has_template and 0 < timed.sum() < timed.size:
         warnings.append(
             "Some frames give no exposure time, and were taken to have the median one. Set EXPTIME."
@@ -98,6 +95,7 @@ def assemble(
         results=results,
         frames=frames,
         time_scale=time_scale,
+        places=_places(timings, times, used),
         flux=flux,
         variance=variance,
         weights=frame_weights(variance, scale, each("sky_variance"), used),
@@ -117,15 +115,31 @@ def _times(timings: list[Timing], given: Time | None, used: np.ndarray) -> tuple
     if given is not None:
         return given.mjd, given.scale
     mjd = np.array([timing.mjd for timing in timings])
-    scales = {timing.scale for timing, use in zip(timings, used, strict=True) if use}
-    if np.isnan(mjd[used]).any() or len(scales) > 1:
+    scales = np.array([timing.scale for timing in timings])
+    scale, others = str(scales[used][0]), set(scales[used])
+    # UT1 would need the Earth's measured rotation.
+    if np.isnan(mjd[used]).any() or (len(others) > 1 and others & {"local", "ut1"}):
         return np.full(len(mjd), np.nan), "utc"
+    for other in others - {scale}:
+        chosen = (scales == other) & np.isfinite(mjd)
+        mjd[chosen] = getattr(Time(mjd[chosen], format="mjd", scale=other), scale).mjd
     known = np.flatnonzero(np.isfinite(mjd))
     step = np.median(np.diff(mjd[known]) / np.diff(known)) if len(known) > 1 else 1 / 86400
     index = np.arange(len(mjd))
     return np.interp(index, known, mjd[known]) + step * (
         index - index.clip(known[0], known[-1])
-    ), scales.pop()
+    ), scale
+
+
+def _places(timings: list[Timing], given: Time | None, used: np.ndarray) -> Floats | None:
+    """The observatory (3,), or each frame's (frame, 3) if they differ. None unless all have one."""
+    if given is not None and given.location is not None:
+        return np.stack([axis.to_value(u.m) for axis in given.location.geocentric], axis=-1)
+    stated = [timing.place for timing, use in zip(timings, used, strict=True) if use]
+    if None in stated:
+        return None
+    places = np.array([timing.place or stated[0] for timing in timings])
+    return places[0] if (places == places[0]).all() else places
 
 
 def _grouped(notices: dict[int, tuple[Notice, ...]], names: list[str], lead: str) -> Iterator[str]:

@@ -7,7 +7,6 @@ import hashlib
 import io
 import json
 import os
-import pickle
 import re
 import zipfile
 from dataclasses import asdict
@@ -15,13 +14,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.nddata import NDData, NDUncertainty
 
+from .._files.atomic import atomic_file
+from .._files.names import HeldFile, as_path
 from .._numerics.fit.blocks import BLOCKS
 from .._numerics.tracing.windows import Window
 from .._reading.frame import Frame
-from .._results.atomic import atomic_file
 from .._results.file import from_bytes
 from .._version import __version__
+from .._wavelengths.solution import Wavelengths
 from .combining import digest_of
 from .frame_fits import RoughFit
 from .pooling import Quadratic
@@ -44,40 +46,40 @@ def fingerprint(*parts: Any) -> str:
 
 
 def _plain(part: Any) -> Any:
-    """A file by its name, size and time; an image by its pixels; the rest as it prints."""
+    """A file by its name, size and time, and all else by its values.
+
+    Pickles would not do: those of equal objects differ from one process to the next.
+    """
     if isinstance(part, dict):
-        # A bias or the wavelengths may be named by a string.
-        return {
-            key: _plain(
-                Path(value)
-                if key in ("bias", "spectral_axis") and isinstance(value, str)
-                else value
-            )
-            for key, value in part.items()
-        }
-    if isinstance(part, os.PathLike):
-        path = Path(part).expanduser().absolute()
-        return [
-            str(path),
-            *((path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else ()),
-        ]
+        return {key: _plain(value) for key, value in part.items()}
+    if isinstance(part, Path):
+        status = part.stat() if part.exists() else None
+        return [str(part), status and (status.st_size, status.st_mtime_ns)]
+    if isinstance(part, HeldFile):
+        return hashlib.sha256(part.content).hexdigest()
     if isinstance(part, Frame):
         cutout = part.cut(0, part.shape[0])
-        pixels = [cutout.data, cutout.variance, cutout.good, part.wavelengths.along(0).value]
+        pixels = [cutout.data, cutout.variance, cutout.good, part.wavelengths]
         return [*map(_plain, pixels), str(part.unit), repr(part.header)]
-    if isinstance(part, np.ndarray):
-        content = np.ascontiguousarray(part).tobytes()
+    if isinstance(part, Wavelengths):
+        rows = part.shape[0] if part.is_2d else 1
+        return [_plain(part.grid(0, rows)), str(part.unit)]
+    if isinstance(part, NDData):
+        return [*map(_plain, (part.data, part.uncertainty, part.mask)), str(part.unit)]
+    if isinstance(part, NDUncertainty):
+        return [_plain(part.array), type(part).__name__, str(part.unit)]
+    if isinstance(part, np.ndarray | list | tuple):
+        arrays = part, getattr(part, "mask", False)
+        content = b"".join(np.ascontiguousarray(each).tobytes() for each in arrays)
         return [hashlib.sha256(content).hexdigest(), str(getattr(part, "unit", ""))]
-    if part is None or isinstance(part, str | int | float):
-        return repr(part)
-    return hashlib.sha256(pickle.dumps(part)).hexdigest()
+    return repr(part)
 
 
 class Checkpoint:
     """Failures are not kept, so that a mended file gets another try."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder).expanduser()
+        self.folder = as_path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
 
     def save_aligned(self, key: str, aligned: Aligned) -> None:
@@ -103,7 +105,8 @@ class Checkpoint:
             return None
         windows = tuple(Window(f, low, high, (a, b)) for f, low, high, a, b in facts["windows"])
         rough = RoughFit(facts["shift"], facts["ambiguous"], facts["fwhm"], path, windows, chi2)
-        return Aligned(Timing(**facts["timing"]), rough)
+        timing: Any = {k: tuple(v) if type(v) is list else v for k, v in facts["timing"].items()}
+        return Aligned(Timing(**timing), rough)
 
     def save_frame(self, key: str, done: Extracted) -> None:
         if isinstance(done.kept, bytes) and done.digest:

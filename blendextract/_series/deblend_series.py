@@ -11,6 +11,7 @@ from astropy.nddata import NDData
 from astropy.time import Time
 from specutils import Spectrum
 
+from .._files.names import Readable, is_file
 from .._operations.options import (
     CorrectionName,
     Preset,
@@ -33,12 +34,12 @@ from .assembly import assemble
 from .checkpoint import Checkpoint
 from .passes import Frames, Passes
 from .result import SeriesResult
-from .tasks import READING_OPTIONS, Reading
+from .tasks import READING_OPTIONS, Reading, located
 
 
 @naming_its_options
 def deblend_series(
-    frames: Iterable[Image | str | os.PathLike[str]],
+    frames: Iterable[Image | Readable],
     template: Positions | None = None,
     sources: Sources | None = None,
     executor: Executor | None = None,
@@ -83,7 +84,7 @@ def deblend_series(
 
     Parameters
     ----------
-    frames : iterable of path-like or image-like
+    frames : iterable of path-like, file-like or image-like
         FITS files for `read_frame`, or any images that `deblend` takes. At most 100,000.
     template, sources
         As for `deblend`, in the first frame. The stars are found again in each of the others.
@@ -128,7 +129,7 @@ def deblend_series(
     [0.0, 1.0]
     """
     arguments = dict(locals())
-    if isinstance(frames, str | os.PathLike | NDData) or getattr(frames, "ndim", 3) == 2:
+    if is_file(frames) or isinstance(frames, NDData) or getattr(frames, "ndim", 3) == 2:
         raise TypeError("frames must be a list of frames or paths. Use deblend for a single frame.")
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError("executor must be an Executor, such as Dask's client.get_executor().")
@@ -137,6 +138,8 @@ def deblend_series(
         raise ValueError(f"least_transparency must be below 1, not {least:g}")
     if isinstance(spectral_axis, Spectrum) and spectral_axis.spectral_axis.unit != u.pix:
         arguments["spectral_axis"] = spectral_axis.spectral_axis.quantity
+    for name in "bias", "spectral_axis":
+        arguments[name] = located(arguments[name]) if is_file(arguments[name]) else arguments[name]
     reading = Reading({name: arguments[name] for name in READING_OPTIONS})
     settings = make_settings(arguments)
     everyone = given_sources(sources, template, fit_positions, separations)
@@ -148,7 +151,9 @@ def deblend_series(
     store = None if checkpoint is None else Checkpoint(checkpoint)
     passes = Passes(night, executor, store, progress or (lambda stage, done, total: None))
     first, plan = passes.fit_first(reading, everyone, settings)
-    learnt = passes.align(plan, [night[first], reading.options, repr(everyone), repr(settings)])
+    learnt = passes.align(
+        plan, [night[first], plan.reading.options, repr(everyone), repr(settings)]
+    )
     passes.extract(plan, learnt, keep_images)
 
     notes = list(plan.notices)

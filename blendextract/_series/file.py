@@ -2,14 +2,13 @@
 
 import io
 import json
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from .._reading.fits_file import BLOCK, plain_stream, reporting_damage
+from .._files.fits_file import BLOCK, plain_stream, reporting_damage
+from .._files.names import Readable, Writable, as_file
 from .._results.file_parts import (
     check_kind,
     description_hdus,
@@ -29,7 +28,7 @@ _ARRAYS = ("flux", "variance", "weights", "positions")
 _TEXT = ("name", "note")
 
 
-def write_series(record: SeriesRecord, path: str | os.PathLike[str], overwrite: bool) -> None:
+def write_series(record: SeriesRecord, path: Writable, overwrite: bool) -> None:
     spectra: dict[str, Any] = {}
     for i, label in enumerate(source_labels(record.listed, len(record.flux))):
         flux, variance = record.mean_spectrum(i)
@@ -48,7 +47,12 @@ def write_series(record: SeriesRecord, path: str | os.PathLike[str], overwrite: 
         for name, values in record.frames.items()
     }
     fitted = [index for index in range(len(record.results)) if record.results.has(index)]
-    facts = {"listed": record.listed, "time_scale": record.time_scale, "fitted": fitted}
+    facts: dict[str, Any] = {
+        "listed": record.listed,
+        "time_scale": record.time_scale,
+        "fitted": fitted,
+    }
+    facts["places"] = record.places
     hdus = [
         primary_hdu("series", record.header),
         table_hdu("SPECTRA", spectra),
@@ -69,8 +73,8 @@ def write_series(record: SeriesRecord, path: str | os.PathLike[str], overwrite: 
             file.write(content)
 
 
-def read_series(path: str | os.PathLike[str]) -> SeriesRecord:
-    name = Path(path).expanduser()
+def read_series(path: Readable) -> SeriesRecord:
+    name = as_file(path)
     stream = plain_stream(name)
     places: dict[int, tuple[int, int]] = {}
     shelf = Shelf(stream, places)
@@ -103,6 +107,7 @@ def read_series(path: str | os.PathLike[str]) -> SeriesRecord:
         results=FrameResults(shelf, len(table)),
         frames=frames,
         time_scale=facts["time_scale"],
+        places=None if facts.get("places") is None else np.array(facts["places"]),
         axes=axes,
         listed=facts["listed"],
         **arrays,

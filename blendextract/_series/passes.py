@@ -1,5 +1,6 @@
 """The passes over a night: the first frame, a rough fit of each, pooling, the extraction."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._files.names import File
 from .._numerics.base.inputs import Settings, Source
 from .._numerics.fit.layout import Key
 from .._numerics.fit.priors import LearntPrior
@@ -35,7 +37,7 @@ class Frames:
     def __init__(self, given: Iterable[Any], reading: Reading) -> None:
         self.names: list[str] = []
         self.failures: dict[int, Notice] = {}
-        self._held: dict[int, Frame | Path] = {}
+        self._held: dict[int, Frame | File] = {}
         self._spool = Spool()
         for index, item in enumerate(given):
             if index == MOST_FRAMES:
@@ -47,7 +49,7 @@ class Frames:
                 self.failures[index] = failure_of(error)
                 continue
             if isinstance(prepared, Path):
-                self.names[index] = str(item)
+                self.names[index] = str(item if isinstance(item, str | os.PathLike) else prepared)
             if isinstance(prepared, Path) or isinstance(given, list | tuple | np.ndarray):
                 self._held[index] = prepared
             else:
@@ -59,7 +61,7 @@ class Frames:
     def usable(self) -> list[int]:
         return [index for index in range(len(self.names)) if index not in self.failures]
 
-    def __getitem__(self, index: int) -> Frame | Path:
+    def __getitem__(self, index: int) -> Frame | File:
         return self._held[index] if index in self._held else self._spool.load(index)
 
 

@@ -24,6 +24,7 @@ class SeriesRecord:
     results: FrameResults
     frames: dict[str, np.ndarray]  # columns with a value for each frame
     time_scale: str
+    places: Floats | None  # of the observatory, geocentric in metres: (3,) or (frame, 3)
     flux: Floats  # (measured, frame, column)
     variance: Floats
     weights: Floats  # (measured, frame)

@@ -1,12 +1,12 @@
 """The result of deblending a series of frames."""
 
-import os
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import EarthLocation
 from astropy.table import QTable
 from astropy.time import Time
 from astropy.timeseries import TimeSeries
@@ -15,6 +15,7 @@ from ndcube import NDCollection, NDCube
 from ndcube.extra_coords import QuantityTableCoordinate, TimeTableCoordinate
 from specutils import Spectrum, SpectrumList
 
+from .._files.names import Readable, Writable
 from .._numerics.base.robust import finite_median
 from .._reading.variance import as_uncertainty
 from .._results.bands import BandEnd
@@ -93,11 +94,15 @@ class SeriesResult:
 
     @property
     def times(self) -> Time | None:
-        """The middle of each exposure, or None if a usable frame has no time."""
-        mjd = self._record.frames["mjd"]
-        return (
-            None if np.isnan(mjd).any() else Time(mjd, format="mjd", scale=self._record.time_scale)
-        )
+        """The middle of each exposure, or None if a usable frame has no time.
+
+        Its ``location`` is the observatory's, where the headers give it.
+        """
+        record = self._record
+        if np.isnan(record.frames["mjd"]).any():
+            return None
+        place = None if record.places is None else EarthLocation(*record.places.T, unit=u.m)
+        return Time(record.frames["mjd"], format="mjd", scale=record.time_scale, location=place)
 
     @property
     def frames(self) -> QTable:
@@ -160,8 +165,8 @@ class SeriesResult:
             raise ValueError("A relative light curve needs a template; give relative=False.")
         if times is None:
             raise ValueError(
-                "The frames' headers do not all give a time, such as DATE-OBS or MJD-OBS, on one "
-                "scale. Give times= to deblend_series."
+                "The frames' headers do not all give a time, such as DATE-OBS or MJD-OBS, on "
+                "scales that convert. Give times= to deblend_series."
             )
         columns = {}
         for source, curve in enumerate(record.band(lower, upper, relative).swapaxes(0, 1)):
@@ -188,13 +193,13 @@ class SeriesResult:
 
         return plot_series(self._record, panel, figure)
 
-    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def write(self, path: Writable, *, overwrite: bool = False) -> None:
         """Write the whole result, with every frame's, to one FITS file; see :doc:`/files`."""
         write_series(self._record, path, overwrite)
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "SeriesResult":
-        """Read a file that `write` made. Each frame's result is read when it is asked for."""
+    def read(cls, path: Readable) -> "SeriesResult":
+        """Read what `write` made. Each frame's result is read when it is asked for."""
         return cls(read_series(path))
 
     def _average(self, index: int) -> Spectrum:
@@ -214,7 +219,10 @@ class SeriesResult:
             numbers = np.arange(len(record.results)) * u.pix
             down = QuantityTableCoordinate(numbers, names="frame", physical_types="custom:frame")
         else:
-            down = TimeTableCoordinate(times, names="time", physical_types="time")
+            plain = Time(times.mjd, format="mjd", scale=times.scale)  # gwcs takes one place only
+            down = TimeTableCoordinate(
+                plain if np.shape(times.location) else times, names="time", physical_types="time"
+            )
         return NDCube(
             record.flux[index].copy(),
             wcs=(across & down).wcs,

@@ -1,6 +1,5 @@
 """The work on one frame. Each task is a function of its arguments alone, to run anywhere."""
 
-import os
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from .._files.names import File, as_file, is_file
 from .._numerics.base.inputs import Role, Settings, Source
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
@@ -35,22 +35,28 @@ _NO_STAR = Notice(
 )
 
 
+def located(given: Any) -> File:
+    """A file that a worker can open, whatever its working folder."""
+    file = as_file(given)
+    return file.absolute() if isinstance(file, Path) else file
+
+
 @dataclass(frozen=True)
 class Reading:
     """How to read every frame."""
 
     options: dict[str, Any]
 
-    def frame(self, item: Frame | Path) -> tuple[Frame, list[Notice]]:
+    def frame(self, item: Frame | File) -> tuple[Frame, list[Notice]]:
         """The frame, and any warnings about its file."""
         if isinstance(item, Frame):
             return item, []
         ccd, notices = load_frame(item, **self._only(_FILE_OPTIONS))
         return read_image(ccd, **self._only(_IMAGE_OPTIONS)), notices
 
-    def prepare(self, given: Any) -> Frame | Path:
-        if isinstance(given, str | os.PathLike):
-            return Path(given).expanduser().absolute()
+    def prepare(self, given: Any) -> Frame | File:
+        if is_file(given):
+            return located(given)
         if unused := self._only(_FILE_OPTIONS[:3]):
             raise TypeError(
                 f"{next(iter(unused))}= is for files, but a frame is an image in memory."
@@ -108,7 +114,7 @@ class Extracted:
 
 @one_thread()
 def make_plan(
-    item: Frame | Path, reading: Reading, sources: list[Source], settings: Settings
+    item: Frame | File, reading: Reading, sources: list[Source], settings: Settings
 ) -> Plan:
     find = all(source.role is Role.TEMPLATE for source in sources)
     frame, fit, star = fit_sources([reading.frame(item)[0]], sources, settings, find=find)
@@ -123,7 +129,7 @@ def make_plan(
 
 
 @one_thread()
-def align(item: Frame | Path, plan: Plan) -> Aligned:
+def align(item: Frame | File, plan: Plan) -> Aligned:
     timing = Timing()
     try:
         frame, _ = plan.reading.frame(item)
@@ -139,7 +145,7 @@ def align(item: Frame | Path, plan: Plan) -> Aligned:
 
 @one_thread()
 def extract(
-    item: Frame | Path,
+    item: Frame | File,
     plan: Plan,
     rough: RoughFit,
     learnt: dict[Key, LearntPrior],

@@ -1,7 +1,8 @@
-"""The middle of an exposure, from the usual header keywords."""
+"""The middle of an exposure, from the FITS standard's keywords and the usual others."""
 
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import astropy.units as u
@@ -10,13 +11,30 @@ from astropy.io import fits
 from astropy.time import Time
 
 from .._reading.headers import positive_keyword
+from .place import Place, place_of
 
 _EXPOSURE = ("EXPTIME", "EXPOSURE", "XPOSURE", "EXPOSED", "ITIME", "INTTIME", "TELAPSE")
-_MIDDLE = ("DATE-AVG", "MJD-AVG", "DATE-MID", "MJD-MID", "JD-MID", "MIDTIME")
-_START = ("DATE-BEG", "MJD-BEG", "DATE-OBS", "MJD-OBS", "EXPSTART", "MJD", "JD-OBS", "JD")
-_END = ("DATE-END", "MJD-END", "EXPEND")
+_IN_TIMEUNIT = ("XPOSURE", "EXPOSURE", "TELAPSE")  # the others are in seconds by custom
+_MIDDLE = ("DATE-AVG", "MJD-AVG", "DATE-MID", "MJD-MID", "JD-MID", "MIDTIME", "EXPMID")
+_START = ("DATE-BEG", "MJD-BEG", "DATE-OBS", "MJD-OBS", "EXPSTART", "MJD", "JD-OBS", "JD", "TSTART")
+_END = ("DATE-END", "MJD-END", "EXPEND", "TSTOP")
 _TIME_OF_DAY = ("TIME-OBS", "UTSTART", "UT-START", "UTC-OBS", "UT", "UTC")
-_SCALES = ("utc", "tai", "tt", "tdb", "tcg", "tcb")
+# FITS 4.0, table 30: astropy's scale for each, and the seconds by which its clock is behind that.
+_SYSTEMS = {
+    **{name: (name.lower(), 0) for name in ("UTC", "TAI", "TT", "TDB", "TCG", "TCB", "UT1")},
+    "IAT": ("tai", 0),
+    "TDT": ("tt", 0),
+    "ET": ("tt", 0),
+    "GMT": ("utc", 0),
+    "UT": ("utc", 0),
+    "GPS": ("tai", 19),
+    "LOCAL": ("local", 0),
+}
+_DAY = 86400.0
+# Seconds in each. The tropical and Besselian years are those of 2000 and 1900.
+_UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": _DAY, "a": 365.25 * _DAY, "yr": 365.25 * _DAY}
+_UNITS |= {"cy": 36525 * _DAY, "ta": 365.24219040 * _DAY, "ba": 365.24219878 * _DAY}
+_UNIT_WORDS = {"sec": "s", "second": "s", "minute": "min", "hour": "h", "hr": "h", "day": "d"}
 _DATE = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[T ]+(.+))?")
 _CLOCK = re.compile(r"(\d\d?):(\d\d):(\d\d(?:\.\d*)?)Z?")
 _LEAST_JD = 2_400_000.5  # anything less is a modified one
@@ -30,24 +48,92 @@ class Timing:
     mjd: float = np.nan
     exposure: float = np.nan  # seconds
     scale: str = "utc"
-    is_middle: bool = True
+    place: Place | None = None
+    doubts: tuple[str, ...] = ()
 
 
 def timing_of(header: fits.Header) -> Timing:
-    exposure = next(filter(None, (positive_keyword(header, key) for key in _EXPOSURE)), np.nan)
-    scale = str(header.get("TIMESYS", "")).strip().lower()
-    scale = scale if scale in _SCALES else "utc"
-    middle, start, end = (_first_moment(header, keys, scale) for keys in (_MIDDLE, _START, _END))
+    doubts = []
+    system = str(header.get("TIMESYS") or "UTC").strip()
+    # A realisation follows in brackets, as in TT(TAI).
+    scale, behind = _SYSTEMS.get(system.split("(")[0].strip().upper(), (None, 0))
+    if scale is None:
+        doubts.append(f"TIMESYS = {system!r} is no time scale, and was taken as UTC. Give times=.")
+    elif scale == "local":
+        doubts.append("TIMESYS is LOCAL, a clock that converts to no other. Give times=.")
+    reference = str(header.get("TREFPOS") or "TOPOCENTER").strip().upper()
+    if not reference.startswith(("TOP", "GEO")):
+        doubts.append(f"The times are already those at the {reference}; do not correct them again.")
+    scale = scale or "utc"
+
+    unit = _seconds_in(header.get("TIMEUNIT") or "s")
+    exposure = _exposure(header, unit, doubts)
+    middle, start, end = (_first_moment(header, k, scale, unit) for k in (_MIDDLE, _START, _END))
     half = u.s.to(u.day, exposure / 2)
-    for mjd in middle, start + half, end - half, (start + end) / 2:
-        if np.isfinite(mjd):
-            return Timing(mjd, exposure, scale)
-    return Timing(start, exposure, scale, is_middle=bool(np.isnan(start)))
+    middles = [middle, start + half, end - half, (start + end) / 2]
+    mjd = next(filter(np.isfinite, middles), start)
+    if np.isfinite(start) and not np.isfinite(middles).any():
+        doubts.append(
+            "The headers give no exposure time, so the times are those at which the exposures "
+            "began. Give times= for their middles."
+        )
+    return Timing(mjd + behind / _DAY, exposure, scale, place_of(header), tuple(doubts))
 
 
-def _first_moment(header: fits.Header, keywords: tuple[str, ...], scale: str) -> float:
-    moments = (_moment(header, keyword, scale) for keyword in keywords if keyword in header)
-    return next((mjd for mjd in moments if np.isfinite(mjd)), np.nan)
+def _seconds_in(name: object) -> float:
+    word = str(name).strip().lower()
+    return _UNITS.get(_UNIT_WORDS.get(word.removesuffix("s"), word), np.nan)
+
+
+def _exposure(header: fits.Header, unit: float, doubts: list[str]) -> float:
+    """In seconds. A unit in the card's comment comes before ``TIMEUNIT``."""
+    ambiguous = np.nan
+    for keyword in _EXPOSURE:
+        if value := positive_keyword(header, keyword):
+            named = re.search(r"[\[(](\w+)[\])]|\b(seconds|minutes|days)", header.comments[keyword])
+            own = _seconds_in(named[1] or named[2]) if named else np.nan
+            if np.isnan(own) and (unit == 1 or keyword in _IN_TIMEUNIT):
+                own = unit
+            if np.isfinite(own):
+                return value * own
+            if np.isnan(ambiguous) and keyword not in _IN_TIMEUNIT:
+                ambiguous, doubted = value, keyword
+    if np.isfinite(ambiguous):
+        doubts.append(
+            f"{doubted} was taken to be in seconds, though TIMEUNIT is {header['TIMEUNIT']!r}. "
+            "If it is not, set XPOSURE."
+        )
+    return ambiguous
+
+
+def _first_moment(header: fits.Header, keywords: tuple[str, ...], scale: str, unit: float) -> float:
+    moments = (
+        _elapsed(header, name, scale, unit) if name[:3] == "TST" else _moment(header, name, scale)
+        for name in keywords
+        if name in header
+    )
+    return next((mjd for mjd in moments if _MJD_RANGE[0] < mjd < _MJD_RANGE[1]), np.nan)
+
+
+def _elapsed(header: fits.Header, keyword: str, scale: str, unit: float) -> float:
+    """The modified Julian date of ``TSTART`` or ``TSTOP``, which count from a reference."""
+    with suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
+        seconds = (float(header[keyword]) + float(header.get("TIMEOFFS", 0))) * unit
+        # Added as a duration, so that it counts any leap seconds.
+        origin = Time(_reference(header, scale), format="mjd", scale=scale)
+        if scale != "utc":
+            return float(origin.mjd + seconds / _DAY)
+        return float((origin + seconds * u.s).mjd)
+    return np.nan
+
+
+def _reference(header: fits.Header, scale: str) -> float:
+    for name, zero in ("MJDREF", 0.0), ("JDREF", _LEAST_JD):
+        if f"{name}I" in header:
+            return float(header[f"{name}I"]) - zero + float(header.get(f"{name}F", 0))
+        if name in header:
+            return float(header[name]) - zero
+    return _mjd(header["DATEREF"], "fits", scale) if "DATEREF" in header else 0.0
 
 
 def _moment(header: fits.Header, keyword: str, scale: str) -> float:
@@ -71,7 +157,7 @@ def _moment(header: fits.Header, keyword: str, scale: str) -> float:
         mjd = _mjd(number, "jd", scale) if number > _LEAST_JD else number
     except ValueError:
         return np.nan
-    return mjd if _MJD_RANGE[0] < mjd < _MJD_RANGE[1] and "DATE" not in keyword else np.nan
+    return np.nan if "DATE" in keyword else mjd
 
 
 def _mjd(value: str | float, form: str, scale: str) -> float:

@@ -3,9 +3,10 @@
 import bz2
 import gzip
 import math
+import re
 import warnings
 import zlib
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import astropy.units as u
@@ -13,7 +14,10 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyWarning
 
-from .._warnings import BlendWarning
+from .._files.chips import PLACE_KEYWORD, other_chip, same_chip
+from .._files.names import File
+from .._warnings import BlendWarning, warn
+from .header import holds_wavelengths
 from .keywords import keyword
 from .solution import Shape, Wavelengths, from_values
 from .table import from_table, from_text, names_wavelengths
@@ -24,12 +28,12 @@ from .wcs import from_header
 MAX_TEXT_BYTES = 8 * 2**20
 
 
-def from_file(path: Path, shape: Shape, disp_axis: int) -> Wavelengths:
-    """Read the file, whose kind is told from its content."""
+def from_file(path: File, shape: Shape, disp_axis: int, frame: Mapping[str, Any]) -> Wavelengths:
+    """Read the file, whose kind is told from its content. `frame` is the image's header."""
     origin = f"the file {path.name!r}"
     content = _first_bytes(path)
     if content.startswith(b"SIMPLE  ="):
-        return _from_fits(path, origin, shape, disp_axis)
+        return _from_fits(path, origin, shape, disp_axis, frame)
     if len(content) > MAX_TEXT_BYTES:
         raise ValueError(
             f"Cannot read {origin}: text tables are limited to {MAX_TEXT_BYTES >> 20} MiB; give "
@@ -45,12 +49,13 @@ def from_file(path: Path, shape: Shape, disp_axis: int) -> Wavelengths:
     return from_table(table, origin, shape, disp_axis)
 
 
-def _first_bytes(path: Path) -> bytes:
+def _first_bytes(path: File) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(MAX_TEXT_BYTES + 1)
         if content.startswith((b"\x1f\x8b", b"BZh")):
-            with (bz2 if content.startswith(b"BZh") else gzip).open(path) as packed:
+            unpacker = bz2 if content.startswith(b"BZh") else gzip
+            with path.open("rb") as file, unpacker.open(file) as packed:
                 content = packed.read(MAX_TEXT_BYTES + 1)
     except (OSError, EOFError, zlib.error) as error:
         kind = type(error) if isinstance(error, OSError) else OSError
@@ -59,13 +64,15 @@ def _first_bytes(path: Path) -> bytes:
     return content
 
 
-def _from_fits(path: Path, origin: str, shape: Shape, disp_axis: int) -> Wavelengths:
+def _from_fits(
+    path: File, origin: str, shape: Shape, disp_axis: int, frame: Mapping[str, Any]
+) -> Wavelengths:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", AstropyWarning)  # remarks on headers and units
         warnings.simplefilter("always", BlendWarning)
         try:
             with path.open("rb") as file, fits.open(file, memmap=False) as hdus:
-                found = _from_hdus(hdus, origin, shape, disp_axis)
+                found = _from_hdus(hdus, origin, shape, disp_axis, frame)
         except (OSError, TypeError, EOFError, fits.VerifyError) as error:
             raise OSError(f"Cannot read {origin}: it is truncated or damaged.") from error
     for warning in caught:
@@ -73,16 +80,22 @@ def _from_fits(path: Path, origin: str, shape: Shape, disp_axis: int) -> Wavelen
     return found
 
 
-def _from_hdus(hdus: fits.HDUList, origin: str, shape: Shape, disp_axis: int) -> Wavelengths:
+def _from_hdus(
+    hdus: fits.HDUList, origin: str, shape: Shape, disp_axis: int, frame: Mapping[str, Any]
+) -> Wavelengths:
     """Prefer data labelled as wavelengths, then header keywords, then the only data there is."""
     filled = [hdu for hdu in hdus if keyword(hdu.header, "NAXIS")]
     labelled = [hdu for hdu in filled if _is_labelled(hdu)]
     if len(labelled) > 1:
-        names = ", ".join(str(hdus.index(hdu)) for hdu in labelled)
-        raise ValueError(f"HDUs {names} of {origin} all hold wavelengths; save the one you mean.")
+        if (number := same_chip(frame, labelled)) is None:
+            names = ", ".join(str(hdus.index(hdu)) for hdu in labelled)
+            raise ValueError(
+                f"HDUs {names} of {origin} all hold wavelengths; save the one you mean."
+            )
+        labelled = [labelled[number]]
     if not labelled:
-        for hdu in filled:
-            if hdu.is_image and (found := from_header(hdu.header, origin, shape, disp_axis)):
+        for hdu in _of_chip([hdu for hdu in filled if hdu.is_image], frame, origin):
+            if found := from_header(hdu.header, origin, shape, disp_axis):
                 return found
         if len(filled) != 1:
             raise ValueError(
@@ -102,6 +115,25 @@ def _from_hdus(hdus: fits.HDUList, origin: str, shape: Shape, disp_axis: int) ->
         return from_table(Table.read(hdu), origin, shape, disp_axis)
     unit = parse_axis_unit(keyword(hdu.header, "BUNIT"))
     return from_values(data.squeeze(), unit, origin, shape, disp_axis=disp_axis, remedy="set BUNIT")
+
+
+def _of_chip(images: list[Any], frame: Mapping[str, Any], origin: str) -> list[Any]:
+    """The images whose headers may be asked: of a mosaic's solutions, only the frame's."""
+    solved = [h for h in images if any(holds_wavelengths(h.header, axis) for axis in (1, 2))]
+    # The planes of errors and flags repeat the solution of their chip.
+    kinds = [re.sub(r"\d", "", hdu.name) for hdu in solved]
+    chips = [hdu for hdu, kind in zip(solved, kinds, strict=True) if kind == kinds[0]]
+    if len(chips) > 1:
+        if (number := same_chip(frame, chips)) is not None:
+            chips = images = [chips[number]]
+        else:
+            doubt = f"Nothing tells which of the {len(chips)} solutions in {origin} is the frame's"
+            if PLACE_KEYWORD in frame:
+                raise ValueError(f"{doubt}; give that HDU's header.")
+            warn(f"{doubt}, so the first is used; give that HDU's header.")
+    if chips and (evidence := other_chip(frame, chips[0].header)):
+        raise ValueError(f"The wavelengths in {origin} are of another chip: its {evidence}.")
+    return images
 
 
 def _is_labelled(hdu: Any) -> bool:

@@ -12,6 +12,7 @@ from .units import parse_axis_unit
 
 SPECTRAL_TYPE = re.compile(r"WAV|AWAV|FREQ|ENER|LAMBDA|LOG[-_ (]?(LAM|WAV)")
 VELOCITY_TYPE = re.compile(r"VELO|VRAD|VOPT|ZOPT|FELO")
+SIZE_KEYWORD = "BXNAXIS"
 _DISPAXIS_SPELLINGS = {"1": 1, "1.0": 1, "X": 1, "2": 2, "2.0": 2, "Y": 2}
 _WAT_CARD_LENGTH = 68
 
@@ -36,8 +37,12 @@ def axis_type(header: Any, axis: int) -> str:
 
 
 def stated_unit(header: Any, axis: int) -> u.UnitBase | None:
-    """Return the unit in CUNIT or in IRAF's WAT keywords, if it is one we know."""
-    return parse_axis_unit(axis_unit_text(header, axis))
+    """Return the unit in CUNIT or else in IRAF's WAT keywords, if it is one we know.
+
+    Pixels give way to a spectral unit, since a calibration may leave either keyword stale.
+    """
+    units = [parse_axis_unit(text, lenient=True) for text in unit_texts(header, axis)]
+    return next((unit for unit in units if unit not in (None, u.pix)), units[0] or units[1])
 
 
 def iraf_attributes(header: Any, axis: int) -> str:
@@ -50,12 +55,16 @@ def iraf_attributes(header: Any, axis: int) -> str:
     return text
 
 
-def axis_unit_text(header: Any, axis: int) -> str:
-    """Return the unit as CUNIT or IRAF's WAT keywords spell it, or an empty string."""
-    if text := str(keyword(header, f"CUNIT{axis}") or "").strip():
-        return text
-    match = re.search(r'\bunits\s*=\s*"?([^\s"]+)', iraf_attributes(header, axis))
-    return match[1] if match else ""
+def unit_texts(header: Any, axis: int) -> tuple[str, str]:
+    """Return the unit as CUNIT and as IRAF's WAT keywords spell it. Either may be empty."""
+    match = re.search(r'\bunits\s*=\s*(?:"([^"]*)"|(\S+))', iraf_attributes(header, axis))
+    iraf = (match[1] or match[2] or "") if match else ""
+    return str(keyword(header, f"CUNIT{axis}") or "").strip(), iraf.strip()
+
+
+def stated_length(header: Any, axis: int) -> Any:
+    """Return the number of pixels along an axis of the frame that the header was written for."""
+    return keyword(header, f"NAXIS{axis}") or keyword(header, f"{SIZE_KEYWORD}{axis}")
 
 
 def stated_dispersion_axis(header: Any) -> int | None:

@@ -1,7 +1,5 @@
 """Turn any accepted form of ``spectral_axis`` into one `Wavelengths`."""
 
-import os
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import astropy.units as u
@@ -16,12 +14,14 @@ from specreduce.tilt_solution import TiltSolution
 from specreduce.wavesol1d import WavelengthSolution1D
 from specutils import Spectrum
 
+from .._files.names import Readable, as_file, is_file
 from .._warnings import warn
 from .file import from_file
 from .keywords import header_of
 from .solution import Shape, Wavelengths, from_values, in_pixels
 from .table import from_table
 from .tilt import with_tilt
+from .units import LONGEST_WAVELENGTH
 from .wcs import from_header, from_wcs
 
 # The forms of ``spectral_axis``: values, a file or table of them, or a solution.
@@ -29,7 +29,7 @@ _Untilted: TypeAlias = (
     ArrayLike
     | NDData
     | Table
-    | os.PathLike[str]
+    | Readable
     | fits.Header
     | BaseLowLevelWCS
     | BaseHighLevelWCS
@@ -64,8 +64,8 @@ def resolve_wavelengths(
         tilt, straight = parts
         formula = straight.pix_to_wav if isinstance(straight, WavelengthSolution1D) else None
         return with_tilt(tilt, resolve_wavelengths(straight, image, disp_axis, shape), formula)
-    if isinstance(spectral_axis, str | os.PathLike):
-        return from_file(Path(spectral_axis).expanduser(), shape, disp_axis)
+    if is_file(spectral_axis):
+        return from_file(as_file(spectral_axis), shape, disp_axis, header_of(image))
     if isinstance(spectral_axis, Table):
         return from_table(spectral_axis, "the table", shape, disp_axis)
     if isinstance(spectral_axis, fits.Header | BaseLowLevelWCS | BaseHighLevelWCS):
@@ -93,7 +93,7 @@ def _values_of(given: Any, n_columns: int) -> tuple[Any, u.UnitBase | None, str]
     if isinstance(given, Spectrum):
         if given.spectral_axis.unit in (u.pix, u.dimensionless_unscaled):
             raise ValueError("The Spectrum given as spectral_axis is in pixels; calibrate it.")
-        return given.spectral_axis.value, given.spectral_axis.unit, "the spectrum"
+        return given.spectral_axis.value, _true_unit(given.spectral_axis), "the spectrum"
     if isinstance(given, WavelengthSolution1D):
         if given.p2w is None:
             raise ValueError("The WavelengthSolution1D is empty; fit it first.")
@@ -113,6 +113,11 @@ def _values_of(given: Any, n_columns: int) -> tuple[Any, u.UnitBase | None, str]
         except (TypeError, u.UnitsError):
             raise ValueError("The values in spectral_axis have units that do not agree.") from None
     return given, getattr(given, "unit", None), "spectral_axis"
+
+
+def _true_unit(axis: u.Quantity) -> u.UnitBase | None:
+    """A spectrum whose FITS WCS had no unit claims metres."""
+    return None if axis.unit == u.m and axis.value.min() > LONGEST_WAVELENGTH else axis.unit
 
 
 def _from_image(image: Any, shape: Shape, disp_axis: int) -> Wavelengths:
@@ -135,7 +140,8 @@ def _own_wavelengths(image: Any, shape: Shape, disp_axis: int) -> Wavelengths | 
             if image.spectral_axis_index % 2 != disp_axis:
                 raise ValueError("The Spectrum's spectral axis is the slit's; check disp_axis.")
             origin = "the image's spectral axis"
-            return from_values(axis.value, axis.unit, origin, shape, disp_axis=disp_axis, remedy="")
+            unit, remedy = _true_unit(axis), "give the axis its unit"
+            return from_values(axis.value, unit, origin, shape, disp_axis=disp_axis, remedy=remedy)
     # The WCS comes first, because slicing keeps it up to date and the header not.
     found = None if wcs is None else from_wcs(wcs, header, "the image's WCS", shape, disp_axis)
     return found or from_header(header, "the image's header", shape, disp_axis)

@@ -15,6 +15,7 @@ from .units import parse_axis_unit, plain_letters
 _WAVELENGTH_WORD = re.compile(r"a?wave?(le[a-z]+|s)?|lam(bda|da)?|wl|wvl|λ|loglam|freq(uency)?")
 _PIXEL_HEADING = re.compile(r"(pix(els?)?|px|col(umn)?|x)( (number|index|pix|px))?")
 _ERROR_WORDS = {"err", "error", "sigma", "unc", "uncertainty", "rms", "residual", "delta", "step"}
+_WILD_STEP = 3  # times its neighbours: more than rounding or any dispersion gives
 _REMEDY = "head the column like 'wavelength (nm)'"
 
 
@@ -40,7 +41,7 @@ def from_table(table: Table, origin: str, shape: Shape, disp_axis: int) -> Wavel
         return np.squeeze(np.where(getattr(column, "mask", False), np.nan, values))
 
     units = [getattr(column, "unit", None) for column in table.itercols()]
-    return _from_columns(table.colnames, units, numbers, origin, shape, disp_axis)
+    return _from_columns(table.colnames, units, numbers, numbers, origin, shape, disp_axis)
 
 
 def from_text(table: TextTable, shape: Shape, disp_axis: int) -> Wavelengths:
@@ -49,18 +50,29 @@ def from_text(table: TextTable, shape: Shape, disp_axis: int) -> Wavelengths:
         cells = [[cell] for cell in table.rows[0]]
         table = TextTable(table.origin, [""], cells, table.lines * len(cells))
     units = [None] * len(table.headings)
-    return _from_columns(table.headings, units, table.numbers, table.origin, shape, disp_axis)
+
+    def leniently(index: int) -> np.ndarray:
+        try:
+            return table.numbers(index)
+        except ValueError:
+            sound = table.sound_numbers(index)
+            return sound if 2 * sound.size > len(table.rows) else sound[:0]
+
+    headings, origin = table.headings, table.origin
+    return _from_columns(headings, units, table.numbers, leniently, origin, shape, disp_axis)
 
 
 def _from_columns(
     headings: list[str],
     units: list[u.UnitBase | None],
     numbers: Callable[[int], np.ndarray],
+    leniently: Callable[[int], np.ndarray],
     origin: str,
     shape: Shape,
     disp_axis: int,
 ) -> Wavelengths:
-    index = _wavelength_column(headings, units, numbers, origin)
+    # A bad cell must be reported, and not make another column pass for the wavelengths.
+    index = _wavelength_column(headings, units, leniently, origin)
     values = numbers(index)
     heading = headings[index]
     if str(units[index] or ""):
@@ -74,7 +86,21 @@ def _from_columns(
         if other != index and values.ndim == 1 and _PIXEL_HEADING.fullmatch(" ".join(_words(name))):
             values = _in_pixel_order(values, numbers(other), origin)
             break
+    _check_ends(values, origin)
     return from_values(values, unit, origin, shape, disp_axis=disp_axis, remedy=_REMEDY)
+
+
+def _check_ends(values: np.ndarray, origin: str) -> None:
+    """A wrong number at either end can still leave the column in order."""
+    if values.ndim != 1 or values.size < 8:
+        return
+    for end, stretch in ("first", values[:8]), ("last", values[:-9:-1]):
+        steps = np.abs(np.diff(stretch))
+        if steps[0] > _WILD_STEP * steps[1:].max() > 0:
+            raise ValueError(
+                f"The {end} wavelength in {origin}, {stretch[0]:g}, is far from the next, "
+                f"{stretch[1]:g}; correct it, or fill in the row's missing cell."
+            )
 
 
 def _wavelength_column(
@@ -111,9 +137,11 @@ def _wavelength_column(
 
 
 def _could_be_wavelengths(values: np.ndarray) -> bool:
-    if values.ndim != 1 or values.size < 2 or not np.isfinite(values).all():
+    if values.ndim != 1 or np.count_nonzero(np.isfinite(values)) < max(2, values.size / 2):
         return False
+    values = values[np.isfinite(values)]
     steps = np.diff(values)
+    steps = steps[1:-1] if steps.size > 8 else steps
     counts_pixels = values.min() in (0, 1) and np.all(np.abs(steps) == 1)
     return bool(not counts_pixels and (np.all(steps > 0) or np.all(steps < 0)))
 

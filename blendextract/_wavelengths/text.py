@@ -16,6 +16,10 @@ _NUMBER = re.compile(
     r"[+-]?([0-9][0-9.,' ]*|[.,][0-9]+)([ed][+-]?[0-9]+)?|[+-]?(nan|inf)", re.IGNORECASE
 )
 _COMMENT = "#!%\\"
+# What programs write for a number that they lack, and a number with a slip of the finger.
+_NO_VALUE = re.compile(r"#[A-Z/0]{3,6}[!?]?(?<=[A!?])|(?i:n/?a|null|none|indef)|\?+|--?")
+_MISTYPED = re.compile(r"(?=(?:\D*\d){2})[\dOl.,]{3,}[^\s\d]?")
+_COMMENT_AFTER = re.compile(r"\s#(?!N/A|[A-Z/0]{3,6}[!?])")
 # A bracketed unit stays with the word before it.
 _WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+')
 
@@ -58,6 +62,11 @@ class TextTable:
                 raise ValueError(self._complaint(self.lines[row], cell, problem)) from None
         return values
 
+    def sound_numbers(self, index: int) -> np.ndarray:
+        """The cells of one column that are plain numbers."""
+        cells = (row[index] for row in self.rows if index < len(row))
+        return np.array([float(cell) for cell in cells if re.fullmatch(r"\d+(\.\d*)?", cell)])
+
     def _complaint(self, line: int, cell: str, problem: str) -> str:
         return f"Line {line} of {self.origin}: {cell[:40]!r} {problem}."
 
@@ -85,12 +94,15 @@ def decode(content: bytes, origin: str) -> str:
 
 def split_table(text: str, origin: str) -> TextTable:
     """Find the delimiter, the rows of numbers and the headings above them."""
+    # Blank lines, rules and rows of bare delimiters are dropped.
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if re.search(r"\w", line)  # drops blank lines, rules and rows of bare delimiters
+        if re.search(r"\w", line) or _NO_VALUE.fullmatch(line.strip())
     ]
-    body = [(number, re.split(r"\s#", line)[0]) for number, line in lines if not _is_comment(line)]
+    body = [
+        (number, _COMMENT_AFTER.split(line)[0]) for number, line in lines if not _is_comment(line)
+    ]
     delimiter = _delimiter([line for _, line in body])
     rows = [(number, _cells(line, delimiter)) for number, line in body]
     numeric = [(number, cells) for number, cells in rows if _is_data(cells)]
@@ -104,6 +116,10 @@ def split_table(text: str, origin: str) -> TextTable:
         for number, cells in numeric
         if _layout(cells) == pattern or _is_damaged_row(cells, width)
     )
+    for number, cells in reversed([row for row in rows if row[0] < first]):
+        if not _has_spoilt_number(cells, width):
+            break
+        first = number
     rows = [(number, cells) for number, cells in rows if first <= number <= numeric[-1][0]]
     above = [line.strip().lstrip(_COMMENT) for number, line in lines if number < first]
     headings = _headings(above, delimiter, width)
@@ -118,7 +134,8 @@ def split_table(text: str, origin: str) -> TextTable:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip()[0] in _COMMENT
+    start = re.split(r"[\s,;|]", line.strip())[0]
+    return line.lstrip()[0] in _COMMENT and not _NO_VALUE.fullmatch(start)
 
 
 def _layout(cells: list[str]) -> tuple[bool, ...]:
@@ -133,6 +150,12 @@ def _is_damaged_row(cells: list[str], width: int) -> bool:
     """Tell a row with a bad or missing cell from a title, so that the cell gets reported."""
     layout = _layout([cell for cell in cells if cell])
     return all(layout) or (len(cells) == width and layout[0] and 2 * sum(layout) >= width)
+
+
+def _has_spoilt_number(cells: list[str], width: int) -> bool:
+    """Tell a first row with a bad cell from a heading, which would be dropped."""
+    kinds = _NUMBER, _NO_VALUE, _MISTYPED
+    return len(cells) == width and all(any(k.fullmatch(cell) for k in kinds) for cell in cells)
 
 
 def _delimiter(lines: list[str]) -> str | None:

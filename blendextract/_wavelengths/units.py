@@ -1,5 +1,6 @@
 """Wavelength units as people spell them, and what to do when there is none."""
 
+import difflib
 import re
 import unicodedata
 import warnings
@@ -11,12 +12,20 @@ from .._warnings import warn
 
 # Far ultraviolet to thermal infrared. Outside it, bare numbers are surely not in Angstrom.
 _ANGSTROM_RANGE = (900.0, 60_000.0)
+# No slit spectrograph works beyond this, in metres. wcslib takes numbers with no unit for metres.
+LONGEST_WAVELENGTH = 1e-3
+# IRAF lets these be cut short, and people misspell them.
+_LONG_NAMES = {"angstroms": u.AA, "nanometers": u.nm, "microns": u.um, "micrometers": u.um}
 _SPELLINGS = {
     r"a|aa|ang|angs|angstro?e?ms?": u.AA,
-    r"nm|nanomet(er|re)s?": u.nm,
+    r"nm|nanomet(er|re)s?|millimicrons?": u.nm,
     r"um|mum|microns?|micromet(er|re)s?": u.um,
     r"millimet(er|re)s?": u.mm,
+    r"centimet(er|re)s?": u.cm,
     r"m|met(er|re)s?": u.m,
+    r"wn|inverse centimet(er|re)s?": u.cm**-1,
+    r"hertz": u.Hz,
+    r"gigahertz": u.GHz,
     r"px|pix|pixels?": u.pix,
 }
 
@@ -32,8 +41,8 @@ def is_spectral(unit: u.UnitBase) -> bool:
     return bool(unit.is_equivalent(u.m, u.spectral()))
 
 
-def parse_axis_unit(text: object) -> u.UnitBase | None:
-    """Return the spectral or pixel unit that ``text`` spells, or None."""
+def parse_axis_unit(text: object, *, lenient: bool = False) -> u.UnitBase | None:
+    """Return the spectral or pixel unit that ``text`` spells, or if `lenient` nearly spells."""
     name = str(text or "").strip()
     if not name:
         return None
@@ -45,8 +54,21 @@ def parse_axis_unit(text: object) -> u.UnitBase | None:
             warnings.simplefilter("ignore", u.UnitsWarning)
             unit = u.Unit(name)
     except (ValueError, TypeError):
-        return None
+        return _nearly_spelt(plain_letters(name)) if lenient else None
     return unit if is_spectral(unit) else None
+
+
+def _nearly_spelt(name: str) -> u.UnitBase | None:
+    meant = [each for each in _LONG_NAMES if len(name) > 3 and each.startswith(name)]
+    meant = meant or difflib.get_close_matches(name, _LONG_NAMES, 1, 0.8)
+    return _LONG_NAMES[meant[0]] if meant else None
+
+
+def is_stale(text: str) -> bool:
+    """Tell whether a spectral axis's unit is one of the detector or the sky, left from before."""
+    return bool(
+        re.fullmatch(r"(px|pix(el)?|deg(ree)?|arc ?sec(ond)?|rad|none|unknown)s?|", text.lower())
+    )
 
 
 def could_be_angstrom(values: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,11 +11,14 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
+from astropy.wcs.wcsapi import SlicedLowLevelWCS
+from ndcube.wcs.tools import unwrap_wcs_to_fitswcs
 
+from .frame_wcs import TABULATED
 from .header import from_keywords, holds_wavelengths, may_hold_wavelengths, needs_wcslib
-from .keywords import axis_type, keyword, spectral_world_axes, stated_unit
+from .keywords import axis_type, keyword, spectral_world_axes, stated_length, stated_unit
 from .solution import Shape, Wavelengths, from_lookup
-from .units import parse_axis_unit
+from .units import LONGEST_WAVELENGTH, parse_axis_unit
 
 _OTHER_AXIS = "The wavelengths in {} run along the slit, not the dispersion; check disp_axis."
 _IRAF_PREFIXES = ("WAT", "DC-FLAG", "DISPAXIS", "LTV", "LTM")
@@ -22,6 +26,11 @@ _IRAF_PREFIXES = ("WAT", "DC-FLAG", "DISPAXIS", "LTV", "LTM")
 
 def from_header(header: Any, origin: str, shape: Shape, disp_axis: int) -> Wavelengths | None:
     """Read a header's wavelengths: None if it has none, ValueError if they cannot be used."""
+    if keyword(header, "WCSNAME") == TABULATED:
+        raise ValueError(
+            f"The wavelengths in {origin} were a table, which was not saved with the frame; read "
+            "the pipeline's own file."
+        )
     is_1d = keyword(header, "NAXIS") == 1 or keyword(header, "NAXIS2") == 1
     axis = 1 if is_1d else 2 - disp_axis
     if not holds_wavelengths(header, axis):
@@ -29,14 +38,14 @@ def from_header(header: Any, origin: str, shape: Shape, disp_axis: int) -> Wavel
             raise ValueError(_OTHER_AXIS.format(origin))
         if not may_hold_wavelengths(header, axis):
             return None
-    _check_length(keyword(header, f"NAXIS{axis}"), shape[1], origin)
+    _check_length(stated_length(header, axis), shape[1], origin)
     if needs_wcslib(header, axis):
         wcs = _wcslib_wcs(header, axis, 1 if is_1d else 2)
         found = _from_any_wcs(wcs, origin, shape, disp_axis, stated_unit(header, axis))
     else:
         found = from_keywords(header, axis, origin, shape)
     if found is not None and found.is_2d:
-        _check_length(keyword(header, f"NAXIS{3 - axis}"), shape[0], origin)
+        _check_length(stated_length(header, 3 - axis), shape[0], origin)
     return found
 
 
@@ -44,7 +53,7 @@ def from_wcs(
     wcs: Any, header: Any, origin: str, shape: Shape, disp_axis: int
 ) -> Wavelengths | None:
     """Read a WCS like `from_header`. The ``header`` adds what WCS objects drop, such as units."""
-    wcs = getattr(wcs, "low_level_wcs", wcs)
+    wcs = _unwrapped(getattr(wcs, "low_level_wcs", wcs))
     axis = 1 if wcs.pixel_n_dim == 1 else 2 - disp_axis
     unit = stated_unit(header, axis)
     if not isinstance(wcs, WCS):
@@ -58,14 +67,26 @@ def from_wcs(
     if wcs.has_celestial or not (any(types.values()) or wcs.wcs.crval.any()):
         return None
     iraf = {name: keyword(header, name) for name in header if str(name).startswith(_IRAF_PREFIXES)}
-    keywords = iraf | types | _linear_keywords(wcs)
+    keywords = iraf | types | _linear_keywords(wcs) | {"WCSNAME": wcs.wcs.name}
+    if keywords[f"CUNIT{axis}"] == "m" and keywords[f"CRVAL{axis}"] > LONGEST_WAVELENGTH:
+        keywords[f"CUNIT{axis}"] = keyword(header, f"CUNIT{axis}")  # the WCS was given no unit
     if types[f"CTYPE{axis}"] == "MULTISPE":
         # Slicing moves only CRPIX, which these solutions do not use.
-        _check_length(keyword(header, "NAXIS1"), shape[1], origin)
+        _check_length(stated_length(header, 1), shape[1], origin)
     found = from_header(keywords, origin, shape, disp_axis)
     if found is None or found.unit == (wanted := _output_unit(found.unit, unit)):
         return found
     return from_lookup(partial(_converted, found, wanted), wanted, found.origin, shape)
+
+
+def _unwrapped(wcs: Any) -> Any:
+    """The FITS WCS of a slice that keeps all its axes, as an ``NDData`` or a cube wraps it."""
+    if isinstance(wcs, SlicedLowLevelWCS):
+        with suppress(TypeError, ValueError), warnings.catch_warnings(action="ignore"):
+            inner, dropped = unwrap_wcs_to_fitswcs(copy.deepcopy(wcs))
+            if not any(dropped) and not inner.has_distortion:
+                return inner
+    return wcs
 
 
 def _unit_name(wcs: WCS, axis: int) -> str:
@@ -153,6 +174,11 @@ def _from_any_wcs(
     lookup = partial(_evaluate, copy.deepcopy(wcs), pixel_axis, index, factor, shape[0])
     found = from_lookup(lookup, wanted, origin, shape)
     corner = found.grid(0, 2)[:, :2]
+    if unit == u.m and corner.min() / factor > LONGEST_WAVELENGTH:
+        raise ValueError(
+            f"The wavelengths in {origin} are {corner.min() / factor:g} metres, as in a WCS that "
+            "was given no unit; set CUNIT."
+        )
     if found.is_2d and np.ptp(corner[:, 0]) > np.ptp(corner[0]):
         raise ValueError(_OTHER_AXIS.format(origin))
     return found

@@ -1,4 +1,4 @@
-"""Open a local FITS file, turning every kind of damage into a one-line error."""
+"""Open a FITS file, turning every kind of damage into a one-line error."""
 
 import bz2
 import gzip
@@ -15,8 +15,9 @@ from astropy.io import fits
 from astropy.io.fits.hdu.base import ExtensionHDU
 from astropy.utils.exceptions import AstropyWarning
 
+from .names import MOST_HELD_BYTES, File
+
 MAX_PIXELS = 100_000_000
-MAX_UNPACKED_BYTES = 2 * 2**30
 MAX_HDUS = 1000
 
 BLOCK = 2880
@@ -28,7 +29,7 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
 
 
 @contextmanager
-def open_fits(path: Path) -> Iterator[list[Any]]:
+def open_fits(path: File) -> Iterator[list[Any]]:
     """Yield the HDUs of a complete FITS file, with integers left unscaled."""
     with plain_stream(path) as stream, warnings.catch_warnings():
         # Faults in a header are mended later, and a short file is an error here.
@@ -58,11 +59,11 @@ def open_fits(path: Path) -> Iterator[list[Any]]:
             yield hdus
 
 
-def plain_stream(path: Path) -> IO[bytes]:
+def plain_stream(path: File) -> IO[bytes]:
     """Open a FITS file's bytes, unpacked if need be."""
-    if path.is_dir():
+    if isinstance(path, Path) and path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; give a FITS file")
-    if not path.is_file():
+    if isinstance(path, Path) and not path.is_file():
         raise FileNotFoundError(f"{path}: no such file")
     with ExitStack() as stack:
         file = stack.enter_context(path.open("rb"))
@@ -73,7 +74,7 @@ def plain_stream(path: Path) -> IO[bytes]:
 
 
 @contextmanager
-def reporting_damage(path: Path) -> Iterator[None]:
+def reporting_damage(path: File) -> Iterator[None]:
     """Report a decoder's failure, which may be of any type, as a damaged file."""
     try:
         yield
@@ -86,7 +87,7 @@ def reporting_damage(path: Path) -> Iterator[None]:
         ) from error
 
 
-def check_size(shape: tuple[int, ...], path: Path) -> None:
+def check_size(shape: tuple[int, ...], path: File) -> None:
     """Refuse an image past the size limit."""
     if math.prod(shape) > MAX_PIXELS:
         raise ValueError(
@@ -95,7 +96,7 @@ def check_size(shape: tuple[int, ...], path: Path) -> None:
         )
 
 
-def _unpacked(file: IO[bytes], path: Path) -> IO[bytes]:
+def _unpacked(file: IO[bytes], path: File) -> IO[bytes]:
     """Return the plain FITS bytes. Unpacking once is quicker than seeking in a packed file."""
     start = file.read(BLOCK)
     unpack = next((how for magic, how in _UNPACKERS.items() if start.startswith(magic)), None)
@@ -110,14 +111,14 @@ def _unpacked(file: IO[bytes], path: Path) -> IO[bytes]:
         _check_start(chunk, path)
         while chunk:
             plain.write(chunk)
-            if plain.tell() > MAX_UNPACKED_BYTES:
+            if plain.tell() > MOST_HELD_BYTES:
                 raise ValueError(f"{path} unpacks to over 2 GiB; unpack it first")
             with reporting_damage(path):
                 chunk = packed.read(2**22)
     return plain
 
 
-def _check_start(block: bytes, path: Path) -> None:
+def _check_start(block: bytes, path: File) -> None:
     """Refuse from its first block a file that is not FITS, or whose first image is too large."""
     if not block:
         raise OSError(f"{path} is empty")

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from .names import as_path
+
 
 def check_writable(path: Path, overwrite: bool) -> None:
     if path.is_dir():
@@ -24,7 +26,7 @@ def check_writable(path: Path, overwrite: bool) -> None:
 @contextmanager
 def atomic_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[BinaryIO]:
     """Yield a scratch file, which takes the name `path` only once it is complete."""
-    path = Path(path).expanduser()
+    path = as_path(path)
     check_writable(path, overwrite)
     target = path.resolve()
     scratch = target.with_name(f".blendextract-{uuid.uuid4().hex}.tmp")

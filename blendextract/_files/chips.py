@@ -1,0 +1,56 @@
+"""Tell which of a mosaic's images in another file, such as a bias, goes with a frame."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from astropy.io import fits
+
+PLACE_KEYWORD = "BXCHIP"
+# In order of how finely they divide a mosaic.
+_CHIP_KEYWORDS = (
+    *("AMPNAME", "ESO DET CHIP ID", "ESO DET CHIP1 ID", "ESO DET CHIP NAME"),
+    *("CCDNAME", "CCD-ID", "CCDID", "CHIPID", "CCDCHIP", "DET-ID", "DETSEC"),
+)
+
+
+def place_in_mosaic(hdu: Any, number: int, count: int) -> str:
+    """The value of `PLACE_KEYWORD`, which stays with a frame when its file is closed."""
+    return f"{hdu.name},{hdu.ver} ({number + 1} of {count})"
+
+
+def same_chip(frame: Mapping[str, Any], candidates: Sequence[Any]) -> int | None:
+    """Which HDU is of the same chip as the frame with this header. None if nothing tells."""
+    for matches in _likenesses(frame, candidates):
+        if sum(matches) == 1:
+            return matches.index(True)
+    return None
+
+
+def other_chip(frame: Mapping[str, Any], header: fits.Header) -> str | None:
+    """The evidence, if any, that an image is not of the frame's chip."""
+    for name in _CHIP_KEYWORDS[1:-1]:
+        ours, theirs = frame.get(name), header.get(name)
+        if ours is not None and theirs is not None and str(ours) != str(theirs):
+            return f"{name} is {theirs!r}, and the frame's {ours!r}"
+    return None
+
+
+def _likenesses(frame: Mapping[str, Any], hdus: Sequence[Any]) -> Iterator[list[bool]]:
+    """Tests of each HDU, the surest first: the chip's name, the extension's, then the order."""
+    for keyword in _CHIP_KEYWORDS:
+        if keyword in frame:
+            yield [hdu.header.get(keyword) == frame[keyword] for hdu in hdus]
+    place = re.fullmatch(r"(.*),(-?\d+) \((\d+) of (\d+)\)", str(frame.get(PLACE_KEYWORD)))
+    if place is None and "EXTNAME" not in frame:
+        return
+    name = place[1] if place else str(frame["EXTNAME"]).upper()
+    version = int(place[2]) if place else frame.get("EXTVER", 1)
+    yield [(hdu.name, hdu.ver) == (name, version) for hdu in hdus]
+    if numbers := re.findall(r"\d+", name):
+        yield [re.findall(r"\d+", hdu.name) == numbers for hdu in hdus]
+    if len({hdu.ver for hdu in hdus}) == len(hdus) and (version > 1 or not numbers):
+        unnumbered = place and version == 1 and place[3] != "1"
+        yield [hdu.ver == version and not unnumbered for hdu in hdus]
+    if place and int(place[4]) == len(hdus):
+        yield [index + 1 == int(place[3]) for index in range(len(hdus))]

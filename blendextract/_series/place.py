@@ -1,0 +1,55 @@
+"""The observatory's place, which astropy needs for a barycentric time."""
+
+import re
+from typing import TypeAlias
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import Angle, EarthLocation
+from astropy.io import fits
+
+Place: TypeAlias = tuple[float, float, float]  # geocentric, in metres
+
+# Longitude, latitude and height, and whether the longitude is known to count eastwards.
+_GEODETIC = (
+    ("OBSGEO-L", "OBSGEO-B", "OBSGEO-H", True),
+    ("ESO TEL GEOLON", "ESO TEL GEOLAT", "ESO TEL GEOELEV", True),
+    ("LON-OBS", "LAT-OBS", "ALT-OBS", True),  # PypeIt
+    ("SITELONG", "SITELAT", "SITEELEV", False),
+    ("LONGITUD", "LATITUDE", "HEIGHT", False),
+)
+# Metres from the Earth's centre. A spacecraft's OBSGEO does not turn with the Earth.
+_ON_THE_GROUND = (6.3e6, 6.4e6)
+
+
+def place_of(header: fits.Header) -> Place | None:
+    """Where the header's times were measured, if it says so beyond doubt."""
+    reference = str(header.get("TREFPOS") or "TOPOCENTER").strip().upper()
+    if not reference.startswith("TOP"):
+        return (0.0, 0.0, 0.0) if reference.startswith("GEO") else None
+    for keywords in (None, *_GEODETIC):
+        try:
+            x, y, z = _geodetic(header, *keywords) if keywords else _geocentric(header)
+        except (KeyError, ValueError, TypeError):
+            continue
+        if _ON_THE_GROUND[0] < np.linalg.norm([x, y, z]) < _ON_THE_GROUND[1]:
+            return float(x), float(y), float(z)
+    return None
+
+
+def _geocentric(header: fits.Header) -> list[float]:
+    return [float(header[f"OBSGEO-{axis}"]) for axis in "XYZ"]
+
+
+def _geodetic(
+    header: fits.Header, longitude: str, latitude: str, height: str, eastwards: bool
+) -> list[float]:
+    sides = set(re.findall(r"\b(east|west)", header.comments[longitude].lower()))
+    lettered = str(header[longitude]).strip().endswith(("E", "W"))
+    # Observatories count these either way.
+    if not (eastwards or lettered or len(sides) == 1):
+        raise ValueError
+    sign = -1 if sides == {"west"} and not (eastwards or lettered) else 1
+    angles = sign * Angle(header[longitude], u.deg), Angle(header[latitude], u.deg)
+    place = EarthLocation.from_geodetic(*angles, float(header.get(height, 0)) * u.m)
+    return [each.to_value(u.m) for each in place.geocentric]

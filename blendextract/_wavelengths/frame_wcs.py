@@ -1,0 +1,149 @@
+"""The WCS of a frame that is read from a file.
+
+Slicing a ``CCDData`` moves its WCS and not its header, so whatever wavelengths the file has must
+be in the WCS, in the standard's own form, and a fault on the slit's axis must not lose it.
+"""
+
+import re
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS, DistortionLookupTable
+
+from .header import (
+    Formula,
+    holds_wavelengths,
+    may_hold_wavelengths,
+    needs_wcslib,
+    read_formula,
+    steps_of,
+)
+from .keywords import axis_type, stated_unit
+
+# The name of a WCS whose wavelengths are in a table, which a header alone does not hold.
+TABULATED = "TABULATED BY BLENDEXTRACT"
+COORDINATES = re.compile(
+    r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|LTV)\d|(CD|PC|PV|LTM)\d_\d+|WAT\d_\d+|WCSAXES|WCSDIM"
+    r"|DC-FLAG"
+)
+_REFERENCE_FRAME = re.compile(
+    r"RADEC?SYS|EQUINOX|EPOCH|L(ON|AT)POLE|(MJD|DATE)-(OBS|AVG)|OBSGEO-.|SPECSYS|SSYSOBS|VELOSYS"
+    r"|REST(WAV|FRE?Q)|PS\d_\d+|(PC|CD)\d{6}|[AB]P?_(ORDER|\d_\d)|WCSNAME"
+)
+_STANDARD_TYPES = {u.m: "WAVE", u.Hz: "FREQ", u.J: "ENER", u.m**-1: "WAVN"}
+Cards = dict[str, Any]
+
+
+def frame_wcs(header: fits.Header, axis: int) -> tuple[WCS | None, tuple[str, ...]]:
+    """The WCS of a frame dispersed along this FITS axis, and any doubts about its wavelengths."""
+    if not any(name in header for name in ("CTYPE1", "CTYPE2", "CRVAL1", "CRVAL2")):
+        return None, ()
+    # The rest of a long header would take most of the time.
+    cards = {
+        name: header[name]
+        for name in header
+        if COORDINATES.fullmatch(name) or _REFERENCE_FRAME.fullmatch(name)
+    }
+    if not (holds_wavelengths(header, axis) or may_hold_wavelengths(header, axis)):
+        return _parsed(cards), ()
+    remarks: tuple[str, ...] = ()
+    try:
+        if needs_wcslib(header, axis):
+            cards[f"CUNIT{axis}"] = (stated_unit(header, axis) or u.one).to_string("fits")
+        else:
+            formula = read_formula(header, axis)
+            cards, remarks = _with_formula(cards, axis, formula), formula.remarks
+    except ValueError:
+        return None, ()  # the header's fault is reported when its wavelengths are asked for
+    attempts = (_with_plain_slit(cards, 3 - axis, level) for level in range(3))
+    return next(filter(None, map(_parsed, attempts)), None), remarks
+
+
+def tabulated_wcs(wavelengths: np.ndarray, unit: u.UnitBase, axis: int) -> WCS:
+    """A linear WCS with a table of offsets, which gives each pixel of an image its wavelength."""
+    along = np.arange(wavelengths.shape[2 - axis], dtype=float)
+    start = float(wavelengths.mean(axis=axis - 1)[0])
+    step = (float(wavelengths.mean(axis=axis - 1)[-1]) - start) / along[-1]
+    if not abs(step) > 0:
+        raise ValueError("they do not change along the dispersion")
+    offsets = (wavelengths - start) / step - (along if axis == 1 else along[:, None])
+    cards = {"WCSNAME": TABULATED, "CRPIX1": 1, "CRPIX2": 1, f"CRVAL{axis}": start}
+    cards |= {f"CDELT{axis}": step, f"CTYPE{axis}": "WAVE", f"CUNIT{axis}": unit.to_string("fits")}
+    wcs = WCS(fits.Header({"NAXIS": 2} | cards))
+    # astropy cannot pickle a WCS with a table on its second axis alone.
+    tables = [
+        offsets if axis == 1 else np.zeros((2, 2)),
+        offsets if axis == 2 else np.zeros((2, 2)),
+    ]
+    wcs.cpdis1, wcs.cpdis2 = (
+        DistortionLookupTable(np.ascontiguousarray(table, np.float32), (1, 1), (1, 1), (1, 1))
+        for table in tables
+    )
+    return wcs
+
+
+def _with_formula(cards: Cards, axis: int, formula: Formula) -> Cards:
+    """The cards with the spectral axis as the standard writes it, and a whole matrix."""
+    slit, unit = 3 - axis, formula.unit
+    start, steps, logarithmic = formula.start, formula.steps, formula.scale == "exponential"
+    if formula.scale == "log10":
+        unit, start, logarithmic = unit or u.AA, 10**start, True
+        steps = (steps[0] * start * np.log(10), steps[1] * start * np.log(10))
+    # wcslib would take a standard type with no unit for metres.
+    kind = "LAMBDA" if holds_wavelengths(cards, axis) else axis_type(cards, axis)
+    if unit is None and logarithmic:
+        raise ValueError("A logarithmic axis needs its unit.")
+    if unit not in (None, u.pix):
+        kind = next(name for base, name in _STANDARD_TYPES.items() if unit.is_equivalent(base))
+        kind = "AWAV" if axis_type(cards, axis).startswith("AWAV") else kind
+    across = (1.0, 0.0)
+    with suppress(ValueError):
+        across = steps_of(cards, slit) if steps_of(cards, slit)[0] else across
+    matrix = {f"{axis}_{axis}": steps[0], f"{axis}_{slit}": steps[1]}
+    matrix |= {f"{slit}_{slit}": across[0], f"{slit}_{axis}": across[1]}
+    replaced = r"(CDELT|CROTA)\d|(CD|PC)(\d_\d|\d{6})|WCSAXES|C[A-Z]{4}[3-9]"
+    changed = {name: value for name, value in cards.items() if not re.fullmatch(replaced, name)}
+    # The file's own form is kept, so that a frame written again has no rival keywords.
+    if any(f"CD{index}" in cards for index in matrix) or steps[1] or across[1]:
+        changed |= {f"CD{index}": value for index, value in matrix.items()}
+    else:
+        changed |= {f"CDELT{axis}": steps[0], f"CDELT{slit}": across[0]}
+    if steps[1]:
+        changed[f"CRPIX{slit}"] = formula.reference[1] + 1
+    return changed | {
+        f"CTYPE{axis}": kind + "-LOG" * logarithmic,
+        f"CUNIT{axis}": "" if unit is None else unit.to_string("fits"),
+        f"CRVAL{axis}": start,
+        f"CRPIX{axis}": formula.reference[0] + 1,
+    }
+
+
+def _with_plain_slit(cards: Cards, slit: int, level: int) -> Cards:
+    """The slit's axis as it is (0), without its type and unit (1), or as bare pixels (2)."""
+    if not level:
+        return cards
+    cards = {name: value for name, value in cards.items() if not name.startswith(f"PV{slit}")}
+    cards |= {f"CTYPE{slit}": "", f"CUNIT{slit}": ""}
+    if level == 2:
+        cards |= {f"CRVAL{slit}": 0.0, f"CDELT{slit}": 1.0}
+        for form in ("CD", "PC"):
+            if any(re.fullmatch(rf"{form}\d_\d", name) for name in cards):
+                cards |= {f"{form}{slit}_{slit}": 1.0, f"{form}{slit}_{3 - slit}": 0.0}
+    return cards
+
+
+def _parsed(cards: Cards) -> WCS | None:
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            wcs = WCS(fits.Header([("NAXIS", 2), *cards.items()]))
+            wcs = wcs.sub(2) if wcs.naxis > 2 else wcs
+            wcs.wcs.set()
+            # A lone sky axis passes until it is used.
+            wcs.wcs_pix2world([[0, 0]], 0)
+        except (ValueError, TypeError, LookupError, AttributeError, RuntimeError, MemoryError):
+            return None
+    return wcs if wcs.naxis == 2 else None
