@@ -14,7 +14,7 @@ ROWS, COLUMNS = np.mgrid[: SHAPE[0], : SHAPE[1]]
 
 @cache
 def exposure():
-    return simulate([40, 45], [20_000, 2000], template=15, shape=SHAPE, seed=3)
+    return simulate([40, 45], [20_000, 2000], template=15, shape=SHAPE, read_noise=4, seed=3)
 
 
 def pixels():

@@ -9,7 +9,7 @@ from .._numerics.base.polynomials import TERMS, climb_of
 from .._numerics.base.robust import masked_median
 from .._numerics.base.slit import Slit
 from .._numerics.tracing.slit_profile import slit_profile
-from .._results.plot_style import OTHER, colour, page
+from .._results.plot_style import OTHER, colour, page, set_title
 from .search import Search
 from .selection import Found
 
@@ -66,7 +66,7 @@ def plot_search(slit: Slit, result: Search, title: str, unit: str) -> Figure:
         labels.plot([0, 0.12], [entry.position, place], color=OTHER, linewidth=0.6)
         labels.text(0.15, place, _label(number, entry), color=shade, va="center", fontsize="small")
     labels.set(xlim=(0, 1), ylim=(-0.5, rows - 0.5))
-    figure.suptitle(title + " — no sources" * (not result.found), parse_math=False, usetex=False)
+    set_title(figure, title + " — no sources" * (not result.found))
     return figure
 
 

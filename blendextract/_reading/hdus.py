@@ -40,7 +40,7 @@ class Images:
 
     def science(self, notes: Notes) -> int:
         first = self._candidates()[0]
-        if rivals := [index for index in self.chips(first) if index != first]:
+        if rivals := [index for index in self._alike(first) if index != first]:
             notes.warn(
                 "several images",
                 f"read {self.label(first)}, but the frame could also be {self.labels(rivals)}; "
@@ -49,7 +49,13 @@ class Images:
         return first
 
     def chips(self, index: int) -> list[int]:
-        """The images of the same kind as this one: the chips of a mosaic, or its slits."""
+        """The images that may make up a mosaic with this one, which is among them."""
+        alike, shape = self._alike(index), image_shape(self._hdus[index])
+        if alike[1:] or is_science(self._hdus[index]):
+            return alike
+        return [i for i in self.indices if image_shape(self._hdus[i]) == shape]
+
+    def _alike(self, index: int) -> list[int]:
         own = self._hdus[index]
         return [
             i
@@ -62,7 +68,8 @@ class Images:
         """The image that was taken with the same chip as a frame of this header and shape."""
         candidates = self._candidates()
         fitting = [i for i in candidates if image_shape(self._hdus[i]) == shape]
-        chips = self.chips((fitting or candidates)[0])
+        first = (fitting or candidates)[0]
+        chips = self.chips(first) if PLACE_KEYWORD in header else self._alike(first)
         number = same_chip(header, [self._hdus[i] for i in chips]) if chips[1:] else 0
         if number is None:
             doubt = f"nothing tells which of {self.labels(chips)} of {self._file.name} is"

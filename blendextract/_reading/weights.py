@@ -5,7 +5,7 @@ tells which, so the frame's own scatter does.
 """
 
 import numpy as np
-from astropy.nddata import InverseVariance
+from astropy.nddata import VarianceUncertainty
 
 from .._numerics.base.robust import MAD_TO_SIGMA, masked_median
 from .notes import Notes
@@ -18,12 +18,12 @@ _PHOTONS_SHOW = 1.05  # the least rise of the variance in such pixels
 
 def uncertainty_from_weights(
     data: np.ndarray, weights: np.ndarray, mask: np.ndarray, gain: float | None, notes: Notes
-) -> InverseVariance | None:
+) -> VarianceUncertainty | None:
     """For images (row, column). None if the detector's `gain` gives the noise better."""
     with np.errstate(divide="ignore"):
         variance = np.where(mask, np.nan, 1 / weights)
     ratio = _scatter_over_stated(data, variance)
-    line = "InverseVariance, from the weights"
+    line = "from the weights"
     if not 1 / _AGREEMENT < ratio < _AGREEMENT:
         if gain is not None or not ratio > 0:
             notes.lines["image"] += "; the weights are no inverse variance, and only mask"
@@ -49,7 +49,7 @@ def uncertainty_from_weights(
             variance += np.maximum(light, 0) / gain
             line += ", with the sources' photon noise"
     notes.lines["uncertainty"] = line
-    return InverseVariance(np.nan_to_num(1 / variance), copy=False)
+    return VarianceUncertainty(variance, copy=False)
 
 
 def _scatter_over_stated(data: np.ndarray, variance: np.ndarray) -> float:

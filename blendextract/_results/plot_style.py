@@ -8,6 +8,7 @@ import astropy.units as u
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from scipy.ndimage import median_filter, minimum_filter1d
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -80,10 +81,21 @@ def draw(
         for part, fill in zip(parts, panels.values(), strict=True):
             fill(part, record)
     name = str(record.meta["text"].get("OBJECT") or record.header.get("OBJECT") or "").strip()
-    figure.suptitle(name, parse_math=False, usetex=False)
+    set_title(figure, name)
     if record.warnings:
         _print_warnings(figure, record.warnings)
     return figure
+
+
+def set_title(figure: Figure, text: str) -> None:
+    """A title of the user's own text, which is neither TeX nor mathematics."""
+    figure.suptitle(_drawable(text), parse_math=False, usetex=False)
+
+
+def _drawable(text: str) -> str:
+    """With escapes for the characters that the font lacks, such as a name's undecodable bytes."""
+    glyphs = get_font(findfont(FontProperties())).get_charmap()
+    return "".join(c if c == "\n" or ord(c) in glyphs else ascii(c)[1:-1] for c in text)
 
 
 def _print_warnings(figure: Figure, warnings: Sequence[str]) -> None:
@@ -92,7 +104,7 @@ def _print_warnings(figure: Figure, warnings: Sequence[str]) -> None:
     more = len(warnings) - _MOST_WARNINGS
     lines += [f"The summary has {more} more."] * (more > 0)
     figure.supxlabel(
-        "\n".join(lines),
+        _drawable("\n".join(lines)),
         x=0.01,
         ha="left",
         fontsize="small",

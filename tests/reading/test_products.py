@@ -11,7 +11,6 @@ from product_files import (
     COLUMNS,
     ROWS,
     SHAPE,
-    exposure,
     pixels,
     plane,
     saved,
@@ -64,7 +63,7 @@ def test_pypeit_gives_each_source_its_own_wavelengths(tmp_path):
     result = deblend(ccd, 15, [40, 45])
     for spectrum, trace in zip(result.spectra, result.traces, strict=True):
         assert spectrum.spectral_axis.to_value(u.AA) == pytest.approx(WAVES[0] + 0.05 * trace, 1e-7)
-    assert result.band_ratio().value == pytest.approx(0.1, rel=0.02)
+    assert float(result.band_ratio().value) == pytest.approx(0.1, rel=0.02)
 
 
 @pytest.mark.parametrize("detectors", [("DET01", "DET02"), ("MSC01", "MSC02")])
@@ -251,5 +250,5 @@ class TestMosaicBias:
                 read_frame(frame, hdu=3, bias=bias)
 
 
-def test_the_simulation_has_the_noise_that_these_tests_assume():
-    assert np.median(variance_of(exposure().image) / variance()) == pytest.approx(1, abs=0.02)
+def test_a_short_slit_full_of_stars_keeps_its_sky(tmp_path):
+    assert variance_of(read_frame(saved(tmp_path, science()))) == pytest.approx(variance())

@@ -58,6 +58,9 @@ def _sky_is_present(data: np.ndarray, good: np.ndarray, gain: float) -> bool:
     values = np.where(good, data, np.nan).astype(float)
     level = _column_median(values)
     sigma = MAD_TO_SIGMA * _column_median(np.abs(values[2:] - values[:-2])) / np.sqrt(2)
+    # On a short slit the stars' wings inflate that, but not the differences along the dispersion.
+    along = MAD_TO_SIGMA * _column_median(np.abs(values - np.roll(values, 2, axis=1))) / np.sqrt(2)
+    sigma = np.where(along > 0, np.fmin(sigma, along), sigma)
     measured = sigma > 0
     if not measured.any():
         return True
