@@ -120,7 +120,8 @@ def _cuts(figure: Any, record: Record) -> None:
     usable = np.isfinite(outcome.residual[:, columns]) & ~outcome.rejected[:, columns]
     count = np.where(usable.any(axis=1), usable.sum(axis=1), np.nan)
     residual = np.where(usable, outcome.residual[:, columns], 0).sum(axis=1) / count
-    sigma = np.sqrt(np.where(usable, outcome.pixel_sigma[:, columns] ** 2, 0).sum(axis=1)) / count
+    variance = outcome.pixel_sigma[:, columns].astype(float) ** 2
+    sigma = np.sqrt(np.where(usable, variance, 0).sum(axis=1)) / count
     model = outcome.model[:, columns].mean(axis=1)
 
     grid = figure.subplots(2, len(groups), sharex="col", squeeze=False, height_ratios=(3, 1))

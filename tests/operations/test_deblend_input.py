@@ -60,7 +60,7 @@ def test_every_form_gives_the_same_numbers(form, truth, result):
 
 
 @settings(max_examples=4)
-@given(st.sampled_from([1e-19, 1e-3, 0.4, 1e9]))
+@given(st.sampled_from([1e-32, 1e-19, 1e-3, 0.4, 1e9, 1e20]))
 def test_the_unit_of_the_image_does_not_matter(truth, result, scale):
     unit = u.erg / u.s / u.cm**2 / u.AA
     image = CCDData(

@@ -27,16 +27,15 @@ def find_tracks(
     tracks = np.zeros(good.shape, bool)
     if len(good) < 2 * _RUN or good.shape[1] <= 2 * _SIDE:
         return tracks
-    values = np.multiply(residual, good, dtype=np.float32)
+    # Single precision is quicker, but cannot hold the square of every unit.
+    unit = float(np.sqrt(variance.min()))
+    values = (residual / unit).astype(np.float32) * good
     inner = slice(_SIDE, -_SIDE)
     top, sides = values[:, inner], (values[:, : -2 * _SIDE] + values[:, 2 * _SIDE :]) / 2
-    noise = np.add(
-        variance[:, inner],
-        (variance[:, : -2 * _SIDE] + variance[:, 2 * _SIDE :]) / 4,
-        dtype=np.float32,
-    )
-    noise += _RUN * lasting[:, inner]
-    np.sqrt(noise, out=noise)
+    noise = variance[:, : -2 * _SIDE] + variance[:, 2 * _SIDE :]
+    noise /= 4
+    noise += variance[:, inner] + _RUN * lasting[:, inner]
+    noise = (np.sqrt(noise, out=noise) / unit).astype(np.float32)
     ridge = np.clip((top - sides) / (threshold * noise), -_MOST_IN_COLUMN, _MOST_IN_COLUMN)
     total = sum(ridge[k : len(ridge) - _RUN + 1 + k] for k in range(_RUN))
     rows = np.flatnonzero(np.max(total, axis=0) > np.sqrt(_RUN))

@@ -126,7 +126,8 @@ class BinnedFit:
         """
         overlap = (self.shares @ self.shares[:, slot, :, None] ** 2)[..., 0]
         seen = overlap * self.flux
-        own, others = seen[:, slot], abs(np.delete(seen, slot, axis=1)).sum(axis=1) + 1e-30
+        own, others = seen[:, slot], abs(np.delete(seen, slot, axis=1)).sum(axis=1)
+        others += 1e-30 * self.least_noise
         precision = self.flux_precision[:, slot]
         lines = self.flux[:, slot] ** 2 * precision > _DETECTED**2
         overall = ratio(abs(own @ precision), others @ precision)
@@ -188,11 +189,23 @@ class BinnedFit:
         """(X w Xᵀ)⁻¹ X w (bin, component, row)."""
         return self.linear.covariance @ (self.design * self.binned.weight[:, None])
 
+    @cached_property
+    def least_noise(self) -> float:
+        """A unit in which single precision holds any image, even one in W / (m² Hz)."""
+        return float(self.binned.weight.max() or 1.0) ** -0.5
+
     def unabsorbed(self, patterns: Floats) -> Floats:
-        """√w (1 − H) `patterns` (bin, k, row): what the fit leaves of them, over the noise."""
+        """√w (1 − H) `patterns` (bin, k, row): what the fit leaves of them, over the noise.
+
+        The patterns are in units of `least_noise`.
+        """
         estimator, design, root = (
             each.astype(patterns.dtype, copy=False)
-            for each in (self._estimator, self.design, np.sqrt(self.binned.weight))
+            for each in (
+                self._estimator,
+                self.design,
+                np.sqrt(self.binned.weight) * self.least_noise,
+            )
         )
         left = patterns @ estimator.transpose(0, 2, 1) @ design
         np.subtract(patterns, left, out=left)
@@ -211,7 +224,7 @@ class BinnedFit:
     @cached_property
     def jacobian(self) -> Floats:
         """J (bin, own, row), by each parameter's value in that bin."""
-        flux = (self.flux * self._lit()).astype("f4")
+        flux = (self.flux * self._lit() / self.least_noise).astype("f4")
         total = np.zeros((len(flux), len(self.parameters), len(self.bins.rows)), "f4")
         for its, (acting, slopes) in zip(flux.T, self._slopes, strict=True):
             light = its[:, None, None] * slopes
@@ -225,6 +238,17 @@ class BinnedFit:
         """The curvature JᵀJ (bin, own, own), and slope Jᵀ√w r (bin, own)."""
         jacobian, scaled = self.jacobian, self.residual * np.sqrt(self.binned.weight)
         return jacobian @ jacobian.transpose(0, 2, 1), (jacobian @ scaled[..., None])[..., 0]
+
+    @cached_property
+    def by_terms(self) -> tuple[Floats, Ints]:
+        """Σ_bins JᵀJ b_m b_n (pair, own × own), and which pair (term, term) each m and n are."""
+        local = self.normal_equations[0]
+        terms = np.flatnonzero(self.wanted[self.parameters].any(axis=0)).max(initial=0) + 1
+        m, n = np.triu_indices(terms)
+        place = np.zeros((terms, terms), np.intp)
+        place[m, n] = place[n, m] = np.arange(len(m))
+        pairs = self.bins.basis[:, m] * self.bins.basis[:, n]
+        return pairs.T @ local.reshape(len(local), -1), place
 
 
 def fit_bins(
@@ -251,17 +275,13 @@ def coefficient_equations(fits: Sequence[BinnedFit], free: Bools) -> tuple[Float
     count = np.count_nonzero(free)
     curvature = np.zeros((count, count))
     for fit in fits:
-        local, basis = fit.normal_equations[0], fit.bins.basis
         inside, own, term = fit.among(free)
-        # Each pair of terms is summed once, and only for the parameters that have the higher one.
-        for order in np.unique(term):
-            high, low = np.flatnonzero(term == order), np.flatnonzero(term <= order)
-            pairs = basis[:, order, None] * basis[:, : order + 1]
-            sums = pairs.T @ local.take(own[high], axis=1).reshape(len(basis), -1)
-            sums = sums.reshape(order + 1, len(high), -1)[term[low], :, own[low]]
-            sums[term[low] == order] /= 2
-            curvature[inside[low, None], inside[high]] += sums
-    return curvature + curvature.T, coefficient_slope(fits, free)
+        sums, place = fit.by_terms
+        # One look-up serves, as each pair of coefficients has one place among the sums.
+        size = len(fit.parameters)
+        at = place[term[:, None], term] * size**2 + (own[:, None] * size + own)
+        curvature[np.ix_(inside, inside)] += sums.take(at)
+    return curvature, coefficient_slope(fits, free)
 
 
 def coefficient_slope(fits: Sequence[BinnedFit], free: Bools) -> Floats:
