@@ -1,5 +1,7 @@
 """Settings for the examples in docs/ and in docstrings, which pytest runs as doctests."""
 
+import os
+
 import matplotlib
 import pytest
 
@@ -9,4 +11,9 @@ matplotlib.use("agg")
 @pytest.fixture(autouse=True)
 def _examples_write_to_a_temporary_folder(request):
     if isinstance(request.node, pytest.DoctestItem):
-        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+        monkeypatch = request.getfixturevalue("monkeypatch")
+        if request.node.name == "tutorial.rst":
+            if not (folder := os.environ.get("BLENDEXTRACT_FRAMES")):
+                pytest.skip("BLENDEXTRACT_FRAMES is not set")
+            monkeypatch.setenv("BLENDEXTRACT_FRAMES", os.path.abspath(folder))
+        monkeypatch.chdir(request.getfixturevalue("tmp_path"))
