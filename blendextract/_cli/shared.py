@@ -83,6 +83,7 @@ def report_and_save(
 
 
 def save_picture(figure: Any, picture: Path, overwrite: bool) -> None:
-    with atomic_file(picture, overwrite) as file:
+    with atomic_file(picture, overwrite) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # of a name, in the title
         figure.savefig(file, format=picture.suffix[1:].lower(), dpi=110)
     print(f"wrote {picture}")

@@ -44,7 +44,8 @@ def open_fits(path: File) -> Iterator[list[Any]]:
             if len(hdus) > MAX_HDUS:
                 raise ValueError(f"{path} has over {MAX_HDUS} HDUs; save the frame on its own")
             with reporting_damage(path):
-                extent = hdus[-1].fileinfo()
+                # In astropy 7.0, a tile-compressed HDU does not know its place, but its table does.
+                extent = hdus[-1].fileinfo() or hdus[-1]._bintable.fileinfo()
                 end = extent["datLoc"] + extent["datSpan"]
                 stream.seek(min(end, size))
                 # Some writers leave out the padding of the last block.

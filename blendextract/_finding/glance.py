@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import find_objects, grey_opening, label, median_filter
 from scipy.signal import find_peaks
 
-from .._numerics.base.arrays import Floats
+from .._numerics.base.arrays import Floats, ratio
 from .._numerics.base.inputs import Cutout
 from .._numerics.base.polynomials import climb_of
 from .._numerics.base.robust import masked_median, median_of_three
@@ -34,7 +34,7 @@ def lasting(slit: Slit, row: float, climb: Floats, fwhm: float, dim: float = _DI
     core = abs(bins.rows - row - climb[bins.columns.astype(int), None]) < max(fwhm / 2, 1)
     weight = bins.precision * core
     light = (weight * (bins.data - np.median(bins.data, axis=1, keepdims=True))).sum(axis=1)
-    sigmas = light / np.sqrt(weight.sum(axis=1) + 1e-30)
+    sigmas = ratio(light, np.sqrt(weight.sum(axis=1)))
     # Noise alone passes the first test in a third of the bins, but not the second.
     faint = sigmas > min(sigmas.max() / 5, 0.5)
     clear = sigmas > max(min(sigmas.max() / 5, 2.5), dim * sigmas.max())

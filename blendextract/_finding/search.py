@@ -22,6 +22,9 @@ _SAME_FIT = 4.0  # FWHM between peaks that are fitted together
 _SAME_SOURCE, _DOUBLE = 0.6, 1.5  # FWHM
 _TOO_FAINT_TO_SPLIT = 5.0  # signal-to-noise in a column
 _GALAXY = 1.8  # times a star's width
+_SHOWS_SEEING = (
+    50.0  # a trace's signal-to-noise; a fainter one may owe its width to the slit's flaws
+)
 _HOT_ROW = 1.2  # pixels; no star is narrower
 _LASTING = 0.1  # of the columns, for a peak to be a trace
 
@@ -51,6 +54,11 @@ def search(slit: Slit) -> Search:
     peaks = [row for row in peaks if lasting(slit, row, climb, fwhm) > _LASTING]
     starts = list(_first_traces(slit, peaks[:MOST_PEAKS], path))
     spots = detector.line_sources(detector.spots_on_slit(slit, fwhm), climb, fwhm)
+    if not (guide and guide.snr > _SHOWS_SEEING):
+        spots = spots or detector.line_sources(detector.spots_on_slit(slit, 0.0), climb, fwhm)
+        for star in [s for s in starts if any(_is_surer(spot, s) for spot in spots)]:
+            starts.remove(star)
+            peaks = [row for row in peaks if abs(row - star.row) > star.fwhm]
     lines = [
         FirstTrace(0, spot.row, spot.fwhm, path)
         for spot in spots[: MOST_PEAKS // 2]
@@ -75,12 +83,20 @@ def search(slit: Slit) -> Search:
             found = _joined(found, _vouched_for(more, peaks, fwhm), _SAME_SOURCE * fwhm)
         if done == len(clusters) - 1:
             report("fitting the peaks", len(clusters), len(clusters))
+    found = [entry for entry in found if entry.fwhm > _HOT_ROW / 2]  # all in one row
     return Search(
         mark_template(sorted(found, key=lambda entry: entry.position)),
         guide=template.star if template else None if starts else next(iter(lines), None),
         left_out=max(len(peaks) - MOST_PEAKS, 0),
         horns=template.fit.horns if template and len(found) == 1 else (),
     )
+
+
+def _is_surer(spot: detector.Spot, star: FirstTrace) -> bool:
+    """Whether a spot shows a source better than a faint trace, which may be a flaw of the slit."""
+    if star.fwhm <= _HOT_ROW:
+        return True
+    return abs(spot.row - star.row) < star.fwhm and star.fwhm > _GALAXY * spot.fwhm
 
 
 def _clusters(rows: list[float], fwhm: float) -> list[Floats]:

@@ -18,6 +18,7 @@ from .._wavelengths.keywords import SIZE_KEYWORD
 from .._wavelengths.units import could_be_angstrom
 from . import detector
 from .bias import Bias, subtract_bias
+from .margins import dark_margins
 from .noise import Detector, frame_variance
 from .notes import Notes
 from .numbers import checked_disp_axis, positive_number
@@ -181,13 +182,21 @@ def _wcs(image: StoredImage, axis: int, notes: Notes) -> WCS | None:
             if unit is None:
                 text = f"the wavelengths {origin} have no unit and were taken as Angstrom"
                 notes.warn("wavelength unit", f"{text}; set BUNIT there")
-            image.mask |= np.isnan(values)
+            _mask_off_slit(image, np.isfinite(values), axis)
             image.header[f"CUNIT{2 - axis}"] = (unit or u.AA).to_string("fits")
             return wcs
     found, remarks = frame_wcs(image.header, 2 - axis)
     for remark in remarks:
         notes.warn("wavelength keywords", remark)
     return found
+
+
+def _mask_off_slit(image: StoredImage, on_slit: np.ndarray, axis: int) -> None:
+    if not on_slit.all():
+        data, mask, on_slit = (
+            each if axis else each.T for each in (image.data, image.mask, on_slit)
+        )
+        mask |= ~on_slit | dark_margins(data, ~mask, on_slit)
 
 
 def _weighted(

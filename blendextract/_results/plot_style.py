@@ -8,7 +8,6 @@ import astropy.units as u
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties, findfont, get_font
 from scipy.ndimage import median_filter, minimum_filter1d
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -93,9 +92,8 @@ def set_title(figure: Figure, text: str) -> None:
 
 
 def _drawable(text: str) -> str:
-    """With escapes for the characters that the font lacks, such as a name's undecodable bytes."""
-    glyphs = get_font(findfont(FontProperties())).get_charmap()
-    return "".join(c if c == "\n" or ord(c) in glyphs else ascii(c)[1:-1] for c in text)
+    """With escapes for what no font has: control characters, and a name's undecodable bytes."""
+    return "".join(c if c == "\n" or c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _print_warnings(figure: Figure, warnings: Sequence[str]) -> None:

@@ -132,8 +132,20 @@ def test_the_rim_of_a_slit_is_no_source(frames):
 
 def test_a_short_slit_does_not_let_the_width_run_away(frames):
     result = deblend(read_frame(frames / "nirspec_slitlet.fits.gz"), sources=[13])
-    assert any("hardly be told from the sky" in text for text in result.warnings)
+    assert any("not to be trusted" in text for text in result.warnings)
     assert result.fwhm.max() < 10
+
+
+def test_a_line_on_a_short_slit_has_the_flux_of_a_box_about_it(frames):
+    ccd = read_frame(frames / "nirspec_slitlet.fits.gz")
+    data = np.where(ccd.mask, np.nan, ccd.data)[:, 65:72]
+    (spectrum,) = deblend(ccd).spectra
+    box = np.nansum((data - np.nanmedian(data, axis=0))[10:17])
+    assert spectrum.data[65:72].sum() == pytest.approx(box, rel=0.15)
+
+
+def test_a_hot_row_is_no_source(frames):
+    assert not len(find_sources(read_frame(frames / "efosc_j0636.fits.gz", bias=215)[:, 50:250]))
 
 
 def test_a_total_on_a_crowded_slit_hardly_depends_on_the_list(frames):

@@ -98,14 +98,25 @@ def test_jwst_s2d_has_errors_in_err_and_blanks_in_wht(tmp_path, vertical):
     assert band.value.to_value(u.MJy) == pytest.approx([4e-8, 4e-9], rel=0.02)
 
 
+@pytest.mark.parametrize("sky", [0, 100])
+def test_dark_ends_of_a_slit_are_masked_if_the_sky_shows_them(tmp_path, sky):
+    lit = (ROWS > 4 + 0.01 * COLUMNS) & (ROWS < 59)
+    data = np.where(lit, pixels() - 100 + sky, np.random.default_rng(0).normal(0, 4, SHAPE))
+    planes = plane("VAR", variance()), plane("WAVELENGTH", np.where(ON_SLIT, WAVES / 1e3, np.nan))
+    ccd = read_frame(saved(tmp_path, science(data=data), *planes, TELESCOP="JWST"))
+    assert (ccd.mask == ~(lit if sky else ON_SLIT)).all()
+
+
 def test_a_real_nirspec_slit(frames):
     path = frames / "nirspec_slitlet.fits.gz"
     ccd = read_frame(path)
     with fits.open(path) as hdus:
         quality, waves = hdus["DQ"].data, hdus["WAVELENGTH"].data
     usable = (quality & 1 == 0) & np.isfinite(waves)
-    assert (ccd.mask == ~usable).all()
-    assert (quality[usable] != 0).sum() > 20
+    assert ccd.mask[~usable].all()
+    assert (ccd.mask == ~usable)[8:18].all()
+    assert (quality[~ccd.mask] != 0).sum() > 20
+    assert ccd.mask[[3, 4, 20, 21], 30].all()  # they have wavelengths, but no light
     assert wavelengths_of(ccd).to_value(u.um)[usable] == pytest.approx(waves[usable], 1e-6)
 
 

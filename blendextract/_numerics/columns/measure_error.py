@@ -83,9 +83,10 @@ def _flat_of_sky(last: Residuals, expected: Floats) -> tuple[float, float]:
     blank = sample.good & (sample.light**2 < _BLANK * sample.variance)
     blank = blank[:, _ROWS_APART:] & blank[:, :-_ROWS_APART]
     change = sample.values[:, _ROWS_APART:] - sample.values[:, :-_ROWS_APART]
-    counts, variance = blank.sum(axis=1), masked_median(sample.variance[:, _ROWS_APART:], blank, 1)
+    counts = blank.sum(axis=1)
     if counts.sum() < _LEAST_SAMPLES:
         return 0.0, 1.0
+    variance = masked_median(sample.variance[:, _ROWS_APART:], blank, 1)
     scatter = (MAD_TO_SIGMA * masked_median(abs(change), blank)) ** 2 / 2
     used = (counts > 0) & (scatter > 0)
     if not used.any():
