@@ -2,5 +2,5 @@
 
 `read_frame` makes a ``CCDData`` of a FITS file, and `frame` makes a `Frame` of any image.
 
-May import ``_warnings``, ``_numerics`` and ``_wavelengths``.
+May import ``_warnings``, ``_files``, ``_numerics`` and ``_wavelengths``.
 """

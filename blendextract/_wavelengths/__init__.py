@@ -2,5 +2,5 @@
 
 `keywords` is the one reader of what a header says of its axes.
 
-May import ``_warnings`` and ``_numerics``.
+May import ``_warnings``, ``_files`` and ``_numerics``.
 """
