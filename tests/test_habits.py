@@ -5,6 +5,7 @@ import io
 import pickle
 import subprocess
 import sys
+import tempfile
 import zipfile
 
 import astropy.units as u
@@ -111,6 +112,30 @@ def test_frames_biases_and_wavelengths_are_read_from_open_files(tmp_path, how):
         series = deblend_series([a, a], *STARS, bias=b, spectral_axis=c)
         assert series.spectra[1].flux.value.mean() == pytest.approx(2000, rel=0.02)
         assert np.array_equal(a[1].data, raw) if how == "HDUList" else a.tell() == 0
+
+
+def test_a_packed_result_is_read_as_it_lies_on_disk(fitted, tmp_path):
+    fitted.write(tmp_path / "result.fits.gz")
+    with (tmp_path / "result.fits.gz").open("rb") as file:
+        assert same(Spectrum.read(file, source=1), fitted.spectra[1])
+
+
+def test_an_hdu_list_s_tiles_are_not_rounded_again(tmp_path):
+    path = saved(tmp_path, fits.CompImageHDU(pixels().astype("f4"), science().header))
+    with fits.open(path) as hdus:
+        data = hdus[1].data
+        assert np.array_equal(read_frame(hdus).data, data)
+        assert np.array_equal(read_frame(hdus[1:]).data, data)
+
+
+def test_a_series_outlives_its_temporary_files(tmp_path):
+    def files():
+        for _ in range(2):
+            with tempfile.NamedTemporaryFile(dir=tmp_path) as file:
+                fits.HDUList([fits.PrimaryHDU(), science()]).writeto(file)
+                yield file
+
+    assert not deblend_series(files(), *STARS).frames["masked"].any()
 
 
 def test_a_table_is_read_from_open_text():

@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from astropy.io import fits
-
 PLACE_KEYWORD = "BXCHIP"
 # In order of how finely they divide a mosaic.
 _CHIP_KEYWORDS = (
@@ -27,20 +25,31 @@ def same_chip(frame: Mapping[str, Any], candidates: Sequence[Any]) -> int | None
     return None
 
 
-def other_chip(frame: Mapping[str, Any], header: fits.Header) -> str | None:
-    """The evidence, if any, that an image is not of the frame's chip."""
-    for name in _CHIP_KEYWORDS[1:-1]:
-        ours, theirs = frame.get(name), header.get(name)
-        if ours is not None and theirs is not None and str(ours) != str(theirs):
+def is_of_mosaic(frame: Mapping[str, Any]) -> bool:
+    """Whether the frame was one of several images in its file."""
+    return not str(frame.get(PLACE_KEYWORD, " of 1)")).endswith(" of 1)")
+
+
+def other_chip(frame: Mapping[str, Any], hdu: Any) -> str | None:
+    """The evidence, if any, that an HDU is not of the frame's chip."""
+    for name in _CHIP_KEYWORDS[:-1]:  # a section changes with trimming
+        ours, theirs = frame.get(name), hdu.header.get(name)
+        if ours is not None and theirs is not None and _plain(ours) != _plain(theirs):
             return f"{name} is {theirs!r}, and the frame's {ours!r}"
-    return None
+    ours = str(frame.get(PLACE_KEYWORD)).rpartition(",")[0]
+    numbered = re.search(r"\d", ours) and re.sub(r"\d+", "0", ours) == re.sub(r"\d+", "0", hdu.name)
+    return f"name is {hdu.name}, and the frame's {ours}" if numbered and ours != hdu.name else None
+
+
+def _plain(name: object) -> str:
+    return re.sub(r"[\W_]", "", str(name)).upper()
 
 
 def _likenesses(frame: Mapping[str, Any], hdus: Sequence[Any]) -> Iterator[list[bool]]:
     """Tests of each HDU, the surest first: the chip's name, the extension's, then the order."""
     for keyword in _CHIP_KEYWORDS:
         if keyword in frame:
-            yield [hdu.header.get(keyword) == frame[keyword] for hdu in hdus]
+            yield [_plain(hdu.header.get(keyword)) == _plain(frame[keyword]) for hdu in hdus]
     place = re.fullmatch(r"(.*),(-?\d+) \((\d+) of (\d+)\)", str(frame.get(PLACE_KEYWORD)))
     if place is None and "EXTNAME" not in frame:
         return

@@ -43,26 +43,38 @@ def is_file(given: Any) -> bool:
     return isinstance(given, str | os.PathLike | fits.HDUList | HeldFile) or _is_stream(given)
 
 
-def as_file(given: Any) -> File:
-    """The whole of an open file is read, and it is left open where it was."""
+def as_file(given: Any, *, hold: bool = False) -> File:
+    """An open file is left open where it was. To `hold` it is to read it now, lest it vanish."""
     if isinstance(given, HeldFile):
         return given
     if isinstance(given, str | bytes | os.PathLike):
         return as_path(os.fsdecode(given))
     if isinstance(given, fits.HDUList):
-        stream = io.BytesIO()
-        given.writeto(stream, output_verify="ignore")
-        return HeldFile(Path(given.filename() or "the HDUList").name, stream.getvalue())
+        return HeldFile(Path(given.filename() or "the HDUList").name, _written(given))
     if not _is_stream(given):
         raise TypeError(f"Give a path or an open file, not {type(given).__name__}.")
     name = getattr(given, "name", None)
     name = name if isinstance(name, str) and name else "the open file"
     # A file on disk need not be held in memory.
     with suppress(OSError, AttributeError):
-        if os.path.isfile(name) and os.path.samestat(os.fstat(given.fileno()), os.stat(name)):
+        same = os.path.isfile(name) and os.path.samestat(os.fstat(given.fileno()), os.stat(name))
+        if same and not hold:
             given.flush()
             return Path(name).absolute()
     return HeldFile(Path(name).name, _content(given, name))
+
+
+def _written(given: fits.HDUList) -> bytes:
+    # Compressing a tile again would round its pixels again.
+    hdus = [
+        fits.ImageHDU(hdu.data, hdu.header) if isinstance(hdu, fits.CompImageHDU) else hdu
+        for hdu in given
+    ]
+    if not (hdus and isinstance(hdus[0], fits.PrimaryHDU)):
+        hdus.insert(0, fits.PrimaryHDU())
+    stream = io.BytesIO()
+    fits.HDUList(hdus).writeto(stream, output_verify="ignore")
+    return stream.getvalue()
 
 
 def _is_stream(given: Any) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 from astropy.io import fits
 
-from .._files.chips import PLACE_KEYWORD, other_chip, same_chip
+from .._files.chips import is_of_mosaic, other_chip, same_chip
 from .._files.names import File
 from .notes import Notes
 from .planes import SCIENCE, Plane, is_science, last_word, name_words, plane_of
@@ -29,6 +29,8 @@ class Images:
         shapes = enumerate(map(image_shape, hdus))
         self._planes = [i for i, shape in shapes if len(shape) == 2 and min(shape) > 1]
         self.indices = [i for i in self._planes if plane_of(hdus[i]) is Plane.IMAGE]
+        if not self.indices:  # then a name such as SCI_WAVELENGTH says how it was calibrated
+            self.indices = [i for i in self._planes if plane_of(hdus[i]) is Plane.WAVELENGTH]
 
     def label(self, index: int) -> str:
         hdu = self._hdus[index]
@@ -69,16 +71,16 @@ class Images:
         candidates = self._candidates()
         fitting = [i for i in candidates if image_shape(self._hdus[i]) == shape]
         first = (fitting or candidates)[0]
-        chips = self.chips(first) if PLACE_KEYWORD in header else self._alike(first)
+        chips = self.chips(first) if is_of_mosaic(header) else self._alike(first)
         number = same_chip(header, [self._hdus[i] for i in chips]) if chips[1:] else 0
         if number is None:
             doubt = f"nothing tells which of {self.labels(chips)} of {self._file.name} is"
             remedy = "give that HDU's data, or save it on its own"
-            if PLACE_KEYWORD in header:
+            if is_of_mosaic(header):
                 raise ValueError(f"{doubt} the frame's chip; {remedy}")
             notes.warn("chip unknown", f"{doubt} the frame's chip, so the first is used; {remedy}")
         index = chips[number or 0]
-        if evidence := other_chip(header, self._hdus[index].header):
+        if evidence := other_chip(header, self._hdus[index]):
             raise ValueError(f"{self._file.name} is of another chip: its {evidence}")
         return index
 

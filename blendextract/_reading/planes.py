@@ -31,7 +31,7 @@ _BY_NAME = {
     **dict.fromkeys(["DQ", "MASK", "BPM", "QUAL", "QUALITY", "BPMMASK"], Plane.QUALITY),
     **dict.fromkeys(["WAVELENGTH", "WAVEIMG", "WAVEMAP"], Plane.WAVELENGTH),
 }
-# ESO's HDUCLAS2 and HDUCLAS3, which come before any name.
+# ESO's HDUCLAS2 and HDUCLAS3, for extensions of any name.
 _BY_CLASS = {"DATA": Plane.IMAGE, "ERROR": Plane.ERROR, "QUALITY": Plane.QUALITY}
 _ERROR_CLASSES = {
     "MSE": VarianceUncertainty,
@@ -53,23 +53,21 @@ def last_word(hdu: Any) -> str:
 
 def plane_of(hdu: Any) -> Plane:
     named = _BY_NAME.get(last_word(hdu), Plane.IMAGE)
-    stated = _BY_CLASS.get(_class(hdu, 2), named)
-    # A plane that says it is data, and is named as something else, has a copied header.
-    return named if stated is Plane.IMAGE else stated
+    # A class that contradicts a plain name was copied from another plane's header.
+    if named is Plane.IMAGE or (named is Plane.WEIGHT and _class(hdu, 2) == "ERROR"):
+        return _BY_CLASS.get(_class(hdu, 2), named)
+    return named
 
 
 def is_science(hdu: Any) -> bool:
     return last_word(hdu) in SCIENCE or _class(hdu, 2) == "DATA"
 
 
-def uncertainty_of(hdu: Any, values: np.ndarray) -> NDUncertainty:
+def uncertainty_of(hdu: Any, values: np.ndarray) -> NDUncertainty | None:
     by_type = {kind.__name__: kind for kind in _UNCERTAINTIES.values()}.get(hdu.header.get("UTYPE"))
     kind = _ERROR_CLASSES.get(_class(hdu, 3)) or by_type or _UNCERTAINTIES.get(last_word(hdu))
     if kind is None:
-        raise ValueError(
-            f"{hdu.name} holds errors, but HDUCLAS3 does not say which; set it to one of "
-            f"{', '.join(_ERROR_CLASSES)}"
-        )
+        return None
     return kind(values * np.abs(values) if _class(hdu, 3) == "INVRMSE" else values, copy=False)
 
 

@@ -33,8 +33,8 @@ _PYPEIT = Product(
 )
 # stdatamodels/jwst/datamodels/dqflags.py: DO_NOT_USE.
 _JWST = Product("JWST", fatal_bits=1, wavelength_unit=u.um)
-# geminidr/gemini/lookups/DQ_definitions.py: bad, saturated, cosmic ray, no data, unilluminated.
-_DRAGONS = Product("DRAGONS", fatal_bits=1 | 4 | 8 | 16 | 64, nonlinear_bits=2)
+# geminidr/gemini/lookups/DQ_definitions.py: all but non_linear and overlap.
+_DRAGONS = Product("DRAGONS", fatal_bits=~(2 | 32), nonlinear_bits=2)
 # hstcal's calstis, where SDQFLAGS is missing.
 _STIS = Product("STIS", fatal_bits=32767)
 # The default of its recipes' decode-bp: all but extrapolated and negative raw pixels.

@@ -14,7 +14,7 @@ from .._files.names import Readable, as_file
 from .._warnings import Notice, warn
 from .._wavelengths.filling import filled
 from .._wavelengths.frame_wcs import frame_wcs, tabulated_wcs
-from .._wavelengths.keywords import SIZE_KEYWORD
+from .._wavelengths.keywords import SIZE_KEYWORD, stated_unit
 from .._wavelengths.units import could_be_angstrom
 from . import detector
 from .bias import Bias, subtract_bias
@@ -149,6 +149,8 @@ def load_frame(
     header["DISPAXIS"] = (2 - axis, "dispersion axis: 1 horizontal, 2 vertical")
     for number, length in enumerate(image.data.shape[::-1], 1):
         header[f"{SIZE_KEYWORD}{number}"] = length, "as read, to tell a later crop"
+    if wcs is not None:
+        wcs.array_shape = image.data.shape  # for slices that count from the end
     notes.store(header)
     ccd = CCDData(
         image.data, unit=unit, uncertainty=uncertainty, mask=image.mask, meta=header, wcs=wcs
@@ -169,7 +171,9 @@ def _check_hdu(hdu: Any) -> None:
 def _wcs(image: StoredImage, axis: int, notes: Notes) -> WCS | None:
     """From the file's wavelength image, whose pixels off the slit are masked, or its header."""
     if (values := image.wavelengths) is not None:
-        origin, unit = notes.lines["wavelengths"], image.wavelength_unit
+        origin = notes.lines["wavelengths"]
+        unit = image.wavelength_unit or stated_unit(image.header, 2 - axis)
+        unit = unit if unit is not None and unit.is_equivalent(u.m) else None
         try:
             if unit is None and not could_be_angstrom(values[np.isfinite(values)]):
                 raise ValueError("they have no unit; set BUNIT there")

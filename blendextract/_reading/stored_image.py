@@ -62,7 +62,8 @@ def read_stored_image(
         header = merged_header(hdu.header, hdus[0].header if index else None)
         product = product_of(header, hdu.name)
         correct_header(header, product)
-        if index in (chips := images.chips(index)) and (len(chips) > 1 or hdu.ver > 1):
+        numbered = hdu.ver > 1 or any(map(str.isdigit, hdu.name))
+        if index in (chips := images.chips(index)) and (len(chips) > 1 or numbered):
             header[PLACE_KEYWORD] = card_text(place_in_mosaic(hdu, chips.index(index), len(chips)))
         data, ceiling = _pixels(hdu, file)
         image = StoredImage(data, header, ~np.isfinite(data), ceiling)
@@ -95,7 +96,10 @@ def _add_plane(
         image.weights = values
     elif image.uncertainty is None:
         image.uncertainty = uncertainty_of(hdu, values)
-        notes.lines["uncertainty"] = f"{type(image.uncertainty).__name__}, from {label}"
+        if image.uncertainty is None:
+            notes.warn("errors unknown", f"{label} is ignored: set HDUCLAS3 to its kind of error")
+        else:
+            notes.lines["uncertainty"] = f"{type(image.uncertainty).__name__}, from {label}"
 
 
 def _add_quality(

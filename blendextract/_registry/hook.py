@@ -7,6 +7,8 @@ folder. That leaves a finder on ``sys.meta_path``, which acts on the one name ``
 """
 
 import sys
+import zlib
+from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
@@ -57,6 +59,9 @@ def _identify(origin: str, path: Any, file: Any, *args: Any, **kwargs: Any) -> b
     file.seek(0)
     block = file.read(2880)
     file.seek(start)
+    if block[:2] == b"\x1f\x8b":
+        with suppress(zlib.error):
+            block = zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(block, 2880)
     return isinstance(block, bytes) and block.startswith(b"SIMPLE") and b"BXFORMAT=" in block
 
 

@@ -22,9 +22,16 @@ _GEODETIC = (
 _ON_THE_GROUND = (6.3e6, 6.4e6)
 
 
+def reference_position(header: fits.Header) -> str:
+    """Where the times hold, by the standard's keyword or by that of X-ray astronomy."""
+    name = str(header.get("TREFPOS") or header.get("TIMEREF") or "LOCAL").strip().upper()
+    known = name.startswith(("GEO", "BAR", "HEL", "SOL")) or "TREFPOS" in header
+    return name if known and name != "LOCAL" else "TOPOCENTER"
+
+
 def place_of(header: fits.Header) -> Place | None:
     """Where the header's times were measured, if it says so beyond doubt."""
-    reference = str(header.get("TREFPOS") or "TOPOCENTER").strip().upper()
+    reference = reference_position(header)
     if not reference.startswith("TOP"):
         return (0.0, 0.0, 0.0) if reference.startswith("GEO") else None
     for keywords in (None, *_GEODETIC):
@@ -44,12 +51,19 @@ def _geocentric(header: fits.Header) -> list[float]:
 def _geodetic(
     header: fits.Header, longitude: str, latitude: str, height: str, eastwards: bool
 ) -> list[float]:
-    sides = set(re.findall(r"\b(east|west)", header.comments[longitude].lower()))
-    lettered = str(header[longitude]).strip().endswith(("E", "W"))
-    # Observatories count these either way.
-    if not (eastwards or lettered or len(sides) == 1):
+    comment = header.comments[longitude].lower()
+    sides = set(re.findall(r"\b(east|west)", comment))
+    # Observatories count a longitude either way.
+    if str(header[longitude]).strip().endswith(("E", "W")):
+        sign = 1
+    elif len(sides) == 1:
+        sign = (
+            -1 if (sides == {"west"}) != bool(re.search(r"neg|minus|-\s*[=ew]|<", comment)) else 1
+        )
+    elif eastwards:
+        sign = 1
+    else:
         raise ValueError
-    sign = -1 if sides == {"west"} and not (eastwards or lettered) else 1
     angles = sign * Angle(header[longitude], u.deg), Angle(header[latitude], u.deg)
     place = EarthLocation.from_geodetic(*angles, float(header.get(height, 0)) * u.m)
     return [each.to_value(u.m) for each in place.geocentric]

@@ -37,7 +37,7 @@ _NO_STAR = Notice(
 
 def located(given: Any) -> File:
     """A file that a worker can open, whatever its working folder."""
-    file = as_file(given)
+    file = as_file(given, hold=True)
     return file.absolute() if isinstance(file, Path) else file
 
 

@@ -11,10 +11,10 @@ from astropy.io import fits
 from astropy.time import Time
 
 from .._reading.headers import positive_keyword
-from .place import Place, place_of
+from .place import Place, place_of, reference_position
 
 _EXPOSURE = ("EXPTIME", "EXPOSURE", "XPOSURE", "EXPOSED", "ITIME", "INTTIME", "TELAPSE")
-_IN_TIMEUNIT = ("XPOSURE", "EXPOSURE", "TELAPSE")  # the others are in seconds by custom
+_IN_TIMEUNIT = ("XPOSURE", "TELAPSE")  # the others are in seconds by custom
 _MIDDLE = ("DATE-AVG", "MJD-AVG", "DATE-MID", "MJD-MID", "JD-MID", "MIDTIME", "EXPMID")
 _START = ("DATE-BEG", "MJD-BEG", "DATE-OBS", "MJD-OBS", "EXPSTART", "MJD", "JD-OBS", "JD", "TSTART")
 _END = ("DATE-END", "MJD-END", "EXPEND", "TSTOP")
@@ -32,9 +32,21 @@ _SYSTEMS = {
 }
 _DAY = 86400.0
 # Seconds in each. The tropical and Besselian years are those of 2000 and 1900.
-_UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": _DAY, "a": 365.25 * _DAY, "yr": 365.25 * _DAY}
+_UNITS = {
+    "ms": 1e-3,
+    "s": 1.0,
+    "min": 60.0,
+    "h": 3600.0,
+    "d": _DAY,
+    "a": 365.25 * _DAY,
+    "yr": 365.25 * _DAY,
+}
 _UNITS |= {"cy": 36525 * _DAY, "ta": 365.24219040 * _DAY, "ba": 365.24219878 * _DAY}
 _UNIT_WORDS = {"sec": "s", "second": "s", "minute": "min", "hour": "h", "hr": "h", "day": "d"}
+_UNIT_IN_COMMENT = (
+    re.compile(r"\[(ms|s|min|h|d|[a-z]{3,})\]"),
+    re.compile(r"(?i)(?:\(|\bin )(ms|s|sec(?:ond)?s?|min(?:ute)?s?|hours|days)\b"),
+)
 _DATE = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[T ]+(.+))?")
 _CLOCK = re.compile(r"(\d\d?):(\d\d):(\d\d(?:\.\d*)?)Z?")
 _LEAST_JD = 2_400_000.5  # anything less is a modified one
@@ -61,9 +73,9 @@ def timing_of(header: fits.Header) -> Timing:
         doubts.append(f"TIMESYS = {system!r} is no time scale, and was taken as UTC. Give times=.")
     elif scale == "local":
         doubts.append("TIMESYS is LOCAL, a clock that converts to no other. Give times=.")
-    reference = str(header.get("TREFPOS") or "TOPOCENTER").strip().upper()
+    reference = reference_position(header)
     if not reference.startswith(("TOP", "GEO")):
-        doubts.append(f"The times are already those at the {reference}; do not correct them again.")
+        doubts.append(f"The times are already corrected ({reference}); do not correct them again.")
     scale = scale or "utc"
 
     unit = _seconds_in(header.get("TIMEUNIT") or "s")
@@ -87,23 +99,20 @@ def _seconds_in(name: object) -> float:
 
 def _exposure(header: fits.Header, unit: float, doubts: list[str]) -> float:
     """In seconds. A unit in the card's comment comes before ``TIMEUNIT``."""
-    ambiguous = np.nan
-    for keyword in _EXPOSURE:
-        if value := positive_keyword(header, keyword):
-            named = re.search(r"[\[(](\w+)[\])]|\b(seconds|minutes|days)", header.comments[keyword])
-            own = _seconds_in(named[1] or named[2]) if named else np.nan
-            if np.isnan(own) and (unit == 1 or keyword in _IN_TIMEUNIT):
-                own = unit
-            if np.isfinite(own):
-                return value * own
-            if np.isnan(ambiguous) and keyword not in _IN_TIMEUNIT:
-                ambiguous, doubted = value, keyword
-    if np.isfinite(ambiguous):
-        doubts.append(
-            f"{doubted} was taken to be in seconds, though TIMEUNIT is {header['TIMEUNIT']!r}. "
-            "If it is not, set XPOSURE."
-        )
-    return ambiguous
+    for keyword in ("XPOSURE",) * (unit != 1) + _EXPOSURE:
+        if not (value := positive_keyword(header, keyword)):
+            continue
+        named = (pattern.search(header.comments[keyword]) for pattern in _UNIT_IN_COMMENT)
+        units = [_seconds_in(match[1]) for match in named if match]
+        own = next(filter(np.isfinite, units), unit if keyword in _IN_TIMEUNIT else None)
+        if own is None and unit != 1:
+            doubts.append(
+                f"{keyword} was taken to be in seconds, though TIMEUNIT is "
+                f"{header['TIMEUNIT']!r}. If it is not, set XPOSURE."
+            )
+        if np.isfinite(own or 1):
+            return value * (own or 1)
+    return np.nan
 
 
 def _first_moment(header: fits.Header, keywords: tuple[str, ...], scale: str, unit: float) -> float:

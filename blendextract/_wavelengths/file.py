@@ -10,13 +10,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyWarning
 
-from .._files.chips import PLACE_KEYWORD, other_chip, same_chip
+from .._files.chips import is_of_mosaic, other_chip, same_chip
 from .._files.names import File
 from .._warnings import BlendWarning, warn
+from .filling import filled
 from .header import holds_wavelengths
 from .keywords import keyword
 from .solution import Shape, Wavelengths, from_values
@@ -84,8 +86,8 @@ def _from_hdus(
     hdus: fits.HDUList, origin: str, shape: Shape, disp_axis: int, frame: Mapping[str, Any]
 ) -> Wavelengths:
     """Prefer data labelled as wavelengths, then header keywords, then the only data there is."""
-    filled = [hdu for hdu in hdus if keyword(hdu.header, "NAXIS")]
-    labelled = [hdu for hdu in filled if _is_labelled(hdu)]
+    with_data = [hdu for hdu in hdus if keyword(hdu.header, "NAXIS")]
+    labelled = [hdu for hdu in with_data if _is_labelled(hdu)]
     if len(labelled) > 1:
         if (number := same_chip(frame, labelled)) is None:
             names = ", ".join(str(hdus.index(hdu)) for hdu in labelled)
@@ -94,14 +96,14 @@ def _from_hdus(
             )
         labelled = [labelled[number]]
     if not labelled:
-        for hdu in _of_chip([hdu for hdu in filled if hdu.is_image], frame, origin):
+        for hdu in _of_chip([hdu for hdu in with_data if hdu.is_image], frame, origin):
             if found := from_header(hdu.header, origin, shape, disp_axis):
                 return found
-        if len(filled) != 1:
+        if len(with_data) != 1:
             raise ValueError(
                 f"No HDU of {origin} is marked as wavelengths; name it, or its column, WAVELENGTH."
             )
-    hdu = (labelled or filled)[0]
+    hdu = (labelled or with_data)[0]
     if hdu.is_image and math.prod(hdu.shape) not in (shape[1], math.prod(shape)):
         raise ValueError(
             f"The image in {origin} has shape {hdu.shape}; give {shape[1]} wavelengths, or one "
@@ -114,7 +116,15 @@ def _from_hdus(
     if not hdu.is_image:
         return from_table(Table.read(hdu), origin, shape, disp_axis)
     unit = parse_axis_unit(keyword(hdu.header, "BUNIT"))
-    return from_values(data.squeeze(), unit, origin, shape, disp_axis=disp_axis, remedy="set BUNIT")
+    data = data.squeeze()
+    # PypeIt and JWST state no unit, and no wavelengths off the slit.
+    if data.ndim == 2 and (
+        hdu.name.endswith("WAVEIMG") or hdus[0].header.get("TELESCOP") == "JWST"
+    ):
+        unit = unit or (u.AA if hdu.name.endswith("WAVEIMG") else u.um)
+        data = np.where(data > 0, data.astype(float), np.nan)
+        data = filled(data) if disp_axis else filled(data.T).T
+    return from_values(data, unit, origin, shape, disp_axis=disp_axis, remedy="set BUNIT")
 
 
 def _of_chip(images: list[Any], frame: Mapping[str, Any], origin: str) -> list[Any]:
@@ -123,15 +133,17 @@ def _of_chip(images: list[Any], frame: Mapping[str, Any], origin: str) -> list[A
     # The planes of errors and flags repeat the solution of their chip.
     kinds = [re.sub(r"\d", "", hdu.name) for hdu in solved]
     chips = [hdu for hdu, kind in zip(solved, kinds, strict=True) if kind == kinds[0]]
+    if len(chips) == 1 and is_of_mosaic(frame) and (number := same_chip(frame, solved)):
+        chips = images = [solved[number]]  # chips with names such as BLUE and RED
     if len(chips) > 1:
         if (number := same_chip(frame, chips)) is not None:
             chips = images = [chips[number]]
         else:
             doubt = f"Nothing tells which of the {len(chips)} solutions in {origin} is the frame's"
-            if PLACE_KEYWORD in frame:
+            if is_of_mosaic(frame):
                 raise ValueError(f"{doubt}; give that HDU's header.")
             warn(f"{doubt}, so the first is used; give that HDU's header.")
-    if chips and (evidence := other_chip(frame, chips[0].header)):
+    if chips and (evidence := other_chip(frame, chips[0])):
         raise ValueError(f"The wavelengths in {origin} are of another chip: its {evidence}.")
     return images
 
@@ -139,5 +151,5 @@ def _of_chip(images: list[Any], frame: Mapping[str, Any], origin: str) -> list[A
 def _is_labelled(hdu: Any) -> bool:
     if not hdu.is_image:
         return any(map(names_wavelengths, hdu.columns.names))
-    named = names_wavelengths(hdu.name) or hdu.name in ("WAVEIMG", "WAVEMAP")
+    named = names_wavelengths(hdu.name) or hdu.name.endswith(("WAVEIMG", "WAVEMAP"))
     return named or parse_axis_unit(keyword(hdu.header, "BUNIT")) not in (None, u.pix)

@@ -7,6 +7,7 @@ be in the WCS, in the standard's own form, and a fault on the slit's axis must n
 import re
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -21,8 +22,10 @@ from .header import (
     needs_wcslib,
     read_formula,
     steps_of,
+    uses_pc,
 )
 from .keywords import axis_type, stated_unit
+from .units import could_be_angstrom
 
 # The name of a WCS whose wavelengths are in a table, which a header alone does not hold.
 TABULATED = "TABULATED BY BLENDEXTRACT"
@@ -35,6 +38,7 @@ _REFERENCE_FRAME = re.compile(
     r"|REST(WAV|FRE?Q)|PS\d_\d+|(PC|CD)\d{6}|[AB]P?_(ORDER|\d_\d)|WCSNAME"
 )
 _STANDARD_TYPES = {u.m: "WAVE", u.Hz: "FREQ", u.J: "ENER", u.m**-1: "WAVN"}
+_LINEAR = 1e-3  # pixels; an image this close to a line needs no table
 Cards = dict[str, Any]
 
 
@@ -55,10 +59,10 @@ def frame_wcs(header: fits.Header, axis: int) -> tuple[WCS | None, tuple[str, ..
         if needs_wcslib(header, axis):
             cards[f"CUNIT{axis}"] = (stated_unit(header, axis) or u.one).to_string("fits")
         else:
-            formula = read_formula(header, axis)
+            formula = _with_unit(read_formula(header, axis), axis)
             cards, remarks = _with_formula(cards, axis, formula), formula.remarks
     except ValueError:
-        return None, ()  # the header's fault is reported when its wavelengths are asked for
+        return _parsed(cards), ()  # any fault is reported when the wavelengths are asked for
     attempts = (_with_plain_slit(cards, 3 - axis, level) for level in range(3))
     return next(filter(None, map(_parsed, attempts)), None), remarks
 
@@ -71,19 +75,46 @@ def tabulated_wcs(wavelengths: np.ndarray, unit: u.UnitBase, axis: int) -> WCS:
     if not abs(step) > 0:
         raise ValueError("they do not change along the dispersion")
     offsets = (wavelengths - start) / step - (along if axis == 1 else along[:, None])
-    cards = {"WCSNAME": TABULATED, "CRPIX1": 1, "CRPIX2": 1, f"CRVAL{axis}": start}
-    cards |= {f"CDELT{axis}": step, f"CTYPE{axis}": "WAVE", f"CUNIT{axis}": unit.to_string("fits")}
-    wcs = WCS(fits.Header({"NAXIS": 2} | cards))
-    # astropy cannot pickle a WCS with a table on its second axis alone.
-    tables = [
-        offsets if axis == 1 else np.zeros((2, 2)),
-        offsets if axis == 2 else np.zeros((2, 2)),
-    ]
-    wcs.cpdis1, wcs.cpdis2 = (
-        DistortionLookupTable(np.ascontiguousarray(table, np.float32), (1, 1), (1, 1), (1, 1))
-        for table in tables
-    )
+    cards: Cards = {
+        "NAXIS": 2,
+        "CRPIX1": 1,
+        "CRPIX2": 1,
+        "CD1_1": 1,
+        "CD2_2": 1,
+        f"CRVAL{axis}": start,
+    }
+    cards |= {
+        f"CD{axis}_{axis}": step,
+        f"CTYPE{axis}": "WAVE",
+        f"CUNIT{axis}": unit.to_string("fits"),
+    }
+    wcs = WCS(fits.Header(cards))
+    if abs(offsets).max() > _LINEAR:
+        wcs.wcs.name = TABULATED
+        tables = (offsets if each == axis else np.zeros((2, 2)) for each in (1, 2))
+        wcs.cpdis1, wcs.cpdis2 = (_lookup(table, (1, 1)) for table in tables)
     return wcs
+
+
+def realign_table(wcs: WCS) -> None:
+    """Move a `tabulated_wcs`'s table to its reference pixel, which ``Cutout2D`` moves alone."""
+    if wcs.wcs.name == TABULATED and wcs.has_distortion:
+        origin = tuple(wcs.wcs.crpix)
+        wcs.cpdis1, wcs.cpdis2 = (_lookup(each.data, origin) for each in (wcs.cpdis1, wcs.cpdis2))
+
+
+def _lookup(table: np.ndarray, origin: tuple[float, ...]) -> DistortionLookupTable:
+    return DistortionLookupTable(np.ascontiguousarray(table, np.float32), (1, 1), origin, (1, 1))
+
+
+def _with_unit(formula: Formula, axis: int) -> Formula:
+    """The standard has no logarithmic axis without a unit."""
+    if formula.unit is not None or formula.scale == "linear":
+        return formula
+    if not could_be_angstrom(formula(np.zeros(1), np.zeros(1))):
+        raise ValueError("A logarithmic axis needs its unit.")
+    remark = f"The wavelengths have no unit and were taken as Angstrom; set CUNIT{axis}."
+    return replace(formula, unit=u.AA, remarks=(*formula.remarks, remark))
 
 
 def _with_formula(cards: Cards, axis: int, formula: Formula) -> Cards:
@@ -91,12 +122,10 @@ def _with_formula(cards: Cards, axis: int, formula: Formula) -> Cards:
     slit, unit = 3 - axis, formula.unit
     start, steps, logarithmic = formula.start, formula.steps, formula.scale == "exponential"
     if formula.scale == "log10":
-        unit, start, logarithmic = unit or u.AA, 10**start, True
+        start, logarithmic = 10**start, True
         steps = (steps[0] * start * np.log(10), steps[1] * start * np.log(10))
     # wcslib would take a standard type with no unit for metres.
     kind = "LAMBDA" if holds_wavelengths(cards, axis) else axis_type(cards, axis)
-    if unit is None and logarithmic:
-        raise ValueError("A logarithmic axis needs its unit.")
     if unit not in (None, u.pix):
         kind = next(name for base, name in _STANDARD_TYPES.items() if unit.is_equivalent(base))
         kind = "AWAV" if axis_type(cards, axis).startswith("AWAV") else kind
@@ -108,7 +137,10 @@ def _with_formula(cards: Cards, axis: int, formula: Formula) -> Cards:
     replaced = r"(CDELT|CROTA)\d|(CD|PC)(\d_\d|\d{6})|WCSAXES|C[A-Z]{4}[3-9]"
     changed = {name: value for name, value in cards.items() if not re.fullmatch(replaced, name)}
     # The file's own form is kept, so that a frame written again has no rival keywords.
-    if any(f"CD{index}" in cards for index in matrix) or steps[1] or across[1]:
+    if uses_pc(cards, axis) and (own := cards.get(f"PC{axis}_{axis}", 1)):
+        changed |= {f"PC{index}": cards[f"PC{index}"] for index in matrix if f"PC{index}" in cards}
+        changed |= {f"CDELT{axis}": steps[0] / own, f"CDELT{slit}": cards.get(f"CDELT{slit}") or 1}
+    elif any(f"CD{index}" in cards for index in matrix) or steps[1] or across[1]:
         changed |= {f"CD{index}": value for index, value in matrix.items()}
     else:
         changed |= {f"CDELT{axis}": steps[0], f"CDELT{slit}": across[0]}

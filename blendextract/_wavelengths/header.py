@@ -25,7 +25,7 @@ from .keywords import (
     unit_texts,
 )
 from .solution import Shape, Wavelengths, from_lookup
-from .units import LONGEST_WAVELENGTH, could_be_angstrom, is_stale, parse_axis_unit
+from .units import LONGEST_WAVELENGTH, SHORTEST, could_be_angstrom, is_stale, parse_axis_unit
 
 _UNNAMED_TYPES = ("", "LINEAR", "PIXEL", "PIXELS", "MULTISPE")
 _SI_UNITS = {"FREQ": u.Hz, "ENER": u.J, "WAVN": u.m**-1}
@@ -97,7 +97,10 @@ def from_keywords(header: Any, axis: int, origin: str, shape: Shape) -> Waveleng
     for remark in formula.remarks:
         warn(remark)
     origin += " (in air)" * axis_type(header, axis).startswith("AWAV")
-    return from_lookup(formula, formula.unit, origin, shape, remedy=f"set CUNIT{axis}")
+    found = from_lookup(formula, formula.unit, origin, shape, remedy=f"set CUNIT{axis}")
+    if found.unit.is_equivalent(u.m) and (last := found.along(0).max().to(u.AA)) < SHORTEST:
+        raise ValueError(f"{last:g} looks like a logarithm, but DC-FLAG is not 1.")
+    return found
 
 
 def read_formula(header: Any, axis: int) -> Formula:
@@ -111,7 +114,9 @@ def read_formula(header: Any, axis: int) -> Formula:
         return _multispec_formula(header, unit)
     start, iraf_unit = _number(header, f"CRVAL{axis}"), parse_axis_unit(texts[1], lenient=True)
     remarks, factor = _remarks(header, axis), 1.0
-    logarithms = _number(header, "DC-FLAG", 0.0) == 1 and not kind.endswith("-LOG")
+    # The standard's own logarithmic axis starts at a true wavelength, whatever IRAF's flag says.
+    standard = kind.endswith("-LOG") and start > 10**_SHORTEST_EXPONENT
+    logarithms = _number(header, "DC-FLAG", 0.0) == 1 and not standard
     if unit == u.m and start > LONGEST_WAVELENGTH:
         unit = None if iraf_unit == u.m else iraf_unit  # wcslib's default for a missing unit
     elif unit == u.m and logarithms and start > -LONGEST_WAVELENGTH:
@@ -155,8 +160,8 @@ def _scale(header: Any, axis: int, start: float, unit: u.UnitBase | None) -> str
         raise ValueError("DC-FLAG = 2 marks a non-linear IRAF solution, which is not supported.")
     small = abs(start) < _LARGEST_LOGARITHM
     standard_log = kind.endswith("-LOG")
-    in_angstrom = unit in (None, u.AA)
-    if standard_log and not (small and in_angstrom and start > LONGEST_WAVELENGTH):
+    too_short = unit in (None, u.AA, u.nm)
+    if standard_log and not (small and too_short and start > LONGEST_WAVELENGTH):
         return "exponential"
     if flag == 1 or kind.startswith("LOG"):
         if not small:
@@ -164,11 +169,6 @@ def _scale(header: Any, axis: int, start: float, unit: u.UnitBase | None) -> str
         if kind.startswith("LOG") and flag != 1 and start > 5:
             raise ValueError(f"CRVAL{axis} = {start:g} may be a natural logarithm or a common one.")
         return "log10"
-    angstroms = unit.to(u.AA, start) if unit in (u.AA, u.m) else np.inf
-    if abs(angstroms) < _LARGEST_LOGARITHM and _number(header, f"CRPIX{axis}", 1.0) >= 0:
-        raise ValueError(
-            f"CRVAL{axis} = {angstroms:g} Angstrom looks like a logarithm, but DC-FLAG is not 1."
-        )
     return "linear"
 
 
@@ -189,10 +189,18 @@ def _remarks(header: Any, axis: int) -> tuple[str, ...]:
     return tuple(remarks)
 
 
+def uses_pc(header: Any, axis: int) -> bool:
+    """Whether the PC matrix gives the steps. It comes before CD, unless it is only the default."""
+    along, across = f"PC{axis}_{axis}", f"PC{axis}_{3 - axis}"
+    default = keyword(header, along) == 1 == header.get(f"CDELT{axis}", 1)
+    stale = default and keyword(header, f"CD{axis}_{axis}")
+    return (along in header or across in header) and not stale
+
+
 def steps_of(header: Any, axis: int) -> tuple[float, float]:
     """Return the change per pixel along the dispersion and along the slit."""
     along, across = f"{axis}_{axis}", f"{axis}_{3 - axis}"
-    has_pc = f"PC{along}" in header or f"PC{across}" in header
+    has_pc = uses_pc(header, axis)
     if not has_pc and _number(header, f"CD{along}", 0.0):
         return _number(header, f"CD{along}"), _number(header, f"CD{across}", 0.0)
     scale = _number(header, f"CDELT{axis}", 1.0 if has_pc else None)

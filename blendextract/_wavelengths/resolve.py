@@ -21,7 +21,7 @@ from .keywords import header_of
 from .solution import Shape, Wavelengths, from_values, in_pixels
 from .table import from_table
 from .tilt import with_tilt
-from .units import LONGEST_WAVELENGTH
+from .units import LONGEST_WAVELENGTH, SHORTEST
 from .wcs import from_header, from_wcs
 
 # The forms of ``spectral_axis``: values, a file or table of them, or a solution.
@@ -116,8 +116,10 @@ def _values_of(given: Any, n_columns: int) -> tuple[Any, u.UnitBase | None, str]
 
 
 def _true_unit(axis: u.Quantity) -> u.UnitBase | None:
-    """A spectrum whose FITS WCS had no unit claims metres."""
-    return None if axis.unit == u.m and axis.value.min() > LONGEST_WAVELENGTH else axis.unit
+    """A spectrum claims metres if its FITS WCS had no unit, or held IRAF's logarithms."""
+    if axis.unit == u.m and (axis.value.min() > LONGEST_WAVELENGTH or axis.max() < SHORTEST):
+        return None
+    return axis.unit
 
 
 def _from_image(image: Any, shape: Shape, disp_axis: int) -> Wavelengths:

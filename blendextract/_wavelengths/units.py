@@ -14,6 +14,7 @@ from .._warnings import warn
 _ANGSTROM_RANGE = (900.0, 60_000.0)
 # No slit spectrograph works beyond this, in metres. wcslib takes numbers with no unit for metres.
 LONGEST_WAVELENGTH = 1e-3
+SHORTEST = 20 * u.AA  # anything less is a logarithm
 # IRAF lets these be cut short, and people misspell them.
 _LONG_NAMES = {"angstroms": u.AA, "nanometers": u.nm, "microns": u.um, "micrometers": u.um}
 _SPELLINGS = {
@@ -43,7 +44,7 @@ def is_spectral(unit: u.UnitBase) -> bool:
 
 def parse_axis_unit(text: object, *, lenient: bool = False) -> u.UnitBase | None:
     """Return the spectral or pixel unit that ``text`` spells, or if `lenient` nearly spells."""
-    name = str(text or "").strip()
+    name = str(text or "").strip().removeprefix("[").removesuffix("]")
     if not name:
         return None
     for pattern, unit in _SPELLINGS.items():

@@ -14,7 +14,7 @@ from astropy.wcs import WCS
 from astropy.wcs.wcsapi import SlicedLowLevelWCS
 from ndcube.wcs.tools import unwrap_wcs_to_fitswcs
 
-from .frame_wcs import TABULATED
+from .frame_wcs import TABULATED, realign_table
 from .header import from_keywords, holds_wavelengths, may_hold_wavelengths, needs_wcslib
 from .keywords import axis_type, keyword, spectral_world_axes, stated_length, stated_unit
 from .solution import Shape, Wavelengths, from_lookup
@@ -61,6 +61,7 @@ def from_wcs(
     if wcs.naxis >= axis:
         unit = unit or parse_axis_unit(_unit_name(wcs, axis))
     wcs = wcs.deepcopy()  # merely using a WCS converts its units in place
+    realign_table(wcs)
     types = {f"CTYPE{index + 1}": kind for index, kind in enumerate(wcs.wcs.ctype)}
     if wcs.naxis > 2 or wcs.has_distortion or needs_wcslib(types, axis):
         return _from_any_wcs(wcs, origin, shape, disp_axis, unit)

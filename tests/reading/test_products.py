@@ -127,7 +127,7 @@ def test_a_real_nirspec_slit(frames):
         ({"INSTRUME": "STIS"}, {"SDQFLAGS": 31743}, [4, 16, 256, 1040], [1024]),
         ({"INSTRUME": "STIS"}, {"SDQFLAGS": 4}, [4], [16, 1024]),
         ({"INSTRUME": "STIS"}, {}, [4, 1024], []),
-        ({"PROCSOFT": "DRAGONS"}, {}, [1, 4, 8, 16, 64], [32]),
+        ({"PROCSOFT": "DRAGONS"}, {}, [1, 4, 8, 16, 64, 128], [32]),
         ({"INSTRUME": "XSHOOTER"}, {}, [16, 4096, 2**22], [2**20, 2**21]),
         ({}, {"QUALMASK": 6}, [2, 4, 3], [1, 8]),
         ({}, {}, [1, 2, 2**31], []),
@@ -259,6 +259,33 @@ class TestMosaicBias:
             bias = self.chips(tmp_path, f"bias{k}.fits", (1, 2)[k:], 0, label)
             with pytest.raises(ValueError, match="chip"):
                 read_frame(frame, hdu=3, bias=bias)
+
+
+def test_a_lone_bias_must_be_of_the_frame_s_chip(tmp_path):
+    frame = saved(tmp_path, science("CCD1"), science("CCD2", CCDNAME="e2v 42-90"))
+    zeros = np.zeros(SHAPE)
+    with pytest.raises(ValueError, match="another chip"):
+        read_frame(frame, hdu=2, bias=saved(tmp_path, science("CCD1", zeros), name="a.fits"))
+    bias = saved(tmp_path, science("BIAS", zeros, CCDNAME="E2V42-90"), name="b.fits")
+    assert read_frame(frame, hdu=2, bias=bias).data == pytest.approx(pixels())
+
+
+def test_a_chip_saved_on_its_own_finds_its_bias(tmp_path):
+    chips = (science(f"CCD{k}", np.full(SHAPE, 100.0 * k)) for k in (1, 2))
+    frame = saved(tmp_path, science("CCD2", pixels() + 200))
+    ccd = read_frame(frame, bias=saved(tmp_path, *chips, name="bias.fits"))
+    assert ccd.data == pytest.approx(pixels())
+
+
+def test_a_copied_or_missing_class_costs_no_mask(tmp_path):
+    planes = plane("NOISE", WAVES, HDUCLAS2="ERROR"), plane("QUAL", flagged(1), HDUCLAS2="ERROR")
+    with pytest.warns(BlendWarning, match="set HDUCLAS3"):
+        assert read_frame(saved(tmp_path, science(), *planes)).mask.sum() == 1
+
+
+def test_pypeit_s_wavelengths_serve_another_frame(tmp_path):
+    found = wavelengths_of(pixels().T, variance=1, disp_axis=0, spectral_axis=spec2d(tmp_path))
+    assert found.to_value(u.AA) == pytest.approx(WAVES)
 
 
 def test_a_short_slit_full_of_stars_keeps_its_sky(tmp_path):

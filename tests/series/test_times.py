@@ -86,10 +86,23 @@ def test_durations_are_in_timeunit(unit, seconds, form):
     assert not timing.doubts
 
 
-def test_a_comment_s_unit_comes_first():
-    header = fits.Header({"MJD-OBS": 60000.0, "TIMEUNIT": "d"})
-    header["EXPTIME"] = 10, "[min] on the sky"
-    assert timing_of(header).exposure == 600
+@pytest.mark.parametrize(
+    ("card", "unit"),
+    [
+        (("EXPTIME", 10, "[min] on the sky"), "d"),
+        (("EXPTIME", 600_000, "[ms]"), "s"),
+        (("EXPTIME", 600, "Integration time (H) [s]"), "s"),
+        (("EXPTIME", 600, "of the arm (A)"), "s"),
+        (("EXPTIME", 600, "= 10 minutes"), "s"),
+        (("EXPOSURE", 600, "exposure time in sec"), "d"),
+        (("EXPOSURE", 600 / 86400, "[d] time on source"), "d"),
+    ],
+)
+def test_a_comment_s_unit_comes_first(card, unit):
+    timing = timing_of(
+        fits.Header([("MJD-OBS", 60000.0), ("TIMEUNIT", unit), ("TELAPSE", 7), card])
+    )
+    assert (timing.exposure, timing.doubts) == (pytest.approx(600), ())
 
 
 @pytest.mark.parametrize(
@@ -122,6 +135,8 @@ EAST, NORTH, HEIGHT = -17.88005, 28.75829, 2326.0
         ],
         [("LON-OBS", EAST), ("LAT-OBS", NORTH), ("ALT-OBS", HEIGHT)],
         [("LONGITUD", "+17:52:48.2", "degrees west"), ("LATITUDE", NORTH), ("HEIGHT", HEIGHT)],
+        [("SITELONG", EAST, "West is negative"), ("SITELAT", NORTH), ("SITEELEV", HEIGHT)],
+        [("LON-OBS", -EAST, "degrees west"), ("LAT-OBS", NORTH), ("ALT-OBS", HEIGHT)],
         [("SITELONG", "17:52:48.2 W"), ("SITELAT", "28:45:29.8 N"), ("SITEELEV", HEIGHT)],
     ],
 )
@@ -136,6 +151,7 @@ def test_the_observatory_s_place(cards):
         {"OBSGEO-X": -2.7e8, "OBSGEO-Y": 1.6e9, "OBSGEO-Z": 2.7e8},  # JWST
         {"OBSGEO-X": 0, "OBSGEO-Y": 0, "OBSGEO-Z": "unknown"},
         LA_PALMA | {"TREFPOS": "HELIOCENTER"},
+        LA_PALMA | {"TIMEREF": "SOLARSYSTEM"},
     ],
 )
 def test_a_doubtful_place_is_none(cards):

@@ -7,11 +7,21 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.nddata import CCDData, NDData
+from astropy.nddata import CCDData, Cutout2D, NDData
 from hypothesis import given
 from hypothesis import strategies as st
 from ndcube import NDCube
-from product_files import COLUMNS, SHAPE, pixels, plane, saved, science, variance, wavelengths_of
+from product_files import (
+    COLUMNS,
+    ROWS,
+    SHAPE,
+    pixels,
+    plane,
+    saved,
+    science,
+    variance,
+    wavelengths_of,
+)
 
 from blendextract import BlendWarning, read_frame
 from blendextract._wavelengths.filling import filled
@@ -44,6 +54,11 @@ STANDARD = {
         LOG | {"CTYPE1": "LINEAR", "CRVAL1": 3.6, "WAT1_001": IRAF + "angstroms"},
         10 ** (3.6 + 1e-4 * X) * u.AA,
     ),
+    "PC": (WAVE | {"CDELT1": 0.5, "PC1_1": 4.0}, LINEAR),
+    "log twice": (
+        WAVE | {"CTYPE1": "AWAV-LOG", "DC-FLAG": 1, "CRVAL1": 3.6, "CDELT1": 1e-4},
+        10 ** (3.6 + 1e-4 * X) * u.AA,
+    ),
     "WAVE-LOG": (WAVE | {"CTYPE1": "WAVE-LOG"}, 4000 * np.exp(X / 2000) * u.AA),
     "WAT": (NM | {"CTYPE1": "WAVE", "WAT1_001": IRAF + "nanometers"}, LINEAR),
     "WAT short": (NM | {"CTYPE1": "LINEAR", "WAT1_001": IRAF + "nanom"}, LINEAR),
@@ -63,6 +78,9 @@ FLAWED = {
     "misspelt": (WAVE | {"CUNIT1": "Angstorms"}, LINEAR),
     "misspelt nm": (NM | {"CTYPE1": "WAVE", "CUNIT1": "nanometrs"}, LINEAR),
     "stale degrees": (NM | {"CTYPE1": "WAVE", "CUNIT1": "deg", "WAT1_001": IRAF + "nm"}, LINEAR),
+    "brackets": (NM | {"CTYPE1": "WAVE", "CUNIT1": "[nm]"}, LINEAR),
+    "stale PC": (WAVE | {"CDELT1": 1.0, "PC1_1": 1.0, "CD1_1": 2.0, "CD2_2": 1.0}, LINEAR),
+    "full turn": (WAVE | {"CROTA2": 360.0}, LINEAR),
     "multispec": (MULTISPEC, LINEAR),
     "three axes": (
         {"WCSAXES": 3, "CTYPE1": "AWAV", "CTYPE2": "RA---TAN", "CTYPE3": "DEC--TAN", "CUNIT1": "nm"}
@@ -106,7 +124,9 @@ def test_a_cropped_frame_can_be_written_and_read_again(tmp_path, name):
     cards, expected = CASES[name]
     with warnings.catch_warnings(action="ignore"):
         read_frame(saved(tmp_path, science(**cards)))[:, 30:].write(tmp_path / "again.fits")
-    assert agree(wavelengths_of(read_frame(tmp_path / "again.fits")), expected[30:])
+        read_frame(tmp_path / "again.fits").write(tmp_path / "third.fits")
+    for name in "again.fits", "third.fits":
+        assert agree(wavelengths_of(read_frame(tmp_path / name)), expected[30:])
 
 
 @pytest.mark.parametrize("name", STANDARD)
@@ -139,6 +159,31 @@ def test_a_missing_unit_is_never_metres(tmp_path, reader, kind, start):
         assert agree(found, LINEAR)
     else:
         assert found.unit == u.pix
+
+
+@pytest.mark.parametrize("cards", [{"CRVAL1": 0.2}, {"CRVAL1": 2.7, "CTYPE1": "WAVE"}])
+def test_logarithms_with_no_unit_are_angstrom_only_if_they_can_be(tmp_path, cards):
+    with pytest.warns(BlendWarning, match="do not look like Angstrom"):
+        assert wavelengths_of(read_frame(saved(tmp_path, science(**LOG | cards)))).unit == u.pix
+    cards |= {"CRVAL1": 3.6}
+    with pytest.warns(BlendWarning, match="taken as Angstrom"):
+        ccd = read_frame(saved(tmp_path, science(**LOG | cards), name="sdss.fits"))
+    assert agree(wavelengths_of(ccd[:, 30:]), 10 ** (3.6 + 1e-4 * X[30:]) * u.AA)
+
+
+def test_unflagged_logarithms_are_refused_after_a_crop_too(tmp_path):
+    ccd = read_frame(saved(tmp_path, science(**WAVE | {"CRVAL1": 3.6, "CDELT1": 1e-4})))
+    with pytest.warns(BlendWarning, match="looks like a logarithm"):
+        assert wavelengths_of(ccd[:, 50:]).unit == u.pix
+
+
+@pytest.mark.parametrize("bend", [0, 0.01])
+def test_a_wavelength_image_follows_a_cutout(tmp_path, bend):
+    waves = 1000.0 + COLUMNS + bend * COLUMNS * (COLUMNS + ROWS)
+    ccd = read_frame(saved(tmp_path, science(CUNIT1="nm"), plane("WAVELENGTH", waves)))
+    cut = Cutout2D(ccd.data, (124.5, 39.5), (40, 150), wcs=ccd.wcs)
+    image = CCDData(cut.data, wcs=cut.wcs, unit=ccd.unit, meta=ccd.meta)
+    assert agree(wavelengths_of(image, variance=1), waves[cut.slices_original] * u.nm)
 
 
 def test_units_that_disagree_are_reported(tmp_path):
@@ -182,10 +227,10 @@ def test_a_plane_of_wavelengths_is_continued_exactly_off_the_slit(tilt, climb, f
     assert filled(np.where(on_slit, truth, np.nan)) == pytest.approx(truth)
 
 
-@pytest.mark.parametrize("marks", ["CCDNAME", "version", "name", "order"])
+@pytest.mark.parametrize("marks", ["CCDNAME", "version", "name", "order", "word"])
 def test_a_mosaic_s_arc_is_that_of_the_frame_s_chip(tmp_path, marks):
     def chip(k, **cards):
-        name = {"name": f"CHIP{k}", "order": ""}.get(marks, "SCI")
+        name = {"name": f"CHIP{k}", "order": "", "word": "ABCD"[k]}.get(marks, "SCI")
         cards |= {"CCDNAME": f"e2v {k}"} if marks == "CCDNAME" else {}
         return science(name, version=k if marks == "version" else 1, **cards)
 
