@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 from blendextract import BlendWarning, ExtendedSource, Flag, deblend, find_sources, simulate
 
 FWHM, COLUMNS, BRIGHT = 4.0, 2048, 2e4
+LOST = 2.0  # a leak in per cent, or a noise over its limit, that the map does not show
 ALONG = np.linspace(-1, 1, COLUMNS)
 warnings.simplefilter("ignore", BlendWarning)
 
@@ -63,7 +64,7 @@ def leak_map(picture: str | None) -> None:
         for axes, (title, (values, form)) in zip(
             figure.subplots(1, 2), panels.items(), strict=True
         ):
-            shade = np.log(values)
+            shade = np.log(np.minimum(values, LOST))
             axes.imshow(
                 shade,
                 "Oranges",
@@ -72,7 +73,8 @@ def leak_map(picture: str | None) -> None:
                 vmax=shade.max() + np.ptp(shade) / 2,
             )
             for (row, column), value in np.ndenumerate(values):
-                axes.text(column, row, form.format(value), ha="center", va="center")
+                text = form.format(value) if value < LOST else "lost"
+                axes.text(column, row, text, ha="center", va="center")
             axes.set_xticks(range(len(distances)), distances)
             axes.set_yticks(range(len(contrasts)), contrasts)
             axes.set(title=title, xlabel="separation (FWHM)", ylabel="contrast")

@@ -22,7 +22,7 @@ PAIR = [176.7, 181.5]
 def templates(folder: Path) -> None:
     ccd = read_frame(folder / "osiris_tres_3b.fits.bz2", **OSIRIS)
     for template in 275, 451, None:
-        result = deblend(ccd, template, PAIR)
+        result = deblend(ccd, template, [*PAIR, 172])
         ratio = result.band_ratio(440, 560, numerator=0, denominator=1)
         print(
             f"template {template}: {np.diff(result.positions)[0]:.2f} px apart, ratio "

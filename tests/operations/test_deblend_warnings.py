@@ -131,6 +131,12 @@ def test_the_sky_follows_tilted_lines(tilted):
     assert np.count_nonzero(result.rejected) < 10
 
 
+def test_a_sampled_line_stays_out_of_its_neighbour_on_a_steep_tilt():
+    truth = blend(fluxes=(2e4 * (1 + 3 * line(200, 1.06)), 1e3), tilt=10, noise=False)
+    faint = deblend(truth.image, **WHERE, spectral_axis=truth.wavelengths).spectra[1]
+    assert abs((faint.data - truth.flux[1]) / truth.noise_limit[1])[150:250].max() < 1
+
+
 def test_a_line_too_sharp_to_follow_along_the_tilt_is_flagged():
     truth = blend(fluxes=(2e4 * (1 + 20 * line(200, 0.6)), 1e3), tilt=3)
     result, text = warned(truth.image, **WHERE, spectral_axis=truth.wavelengths)

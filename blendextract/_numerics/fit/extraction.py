@@ -158,12 +158,15 @@ def _solved_again(model: Model, last: Extraction) -> Extraction:
     """A pass after a slight change of the model: weights, sky and rejected pixels all stand."""
     strip = last.strip
     design = design_matrix(_profiles(model, strip), last.sky.terms, len(strip.rows))
-    data = strip.cutout.data - _background(last.sky, last.spill, last.moved)
+    moved = _moved(last)
+    data = strip.cutout.data - _background(last.sky, last.spill, moved)
     fit = solve(design, data, last.weight)
     light = source_light(fit, design, len(last.members))
     residuals = replace(last.residuals, values=data - fit.fitted, light=light)
     members = strip.members(model)
-    return replace(last, model=model, members=members, design=design, fit=fit, residuals=residuals)
+    return replace(
+        last, model=model, members=members, moved=moved, design=design, fit=fit, residuals=residuals
+    )
 
 
 def _profiles(model: Model, strip: Strip) -> list[Floats]:
@@ -174,6 +177,12 @@ def _profiles(model: Model, strip: Strip) -> list[Floats]:
 
 def _spill(model: Model, strip: Strip, spectra: Spectra) -> Floats | float:
     return spill_into(strip, model, spectra, np.arange(len(strip.climb), dtype=float))
+
+
+def _moved(last: Extraction) -> Floats | float:
+    if last.strip.lean is None:
+        return 0.0
+    return moved_light(last.strip.lean, last.profiles, last.measured_flux, last.flux_variance)
 
 
 def _background(sky: Sky, spill: Floats | float, moved: Floats | float) -> Floats:
@@ -246,9 +255,7 @@ def _learn_from(last: Extraction, spill: Floats | float, fwhm: float) -> _Expect
     error = error_of_pixels(residuals, expected, strip.noise, fwhm)
     noise = error.noise(strip.noise, residuals, expected)
     variance = residuals.variance if noise is strip.noise else noise.variance(expected)
-    moved: Floats | float = 0.0
-    if strip.lean is not None:
-        moved = moved_light(strip.lean, last.profiles, last.measured_flux, last.flux_variance)
+    moved = _moved(last)
     if strip.settings.fit_sky:
         hosts, starlight = last.hosts, light
         for host in hosts:

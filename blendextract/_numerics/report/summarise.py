@@ -72,7 +72,7 @@ def summarise(fit: FrameFit) -> Outcome:
         covariance=flux_covariance,
         masked=masked,
         error_modes=np.concatenate([modes, ripple]).astype(np.float32),
-        budget=np.sqrt(np.column_stack([noise, fitted - position, position, sky])),
+        budget=np.sqrt(np.column_stack([noise, fitted - position, position, sky]).clip(0)),
         noise_factors=np.array([each.sky for each in errors]),
         correlations=correlations,
         phantoms=tuple(phantoms),
