@@ -1,4 +1,4 @@
 """`deblend` and the specreduce classes, with their options. They all run `pipeline`.
 
-May import ``_results`` and all that it may.
+May import ``_finding`` and all that it may.
 """
