@@ -11,7 +11,7 @@ from ._results.bands import BandMeasurement
 from ._results.result import BlendResult
 from ._series.deblend_series import deblend_series
 from ._series.result import SeriesResult
-from ._simulation.simulate import simulate
+from ._simulation.simulate import Simulation, simulate
 from ._warnings import BlendWarning
 
 __version__: str
@@ -25,6 +25,7 @@ __all__ = [
     "Flag",
     "ProfileExtract",
     "SeriesResult",
+    "Simulation",
     "SkyBackground",
     "SpectralExtraction",
     "TemplateTrace",

@@ -13,8 +13,8 @@ from blendextract._operations.options import FitOptions, ProfileName
 from blendextract._reading.frame import MASK_TREATMENTS, MaskTreatment
 
 NAMES = """BandMeasurement BlendExtract BlendResult BlendWarning ExtendedSource Flag ProfileExtract
-SeriesResult SkyBackground SpectralExtraction TemplateTrace deblend deblend_series find_sources
-read_frame simulate"""
+SeriesResult Simulation SkyBackground SpectralExtraction TemplateTrace deblend deblend_series
+find_sources read_frame simulate"""
 
 
 def test_the_public_names():

@@ -91,7 +91,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     extract.add_argument(
         "--trust-template",
         action="store_true",
-        help="take the blend to have the template's profile: smaller errors, if that is true",
+        help="take the blend to have the template's profile, but for width and wings",
     )
     extract.add_argument(
         "--sky",

@@ -9,7 +9,7 @@ from .._files.names import as_path
 from .._finding.selection import Found, needs_a_shape
 from .._numerics.base.progress import reporting_to
 from .._numerics.base.slit import Slit
-from .._operations.find_sources import source_table
+from .._operations.find_sources import found_table
 from .._operations.images import read_image
 from .._operations.unaided import searched, why_empty
 from .progress import PATIENCE, Progress
@@ -26,7 +26,7 @@ def run(options: Namespace) -> None:
     slit = Slit(frame)
     with closing(Progress("step", PATIENCE)) as progress, reporting_to(progress):
         result = searched(slit)
-    table = source_table(result, frame.unit)
+    table = found_table(result, frame.unit)
     if len(table):
         print(*table.pformat(max_lines=-1, max_width=-1), sep="\n")
     else:

@@ -1,4 +1,6 @@
-"""`deblend` and the specreduce classes, with their options. They all run `pipeline`.
+"""`deblend`, `find_sources` and the specreduce classes, with their options.
+
+All that fit sources go through `fitting`.
 
 May import ``_finding`` and all that it may.
 """

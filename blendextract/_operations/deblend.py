@@ -10,6 +10,7 @@ from .._reading.numbers import Number
 from .._reading.variance import PixelVariance
 from .._results.result import BlendResult
 from .._wavelengths.resolve import SpectralAxis
+from .fitting import run
 from .images import image_options, read_image
 from .options import (
     CorrectionName,
@@ -19,7 +20,6 @@ from .options import (
     make_settings,
     naming_its_options,
 )
-from .pipeline import run
 from .request import given_sources
 from .separations import Separations
 from .sources import Positions, Sources
@@ -106,11 +106,12 @@ def deblend(
         The paper's choices: ``profile="voigt"``, ``correction="symmetric"``, ``drift_order=0``,
         ``fit_width=False``, ``refine_profile=False``, ``trust_template=True`` and
         ``sky="subtract"``.
-    profile : {"moffat", "voigt", "gaussian"}
-        The profile's analytic core.
+    profile : {"moffat", "voigt", "gaussian", "measured"}
+        The profile's analytic core, or for bad focus a ``"measured"`` profile with finer detail.
+        By default Moffat, and measured where that fits much better.
     correction : {"full", "symmetric", "none"}
-        The numerical correction to the core. A full one is asymmetric and varies with
-        wavelength; a symmetric one is also grey.
+        The numerical correction to the core. A full one, the default, is asymmetric and varies
+        with wavelength; a symmetric one is also grey.
     trace_order, profile_order, drift_order : int, optional
         Orders, up to 8, of the polynomials in wavelength for the trace, for the profile, and for
         the blend's drift from the template. By default the data choose.
@@ -119,7 +120,8 @@ def deblend(
     refine_profile : bool
         Whether the blend teaches the profile too. True by default.
     sky : {"fit", "subtract", "none"}
-        Fit the sky together with the sources, fit and subtract it first, or take it to be zero.
+        Fit the sky together with the sources, which is the default; fit and subtract it first; or
+        take it to be zero.
     sky_order : int, optional
         The sky's order along the slit. By default 1, and more in the columns that need it.
     window : float, optional

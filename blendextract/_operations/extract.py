@@ -19,9 +19,9 @@ from .._reading.frame import Frame, Image
 from .._reading.variance import PixelVariance
 from .._results.result import BlendResult
 from .._warnings import warn
+from .fitting import run
 from .images import ImageOptions, image_options, read_image
 from .options import FitOptions, chosen_options, make_settings
-from .pipeline import run
 from .separations import Separations, with_separations
 from .sources import Sources, check_sources, listed_sources, template_sources
 from .trace import TemplateTrace, follow
@@ -150,8 +150,10 @@ class BlendExtract(_FittedExtraction):
         makes the traced star one of the sources, and the blend its own template.
     fit_positions : bool or sequence of bool
         False holds an offset at the value given.
+    separations : dict, optional
+        Distances known from imaging, as for `deblend`, by index into ``offsets``.
     **options
-        The other keywords of `deblend`.
+        The other keywords of `deblend`, but for ``progress``.
 
     Examples
     --------
@@ -204,7 +206,7 @@ class ProfileExtract(_FittedExtraction):
     fit_positions : bool
         False holds the offset from a template at the value given.
     **options
-        The other keywords of `deblend`.
+        The other keywords of `deblend`, but for ``separations`` and ``progress``.
 
     Examples
     --------

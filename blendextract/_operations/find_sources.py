@@ -78,10 +78,10 @@ def find_sources(
         result = searched(Slit(frame))
     if result.direct_image:
         warn(why_empty(result))
-    return source_table(result, frame.unit)
+    return found_table(result, frame.unit)
 
 
-def source_table(result: Search, unit: u.UnitBase) -> QTable:
+def found_table(result: Search, unit: u.UnitBase) -> QTable:
     """What a search found, in a frame of that `unit`."""
     table = QTable()
     for name, (kind, form) in _COLUMNS.items():

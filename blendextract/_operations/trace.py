@@ -12,9 +12,9 @@ from specutils import Spectrum
 from .._numerics.base.arrays import Floats
 from .._numerics.base.polynomials import TERMS, column_basis
 from .._reading.frame import MASK_TREATMENTS, Image
+from .fitting import run
 from .images import ImageOptions, image_options, read_image
 from .options import FitOptions, make_settings
-from .pipeline import run
 from .sources import Positions, position_of, template_sources
 
 
@@ -33,8 +33,9 @@ class TemplateTrace(FitOptions, ImageOptions, Trace):
         The star's position at the middle column, to about a pixel. With several stars the trace
         is that of the first, and `BlendExtract` interpolates between them all.
     **options
-        The keywords of `deblend`, but for ``fit_positions``. The extractions inherit
-        ``spectral_axis``, ``disp_axis``, the options of the fit, and the noise if they lack it.
+        The keywords of `deblend`, but for ``fit_positions``, ``separations`` and ``progress``. The
+        extractions inherit ``spectral_axis``, ``disp_axis``, the options of the fit, and the noise
+        if they lack it.
 
     Attributes
     ----------

@@ -150,16 +150,9 @@ def _spectra(figure: Any, record: Record) -> None:
     outcome = record.outcome
     all_axes = source_axes(figure, outcome.listed, axis_label(record.axes.unit), str(record.unit))
     for source, axes in enumerate(all_axes):
-        axis, flux, sigma = record.axes.value[source], outcome.flux[source], outcome.sigma[source]
-        draw_spectrum(axes, axis, flux, sigma, colour(source), _label(outcome, source))
-        axes.plot(
-            axis,
-            outcome.systematic[source],
-            "--",
-            color="black",
-            linewidth=0.8,
-            label=once(axes, "systematic"),
-        )
+        axis, flux = record.axes.value[source], outcome.flux[source]
+        errors = outcome.sigma[source], outcome.systematic[source]
+        draw_spectrum(axes, axis, flux, errors, colour(source), _label(outcome, source))
         for phantom in outcome.phantoms:
             if phantom.source == source:
                 _draw_phantom(axes, axis, outcome, phantom)

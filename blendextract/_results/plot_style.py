@@ -146,12 +146,19 @@ def once(axes: Axes, label: str) -> str | None:
 
 
 def draw_spectrum(
-    axes: Axes, axis: np.ndarray, flux: np.ndarray, sigma: np.ndarray, shade: str, label: str
+    axes: Axes,
+    axis: np.ndarray,
+    flux: np.ndarray,
+    errors: tuple[np.ndarray, np.ndarray],
+    shade: str,
+    label: str,
 ) -> None:
+    sigma, systematic = errors
     earlier = axes.get_ylim() if axes.lines else (0.0, 0.0)
     axes.fill_between(axis, flux - sigma, flux + sigma, color=shade, alpha=0.25, linewidth=0)
     axes.plot(axis, flux, color=shade, linewidth=0.6, label=label)
     axes.plot(axis, sigma, color="black", linewidth=0.6, label=once(axes, "1σ"))
+    axes.plot(axis, systematic, "k--", linewidth=0.8, label=once(axes, "systematic"))
     low, high = _limits(flux, sigma)
     margin = 0.07 * (high - low or 1.0)
     axes.set_ylim(min(low - margin, earlier[0]), max(high + margin, earlier[1]))

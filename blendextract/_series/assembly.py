@@ -33,7 +33,8 @@ def assemble(
     listed, axes, origin = first.outcome.listed, first.axes, digests[min(digests)].position
     flux, variance = np.full((2, len(axes), len(names), axes.shape[1]), np.nan)
     for index, digest in digests.items():
-        flux[:, index], variance[:, index] = on_grid(digest, axes)
+        flux[:, index] = on_grid(digest.flux, digest.axes, axes)
+        variance[:, index] = on_grid(digest.variance, digest.axes, axes, power=2)
 
     def each(name: str) -> Floats:
         return np.array([getattr(digests.get(i), name, np.nan) for i in range(len(names))], float)

@@ -49,12 +49,15 @@ def digest_of(record: Record, kinds: Sequence[str]) -> Digest:
     )
 
 
-def on_grid(digest: Digest, axes: u.Quantity) -> tuple[Floats, Floats]:
-    """Flux and variance (source, column) at `axes`: as they are where the columns coincide."""
-    own = digest.axes.to_value(axes.unit, u.spectral())
+def on_grid(values: Floats, given: u.Quantity, axes: u.Quantity, power: int = 1) -> Floats:
+    """`values` (source, column) from the `given` wavelengths to `axes`, linearly.
+
+    They stay as they are where the columns coincide. Variances take the weights to a `power` of 2.
+    """
+    own = given.to_value(axes.unit, u.spectral())
     if np.array_equal(own, axes.value):
-        return digest.flux, digest.variance
-    flux, variance = np.full((2, *axes.shape), np.nan)
+        return values
+    moved = np.full(axes.shape, np.nan)
     for source, (have, want) in enumerate(zip(own, axes.value, strict=True)):
         sign = 1 if have[-1] >= have[0] else -1
         margin = _SAME_COLUMN * np.ptp(have) / len(have)
@@ -62,10 +65,9 @@ def on_grid(digest: Digest, axes: u.Quantity) -> tuple[Floats, Floats]:
         place = np.interp(sign * want[inside], sign * have, np.arange(len(have)))
         place = np.where(abs(place - place.round()) < _SAME_COLUMN, place.round(), place)
         low, high, share = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
-        f, v = digest.flux[source], digest.variance[source]
-        flux[source, inside] = (1 - share) * f[low] + share * f[high]
-        variance[source, inside] = (1 - share) ** 2 * v[low] + share**2 * v[high]
-    return flux, variance
+        each = values[source]
+        moved[source, inside] = (1 - share) ** power * each[low] + share**power * each[high]
+    return moved
 
 
 def throughput(templates: Floats) -> Floats:
@@ -99,6 +101,5 @@ def average(
     factor = np.where(weights > 0, ratio(weights, scale), 0)
     total = weights @ known
     total = np.where(total > 0, total, np.nan)
-    return factor @ np.where(known, flux, 0) / total, factor**2 @ np.where(
-        known, variance, 0
-    ) / total**2
+    mean = factor @ np.where(known, flux, 0) / total
+    return mean, factor**2 @ np.where(known, variance, 0) / total**2

@@ -36,6 +36,7 @@ def write_series(record: SeriesRecord, path: Writable, overwrite: bool) -> None:
             f"wavelength_{label}": record.axes[i],
             f"flux_{label}": flux << record.unit,
             f"error_{label}": np.sqrt(variance) << record.unit,
+            f"systematic_{label}": record.systematic[i] << record.unit,
             f"mask_{label}": np.isnan(flux),
         }
     frames = {

@@ -86,9 +86,8 @@ def _spectra(figure: Any, record: SeriesRecord) -> None:
     for source, axes in enumerate(source_axes(figure, record.listed, axis_label(record.axes.unit))):
         flux, variance = record.mean_spectrum(source)
         label = f"{_label(record, source)}, averaged"
-        draw_spectrum(
-            axes, record.axes.value[source], flux, np.sqrt(variance), colour(source), label
-        )
+        errors = np.sqrt(variance), record.systematic[source]
+        draw_spectrum(axes, record.axes.value[source], flux, errors, colour(source), label)
         axes.set_ylabel(str(record.unit))
         legend_above(axes)
 

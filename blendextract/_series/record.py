@@ -1,6 +1,7 @@
 """All that the result of a series holds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import astropy.units as u
@@ -10,7 +11,7 @@ from astropy.nddata import NDUncertainty
 
 from .._numerics.base.arrays import Floats
 from .._results.bands import BandEnd
-from .combining import average
+from .combining import average, on_grid
 from .light_curves import band_in_frame
 from .storage import FrameResults
 
@@ -40,6 +41,20 @@ class SeriesRecord:
     def mean_spectrum(self, source: int) -> tuple[Floats, Floats]:
         scale = self.frames["throughput"]
         return average(self.flux[source], self.variance[source], self.weights[source], scale)
+
+    @cached_property
+    def systematic(self) -> Floats:
+        """That of the mean spectra (measured, column): the frames' own, averaged as their fluxes.
+
+        The optics and the separations last all night, so the frames' errors add in step.
+        """
+        errors = np.full(self.flux.shape, np.nan)
+        for index in np.flatnonzero(~self.frames["masked"]):
+            if record := self.results.record(int(index)):
+                errors[:, index] = on_grid(record.outcome.systematic, record.axes, self.axes)
+        errors[np.isnan(self.flux)] = np.nan
+        sources = zip(errors, self.variance, self.weights, strict=True)
+        return np.array([average(*each, self.frames["throughput"])[0] for each in sources])
 
     def band(self, lower: BandEnd, upper: BandEnd, relative: bool) -> Floats:
         """Values and errors (2, source, frame)."""

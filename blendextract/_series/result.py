@@ -69,9 +69,18 @@ class SeriesResult:
         """Each source's averaged spectrum, as in one frame of the median throughput.
 
         Frames are scaled by their ``throughput`` and averaged with `weights`. The uncertainty is
-        from the noise alone.
+        from the noise alone; see `systematic`.
         """
         return SpectrumList(self._average(i) for i in range(self._record.listed))
+
+    @property
+    def systematic(self) -> u.Quantity:
+        """The 1-sigma error (source, column) of `spectra` from profile, positions and uneven sky.
+
+        It is the average of the frames' `BlendResult.systematic`, whose causes last all night. So
+        it falls neither with more frames nor in a band.
+        """
+        return self._record.systematic[: self._record.listed] * self._record.unit
 
     @cached_property
     def templates(self) -> SpectrumList:

@@ -15,11 +15,12 @@ from .._numerics.base.threads import one_thread
 from .._numerics.fit.layout import Key
 from .._numerics.fit.priors import LearntPrior
 from .._numerics.tracing.first_trace import NoStarError
+from .._operations.fitting import fit_sources, with_sky
 from .._operations.images import read_image
-from .._operations.pipeline import fit_sources, make_record, with_sky
 from .._reading.frame import Frame
 from .._reading.read_frame import load_frame
 from .._results.file import to_bytes
+from .._results.from_fit import make_record
 from .._results.record import Record
 from .._warnings import Notice
 from .combining import Digest, digest_of

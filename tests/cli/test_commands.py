@@ -16,7 +16,7 @@ from blendextract import BlendResult, SeriesResult
 from blendextract._cli import main
 from blendextract._cli.progress import Progress
 from blendextract._cli.remedies import in_flags
-from blendextract._operations import pipeline, request, unaided
+from blendextract._operations import fitting, request, unaided
 from blendextract._results import messages
 
 EXTRACT = ["extract", "it's é.fits", "--template", "30", "--sources", "80", "84.5", "--bias", "500"]
@@ -178,7 +178,7 @@ def test_a_warning_names_a_flag(capsys):
     assert "fit_positions" not in out
 
 
-@pytest.mark.parametrize("module", [messages, unaided, pipeline, request])
+@pytest.mark.parametrize("module", [messages, unaided, fitting, request])
 def test_every_remedy_has_a_flag_that_exists(module, capsys):
     with pytest.raises(SystemExit):
         main(["extract", "--help"])

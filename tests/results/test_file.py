@@ -182,6 +182,7 @@ def test_files_of_every_format_still_open(version):
         np.testing.assert_allclose(fluxes(each).mean(axis=1), [5000, 1000], rtol=0.05)
         np.testing.assert_allclose(each.positions, [20, 25], atol=0.1)
         assert (each.spectra[1].unit, each.spectra[1].spectral_axis[2]) == (u.electron, 4003 * u.AA)
+        assert 0 < np.median(each.systematic[1].value) < 100
         assert each.plot(figure=Figure()).axes
     assert float(result.band_ratio().value) == pytest.approx(0.2, rel=0.05)
     np.testing.assert_allclose(series.light_curve()["flux_0"].unmasked, 5000 / 4e4, rtol=0.02)

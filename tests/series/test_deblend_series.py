@@ -117,6 +117,30 @@ def test_averages_are_not_biased_by_the_flare(series):
     assert scatter.std() == pytest.approx(1, abs=0.12)
 
 
+def test_the_systematic_error_of_the_average_is_the_frames_mean(series, tmp_path):
+    each = u.Quantity([result.systematic for result in series.results])
+    shares = series.weights / series.frames["throughput"]
+    expected = np.einsum("sf,fsx->sx", shares, each.value)
+    np.testing.assert_allclose(series.systematic.to_value(u.electron), expected, rtol=1e-5)
+    series.write(tmp_path / "night.fits")
+    column = fits.getdata(tmp_path / "night.fits", "SPECTRA")["systematic_1"]
+    np.testing.assert_allclose(column, expected[1], rtol=1e-5)
+    again = SeriesResult.read(tmp_path / "night.fits").systematic
+    np.testing.assert_allclose(again.value, expected, rtol=1e-5)
+
+
+def test_a_leak_that_lasts_all_night_is_in_the_systematic_error():
+    def frame(seed):
+        # A faint shoulder on the bright star, beside its companion, that the template lacks.
+        return blend([80, 84, 83], (2e4, 1e3, 40), seed=seed).image
+
+    series = deblend_series([frame(seed) for seed in range(8)], 30, [80, 84])
+    faint = series.spectra[1]
+    leak = faint.flux.value.mean() - 1e3
+    assert leak > 10 * np.sqrt(faint.uncertainty.array.sum()) / COLUMNS
+    assert leak / 4 < series.systematic[1].value.mean() < 2 * leak
+
+
 def test_a_flaring_frame_weighs_as_much_as_a_quiet_one():
     frames = [
         blend([80, 76], (level, 500), seed=k).image for k, level in enumerate([3e3, 3e3, 9e3])

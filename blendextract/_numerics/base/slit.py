@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .bins import Bins, median_bins
-from .detector import screened
 from .inputs import Cutout, Pixels
+from .screening import screened
 
 _REACH = 64  # rows either side of a source that most fits stay within
 _MOST_KEPT = 512  # rows in one piece

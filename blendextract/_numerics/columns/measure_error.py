@@ -10,8 +10,8 @@ import numpy as np
 
 from ..base.arrays import Floats, Ints
 from ..base.bins import even_bounds, sampled_columns
-from ..base.detector import NO_NOISE
 from ..base.robust import MAD_TO_SIGMA, masked_median, quantile, robust_sigma
+from ..base.screening import NO_NOISE
 from .correlation import LAGS, Correlation, measure_correlation
 from .model_error import OUTLIER, ROUGH_PROFILE, ModelError, Residuals
 from .variance import PixelNoise

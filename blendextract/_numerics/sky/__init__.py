@@ -1,6 +1,6 @@
 """The sky: fitted with the sources (`model`), or first and on its own (`image`).
 
-Those two modules are the way in, and the others serve them:
+The other modules are its terms:
 
 ====================================  ==========================================================
 `pattern`                             I(y) S(λ), from the next three

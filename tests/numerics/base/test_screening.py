@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from blendextract._numerics.base.detector import screened
 from blendextract._numerics.base.inputs import Cutout
+from blendextract._numerics.base.screening import screened
 
 X, Y = np.meshgrid(np.arange(300.0), np.arange(50.0), indexing="ij")
 

@@ -1,10 +1,7 @@
 """From a checked frame and sources to a result."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
-
-import astropy.units as u
-import numpy as np
+from dataclasses import replace
 
 from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Role, Settings, Source
@@ -15,16 +12,12 @@ from .._numerics.fit.profiles import Profiles
 from .._numerics.fit.scene import Scene
 from .._numerics.fit.solution import FrameFit
 from .._numerics.frame_fit import fit_frame
-from .._numerics.report.checks import check_fit
-from .._numerics.report.summarise import summarise
 from .._numerics.sky.image import fit_sky_image
 from .._numerics.tracing.first_trace import FirstTrace, NoStarError, trace_star
 from .._reading.frame import Frame
-from .._results.messages import notice_of
-from .._results.record import Record
+from .._results.from_fit import make_record
 from .._results.result import BlendResult
-from .._version import __version__
-from .._warnings import Notice, warn
+from .._warnings import warn
 from .sources import check_sources
 from .unaided import chosen_sources, searched
 
@@ -140,44 +133,3 @@ def _trace_star(
             f"No star stands above the noise at {place} ({near}). Positions are 0-based pixels "
             f"along the slit at the middle column; check them and disp_axis, or {remedy}."
         ) from None
-
-
-def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
-    """The record of a fit, and its warnings with their kinds."""
-    outcome = summarise(fit)
-    notices = [notice_of(finding) for finding in check_fit(fit, outcome)]
-    outcome = outcome.with_listed(fit.model.scene.returned)
-    if frame.sky is not None:
-        outcome = replace(outcome, sky=outcome.sky + frame.sky.sky[outcome.rows])
-    traces = outcome.traces[: len(outcome.flux)]
-    given = fit.model.sources
-    meta = {
-        "version": __version__,
-        "sources": [
-            {"position": s.row, "fixed": s.fixed, "extent": s.extent and asdict(s.extent)}
-            for s in (given[i] for i in fit.model.scene.returned)
-        ],
-        "templates": [s.row for s in given if s.role is Role.TEMPLATE],
-        "separations": [
-            [i, each.other, abs(each.distance), each.error]
-            for i, source in enumerate(given)
-            for each in source.separations
-            if i < each.other
-        ],
-        "options": asdict(fit.model.settings),
-        "noise": frame.variance.origin,
-        "wavelengths": frame.wavelengths.origin,
-        "text": frame.text,
-    }
-    axes = np.array([frame.wavelengths.along(trace).value for trace in traces])
-    record = Record(
-        outcome=outcome,
-        axes=u.Quantity(axes, frame.wavelengths.unit),
-        unit=frame.unit,
-        uncertainty_class=frame.uncertainty_class,
-        disp_axis=frame.disp_axis,
-        header=frame.header,
-        meta=meta,
-        warnings=tuple(notice.text for notice in notices),
-    )
-    return record, notices

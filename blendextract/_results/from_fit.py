@@ -1,0 +1,57 @@
+"""The record of a finished fit."""
+
+from dataclasses import asdict, replace
+
+import astropy.units as u
+import numpy as np
+
+from .._numerics.base.inputs import Role
+from .._numerics.fit.solution import FrameFit
+from .._numerics.report.checks import check_fit
+from .._numerics.report.summarise import summarise
+from .._reading.frame import Frame
+from .._version import __version__
+from .._warnings import Notice
+from .messages import notice_of
+from .record import Record
+
+
+def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
+    """The record of a fit, and its warnings with their kinds."""
+    outcome = summarise(fit)
+    notices = [notice_of(finding) for finding in check_fit(fit, outcome)]
+    outcome = outcome.with_listed(fit.model.scene.returned)
+    if frame.sky is not None:
+        outcome = replace(outcome, sky=outcome.sky + frame.sky.sky[outcome.rows])
+    traces = outcome.traces[: len(outcome.flux)]
+    given = fit.model.sources
+    meta = {
+        "version": __version__,
+        "sources": [
+            {"position": s.row, "fixed": s.fixed, "extent": s.extent and asdict(s.extent)}
+            for s in (given[i] for i in fit.model.scene.returned)
+        ],
+        "templates": [s.row for s in given if s.role is Role.TEMPLATE],
+        "separations": [
+            [i, each.other, abs(each.distance), each.error]
+            for i, source in enumerate(given)
+            for each in source.separations
+            if i < each.other
+        ],
+        "options": asdict(fit.model.settings),
+        "noise": frame.variance.origin,
+        "wavelengths": frame.wavelengths.origin,
+        "text": frame.text,
+    }
+    axes = np.array([frame.wavelengths.along(trace).value for trace in traces])
+    record = Record(
+        outcome=outcome,
+        axes=u.Quantity(axes, frame.wavelengths.unit),
+        unit=frame.unit,
+        uncertainty_class=frame.uncertainty_class,
+        disp_axis=frame.disp_axis,
+        header=frame.header,
+        meta=meta,
+        warnings=tuple(notice.text for notice in notices),
+    )
+    return record, notices
