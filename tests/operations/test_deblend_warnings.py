@@ -133,7 +133,8 @@ def test_the_sky_follows_tilted_lines(tilted):
 
 def test_a_sampled_line_stays_out_of_its_neighbour_on_a_steep_tilt():
     truth = blend(fluxes=(2e4 * (1 + 3 * line(200, 1.06)), 1e3), tilt=10, noise=False)
-    faint = deblend(truth.image, **WHERE, spectral_axis=truth.wavelengths).spectra[1]
+    with pytest.warns(BlendWarning, match="Unless the frame is a model"):
+        faint = deblend(truth.image, **WHERE, spectral_axis=truth.wavelengths).spectra[1]
     assert abs((faint.data - truth.flux[1]) / truth.noise_limit[1])[150:250].max() < 1
 
 

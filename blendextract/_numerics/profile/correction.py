@@ -17,7 +17,7 @@ _OPTICAL_BLUR = 0.22  # FWHM: the optics blur a star about half as much as all e
 
 
 def correction_modes(u: Floats, du: Floats, sharp: bool) -> Floats:
-    """The modes B_m (point, mode) on a grid `u` (point,) whose cells are `du` wide.
+    """The modes Q_m (point, mode) on a grid `u` (point,) whose cells are `du` wide.
 
     The ripples come first. Within each kind, even modes and odd ones alternate.
     """

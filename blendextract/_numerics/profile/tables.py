@@ -1,6 +1,6 @@
 """The profile of a point source, integrated over pixels: this is where it is evaluated.
 
-    p(u) = core(u; shape) + Σ_m a_m B_m(u),     u = (y − centre) / FWHM
+    p(u) = core(u; shape) + Σ_m a_m Q_m(u),     u = (y − centre) / FWHM
     P(y) = C(u at y + ½) − C(u at y − ½),       C(u) = ∫ p up to u
 
 The core is a Chebyshev series in its shape, so p is a weighted sum of fixed functions of u. Their
@@ -72,7 +72,7 @@ class ProfileTables:
         return terms + (shape - inside)[:, None] * slopes, slopes
 
     def largest_correction(self, amplitudes: Floats) -> float:
-        """max |Σ a_m B_m(u)| for `amplitudes` (mode,), over the peak of a Gaussian core."""
+        """max |Σ a_m Q_m(u)| for `amplitudes` (mode,), over the peak of a Gaussian core."""
         return float(abs(self._heights[:, _CORE_TERMS:] @ amplitudes).max() / _GAUSSIAN_PEAK)
 
     def wing_heights(self, shape: Floats, amplitudes: Floats) -> Floats:
@@ -111,7 +111,7 @@ class ProfileTables:
         """∂P/∂argument (bin, argument, row) for a few bins, with or without those of the `modes`.
 
         With Δ the difference between a pixel's edges: ∂P/∂centre = −Δp / FWHM,
-        ∂P/∂log FWHM = −Δ(u p), ∂P/∂shape = Δ ∂C/∂shape and ∂P/∂a_m = Δ ∫B_m. They only steer the
+        ∂P/∂log FWHM = −Δ(u p), ∂P/∂shape = Δ ∂C/∂shape and ∂P/∂a_m = Δ ∫Q_m. They only steer the
         fit, so single precision serves.
         """
         core, core_slopes = self._core_weights(shape)
