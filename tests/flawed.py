@@ -81,7 +81,7 @@ def fitted(data, sources=(88, 94), variance=None, **options):
     variance = data.clip(0) + READ_VARIANCE if variance is None else variance
     image = CCDData(data, unit="electron", uncertainty=VarianceUncertainty(variance))
     with warnings.catch_warnings(action="ignore"):
-        return deblend(image, template=28, sources=list(sources), **options)
+        return deblend(image, template=28, sources=sources and list(sources), **options)
 
 
 def assert_faint_is_right(result, within=0.03, stated=0.06):

@@ -6,7 +6,6 @@ from scipy.signal import find_peaks
 
 from .._numerics.base.arrays import Floats, ratio
 from .._numerics.base.inputs import Cutout
-from .._numerics.base.polynomials import climb_of
 from .._numerics.base.robust import masked_median, median_of_three
 from .._numerics.base.slit import PIECE, Slit
 from .._numerics.neighbours import detector
@@ -68,7 +67,7 @@ def galaxy_and_stars(slit: Slit, galaxy: FirstTrace, fwhm: float) -> tuple[float
 
 def _cut_about(slit: Slit, star: FirstTrace, fwhm: float) -> SlitProfile | None:
     first, stop = (int(np.clip(star.row + k * star.fwhm, 0, slit.shape[0])) for k in (-8, 8))
-    return slit_profile(slit, first, stop, climb_of(star.path, slit.shape[1]), fwhm)
+    return slit_profile(slit, first, stop, slit.climb(star.path), fwhm)
 
 
 def is_direct_image(slit: Slit, guide: FirstTrace | None) -> bool:
@@ -76,8 +75,7 @@ def is_direct_image(slit: Slit, guide: FirstTrace | None) -> bool:
     columns = slit.shape[1]
     if (
         guide
-        and lasting(slit, guide.row, climb_of(guide.path, columns), guide.fwhm, dim=0.2)
-        > _LONGEST_GALAXY
+        and lasting(slit, guide.row, slit.climb(guide.path), guide.fwhm, dim=0.2) > _LONGEST_GALAXY
     ):
         return False
     first = max(slit.shape[0] - PIECE, 0) // 2

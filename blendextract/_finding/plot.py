@@ -5,7 +5,7 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 from scipy.ndimage import minimum_filter1d
 
-from .._numerics.base.polynomials import TERMS, climb_of
+from .._numerics.base.polynomials import TERMS
 from .._numerics.base.robust import masked_median
 from .._numerics.base.slit import Slit
 from .._numerics.tracing.slit_profile import slit_profile
@@ -39,7 +39,7 @@ def plot_search(slit: Slit, result: Search, title: str, unit: str) -> Figure:
     frame.set(xlabel="column (pixels)", ylabel="slit (pixels)")
     frame.set_title("the frame, less each column's median", loc="left", fontsize="medium")
 
-    climb = climb_of(result.guide.path if result.guide else np.zeros(TERMS), columns)
+    climb = slit.climb(result.guide.path if result.guide else np.zeros(TERMS))
     if cut := slit_profile(slit, 0, rows, climb, fwhm=1.0):
         profile.plot(cut.light, cut.rows, color="black", linewidth=0.7)
         linear = 10 * float(np.median(cut.noise))

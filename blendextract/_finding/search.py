@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Role
-from .._numerics.base.polynomials import TERMS, climb_of
+from .._numerics.base.polynomials import TERMS
 from .._numerics.base.progress import report
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
@@ -49,7 +49,7 @@ def search(slit: Slit) -> Search:
         return Search([], direct_image=True)
     path = guide.path if guide else np.zeros(TERMS)
     fwhm = guide.fwhm if guide and not is_galaxy(slit, guide) else USUAL_FWHM
-    climb = climb_of(path, slit.shape[1])
+    climb = slit.climb(path)
     peaks = detector.peaks_on_slit(slit, climb, fwhm)
     peaks = [row for row in peaks if lasting(slit, row, climb, fwhm) > _LASTING]
     starts = list(_first_traces(slit, peaks[:MOST_PEAKS], path))
@@ -161,14 +161,14 @@ def _joined(found: list[Found], more: list[Found], same: float) -> list[Found]:
 
 def _brightest(slit: Slit) -> FirstTrace | None:
     """The star whose trace and width guide the search."""
-    level = np.zeros(slit.shape[1])
+    level = slit.jumps
     # Within the middle columns, even a steep trace is nearly level.
     for share in 1 / 8, 1:
         rows = detector.peaks_on_slit(slit, level, USUAL_FWHM, share)[:5]
         stars = [
             star
             for star in _first_traces(slit, rows, np.zeros(TERMS))
-            if lasting(slit, star.row, climb_of(star.path, len(level)), star.fwhm) > _LASTING
+            if lasting(slit, star.row, slit.climb(star.path), star.fwhm) > _LASTING
         ]
         if stars:
             return max(stars, key=lambda s: (s.fwhm > _HOT_ROW, not is_galaxy(slit, s), s.snr))

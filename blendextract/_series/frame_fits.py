@@ -6,7 +6,6 @@ import numpy as np
 
 from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Role
-from .._numerics.base.polynomials import climb_of
 from .._numerics.base.slit import Slit
 from .._numerics.fit.binned_fit import coefficient_equations, fit_bins, spectra_in_bins
 from .._numerics.fit.binned_strip import bin_medians
@@ -89,7 +88,7 @@ def first_frame(fit: FrameFit, slit: Slit, star: FirstTrace) -> FirstFrame:
         if block is not Position
     }
     path = model.of(Trace)
-    pattern = pattern_of(slit, positions, climb_of(path, slit.shape[1]), star.fwhm)
+    pattern = pattern_of(slit, positions, slit.climb(path), star.fwhm)
     return FirstFrame(
         replace(scene, sources=tuple(sources)), replace(star, path=path), pattern, start
     )
@@ -106,7 +105,7 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     for source in known:
         if not -0.5 <= source.row <= slit.shape[0] - 0.5:
             raise ValueError(f"A source has moved off the frame, to {source.row:.0f}.")
-    climb = climb_of(star.path, slit.shape[1])
+    climb = slit.climb(star.path)
     windows = tuple(lay_out([slit], known + hosts, climb, star.fwhm, settings)[0])
 
     layout, free = model.layout, model.free
@@ -141,7 +140,7 @@ def fit_with_priors(
     prior_precision = model.priors.sigma[free] ** -2.0
     pull = rough.chi2.pull + prior_precision * (model.priors.mean - origin)[free]
     step = posterior_covariance(rough.chi2.curvature, prior_precision) @ pull
-    climb = climb_of(rough.path, slit.shape[1])
+    climb = slit.climb(rough.path)
     strips = [Strip(slit, window, climb, model.settings) for window in rough.windows]
     return fit_columns(model.with_coefficients(free, origin[free] + step), strips, {}, quick=True)
 

@@ -115,7 +115,20 @@ def test_a_faint_track_along_the_trace_is_rejected_whole(slope):
     assert_faint_is_right(result)
 
 
-@pytest.mark.parametrize(("fill", "rise"), [(0.0, 0.0), (0.0, 1.6), (np.nan, -3.0)])
+@pytest.mark.parametrize("height", [500, 800, 1200])
+@pytest.mark.parametrize(("start", "slope"), [(FAINT - 2, 0.06), (FAINT, 0.02), (FAINT + 2, 0.0)])
+def test_a_level_track_is_not_forgiven_as_a_misfit_of_the_profile(start, slope, height):
+    data, columns = exposed(Slit().light()), np.arange(150, 200)
+    rows = np.round(start + slope * (columns - 150)).astype(int)
+    data[rows, columns] += height * np.random.default_rng(1).uniform(0.6, 1.4, len(columns))
+    result = fitted(data)
+    assert abs(pulls(result)[columns]).max() < 4
+    assert abs(pulls(result)[columns].mean()) < 0.8
+
+
+@pytest.mark.parametrize(
+    ("fill", "rise"), [(0.0, 0.0), (0.0, 1.6), (np.nan, -3.0), (0.0, 6.0), (np.nan, -13.4)]
+)
 def test_a_gap_is_masked_and_the_traces_step_across_it(fill, rise):
     data = exposed(Slit(path=rise * (X > 350)).light())
     data[:, 342:360] = fill
@@ -124,6 +137,15 @@ def test_a_gap_is_masked_and_the_traces_step_across_it(fill, rise):
     [(column, found)] = result._record.outcome.gaps
     assert column == 351
     assert found == pytest.approx(rise, abs=0.03)
+    assert_faint_is_right(result)
+
+
+def test_stars_that_jump_at_two_gaps_are_each_found_once():
+    data = exposed(Slit(path=7.0 * (X > 350) + 5.5 * (X < 120)).light())
+    data[:, 342:360] = data[:, 110:130] = 0
+    result = fitted(data, None)
+    np.testing.assert_allclose(result.positions, [BRIGHT, FAINT], atol=0.1)
+    np.testing.assert_allclose(result._record.outcome.gaps, [(120, -5.5), (351, 7)], atol=0.05)
     assert_faint_is_right(result)
 
 

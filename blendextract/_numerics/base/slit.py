@@ -1,15 +1,20 @@
 """A frame as the numerics see it: rows on demand, and their median bins worked out once."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
+from .arrays import Floats
 from .bins import Bins, median_bins
+from .gaps import find_gaps, measure_jumps
 from .inputs import Cutout, Pixels
+from .polynomials import climb_of
 from .screening import screened
 
 _REACH = 64  # rows either side of a source that most fits stay within
 _MOST_KEPT = 512  # rows in one piece
+_SAMPLE = 8  # rows either side of one, that show where the gaps are
 PIECE = 256  # rows, in a search along the whole slit
 
 
@@ -39,6 +44,21 @@ class Slit:
     def cut(self, first: int, stop: int) -> Cutout:
         """The detector rows from `first` to before `stop`, with useless pixels marked bad."""
         return screened(self.pixels.cut(first, stop), self._ceiling)
+
+    @cached_property
+    def jumps(self) -> Floats:
+        """The rows (column,) by which all traces have jumped at gaps, from the middle column."""
+        height, columns = self.shape
+        pieces = list(self._kept) or [(r, min(r + PIECE, height)) for r in range(0, height, PIECE)]
+        row = sum(pieces[len(pieces) // 2]) // 2
+        gaps = find_gaps(self.cut(max(row - _SAMPLE, 0), min(row + _SAMPLE, height)).good)
+        if not gaps:
+            return np.zeros(columns)
+        return measure_jumps([self.cut(*piece) for piece in pieces], gaps)
+
+    def climb(self, path: Floats) -> Floats:
+        """The rows (column,) by which a trace on a `path` (term,) has climbed, jumps included."""
+        return climb_of(path, self.shape[1]) + self.jumps
 
     def median_bins(self, first: int, stop: int, keep_lines: bool = False) -> Bins:
         """The median bins of the detector rows from `first` to before `stop`."""

@@ -73,6 +73,9 @@ class _Clipper:
 
     def run(self, thorough: bool) -> ClippedFit:
         limit = np.full(self.data.shape, self.threshold)
+        if thorough and self.lasting is not None:
+            # First, since the tolerance for a lasting misfit would take a level track back.
+            self._remove_tracks(limit, self.lasting)
         self._restore(limit)
         self._clip(limit)
         if thorough:
@@ -87,8 +90,6 @@ class _Clipper:
         limit[beside & (self.deviation > 0)] *= _BESIDE_A_HIT
         self._restore(limit)
         self._clip(limit)
-        if thorough and self.lasting is not None:
-            self._remove_tracks(limit, self.lasting)
         return ClippedFit(self.fit, self.rejected, self.variance)
 
     def _remove_tracks(self, limit: Floats, lasting: Floats) -> None:

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import Floats
+from ..base.gaps import find_gaps
 from ..base.inputs import Role
-from ..base.polynomials import climb_of, smooth
+from ..base.polynomials import smooth
 from ..base.slit import Slit
-from ..profile.arguments import MOST_GAPS
 from ..tracing.windows import lay_out
 from .binned_fit import fit_bins
 from .binned_strip import BinnedStrip
-from .blocks import Block, Core, Position, Size, Trace, Width
+from .blocks import Block, ChipShift, Core, Position, Size, Trace, Width
 from .layout import Layout
 from .model import Model
 from .scene import Scene
@@ -27,7 +27,6 @@ CORE_ALONE_ERROR = 0.05  # of the light, for a profile with no correction
 _LEAST_BINS = 0.7  # the share that must show a parameter for its polynomial to be taken
 _HIGHEST_ORDER = 4
 _CROWDED = 4  # plain stars; where there are so many, more lie unseen in the sky
-_LEAST_GAP = 5  # columns; fewer are bad columns within one chip
 _WIDEST = (1.2, 2.5)  # times the first measured FWHM: the least and most room that a star gets
 _ROWS_PER_FWHM = 4.0  # that a window needs, for there to be sky beside the star
 
@@ -39,7 +38,7 @@ def first_model(
 
     A `guide` (term,) is a path that the user gave, and becomes the mean of the trace's prior.
     """
-    climb, settings = climb_of(path, slits[0].shape[1]), scene.settings
+    climb, settings = slits[0].climb(path), scene.settings
     windows, stars = lay_out(slits, scene.sources, climb, scene.fwhm, settings)
     stars = [star for star in stars if any(window.holds(star) for window in windows)]
     strips = [Strip(slits[window.frame], window, climb, settings) for window in windows]
@@ -48,7 +47,8 @@ def first_model(
     widest = widest_star(home, scene.fwhm)
     over_sky = _over_sky(home) if len(sources) >= _CROWDED else np.inf
     scene = replace(scene, sources=sources, widest=widest, over_sky=over_sky)
-    model = Model.at_means(Layout(replace(scene, gaps=_gaps(home), columns=len(climb))))
+    model = Model.at_means(Layout(replace(scene, gaps=find_gaps(home.good), columns=len(climb))))
+    model = _with_jumps(model, home.slit.jumps)
     row = model.layout.row(Trace)
     if guide is not None and settings.trace_order is None:
         model = model.with_priors(row, mean=guide)
@@ -57,18 +57,22 @@ def first_model(
     return model, strips
 
 
+def _with_jumps(model: Model, jumps: Floats) -> Model:
+    """The model with each gap's shift started at what the `jumps` (column,) show."""
+    ends = np.r_[0, model.scene.gaps, len(jumps) - 1].astype(int)
+    for gap, rise in enumerate(np.diff(jumps[(ends[1:] + ends[:-1]) // 2])):
+        # A shift counts from the middle column outward.
+        shift = rise if ends[gap + 1] > len(jumps) // 2 else -rise
+        constant = model.layout.row(ChipShift, gap), 0
+        sigma = max(model.priors.sigma[constant], abs(shift))
+        model = model.with_coefficients(constant, shift).with_priors(constant, sigma=sigma)
+    return model
+
+
 def _over_sky(strip: Strip) -> float:
     bins = strip.slit.median_bins(*strip.span)
     sky = strip.sky_level(bins.columns).sum()
     return float(bins.data.max(axis=1).sum() / sky - 1) if sky else np.inf
-
-
-def _gaps(strip: Strip) -> tuple[int, ...]:
-    """The middle columns of the widest runs of empty columns that have data on both sides."""
-    filled = np.flatnonzero(strip.good.any(axis=1))
-    widths = np.diff(filled) - 1
-    widest = [k for k in np.argsort(-widths)[:MOST_GAPS] if widths[k] >= _LEAST_GAP]
-    return tuple(sorted(int(filled[k] + 1 + widths[k] // 2) for k in widest))
 
 
 def widest_star(strip: Strip, fwhm: float) -> float:

@@ -1,9 +1,8 @@
 """The numbers that fix one source's profile in one column, and their order in arrays."""
 
+from ..base.gaps import MOST_GAPS
 from .correction import MODES, RIPPLES
 from .host_modes import SHAPE_MODES
-
-MOST_GAPS = 4
 
 CENTRE = 0  # row
 LOG_WIDTH = 1  # of the core's FWHM in pixels

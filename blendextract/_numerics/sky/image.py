@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.arrays import Bools, Floats
 from ..base.inputs import Cutout, Settings, Source
-from ..base.polynomials import TERMS, climb_of
+from ..base.polynomials import TERMS
 from ..base.robust import masked_median, robust_sigma
 from ..base.slit import Slit
 from ..columns.least_squares import design_matrix, fitted_variance
@@ -47,12 +47,12 @@ def fit_sky_image(
 
     A band `width` rows wide is left out about each of `rows`, and about any other star.
     """
-    height, columns = slit.shape
+    height = slit.shape[0]
     try:
         star = trace_star(slit, rows or [height / 2])
     except NoStarError:
         star = FirstTrace(0, 0.0, USUAL_FWHM, np.zeros(TERMS))
-    climb = climb_of(star.path, columns)
+    climb = slit.climb(star.path)
     windows, neighbours = lay_out([slit], [Source(r) for r in rows], climb, star.fwhm, settings)
     stars = [*rows, *(neighbour.row for neighbour in neighbours)]
     image = SkyImage(

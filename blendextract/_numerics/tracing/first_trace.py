@@ -57,8 +57,8 @@ def trace_star(
 
     reach = _FIRST_REACH
     while True:
-        row, path = _follow(bins, peak, guide)
-        extent = abs(bins.basis @ path).max() + 4 * peak.fwhm
+        row, path = _follow(bins, peak, guide, _expected(slit, bins, guide))
+        extent = abs(_expected(slit, bins, path)).max() + 4 * peak.fwhm
         if extent < reach or len(bins.rows) == slit.shape[0]:
             which = int(np.argmin(abs(np.subtract(guesses, row))))
             if abs(guesses[which] - row) > leeway(peak.fwhm) + 1:
@@ -87,7 +87,7 @@ def _peak_near(
     bins = _without_gaps(slit.median_bins(first, stop, keep_lines))
     sky = np.median(bins.data, axis=1)
     bins = replace(bins, data=bins.data - sky[:, None])
-    data = shift_rows(bins.data, bins.basis @ guide)
+    data = shift_rows(bins.data, _expected(slit, bins, guide))
     weight = np.median(bins.precision, axis=1)
     from_middle = abs(bins.columns / columns - 0.5)
     best = Peak(0.0, guess, 1.0, 1)
@@ -103,6 +103,11 @@ def _peak_near(
     return bins, replace(best, row=best.row + bins.first)
 
 
+def _expected(slit: Slit, bins: Bins, path: Floats) -> Floats:
+    """The climb (bin,) of a trace on a `path`."""
+    return bins.basis @ path + slit.jumps[bins.columns.astype(int)]
+
+
 def _without_gaps(bins: Bins) -> Bins:
     """Bridge masked rows so that they do not look like structure."""
     data, precision = bins.data.copy(), bins.precision.copy()
@@ -113,10 +118,12 @@ def _without_gaps(bins: Bins) -> Bins:
     return replace(bins, data=data, precision=precision)
 
 
-def _follow(bins: Bins, peak: Peak, guide: Floats) -> tuple[float, Floats]:
-    """Row and path (term,): walk outward from the middle, peak to peak, and smooth the result."""
+def _follow(bins: Bins, peak: Peak, guide: Floats, expected: Floats) -> tuple[float, Floats]:
+    """Row and path (term,): walk outward from the middle, peak to peak, and smooth the result.
+
+    The walk is relative to the `guide`, whose climb (bin,) is `expected`.
+    """
     sigma = max(peak.fwhm / FWHM_PER_SIGMA, 0.8)
-    expected = bins.basis @ guide
     data = shift_rows(peak.sign * bins.data, expected)
     response, noise = sharpen(data, ratio(1, bins.precision), sigma)
     start = peak.row - bins.first
