@@ -17,7 +17,7 @@ from .._numerics.tracing.slit_profile import SlitProfile, slit_profile
 _DIM = 0.01  # of a trace's greatest light, which may be that of a line
 _WIDE = 2 * USUAL_FWHM
 _CUSP = 2.4  # the width at a tenth of the peak over that at half: a star has 2, and a disc 3.3
-_STARS, _NUCLEUS = 5.0, 0.75  # FWHM: the width of light that may be a star, and a galaxy's middle
+_STARS = 5.0  # FWHM: the width of light that may be a star
 _ON_GALAXY = 0.02  # of its light, for a sharp peak to be worth a fit
 _LONGEST_GALAXY = 0.3  # of the columns of a direct image
 _EVEN_SKY = 0.2  # of its level
@@ -52,7 +52,7 @@ def is_galaxy(slit: Slit, star: FirstTrace) -> bool:
 
 
 def galaxy_and_stars(slit: Slit, galaxy: FirstTrace, fwhm: float) -> tuple[float, list[float]]:
-    """The middle of a wide peak's smooth light, and the rows of star-sized peaks on its sides."""
+    """The middle of a wide peak's smooth light, and the rows of star-sized peaks on it."""
     cut = _cut_about(slit, galaxy, fwhm)
     if cut is None:
         return galaxy.row, []
@@ -62,7 +62,7 @@ def galaxy_and_stars(slit: Slit, galaxy: FirstTrace, fwhm: float) -> tuple[float
     height, noise = sharpen(cut.light, cut.noise**2, fwhm / FWHM_PER_SIGMA / 2)
     least = np.hypot(detector.THRESHOLD * noise, _ON_GALAXY * cut.light)
     peaks = find_peaks(height * near, least, distance=max(fwhm, 1))[0]
-    return middle, [float(row) for row in cut.rows[peaks] if abs(row - middle) > _NUCLEUS * fwhm]
+    return middle, [float(row) for row in cut.rows[peaks]]
 
 
 def _cut_about(slit: Slit, star: FirstTrace, fwhm: float) -> SlitProfile | None:

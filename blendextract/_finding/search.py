@@ -15,6 +15,7 @@ from .._numerics.neighbours import detector
 from .._numerics.tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError, trace_star
 from .clusters import Template, fit_cluster, fit_galaxy, fit_template
 from .glance import galaxy_and_stars, is_direct_image, is_galaxy, lasting
+from .nods import without_negative_traces
 from .selection import HARMLESS, ISOLATED, STARLIKE, Found, describe_sources, mark_template
 
 MOST_PEAKS = 40
@@ -22,9 +23,8 @@ _SAME_FIT = 4.0  # FWHM between peaks that are fitted together
 _SAME_SOURCE, _DOUBLE = 0.6, 1.5  # FWHM
 _TOO_FAINT_TO_SPLIT = 5.0  # signal-to-noise in a column
 _GALAXY = 1.8  # times a star's width
-_SHOWS_SEEING = (
-    50.0  # a trace's signal-to-noise; a fainter one may owe its width to the slit's flaws
-)
+_NUCLEUS = 0.75  # FWHM from a galaxy's middle
+_SHOWS_SEEING = 50.0  # signal-to-noise; a fainter trace may owe its width to the slit's flaws
 _HOT_ROW = 1.2  # pixels; no star is narrower
 _LASTING = 0.1  # of the columns, for a peak to be a trace
 
@@ -50,6 +50,8 @@ def search(slit: Slit) -> Search:
     path = guide.path if guide else np.zeros(TERMS)
     fwhm = guide.fwhm if guide and not is_galaxy(slit, guide) else USUAL_FWHM
     climb = slit.climb(path)
+    if guide:
+        slit = without_negative_traces(slit, climb, fwhm)
     peaks = detector.peaks_on_slit(slit, climb, fwhm)
     peaks = [row for row in peaks if lasting(slit, row, climb, fwhm) > _LASTING]
     starts = list(_first_traces(slit, peaks[:MOST_PEAKS], path))
@@ -115,10 +117,18 @@ def _in_cluster(
         found = describe_sources(fit_cluster(slit, rows, best, template))
         if not any(each.fwhm > _GALAXY * fwhm and each.role is Role.LISTED for each in found):
             return found
-    middle, stars = galaxy_and_stars(slit, best, fwhm)
-    if found and not stars:
-        return found
-    return describe_sources(fit_galaxy(slit, middle, stars, replace(best, fwhm=fwhm), template))
+    middle, peaks = galaxy_and_stars(slit, best, fwhm)
+    start = replace(best, fwhm=fwhm)
+    stars = [row for row in peaks if abs(row - middle) > _NUCLEUS * fwhm]
+    if stars or not found:
+        return describe_sources(fit_galaxy(slit, middle, stars, start, template))
+    # Two galaxies in one peak are less likely than a star that has drawn its middle aside.
+    wide = [each.position for each in found if each.extended]
+    if peaks and len(wide) > 1:
+        middle = max(wide, key=lambda row: abs(row - peaks[0]))
+        with_star = describe_sources(fit_galaxy(slit, middle, peaks[:1], start, template))
+        return with_star if len(with_star) > 1 else found
+    return found
 
 
 def _vouched_for(found: list[Found], peaks: list[float], fwhm: float) -> list[Found]:

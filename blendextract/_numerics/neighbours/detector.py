@@ -29,7 +29,7 @@ from .hosts import find_hosts
 from .scan import scan_window
 from .significance import CONTINUA, PROFILE_ERROR, THRESHOLD, freedom_of, member_fluxes
 from .spots import Spot, SpotPixels, find_spots, line_sources
-from .whole_slit import peaks_on_slit, spots_on_slit
+from .whole_slit import cuts_of_slit, peaks_on_slit, spots_on_slit
 
 __all__ = [
     "APART",
@@ -38,6 +38,7 @@ __all__ = [
     "PROFILE_ERROR",
     "THRESHOLD",
     "Spot",
+    "cuts_of_slit",
     "find_companion",
     "find_hosts",
     "line_sources",

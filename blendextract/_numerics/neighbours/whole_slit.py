@@ -9,26 +9,35 @@ from ..base.arrays import Floats
 from ..base.robust import masked_median
 from ..base.slit import PIECE, Slit
 from ..sky.pattern import rough_light
-from ..tracing.slit_profile import profile_of_bins
+from ..tracing.slit_profile import SlitProfile, profile_of_bins
 from .spots import Spot, SpotPixels, find_spots
 
 _OWN_LINES = 1.0  # a star's lines may be as bright as its continuum
 
 
-def peaks_on_slit(slit: Slit, climb: Floats, fwhm: float, share: float = 1.0) -> list[float]:
-    """The peaks of the mean cut along a `climb` (column,) that are no flaws, highest first.
+def cuts_of_slit(
+    slit: Slit, climb: Floats, fwhm: float, share: float = 1.0
+) -> Iterator[tuple[range, SlitProfile]]:
+    """The mean cut along a `climb` (column,), in tiles that overlap, and each tile's own rows.
 
-    The cut is of the middle `share` of the columns.
+    It is of the middle `share` of the columns.
     """
-    peaks = []
     for own, rows in _tiles(slit, int(8 * fwhm + np.ptp(climb))):
         bins = slit.median_bins(*rows)
         along = abs(bins.basis[:, 1, None])
         bins = replace(bins, precision=bins.precision * (along <= max(share, along.min())))
-        cut = profile_of_bins(bins, rows, climb, fwhm)
-        for row in cut.stars() if cut else ():
-            if cut and int(row) in own and (rise := cut.rise(row)) > 0:
-                peaks.append((rise, row))
+        if cut := profile_of_bins(bins, rows, climb, fwhm):
+            yield own, cut
+
+
+def peaks_on_slit(slit: Slit, climb: Floats, fwhm: float, share: float = 1.0) -> list[float]:
+    """The peaks of `cuts_of_slit` that are no flaws, highest first."""
+    peaks = [
+        (rise, row)
+        for own, cut in cuts_of_slit(slit, climb, fwhm, share)
+        for row in cut.stars()
+        if int(row) in own and (rise := cut.rise(row)) > 0
+    ]
     return [row for _, row in sorted(peaks, reverse=True)]
 
 

@@ -28,18 +28,23 @@ class SlitProfile:
     fwhm: float
 
     def stars(self) -> list[float]:
-        """Rows of the peaks, and of the negative traces of a difference of frames."""
+        """Rows of the peaks, and then of the `troughs`."""
         light, fwhm, least = self.light, self.fwhm, CLEAR_PEAK * self.noise
-        peaks = find_peaks(light, prominence=least, width=0.5 * fwhm, distance=max(0.8 * fwhm, 1))[
-            0
-        ]
-        # No dust can take more than the sky's light.
-        depth = np.maximum(least, np.clip(self.sky, *np.multiply(_NEGATIVE, max(light.max(), 0))))
-        widths = 0.5 * fwhm, 3 * fwhm
-        troughs, _ = find_peaks(-light, height=depth, prominence=depth, width=widths)
+        apart = max(0.8 * fwhm, 1)
+        peaks, _ = find_peaks(light, prominence=least, width=0.5 * fwhm, distance=apart)
         # Sky between two negative traces is a peak too, but no star.
         peaks = peaks[light[peaks] > 0.5 * least[peaks]]
-        return [float(self.rows[i]) for i in (*peaks, *troughs)]
+        return [*(float(self.rows[i]) for i in peaks), *self.troughs()]
+
+    def troughs(self) -> list[float]:
+        """Rows of the negative traces of a difference of frames."""
+        # No dust can take more than the sky's light.
+        dust = np.clip(self.sky, *np.multiply(_NEGATIVE, max(self.light.max(), 0)))
+        depth = np.maximum(CLEAR_PEAK * self.noise, dust)
+        widths = 0.5 * self.fwhm, 3 * self.fwhm
+        below = np.maximum(-self.light, 0)  # or stars on both sides would add to its width
+        troughs, _ = find_peaks(below, height=depth, prominence=depth, width=widths)
+        return [float(self.rows[i]) for i in troughs]
 
     def is_bright(self, row: float) -> bool:
         i = int(row) - self.rows[0]
