@@ -15,7 +15,7 @@ from .._numerics.neighbours import detector
 from .._numerics.tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError, trace_star
 from .clusters import Template, fit_cluster, fit_galaxy, fit_template
 from .glance import galaxy_and_stars, is_direct_image, is_galaxy, lasting
-from .nods import without_negative_traces
+from .hiding import without_negative_traces, without_stars
 from .selection import HARMLESS, ISOLATED, STARLIKE, Found, describe_sources, mark_template
 
 MOST_PEAKS = 40
@@ -81,7 +81,8 @@ def search(slit: Slit) -> Search:
         # A brighter star's fit may have them all already.
         faint = [entry.position for entry in found if entry.snr < _TOO_FAINT_TO_SPLIT]
         if near and not all(any(abs(row - other) < fwhm for other in faint) for row in cluster):
-            more = _in_cluster(slit, cluster, max(near, key=lambda s: s.snr), template, fwhm)
+            best = max(near, key=lambda s: s.snr)
+            more = _in_cluster(slit, cluster, best, template, fwhm, found)
             found = _joined(found, _vouched_for(more, peaks, fwhm), _SAME_SOURCE * fwhm)
         if done == len(clusters) - 1:
             report("fitting the peaks", len(clusters), len(clusters))
@@ -109,26 +110,34 @@ def _clusters(rows: list[float], fwhm: float) -> list[Floats]:
 
 
 def _in_cluster(
-    slit: Slit, rows: Floats, best: FirstTrace, template: Template | None, fwhm: float
+    slit: Slit,
+    rows: Floats,
+    best: FirstTrace,
+    template: Template | None,
+    fwhm: float,
+    known: list[Found],
 ) -> list[Found]:
     """The sources at some peaks. What stays wide as stars is tried as a galaxy with stars on it."""
-    found: list[Found] = []
+    found = []
     if template or not best.snr:
         found = describe_sources(fit_cluster(slit, rows, best, template))
-        if not any(each.fwhm > _GALAXY * fwhm and each.role is Role.LISTED for each in found):
-            return found
+    # More galaxies than peaks are the parts of one, and its sharp middle may be a star.
+    in_parts = sum(each.extended for each in found) > len(rows)
+    wide = [each.role for each in found if each.fwhm > _GALAXY * fwhm]
+    if (template or not best.snr) and not (Role.LISTED in wide or (wide and in_parts)):
+        return found
     middle, peaks = galaxy_and_stars(slit, best, fwhm)
-    start = replace(best, fwhm=fwhm)
-    stars = [row for row in peaks if abs(row - middle) > _NUCLEUS * fwhm]
-    if stars or not found:
-        return describe_sources(fit_galaxy(slit, middle, stars, start, template))
-    # Two galaxies in one peak are less likely than a star that has drawn its middle aside.
-    wide = [each.position for each in found if each.extended]
-    if peaks and len(wide) > 1:
-        middle = max(wide, key=lambda row: abs(row - peaks[0]))
-        with_star = describe_sources(fit_galaxy(slit, middle, peaks[:1], start, template))
-        return with_star if len(with_star) > 1 else found
-    return found
+    stars = [row for row in peaks if in_parts or abs(row - middle) > _NUCLEUS * fwhm]
+    if found and not (stars or in_parts):
+        return found
+    apart = 2 * _SAME_FIT * fwhm
+    others = [
+        each.position
+        for each in known
+        if not each.extended and abs(np.r_[rows, middle, stars] - each.position).min() > apart
+    ]
+    slit = without_stars(slit, others, slit.climb((template.star if template else best).path), fwhm)
+    return describe_sources(fit_galaxy(slit, middle, stars, replace(best, fwhm=fwhm), template))
 
 
 def _vouched_for(found: list[Found], peaks: list[float], fwhm: float) -> list[Found]:

@@ -1,7 +1,4 @@
-"""Hide the negative traces of a difference of nodded frames from a search.
-
-Each is a copy of a whole blend, so it cannot be fitted until that blend has been split.
-"""
+"""Mask the traces that a quick fit of the search could not model."""
 
 from dataclasses import dataclass, replace
 
@@ -14,6 +11,7 @@ from .._numerics.base.slit import Slit
 from .._numerics.neighbours import detector
 
 _WINGS = 1e-3  # of a negative trace's depth, beyond which its light does no harm
+_STAR = 3.5  # FWHM either side, for the same
 
 
 @dataclass(frozen=True)
@@ -40,12 +38,25 @@ class _PartlyHidden:
 
 
 def without_negative_traces(slit: Slit, climb: Floats, fwhm: float) -> Slit:
-    """The slit with the rows that they darken masked, or the slit itself if it has none."""
+    """The slit with the rows that they darken masked, as in a difference of nodded frames.
+
+    Each is a copy of a whole blend, so it cannot be fitted until that blend has been split.
+    """
     hidden = np.zeros(slit.shape[0], bool)
     for own, cut in detector.cuts_of_slit(slit, climb, fwhm):
         for trough in (int(row) - cut.rows[0] for row in cut.troughs() if int(row) in own):
             runs = label(cut.light < np.minimum(_WINGS * cut.light[trough], -2 * cut.noise))[0]
             hidden[cut.rows[runs == runs[trough]]] = True
+    return _without(slit, hidden, climb)
+
+
+def without_stars(slit: Slit, rows: list[float], climb: Floats, fwhm: float) -> Slit:
+    """The slit with the stars at some `rows` masked."""
+    near = abs(np.arange(slit.shape[0])[:, None] - np.array(rows)) < _STAR * fwhm
+    return _without(slit, near.any(axis=1), climb)
+
+
+def _without(slit: Slit, hidden: Bools, climb: Floats) -> Slit:
     if not hidden.any():
         return slit
     masked = Slit(_PartlyHidden(slit.pixels, hidden, climb))
