@@ -47,7 +47,8 @@ def fit_cluster(slit: Slit, rows: Floats, best: FirstTrace, template: Template |
     settings = template.fit.model.settings if template else _settings(best)
     # With no continuum to go by, the slit's flaws would draw a source away from its spots.
     sources = tuple(Source(float(row), fixed=not star.snr) for row in rows)
-    scene = Scene(sources, int(abs(rows - best.row).argmin()), star.fwhm, settings)
+    reference = int(abs(rows - best.row).argmin())
+    scene = Scene(sources, reference, star.fwhm, settings, lines_only=not star.snr)
     learnt = _learnt_from(template.fit) if template else None
     return fit_frame([slit], scene, star.path, learnt=learnt, quick=True)
 

@@ -87,11 +87,14 @@ def fit_frame(
             report("fitting", step, 3)
 
     reached(0)
-    core, strips = start(scene)
-    if not quick and (hosts := detector.find_hosts(core)):
-        core, strips = start(replace(scene, sources=(*scene.sources, *hosts)))
-    reached(1)
-    model, spectra = fit_median_bins(core)
+    if scene.lines_only:  # in median bins, the profile would be fitted to the slit's flaws
+        (model, strips), spectra = first_model(slits, scene, path, guide), {}
+    else:
+        core, strips = start(scene)
+        if not quick and (hosts := detector.find_hosts(core)):
+            core, strips = start(replace(scene, sources=(*scene.sources, *hosts)))
+        reached(1)
+        model, spectra = fit_median_bins(core)
     reached(2)
     fit = fit_columns(model, strips, spectra, quick=quick)
     reached(3)

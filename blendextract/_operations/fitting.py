@@ -66,7 +66,9 @@ def fit_sources(
         reference, star = traced, replace(star, which=traced)
     else:
         sources, reference, star = _locate(slits, sources, guide)
-    scene = Scene(tuple(sources), reference, star.fwhm, settings, searched=find)
+    scene = Scene(
+        tuple(sources), reference, star.fwhm, settings, searched=find, lines_only=not star.snr
+    )
     fit = fit_frame(slits, scene, star.path, guide)
     fwhm, height = Profiles(fit.model, AT_MIDDLE).full_width(reference)[0], frames[0].shape[0]
     if settings.fit_sky and fwhm > height / _LEAST_SLIT:

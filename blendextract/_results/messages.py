@@ -31,6 +31,12 @@ def _text(finding: Finding) -> str:
                 "trusted. Give a template star, list the source as an ExtendedSource, or subtract "
                 "the sky first and give sky='none'."
             )
+        case findings.WidthCollapsed(fwhm):
+            return (
+                f"The profile shrank to a FWHM of {fwhm:.1f} pixels: it is fitting a bright row or "
+                "a stripe, so the fluxes are not to be trusted. Check the positions, mask that "
+                "row, or give a template star."
+            )
         case findings.ShortSlit(fwhm, rows):
             return (
                 f"The source came out {fwhm:.1f} pixels wide on a slit of {rows:.0f}, so it can "

@@ -1,4 +1,5 @@
 import astropy.units as u
+import flawed
 import numpy as np
 import pytest
 from astropy.table import QTable
@@ -94,3 +95,16 @@ def test_a_galaxy_is_told_from_a_star():
 def test_any_clear_star_is_found_once(fwhm, row, flux, seed):
     truth = blend([row], [flux], fwhm=fwhm, seed=seed, cosmic_rays=5e-4, sky_lines=6)
     np.testing.assert_allclose(find_sources(truth.image)["position"], [30.3, row], atol=0.1 * fwhm)
+
+
+@pytest.mark.parametrize("throw", [16, 24, 38, -20])
+@pytest.mark.parametrize("row", [82.5, 94.1])
+def test_a_blend_in_a_difference_of_nods(throw, row):
+    first, second = (
+        flawed.exposed(flawed.Slit(path=path).light(row=row), seed)
+        for seed, path in enumerate([0, throw])
+    )
+    table = find_sources(first - second, variance=first + second + 2 * flawed.READ_VARIANCE)
+    expected = sorted([flawed.TEMPLATE, flawed.BRIGHT, row])
+    np.testing.assert_allclose(table["position"], expected, atol=0.4)
+    assert not table["extended"].any()

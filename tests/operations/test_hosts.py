@@ -59,3 +59,19 @@ def test_the_lines_of_a_rotating_disc_belong_to_the_host():
     assert_faint_is_right(result, within=0.05, stated=0.1)
     host = result.spectra[0].flux.value
     assert (host - np.median(host))[155:186].sum() == pytest.approx(lines.sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("apart", [3, 5, -4])
+def test_a_supernova_on_a_lopsided_host_needs_no_positions(apart):
+    def disc(row):
+        radius = row - (FAINT - apart)
+        return np.exp(-abs(radius) / np.where(radius > 0, 8, 4))
+
+    slit = Slit()
+    host = slit.galaxy(disc, lambda row: 7000 + 6 * X)
+    light = slit.sky_light() + slit.template() + host + slit.star(FAINT, lambda x: 2000 + 0 * x)
+    result = fitted(exposed(light), None)
+    np.testing.assert_allclose(result.positions, sorted([FAINT, FAINT - apart]), atol=1)
+    star = int(abs(result.positions - FAINT).argmin())
+    value, error = (each[star].value for each in result.band_flux())
+    assert abs(value - 2000) < 3 * error < 400

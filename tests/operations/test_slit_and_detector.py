@@ -75,6 +75,22 @@ def test_a_weak_row_is_fitted():
     assert_faint_is_right(result)
 
 
+@pytest.mark.parametrize("nodded", [False, True])
+@pytest.mark.parametrize(("row", "response"), [(94, 0.8), (92, 0.88), (88, 0.85)])
+def test_a_weak_row_is_fitted_without_sky_lines(row, response, nodded):
+    flat = np.where(row == ROW, response, 1)
+    data = exposed((Slit().stars() + 120) * flat)
+    variance = data.clip(0) + READ_VARIANCE
+    if nodded:
+        other = exposed((Slit(path=24).stars() + 120) * flat, seed=2)
+        data, variance = data - other, variance + other.clip(0) + READ_VARIANCE
+    result = fitted(data, variance=variance)
+    found = conditions(result)
+    assert np.flatnonzero(np.array(found.illumination) != 1).tolist() == [row - found.first]
+    assert min(found.illumination) == pytest.approx(response, abs=0.02)
+    assert_faint_is_right(result, within=0.015)
+
+
 @pytest.mark.parametrize(("row", "height"), [(101, -25.0), (96, 20.0), (70, 30.0)])
 def test_a_step_between_amplifiers_is_measured(row, height):
     data = exposed(Slit(sky=50).light(brightness=0.15, row=97))

@@ -56,7 +56,9 @@ def measure_correlation(deviations: Floats, blank: Bools) -> Correlation:
         ]
         rho = 1 - ratio(np.array(gamma[:-1]), gamma[-1])
         clear = gamma[-1] > 0 and abs(rho[0]) > max(_LEAST, _SIGNIFICANT * np.sqrt(2 / count))
-        found.append(tuple(rho.tolist()) if clear else ())
+        # Stripes, in a window of few rows, can give figures that no noise has.
+        possible = abs(rho).max() < 1 and 1 + 2 * rho.sum() > 0
+        found.append(tuple(rho.tolist()) if clear and possible else ())
     return Correlation(*found)
 
 

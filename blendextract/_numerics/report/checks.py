@@ -25,6 +25,7 @@ from .systematics import stated_covariance
 
 _SCATTER_RANGE = (0.8, 1.2)  # of the sky, over the stated noise
 _AT_LIMIT = 0.98
+_NARROWEST = 0.75  # pixels; the optics of no spectrograph are this sharp
 _SHORT_SLIT = 3.5  # FWHM
 _POOR_CHI2 = 1.5
 _HARMLESS, _POOR_MISFIT = 0.005, 0.02  # of the source light
@@ -60,6 +61,8 @@ def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     rows = max(each.strip.usable_rows for each in fit.extractions)
     if fwhm > _AT_LIMIT * scene.widest:
         yield findings.WidthAtLimit(fwhm, scene.fwhm)
+    elif (whole := float(np.median(outcome.widths[scene.reference]))) < _NARROWEST:
+        yield findings.WidthCollapsed(whole)
     elif scene.settings.fit_sky and not scene.settings.window and rows < _SHORT_SLIT * fwhm:
         yield findings.ShortSlit(fwhm, rows)
     scatters = (each.error.sky for each in fit.extractions)

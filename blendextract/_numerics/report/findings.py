@@ -22,6 +22,13 @@ class WidthAtLimit:
 
 
 @dataclass(frozen=True)
+class WidthCollapsed:
+    """The reference star came out narrower than a star can be."""
+
+    fwhm: float
+
+
+@dataclass(frozen=True)
 class ShortSlit:
     """The source fills so much of the lit slit that it trades off against the sky."""
 
@@ -170,6 +177,7 @@ class WhollyMasked:
 Finding = (
     NotConverged
     | WidthAtLimit
+    | WidthCollapsed
     | ShortSlit
     | WrongNoise
     | NoNoise
