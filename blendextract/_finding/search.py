@@ -123,8 +123,8 @@ def _in_cluster(
         found = describe_sources(fit_cluster(slit, rows, best, template))
     # More galaxies than peaks are the parts of one, and its sharp middle may be a star.
     in_parts = sum(each.extended for each in found) > len(rows)
-    wide = [each.role for each in found if each.fwhm > _GALAXY * fwhm]
-    if (template or not best.snr) and not (Role.LISTED in wide or (wide and in_parts)):
+    wide = any(each.fwhm > _GALAXY * fwhm and each.role is Role.LISTED for each in found)
+    if (template or not best.snr) and not (wide or in_parts):
         return found
     middle, peaks = galaxy_and_stars(slit, best, fwhm)
     stars = [row for row in peaks if in_parts or abs(row - middle) > _NUCLEUS * fwhm]

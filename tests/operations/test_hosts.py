@@ -64,14 +64,13 @@ def test_the_lines_of_a_rotating_disc_belong_to_the_host():
 @pytest.mark.parametrize("apart", [3, 5, -4])
 def test_a_supernova_on_a_lopsided_host_needs_no_positions(apart):
     def disc(row):
-        radius = row - (FAINT - apart)
+        radius = row - (POINT - apart)
         return np.exp(-abs(radius) / np.where(radius > 0, 8, 4))
 
-    slit = Slit()
-    host = slit.galaxy(disc, lambda row: 7000 + 6 * X)
-    light = slit.sky_light() + slit.template() + host + slit.star(FAINT, lambda x: 2000 + 0 * x)
+    host = SLIT.galaxy(disc, lambda row: 7000 + 6 * X)
+    light = SLIT.sky_light() + SLIT.template() + host + SLIT.star(POINT, lambda x: 2000 + 0 * x)
     result = fitted(exposed(light), None)
-    np.testing.assert_allclose(result.positions, sorted([FAINT, FAINT - apart]), atol=1)
-    star = int(abs(result.positions - FAINT).argmin())
+    np.testing.assert_allclose(result.positions, sorted([POINT, POINT - apart]), atol=1)
+    star = int(abs(result.positions - POINT).argmin())
     value, error = (each[star].value for each in result.band_flux())
     assert abs(value - 2000) < 3 * error < 400

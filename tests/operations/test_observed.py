@@ -136,12 +136,6 @@ def test_a_short_slit_does_not_let_the_width_run_away(frames):
     assert result.fwhm.max() < 10
 
 
-def test_a_stripe_that_is_listed_as_a_source_is_not_trusted(frames):
-    result = deblend(read_frame(frames / "nirspec_slitlet.fits.gz"), sources=[13, 10.9])
-    assert any("not to be trusted" in text for text in result.warnings)
-    assert all(np.isfinite(s.uncertainty.array[~s.mask]).all() for s in result.spectra)
-
-
 def test_a_line_on_a_short_slit_has_the_flux_of_a_box_about_it(frames):
     ccd = read_frame(frames / "nirspec_slitlet.fits.gz")
     data = np.where(ccd.mask, np.nan, ccd.data)[:, 65:72]

@@ -18,7 +18,7 @@ from flawed import (
     fitted,
 )
 
-from blendextract import BlendResult, Flag
+from blendextract import BlendResult, BlendWarning, Flag, deblend
 
 
 def flagged(result, flag):
@@ -210,3 +210,10 @@ def test_what_was_found_comes_back_from_the_file(tmp_path):
     assert conditions(back) == conditions(result)
     assert str(back) == str(result)
     assert all(word in str(back) for word in ("leans", "saturated at 58000", "gap at column 351"))
+
+
+def test_a_hot_row_that_is_listed_as_a_source_is_not_trusted():
+    data = exposed(Slit().sky_light() + 400 * (ROW == 70))
+    with pytest.warns(BlendWarning) as caught:
+        deblend(data, sources=[70], gain=1, read_noise=READ_VARIANCE**0.5)
+    assert any("shrank to a FWHM of 0." in str(each.message) for each in caught)

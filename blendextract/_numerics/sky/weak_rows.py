@@ -21,7 +21,7 @@ _SOFT = 0.3  # of the tested row's light
 _LIT = 10.0  # sigma in a bin, for a row to be tested there
 _LEAST_BINS = 0.5  # the share that must show a row
 _LEAST_FLAW = 0.03  # less is within the profile's own error
-_SHARPEST = 0.5  # the second difference two rows away: that of a Gaussian with a FWHM of 3.3
+_SHARPEST = 0.5  # the downward bend two rows away: that of a Gaussian with a FWHM of 3.3
 _CLEAR = 6.0  # times both the noise and what a spike leaves unexplained beside it
 
 
@@ -38,10 +38,11 @@ def find_weak_rows(bins: Bins) -> Illumination | None:
     rows = np.flatnonzero(usable.mean(axis=0) > _LEAST_BINS)
     data, precision, usable = data[:, rows], precision[:, rows], usable[:, rows].T
     shares = ratio(data, light[:, rows, None])
-    logarithms = (np.arcsinh(shares / _SOFT) * np.hypot(1, _SOFT)).T
-    typical = masked_median(logarithms, np.broadcast_to(usable, logarithms.shape))
-    near: Floats = _DIFFERENCES @ typical
-    bends = abs(np.diff(typical, 2, axis=0))[[_REACH - 3, _REACH + 1]].max(axis=0, initial=0)
+    logarithms = np.arcsinh(shares / _SOFT) * np.hypot(1, _SOFT)
+    curves = np.diff(logarithms, 2)[..., [_REACH - 3, _REACH + 1]]
+    measures = np.dstack([logarithms @ _DIFFERENCES.T, -curves.min(axis=2)]).T
+    typical: Floats = masked_median(measures, np.broadcast_to(usable, measures.shape))
+    near, bends = typical[:-1], typical[-1]
     spikes = near[len(near) // 2]
     left = np.sqrt(np.mean((near - spikes * _SPIKE[1:-1, None]) ** 2, axis=0))
     power = (data[..., _REACH] ** 2 * precision[..., _REACH] * usable.T).sum(axis=0)
