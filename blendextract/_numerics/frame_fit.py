@@ -27,7 +27,8 @@ is 0 unless the profile turns unphysical (``fit.penalty``). θ is fitted on bins
 
 1. Lay a window of rows about each group of sources, and measure its lean and illumination.
 2. Fit θ to median bins: the core alone, so that the correction hides no neighbour, and then all.
-   If the core shows a galaxy that nobody listed, add it and start again.
+   If the core shows a galaxy that nobody listed, add it and start again. A reference with no
+   continuum skips this step.
 3. Solve F and s in every column, and reject cosmic rays. Learn the noise and the sky's form from
    that pass, and make another.
 4. Fit θ to bins of the residuals. While that moves the model much, make another pass and fit.
@@ -87,8 +88,9 @@ def fit_frame(
             report("fitting", step, 3)
 
     reached(0)
+    spectra: Spectra = {}
     if scene.lines_only:  # in median bins, the profile would be fitted to the slit's flaws
-        (model, strips), spectra = first_model(slits, scene, path, guide), {}
+        model, strips = first_model(slits, scene, path, guide)
     else:
         core, strips = start(scene)
         if not quick and (hosts := detector.find_hosts(core)):

@@ -4,6 +4,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import astropy.units as u
+import flawed
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -398,3 +399,16 @@ def test_a_frame_that_disagrees_with_the_rest_is_set_aside(odd, words):
     assert words in series.frames["note"][2]
     assert series.frames["masked"].tolist() == [False, False, True, False]
     assert fluxes(series)[1].mean() == pytest.approx(1000, rel=0.02)
+
+
+def test_traces_that_jump_at_a_gap_are_followed_in_every_frame():
+    def frame(seed):
+        path = 3 * seed + 7.0 * (flawed.X > 350)
+        data = flawed.exposed(flawed.Slit(path=path).light(), seed)
+        data[:, 342:360] = np.nan
+        return data
+
+    frames = [frame(seed) for seed in range(3)]
+    series = deblend_series(frames, 28, [88, 94], gain=1, read_noise=flawed.READ_VARIANCE**0.5)
+    for result in series.results:
+        flawed.assert_faint_is_right(result)

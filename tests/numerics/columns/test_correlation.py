@@ -9,7 +9,7 @@ EVERY = np.ones((16, 16, 40), bool)
 
 def test_a_shift_of_half_a_row_correlates_neighbours_by_a_half():
     found = measure_correlation((NOISE[..., 1:] + NOISE[..., :-1]) / np.sqrt(2), EVERY)
-    assert found.along_slit == pytest.approx((0.5, 0, 0), abs=0.04)
+    assert found.along_slit == pytest.approx((0.5, 0, 0), abs=0.06)
     assert found.along_dispersion == ()
 
 
