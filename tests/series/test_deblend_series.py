@@ -411,4 +411,7 @@ def test_traces_that_jump_at_a_gap_are_followed_in_every_frame():
     frames = [frame(seed) for seed in range(3)]
     series = deblend_series(frames, 28, [88, 94], gain=1, read_noise=flawed.READ_VARIANCE**0.5)
     for result in series.results:
-        flawed.assert_faint_is_right(result)
+        faint = result.spectra[1]
+        pulls = (faint.data - flawed.faint_spectrum(flawed.X)) / faint.uncertainty.array
+        assert np.nanstd(pulls) < 1.1
+        assert abs(np.nanmean(pulls[360:])) < 0.4
