@@ -13,6 +13,7 @@ from .._numerics.profile.cores import FWHM_PER_SIGMA
 from .._numerics.tracing.first_trace import USUAL_FWHM, FirstTrace
 from .._numerics.tracing.peaks import sharpen
 from .._numerics.tracing.slit_profile import SlitProfile, slit_profile
+from .lines import STEEPEST
 
 _DIM = 0.01  # of a trace's greatest light, which may be that of a line
 _WIDE = 2 * USUAL_FWHM
@@ -47,8 +48,17 @@ def is_galaxy(slit: Slit, star: FirstTrace) -> bool:
     cut = _cut_about(slit, star, USUAL_FWHM)
     if cut is None:
         return False
-    peak = cut.light[abs(cut.rows - star.row) <= star.fwhm / 2].max()
-    return np.sum(cut.light > peak / 10) > _CUSP * np.sum(cut.light > peak / 2)
+    top = int(np.where(abs(cut.rows - star.row) <= star.fwhm / 2, cut.light, -np.inf).argmax())
+    sides = cut.light[top:], cut.light[top::-1]
+    # The shorter side is free of any companion.
+    tenth, half = min([_reach(side, share) for share in (0.1, 0.5)] for side in sides)
+    return tenth > _CUSP * half
+
+
+def _reach(light: Floats, share: float) -> float:
+    """The rows from the peak `light[0]` to where the light first falls to some share of it."""
+    fallen = np.minimum.accumulate(light)[::-1]
+    return float(np.interp(share * light[0], fallen, np.arange(len(light))[::-1]))
 
 
 def galaxy_and_stars(slit: Slit, galaxy: FirstTrace, fwhm: float) -> tuple[float, list[float]]:
@@ -85,10 +95,12 @@ def is_direct_image(slit: Slit, guide: FirstTrace | None) -> bool:
         np.median(middle.variance)
     ):
         return False
-    # Emission lines share rows or columns with one another, and the stars of an image do not.
+    # Emission lines share a trace or a column with one another, and an image's stars do not.
     starts = range(0, slit.shape[0], PIECE)
     places = np.vstack([_round_spots(slit.cut(s, min(s + PIECE, slit.shape[0]))) for s in starts])
     places = places[:_MOST_SPOTS]
+    if len(places) and np.ptp(places[:, 1]) < STEEPEST * np.ptp(places[:, 0]):
+        return False
     alone = (abs(places[:, None] - places) < 1.5).any(axis=2).sum(axis=1) == 1
     return int(np.count_nonzero(alone)) >= max(_FIELD_STARS, min(len(places), _MANY_SPOTS) / 2)
 

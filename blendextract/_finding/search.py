@@ -16,6 +16,7 @@ from .._numerics.tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError,
 from .clusters import Template, fit_cluster, fit_galaxy, fit_template
 from .glance import galaxy_and_stars, is_direct_image, is_galaxy, lasting
 from .hiding import without_negative_traces, without_stars
+from .lines import trace_through_lines
 from .selection import HARMLESS, ISOLATED, STARLIKE, Found, describe_sources, mark_template
 
 MOST_PEAKS = 40
@@ -23,7 +24,8 @@ _SAME_FIT = 4.0  # FWHM between peaks that are fitted together
 _SAME_SOURCE, _DOUBLE = 0.6, 1.5  # FWHM
 _TOO_FAINT_TO_SPLIT = 5.0  # signal-to-noise in a column
 _GALAXY = 1.8  # times a star's width
-_NUCLEUS = 0.75  # FWHM from a galaxy's middle
+_NUCLEUS = 0.75  # FWHM from a galaxy's middle, as first seen
+_CONCENTRIC = 0.25  # and as fitted
 _SHOWS_SEEING = 50.0  # signal-to-noise; a fainter trace may owe its width to the slit's flaws
 _HOT_ROW = 1.2  # pixels; no star is narrower
 _LASTING = 0.1  # of the columns, for a peak to be a trace
@@ -35,6 +37,7 @@ class Search:
     guide: FirstTrace | None = None  # the best star, or else the clearest source of lines
     left_out: int = 0  # fainter peaks
     direct_image: bool = False
+    joined: tuple[float, ...] = ()  # the rows of lines that were taken for those of one source
     horns: tuple[float, ...] = ()  # the two peaks of a lone source that may be an equal pair
 
 
@@ -87,6 +90,10 @@ def search(slit: Slit) -> Search:
         if done == len(clusters) - 1:
             report("fitting the peaks", len(clusters), len(clusters))
     found = [entry for entry in found if entry.fwhm > _HOT_ROW / 2]  # all in one row
+    if (drawn := trace_through_lines(found, slit.shape[1])) and 0 <= drawn.row < slit.shape[0]:
+        one = describe_sources(fit_cluster(slit, np.array([drawn.row]), drawn, None))
+        if len(one) == 1:
+            return Search(one, drawn, joined=tuple(sorted(each.position for each in found)))
     return Search(
         mark_template(sorted(found, key=lambda entry: entry.position)),
         guide=template.star if template else None if starts else next(iter(lines), None),
@@ -137,7 +144,13 @@ def _in_cluster(
         if not each.extended and abs(np.r_[rows, middle, stars] - each.position).min() > apart
     ]
     slit = without_stars(slit, others, slit.climb((template.star if template else best).path), fwhm)
-    return describe_sources(fit_galaxy(slit, middle, stars, replace(best, fwhm=fwhm), template))
+    found = describe_sources(fit_galaxy(slit, middle, stars, replace(best, fwhm=fwhm), template))
+    nuclei = [each.position for each in found if each.extended]
+    return [
+        each
+        for each in found
+        if each.extended or all(abs(each.position - row) > _CONCENTRIC * fwhm for row in nuclei)
+    ]
 
 
 def _vouched_for(found: list[Found], peaks: list[float], fwhm: float) -> list[Found]:
@@ -158,7 +171,8 @@ def _single_template(slit: Slit, stars: list[FirstTrace]) -> tuple[Template | No
     for star in _ranked_templates(stars)[:3]:
         template = fit_template(slit, star)
         tried.append((template, found := describe_sources(template.fit)))
-        if sum(abs(each.position - star.row) < _DOUBLE * star.fwhm for each in found) == 1:
+        near = sum(abs(each.position - star.row) < _DOUBLE * star.fwhm for each in found)
+        if near == 1 and not template.fit.suspect:
             return tried[-1]
     return tried[0] if tried else (None, [])
 
@@ -166,16 +180,13 @@ def _single_template(slit: Slit, stars: list[FirstTrace]) -> tuple[Template | No
 def _joined(found: list[Found], more: list[Found], same: float) -> list[Found]:
     """Each source once. One that a fit lists, another may have had as a neighbour."""
 
-    def rivals(entry: Found, others: list[Found]) -> list[Found]:
-        return [other for other in others if abs(other.position - entry.position) < same]
+    def is_superseded(entry: Found) -> bool:
+        reach = max(same, entry.fwhm / 2)  # a wide neighbour may be a blend that is now split
+        own = (other for other in more if other.role is not Role.NEIGHBOUR)
+        return any(abs(other.position - entry.position) < reach for other in own)
 
-    kept = [
-        entry
-        for entry in found
-        if entry.role is not Role.NEIGHBOUR
-        or all(other.role is Role.NEIGHBOUR for other in rivals(entry, more))
-    ]
-    return kept + [entry for entry in more if not rivals(entry, kept)]
+    kept = [each for each in found if each.role is not Role.NEIGHBOUR or not is_superseded(each)]
+    return kept + [new for new in more if all(abs(new.position - k.position) >= same for k in kept)]
 
 
 def _brightest(slit: Slit) -> FirstTrace | None:

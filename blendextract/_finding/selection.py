@@ -36,9 +36,11 @@ class Found:
     snr: float
     fwhm: float
     lines_only: bool
+    column: int  # of its clearest line
     extended: bool
     saturated: bool
-    role: Role  # in the fit that found it
+    source: int  # its index in the fit that found it
+    role: Role  # there
     template: bool = False
 
 
@@ -64,6 +66,18 @@ def _breadth(fit: FrameFit, source: int) -> float:
 
 def _is_real(fit: FrameFit, source: int) -> bool:
     """Whether it passes the detector's test, on the slit and no narrower than a star."""
+    # Either measure alone fails where the template proved to be a blend.
+    width = float(np.median(fit.profiles.full_width(source))) / fit.model.scene.fwhm
+    narrow = max(_breadth(fit, source), width) < detector.NARROWEST
+    return (
+        significance(fit, source) > detector.THRESHOLD
+        and (fit.model.sources[source].extent is not None or not narrow)
+        and _is_on_slit(fit, source)
+    )
+
+
+def significance(fit: FrameFit, source: int) -> float:
+    """The detector's measure of a fitted source, in sigma."""
     model, binned = fit.model, fit.optimum.fits[fit.home(source)]
     own, breadth = model.sources[source], _breadth(fit, source)
     fluxes, slot = detector.member_fluxes(binned), binned.members.index(source)
@@ -74,11 +88,7 @@ def _is_real(fit: FrameFit, source: int) -> bool:
     sigmas = fluxes.sigmas(0.0 if own.proven or on_host else detector.PROFILE_ERROR)[:, slot].max()
     if on_host and not own.extent:
         sigmas = min(sigmas, ratio(binned.mean_flux[slot], mean_flux_error(fit, source)))
-    return (
-        sigmas > detector.THRESHOLD
-        and (own.extent is not None or breadth > detector.NARROWEST)
-        and _is_on_slit(fit, source)
-    )
+    return float(sigmas)
 
 
 def _described(fit: FrameFit, source: int, position_error: float) -> Found | None:
@@ -115,8 +125,10 @@ def _described(fit: FrameFit, source: int, position_error: float) -> Found | Non
         snr=float(np.median(sigmas[clean]) if has_continuum else (lines + continuum).max()),
         fwhm=float(width[len(flux) // 2]),
         lines_only=not has_continuum,
+        column=int(uniform_filter1d(lines, 3).argmax()),
         extended=model.sources[source].extent is not None or bool(wide and single),
         saturated=bool((core & ~strip.good).any(axis=1).mean() > 0.05),
+        source=source,
         role=model.sources[source].role,
     )
 

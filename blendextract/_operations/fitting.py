@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from .._finding.revision import revised_sources
 from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Role, Settings, Source
 from .._numerics.base.polynomials import AT_MIDDLE
@@ -18,7 +19,7 @@ from .._reading.frame import Frame
 from .._results.from_fit import make_record
 from .._results.result import BlendResult
 from .._warnings import warn
-from .sources import check_sources
+from .sources import MOST_SOURCES, check_sources
 from .unaided import chosen_sources, searched
 
 _LEAST_SLIT = 2.0  # FWHM
@@ -62,21 +63,36 @@ def fit_sources(
     rows = [source.row for source in sources]
     frames = [with_sky(frame, rows, settings) for frame in frames]
     slits = [slit] if slit and settings.fit_sky else [Slit(frame, rows) for frame in frames]
-    if star and (traced := _source_of(star, sources)) is not None:
-        reference, star = traced, replace(star, which=traced)
-    else:
-        sources, reference, star = _locate(slits, sources, guide)
-    scene = Scene(
-        tuple(sources), reference, star.fwhm, settings, searched=find, lines_only=not star.snr
-    )
-    fit = fit_frame(slits, scene, star.path, guide)
+    fit, traced = _fit(slits, sources, settings, guide, star, find)
+    if find and (revised := revised_sources(fit)) and len(revised) <= MOST_SOURCES:
+        fit, traced = _fit(slits, revised, settings, guide, star, find)
+    reference = fit.model.scene.reference
     fwhm, height = Profiles(fit.model, AT_MIDDLE).full_width(reference)[0], frames[0].shape[0]
     if settings.fit_sky and fwhm > height / _LEAST_SLIT:
         raise ValueError(
             f"The source came out {fwhm:.1f} pixels wide on a slit of {height}, so it cannot be "
             "told from the sky. Keep more rows, or subtract the sky and give sky='none'."
         )
-    return frames[0], fit, star
+    return frames[0], fit, traced
+
+
+def _fit(
+    slits: Sequence[Slit],
+    sources: Sequence[Source],
+    settings: Settings,
+    guide: Floats | None,
+    star: FirstTrace | None,
+    searched: bool,
+) -> tuple[FrameFit, FirstTrace]:
+    """The fit, and the trace that it started on: a search's best `star`, if that will do."""
+    if star and (traced := _source_of(star, sources)) is not None:
+        reference, star = traced, replace(star, which=traced)
+    else:
+        sources, reference, star = _locate(slits, sources, guide)
+    scene = Scene(
+        tuple(sources), reference, star.fwhm, settings, searched=searched, lines_only=not star.snr
+    )
+    return fit_frame(slits, scene, star.path, guide), star
 
 
 def with_sky(frame: Frame, rows: Sequence[float], settings: Settings) -> Frame:

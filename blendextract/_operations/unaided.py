@@ -30,6 +30,12 @@ def searched(slit: Slit) -> Search:
             f"Only the {MOST_PEAKS} brightest peaks were followed up, and {result.left_out} left "
             "out. Crop the image to the part of the slit that you need."
         )
+    if result.joined:
+        warn(
+            "No star shows the trace, so it was drawn through the emission lines at rows "
+            f"{', '.join(f'{row:.0f}' for row in result.joined)}. If they are the lines of "
+            "different sources, give their positions with sources=."
+        )
     if result.horns:
         low, high = result.horns
         warn(

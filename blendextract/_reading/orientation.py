@@ -67,8 +67,10 @@ def looks_vertical(data: np.ndarray, mask: np.ndarray | None) -> bool:
     if data.shape[1] >= _ELONGATED * data.shape[0]:
         return False
     bad = ~np.isfinite(data) if mask is None else ~np.isfinite(data) | (mask != 0)
-    votes = _votes(data, bad)[1]
-    return votes[0] > votes[1]
+    along, votes = _votes(data, bad)
+    tall = data.shape[0] >= _ELONGATED * data.shape[1]
+    only_traces = tall and along[0].unevenness > _EVEN and not along[1].count
+    return votes[0] > votes[1] or only_traces
 
 
 def _votes(data: np.ndarray, mask: np.ndarray) -> tuple[dict[int, _Ridges], dict[int, int]]:
@@ -78,9 +80,9 @@ def _votes(data: np.ndarray, mask: np.ndarray) -> tuple[dict[int, _Ridges], dict
         votes = {}
         for axis in 0, 1:
             own, across = along[axis], along[1 - axis]
-            # Where the shape says nothing, even one or two lines will do.
+            # Unless the shape says otherwise, even one or two lines will do.
             evener = across.unevenness < _EVEN < own.unevenness / 3
-            few_lines = evener and max(data.shape) < _ELONGATED * min(data.shape)
+            few_lines = evener and data.shape[1 - axis] < _ELONGATED * data.shape[axis]
             votes[axis] = int(own.are_traces) + int(across.are_lines or few_lines)
         if votes[0] != votes[1]:
             break

@@ -24,6 +24,7 @@ from .._numerics.report.systematics import position_errors
 from .._numerics.tracing.first_trace import FirstTrace, trace_star
 from .._numerics.tracing.windows import Window, lay_out
 from .alignment import Pattern, find_shift, pattern_of
+from .blend_match import StarShape, match_blend, star_shape
 from .pooling import Quadratic, own_to_each_frame
 
 _WELL_PLACED = 0.04  # FWHM
@@ -38,6 +39,7 @@ class FirstFrame:
     scene: Scene  # its sources are tied together, so that separations are parameters
     star: FirstTrace
     pattern: Pattern
+    shape: StarShape
     start: dict[Key, tuple[Floats, Floats]]  # coefficients (term,), and their priors' widths
 
     def model(self, shift: float = 0.0, fwhm: float | None = None) -> Model:
@@ -89,9 +91,8 @@ def first_frame(fit: FrameFit, slit: Slit, star: FirstTrace) -> FirstFrame:
     }
     path = model.of(Trace)
     pattern = pattern_of(slit, positions, slit.climb(path), star.fwhm)
-    return FirstFrame(
-        replace(scene, sources=tuple(sources)), replace(star, path=path), pattern, start
-    )
+    scene, star = replace(scene, sources=tuple(sources)), replace(star, path=path)
+    return FirstFrame(scene, star, pattern, star_shape(model), start)
 
 
 def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
@@ -149,12 +150,19 @@ def _align(slit: Slit, first: FirstFrame) -> tuple[float, bool, FirstTrace]:
     """The shift from the first frame, whether another nearly fits, and the star that shows it."""
     shift, ambiguous = find_shift(slit, first.pattern)
     scene, rows = first.scene, [first.star.row]
-    if scene.sources[scene.reference].role is Role.LISTED:
-        # Unlike a template, a source may fade, and then another must show the way.
+    # Unlike a template, a source may fade or be outshone, and then another must show the way.
+    may_vary = scene.sources[scene.reference].role is Role.LISTED
+    if may_vary:
         rows += [
             row
             for row in (scene.sources[i].row for i in scene.having(Role.LISTED))
             if abs(row - first.star.row) > first.star.fwhm and 0 <= row + shift < slit.shape[0]
         ]
     star = trace_star(slit, [row + shift for row in rows], first.star.path)
-    return star.row - rows[star.which], ambiguous, star
+    shift = star.row - rows[star.which]
+    if may_vary and not any(source.extent for source in scene.sources):
+        places = np.array([source.row + shift for source in scene.sources])
+        if matched := match_blend(slit, places, star, first.shape):
+            shift += matched[0]
+            star = replace(star, fwhm=first.star.fwhm * matched[1] / first.shape.fwhm)
+    return shift, ambiguous, star

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from blends import BRIGHT, COLUMNS, FAINT, ROWS, blend, fluxes, line
+from blends import ALONG, BRIGHT, COLUMNS, FAINT, ROWS, blend, fluxes, line
 
 from blendextract import BlendResult, BlendWarning, deblend, deblend_series, simulate
 
@@ -72,8 +72,10 @@ def test_a_supernova_and_its_host(template):
     assert abs(flux - 3e3) < 3 * error < 1500
 
 
-def test_the_picture_tells_a_vertical_frame():
-    result = deblend(blend(sky_lines=12).image.data.T, **NOISE)
+@pytest.mark.parametrize("sky_lines", [0, 2, 12])
+def test_the_picture_tells_a_vertical_frame(sky_lines):
+    image = blend(sky_lines=sky_lines, template_flux=4e4 * (1 + 0.3 * ALONG)).image
+    result = deblend(image.data.T, **NOISE)
     np.testing.assert_allclose(result.positions, [30.3, *ROWS], atol=0.06)
 
 
@@ -106,3 +108,38 @@ def test_a_series_finds_its_sources_in_the_first_frame():
     means = [spectrum.flux.mean().value for spectrum in series.spectra]
     np.testing.assert_allclose(means, [4e4, BRIGHT.mean(), FAINT.mean()], rtol=0.03)
     np.testing.assert_allclose(series.frames["shift"].value, range(3), atol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_pairs_and_no_single_star(seed):
+    rows, flux = [30.3, 34.9, 80.2, 86.3], (BRIGHT, 8 * FAINT, BRIGHT[::-1], 3 * FAINT[::-1])
+    truth = blend(rows, flux, template=None, seed=seed)
+    result = deblend(truth.image)
+    np.testing.assert_allclose(result.positions, rows, atol=0.1)
+    flux, error = result.band_flux()
+    assert (abs(flux.value - truth.flux.mean(axis=1)) < 3 * error.value).all()
+
+
+@pytest.mark.parametrize("fwhm", [8, 10])
+def test_a_pair_in_bad_seeing(fwhm):
+    rows = [150.2, 150.2 + 1.3 * fwhm]
+    truth = blend(rows, (BRIGHT, 4 * FAINT), fwhm=fwhm, template=60.3, shape=(230, COLUMNS))
+    np.testing.assert_allclose(deblend(truth.image).positions, [60.3, *rows], atol=0.1)
+
+
+@pytest.mark.parametrize("lit_from", [20, 22])
+def test_a_star_near_the_dark_end_of_the_slit(lit_from):
+    truth = blend([80.2], [BRIGHT], template_flux=2500, sky=1000, trace=0.0, noise=False)
+    light = truth.noiseless * (np.arange(128) >= lit_from)[:, None]
+    rng = np.random.default_rng(0)
+    result = deblend(rng.poisson(light) + rng.normal(0, 5, light.shape), **NOISE)
+    np.testing.assert_allclose(result.positions, [30.3, 80.2], atol=0.1)
+
+
+def test_lines_on_a_tilted_trace_are_one_source():
+    flux = 3e3 * (line(60) + line(190) + line(330))
+    truth = blend([60.2], [flux], template=None, trace=9 * ALONG)
+    with pytest.warns(BlendWarning, match="drawn through the emission lines"):
+        result = deblend(truth.image)
+    assert result.positions == pytest.approx([60.2], abs=0.2)
+    assert result.spectra[0].data[flux > 10].sum() == pytest.approx(flux.sum(), rel=0.04)

@@ -1,5 +1,6 @@
 import gc
 import pickle
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
@@ -415,3 +416,19 @@ def test_traces_that_jump_at_a_gap_are_followed_in_every_frame():
         pulls = (faint.data - flawed.faint_spectrum(flawed.X)) / faint.uncertainty.array
         assert np.nanstd(pulls) < 1.1
         assert abs(np.nanmean(pulls[360:])) < 0.4
+
+
+@pytest.mark.parametrize("profile", ["moffat", "skewed"])
+def test_a_pair_with_no_template_keeps_its_places_when_the_fainter_flares(profile):
+    flares, shifts = [2e3, 3e4, 7e3, 1e4, 500], np.array([0, 2.2, -3.4, 6.7, 1])
+    frames = [
+        blend(
+            np.add([60, 54.5], shift), (1e4, flare), template=None, fwhm=fwhm, profile=profile
+        ).image
+        for flare, shift, fwhm in zip(flares, shifts, [3.6, 4, 5.4, 4.5, 4.5], strict=True)
+    ]
+    with warnings.catch_warnings(action="ignore"):  # that no template shows the profile
+        series = deblend_series(frames, sources=[60, 54.5])
+    np.testing.assert_allclose(series.frames["shift"].value, shifts, atol=0.15)
+    means = [cube.data.mean(axis=1) for cube in series.spectrograms.values()]
+    np.testing.assert_allclose(means, [[1e4] * 5, flares], atol=400)

@@ -14,6 +14,8 @@ from .peaks import SLIT_FLAWS
 
 CLEAR_PEAK = 7.0  # sigma
 _NEGATIVE = (0.02, 0.2)  # of the highest peak: a trough that may be a trace, and one that must be
+_SURROUNDINGS, _RIM = 5.0, 1.5  # FWHM from a peak; a bright rim lies right at the slit's end
+_UNEVEN = 0.3  # of the sky: the most by which a lit slit varies
 _BRIGHT = 300.0  # sigma, for a star whose wings reach far
 
 
@@ -52,10 +54,15 @@ class SlitProfile:
 
     def rise(self, row: float) -> float:
         """A peak's height over its surroundings; 0 for a ripple in the sky or the slit's rim."""
-        i, reach = int(row) - self.rows[0], int(5 * self.fwhm)
-        sides = self.light[max(i - reach, 0) : i + 1].min(), self.light[i : i + reach + 1].min()
-        rise = float(self.light[i] - max(sides))
-        on_a_step = min(sides) < -max(0.3 * self.sky, rise) and self.sky > rise
+        i = int(row) - self.rows[0]
+
+        def lowest(fwhms: float) -> tuple[float, float]:
+            reach = int(fwhms * self.fwhm)
+            return self.light[max(i - reach, 0) : i + 1].min(), self.light[i : i + reach + 1].min()
+
+        rise = float(self.light[i] - max(lowest(_SURROUNDINGS)))
+        dark = min(lowest(_RIM if rise > _UNEVEN * self.sky else _SURROUNDINGS))
+        on_a_step = dark < -max(_UNEVEN * self.sky, rise) and self.sky > rise
         return 0.0 if rise < SLIT_FLAWS * self.sky or on_a_step else rise
 
 
