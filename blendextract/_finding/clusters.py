@@ -41,14 +41,23 @@ def fit_template(slit: Slit, star: FirstTrace) -> Template:
     return Template(star, fit_frame([slit], scene, star.path, quick=True))
 
 
-def fit_cluster(slit: Slit, rows: Floats, best: FirstTrace, template: Template | None) -> FrameFit:
+def fit_cluster(
+    slit: Slit,
+    rows: Floats,
+    best: FirstTrace,
+    template: Template | None,
+    *,
+    own_widths: bool = False,
+) -> FrameFit:
     """The fit of the peaks at some `rows`, of which the clearest is `best`."""
     star = template.star if template else best
     settings = template.fit.model.settings if template else _settings(best)
     # With no continuum to go by, the slit's flaws would draw a source away from its spots.
     sources = tuple(Source(float(row), fixed=not star.snr) for row in rows)
     reference = int(abs(rows - best.row).argmin())
-    scene = Scene(sources, reference, star.fwhm, settings, lines_only=not star.snr)
+    scene = Scene(
+        sources, reference, star.fwhm, settings, own_widths=own_widths, lines_only=not star.snr
+    )
     learnt = _learnt_from(template.fit) if template else None
     return fit_frame([slit], scene, star.path, learnt=learnt, quick=True)
 

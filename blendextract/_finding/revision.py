@@ -16,8 +16,8 @@ _UNREAL, _PLAIN = detector.THRESHOLD / 2, 3 * detector.THRESHOLD
 def revised_sources(fit: FrameFit) -> list[Source] | None:
     """The sources less those with no flux, plus plain neighbours; None if they stand."""
     model, sources = fit.model, fit.model.sources
-    listed = model.scene.having(Role.LISTED)
-    unreal = [i for i in listed if not sources[i].fixed and significance(fit, i) < _UNREAL]
+    listed, searched = model.scene.having(Role.LISTED), model.scene.returned
+    unreal = [i for i in searched if not sources[i].fixed and significance(fit, i) < _UNREAL]
     plain = [
         i
         for i in model.scene.having(Role.NEIGHBOUR)
@@ -35,7 +35,8 @@ def revised_sources(fit: FrameFit) -> list[Source] | None:
     if not (unreal or added) or not (kept or added):
         return None
     in_order = sorted([*kept, *added], key=lambda source: source.row)
-    return [*in_order, *(sources[i] for i in model.scene.having(Role.TEMPLATE))]
+    templates = [sources[i] for i in model.scene.having(Role.TEMPLATE) if i not in unreal]
+    return in_order + templates
 
 
 def _is_resolved(fit: FrameFit, row: float) -> bool:

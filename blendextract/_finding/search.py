@@ -128,6 +128,10 @@ def _in_cluster(
     found = []
     if template or not best.snr:
         found = describe_sources(fit_cluster(slit, rows, best, template))
+    if template and len(rows) > 1 and all(each.fwhm > STARLIKE * fwhm for each in found):
+        # Peaks that are wide together may be a star and a galaxy.
+        apart = describe_sources(fit_cluster(slit, rows, best, template, own_widths=True))
+        found = apart if len({each.extended for each in apart}) == 2 else found
     # More galaxies than peaks are the parts of one, and its sharp middle may be a star.
     in_parts = sum(each.extended for each in found) > len(rows)
     wide = any(each.fwhm > _GALAXY * fwhm and each.role is Role.LISTED for each in found)
@@ -137,11 +141,11 @@ def _in_cluster(
     stars = [row for row in peaks if in_parts or abs(row - middle) > _NUCLEUS * fwhm]
     if found and not (stars or in_parts):
         return found
-    apart = 2 * _SAME_FIT * fwhm
+    far = 2 * _SAME_FIT * fwhm
     others = [
         each.position
         for each in known
-        if not each.extended and abs(np.r_[rows, middle, stars] - each.position).min() > apart
+        if not each.extended and abs(np.r_[rows, middle, stars] - each.position).min() > far
     ]
     slit = without_stars(slit, others, slit.climb((template.star if template else best).path), fwhm)
     found = describe_sources(fit_galaxy(slit, middle, stars, replace(best, fwhm=fwhm), template))

@@ -114,6 +114,7 @@ def _described(fit: FrameFit, source: int, position_error: float) -> Found | Non
     wide = _breadth(fit, source) > _EXTENDED
     # Several peaks that are wide together are a clump of stars.
     single = model.sources[source].is_stranger or model.scene.is_alone(source)
+    single |= model.scene.own_widths
     position = model.positions[source]
     if model.sources[source].extent:  # whose free shape need not peak at its Sérsic centre
         light = extraction.profiles[len(flux) // 2, slot]

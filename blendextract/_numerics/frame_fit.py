@@ -27,8 +27,8 @@ is 0 unless the profile turns unphysical (``fit.penalty``). θ is fitted on bins
 
 1. Lay a window of rows about each group of sources, and measure its lean and illumination.
 2. Fit θ to median bins: the core alone, so that the correction hides no neighbour, and then all.
-   If the core shows a galaxy that nobody listed, add it and start again. A reference with no
-   continuum skips this step.
+   If either shows a galaxy or a pair that nobody listed, add it and start again. A reference with
+   no continuum skips this step.
 3. Solve F and s in every column, and reject cosmic rays. Learn the noise and the sky's form from
    that pass, and make another.
 4. Fit θ to bins of the residuals. While that moves the model much, make another pass and fit.
@@ -94,9 +94,14 @@ def fit_frame(
     else:
         core, strips = start(scene)
         if not quick and (hosts := detector.find_hosts(core)):
-            core, strips = start(replace(scene, sources=(*scene.sources, *hosts)))
+            scene = replace(scene, sources=(*scene.sources, *hosts))
+            core, strips = start(scene)
         reached(1)
-        model, spectra = fit_median_bins(core)
+        whole, spectra = fit_median_bins(core)
+        if not quick and (resolved := detector.resolve_wide_peaks(scene, whole)):
+            core, strips = start(resolved)
+            whole, spectra = fit_median_bins(core)
+        model = detector.revise_neighbours(whole)
     reached(2)
     fit = fit_columns(model, strips, spectra, quick=quick)
     reached(3)
@@ -110,8 +115,8 @@ def fit_first_core(model: Model, strips: Sequence[Strip]) -> Optimum:
     return fit_core(core.model, binned) if any(each.steps for each in binned) else core
 
 
-def fit_median_bins(core: Optimum) -> tuple[Model, Spectra]:
-    """The rest of step 2: a model good enough to find cosmic rays with, and rough spectra."""
+def fit_median_bins(core: Optimum) -> tuple[Optimum, Spectra]:
+    """The rest of step 2: a fit good enough to find cosmic rays with, and rough spectra."""
     for last in False, False, True:
         spectra = spectra_in_bins(core.fits)
         model = core.model if last else detector.revise_neighbours(core, drop=False)
@@ -119,7 +124,7 @@ def fit_median_bins(core: Optimum) -> tuple[Model, Spectra]:
         if model is core.model:
             break
         core = fit_core(model, binned)
-    return detector.revise_neighbours(fit_correction(model, binned)), spectra
+    return fit_correction(model, binned), spectra
 
 
 def fit_columns(

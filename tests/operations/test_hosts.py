@@ -1,10 +1,12 @@
 """A point source on galaxies that are no Sérsic shapes."""
 
+import warnings
+
 import numpy as np
 import pytest
 from flawed import Slit, X, assert_faint_is_right, exposed, faint_spectrum, fitted, line
 
-from blendextract import ExtendedSource, Flag
+from blendextract import ExtendedSource, Flag, deblend, simulate
 
 SLIT, CENTRE, POINT = Slit(), 86.0, 95.4
 RED, BLUE = 0.4 + X / 400, 1.4 - X / 600
@@ -74,3 +76,40 @@ def test_a_supernova_on_a_lopsided_host_needs_no_positions(apart):
     star = int(abs(result.positions - POINT).argmin())
     value, error = (each[star].value for each in result.band_flux())
     assert abs(value - 2000) < 3 * error < 400
+
+
+@pytest.mark.parametrize("where", [{"template": 30, "sources": [130]}, {}])
+@pytest.mark.parametrize(
+    ("extent", "apart", "light"),
+    [((8, 4), 8, 5e4), ((5, 4), -7, 1.5e4), ((9, 2), 8, 7e3), ((7, 1), 11, 5.6e4)],
+)
+def test_a_star_beside_a_galaxy_that_nobody_listed(where, extent, apart, light):
+    rows = [130.2, 130.2 + apart]
+    truth = simulate(rows, [8e3, light], extents=[None, extent], shape=(230, 256), seed=1)
+    result = deblend(truth.image, **where)
+    expected = rows[:1] if where else sorted([30, *rows])
+    np.testing.assert_allclose(result.positions, expected, atol=0.2)
+    flux, error = (each[expected.index(130.2)].value for each in result.band_flux())
+    listed = deblend(truth.image, 30, [130, ExtendedSource(rows[1])]).band_flux().error[0].value
+    assert abs(flux - 8e3) < 3 * error
+    assert error < max(2 * listed, 0.01 * 8e3)
+
+
+@pytest.mark.parametrize("profile", ["skewed", "defocused"])
+@pytest.mark.parametrize("apart", [6, 13])
+def test_an_unlisted_star_of_an_odd_profile_is_no_galaxy(profile, apart):
+    truth = simulate([80.2, 80.2 + apart], [2e4, 4e3], profile=profile, shape=(160, 256), seed=1)
+    with warnings.catch_warnings(action="ignore"):
+        result = deblend(truth.image, 30, [80])
+    assert "unlisted host" not in str(result)
+    assert result.neighbours == pytest.approx([80.2 + apart], abs=0.3)
+
+
+@pytest.mark.parametrize("rows", [[141.2, 145.3], [105.4, 100.9], [139.2, 143.0]])
+def test_an_unlisted_pair_is_two_neighbours_and_no_galaxy(rows):
+    truth = simulate([130.2, *rows], [3e3, 5e3, 3e3], template=None, shape=(230, 256), seed=1)
+    with warnings.catch_warnings(action="ignore"):
+        result = deblend(truth.image, sources=[130])
+    np.testing.assert_allclose(sorted(result.neighbours), sorted(rows), atol=0.2)
+    flux, error = (each[0].value for each in result.band_flux())
+    assert abs(flux - 3e3) < 3 * error < 0.05 * 3e3

@@ -143,9 +143,13 @@ class Model:
 
     def with_sources(self, extra: Sequence[Source], without: Sequence[int] = ()) -> "Model":
         """A model with more sources or fewer neighbours, that keeps what this one has found."""
+        kept = [source for i, source in enumerate(self.sources) if i not in without]
+        return self.in_scene(replace(self.scene, sources=(*kept, *extra)), without)
+
+    def in_scene(self, scene: Scene, without: Sequence[int] = ()) -> "Model":
+        """This model with the further parameters of a `scene`, which lacks some neighbours."""
         kept = [i for i in range(len(self.sources)) if i not in without]
-        sources = (*(self.sources[i] for i in kept), *extra)
-        layout = Layout(replace(self.scene, sources=sources), self.layout.blocks)
+        layout = Layout(scene, self.layout.blocks)
         old, new = [], []
         for row, (block, number) in enumerate(self.layout.keys):
             if block.per_source:

@@ -9,6 +9,7 @@
 ``echoes``      the faint sources' negative traces in a nodded frame
 ``companions``  within a known source's profile, at the places that ``candidates`` picks
 ``hosts``       broad light under the sources
+``wide``        a peak that is wider than the stars beside it: a pair, or a galaxy
 ==============  =====================================================================
 """
 
@@ -30,6 +31,7 @@ from .scan import scan_window
 from .significance import CONTINUA, PROFILE_ERROR, THRESHOLD, freedom_of, member_fluxes
 from .spots import Spot, SpotPixels, find_spots, line_sources
 from .whole_slit import cuts_of_slit, peaks_on_slit, spots_on_slit
+from .wide import resolve_wide_peaks
 
 __all__ = [
     "APART",
@@ -44,6 +46,7 @@ __all__ = [
     "line_sources",
     "member_fluxes",
     "peaks_on_slit",
+    "resolve_wide_peaks",
     "revise_neighbours",
     "spots_on_slit",
 ]

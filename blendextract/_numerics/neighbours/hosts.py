@@ -34,8 +34,12 @@ def find_hosts(core: Optimum) -> list[Source]:
     if not core.model.settings.find_neighbours:
         return []
     rows = [row for fit in core.fits if (row := _broad_light(fit)) is not None]
-    hosts = [Source(row, Role.NEIGHBOUR, extent=Extent(None, None), proven=True) for row in rows]
-    return [host for host in hosts if _is_better_with(core, host)]
+    return [host for host in map(host_at, rows) if _is_better_with(core, host)]
+
+
+def host_at(row: float) -> Source:
+    """A galaxy that nobody listed."""
+    return Source(row, Role.NEIGHBOUR, extent=Extent(None, None), proven=True)
 
 
 def _broad_light(fit: BinnedFit) -> float | None:
@@ -71,6 +75,9 @@ def _broad_light(fit: BinnedFit) -> float | None:
     near = abs(cut.rows - cut.rows[excess.argmax()]) <= _STARS * fwhm
     top = _opened(cut.light, _CORE * fwhm)[near]
     row = float(cut.rows[near][top == top.max()].mean())
+    # A bright star on its flank draws that away, and a neighbour that has grown there knows better.
+    peaks = model.positions[fit.members][grown]
+    row = float(next(iter(peaks[abs(peaks - row) < fwhm]), row))
     return row if strip.window.holds(Source(row)) else None
 
 

@@ -15,8 +15,8 @@ from blendextract._numerics.report.systematics import flux_responses, parameter_
 
 def fitted(truth):
     model, strips = model_and_strips(truth)
-    model, spectra = fit_median_bins(fit_first_core(model, strips))
-    return fit_columns(model, strips, spectra)
+    whole, spectra = fit_median_bins(fit_first_core(model, strips))
+    return fit_columns(whole.model, strips, spectra)
 
 
 def test_error_modes_give_the_scatter_of_fluxes_under_the_coefficients_covariance():
