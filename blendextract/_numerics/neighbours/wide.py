@@ -13,7 +13,7 @@ from ..fit.optimiser import Optimum, Stage
 from ..fit.scene import Scene
 from ..fit.stages import optimise_windows
 from ..profile.arguments import LOG_WIDTH
-from ..profile.cores import FWHM_PER_SIGMA
+from ..profile.cores import FWHM_PER_SIGMA, SPAN
 from .hosts import host_at
 from .significance import THRESHOLD
 
@@ -70,10 +70,15 @@ def _widths(fit: BinnedFit) -> Floats:
 
 
 def _too_wide(fit: BinnedFit) -> list[int]:
-    """The sources that are, brightest first."""
+    """Those that matter, brightest first: near a source that is wanted, or brighter than it."""
+    model, members = fit.model, np.array(fit.members)
+    near = abs(model.positions[members, None] - model.positions[members]) < SPAN * model.fwhm
+    wanted = np.isin(members, model.scene.returned) & (members[:, None] != members)
     wide = (_widths(fit) > _WIDER) & (fit.significance() > _MEASURABLE) & (fit.mean_flux > 0)
+    brighter = fit.mean_flux[:, None] > fit.mean_flux
+    wide &= ((near | brighter) & wanted).any(axis=1)
     return [
-        fit.members[k] for k in np.argsort(-fit.mean_flux) if wide[k] and fit.contrast(k) > _CLEAR
+        int(members[k]) for k in np.argsort(-fit.mean_flux) if wide[k] and fit.contrast(k) > _CLEAR
     ]
 
 
