@@ -104,7 +104,8 @@ def _described(fit: FrameFit, source: int, position_error: float) -> Found | Non
     sigmas = flux * np.sqrt(precision)
     continuum = median_filter(sigmas, _CONTINUUM_RUN, mode="mirror")
     lines = median_of_three(sigmas) - continuum
-    has_lines = uniform_filter1d(lines, 3).max() * np.sqrt(3) > detector.THRESHOLD
+    smoothed = uniform_filter1d(lines, 3)
+    has_lines = smoothed.max() * np.sqrt(3) > detector.THRESHOLD
     has_continuum = continuum.sum() > detector.THRESHOLD * np.sqrt(len(sigmas) * np.pi / 2)
     if has_continuum and has_lines and len(extraction.members) > 1:
         level = np.mean(continuum[clean] / np.sqrt(precision[clean]))
@@ -126,7 +127,7 @@ def _described(fit: FrameFit, source: int, position_error: float) -> Found | Non
         snr=float(np.median(sigmas[clean]) if has_continuum else (lines + continuum).max()),
         fwhm=float(width[len(flux) // 2]),
         lines_only=not has_continuum,
-        column=int(uniform_filter1d(lines, 3).argmax()),
+        column=int(smoothed.argmax()),
         extended=model.sources[source].extent is not None or bool(wide and single),
         saturated=bool((core & ~strip.good).any(axis=1).mean() > 0.05),
         source=source,

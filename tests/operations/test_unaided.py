@@ -72,8 +72,13 @@ def test_a_supernova_and_its_host(template):
     assert abs(flux - 3e3) < 3 * error < 1500
 
 
+def test_the_picture_tells_a_vertical_frame():
+    result = deblend(blend(sky_lines=12).image.data.T, **NOISE)
+    np.testing.assert_allclose(result.positions, [30.3, *ROWS], atol=0.06)
+
+
 @pytest.mark.parametrize("sky_lines", [0, 2, 12])
-def test_the_picture_tells_a_vertical_frame(sky_lines):
+def test_a_sloping_spectrum_tells_a_vertical_frame_with_few_sky_lines(sky_lines):
     image = blend(sky_lines=sky_lines, template_flux=4e4 * (1 + 0.3 * ALONG)).image
     result = deblend(image.data.T, **NOISE)
     np.testing.assert_allclose(result.positions, [30.3, *ROWS], atol=0.06)

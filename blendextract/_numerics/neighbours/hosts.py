@@ -26,7 +26,7 @@ _LEAST_SLIT = 9.0  # on a shorter one a galaxy is no different from the sky
 _BROAD_SHARE = 0.4  # of a galaxy's light, at least, is too wide for stars; a pair has 0.25
 _UNDER_A_SOURCE = 0.02  # of its height in the middle, for a galaxy to reach a source
 _GROWN = 1.15  # times a star's width
-_RIVAL = Stage(tolerance=30, least_error=None, least_gain=3)
+RIVAL = Stage(tolerance=30, least_error=None, least_gain=3)
 
 
 def find_hosts(core: Optimum) -> list[Source]:
@@ -42,13 +42,19 @@ def host_at(row: float) -> Source:
     return Source(row, Role.NEIGHBOUR, extent=Extent(None, None), proven=True)
 
 
+def may_hide_host(fit: BinnedFit) -> bool:
+    """Whether a window has a listed source, and no galaxy yet."""
+    sources = [fit.model.sources[i] for i in fit.members]
+    return any(s.role is Role.LISTED for s in sources) and not any(s.extent for s in sources)
+
+
 def _broad_light(fit: BinnedFit) -> float | None:
     """The peak of light that is too wide for stars and too strong for their wings, if any."""
+    if not may_hide_host(fit):
+        return None
     model, strip = fit.model, fit.binned.strip
     sources = [model.sources[i] for i in fit.members]
     listed = [i for i in fit.members if model.sources[i].role is Role.LISTED]
-    if not listed or any(source.extent for source in sources):
-        return None
     bins, fwhm = fit.bins, model.fwhm
     cut = profile_of_bins(bins, strip.window.lit, strip.climb, fwhm)
     if cut is None or strip.usable_rows < _LEAST_SLIT * fwhm:
@@ -102,5 +108,5 @@ def _is_better_with(core: Optimum, host: Source) -> bool:
     if _opened(light, _STARS * old.fwhm).sum() < _BROAD_SHARE * light.sum():
         return False
     binned = [each.for_model(old) for each in with_host.binned]
-    without = optimise(old, binned, old.free, _RIVAL)
+    without = optimise(old, binned, old.free, RIVAL)
     return refit_sigmas(without, with_host) > THRESHOLD

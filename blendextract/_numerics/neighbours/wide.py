@@ -9,18 +9,17 @@ from ..base.inputs import Role, Source
 from ..fit.binned_fit import BinnedFit
 from ..fit.blocks import NeighbourWidth, Position
 from ..fit.model import Model
-from ..fit.optimiser import Optimum, Stage
+from ..fit.optimiser import Optimum
 from ..fit.scene import Scene
 from ..fit.stages import optimise_windows
 from ..profile.arguments import LOG_WIDTH
 from ..profile.cores import FWHM_PER_SIGMA, SPAN
-from .hosts import host_at
+from .hosts import RIVAL, host_at, may_hide_host
 from .significance import THRESHOLD
 
 _WIDER = 1.12  # times a star's width; neighbours on one slit share theirs far better
 _MEASURABLE = 50.0  # sigma, for a source to show its width
 _CLEAR = 3.0  # its contrast; in another's wings, it grows to mend their shape
-_SAME_WEIGHTS = Stage(tolerance=30, least_error=None, least_gain=3)
 
 
 def resolve_wide_peaks(scene: Scene, optimum: Optimum) -> Scene | None:
@@ -47,17 +46,12 @@ def resolve_wide_peaks(scene: Scene, optimum: Optimum) -> Scene | None:
 
 
 def _may_have_one(fit: BinnedFit) -> bool:
-    sources = [fit.model.sources[i] for i in fit.members]
-    return (
-        len(sources) > 1
-        and any(source.role is Role.LISTED for source in sources)
-        and not any(source.extent for source in sources)
-    )
+    return len(fit.members) > 1 and may_hide_host(fit)
 
 
 def _refitted(model: Model, optimum: Optimum) -> Optimum:
     binned = [each.for_model(model) for each in optimum.binned]
-    return optimise_windows(model, binned, model.free, _SAME_WEIGHTS)
+    return optimise_windows(model, binned, model.free, RIVAL)
 
 
 def _widths(fit: BinnedFit) -> Floats:
