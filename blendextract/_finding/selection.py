@@ -138,18 +138,9 @@ def _described(fit: FrameFit, source: int, position_error: float) -> Found | Non
 def _is_on_slit(fit: FrameFit, source: int) -> bool:
     """Whether a source has lit rows on both sides, and follows the common trace."""
     model, strip = fit.model, fit.extractions[fit.home(source)].strip
-    row, reach = model.positions[source], round(2 * model.fwhm) + 6
-    sky = np.mean(strip.sky_level(np.linspace(0, len(strip.climb), 9)))
-    first, stop = strip.window.lit
-    for end, beyond in (first, (first - reach, first)), (stop - 1, (stop, stop + reach)):
-        if abs(row - end) < _AT_THE_END * model.fwhm or not first <= row < stop:
-            low, high = np.clip(beyond, 0, strip.slit.shape[0])
-            # A step between amplifiers ends a window too, but the sky goes on.
-            if (
-                high - low < 2
-                or np.median(strip.slit.median_bins(low, high).data, 0).min() < sky / 2
-            ):
-                return False
+    lower, upper = (end - fit.profiles.centre(source) for end in strip.slit_ends)
+    if np.median(np.minimum(-lower, upper)) < _AT_THE_END * model.fwhm + 0.5:
+        return False
     apart = fit.profiles.centre(source) - fit.profiles.centre(model.scene.reference)
     return np.ptp(apart) < _OFF_TRACE * model.fwhm + _LATERAL_COLOUR * abs(apart).mean()
 

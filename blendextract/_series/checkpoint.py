@@ -9,7 +9,7 @@ import json
 import os
 import re
 import zipfile
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from astropy.nddata import NDData, NDUncertainty
 from .._files.atomic import atomic_file
 from .._files.names import HeldFile, as_path
 from .._numerics.fit.blocks import BLOCKS
+from .._numerics.tracing.slit_ends import SlitEnds
 from .._numerics.tracing.windows import Window
 from .._reading.frame import Frame
 from .._results.file import from_bytes
@@ -89,9 +90,7 @@ class Checkpoint:
                 "shift": float(rough.shift),
                 "ambiguous": rough.ambiguous,
                 "fwhm": float(rough.fwhm),
-                "windows": [
-                    [w.frame, float(w.low), float(w.high), *map(int, w.lit)] for w in rough.windows
-                ],
+                "strips": [astuple(window) for window in rough.windows],
             }
             with atomic_file(self.folder / f"aligned-{key}.npz", overwrite=True) as file:
                 np.savez(file, facts=json.dumps(facts), path=rough.path, **asdict(rough.chi2))
@@ -101,9 +100,13 @@ class Checkpoint:
             with self._open(f"aligned-{key}.npz") as saved:
                 facts = json.loads(str(saved["facts"]))
                 path, chi2 = saved["path"], Quadratic(saved["curvature"], saved["pull"])
+                strips = facts["strips"]
         except _UNREADABLE:
             return None
-        windows = tuple(Window(f, low, high, (a, b)) for f, low, high, a, b in facts["windows"])
+        windows = tuple(
+            Window(frame, low, high, SlitEnds(height, tuple(lower), tuple(upper)))
+            for frame, low, high, (height, lower, upper) in strips
+        )
         rough = RoughFit(facts["shift"], facts["ambiguous"], facts["fwhm"], path, windows, chi2)
         timing: Any = {k: tuple(v) if type(v) is list else v for k, v in facts["timing"].items()}
         return Aligned(Timing(**timing), rough)

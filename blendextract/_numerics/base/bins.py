@@ -13,6 +13,7 @@ from .robust import masked_median, median_of_three
 
 _FEWEST, _MOST = 16, 48  # bins: enough for the polynomials, and few enough to be quick
 _MOST_FOR_STEEP_TRACES = 192
+_LEAST_MEDIAN = 9  # columns, for a median to outvote a cosmic ray
 _SAMPLED_COLUMNS = 128
 _MOST_LINE_EDGES = 48
 _WANTED_SNR = 6.0  # in each bin, so that noise does not pass for knowledge of a position
@@ -70,23 +71,29 @@ def even_bounds(columns: int, count: int) -> Ints:
     return np.linspace(0, columns, min(max(count, 1), columns) + 1).round().astype(int)
 
 
-def median_bins(cutout: Cutout, size: int, keep_lines: bool = False) -> Bins:
+def median_bins(cutout: Cutout, keep_lines: bool = False, climb: Floats | None = None) -> Bins:
     """Bins that cosmic rays cannot spoil, for use before there is a model to reject them with.
 
-    Each is the median of `size` columns, whose precision is 2/π of their sum's. With `keep_lines`
-    it is the mean of running medians, so only features under three columns wide are lost.
+    Each is the median of some columns, whose precision is 2/π of their sum's. With `keep_lines`
+    it is the mean of running medians, so only features under three columns wide are lost. A trace
+    with a steep `climb` (column,) would be smeared, so each column is first moved by whole rows.
     """
-    columns, good = len(cutout.data), cutout.good
-    size = min(size, columns)
-    count = columns // size
-    spare = (columns - count * size) // 2
+    data, good, weight = cutout.data, cutout.good, cutout.good / cutout.variance
+    bounds, size, spare = _median_bounds(len(data))
+    if climb is not None and (offsets := offsets_in_median_bins(climb)).any():
+        rows = np.arange(data.shape[1]) + offsets[:, None]
+        within = np.clip(rows, 0, data.shape[1] - 1)
+        data, good, weight = (np.take_along_axis(a, within, axis=1) for a in (data, good, weight))
+        good = good & (rows == within)
+        weight = weight * good
 
     def folded(image: np.ndarray) -> np.ndarray:
+        count = len(bounds) - 1
         return image[spare : spare + count * size].reshape(count, size, -1).transpose(0, 2, 1)
 
     # Sky lines would decide which column is the median, so they come out first.
-    sky = masked_median(cutout.data, good)[:, None]
-    light: Floats = cutout.data - sky
+    sky = masked_median(data, good)[:, None]
+    light: Floats = data - sky
     usable = folded(good)
     if keep_lines:
         light = median_of_three(light * good)
@@ -94,10 +101,23 @@ def median_bins(cutout: Cutout, size: int, keep_lines: bool = False) -> Bins:
     else:
         data = masked_median(folded(light), usable)
     data += masked_median(folded(sky), folded(good.sum(axis=1) > 0))
-    precision = folded(good / cutout.variance).sum(axis=2) * (2 / np.pi if size > 2 else 1)
-    bounds = spare + size * np.arange(count + 1)
-    bounds[0], bounds[-1] = 0, columns
+    precision = folded(weight).sum(axis=2) * (2 / np.pi if size > 2 else 1)
     return Bins(bounds, cutout.first, data, precision)
+
+
+def _median_bounds(columns: int) -> tuple[Ints, int, int]:
+    """The bounds (bin + 1,) of median bins, their size, and the columns to spare at the start."""
+    size = max(columns // _MOST, min(columns // 4, _LEAST_MEDIAN), 1)
+    count = columns // size
+    spare = (columns - count * size) // 2
+    return np.r_[0, spare + size * np.arange(1, count), columns], size, spare
+
+
+def offsets_in_median_bins(climb: Floats) -> Ints:
+    """The whole rows (column,) by which a `climb` departs from that at the middle of its bin."""
+    bounds = _median_bounds(len(climb))[0]
+    middles = np.interp((bounds[1:] + bounds[:-1] - 1) / 2, np.arange(len(climb)), climb)
+    return np.round(climb - np.repeat(middles, np.diff(bounds))).astype(int)
 
 
 def choose_bounds(flux: Floats, precision: Floats, wanted: list[bool], climb: float) -> Ints:

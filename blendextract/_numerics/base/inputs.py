@@ -1,8 +1,10 @@
 """What a fit is given: pixels, sources and settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Protocol
+
+import numpy as np
 
 from .arrays import Bools, Floats
 
@@ -18,6 +20,13 @@ class Cutout:
     sky_sigma: Floats | None = None  # error of a sky that was subtracted beforehand
     saturated: Bools | None = None  # the bad pixels that were found to be at the `ceiling`
     ceiling: float = float("inf")
+
+    def within(self, kept: Bools) -> "Cutout":
+        """The cutout in which all but the `kept` pixels are bad."""
+        if kept.all():
+            return self
+        data, variance = np.where(kept, self.data, 0), np.where(kept, self.variance, 1)
+        return replace(self, data=data, variance=variance, good=self.good & kept)
 
 
 class Pixels(Protocol):

@@ -43,10 +43,7 @@ def screened(cutout: Cutout, ceiling: float = np.inf) -> Cutout:
     if saturated is not None:
         unusable |= saturated
         cutout = replace(cutout, saturated=saturated, ceiling=ceiling)
-    if not unusable.any():
-        return cutout
-    data, variance = np.where(unusable, 0, data), np.where(unusable, 1, cutout.variance)
-    return replace(cutout, data=data, variance=variance, good=good & ~unusable)
+    return cutout.within(~unusable)
 
 
 def _in_runs(data: Floats, length: int) -> Bools:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Floats
-from .bins import Bins, median_bins
+from .bins import Bins, median_bins, offsets_in_median_bins
 from .gaps import find_gaps, measure_jumps
 from .inputs import Cutout, Pixels
 from .polynomials import climb_of
@@ -60,16 +60,17 @@ class Slit:
         """The rows (column,) by which a trace on a `path` (term,) has climbed, jumps included."""
         return climb_of(path, self.shape[1]) + self.jumps
 
-    def median_bins(self, first: int, stop: int, keep_lines: bool = False) -> Bins:
-        """The median bins of the detector rows from `first` to before `stop`."""
-        for (low, high), bins in self._kept.items():
-            if low <= first and stop <= high and not keep_lines:
-                bins = self._kept[low, high] = bins or self.binned(self.cut(low, high))
+    def median_bins(
+        self, first: int, stop: int, keep_lines: bool = False, climb: Floats | None = None
+    ) -> Bins:
+        """The median bins of the detector rows from `first` to before `stop`.
+
+        `keep_lines` and `climb` are as for `median_bins`.
+        """
+        plain = not keep_lines and (climb is None or not offsets_in_median_bins(climb).any())
+        for (low, high), bins in self._kept.items() if plain else ():
+            if low <= first and stop <= high:
+                bins = self._kept[low, high] = bins or median_bins(self.cut(low, high))
                 rows = slice(first - low, stop - low)
                 return Bins(bins.bounds, first, bins.data[:, rows], bins.precision[:, rows])
-        return self.binned(self.cut(first, stop), keep_lines)
-
-    def binned(self, cutout: Cutout, keep_lines: bool = False) -> Bins:
-        """The median bins of any cutout."""
-        columns = self.shape[1]
-        return median_bins(cutout, max(columns // 48, min(columns // 4, 9), 1), keep_lines)
+        return median_bins(self.cut(first, stop), keep_lines, climb)

@@ -70,7 +70,7 @@ def _with_jumps(model: Model, jumps: Floats) -> Model:
 
 
 def _over_sky(strip: Strip) -> float:
-    bins = strip.slit.median_bins(*strip.span)
+    bins = strip.bins
     sky = strip.sky_level(bins.columns).sum()
     return float(bins.data.max(axis=1).sum() / sky - 1) if sky else np.inf
 

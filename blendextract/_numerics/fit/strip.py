@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Bools, Floats, Ints
-from ..base.bins import Bins, pixel_edges, sampled_columns
+from ..base.bins import Bins, median_bins, pixel_edges, sampled_columns
 from ..base.inputs import Cutout, Settings
 from ..base.robust import masked_median, quantile
 from ..base.slit import Slit
 from ..columns.variance import PixelNoise, learn_noise
 from ..sky.pattern import SkyPattern, find_pattern
-from ..tracing.windows import Window
+from ..tracing.windows import Window, between
 from .model import Model
 
 
@@ -45,7 +45,18 @@ class Strip:
 
     @cached_property
     def cutout(self) -> Cutout:
-        return self.slit.cut(*self.span)
+        """The pixels, of which those beyond the slit's ends are bad."""
+        return self.slit.cut(*self.span).within(between(self.rows, *self.slit_ends))
+
+    @cached_property
+    def slit_ends(self) -> tuple[Floats, Floats]:
+        """The rows (column,) between which the slit lets light through."""
+        return self.window.ends.rows(self.climb)
+
+    @cached_property
+    def bins(self) -> Bins:
+        """The median bins of the pixels as they are."""
+        return median_bins(self.cutout, climb=self.climb)
 
     @cached_property
     def good(self) -> Bools:
@@ -72,8 +83,8 @@ class Strip:
         """The lean and the illumination that the sky's lines show."""
         if not self.settings.fit_sky:
             return SkyPattern()
-        bins, lean = self.slit.median_bins(*self.span), self.slit.lean(*self.span)
-        return find_pattern(self.cutout, bins, self.noise, self.climb, lean)
+        lean = self.slit.lean(*self.span)
+        return find_pattern(self.cutout, self.bins, self.noise, self.climb, lean)
 
     @cached_property
     def lean(self) -> Floats | None:
@@ -84,8 +95,9 @@ class Strip:
     def median_bins(self) -> Bins:
         """Of the pixels less the sky's pattern."""
         if self.pattern.is_plain:
-            return self.slit.median_bins(*self.span)
-        return self.slit.binned(replace(self.cutout, data=self.cutout.data - self.pattern.image))
+            return self.bins
+        even = replace(self.cutout, data=self.cutout.data - self.pattern.image)
+        return median_bins(even, climb=self.climb)
 
     def sky_level(self, columns: Floats) -> Floats:
         """The median pixel near some `columns`, or 0 if that is negative."""
@@ -93,7 +105,7 @@ class Strip:
 
     @cached_property
     def _sky_levels(self) -> tuple[Floats, Floats]:
-        bins = self.slit.median_bins(*self.span)
+        bins = self.bins
         return bins.columns, np.maximum(masked_median(bins.data, bins.precision > 0), 0)
 
     def members(self, model: Model) -> list[int]:

@@ -56,7 +56,7 @@ def _broad_light(fit: BinnedFit) -> float | None:
     sources = [model.sources[i] for i in fit.members]
     listed = [i for i in fit.members if model.sources[i].role is Role.LISTED]
     bins, fwhm = fit.bins, model.fwhm
-    cut = profile_of_bins(bins, strip.window.lit, strip.climb, fwhm)
+    cut = profile_of_bins(bins, strip.climb, fwhm)
     if cut is None or strip.usable_rows < _LEAST_SLIT * fwhm:
         return None
     broad = _opened(cut.light, _STARS * fwhm)
@@ -70,7 +70,7 @@ def _broad_light(fit: BinnedFit) -> float | None:
         for i, source in zip(fit.members, sources, strict=True)
     ]
     light = np.einsum("bs,bsr->br", abs(fit.flux) * np.where(grown, 0.5, 2), fit.shares)
-    stars = profile_of_bins(replace(bins, data=light), strip.window.lit, strip.climb, fwhm) or cut
+    stars = profile_of_bins(replace(bins, data=light), strip.climb, fwhm) or cut
     wings = _opened(stars.light, _STARS * fwhm)
     wings = maximum_filter1d(wings, round(_WINGS * fwhm))
     excess = (broad - wings) * (broad > clear + wings)

@@ -26,7 +26,7 @@ def cuts_of_slit(
         bins = slit.median_bins(*rows)
         along = abs(bins.basis[:, 1, None])
         bins = replace(bins, precision=bins.precision * (along <= max(share, along.min())))
-        if cut := profile_of_bins(bins, rows, climb, fwhm):
+        if cut := profile_of_bins(bins, climb, fwhm):
             yield own, cut
 
 

@@ -41,8 +41,9 @@ def extract_phantoms(fit: FrameFit, covariance: Floats) -> list[Phantom]:
         for star, shift in (host, -offset), *((template, offset) for template in templates):
             binned, row = optimum.fits[fit.home(star)], positions[star] + shift
             others = positions[[i for i in binned.members if i != star]]
-            window = binned.binned.strip.window
-            on_slit = max(window.low, window.lit[0]) < row < min(window.high, window.lit[1] - 1)
+            strip = binned.binned.strip
+            lower, upper = (np.median(end - strip.climb) for end in strip.window.limits(strip.climb))
+            on_slit = lower + 0.5 < row < upper - 0.5
             if on_slit and (abs(others - row) > _CLEAR * model.fwhm).all():
                 bands = _shares(binned, star, shift, free, step, covariance)
                 phantoms += [Phantom(source, host, star, float(row), *bands)] if bands else []

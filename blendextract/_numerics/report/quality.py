@@ -36,7 +36,7 @@ def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width:
         near = abs(strip.rows[row] - trace[column]) <= np.maximum(width[column], 1)
         return np.bincount(column[near], minlength=len(trace)) > 0
 
-    first, stop = strip.window.lit
+    lower, upper = strip.slit_ends
     unsolved = (extraction.weight > 0).sum(axis=1) < len(members) + extraction.sky.terms
     trace_error = centre_errors(fit, covariance, source, fit.profiles.basis)
     saturated = strip.cutout.saturated
@@ -47,7 +47,7 @@ def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width:
         Flag.BAD_PIXEL: in_core(~strip.good),
         Flag.SATURATED: np.zeros(len(trace), bool) if saturated is None else in_core(saturated),
         Flag.COSMIC_RAY: in_core(extraction.rejected),
-        Flag.OFF_DETECTOR: (trace < first - 0.5) | (trace > stop - 0.5),
+        Flag.OFF_DETECTOR: (trace < lower) | (trace > upper),
         Flag.UNTRACED: trace_error > _UNTRACED * width,
     }
     return np.sum([flag.value * where for flag, where in found.items()], axis=0)

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..base.arrays import Bools, Floats
+from ..base.bins import median_bins
 from ..base.inputs import Cutout, Settings, Source
 from ..base.polynomials import TERMS
 from ..base.robust import masked_median, robust_sigma
@@ -16,8 +17,9 @@ from ..columns.model_error import Tolerance, line_tolerance
 from ..columns.rejection import ColumnProblem, fit_with_rejection
 from ..columns.variance import PixelNoise, learn_noise
 from ..tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError, trace_star
+from ..tracing.slit_ends import SlitEnds
 from ..tracing.slit_profile import slit_profile
-from ..tracing.windows import Window, lay_out
+from ..tracing.windows import Window, between, lay_out
 from .order import choose_sky_terms, first_sky_terms
 from .pattern import find_pattern
 
@@ -61,8 +63,8 @@ def fit_sky_image(
 
     def fill(window: Window, along: Floats, avoid: list[float]) -> None:
         first, stop = window.rows(along)
-        cutout = slit.cut(first, stop)
         detector_rows = np.arange(first, stop)
+        cutout = slit.cut(first, stop).within(between(detector_rows, *window.ends.rows(along)))
         inside = window.contains(detector_rows, along)
         level = detector_rows - climb[:, None]
         distance = np.min([abs(level - row) for row in [*avoid, np.inf]], axis=0)
@@ -70,7 +72,7 @@ def fit_sky_image(
             blank = cutout.good & inside & (distance > radius)
             if np.median(blank.sum(axis=1)) >= _ENOUGH_ROWS:
                 break
-        bins, noise = slit.binned(cutout), learn_noise(cutout)
+        bins, noise = median_bins(cutout, climb=along), learn_noise(cutout)
         pattern = find_pattern(cutout, bins, noise, climb, slit.lean(first, stop))
         fitted = _fit(replace(cutout, good=blank), noise, pattern.image, settings)
         unset = inside & np.isnan(image.sky[first:stop].T)
@@ -84,7 +86,7 @@ def fit_sky_image(
         if whole_slit and np.isnan(image.sky[first:stop]).any():
             cut = slit_profile(slit, first, stop, climb, star.fwhm)
             others = cut.stars() if cut else []
-            fill(Window(0, first, stop, (0, height)), 0 * climb, [*stars, *others])
+            fill(Window(0, first, stop, SlitEnds(height)), 0 * climb, [*stars, *others])
     return image
 
 

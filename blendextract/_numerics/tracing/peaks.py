@@ -22,7 +22,6 @@ class Peak:
     row: float
     fwhm: float
     sign: int
-    share: float = 1.0  # of the columns that were averaged
 
 
 def _blur(data: Floats, sigma: float) -> Floats:

@@ -8,6 +8,7 @@ from scipy.signal import find_peaks
 
 from ..base.arrays import Floats, Ints, ratio
 from ..base.bins import Bins, shift_rows
+from ..base.robust import masked_median
 from ..base.slit import Slit
 from ..profile.cores import FWHM_PER_SIGMA
 from .peaks import SLIT_FLAWS
@@ -70,7 +71,7 @@ def slit_profile(
     slit: Slit, first: int, stop: int, climb: Floats, fwhm: float
 ) -> SlitProfile | None:
     """The mean cut of some detector rows, along a trace with that `climb` (column,)."""
-    return profile_of_bins(slit.median_bins(first, stop), (first, stop), climb, fwhm)
+    return profile_of_bins(slit.median_bins(first, stop), climb, fwhm)
 
 
 def climb_in_bins(bins: Bins, climb: Floats) -> Floats:
@@ -78,17 +79,15 @@ def climb_in_bins(bins: Bins, climb: Floats) -> Floats:
     return np.interp(bins.columns, np.arange(len(climb)), climb)
 
 
-def profile_of_bins(
-    bins: Bins, lit: tuple[int, int], climb: Floats, fwhm: float
-) -> SlitProfile | None:
-    """Σ w (data − sky) / Σ w over the straightened bins, in the `lit` rows.
+def profile_of_bins(bins: Bins, climb: Floats, fwhm: float) -> SlitProfile | None:
+    """Σ w (data − sky) / Σ w over the straightened bins.
 
     `climb` is (column,). None if next to no rows are usable.
     """
     climb = climb_in_bins(bins, climb)
-    good = (bins.precision > 0) & (bins.rows >= lit[0]) & (bins.rows < lit[1])
-    weight = good * np.median(bins.precision, axis=1, keepdims=True)
-    sky = np.median(bins.data, axis=1, keepdims=True)
+    good = bins.precision > 0
+    weight = good * masked_median(bins.precision, good)[:, None]
+    sky = masked_median(bins.data, good)[:, None]
     total = shift_rows(weight, climb).sum(axis=0)
     seen = total > 0.2 * total.max()
     if seen.sum() < 5:

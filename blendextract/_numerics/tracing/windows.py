@@ -9,8 +9,8 @@ import numpy as np
 from ..base.arrays import Bools, Floats, Ints
 from ..base.inputs import Role, Settings, Source
 from ..base.slit import Slit
-from .slit_ends import lit_rows
-from .slit_profile import climb_in_bins, profile_of_bins
+from .slit_ends import SlitEnds, find_slit_ends
+from .slit_profile import profile_of_bins
 
 # In FWHM.
 _HALF_WINDOW = 10.0
@@ -28,19 +28,29 @@ class Window:
     frame: int
     low: float
     high: float
-    lit: tuple[int, int]  # detector rows that see the sky
+    ends: SlitEnds
 
     def holds(self, source: Source) -> bool:
         return source.frame == self.frame and self.low <= source.row < self.high
 
+    def limits(self, climb: Floats) -> tuple[Floats, Floats]:
+        """The rows (column,) between which it lies on the slit, for a trace with that `climb`."""
+        lower, upper = self.ends.rows(climb)
+        return np.maximum(self.low + climb, lower), np.minimum(self.high + climb, upper)
+
     def contains(self, rows: Ints, climb: Floats) -> Bools:
-        """Which pixels (column, row) are inside, for a trace with that `climb` (column,)."""
-        return (rows >= self.low + climb[:, None]) & (rows < self.high + climb[:, None])
+        """Which pixels (column, row) are inside."""
+        return between(rows, *self.limits(climb))
 
     def rows(self, climb: Floats) -> tuple[int, int]:
         """The first detector row that the window touches, and the one after its last."""
-        first = int(np.ceil(self.low + climb.min()))
-        return max(first, self.lit[0]), min(int(np.ceil(self.high + climb.max())), self.lit[1])
+        lower, upper = self.limits(climb)
+        return int(np.ceil(lower.min())), int(np.ceil(upper.max()))
+
+
+def between(rows: Ints, lower: Floats, upper: Floats) -> Bools:
+    """The pixels (column, row) whose centres lie from `lower` to before `upper` (column,)."""
+    return (rows >= lower[:, None]) & (rows < upper[:, None])
 
 
 def lay_out(
@@ -82,16 +92,18 @@ def _lay_out_frame(
     ):
         low, high = max(cluster[0] - half, below), min(cluster[-1] + half, above)
         reach = (_GLARE + _MARGIN) * fwhm
-        looked_at = Window(0, low - reach, high + reach, (0, slit.shape[0]))
-        bins = slit.median_bins(*looked_at.rows(climb))
-        lit = lit_rows(bins, cluster, climb_in_bins(bins, climb), fwhm, slit.shape[0])
-        if settings.find_neighbours and (cut := profile_of_bins(bins, lit, climb, fwhm)):
+        looked_at = Window(0, low - reach, high + reach, SlitEnds(slit.shape[0]))
+        bins = slit.median_bins(*looked_at.rows(climb), climb=climb)
+        ends = find_slit_ends(bins, cluster, climb, fwhm, slit.shape[0])
+        lit = between(bins.rows, *(row[bins.columns.astype(int)] for row in ends.rows(climb)))
+        bins = replace(bins, precision=bins.precision * lit)
+        if settings.find_neighbours and (cut := profile_of_bins(bins, climb, fwhm)):
             for row in cut.stars():
                 margin = (_GLARE if cut.is_bright(row) else _MARGIN) * fwhm
                 inside = max(low - margin, below) <= row < min(high + margin, above)
                 if inside and abs(rows - row).min() > max(0.9 * fwhm, 2.5):
                     stars.append(row)
-        windows.append(Window(0, low, high, lit))
+        windows.append(Window(0, low, high, ends))
     return _make_room(windows, clusters, np.sort([*rows, *stars]), fwhm), stars
 
 
@@ -107,9 +119,7 @@ def _make_room(
         highs.append(max(window.high, near.max() + _MARGIN * fwhm))
     for i in range(len(windows) - 1):
         if highs[i] >= lows[i + 1]:
-            between = everything[
-                (everything >= clusters[i][-1]) & (everything <= clusters[i + 1][0])
-            ]
-            gap = np.diff(between).argmax()
-            highs[i] = lows[i + 1] = between[gap : gap + 2].mean()
+            rows = everything[(everything >= clusters[i][-1]) & (everything <= clusters[i + 1][0])]
+            gap = np.diff(rows).argmax()
+            highs[i] = lows[i + 1] = rows[gap : gap + 2].mean()
     return [replace(w, low=a, high=b) for w, a, b in zip(windows, lows, highs, strict=True)]
