@@ -46,10 +46,11 @@ from .base.progress import report
 from .base.slit import Slit
 from .fit.binned_fit import spectra_in_bins
 from .fit.binned_strip import bin_medians
-from .fit.extraction import Extraction, extract_again, extract_first
+from .fit.extraction import Extraction
 from .fit.layout import Key
 from .fit.model import Model
 from .fit.optimiser import Optimum
+from .fit.passes import extract_again, extract_first
 from .fit.priors import LearntPrior
 from .fit.scene import Scene
 from .fit.solution import FrameFit

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.ndimage import correlate1d
 
 from ..base.arrays import Bools, Floats, ratio
-from .least_squares import ColumnFit
 
 LAGS = 3  # pixels; interpolation reaches no further
 _LEAST = 0.05  # a smaller correlation changes an error by under 5%
@@ -62,15 +61,13 @@ def measure_correlation(deviations: Floats, blank: Bools) -> Correlation:
     return Correlation(*found)
 
 
-def covariance_if_correlated(
-    fit: ColumnFit, design: Floats, weight: Floats, rho: Sequence[float]
-) -> Floats:
-    """A R Aᵀ (column, component, component): the true covariance of a fit that ignored `rho`.
+def shared_noise(response: Floats, variance: Floats, rho: Sequence[float]) -> Floats:
+    """A (R − 1) Aᵀ (column, source, source): what `rho` along the slit adds to a fit's covariance.
 
-    A = covariance X √w is how the solution follows each pixel's noise, in sigma.
+    A is the `response` (column, source, row) of the fluxes to the noise of pixels of that `variance`.
     """
-    response = fit.covariance @ (design * np.sqrt(weight)[:, None])
-    return _correlated(response, rho) @ response.transpose(0, 2, 1)
+    response = response * np.sqrt(variance)[:, None]
+    return (_correlated(response, rho) - response) @ response.transpose(0, 2, 1)
 
 
 def mean_covariance(weights: Floats, covariance: Floats, rho: Floats) -> Floats:

@@ -45,17 +45,18 @@ def design_matrix(profiles: list[Floats], sky_terms: Ints, rows: int) -> Floats:
     return design
 
 
-def solve(design: Floats, data: Floats, weight: Floats) -> ColumnFit:
+def solve(design: Floats, data: Floats, weight: Floats, priors: int = 0) -> ColumnFit:
     """Minimise Σ_y w (D − a X)² in each column: covariance = (X w Xᵀ)⁻¹, a = covariance X w D.
 
     `design` is (column, component, row), and `data` and `weight` (column, row). For two sources
-    and no sky this is the paper's Appendix A.
+    and no sky this is the paper's Appendix A. The last `priors` components have priors of 0 ± 1.
     """
     weighted = design * weight[:, None, :]
     normal = weighted @ design.transpose(0, 2, 1)
     diagonal = np.einsum("xii->xi", normal)
     typical = diagonal.max(axis=1, keepdims=True)
     diagonal += _RIDGE * diagonal + np.where(typical > 0, typical, 1) / _SWITCHED_OFF
+    diagonal[:, diagonal.shape[1] - priors :] += 1
     covariance = _inverse(normal)
     solution = covariance @ (weighted @ data[:, :, None])
     fitted = solution.transpose(0, 2, 1) @ design
@@ -74,13 +75,3 @@ def _inverse(matrices: Floats) -> Floats:
         swept[k] = swept[:, k] = column * pivot
         swept[k, k] = -pivot
     return np.negative(swept.transpose(2, 0, 1), order="C")
-
-
-def fitted_variance(design: Floats, covariance: Floats) -> Floats:
-    """Xᵀ covariance X (column, row): the variance of each pixel's fitted value."""
-    return np.einsum("xir,xir->xr", covariance @ design, design)
-
-
-def source_light(fit: ColumnFit, design: Floats, sources: int) -> Floats:
-    """Σ F_k P_k (column, row), over the first `sources` components."""
-    return (fit.solution[:, None, :sources] @ design[:, :sources])[:, 0]

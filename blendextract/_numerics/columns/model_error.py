@@ -21,7 +21,6 @@ from .variance import PixelNoise
 
 ROUGH_PROFILE = 0.1  # of the light: for a profile not yet fitted, or that of an unknown neighbour
 LEAST_PROFILE = 0.01  # in the rejection, however good the fit: a bright core must not be lost
-_LEAST_ALONG_TRACK = 0.03  # a real profile may be this wrong for a few dozen columns
 _MOST_PROFILE = 0.08  # in the bins: more would leave the fit to the wings, where neighbours lie
 _MOST_LOCAL = 0.3  # of the light, for a residual that lasts over a run of columns only
 _LINE_SHIFT = 0.1  # columns by which a tilted line may lie off its place in the model
@@ -37,14 +36,6 @@ class Residuals:
     light: Floats  # of the fitted sources
     variance: Floats  # as stated, at the fitted level
     good: Bools
-
-
-@dataclass(frozen=True)
-class Tolerance:
-    """Variances (column, row) from the model's own errors, in the tests for cosmic rays."""
-
-    pixel: Floats  # what lasts, any local run of like residuals, and `line_tolerance`
-    track: Floats | None = None  # what lasts; with None, no tracks are looked for
 
 
 @dataclass(frozen=True)
@@ -79,14 +70,13 @@ class ModelError:
         """The account for a test that must hold even if the profile is wrong by this share."""
         return replace(self, profile=max(self.profile, profile))
 
-    def tolerance(self, last: Residuals, expected: Floats, *, local: bool = True) -> Tolerance:
-        """What to add to the noise before a pixel is called a cosmic ray."""
+    def tolerance(self, last: Residuals, expected: Floats, *, local: bool = True) -> Floats:
+        """The variance (column, row) to add to the noise before a pixel is called a cosmic ray."""
         size = abs(last.light)
         error = max(1.5 * self.profile, LEAST_PROFILE) * size
-        lasting = np.maximum(error, _LEAST_ALONG_TRACK * size) ** 2 + self.ripple**2
         if local:
             error += np.minimum(_local_residual(last), _MOST_LOCAL * size)
-        return Tolerance(error**2 + self.ripple**2 + line_tolerance(expected), lasting)
+        return error**2 + self.ripple**2 + line_tolerance(expected)
 
     def bin_variance(
         self, bins: Residuals, profile: Floats, unknown: Floats, uneven: Floats

@@ -1,196 +1,159 @@
-"""Cosmic rays: reject, one at a time, the pixels that the rest of their column contradicts."""
+"""The one place where pixels lose their weight: cosmic rays, and pixels that are hot or dead.
+
+A cosmic ray is a patch of pixels that all lie above the model, and of which at least one is far
+above it and *sharp*: higher than the rows two to either side. Light that came through the optics
+is never sharp once the stars are taken off, so it is left for the background to fit.
+
+Each test gives a probability that rises smoothly from 0 to 1 about its threshold. A pixel's own is
+
+    p = min(raised, max(hit, p of its eight neighbours))
+
+so a hit spreads along a track, and over its soft edges, for as long as the pixels are raised. The
+pixel's weight is then (1 − p) / (V + p r²), for its variance V and its residual r.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..base.arrays import Bools, Floats, Ints
-from .least_squares import ColumnFit, fitted_variance, solve
-from .model_error import Tolerance
-from .tracks import find_tracks
+from .linear_model import LinearFit, LinearModel
 from .variance import PixelNoise
 
-_MOST_PER_COLUMN = 30
-_TRACK_ROUNDS = 3
-_DEFICIT_HANDICAP = 0.75  # cosmic rays add charge, so reject an excess before a like deficit
-_BESIDE_A_HIT = 0.6  # share of the threshold that rejects an excess next to a rejected pixel
+_RAISED = 0.55  # of the threshold: 2.5 sigma by default, which few pixels reach by chance
+_SIDE = 2  # rows from a hit to where it has ended, on a thick chip too
+_SHARP = 0.3  # of a pixel's residual, by which it stands above those rows
+_MOST_ROUNDS = 8
+_SETTLED = 0.05  # a smaller change of a probability needs no new fit
 
 
 @dataclass(frozen=True)
 class ColumnProblem:
-    """What is to be fitted. `design` is (column, component, row), and the images (column, row)."""
+    """What is to be fitted. The images are (column, row)."""
 
-    design: Floats
+    model: LinearModel
     data: Floats
-    background: Floats  # light that is known, and already taken out of `data`
+    known: Floats  # light that is already taken out of `data`
     good: Bools
     noise: PixelNoise
 
 
 @dataclass(frozen=True)
-class ClippedFit:
-    fit: ColumnFit
-    rejected: Bools  # (column, row)
-    variance: Floats  # (column, row), which follows the new fit wherever a pixel's fate changed
+class Expectation:
+    """What is thought of the pixels (column, row) beforehand."""
+
+    variance: Floats
+    tolerance: Floats  # the variance from the model's own errors
+    usual: Floats  # the `data`, if each source were as bright as in the columns about
+
+
+@dataclass(frozen=True)
+class RobustColumns:
+    """A fit, and the images (column, row) that it was made with."""
+
+    fit: LinearFit
+    weight: Floats
+    variance: Floats
+    rejected: Floats  # the probability
 
 
 def fit_with_rejection(
-    problem: ColumnProblem,
-    variance: Floats,
-    tolerance: Tolerance,
-    suspects: Bools,
-    threshold: float,
-    *,
-    thorough: bool = True,
-) -> ClippedFit:
+    problem: ColumnProblem, expected: Expectation, threshold: float
+) -> RobustColumns:
     """Fit every column without the pixels that lie over `threshold` sigma from the others' fit.
 
-    It starts without the `suspects`, and takes back those that prove good. They and the `variance`
-    are (column, row). A `thorough` fit also looks across columns, for tracks.
+    A fit of all pixels shows where the hits are. But it may have taken much of a large one for a
+    star, so their extent is first judged against what is `usual`.
     """
-    return _Clipper(problem, variance, tolerance, suspects, threshold).run(thorough)
+    data, good, tolerance = problem.data, problem.good, expected.tolerance
+    variance = expected.variance.copy()
+    weight, rejected = good / variance, np.zeros(data.shape)
+    fit = problem.model.fit(data, weight)
+    robust = RobustColumns(fit, weight, variance, rejected)
+    hits, dead = _outliers(problem, robust, tolerance, threshold, slice(None))
+    residual = data - expected.usual
+    raised = _raised(residual, variance + tolerance, threshold) * good
 
-
-class _Clipper:
-    """Working copies of the fit, in which only the columns that change are solved again."""
-
-    def __init__(
-        self,
-        problem: ColumnProblem,
-        variance: Floats,
-        tolerance: Tolerance,
-        suspects: Bools,
-        threshold: float,
-    ) -> None:
-        self.design, self.data, self.good = problem.design, problem.data, problem.good
-        self.background, self.noise = problem.background, problem.noise
-        self.variance, self.tolerance, self.threshold = variance.copy(), tolerance.pixel, threshold
-        self.lasting = tolerance.track
-        self.rejected = suspects & self.good
-        everything = slice(None)
-        self.fit = solve(self.design, self.data, self._weight(everything))
-        self.deviation = self._deviation(everything)
-
-    def run(self, thorough: bool) -> ClippedFit:
-        limit = np.full(self.data.shape, self.threshold)
-        if thorough and self.lasting is not None:
-            # First, since the tolerance for a lasting misfit would take a level track back.
-            self._remove_tracks(limit, self.lasting)
-        self._restore(limit)
-        self._clip(limit)
-        if thorough:
-            self._retry(limit)
-
-        hits = self.rejected & (self.deviation > self.threshold)
-        beside = np.zeros_like(hits)
-        beside[1:] |= hits[:-1]
-        beside[:-1] |= hits[1:]
-        beside[:, 1:] |= hits[:, :-1]
-        beside[:, :-1] |= hits[:, 1:]
-        limit[beside & (self.deviation > 0)] *= _BESIDE_A_HIT
-        self._restore(limit)
-        self._clip(limit)
-        return ClippedFit(self.fit, self.rejected, self.variance)
-
-    def _remove_tracks(self, limit: Floats, lasting: Floats) -> None:
-        """Reject whole tracks. A fit without their plainest parts shows the rest."""
-        for _ in range(_TRACK_ROUNDS):
-            tracks = find_tracks(
-                self.data - self.fit.fitted, self.variance, lasting, self.good, self.threshold
-            )
-            columns = np.flatnonzero((tracks & (limit > 0)).any(axis=1))
-            if not columns.size:
-                return
-            limit[tracks] = 0
-            # The deficits beside a track were the fit's doing.
-            self.rejected[columns] &= self.deviation[columns] > 0
-            self.rejected |= tracks
-            self._refit(columns)
-            self._restore(limit)
-            self._clip(limit)
-
-    def _retry(self, limit: Floats) -> None:
-        """Where a track along the slit may have passed for a star, let nearby columns advise.
-
-        Such a fit rejects the good pixels beside the track, as deficits.
-        """
-        doubtful = (self.rejected & (self.deviation < 0)).any(axis=1)
-        columns = np.flatnonzero(doubtful | (self.rejected.sum(axis=1) > 1))
+    for done in range(_MOST_ROUNDS):
+        found = np.maximum(_spread(hits, raised), dead)
+        columns = np.flatnonzero((abs(found - rejected) > _SETTLED).any(axis=1))
+        if done:
+            signal = fit.fitted[columns] + problem.known[columns]
+            variance[columns] = problem.noise.variance(signal, columns)
+        else:
+            # A hit on a line of absorption is not raised, as judged so far.
+            columns = np.flatnonzero(hits.any(axis=1) | found.any(axis=1))
         if not columns.size:
-            return
-        nearby = np.clip(columns[:, None] + np.array([-2, -1, 1, 2]), 0, len(self.data) - 1)
-        usual = np.median(self.fit.fitted[nearby], axis=1)
-        variance = self.noise.variance(usual + self.background[columns], columns)
-        high = self.good[columns] & (self.data[columns] - usual > 3 * np.sqrt(variance))
-        differs = (high & ~self.rejected[columns]).any(axis=1)
-        columns, high = columns[differs], high[differs]
-        if not columns.size:
-            return
-        first, first_cost = self.rejected[columns], self._cost(columns)
-        self.rejected[columns], self.variance[columns] = high, variance[differs]
-        self._refit(columns)
-        self._restore(limit)
-        self._clip(limit)
-        if (worse := self._cost(columns) > first_cost).any():
-            self.rejected[columns[worse]] = first[worse]
-            self._refit(columns[worse])
+            break
+        rejected[columns] = chance = found[columns]
+        weight[columns] = (
+            good[columns] * (1 - chance) / (variance[columns] + chance * residual[columns] ** 2)
+        )
+        fit.update(columns, problem.model.fit(data[columns], weight[columns], columns))
+        hits[columns], dead[columns] = _outliers(problem, robust, tolerance, threshold, columns)
+        if not done:
+            residual = data - fit.fitted
+            raised = _raised(residual, variance + tolerance, threshold) * good
+        residual[columns] = left = data[columns] - fit.fitted[columns]
+        raised[columns] = np.maximum(
+            _raised(left, variance[columns] + tolerance[columns], threshold) * good[columns],
+            hits[columns],
+        )
+    return robust
 
-    def _cost(self, columns: Ints) -> Floats:
-        """Chi-squared, with a price for each rejected pixel that is double for a deficit."""
-        residual = self.data[columns] - self.fit.fitted[columns]
-        chi2 = residual**2 / (self.variance[columns] + self.tolerance[columns]) * self.good[columns]
-        price = self.threshold**2 * np.where(residual < 0, 2, 1)
-        return np.where(self.rejected[columns], price, chi2).sum(axis=1)
 
-    def _weight(self, columns: Ints | slice) -> Floats:
-        return (self.good[columns] & ~self.rejected[columns]) / self.variance[columns]
+def _step(sigmas: Floats, threshold: float) -> Floats:
+    """A probability that rises from 0 to 1 over the one sigma about a `threshold`."""
+    return np.clip(sigmas - (threshold - 0.5), 0, 1)
 
-    def _deviation(self, columns: Ints | slice) -> Floats:
-        """Each pixel's distance, in sigma, from the fit to the other pixels of its column.
 
-        With s the variance of its fitted value and h = s w its leverage, that is
-        (r / (1 − h)) / √(V + s / (1 − h) + tolerance).
-        """
-        variance = self.variance[columns]
-        spread = fitted_variance(self.design[columns], self.fit.covariance[columns])
-        freedom = np.maximum(1 - spread * self._weight(columns), 1e-6)
-        residual = (self.data[columns] - self.fit.fitted[columns]) / freedom
-        # Photon counts have a longer upper tail than a Gaussian: the Cornish-Fisher term.
-        skew = (self.threshold**2 - 1) / 6 * self.noise.above[columns]
-        residual -= np.clip(residual, 0, skew)
-        residual /= np.sqrt(variance + abs(spread) / freedom + self.tolerance[columns])
-        residual *= self.good[columns]
-        return residual
+def _raised(residual: Floats, variance: Floats, threshold: float) -> Floats:
+    return _step(residual / np.sqrt(variance), _RAISED * threshold)
 
-    def _refit(self, columns: Ints) -> None:
-        """Solve some columns again, twice, so that their variances follow the new fit."""
-        for _ in range(2):
-            fit = solve(self.design[columns], self.data[columns], self._weight(columns))
-            signal = fit.fitted + self.background[columns]
-            self.variance[columns] = self.noise.variance(signal, columns)
-        self.fit.solution[columns] = fit.solution
-        self.fit.covariance[columns] = fit.covariance
-        self.fit.fitted[columns] = fit.fitted
-        self.deviation[columns] = self._deviation(columns)
 
-    def _restore(self, limit: Floats) -> None:
-        """Take back the rejected pixels that lie within their `limit` (column, row)."""
-        within = self.rejected & (abs(self.deviation) < limit)
-        self.rejected &= ~within
-        columns = np.flatnonzero(within.any(axis=1))
-        if columns.size:
-            self._refit(columns)
+def _outliers(
+    problem: ColumnProblem,
+    robust: RobustColumns,
+    tolerance: Floats,
+    threshold: float,
+    columns: Ints | slice,
+) -> tuple[Floats, Floats]:
+    """The probabilities (column, row) that pixels of some `columns` are hit, and that they are dead.
 
-    def _clip(self, limit: Floats) -> None:
-        """Reject the worst pixel of each column and fit again, until none is beyond its `limit`."""
-        columns = np.flatnonzero(((abs(self.deviation) > limit) & ~self.rejected).any(axis=1))
-        for _ in range(_MOST_PER_COLUMN):
-            deviation = self.deviation[columns]
-            beyond = (abs(deviation) > limit[columns]) & ~self.rejected[columns]
-            excess = beyond * np.maximum(deviation, -_DEFICIT_HANDICAP * deviation)
-            busy = beyond.any(axis=1)
-            columns = columns[busy]
-            if not columns.size:
-                return
-            self.rejected[columns, excess[busy].argmax(axis=1)] = True
-            self._refit(columns)
+    Each is judged against the fit to the other pixels of its column. With s the variance of its
+    fitted value and h = s w its leverage, it lies (r / (1 − h)) / √(V + s / (1 − h)) sigma off.
+    """
+    good, spread = problem.good[columns], robust.fit.spread[columns]
+    residual = (problem.data[columns] - robust.fit.fitted[columns]) * good
+    freedom = np.maximum(1 - spread * robust.weight[columns], 1e-6)
+    sigmas = residual / freedom
+    # Photon counts have a longer upper tail than a Gaussian: the Cornish-Fisher term.
+    sigmas -= np.clip(sigmas, 0, (threshold**2 - 1) / 6 * problem.noise.above[columns])
+    sigmas /= np.sqrt(robust.variance[columns] + abs(spread) / freedom + tolerance[columns])
+
+    hits, dead = np.zeros((2, *residual.shape))
+    column, row = np.nonzero(sigmas > threshold - 0.5)
+    sides = np.pad(residual[column], ((0, 0), (_SIDE, _SIDE)), "reflect")
+    sides = sides[np.arange(len(row))[:, None], row[:, None] + [0, 2 * _SIDE]].mean(axis=1)
+    sharpness = 1 - sides / residual[column, row]
+    hits[column, row] = _step(sigmas[column, row], threshold) * np.clip(
+        2 * sharpness / _SHARP - 1, 0, 1
+    )
+    # A fit that takes a hit for a star leaves many pixels too low, and they must stay to show it.
+    column, row = np.arange(len(sigmas)), sigmas.argmin(axis=1)
+    highest = (sigmas * (1 - robust.rejected[columns])).max(axis=1)
+    depth = -sigmas[column, row]
+    dead[column, row] = _step(depth, threshold) * np.clip(depth - highest, 0, 1)
+    return hits, dead
+
+
+def _spread(hits: Floats, raised: Floats) -> Floats:
+    """The probability (column, row) that a pixel is joined to one of the `hits` by `raised` ones."""
+    found = np.pad(np.minimum(hits, raised), 1)
+    flat, width = found.ravel(), found.shape[1]
+    column, row = np.nonzero(raised)
+    own, most = (column + 1) * width + row + 1, raised[column, row]
+    around = own + (width * np.arange(-1, 2)[:, None] + np.arange(-1, 2)).reshape(-1, 1)
+    while ((grown := np.minimum(flat[around].max(axis=0), most)) > flat[own]).any():
+        flat[own] = grown
+    return found[1:-1, 1:-1]

@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import Floats, Ints, ratio
 from ..base.bins import Bins, choose_bounds, even_bounds
 from ..columns.model_error import ModelError
-from ..sky.model import sky_terms
+from ..sky.model import free_terms
 from .extraction import Extraction
 from .model import Model
 from .profiles import Profiles
@@ -46,7 +46,7 @@ def bin_medians(strip: Strip, model: Model) -> BinnedStrip:
     """Median bins, which serve before any cosmic ray has been found."""
     bins = strip.median_bins
     bins = replace(bins, precision=bins.precision * strip.inside[bins.columns.astype(int)])
-    terms = sky_terms(len(bins.data), strip.settings)
+    terms = np.full(len(bins.data), free_terms(strip.settings))
     return BinnedStrip(strip, bins, strip.members(model), terms, bins.precision)
 
 
@@ -82,8 +82,9 @@ def bin_residuals(extraction: Extraction) -> BinnedStrip:
         for i, f in zip(members, flux.T, strict=True)
     )
     # The residuals lack whatever any of their columns took for sky.
-    terms = np.maximum.reduceat(extraction.sky.terms, bounds[:-1])
-    spill = np.broadcast_to(extraction.spill, strip.good.shape)[bins.columns.astype(int)]
+    broad = np.broadcast_to(extraction.sky.background.broad, columns)
+    terms = free_terms(strip.settings) + np.maximum.reduceat(broad, bounds[:-1])
+    spill = np.broadcast_to(extraction.held.spill, strip.good.shape)[bins.columns.astype(int)]
     return BinnedStrip(
         strip,
         replace(bins, data=residual + light),

@@ -39,6 +39,12 @@ class Strip:
         return pixel_edges(self.rows)
 
     @cached_property
+    def limits(self) -> tuple[Floats, Floats]:
+        """The window's ends (column,) on the slit, counted from its first row."""
+        lower, upper = self.window.limits(self.climb)
+        return lower - self.span[0], upper - self.span[0]
+
+    @cached_property
     def inside(self) -> Bools:
         """The pixels within the window."""
         return self.window.contains(self.rows, self.climb)

@@ -91,9 +91,8 @@ def _lines(extraction: Extraction, fit: BinnedFit) -> list[float]:
     model, last, strip = fit.model, extraction.residuals, extraction.strip
     variance = np.maximum(last.variance, extraction.error.sky**2 * strip.cutout.variance)
     variance += fit.binned.error.at_least(_STALE_PROFILE).lasting(last.light)
-    patches = extraction.sky.patches  # they may have taken a spot for a fringe
-    values = last.values + patches.image if patches else last.values
-    pixels = SpotPixels(values, variance, last.good, last.light, extraction.design)
+    values = last.values + extraction.uneven  # which may have taken a spot for a fringe
+    pixels = SpotPixels(values, variance, last.good, last.light, extraction.linear.design)
     spots = line_sources(find_spots(pixels, model.fwhm), strip.climb - strip.span[0], model.fwhm)
     known = model.positions[fit.members]
     return [spot.row for spot in spots if abs(known - spot.row).min() > APART * model.fwhm]

@@ -35,5 +35,5 @@ def _conditions(extraction: Extraction) -> Conditions:
         illumination=(1 + slit.flaws).round(5).tolist() if slit else [],
         steps=[[first + step.row, float(np.median(step.height))] for step in sky.steps],
         saturation=strip.cutout.ceiling if clipped else None,
-        uneven_columns=len(sky.patches.columns) if sky.patches else 0,
+        uneven_columns=int(np.count_nonzero(sky.background.is_uneven)),
     )

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtri
 
-from ..base.arrays import Bools, Floats, Ints, ratio, with_values
+from ..base.arrays import Bools, Floats, Ints, ratio
 from ..fit.solution import FrameFit
 from .flags import Flag
 from .systematics import centre_errors
@@ -37,12 +37,11 @@ def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width:
         return np.bincount(column[near], minlength=len(trace)) > 0
 
     lower, upper = strip.slit_ends
-    unsolved = (extraction.weight > 0).sum(axis=1) < len(members) + extraction.sky.terms
+    unsolved = (extraction.weight > 0).sum(axis=1) < extraction.linear.design.shape[1]
     trace_error = centre_errors(fit, covariance, source, fit.profiles.basis)
     saturated = strip.cutout.saturated
-    patched = extraction.sky.patches.columns if extraction.sky.patches else slice(0)
     found = {
-        Flag.UNEVEN_BACKGROUND: with_values(np.zeros(len(trace), bool), patched, True),
+        Flag.UNEVEN_BACKGROUND: np.broadcast_to(extraction.sky.background.is_uneven, len(trace)),
         Flag.NO_DATA: (extraction.coverage[:, slot] < _LEAST_COVERAGE) | unsolved,
         Flag.BAD_PIXEL: in_core(~strip.good),
         Flag.SATURATED: np.zeros(len(trace), bool) if saturated is None else in_core(saturated),
@@ -72,10 +71,7 @@ def column_chi2(
             total += chi2
             lasting = fit.optimum.binned[k].error.lasting(residuals.light)
             scaled += np.sum(weight * residuals.values**2 / (1 + weight * lasting), axis=1)
-            # The sky is fitted to the whole window, so these pixels bear only their share of it.
-            count = np.count_nonzero(weight, axis=1)
-            share = ratio(count, np.count_nonzero(extraction.weight, axis=1))
-            freedom += count - len(own) - extraction.sky.terms * share
+            freedom += np.sum(weight * (residuals.variance - extraction.fit.spread), axis=1)
     limits = chdtri(np.arange(1, max(freedom.max(), 0) + 3), _UNLIKELY)
     poor = (freedom >= 1) & (scaled > limits[np.maximum(freedom, 0).astype(int)])
     chi2, unexplained = (np.where(freedom >= 1, ratio(s, freedom), np.nan) for s in (total, scaled))

@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import Floats, ratio
 from ..base.bins import even_bounds
 from ..base.inputs import Role
-from ..columns.correlation import LAGS, covariance_if_correlated, mean_covariance
+from ..columns.correlation import LAGS, mean_covariance, shared_noise
 from ..fit.profiles import Profiles
 from ..fit.solution import FrameFit
 from ..fit.start import fit_each_bin
@@ -21,7 +21,6 @@ from .systematics import (
     flux_responses,
     lasting_modes,
     parameter_modes,
-    patch_modes,
     position_errors,
     position_variances,
     stated_covariance,
@@ -55,7 +54,6 @@ def summarise(fit: FrameFit) -> Outcome:
     responses = flux_responses(fit, measured)
     phantoms = extract_phantoms(fit, covariance)
     misfit, ripple = lasting_modes(fit, len(measured))
-    ripple = np.concatenate([ripple, patch_modes(fit, len(measured))])
     failed = [phantom for phantom in phantoms if contradicts(phantom, model.scene.reference)]
     leaks = leak_modes(failed, np.nan_to_num(flux))
     modes = np.concatenate([parameter_modes(fit, covariance, responses), misfit, leaks])
@@ -98,22 +96,14 @@ def _fluxes(fit: FrameFit, count: int) -> tuple[Floats, Floats]:
     flux, covariance = np.zeros((count, columns)), np.zeros((columns, count, count))
     for each in fit.extractions:
         own = np.array([i for i in each.members if i < count])
-        full = each.flux_covariance
+        full, response = each.flux_covariance, each.fit.response
         if rho := each.error.correlation.along_slit:
-            full = covariance_if_correlated(each.fit, each.design, each.weight, rho)[
-                :, : len(own), : len(own)
-            ]
+            full = full + shared_noise(response, each.residuals.variance, rho)
         if (sky_sigma := each.strip.cutout.sky_sigma) is not None:
             # An error in a sky subtracted beforehand is common to the pixels of a source.
-            pull = each.design @ (each.weight * sky_sigma)[..., None]
-            shift = (each.fit.covariance @ pull)[:, : full.shape[1]]
+            shift = response @ sky_sigma[..., None]
             full = full + shift * shift.transpose(0, 2, 1)
         flux[own] = each.flux.T[: len(own)]
-        if patches := each.sky.patches:
-            full = full[:, : len(own), : len(own)].copy()
-            full[patches.columns] += patches.covariance[:, : len(own), : len(own)]
-            if patches.host is not None and patches.host < len(own):
-                flux[own[patches.host]] += patches.image.sum(axis=1)
         covariance[:, own[:, None], own] = full[:, : len(own), : len(own)]
     return flux, covariance
 
@@ -136,12 +126,12 @@ def _images(fit: FrameFit) -> dict[str, Any]:
     cut_columns = np.column_stack([starts, np.minimum(starts + _CUT_COLUMNS, columns)])
     cut_light = np.zeros((len(starts), len(fit.model.sources), len(rows)))
     for each in extractions:
-        strip, residuals = each.strip, each.residuals
+        strip, residuals, sources = each.strip, each.residuals, each.source_image
         first = int(np.searchsorted(rows, strip.rows[0]))
         place = slice(first, first + len(strip.rows))
         for name, image, where in (
-            ("model", each.source_image, strip.inside),
-            ("sky", each.sky_image, strip.inside),
+            ("model", sources, strip.inside),
+            ("sky", each.image - sources, strip.inside),
             ("residual", residuals.values, strip.good),
             ("pixel_sigma", np.sqrt(residuals.variance), strip.good),
             ("rejected", each.rejected, strip.inside),
@@ -149,8 +139,8 @@ def _images(fit: FrameFit) -> dict[str, Any]:
             np.copyto(images[name][place].T, image, where=where, casting="same_kind")
         flux = each.measured_flux
         for light, (start, stop) in zip(cut_light, cut_columns, strict=True):
-            sources = flux[start:stop, :, None] * each.profiles[start:stop]
-            light[each.members, place] = sources.mean(axis=0)
+            parts = flux[start:stop, :, None] * each.profiles[start:stop]
+            light[each.members, place] = parts.mean(axis=0)
     cuts = {"cut_columns": cut_columns, "cut_light": cut_light}
     return {"height": height, "rows": rows} | images | cuts
 

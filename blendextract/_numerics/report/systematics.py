@@ -17,7 +17,6 @@ from ..fit.solution import FrameFit
 from ..profile.arguments import CENTRE
 
 _MOST_MODES = 24  # and four for each source: enough to hold nearly all the variance
-_PATCH_RUN, _MOST_PATCH_MODES = 12, 96  # columns that share a patch's error, and such runs
 _MOST_LASTING = 8  # and two for each source
 
 
@@ -95,9 +94,8 @@ def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
         slit = extraction.sky.pattern.illumination
         if not (own and (error.profile or error.ripple or slit or extraction.sky.steps)):
             continue
-        weighted = extraction.design * extraction.weight[:, None]
-        response = extraction.fit.covariance[:, : len(own)] @ weighted  # (column, source, row)
-        response *= extraction.measured_flux[:, : len(own), None] != 0
+        response = extraction.fit.response[:, : len(own)]  # (column, source, row)
+        response = response * (extraction.measured_flux[:, : len(own), None] != 0)
         causes = []
         if error.profile:
             causes.append(
@@ -119,20 +117,6 @@ def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
             modes.append(each)
     profile, sky = (np.concatenate([np.zeros((0, sources, columns)), *modes]) for modes in found)
     return profile, sky
-
-
-def patch_modes(fit: FrameFit, sources: int) -> Floats:
-    """Error patterns (mode, source, column) from the patches' unseen part, one to a short run."""
-    columns = len(fit.extractions[0].flux)
-    run, modes = max(_PATCH_RUN, -(-columns // _MOST_PATCH_MODES)), []
-    for extraction in fit.extractions:
-        own = [i for i in extraction.members if i < sources]
-        if patches := extraction.sky.patches:
-            runs = np.unique(patches.columns // run, return_inverse=True)[1]
-            each = np.zeros((runs.max() + 1, sources, columns))
-            each[runs[:, None], own, patches.columns[:, None]] = patches.hidden[:, : len(own)]
-            modes.append(each)
-    return np.concatenate([np.zeros((0, sources, columns)), *modes])
 
 
 def _leading(patterns: Floats, count: int) -> Floats:

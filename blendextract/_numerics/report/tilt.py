@@ -19,6 +19,5 @@ def mixed_by_tilt(extraction: Extraction) -> Bools:
     if lean is None:
         return np.zeros(flux.shape, bool)
     change = moved_light(lean, extraction.profiles, flux, variance, doubt=True)
-    pull = extraction.design @ (extraction.weight * change)[..., None]
-    error = (extraction.fit.covariance @ pull)[:, : flux.shape[1], 0]
+    error = (extraction.fit.response @ change[..., None])[..., 0]
     return error**2 > _MIXED**2 * variance

@@ -12,21 +12,24 @@ from ..base.inputs import Cutout, Settings, Source
 from ..base.polynomials import TERMS
 from ..base.robust import masked_median, robust_sigma
 from ..base.slit import Slit
-from ..columns.least_squares import design_matrix, fitted_variance
-from ..columns.model_error import Tolerance, line_tolerance
-from ..columns.rejection import ColumnProblem, fit_with_rejection
+from ..columns.correlation import Correlation
+from ..columns.least_squares import design_matrix
+from ..columns.linear_model import LinearModel
+from ..columns.model_error import line_tolerance
+from ..columns.rejection import ColumnProblem, Expectation, fit_with_rejection
 from ..columns.variance import PixelNoise, learn_noise
 from ..tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError, trace_star
 from ..tracing.slit_ends import SlitEnds
 from ..tracing.slit_profile import slit_profile
 from ..tracing.windows import Window, between, lay_out
-from .order import choose_sky_terms, first_sky_terms
+from .background import BackgroundPixels, weigh_background
+from .model import free_terms
 from .pattern import find_pattern
 
 _EXCLUDED = (4.0, 3.0, 2.0, 1.5)  # FWHM either side: the widest that leaves enough sky
 _ENOUGH_ROWS = 12
 _TILE = 80  # rows fitted together, far from the sources
-_MOST_TERMS = 4
+_BROAD_ROWS = 12
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,8 @@ def fit_sky_image(
                 break
         bins, noise = median_bins(cutout, climb=along), learn_noise(cutout)
         pattern = find_pattern(cutout, bins, noise, climb, slit.lean(first, stop))
-        fitted = _fit(replace(cutout, good=blank), noise, pattern.image, settings)
+        lower, upper = (end - first for end in window.limits(along))
+        fitted = _fit(replace(cutout, good=blank), noise, pattern.image, (lower, upper), settings)
         unset = inside & np.isnan(image.sky[first:stop].T)
         for whole, part in zip((image.sky, image.variance, image.used), fitted, strict=True):
             np.copyto(whole[first:stop].T, part, where=unset)
@@ -91,29 +95,42 @@ def fit_sky_image(
 
 
 def _fit(
-    cutout: Cutout, noise: PixelNoise, pattern: Floats | float, settings: Settings
+    cutout: Cutout,
+    noise: PixelNoise,
+    pattern: Floats | float,
+    limits: tuple[Floats, Floats],
+    settings: Settings,
 ) -> tuple[Floats, Floats, Bools]:
-    """The sky, its variance and the pixels used (column, row), from a cutout's good pixels."""
-    data, blank = cutout.data, cutout.good
-    lines = np.broadcast_to(pattern, data.shape)
-    data = data - lines
+    """The sky, its variance and the pixels used (column, row), from a cutout's good pixels.
+
+    They lie between the `limits` (column,), which count from its first row.
+    """
+    blank, lines = cutout.good, np.broadcast_to(pattern, cutout.data.shape)
+    data, (columns, rows) = cutout.data - lines, blank.shape
+    terms = free_terms(replace(settings, sky="fit"))
+    model = LinearModel(design_matrix([], np.full(columns, terms), rows), 0)
     fitted = masked_median(data, blank)[:, None]
-    terms = first_sky_terms(len(data), settings.sky_order)
     for last in False, True:
-        expected = fitted + lines
-        variance = noise.variance(expected)
-        deviation = (data - fitted) / np.sqrt(variance)
-        threshold = settings.clip * max(robust_sigma(deviation[blank]), 1)
-        design = design_matrix([], terms, data.shape[1])
-        problem = ColumnProblem(design, data, lines, blank, noise)
-        suspects = abs(deviation) > threshold
-        clipped = fit_with_rejection(
-            problem, variance, Tolerance(line_tolerance(expected)), suspects, threshold
-        )
-        fit, used = clipped.fit, blank & ~clipped.rejected
-        fitted = fit.fitted
+        variance = noise.variance(fitted + lines)
+        scatter = max(robust_sigma(((data - fitted) / np.sqrt(variance))[blank]), 1)
+        tolerance = (scatter**2 - 1) * variance + line_tolerance(fitted + lines)
+        problem = ColumnProblem(model, data, lines, blank, noise)
+        solved = fit_with_rejection(problem, Expectation(variance, tolerance, fitted), settings.clip)
+        fitted = solved.fit.fitted
         if settings.sky_order is None and not last:
-            terms = choose_sky_terms(data, used / clipped.variance, _MOST_TERMS)
+            pixels = BackgroundPixels(
+                residual=data - fitted,
+                weight=solved.weight / scatter**2,
+                correlation=Correlation(),
+                design=model.design,
+                sources=0,
+                limits=limits,
+                sky=(fitted + lines).mean(axis=1),
+                hosts={},
+                fwhm=1.0,
+                blank_rows=_BROAD_ROWS,
+            )
+            model = replace(model, terms=weigh_background(pixels, fine=False).terms)
+    used = blank & (solved.rejected <= 0.5)
     known = (used.sum(axis=1) >= terms)[:, None]
-    sky = np.where(known, fitted + lines, np.nan)
-    return sky, np.where(known, fitted_variance(design, fit.covariance), np.nan), used
+    return np.where(known, fitted + lines, np.nan), np.where(known, solved.fit.spread, np.nan), used

@@ -1,0 +1,180 @@
+"""Fluxes and sky in every column, with the profiles held: the paper's Sections 4 and 5.
+
+One *pass* solves each window's columns. It takes its variances and the form of its sky from the
+pass before, and the first pass takes them from medians. Each pass rejects pixels afresh.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ..base.arrays import Floats, ratio
+from ..base.bins import sampled_columns
+from ..base.polynomials import column_basis
+from ..columns.first_estimate import median_ratio_estimate
+from ..columns.leaning_light import moved_light
+from ..columns.least_squares import design_matrix
+from ..columns.linear_model import LinearModel
+from ..columns.measure_error import error_of_pixels, sky_noise_factor
+from ..columns.model_error import LEAST_PROFILE, ROUGH_PROFILE, ModelError, Residuals
+from ..columns.rejection import ColumnProblem, Expectation, fit_with_rejection
+from ..columns.variance import PixelNoise
+from ..sky.background import BackgroundPixels, weigh_background
+from ..sky.model import Sky, free_terms
+from ..sky.steps import find_steps, step_image
+from .extraction import Extraction, Held
+from .model import Model
+from .profiles import Profiles
+from .spill import Spectra, spill_into
+from .strip import Strip
+
+_USUAL = 15  # columns: over twice as many as a thick cosmic ray takes to cross a trace
+
+
+def extract_first(model: Model, strips: Sequence[Strip], spectra: Spectra) -> list[Extraction]:
+    """The first pass. `spectra` are any rough fluxes, for the light between windows."""
+    return [_first_pass(model, strip, spectra) for strip in strips]
+
+
+def extract_again(
+    model: Model, previous: Sequence[Extraction], *, moved: bool = True
+) -> list[Extraction]:
+    """A pass with a new model, which may have other neighbours than the `previous` one had.
+
+    If its profiles have hardly `moved`, the windows that keep their members are only solved again.
+    """
+    columns = np.arange(len(previous[0].flux), dtype=float)
+    spectra = {
+        last.model.sources[member]: (columns, flux)
+        for last in previous
+        for member, flux in zip(last.members, last.measured_flux.T, strict=True)
+    }
+    extractions = []
+    for last in previous:
+        members = [model.sources[i] for i in last.strip.members(model)]
+        if not moved and members == [last.model.sources[i] for i in last.members]:
+            extractions.append(_solved_again(model, last))
+        else:
+            extractions.append(_next_pass(model, last, spectra))
+    return extractions
+
+
+def _first_pass(model: Model, strip: Strip, spectra: Spectra) -> Extraction:
+    """A pass with a straight sky, and with what medians expect of the pixels."""
+    held = Held(Sky(len(strip.rows), strip.pattern), _spill(model, strip, spectra), 0.0)
+    linear, data = _linear_model(model, strip), strip.cutout.data
+    profiles = linear.design[:, : linear.sources]
+    flux, level = median_ratio_estimate(
+        profiles, data - held.image, strip.good, strip.settings.fit_sky
+    )
+    light = (flux[:, None] @ profiles)[:, 0]
+    image = light + (held.image + level)
+    residuals = Residuals(data - image, light, strip.noise.variance(image), strip.good)
+    # Fluxes from medians are too noisy to show anything but the noise of the sky.
+    scale = max(sky_noise_factor(residuals), 1)
+    error = ModelError(scale, scale, profile=ROUGH_PROFILE)
+    noise = error.noise(strip.noise, residuals, image)
+    usual = _usual_light(flux, profiles) + level
+    expected = Expectation(noise.variance(image), error.tolerance(residuals, image, local=False), usual)
+    return _solved(model, strip, held, linear, noise, expected, error)
+
+
+def _next_pass(model: Model, last: Extraction, spectra: Spectra) -> Extraction:
+    """A pass with the noise, the model's error and the sky's form that the `last` one shows."""
+    strip, image = last.strip, last.image
+    residuals = replace(last.residuals, variance=strip.noise.variance(image))
+    error = error_of_pixels(residuals, image, strip.noise, model.fwhm)
+    noise = error.noise(strip.noise, residuals, image)
+    variance = residuals.variance if noise is strip.noise else noise.variance(image)
+    held = Held(last.sky, _spill(model, strip, spectra), _moved(last))
+    if strip.settings.fit_sky:
+        held = replace(held, sky=_revised_sky(last, held, variance, error))
+    linear = last.linear if model is last.model else _linear_model(model, strip)
+    linear = replace(linear, terms=held.sky.background.terms)
+    usual = image - last.light + _usual_light(last.flux, last.profiles) - held.image
+    expected = Expectation(variance, error.tolerance(residuals, image), usual)
+    return _solved(model, strip, held, linear, noise, expected, error)
+
+
+def _solved(
+    model: Model,
+    strip: Strip,
+    held: Held,
+    linear: LinearModel,
+    noise: PixelNoise,
+    expected: Expectation,
+    error: ModelError,
+) -> Extraction:
+    """Solve D − held = Σ F_k P_k + sky in each column, and reject cosmic rays."""
+    known = np.broadcast_to(held.image, strip.good.shape)
+    problem = ColumnProblem(linear, strip.cutout.data - known, known, strip.good, noise)
+    solved = fit_with_rejection(problem, expected, strip.settings.clip)
+    return Extraction(model, strip, held, linear, solved, error)
+
+
+def _solved_again(model: Model, last: Extraction) -> Extraction:
+    """A pass after a slight change of the model: the weights and the sky's form stand."""
+    held = replace(last.held, moved=_moved(last))
+    linear = replace(_linear_model(model, last.strip), terms=last.linear.terms)
+    fit = linear.fit(last.strip.cutout.data - held.image, last.weight)
+    return replace(last, model=model, held=held, linear=linear, solved=replace(last.solved, fit=fit))
+
+
+def _linear_model(model: Model, strip: Strip) -> LinearModel:
+    columns = len(strip.climb)
+    profiles, flaws = Profiles(model, column_basis(columns)), strip.pattern.flaws(slice(None))
+    shares = [profiles.shares(i, strip.edges, flaws) for i in strip.members(model)]
+    terms = np.full(columns, free_terms(strip.settings))
+    return LinearModel(design_matrix(shares, terms, len(strip.rows)), len(shares))
+
+
+def _usual_light(flux: Floats, profiles: Floats) -> Floats:
+    """Σ F_k P_k (column, row), with each `flux` (column, member) the median of those about it."""
+    usual = np.array([median_filter(each, _USUAL, mode="mirror") for each in flux.T])
+    return (usual.reshape(-1, len(flux)).T[:, None] @ profiles)[:, 0]
+
+
+def _spill(model: Model, strip: Strip, spectra: Spectra) -> Floats | float:
+    return spill_into(strip, model, spectra, np.arange(len(strip.climb), dtype=float))
+
+
+def _moved(last: Extraction) -> Floats | float:
+    if last.strip.lean is None:
+        return 0.0
+    return moved_light(last.strip.lean, last.profiles, last.measured_flux, last.flux_variance)
+
+
+def _revised_sky(last: Extraction, held: Held, variance: Floats, error: ModelError) -> Sky:
+    """The form that the sky has in what the `last` pass and the newly `held` light leave."""
+    strip, light, fwhm = last.strip, last.light, last.model.fwhm
+    used, sampled = last.weight * last.solved.variance, sampled_columns(len(light))
+    # The stars' wings must not steer the sky.
+    weight = used / (variance + error.at_least(ROUGH_PROFILE).lasting(light))
+    sky = strip.cutout.data - light - last.fit.source_terms - (held.spill + held.moved)
+    rms = np.sqrt(np.mean(light[sampled] ** 2, axis=0))
+    misfit = max(error.profile, LEAST_PROFILE)
+    steps = find_steps(sky - last.sky.pattern.image, weight, last.profiles, rms, misfit)
+    sky -= step_image(steps, len(strip.rows))
+    pattern = last.sky.pattern.refitted(sky - last.fit.sky_terms, weight)
+
+    # What the free polynomials took is taken off as they fitted it, and needs no new fit.
+    polynomials = last.fit.fitted - light - last.uneven
+    hosts = {host: last.flux[:, host] for host in last.hosts}
+    for host, flux in hosts.items():  # whose light is just where their lines are
+        light = light - flux[:, None] * last.profiles[:, host]
+    pixels = BackgroundPixels(
+        residual=sky + last.fit.source_terms - pattern.image - polynomials,
+        weight=used / (variance + (ROUGH_PROFILE * light) ** 2),
+        correlation=error.correlation,
+        design=last.linear.design,
+        sources=len(last.members),
+        limits=strip.limits,
+        sky=ratio(np.einsum("xr,xr->x", weight, sky), weight.sum(axis=1)),
+        hosts=hosts,
+        fwhm=fwhm,
+        blank_rows=np.median((strip.good & (last.light**2 < variance))[sampled].sum(axis=1)),
+    )
+    background = weigh_background(pixels, curved=strip.settings.sky_order is None)
+    return Sky(len(strip.rows), pattern, steps, background)

@@ -1,0 +1,213 @@
+"""All background that a straight line along the slit does not describe, as terms with priors.
+
+A curved sky, fringes, a nebula's lines and the halo of a large cosmic ray are all smooth along the
+slit. They are Legendre polynomials across the window, up to the degree whose waves are a few stars
+wide. A host galaxy's lines reach further than its stars and shift with its rotation. They are
+polynomials too, times the root of the host's profile, and count as its light.
+
+The terms are solved with the fluxes (``columns.linear_model``). This module sets their priors. The
+modes are in bands of like degree, and z_j(x) is what a column's residuals show of mode j, in sigma.
+Over a run of n columns, a band has the power
+
+    P = mean over j of (Σ_x z_j)² / n
+
+which is 1 for noise. The prior's variance is the largest excess of P over chance, in any run that
+holds the column, in units of that column's noise. So it is 0 where the data ask for nothing. And it
+is n times the light's own variance, so that what the prior holds back does not add up along a run.
+
+No prior is wider than its cause allows: the sky cannot vary by more than its own light, nor a host.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.special import chdtri
+
+from ..base.arrays import Bools, Floats, Ints, ratio
+from ..base.bins import even_bounds
+from ..base.robust import median_of_three
+from ..columns.correlation import Correlation
+from ..columns.linear_model import Terms
+
+_BLOCK = 32  # columns that share one set of independent modes
+_SHORT_RUNS = (3, 9, 27)  # columns: a line, a halo, a fringe
+_LONG_RUNS = (81, 243, 729)  # a curvature that is too faint to see in fewer
+_CHANCE = 1e-6  # that noise opens a band in one place
+_MOST_IN_RUN = 4.0  # sigma from one column, so that a bright line does not open a long run
+_MEDIAN_VARIANCE = 0.45  # of the median of three, over that of one
+_FWHM_PER_DEGREE = 1.0  # of the window; waves of the last degree are π times as long
+_BROAD_FWHM_PER_DEGREE = 3.0  # of blank sky; a finer wave that lasts could be a star or its wing
+_BROAD_TERMS = (3, 7)  # the least and the most that a sky which lasts may have
+_MOST_TERMS, _MOST_HOST_MODES = 40, 10
+_BAND = 1.5  # the ratio of the last degree of a band to its first
+_BELOW_NOISE = 3.0  # sigma: the bound on a sky that has been subtracted
+
+
+@dataclass(frozen=True)
+class BackgroundPixels:
+    """What the free components have left of a window. Images are (column, row)."""
+
+    residual: Floats
+    weight: Floats  # low where the stars' own misfit could pass for background
+    correlation: Correlation
+    design: Floats  # (column, component, row): the sources' profiles, and then the polynomials
+    sources: int
+    limits: tuple[Floats, Floats]  # (column,): the window's ends, counted from its first row
+    sky: Floats  # (column,): its level
+    hosts: dict[int, Floats]  # the flux (column,) of each extended source, by its component
+    fwhm: float
+    blank_rows: float  # in a typical column
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """The terms of a window. By default it has none."""
+
+    terms: tuple[Terms, ...] = ()
+    broad: Ints | int = 0  # (column,): how many of the broad polynomials are as good as free
+    uneven: Floats | float = 0.0  # (column,): the prior's variance over the noise's, in the others
+
+    @property
+    def is_uneven(self) -> Bools:
+        """The columns in which more than the broad polynomials have a say."""
+        return np.greater(self.uneven, 1)
+
+
+def weigh_background(pixels: BackgroundPixels, curved: bool = True, fine: bool = True) -> Background:
+    """The terms that the `pixels` ask for.
+
+    The sky may be `curved` all along the dispersion, and have `fine` waves that come and go.
+    """
+    count, lowest = len(pixels.residual), pixels.design.shape[1] - pixels.sources
+    modes = _Modes(pixels, lowest, fine)
+    if not modes.bands:
+        return Background()
+    scores, precision = _scores(pixels, modes)
+    freedom = np.zeros((count, len(modes.bands)))  # the prior's variance over the noise's
+    for k, band in enumerate(modes.bands):
+        lasts = curved and k in modes.broad
+        freedom[:, k] = _excess_power(scores[:, band], pixels.correlation, lasts)
+    # Light that has fine waves has broader ones too.
+    sky = freedom[:, modes.broad.start :]
+    sky[:, ::-1] = np.maximum.accumulate(sky[:, ::-1], axis=1)
+
+    sizes = np.array([band.stop - band.start for band in modes.bands])
+    starts = [band.start for band in modes.bands]
+    sigma = np.sqrt(ratio(freedom * sizes, np.add.reduceat(precision, starts, axis=1)))
+    sigma = np.minimum(sigma, _bounds(pixels, len(modes.bands)) / np.sqrt(sizes))
+    needed = ((sigma > 0) * (starts + sizes)).max(axis=1)
+    sigma = np.repeat(sigma, sizes, axis=1)
+    terms = []
+    for size in np.unique(needed[needed > 0]):
+        columns = np.flatnonzero(needed == size)
+        scaled = modes.at(columns, size) * sigma[columns, :size, None]
+        terms.append(Terms(columns, scaled, min(modes.of_hosts, size)))
+    broad = np.count_nonzero(freedom[:, modes.broad] > 1, axis=1)
+    return Background(tuple(terms), broad, np.delete(freedom, modes.broad, 1).max(1, initial=0))
+
+
+class _Modes:
+    """The hosts' modes, a band to each, then the broad polynomials one by one, then the rest."""
+
+    def __init__(self, pixels: BackgroundPixels, lowest: int, fine: bool) -> None:
+        self.pixels, self.lowest = pixels, lowest
+        lower, upper = pixels.limits
+        stars = pixels.blank_rows / pixels.fwhm
+        degrees = list(range(lowest, int(np.clip(stars / _BROAD_FWHM_PER_DEGREE, *_BROAD_TERMS)) + 1))
+        degrees = degrees or [lowest]
+        self.broad = range(len(pixels.hosts), len(pixels.hosts) + len(degrees) - 1)
+        last = min(int(np.max(upper - lower) / pixels.fwhm / _FWHM_PER_DEGREE), _MOST_TERMS)
+        while fine and degrees[-1] < last:
+            degrees.append(min(int(np.ceil(_BAND * max(degrees[-1], 1))), last))
+        widths = {k: _envelope(pixels.design[len(lower) // 2, k]).sum() for k in pixels.hosts}
+        self.counts = {
+            k: int(np.clip(width / pixels.fwhm / _FWHM_PER_DEGREE, 2, _MOST_HOST_MODES))
+            for k, width in widths.items()
+        }
+        self.of_hosts = sum(self.counts.values())
+        edges = np.cumsum([0, *self.counts.values(), *np.diff(degrees)])
+        self.bands = [slice(int(a), int(b)) for a, b in pairwise(edges)]
+
+    def at(self, columns: Ints, count: int) -> Floats:
+        """The first `count` modes (column, mode, row). The polynomials have an rms of 1."""
+        found = []
+        for host, size in self.counts.items():
+            profile = self.pixels.design[columns, host]
+            envelope = _envelope(profile)
+            across = 2 * ratio(envelope.cumsum(axis=1) - envelope / 2, envelope.sum(1)[:, None]) - 1
+            modes = _polynomials(across, 0, size) * ratio(envelope, envelope.sum(1)[:, None])[:, None]
+            # They add up to no light, so the host's own flux is that of its lines too.
+            found.append(modes - modes.sum(axis=2, keepdims=True) * profile[:, None])
+        if count > self.of_hosts:
+            lower, upper = (end[columns, None] for end in self.pixels.limits)
+            rows = np.arange(self.pixels.residual.shape[1])
+            across = np.clip(ratio(2 * rows - lower - upper, upper - lower), -1, 1)
+            found.append(_polynomials(across, self.lowest, self.lowest + count - self.of_hosts))
+        return np.concatenate(found, axis=1)[:, :count]
+
+
+def _envelope(profile: Floats) -> Floats:
+    light = np.maximum(profile, 0)
+    return np.sqrt(ratio(light, light.max(axis=-1, keepdims=True)))
+
+
+def _polynomials(across: Floats, first: int, stop: int) -> Floats:
+    """Legendre's (column, degree, row) at places `across` (column, row), with an rms of 1."""
+    scale = np.sqrt(2 * np.arange(first, stop) + 1)
+    return np.moveaxis(legendre.legvander(across, stop - 1), 2, 1)[:, first:] * scale[:, None]
+
+
+def _scores(pixels: BackgroundPixels, modes: _Modes) -> tuple[Floats, Floats]:
+    """z (column, mode), and the precision (column, mode) with which a column shows each mode.
+
+    In each block of columns, a QR decomposition makes the weighted modes independent of the free
+    components and of each other. So the broader of two has the first claim.
+    """
+    (count, rows), free = pixels.weight.shape, pixels.design.shape[1]
+    bounds = even_bounds(count, count // _BLOCK)
+    middles, sizes = (bounds[1:] + bounds[:-1]) // 2, np.diff(bounds)
+    typical = np.add.reduceat(pixels.weight, bounds[:-1]) / sizes[:, None]
+    whole = np.concatenate([pixels.design[middles], modes.at(middles, modes.bands[-1].stop)], axis=1)
+    whole = (whole * np.sqrt(typical)[:, None]).swapaxes(1, 2)
+    q, r = np.linalg.qr(np.pad(whole, ((0, 0), (0, max(whole.shape[2] - rows, 0)), (0, 0))))
+    lengths = np.einsum("bii->bi", r)[:, free:]
+    q = q[:, :rows, free:] * np.sign(lengths)[:, None]
+    deviations = np.split(pixels.residual * np.sqrt(pixels.weight), bounds[1:-1])
+    scores = np.concatenate([own @ directions for own, directions in zip(deviations, q, strict=True)])
+    precision = np.repeat(ratio(lengths**2, typical.sum(axis=1, keepdims=True)), sizes, axis=0)
+    gain = pixels.correlation.gain_along_slit
+    return scores / np.sqrt(gain), precision * pixels.weight.sum(axis=1, keepdims=True) / gain
+
+
+def _excess_power(scores: Floats, correlation: Correlation, lasts: bool) -> Floats:
+    """P (column,) less what chance gives, for one band's `scores` (column, mode).
+
+    Unless the band's light may be such as `lasts`, what does so is taken off first. That is a
+    star's wing or a flaw of the slit, and goes into the systematic error.
+    """
+    count, size = scores.shape
+    if not lasts:
+        bounds = even_bounds(count, count // min(_LONG_RUNS))
+        medians = median_of_three(np.array([np.median(z, 0) for z in np.split(scores, bounds[1:-1])]))
+        middles, columns = (bounds[1:] + bounds[:-1]) / 2, np.arange(count)
+        scores = scores - np.column_stack([np.interp(columns, middles, z) for z in medians.T])
+    chance = chdtri(size, _CHANCE) / size * correlation.gain_along_dispersion
+    capped, excess = np.clip(scores, -_MOST_IN_RUN, _MOST_IN_RUN), np.zeros(count)
+    for run in _SHORT_RUNS + _LONG_RUNS * lasts:
+        if run == min(_SHORT_RUNS):  # one column alone may hold what is left of a cosmic ray
+            power = np.mean(median_of_three(scores) ** 2, axis=1) / _MEDIAN_VARIANCE
+        else:
+            power = run * np.mean(uniform_filter1d(capped, run, axis=0, mode="constant") ** 2, axis=1)
+        excess = np.maximum(excess, maximum_filter1d(power - chance, run + 2))
+    return excess
+
+
+def _bounds(pixels: BackgroundPixels, bands: int) -> Floats:
+    """The most (column, band) that a band's light may be."""
+    weight = pixels.weight
+    noise = np.sqrt(ratio(np.count_nonzero(weight, axis=1), weight.sum(axis=1)))
+    sky = abs(pixels.sky) + _BELOW_NOISE * noise
+    return np.column_stack([*map(abs, pixels.hosts.values()), *[sky] * (bands - len(pixels.hosts))])
