@@ -56,7 +56,9 @@ class LinearModel:
         (count, rows), size = data.shape, self.design.shape[1]
         shapes = (size,), (size, size), (self.sources, rows), *[(rows,)] * 4
         whole = LinearFit(*(np.empty((count, *shape)) for shape in shapes))
-        for own, design, of_sources in self._groups(np.arange(count) if columns is None else columns):
+        for own, design, of_sources in self._groups(
+            np.arange(count) if columns is None else columns
+        ):
             whole.update(own, self._fit(design, data[own], weight[own], of_sources))
         return whole
 

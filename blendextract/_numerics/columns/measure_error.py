@@ -22,20 +22,26 @@ _LEAST_CHANGE = 0.05  # a stated noise that is this nearly right stands
 _BLANK = 4.0  # (light / noise)², at most, in a pixel of blank sky
 _FAR_WINGS = 3e-3  # of the peak: light this faint is as good as sky, whatever its noise
 _LIT = 0.25  # of a pixel's variance from the sources, for it to show their noise
-_LEFT = 0.92  # of the noise in a star's pixels, once its flux has been fitted
+_MOST_LEVERAGE = 0.9  # a pixel that the fit follows more closely shows nothing of its noise
+_LITTLE_LEVERAGE = 0.2  # with more, the fit itself makes neighbouring residuals differ
 _BULK = 0.7  # of the bright pixels
 _BRIGHTEST = 48  # columns of the sky's lines, and as many of the others
 _ROWS_APART = 3  # for two pixels to share no noise
 _MEDIAN_EFFICIENCY = 0.37  # of a median deviation, as a measure of variance
+_CLEAR_SCATTER = 5.0  # sigma
 _CLEAR_FLAT = 8.0  # sigma
 _TRIAL_FLATS = np.r_[0, np.geomspace(1e-3, 0.1, 24)]
 _TRIAL_ERRORS = np.r_[0, np.geomspace(2e-4, 0.3, 32)]
 
 
 def error_of_pixels(
-    last: Residuals, expected: Floats, stated: PixelNoise, fwhm: float
+    last: Residuals, expected: Floats, leverage: Floats, stated: PixelNoise, fwhm: float
 ) -> ModelError:
-    """The whole account, from a sample of runs of columns. `expected` is the whole model."""
+    """The whole account, from a sample of runs of columns.
+
+    `expected` is the whole model, which has taken up the share `leverage` of each pixel's noise.
+    """
+    last = replace(last, values=last.values / np.sqrt(1 - np.clip(leverage, 0, _MOST_LEVERAGE)))
     count = len(last.values)
     run = min(_RUN, count)
     bounds = even_bounds(count, min(_RUNS, count // run))
@@ -66,6 +72,7 @@ def error_of_pixels(
     profile = relative_misfit(sample.values, sample.good / (variance + ripple**2), sample.light)[1]
     deviation = sample.values / np.sqrt(variance)
     blank = sample.good & (sample.light**2 < _BLANK * variance) & (abs(deviation) < OUTLIER)
+    blank &= leverage[runs.ravel()] < _LITTLE_LEVERAGE
     correlation = measure_correlation(deviation[index], blank[index])
     return ModelError(sky, source, flat, float(profile.min()), ripple, correlation, sky_flat)
 
@@ -101,6 +108,19 @@ def _flat_of_sky(last: Residuals, expected: Floats) -> tuple[float, float]:
     if cost[0] - cost[best] < _CLEAR_FLAT**2:
         return 0.0, 1.0
     return float(_TRIAL_FLATS[best] * np.sqrt(scales[best])), float(np.sqrt(scales[best]))
+
+
+def noisy_columns(last: Residuals) -> Floats:
+    """The factor (column, 1) on the variance of columns that hold junk, and 1 for the others.
+
+    Their second differences along the slit are blind to all smooth light, and their median to
+    cosmic rays and to the stars.
+    """
+    deviation = last.values / np.sqrt(6 * last.variance)
+    seen = last.good[:, 2:] & last.good[:, 1:-1] & last.good[:, :-2]
+    scatter = MAD_TO_SIGMA * masked_median(abs(np.diff(deviation, 2)), seen)
+    chance = 1 + _CLEAR_SCATTER / np.sqrt(_MEDIAN_EFFICIENCY * np.maximum(seen.sum(axis=1), 1))
+    return 1 + np.maximum(scatter**2 - chance**2, 0)[:, None]
 
 
 def sky_noise_factor(last: Residuals) -> float:
@@ -151,7 +171,7 @@ def _noise_factors(change: Residuals, photons: Floats) -> tuple[float, float]:
 
     def miss(source: float) -> float:
         variance = change.variance * (sky**2 * (1 - share) + source**2 * share)
-        return abs(np.log(_clipped_rms(change.values[lit] / np.sqrt(variance[lit])) / _LEFT + 1e-9))
+        return abs(np.log(_clipped_rms(change.values[lit] / np.sqrt(variance[lit])) + 1e-9))
 
     return sky, min((sky, 1.0), key=miss)
 

@@ -13,18 +13,16 @@ limits what the bins can say, and goes into the systematic error. The warnings q
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from ..base.arrays import Bools, Floats
-from ..base.robust import masked_median
 from .correlation import Correlation
 from .variance import PixelNoise
 
 ROUGH_PROFILE = 0.1  # of the light: for a profile not yet fitted, or that of an unknown neighbour
 LEAST_PROFILE = 0.01  # in the rejection, however good the fit: a bright core must not be lost
 _MOST_PROFILE = 0.08  # in the bins: more would leave the fit to the wings, where neighbours lie
-_MOST_LOCAL = 0.3  # of the light, for a residual that lasts over a run of columns only
 _LINE_SHIFT = 0.1  # columns by which a tilted line may lie off its place in the model
-_RUN = 16  # columns; a residual that lasts this long is no cosmic ray
 OUTLIER = 4.0  # sigma
 
 
@@ -70,12 +68,13 @@ class ModelError:
         """The account for a test that must hold even if the profile is wrong by this share."""
         return replace(self, profile=max(self.profile, profile))
 
-    def tolerance(self, last: Residuals, expected: Floats, *, local: bool = True) -> Floats:
-        """The variance (column, row) to add to the noise before a pixel is called a cosmic ray."""
-        size = abs(last.light)
-        error = max(1.5 * self.profile, LEAST_PROFILE) * size
-        if local:
-            error += np.minimum(_local_residual(last), _MOST_LOCAL * size)
+    def tolerance(self, light: Floats, expected: Floats) -> Floats:
+        """The variance (column, row) to add to the noise before a pixel is called a cosmic ray.
+
+        A profile errs most where it is steep, so a pixel has a share of its neighbours' `light`.
+        """
+        size = uniform_filter1d(abs(light), 3)
+        error = max(1.5 * self.profile, LEAST_PROFILE) * np.maximum(size, abs(light))
         return error**2 + self.ripple**2 + line_tolerance(expected)
 
     def bin_variance(
@@ -102,17 +101,3 @@ def line_tolerance(expected: Floats) -> Floats:
     np.subtract(expected[2:], expected[:-2], out=tolerance[1:-1])
     tolerance *= _LINE_SHIFT / 2
     return np.square(tolerance, out=tolerance)
-
-
-def _local_residual(last: Residuals) -> Floats:
-    """The size of the median residual in each run of columns, less its noise."""
-    columns, rows = last.good.shape
-    blocks = max(columns // _RUN, 1)
-    size = columns // blocks
-
-    def folded(image: np.ndarray) -> np.ndarray:
-        return image[: blocks * size].reshape(blocks, size, rows).transpose(0, 2, 1).copy()
-
-    medians = abs(masked_median(folded(last.values), folded(last.good)))
-    medians = np.maximum(medians - np.sqrt(last.variance[::size][:blocks] * 2 / size), 0)
-    return medians[np.minimum(np.arange(columns) // size, blocks - 1)]

@@ -1,30 +1,36 @@
 """The one place where pixels lose their weight: cosmic rays, and pixels that are hot or dead.
 
-A cosmic ray is a patch of pixels that all lie above the model, and of which at least one is far
-above it and *sharp*: higher than the rows two to either side. Light that came through the optics
-is never sharp once the stars are taken off, so it is left for the background to fit.
+A cosmic ray is a patch of pixels that all lie above the model, and of which at least one is a
+*hit*: far above it, and sharp. Light that came through the optics is not sharp once the stars are
+taken off, so it is left for the background to fit. Nor is a residual that lasts for dozens of
+columns a cosmic ray: it is the profile's misfit, and is taken off before any pixel is judged.
 
 Each test gives a probability that rises smoothly from 0 to 1 about its threshold. A pixel's own is
 
     p = min(raised, max(hit, p of its eight neighbours))
 
-so a hit spreads along a track, and over its soft edges, for as long as the pixels are raised. The
-pixel's weight is then (1 − p) / (V + p r²), for its variance V and its residual r.
+so a hit spreads along a track and over its edges, for as long as the pixels are raised. The pixel's
+weight is then (1 − p) / (V + p r² + e²), for its variance V, its residual r, and the charge e that
+may have diffused into it from rejected neighbours.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Bools, Floats, Ints
+from ..base.arrays import Bools, Floats, Ints, ratio
 from .linear_model import LinearFit, LinearModel
+from .misfit import lasting_misfit
 from .variance import PixelNoise
 
 _RAISED = 0.55  # of the threshold: 2.5 sigma by default, which few pixels reach by chance
 _SIDE = 2  # rows from a hit to where it has ended, on a thick chip too
 _SHARP = 0.3  # of a pixel's residual, by which it stands above those rows
+_REACH = 8  # pixels from a hit, so that one on a nebula does not take all the nebula with it
+_CLEAR = 10.0  # sigma, for a hit to show how far charge diffuses
+_UNSEEN = 4.0  # sigma: the most charge that a pixel beside a hit may hold, and not be raised
 _MOST_ROUNDS = 8
-_SETTLED = 0.05  # a smaller change of a probability needs no new fit
+_SETTLED = 0.05  # a smaller change of a pixel's share of its weight needs no new fit
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,7 @@ class Expectation:
     variance: Floats
     tolerance: Floats  # the variance from the model's own errors
     usual: Floats  # the `data`, if each source were as bright as in the columns about
+    light: Floats | None = None  # of the sources, if there are any
 
 
 @dataclass(frozen=True)
@@ -52,9 +59,14 @@ class RobustColumns:
     """A fit, and the images (column, row) that it was made with."""
 
     fit: LinearFit
-    weight: Floats
+    trust: Floats  # the share of its weight that each pixel keeps
     variance: Floats
     rejected: Floats  # the probability
+    misfit: Floats | float
+
+    @property
+    def weight(self) -> Floats:
+        return self.trust / self.variance
 
 
 def fit_with_rejection(
@@ -65,41 +77,54 @@ def fit_with_rejection(
     A fit of all pixels shows where the hits are. But it may have taken much of a large one for a
     star, so their extent is first judged against what is `usual`.
     """
-    data, good, tolerance = problem.data, problem.good, expected.tolerance
-    variance = expected.variance.copy()
-    weight, rejected = good / variance, np.zeros(data.shape)
-    fit = problem.model.fit(data, weight)
-    robust = RobustColumns(fit, weight, variance, rejected)
-    hits, dead = _outliers(problem, robust, tolerance, threshold, slice(None))
-    residual = data - expected.usual
-    raised = _raised(residual, variance + tolerance, threshold) * good
+    good, variance, trust = problem.good, expected.variance.copy(), 1.0 * problem.good
+    fit = problem.model.fit(problem.data, trust / variance)
+    misfit, tolerance = 0.0, expected.tolerance
+    if expected.light is not None:
+        misfit, doubt = lasting_misfit(problem.data - fit.fitted, expected.light, variance, good)
+        tolerance = tolerance + doubt
+    data, rejected = problem.data - misfit, np.zeros(good.shape)
 
+    def judged(columns: Ints | slice) -> tuple[Floats, Floats, Floats, Floats]:
+        """The residuals of some columns, and the chances that they are hit, raised, and dead."""
+        residual = (data[columns] - fit.fitted[columns]) * good[columns]
+        allowed = variance[columns] + tolerance[columns]
+        freedom = np.maximum(1 - fit.spread[columns] * trust[columns] / variance[columns], 1e-6)
+        # Photon counts have a longer upper tail than a Gaussian: the Cornish-Fisher term.
+        skew = (threshold**2 - 1) / 6 * problem.noise.above[columns]
+        sigmas = residual / freedom
+        sigmas -= np.clip(sigmas, 0, skew)
+        sigmas /= np.sqrt(allowed + abs(fit.spread[columns]) / freedom)
+        hit = _hits(residual, sigmas, good[columns], threshold)
+        raised = np.maximum(_step(residual / np.sqrt(allowed), _RAISED * threshold), hit)
+        return residual, hit, raised, _dead(sigmas, rejected[columns], threshold)
+
+    residual, hit, raised, dead = judged(slice(None))
+    columns = np.flatnonzero(hit.any(axis=1))
+    residual[columns] = (data[columns] - expected.usual[columns]) * good[columns]
+    raised[columns] = _step(
+        residual[columns] / np.sqrt(variance[columns] + tolerance[columns]), _RAISED * threshold
+    )
     for done in range(_MOST_ROUNDS):
-        found = np.maximum(_spread(hits, raised), dead)
-        columns = np.flatnonzero((abs(found - rejected) > _SETTLED).any(axis=1))
-        if done:
-            signal = fit.fitted[columns] + problem.known[columns]
-            variance[columns] = problem.noise.variance(signal, columns)
-        else:
-            # A hit on a line of absorption is not raised, as judged so far.
-            columns = np.flatnonzero(hits.any(axis=1) | found.any(axis=1))
+        found = np.maximum(_spread(hit, raised), dead)
+        new = (
+            good
+            * (1 - found)
+            / (1 + (found * residual**2 + _diffused(found, residual, variance)) / variance)
+        )
+        changed = np.flatnonzero((abs(new - trust) > _SETTLED).any(axis=1))
+        columns = changed if done else np.union1d(columns, changed)
         if not columns.size:
             break
-        rejected[columns] = chance = found[columns]
-        weight[columns] = (
-            good[columns] * (1 - chance) / (variance[columns] + chance * residual[columns] ** 2)
-        )
-        fit.update(columns, problem.model.fit(data[columns], weight[columns], columns))
-        hits[columns], dead[columns] = _outliers(problem, robust, tolerance, threshold, columns)
-        if not done:
-            residual = data - fit.fitted
-            raised = _raised(residual, variance + tolerance, threshold) * good
-        residual[columns] = left = data[columns] - fit.fitted[columns]
-        raised[columns] = np.maximum(
-            _raised(left, variance[columns] + tolerance[columns], threshold) * good[columns],
-            hits[columns],
-        )
-    return robust
+        rejected[columns], trust[columns] = found[columns], new[columns]
+        for _ in range(2):  # the variance follows the fit
+            part = problem.model.fit(data[columns], trust[columns] / variance[columns], columns)
+            used, signal = variance[columns], part.fitted + problem.known[columns]
+            variance[columns] = problem.noise.variance(signal, columns)
+        variance[columns] = used
+        fit.update(columns, part)
+        residual[columns], hit[columns], raised[columns], dead[columns] = judged(columns)
+    return RobustColumns(fit, trust, variance, rejected, misfit)
 
 
 def _step(sigmas: Floats, threshold: float) -> Floats:
@@ -107,53 +132,67 @@ def _step(sigmas: Floats, threshold: float) -> Floats:
     return np.clip(sigmas - (threshold - 0.5), 0, 1)
 
 
-def _raised(residual: Floats, variance: Floats, threshold: float) -> Floats:
-    return _step(residual / np.sqrt(variance), _RAISED * threshold)
+def _hits(residual: Floats, sigmas: Floats, good: Bools, threshold: float) -> Floats:
+    """The probability (column, row) that a pixel is a hit.
 
-
-def _outliers(
-    problem: ColumnProblem,
-    robust: RobustColumns,
-    tolerance: Floats,
-    threshold: float,
-    columns: Ints | slice,
-) -> tuple[Floats, Floats]:
-    """The probabilities (column, row) that pixels of some `columns` are hit, and that they are dead.
-
-    Each is judged against the fit to the other pixels of its column. With s the variance of its
-    fitted value and h = s w its leverage, it lies (r / (1 − h)) / √(V + s / (1 − h)) sigma off.
+    `sigmas` is its distance from the fit to the other pixels of its column. The part of that by
+    which it stands above the rows beside it must pass the `threshold`, and be no small part.
     """
-    good, spread = problem.good[columns], robust.fit.spread[columns]
-    residual = (problem.data[columns] - robust.fit.fitted[columns]) * good
-    freedom = np.maximum(1 - spread * robust.weight[columns], 1e-6)
-    sigmas = residual / freedom
-    # Photon counts have a longer upper tail than a Gaussian: the Cornish-Fisher term.
-    sigmas -= np.clip(sigmas, 0, (threshold**2 - 1) / 6 * problem.noise.above[columns])
-    sigmas /= np.sqrt(robust.variance[columns] + abs(spread) / freedom + tolerance[columns])
-
-    hits, dead = np.zeros((2, *residual.shape))
+    hits = np.zeros(residual.shape)
     column, row = np.nonzero(sigmas > threshold - 0.5)
-    sides = np.pad(residual[column], ((0, 0), (_SIDE, _SIDE)), "reflect")
-    sides = sides[np.arange(len(row))[:, None], row[:, None] + [0, 2 * _SIDE]].mean(axis=1)
-    sharpness = 1 - sides / residual[column, row]
-    hits[column, row] = _step(sigmas[column, row], threshold) * np.clip(
-        2 * sharpness / _SHARP - 1, 0, 1
-    )
-    # A fit that takes a hit for a star leaves many pixels too low, and they must stay to show it.
-    column, row = np.arange(len(sigmas)), sigmas.argmin(axis=1)
-    highest = (sigmas * (1 - robust.rejected[columns])).max(axis=1)
-    depth = -sigmas[column, row]
+    rows = np.clip(row[:, None] + np.array([-_SIDE, _SIDE]), 0, good.shape[1] - 1)
+    beside = column[:, None], rows
+    seen = good[beside] & (rows != row[:, None])
+    sides = ratio((residual[beside] * seen).sum(axis=1), seen.sum(axis=1))
+    sharpness = np.minimum(1 - sides / residual[column, row], 1)
+    hits[column, row] = _step(sigmas[column, row] * sharpness, threshold)
+    hits[column, row] *= np.clip(2 * sharpness / _SHARP - 1, 0, 1)
+    return hits
+
+
+def _dead(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:
+    """The probability (column, row) that a pixel is dead: the lowest, and the worst, of its column.
+
+    A fit that takes a hit for a star leaves many pixels too low, and they must stay to show it.
+    """
+    dead = np.zeros(sigmas.shape)
+    column = np.flatnonzero(sigmas.min(axis=1) < 0.5 - threshold)
+    row = sigmas[column].argmin(axis=1)
+    depth, highest = -sigmas[column, row], (sigmas[column] * (1 - rejected[column])).max(axis=1)
     dead[column, row] = _step(depth, threshold) * np.clip(depth - highest, 0, 1)
-    return hits, dead
+    return dead
 
 
-def _spread(hits: Floats, raised: Floats) -> Floats:
-    """The probability (column, row) that a pixel is joined to one of the `hits` by `raised` ones."""
-    found = np.pad(np.minimum(hits, raised), 1)
-    flat, width = found.ravel(), found.shape[1]
-    column, row = np.nonzero(raised)
-    own, most = (column + 1) * width + row + 1, raised[column, row]
-    around = own + (width * np.arange(-1, 2)[:, None] + np.arange(-1, 2)).reshape(-1, 1)
-    while ((grown := np.minimum(flat[around].max(axis=0), most)) > flat[own]).any():
-        flat[own] = grown
+def _around(pixels: Bools) -> tuple[Ints, Ints]:
+    """The flat indices of some `pixels` and of their 3 × 3 (9, pixel), in an image padded by 1."""
+    column, row = np.nonzero(pixels)
+    width = pixels.shape[1] + 2
+    own = (column + 1) * width + row + 1
+    return own, own + (width * np.arange(-1, 2)[:, None] + np.arange(-1, 2)).reshape(-1, 1)
+
+
+def _spread(hit: Floats, raised: Floats) -> Floats:
+    """The probability (column, row) that `raised` pixels join a pixel to a `hit`."""
+    found, (own, around) = np.pad(np.minimum(hit, raised), 1), _around(raised > 0)
+    flat, most = found.ravel(), raised[raised > 0]
+    for _ in range(_REACH):
+        flat[own] = np.minimum(flat[around].max(axis=0), most)
     return found[1:-1, 1:-1]
+
+
+def _diffused(rejected: Floats, residual: Floats, variance: Floats) -> Floats | float:
+    """e² (column, row): the square of the charge that the `rejected` pixels may have shed.
+
+    On a thick chip a cosmic ray has a Gaussian's edges. If the pixel beside its peak holds a share
+    s of it, then the next holds s³ of that one. The clear peaks show s.
+    """
+    own, around = _around(rejected > 0)
+    nearby, sigma = np.pad(residual, 1).ravel()[around], np.sqrt(variance[rejected > 0])
+    charge = np.maximum(nearby[4], 0) * rejected[rejected > 0]
+    peaks = (charge > _CLEAR * sigma) & (nearby[4] == nearby.max(axis=0))
+    share = np.median(nearby[1::2, peaks].min(axis=0) / charge[peaks]) if peaks.any() else 0.0
+    if share <= 0:
+        return 0.0
+    shed = np.minimum(share * charge, _UNSEEN * sigma) + share**3 * charge
+    total = np.bincount(around.ravel(), np.tile(shed**2, 9), np.prod(np.add(rejected.shape, 2)))
+    return total.reshape(len(rejected) + 2, -1)[1:-1, 1:-1]

@@ -33,6 +33,12 @@ class PixelNoise:
         photons = light * np.where(light > 0, self.above[columns], self.below[columns])
         return np.clip(variance - photons, self.least[columns], variance)
 
+    def times(self, factor: Floats) -> "PixelNoise":
+        """With the variance of each column scaled by a `factor` (column, 1)."""
+        return PixelNoise(
+            *(factor * each for each in (self.base, self.above, self.below, self.least))
+        )
+
     def variance(self, signal: Floats, columns: Ints | slice = slice(None)) -> Floats:
         """The variance of some `columns` whose expected value is `signal` (column, row)."""
         variance = signal * np.where(signal > 0, self.above[columns], self.below[columns])

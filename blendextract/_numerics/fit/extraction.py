@@ -84,7 +84,7 @@ class Extraction:
     def fit(self) -> LinearFit:
         return self.solved.fit
 
-    @property
+    @cached_property
     def weight(self) -> Floats:
         return self.solved.weight
 
@@ -112,11 +112,11 @@ class Extraction:
         return np.einsum("xii->xi", self.flux_covariance)
 
     @cached_property
-    def coverage(self) -> Floats:
-        """The share (column, member) of each source's light that fell on used pixels."""
-        return (self.profiles @ (self.weight * self.solved.variance)[..., None])[..., 0]
+    def measured(self) -> Bools:
+        """Which fluxes (column, member) rest on enough of their light to be more than noise."""
+        return (self.profiles @ self.solved.trust[..., None])[..., 0] > _LEAST_COVERAGE
 
     @property
     def measured_flux(self) -> Floats:
-        """The fluxes, with 0 for those that rest on next to no pixels and are mere noise."""
-        return np.where(self.coverage > _LEAST_COVERAGE, self.flux, 0)
+        """The fluxes, with 0 for those that are not `measured`."""
+        return np.where(self.measured, self.flux, 0)

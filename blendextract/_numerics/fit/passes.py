@@ -17,7 +17,7 @@ from ..columns.first_estimate import median_ratio_estimate
 from ..columns.leaning_light import moved_light
 from ..columns.least_squares import design_matrix
 from ..columns.linear_model import LinearModel
-from ..columns.measure_error import error_of_pixels, sky_noise_factor
+from ..columns.measure_error import error_of_pixels, noisy_columns, sky_noise_factor
 from ..columns.model_error import LEAST_PROFILE, ROUGH_PROFILE, ModelError, Residuals
 from ..columns.rejection import ColumnProblem, Expectation, fit_with_rejection
 from ..columns.variance import PixelNoise
@@ -75,9 +75,10 @@ def _first_pass(model: Model, strip: Strip, spectra: Spectra) -> Extraction:
     # Fluxes from medians are too noisy to show anything but the noise of the sky.
     scale = max(sky_noise_factor(residuals), 1)
     error = ModelError(scale, scale, profile=ROUGH_PROFILE)
-    noise = error.noise(strip.noise, residuals, image)
-    usual = _usual_light(flux, profiles) + level
-    expected = Expectation(noise.variance(image), error.tolerance(residuals, image, local=False), usual)
+    noise, variance = _true_noise(strip, error, residuals, image)
+    usual = _usual_light(flux, profiles)
+    tolerance = error.tolerance(usual, image)
+    expected = Expectation(variance, tolerance, usual + level, usual)
     return _solved(model, strip, held, linear, noise, expected, error)
 
 
@@ -85,17 +86,31 @@ def _next_pass(model: Model, last: Extraction, spectra: Spectra) -> Extraction:
     """A pass with the noise, the model's error and the sky's form that the `last` one shows."""
     strip, image = last.strip, last.image
     residuals = replace(last.residuals, variance=strip.noise.variance(image))
-    error = error_of_pixels(residuals, image, strip.noise, model.fwhm)
-    noise = error.noise(strip.noise, residuals, image)
-    variance = residuals.variance if noise is strip.noise else noise.variance(image)
+    error = error_of_pixels(
+        residuals, image, last.fit.spread * last.weight, strip.noise, model.fwhm
+    )
+    noise, variance = _true_noise(strip, error, residuals, image)
     held = Held(last.sky, _spill(model, strip, spectra), _moved(last))
     if strip.settings.fit_sky:
         held = replace(held, sky=_revised_sky(last, held, variance, error))
     linear = last.linear if model is last.model else _linear_model(model, strip)
     linear = replace(linear, terms=held.sky.background.terms)
-    usual = image - last.light + _usual_light(last.flux, last.profiles) - held.image
-    expected = Expectation(variance, error.tolerance(residuals, image), usual)
+    usual = _usual_light(last.flux, last.profiles)
+    # Light scatters into a line of absorption, so there the profile errs as in the continuum.
+    tolerance = error.tolerance(np.maximum(abs(last.light), abs(usual)), image)
+    usual += image - last.light - held.image
+    expected = Expectation(variance, tolerance, usual, last.light)
     return _solved(model, strip, held, linear, noise, expected, error)
+
+
+def _true_noise(
+    strip: Strip, error: ModelError, last: Residuals, image: Floats
+) -> tuple[PixelNoise, Floats]:
+    """The noise that some residuals show, and its variance (column, row) in a model's `image`."""
+    noise = error.noise(strip.noise, last, image)
+    variance = last.variance if noise is strip.noise else noise.variance(image)
+    factor = noisy_columns(replace(last, variance=variance))
+    return (noise.times(factor), variance * factor) if factor.max() > 1 else (noise, variance)
 
 
 def _solved(
@@ -118,8 +133,10 @@ def _solved_again(model: Model, last: Extraction) -> Extraction:
     """A pass after a slight change of the model: the weights and the sky's form stand."""
     held = replace(last.held, moved=_moved(last))
     linear = replace(_linear_model(model, last.strip), terms=last.linear.terms)
-    fit = linear.fit(last.strip.cutout.data - held.image, last.weight)
-    return replace(last, model=model, held=held, linear=linear, solved=replace(last.solved, fit=fit))
+    fit = linear.fit(last.strip.cutout.data - held.image - last.solved.misfit, last.weight)
+    return replace(
+        last, model=model, held=held, linear=linear, solved=replace(last.solved, fit=fit)
+    )
 
 
 def _linear_model(model: Model, strip: Strip) -> LinearModel:
@@ -149,7 +166,7 @@ def _moved(last: Extraction) -> Floats | float:
 def _revised_sky(last: Extraction, held: Held, variance: Floats, error: ModelError) -> Sky:
     """The form that the sky has in what the `last` pass and the newly `held` light leave."""
     strip, light, fwhm = last.strip, last.light, last.model.fwhm
-    used, sampled = last.weight * last.solved.variance, sampled_columns(len(light))
+    used, sampled = last.solved.trust, sampled_columns(len(light))
     # The stars' wings must not steer the sky.
     weight = used / (variance + error.at_least(ROUGH_PROFILE).lasting(light))
     sky = strip.cutout.data - light - last.fit.source_terms - (held.spill + held.moved)

@@ -20,7 +20,7 @@ from .findings import Finding
 from .flags import Flag
 from .outcome import Outcome
 from .phantoms import contradicts, phantom_sigmas
-from .quality import column_chi2
+from .quality import agreement
 from .systematics import stated_covariance
 
 _SCATTER_RANGE = (0.8, 1.2)  # of the sky, over the stated noise
@@ -72,7 +72,7 @@ def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     if any(each.error.noiseless for each in fit.extractions):
         yield findings.NoNoise()
     sources = scene.having(Role.LISTED) or scene.known
-    chi2 = finite_median(column_chi2(fit, sources, outcome.traces, outcome.widths)[1])
+    chi2 = finite_median(agreement(fit, sources, outcome.traces, outcome.widths).unexplained)
     suspect = [b for b in fit.optimum.binned if chi2 > _POOR_CHI2 or b.error.profile > _HARMLESS]
     misfit = max((_misplaced(fit.model, binned) for binned in suspect), default=0.0)
     # A very bright star shows misfits far too small to matter.

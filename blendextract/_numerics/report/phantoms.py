@@ -42,7 +42,9 @@ def extract_phantoms(fit: FrameFit, covariance: Floats) -> list[Phantom]:
             binned, row = optimum.fits[fit.home(star)], positions[star] + shift
             others = positions[[i for i in binned.members if i != star]]
             strip = binned.binned.strip
-            lower, upper = (np.median(end - strip.climb) for end in strip.window.limits(strip.climb))
+            lower, upper = (
+                np.median(end - strip.climb) for end in strip.window.limits(strip.climb)
+            )
             on_slit = lower + 0.5 < row < upper - 0.5
             if on_slit and (abs(others - row) > _CLEAR * model.fwhm).all():
                 bands = _shares(binned, star, shift, free, step, covariance)

@@ -1,4 +1,6 @@
-"""Each column's flags and chi-squared."""
+"""Each column's flags, and the last check of the model against the pixels."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtri
@@ -12,7 +14,7 @@ from .tilt import mixed_by_tilt
 _LEAST_COVERAGE = 0.15  # of a source's light on usable pixels
 _UNTRACED = 0.25  # error of the centre, in FWHM
 _NEAR = 3.0  # FWHM about the sources over which chi-squared is taken
-_UNLIKELY = 1e-6  # the chance of a column's chi-squared, for it to be flagged
+_UNLIKELY = 1e-6  # the chance of a column's chi-squared, for it to be a poor fit
 
 
 def source_flags(fit: FrameFit, covariance: Floats, traces: Floats, widths: Floats) -> Ints:
@@ -39,10 +41,11 @@ def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width:
     lower, upper = strip.slit_ends
     unsolved = (extraction.weight > 0).sum(axis=1) < extraction.linear.design.shape[1]
     trace_error = centre_errors(fit, covariance, source, fit.profiles.basis)
+    seen = np.einsum("xr,xr->x", extraction.profiles[:, slot], strip.good)
     saturated = strip.cutout.saturated
     found = {
         Flag.UNEVEN_BACKGROUND: np.broadcast_to(extraction.sky.background.is_uneven, len(trace)),
-        Flag.NO_DATA: (extraction.coverage[:, slot] < _LEAST_COVERAGE) | unsolved,
+        Flag.NO_DATA: (seen < _LEAST_COVERAGE) | ~extraction.measured[:, slot] | unsolved,
         Flag.BAD_PIXEL: in_core(~strip.good),
         Flag.SATURATED: np.zeros(len(trace), bool) if saturated is None else in_core(saturated),
         Flag.COSMIC_RAY: in_core(extraction.rejected),
@@ -52,27 +55,39 @@ def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width:
     return np.sum([flag.value * where for flag, where in found.items()], axis=0)
 
 
-def column_chi2(
-    fit: FrameFit, sources: list[int], traces: Floats, widths: Floats
-) -> tuple[Floats, Floats, Bools]:
-    """Σ r² / noise over its degrees of freedom (column,), in the pixels near `sources`.
+@dataclass(frozen=True)
+class Agreement:
+    """How well the whole model describes the pixels about some sources. Each array is (column,)."""
 
-    Then the same with what lasts added to the noise, and where that is too high to be chance.
-    `traces` and `widths` are (source, column).
+    chi2: Floats  # over its degrees of freedom, and NaN where there are none
+    unexplained: Floats  # the same, if the profile may err as the systematic errors allow
+    excess: Floats  # the part of `chi2` that is neither a lasting misfit nor chance
+
+
+def agreement(fit: FrameFit, sources: list[int], traces: Floats, widths: Floats) -> Agreement:
+    """The last check: Σ r² / V near `sources`, whose `traces` and `widths` are (source, column).
+
+    A pixel has 1 − h degrees of freedom, where h is the share of its noise that the fit took up.
     """
-    total, freedom, scaled = np.zeros((3, traces.shape[1]))
-    for k, extraction in enumerate(fit.extractions):
-        own = [i for i in extraction.members if i in sources]
-        if own:
-            rows, residuals = extraction.strip.rows, extraction.residuals
-            near = [abs(rows - traces[i, :, None]) < _NEAR * widths[i, :, None] for i in own]
-            weight = extraction.weight * np.any(near, axis=0)
-            chi2 = np.einsum("xr,xr,xr->x", weight, residuals.values, residuals.values)
-            total += chi2
-            lasting = fit.optimum.binned[k].error.lasting(residuals.light)
-            scaled += np.sum(weight * residuals.values**2 / (1 + weight * lasting), axis=1)
-            freedom += np.sum(weight * (residuals.variance - extraction.fit.spread), axis=1)
-    limits = chdtri(np.arange(1, max(freedom.max(), 0) + 3), _UNLIKELY)
-    poor = (freedom >= 1) & (scaled > limits[np.maximum(freedom, 0).astype(int)])
-    chi2, unexplained = (np.where(freedom >= 1, ratio(s, freedom), np.nan) for s in (total, scaled))
-    return chi2, unexplained, poor
+    total, scaled, passing, freedom = np.zeros((4, traces.shape[1]))
+    for extraction, binned in zip(fit.extractions, fit.optimum.binned, strict=True):
+        if own := [i for i in extraction.members if i in sources]:
+            reach = _NEAR * np.maximum(widths[own], 1)
+            first, stop = np.searchsorted(
+                extraction.strip.rows, [(traces[own] - reach).min(), (traces[own] + reach).max()]
+            )
+            rows, solved = np.s_[:, first:stop], extraction.solved
+            distance = abs(extraction.strip.rows[first:stop] - traces[own, :, None])
+            weight = extraction.weight[rows] * (distance < reach[..., None]).any(axis=0)
+            residual = extraction.residuals.values[rows]
+            lasting = binned.error.lasting(extraction.light[rows])
+            misfit = np.broadcast_to(solved.misfit, solved.trust.shape)[rows]
+            total += np.sum(weight * residual**2, axis=1)
+            scaled += np.sum(weight * residual**2 / (1 + weight * lasting), axis=1)
+            passing += np.sum(weight * (residual - misfit) ** 2, axis=1)
+            freedom += np.sum(weight * (solved.variance[rows] - solved.fit.spread[rows]), axis=1)
+    known = freedom >= 1
+    counts = np.arange(1, max(freedom.max(), 0) + 3)
+    chance = np.interp(freedom, counts, chdtri(counts, _UNLIKELY))
+    chi2, unexplained = (np.where(known, ratio(s, freedom), np.nan) for s in (total, scaled))
+    return Agreement(chi2, unexplained, np.maximum(passing - chance, 0) / np.maximum(freedom, 1))

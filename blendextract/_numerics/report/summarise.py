@@ -16,7 +16,7 @@ from .conditions import chip_shifts, window_conditions
 from .flags import Flag
 from .outcome import Outcome
 from .phantoms import contradicts, extract_phantoms, leak_modes
-from .quality import column_chi2, source_flags
+from .quality import agreement, source_flags
 from .systematics import (
     flux_responses,
     lasting_modes,
@@ -40,10 +40,13 @@ def summarise(fit: FrameFit) -> Outcome:
 
     flux, flux_covariance = _fluxes(fit, len(measured))
     each = source_flags(fit, covariance, traces, widths)
-    chi2, _, poor = column_chi2(fit, model.scene.returned or measured, traces, widths)
-    flags = (
-        np.bitwise_or.reduce(each[model.scene.returned or measured]) | poor * Flag.POOR_FIT.value
-    )
+    returned = model.scene.returned or measured
+    chi2 = agreement(fit, returned, traces, widths).chi2
+    # Where the model does not describe the pixels, the errors grow to match.
+    excess = np.array([agreement(fit, [i], traces, widths).excess for i in measured])
+    flux_covariance *= np.sqrt((1 + excess.T[:, None]) * (1 + excess.T[..., None]))
+    each |= (excess > 0) * Flag.POOR_FIT.value
+    flags = np.bitwise_or.reduce(each[returned])
     masked = each & (Flag.NO_DATA | Flag.OFF_DETECTOR).value > 0
     flux = np.where(masked, np.nan, flux)
     errors = [fit.extractions[fit.home(i)].error for i in measured]

@@ -76,7 +76,9 @@ class Background:
         return np.greater(self.uneven, 1)
 
 
-def weigh_background(pixels: BackgroundPixels, curved: bool = True, fine: bool = True) -> Background:
+def weigh_background(
+    pixels: BackgroundPixels, curved: bool = True, fine: bool = True
+) -> Background:
     """The terms that the `pixels` ask for.
 
     The sky may be `curved` all along the dispersion, and have `fine` waves that come and go.
@@ -116,7 +118,9 @@ class _Modes:
         self.pixels, self.lowest = pixels, lowest
         lower, upper = pixels.limits
         stars = pixels.blank_rows / pixels.fwhm
-        degrees = list(range(lowest, int(np.clip(stars / _BROAD_FWHM_PER_DEGREE, *_BROAD_TERMS)) + 1))
+        degrees = list(
+            range(lowest, int(np.clip(stars / _BROAD_FWHM_PER_DEGREE, *_BROAD_TERMS)) + 1)
+        )
         degrees = degrees or [lowest]
         self.broad = range(len(pixels.hosts), len(pixels.hosts) + len(degrees) - 1)
         last = min(int(np.max(upper - lower) / pixels.fwhm / _FWHM_PER_DEGREE), _MOST_TERMS)
@@ -138,7 +142,9 @@ class _Modes:
             profile = self.pixels.design[columns, host]
             envelope = _envelope(profile)
             across = 2 * ratio(envelope.cumsum(axis=1) - envelope / 2, envelope.sum(1)[:, None]) - 1
-            modes = _polynomials(across, 0, size) * ratio(envelope, envelope.sum(1)[:, None])[:, None]
+            modes = (
+                _polynomials(across, 0, size) * ratio(envelope, envelope.sum(1)[:, None])[:, None]
+            )
             # They add up to no light, so the host's own flux is that of its lines too.
             found.append(modes - modes.sum(axis=2, keepdims=True) * profile[:, None])
         if count > self.of_hosts:
@@ -170,15 +176,19 @@ def _scores(pixels: BackgroundPixels, modes: _Modes) -> tuple[Floats, Floats]:
     bounds = even_bounds(count, count // _BLOCK)
     middles, sizes = (bounds[1:] + bounds[:-1]) // 2, np.diff(bounds)
     typical = np.add.reduceat(pixels.weight, bounds[:-1]) / sizes[:, None]
-    whole = np.concatenate([pixels.design[middles], modes.at(middles, modes.bands[-1].stop)], axis=1)
+    whole = np.concatenate(
+        [pixels.design[middles], modes.at(middles, modes.bands[-1].stop)], axis=1
+    )
     whole = (whole * np.sqrt(typical)[:, None]).swapaxes(1, 2)
     q, r = np.linalg.qr(np.pad(whole, ((0, 0), (0, max(whole.shape[2] - rows, 0)), (0, 0))))
     lengths = np.einsum("bii->bi", r)[:, free:]
     q = q[:, :rows, free:] * np.sign(lengths)[:, None]
     deviations = np.split(pixels.residual * np.sqrt(pixels.weight), bounds[1:-1])
-    scores = np.concatenate([own @ directions for own, directions in zip(deviations, q, strict=True)])
+    scores = np.concatenate(
+        [own @ directions for own, directions in zip(deviations, q, strict=True)]
+    )
     precision = np.repeat(ratio(lengths**2, typical.sum(axis=1, keepdims=True)), sizes, axis=0)
-    gain = pixels.correlation.gain_along_slit
+    gain = max(pixels.correlation.gain_along_slit, 1)
     return scores / np.sqrt(gain), precision * pixels.weight.sum(axis=1, keepdims=True) / gain
 
 
@@ -191,16 +201,20 @@ def _excess_power(scores: Floats, correlation: Correlation, lasts: bool) -> Floa
     count, size = scores.shape
     if not lasts:
         bounds = even_bounds(count, count // min(_LONG_RUNS))
-        medians = median_of_three(np.array([np.median(z, 0) for z in np.split(scores, bounds[1:-1])]))
+        medians = median_of_three(
+            np.array([np.median(z, 0) for z in np.split(scores, bounds[1:-1])])
+        )
         middles, columns = (bounds[1:] + bounds[:-1]) / 2, np.arange(count)
         scores = scores - np.column_stack([np.interp(columns, middles, z) for z in medians.T])
-    chance = chdtri(size, _CHANCE) / size * correlation.gain_along_dispersion
+    chance = chdtri(size, _CHANCE) / size * max(correlation.gain_along_dispersion, 1)
     capped, excess = np.clip(scores, -_MOST_IN_RUN, _MOST_IN_RUN), np.zeros(count)
     for run in _SHORT_RUNS + _LONG_RUNS * lasts:
         if run == min(_SHORT_RUNS):  # one column alone may hold what is left of a cosmic ray
             power = np.mean(median_of_three(scores) ** 2, axis=1) / _MEDIAN_VARIANCE
         else:
-            power = run * np.mean(uniform_filter1d(capped, run, axis=0, mode="constant") ** 2, axis=1)
+            power = run * np.mean(
+                uniform_filter1d(capped, run, axis=0, mode="constant") ** 2, axis=1
+            )
         excess = np.maximum(excess, maximum_filter1d(power - chance, run + 2))
     return excess
 

@@ -115,7 +115,9 @@ def _fit(
         scatter = max(robust_sigma(((data - fitted) / np.sqrt(variance))[blank]), 1)
         tolerance = (scatter**2 - 1) * variance + line_tolerance(fitted + lines)
         problem = ColumnProblem(model, data, lines, blank, noise)
-        solved = fit_with_rejection(problem, Expectation(variance, tolerance, fitted), settings.clip)
+        solved = fit_with_rejection(
+            problem, Expectation(variance, tolerance, fitted), settings.clip
+        )
         fitted = solved.fit.fitted
         if settings.sky_order is None and not last:
             pixels = BackgroundPixels(

@@ -44,7 +44,9 @@ class SlitEnds:
         return np.maximum(lower, -0.5), np.minimum(upper, self.height - 0.5)
 
 
-def find_slit_ends(bins: Bins, sources: Floats, climb: Floats, fwhm: float, height: int) -> SlitEnds:
+def find_slit_ends(
+    bins: Bins, sources: Floats, climb: Floats, fwhm: float, height: int
+) -> SlitEnds:
     """The ends that median `bins` show on either side of the `sources`' rows, which are in order.
 
     The traces have that `climb` (column,).
@@ -71,7 +73,9 @@ def find_slit_ends(bins: Bins, sources: Floats, climb: Floats, fwhm: float, heig
         beyond = side * (rows - np.r_[lower, upper][0])
         behind = side * (sources[0 if upper.size else -1] - rows)
         lit = cut[(behind > 0) & (behind < _SKY_BEHIND * fwhm)]
-        if lit.size and quantile(lit, 0.1) < quantile(cut[beyond >= min(beyond.max(), 0)], 0.5) + _clear(cut):
+        if lit.size and quantile(lit, 0.1) < quantile(
+            cut[beyond >= min(beyond.max(), 0)], 0.5
+        ) + _clear(cut):
             return SlitEnds(height)
     return SlitEnds(height, tuple(lower.tolist()), tuple(upper.tolist()))
 
@@ -129,9 +133,7 @@ def _sky_and_dark(
     least, most = (f(cut, length, mode="nearest") for f in (minimum_filter1d, maximum_filter1d))
     last = int(np.clip(np.searchsorted(rows, sources[-1]), 0, len(rows) - 1))
     # The lowest level (row,) on the way from the last source to each row.
-    lowest = np.r_[
-        np.minimum.accumulate(cut[last::-1])[:0:-1], np.minimum.accumulate(cut[last:])
-    ]
+    lowest = np.r_[np.minimum.accumulate(cut[last::-1])[:0:-1], np.minimum.accumulate(cut[last:])]
     blank = abs(rows[:, None] - sources).min(axis=1) > fwhm
     fall = least[:, None] - most[last:]  # (sky, dark)
     spread = most - least

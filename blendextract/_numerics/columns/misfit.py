@@ -1,0 +1,43 @@
+"""The part of a profile's misfit that lasts over a run of columns, and so is no cosmic ray."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from ..base.arrays import Bools, Floats, ratio
+from ..base.robust import masked_median
+
+_RUN = 64  # columns; few cosmic rays follow a row for half as many
+_MOST = 0.3  # of the light; more than this is a flaw of the detector, or a long track
+_CLEAR = 2.0  # sigma, so that a run's noise is not taken off its columns
+_DOUBT = 0.5  # of the misfit, by which it may change within a run
+
+
+def lasting_misfit(
+    residual: Floats, light: Floats, variance: Floats, good: Bools
+) -> tuple[Floats, Floats]:
+    """The misfit (column, row) in the `residual` of a fit of all pixels, and its variance.
+
+    It is the median of each run, as a share of the sources' `light`. The fit has left no star's
+    shape in it, so taking it off changes a flux only where pixels are missing, and mends that.
+    """
+    columns, rows = good.shape
+    runs = max(columns // _RUN, 1)
+    size = columns // runs
+
+    def folded(image: np.ndarray) -> np.ndarray:
+        return image[: runs * size].reshape(runs, size, rows).transpose(0, 2, 1)
+
+    light = abs(light)
+    count = folded(good).sum(axis=2)
+    median = masked_median(folded(residual), folded(good))
+    noise = _CLEAR * np.sqrt(np.pi / 2 * ratio(folded(variance * good).sum(axis=2), count**2))
+    median -= np.clip(median, -noise, noise)
+    # A steep trace lights a row for only part of a run, so the mean light is weighted by itself.
+    typical = ratio(folded(light**2).sum(axis=2), folded(light).sum(axis=2))
+    share = np.clip(ratio(median, typical), -_MOST, _MOST) * (count > _RUN // 4)
+    places = np.clip((np.arange(columns) + 0.5) / size - 0.5, 0, runs - 1)
+    before, part = places.astype(int), places[:, None] % 1
+    after = np.minimum(before + 1, runs - 1)
+    doubt = _DOUBT * maximum_filter1d(abs(share), 3, axis=0)
+    misfit = (share[before] * (1 - part) + share[after] * part) * light
+    return misfit, (doubt[places.round().astype(int)] * light) ** 2
