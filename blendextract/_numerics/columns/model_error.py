@@ -22,6 +22,7 @@ from .variance import PixelNoise
 ROUGH_PROFILE = 0.1  # of the light: for a profile not yet fitted, or that of an unknown neighbour
 LEAST_PROFILE = 0.01  # in the rejection, however good the fit: a bright core must not be lost
 _MOST_PROFILE = 0.08  # in the bins: more would leave the fit to the wings, where neighbours lie
+_LINE_PROFILE = 0.1  # of a line's light, which may be extended, displaced or scattered
 _LINE_SHIFT = 0.1  # columns by which a tilted line may lie off its place in the model
 OUTLIER = 4.0  # sigma
 
@@ -68,13 +69,14 @@ class ModelError:
         """The account for a test that must hold even if the profile is wrong by this share."""
         return replace(self, profile=max(self.profile, profile))
 
-    def tolerance(self, light: Floats, expected: Floats) -> Floats:
+    def tolerance(self, light: Floats, usual: Floats, expected: Floats) -> Floats:
         """The variance (column, row) to add to the noise before a pixel is called a cosmic ray.
 
         A profile errs most where it is steep, so a pixel has a share of its neighbours' `light`.
+        Where that is not the `usual` light there is a line, which may have a profile of its own.
         """
-        size = uniform_filter1d(abs(light), 3)
-        error = max(1.5 * self.profile, LEAST_PROFILE) * np.maximum(size, abs(light))
+        size = np.maximum(uniform_filter1d(abs(light), 3), abs(light))
+        error = max(1.5 * self.profile, LEAST_PROFILE) * size + _LINE_PROFILE * abs(light - usual)
         return error**2 + self.ripple**2 + line_tolerance(expected)
 
     def bin_variance(

@@ -30,7 +30,8 @@ from .profiles import Profiles
 from .spill import Spectra, spill_into
 from .strip import Strip
 
-_USUAL = 15  # columns: over twice as many as a thick cosmic ray takes to cross a trace
+_USUAL = 65  # columns: twice as many as a line, or a cosmic ray along a trace, may fill
+_FIRST_PROFILE = 0.02  # of the light: the error of a profile that was fitted to median bins
 
 
 def extract_first(model: Model, strips: Sequence[Strip], spectra: Spectra) -> list[Extraction]:
@@ -74,10 +75,10 @@ def _first_pass(model: Model, strip: Strip, spectra: Spectra) -> Extraction:
     residuals = Residuals(data - image, light, strip.noise.variance(image), strip.good)
     # Fluxes from medians are too noisy to show anything but the noise of the sky.
     scale = max(sky_noise_factor(residuals), 1)
-    error = ModelError(scale, scale, profile=ROUGH_PROFILE)
+    error = ModelError(scale, scale, profile=_FIRST_PROFILE)
     noise, variance = _true_noise(strip, error, residuals, image)
     usual = _usual_light(flux, profiles)
-    tolerance = error.tolerance(usual, image)
+    tolerance = error.tolerance(usual, usual, image)
     expected = Expectation(variance, tolerance, usual + level, usual)
     return _solved(model, strip, held, linear, noise, expected, error)
 
@@ -96,8 +97,7 @@ def _next_pass(model: Model, last: Extraction, spectra: Spectra) -> Extraction:
     linear = last.linear if model is last.model else _linear_model(model, strip)
     linear = replace(linear, terms=held.sky.background.terms)
     usual = _usual_light(last.flux, last.profiles)
-    # Light scatters into a line of absorption, so there the profile errs as in the continuum.
-    tolerance = error.tolerance(np.maximum(abs(last.light), abs(usual)), image)
+    tolerance = error.tolerance(last.light, usual, image)
     usual += image - last.light - held.image
     expected = Expectation(variance, tolerance, usual, last.light)
     return _solved(model, strip, held, linear, noise, expected, error)

@@ -90,4 +90,7 @@ def agreement(fit: FrameFit, sources: list[int], traces: Floats, widths: Floats)
     counts = np.arange(1, max(freedom.max(), 0) + 3)
     chance = np.interp(freedom, counts, chdtri(counts, _UNLIKELY))
     chi2, unexplained = (np.where(known, ratio(s, freedom), np.nan) for s in (total, scaled))
-    return Agreement(chi2, unexplained, np.maximum(passing - chance, 0) / np.maximum(freedom, 1))
+    excess = np.maximum(passing - chance, 0) / np.maximum(freedom, 1)
+    # What not even the profile's error explains is likely to be smooth, and so to pass for a star.
+    excess = np.maximum(excess, np.maximum(np.minimum(scaled, passing) - chance, 0) / (2 * _NEAR))
+    return Agreement(chi2, unexplained, excess)

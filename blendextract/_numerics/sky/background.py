@@ -39,8 +39,8 @@ _CHANCE = 1e-6  # that noise opens a band in one place
 _MOST_IN_RUN = 4.0  # sigma from one column, so that a bright line does not open a long run
 _MEDIAN_VARIANCE = 0.45  # of the median of three, over that of one
 _FWHM_PER_DEGREE = 1.0  # of the window; waves of the last degree are π times as long
-_BROAD_FWHM_PER_DEGREE = 3.0  # of blank sky; a finer wave that lasts could be a star or its wing
-_BROAD_TERMS = (3, 7)  # the least and the most that a sky which lasts may have
+_BROAD_FWHM_PER_DEGREE = 4.0  # of blank sky; a finer wave that lasts could be a star or its wing
+_STRAIGHT, _MOST_BROAD_TERMS = 2, 7
 _MOST_TERMS, _MOST_HOST_MODES = 40, 10
 _BAND = 1.5  # the ratio of the last degree of a band to its first
 _BELOW_NOISE = 3.0  # sigma: the bound on a sky that has been subtracted
@@ -118,10 +118,8 @@ class _Modes:
         self.pixels, self.lowest = pixels, lowest
         lower, upper = pixels.limits
         stars = pixels.blank_rows / pixels.fwhm
-        degrees = list(
-            range(lowest, int(np.clip(stars / _BROAD_FWHM_PER_DEGREE, *_BROAD_TERMS)) + 1)
-        )
-        degrees = degrees or [lowest]
+        broad = min(_STRAIGHT + int(stars / _BROAD_FWHM_PER_DEGREE), _MOST_BROAD_TERMS)
+        degrees = list(range(lowest, max(broad, lowest) + 1))
         self.broad = range(len(pixels.hosts), len(pixels.hosts) + len(degrees) - 1)
         last = min(int(np.max(upper - lower) / pixels.fwhm / _FWHM_PER_DEGREE), _MOST_TERMS)
         while fine and degrees[-1] < last:

@@ -29,7 +29,7 @@ from .pattern import find_pattern
 _EXCLUDED = (4.0, 3.0, 2.0, 1.5)  # FWHM either side: the widest that leaves enough sky
 _ENOUGH_ROWS = 12
 _TILE = 80  # rows fitted together, far from the sources
-_BROAD_ROWS = 12
+_BROAD_ROWS = 8
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d
 
-from ..base.arrays import Floats, ratio
+from ..base.arrays import Bools, Floats, ratio
 from ..base.bins import Bins, even_bounds, shift_rows
-from ..base.polynomials import column_basis, smooth
+from ..base.polynomials import AT_MIDDLE, column_basis, smooth
 from ..base.robust import quantile, robust_sigma
 from .slit_profile import CLEAR_PEAK, climb_in_bins
 
 _ORDER = 2  # of the polynomial by which an end may depart from the trace
 _BLOCKS = 8  # of columns
 _STRETCH, _LEAST_STRETCH = 1.5, 5  # FWHM and rows: too long for the top or the flank of a star
-_SKY_BEHIND = 6.0  # FWHM from the sources, within which their light has faded
+_FADED = 6.0  # FWHM from the sources, within which their light has faded
 _LEVEL = 0.15  # of the fall: the most by which a level stretch varies
 _SOFTEST, _SOFTEST_ROWS = 0.75, 3.0  # FWHM or rows: the σ of an end's blur; more is a galaxy
 _MARGIN = 2.7  # times that σ, inside which the slit passes 99.7% of the light
@@ -44,6 +44,22 @@ class SlitEnds:
         return np.maximum(lower, -0.5), np.minimum(upper, self.height - 0.5)
 
 
+@dataclass(frozen=True)
+class _Cuts:
+    """The mean cut along the trace in some blocks of columns, with masked rows bridged."""
+
+    light: Floats  # (block, row)
+    seen: Bools  # (block, row): the rows that were not bridged
+    rows: Floats  # (row,), rising
+    sources: Floats  # their rows, rising
+    basis: Floats  # (block, term)
+
+    def mirrored(self) -> "_Cuts":
+        """Upside down, so that the lower end becomes the upper one."""
+        light, seen = self.light[:, ::-1], self.seen[:, ::-1]
+        return _Cuts(light, seen, -self.rows[::-1], -self.sources[::-1], self.basis)
+
+
 def find_slit_ends(
     bins: Bins, sources: Floats, climb: Floats, fwhm: float, height: int
 ) -> SlitEnds:
@@ -51,74 +67,70 @@ def find_slit_ends(
 
     The traces have that `climb` (column,).
     """
-    offsets, good = climb_in_bins(bins, climb), 1.0 * (bins.precision > 0)
-    starts = even_bounds(len(good), _BLOCKS)[:-1]
-    seen = shift_rows(good, offsets) > 0.999
-    light = np.add.reduceat(shift_rows(bins.data, offsets) * seen, starts)
-    count = np.add.reduceat(1.0 * seen, starts)
-    # Only rows that a block has in all its bins can be compared with each other.
-    whole = (count == count.max(axis=1, keepdims=True)) & (count > 0)
-    blocks = np.flatnonzero(whole.sum(axis=1) > 2 * _LEAST_STRETCH)
+    offsets = climb_in_bins(bins, climb)
+    bounds = even_bounds(len(offsets), _BLOCKS)
+    good = shift_rows(1.0 * (bins.precision > 0), offsets) > 0.999
+    total = np.add.reduceat(shift_rows(bins.data, offsets) * good, bounds[:-1])
+    count = np.add.reduceat(1.0 * good, bounds[:-1])
+    # Rows can be compared only if they hold the same bins.
+    seen = (count == count.max(axis=1, keepdims=True)) & (count > 0)
+    blocks, rows = np.flatnonzero(seen.sum(axis=1) > 2 * _LEAST_STRETCH), 1.0 * bins.rows
     if not blocks.size:
         return SlitEnds(height)
-    rows = bins.rows.astype(float)
-    cuts = ratio(light, count)
-    cuts = np.array([np.interp(rows, rows[whole[k]], cuts[k, whole[k]]) for k in blocks])
-    basis = (np.add.reduceat(bins.basis, starts).T / np.diff(starts, append=len(good))).T[blocks]
-    lower = -_end(cuts[:, ::-1], -rows[::-1], -sources[::-1], basis, fwhm)
-    upper = _end(cuts, rows, sources, basis, fwhm)
-    if bool(lower.size) != bool(upper.size):
-        # Light that fades as far on the other side, with no end there, is not the sky's.
-        cut, side = cuts.mean(axis=0), 1 if upper.size else -1
-        beyond = side * (rows - np.r_[lower, upper][0])
-        behind = side * (sources[0 if upper.size else -1] - rows)
-        lit = cut[(behind > 0) & (behind < _SKY_BEHIND * fwhm)]
-        if lit.size and quantile(lit, 0.1) < quantile(
-            cut[beyond >= min(beyond.max(), 0)], 0.5
-        ) + _clear(cut):
-            return SlitEnds(height)
-    return SlitEnds(height, tuple(lower.tolist()), tuple(upper.tolist()))
+    light = [np.interp(rows, rows[seen[k]], ratio(total[k], count[k])[seen[k]]) for k in blocks]
+    basis = np.add.reduceat(bins.basis, bounds[:-1]) / np.diff(bounds)[:, None]
+    cuts = _Cuts(np.array(light), seen[blocks], rows, sources, basis[blocks])
+    lower, upper = (_upper_end(each, fwhm) for each in (cuts.mirrored(), cuts))
+    if lower.size and not upper.size and _fades_below(cuts.mirrored(), lower[0], fwhm):
+        return SlitEnds(height)
+    if upper.size and not lower.size and _fades_below(cuts, upper[0], fwhm):
+        return SlitEnds(height)
+    return SlitEnds(height, tuple((-lower).tolist()), tuple(upper.tolist()))
 
 
-def _clear(cut: Floats) -> float:
-    """The least difference of level that stands clear of the noise in a `cut` (row,)."""
-    return CLEAR_PEAK * robust_sigma(np.diff(cut)) / np.sqrt(2)
+def _noise(cut: Floats) -> float:
+    return robust_sigma(np.diff(cut)) / np.sqrt(2)
 
 
-def _end(cuts: Floats, rows: Floats, sources: Floats, basis: Floats, fwhm: float) -> Floats:
-    """The coefficients of the last fully lit row above the `sources`, or none.
+def _fades_below(cuts: _Cuts, end: float, fwhm: float) -> bool:
+    """Whether it is as dark below the sources as above an `end`. Then that is no end of the sky."""
+    cut, below = cuts.light.mean(axis=0), cuts.sources[0] - cuts.rows
+    lit, dark = cut[(below > 0) & (below < _FADED * fwhm)], cut[cuts.rows >= min(end, cuts.rows[-1])]
+    return bool(lit.size) and quantile(lit, 0.1) < quantile(dark, 0.5) + CLEAR_PEAK * _noise(cut)
 
-    `cuts` is (block, row) and `basis` (block, term). With f the share of the sky's light in each
-    row about an end, the end lies Σ f rows on, and is blurred by σ = √π Σ f (1 − f).
+
+def _upper_end(cuts: _Cuts, fwhm: float) -> Floats:
+    """The coefficients of the last fully lit row above the sources, or none.
+
+    With f the share of the sky's light in each row about an end, the end lies Σ f rows on, and is
+    blurred by σ = √π Σ f (1 − f).
     """
-    length = 2 * int(max(_STRETCH * fwhm, _LEAST_STRETCH) / 2) + 1
-    mean = cuts.mean(axis=0)
-    stretches = _sky_and_dark(mean, rows, sources, fwhm, length)
-    if stretches is None:
+    half, rows = int(max(_STRETCH * fwhm, _LEAST_STRETCH) / 2), cuts.rows
+    middles = _sky_and_dark(cuts.light.mean(axis=0), rows, cuts.sources, fwhm, 2 * half + 1)
+    if middles is None:
         return np.zeros(0)
-    lit, unlit = stretches
-    sky, dark = (
-        np.median(cuts[:, max(k - length // 2, 0) : k + length // 2 + 1], axis=1) for k in stretches
-    )
+    stretches = [slice(max(middle - half, 0), middle + half + 1) for middle in middles]
+    both = np.all([cuts.seen[:, stretch].any(axis=1) for stretch in stretches], axis=0)
+    light, basis = cuts.light[both], cuts.basis[both]
+    sky, dark = (np.median(light[:, stretch], axis=1, keepdims=True) for stretch in stretches)
     # A step between amplifiers takes neither half of the sky's level nor half of its spectrum.
-    if dark.mean() > sky.mean() / 2 and dark.std() > sky.std() / 2:
+    if not both.any() or (dark.mean() > sky.mean() / 2 and dark.std() > sky.std() / 2):
         return np.zeros(0)
-    noise = np.array([_clear(cut) for cut in cuts]) / CLEAR_PEAK
-    clear = sky - dark > CLEAR_PEAK * noise
-    if not clear.any():  # only the mean shows it
-        cuts, sky, dark = (each.mean(axis=0, keepdims=True) for each in (cuts, sky, dark))
-        noise, basis, clear = noise[:1], np.eye(1, basis.shape[1]), np.ones(1, bool)
-    first = max(int(np.searchsorted(rows, sources[-1])), lit)
-    share = (cuts[clear, first : unlit + 1] - dark[clear, None]) / (sky - dark)[clear, None]
+    noise = np.array([_noise(cut) for cut in light])
+    light, fall = light - dark, sky - dark
+    if (clear := fall[:, 0] > CLEAR_PEAK * noise).any():
+        light, fall, noise, basis = light[clear], fall[clear], noise[clear], basis[clear]
+    else:  # only the mean of the blocks shows it
+        light, fall, noise, basis = light.mean(0)[None], fall.mean(0)[None], noise[:1], AT_MIDDLE
+    first = max(int(np.searchsorted(rows, cuts.sources[-1])), middles[0])
     # Slow changes of the sky and of the dark are no part of the fall.
-    share = np.clip((share - _LEVEL) / (1 - 2 * _LEVEL), 0, 1)
-    places = rows[first] - 0.5 + share.sum(axis=1)
+    share = np.clip((ratio(light, fall)[:, first : middles[1] + 1] - _LEVEL) / (1 - 2 * _LEVEL), 0, 1)
     blur = np.median(np.sqrt(np.pi) * (share * (1 - share)).sum(axis=1)) / _CLIPPED_BLUR
     if blur > max(_SOFTEST * fwhm, _SOFTEST_ROWS):
         return np.zeros(0)
-    errors = np.hypot(noise[clear] / (sky - dark)[clear] * np.sqrt(length), _LEAST_ERROR)
-    margin = _MARGIN * blur + 0.5
-    return smooth(basis[clear], places - margin, errors, _ORDER)[: _ORDER + 1]
+    places = rows[first] - 1 + share.sum(axis=1) - _MARGIN * blur
+    errors = np.hypot(ratio(noise, fall[:, 0]) * np.sqrt(2 * half), _LEAST_ERROR)
+    return smooth(basis, places, errors, _ORDER)[: _ORDER + 1]
 
 
 def _sky_and_dark(
@@ -128,7 +140,7 @@ def _sky_and_dark(
 
     The sky's is the lowest that is joined to the sources by rows that are all lit.
     """
-    clear = _clear(cut)
+    clear = CLEAR_PEAK * _noise(cut)
     cut = median_filter(cut, _LEAST_STRETCH, mode="nearest")  # a bad row is no end
     least, most = (f(cut, length, mode="nearest") for f in (minimum_filter1d, maximum_filter1d))
     last = int(np.clip(np.searchsorted(rows, sources[-1]), 0, len(rows) - 1))
