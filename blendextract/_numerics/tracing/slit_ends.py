@@ -23,6 +23,8 @@ _FADED = 6.0  # FWHM from the sources, within which their light has faded
 _LEVEL = 0.15  # of the fall: the most by which a level stretch varies
 _SOFTEST, _SOFTEST_ROWS = 0.75, 3.0  # FWHM or rows: the σ of an end's blur; more is a galaxy
 _MARGIN = 2.7  # times that σ, inside which the slit passes 99.7% of the light
+_SHARP = 1.5  # rows: the σ of an end that is in focus
+_LEAST_SKY = 3.0  # FWHM
 _CLIPPED_BLUR = 0.58  # what is left of that σ once `_LEVEL` is cut off the top and the foot
 _LEAST_ERROR = 0.1  # rows, of an end's place in one block
 
@@ -80,27 +82,37 @@ def find_slit_ends(
     light = [np.interp(rows, rows[seen[k]], ratio(total[k], count[k])[seen[k]]) for k in blocks]
     basis = np.add.reduceat(bins.basis, bounds[:-1]) / np.diff(bounds)[:, None]
     cuts = _Cuts(np.array(light), seen[blocks], rows, sources, basis[blocks])
-    lower, upper = (_upper_end(each, fwhm) for each in (cuts.mirrored(), cuts))
-    if lower.size and not upper.size and _fades_below(cuts.mirrored(), lower[0], fwhm):
-        return SlitEnds(height)
-    if upper.size and not lower.size and _fades_below(cuts, upper[0], fwhm):
-        return SlitEnds(height)
+    sides = cuts.mirrored(), cuts
+    ends = [_upper_end(side, fwhm) for side in sides]
+    # A galaxy fades on both sides too, but never sharply, and no further on one than the other.
+    short = all(ends) and any(end and end.sharp for end in ends)
+    lower, upper = (
+        end.coefficients if end and (short or _lit_below(side, end, fwhm)) else np.zeros(0)
+        for side, end in zip(sides, ends, strict=True)
+    )
     return SlitEnds(height, tuple((-lower).tolist()), tuple(upper.tolist()))
+
+
+@dataclass(frozen=True)
+class _End:
+    coefficients: Floats  # of the last row that is fully lit
+    sharp: bool
+    half_lit: float  # the level half way down it
 
 
 def _noise(cut: Floats) -> float:
     return robust_sigma(np.diff(cut)) / np.sqrt(2)
 
 
-def _fades_below(cuts: _Cuts, end: float, fwhm: float) -> bool:
-    """Whether it is as dark below the sources as above an `end`. Then that is no end of the sky."""
-    cut, below = cuts.light.mean(axis=0), cuts.sources[0] - cuts.rows
-    lit, dark = cut[(below > 0) & (below < _FADED * fwhm)], cut[cuts.rows >= min(end, cuts.rows[-1])]
-    return bool(lit.size) and quantile(lit, 0.1) < quantile(dark, 0.5) + CLEAR_PEAK * _noise(cut)
+def _lit_below(cuts: _Cuts, end: _End, fwhm: float) -> bool:
+    """Whether the light on the sources' other side stays above that of an upper `end`."""
+    below = cuts.sources[0] - cuts.rows
+    lit = cuts.light.mean(axis=0)[(below > 0) & (below < _FADED * fwhm)]
+    return not lit.size or quantile(lit, 0.1) > end.half_lit
 
 
-def _upper_end(cuts: _Cuts, fwhm: float) -> Floats:
-    """The coefficients of the last fully lit row above the sources, or none.
+def _upper_end(cuts: _Cuts, fwhm: float) -> _End | None:
+    """Where the light above the sources falls to darkness, if it does.
 
     With f the share of the sky's light in each row about an end, the end lies Σ f rows on, and is
     blurred by σ = √π Σ f (1 − f).
@@ -108,29 +120,38 @@ def _upper_end(cuts: _Cuts, fwhm: float) -> Floats:
     half, rows = int(max(_STRETCH * fwhm, _LEAST_STRETCH) / 2), cuts.rows
     middles = _sky_and_dark(cuts.light.mean(axis=0), rows, cuts.sources, fwhm, 2 * half + 1)
     if middles is None:
-        return np.zeros(0)
+        return None
     stretches = [slice(max(middle - half, 0), middle + half + 1) for middle in middles]
     both = np.all([cuts.seen[:, stretch].any(axis=1) for stretch in stretches], axis=0)
     light, basis = cuts.light[both], cuts.basis[both]
     sky, dark = (np.median(light[:, stretch], axis=1, keepdims=True) for stretch in stretches)
-    # A step between amplifiers takes neither half of the sky's level nor half of its spectrum.
-    if not both.any() or (dark.mean() > sky.mean() / 2 and dark.std() > sky.std() / 2):
-        return np.zeros(0)
+    if not both.any():
+        return None
     noise = np.array([_noise(cut) for cut in light])
     light, fall = light - dark, sky - dark
+    has_spectrum = fall.std() > _LEVEL * fall.mean() + noise.mean() / np.sqrt(2 * half)
     if (clear := fall[:, 0] > CLEAR_PEAK * noise).any():
         light, fall, noise, basis = light[clear], fall[clear], noise[clear], basis[clear]
     else:  # only the mean of the blocks shows it
         light, fall, noise, basis = light.mean(0)[None], fall.mean(0)[None], noise[:1], AT_MIDDLE
     first = max(int(np.searchsorted(rows, cuts.sources[-1])), middles[0])
     # Slow changes of the sky and of the dark are no part of the fall.
-    share = np.clip((ratio(light, fall)[:, first : middles[1] + 1] - _LEVEL) / (1 - 2 * _LEVEL), 0, 1)
+    share = np.clip(
+        (ratio(light, fall)[:, first : middles[1] + 1] - _LEVEL) / (1 - 2 * _LEVEL), 0, 1
+    )
     blur = np.median(np.sqrt(np.pi) * (share * (1 - share)).sum(axis=1)) / _CLIPPED_BLUR
-    if blur > max(_SOFTEST * fwhm, _SOFTEST_ROWS):
-        return np.zeros(0)
-    places = rows[first] - 1 + share.sum(axis=1) - _MARGIN * blur
+    sharp = blur < max(_SOFTEST * fwhm, _SOFTEST_ROWS)
+    # Under a bias the dark is not near 0. There an end is told from a step between amplifiers by
+    # having the sky's spectrum, and from a wing by being sharp.
+    if dark.mean() > sky.mean() / 2 and not (sharp and has_spectrum):
+        return None
+    places = rows[first] - 1 + share.sum(axis=1)
+    # A soft end must leave the sources some sky, whose curve the background can follow.
+    room = np.median(places) - cuts.sources[-1] - _LEAST_SKY * fwhm
+    margin = min(_MARGIN * blur, max(room, _MARGIN * _SHARP))
     errors = np.hypot(ratio(noise, fall[:, 0]) * np.sqrt(2 * half), _LEAST_ERROR)
-    return smooth(basis, places, errors, _ORDER)[: _ORDER + 1]
+    half_lit = float(cuts.light.mean(axis=0)[list(middles)].mean())
+    return _End(smooth(basis, places - margin, errors, _ORDER)[: _ORDER + 1], sharp, half_lit)
 
 
 def _sky_and_dark(
