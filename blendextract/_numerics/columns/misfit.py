@@ -7,18 +7,20 @@ from ..base.arrays import Bools, Floats, ratio
 from ..base.robust import masked_median
 
 _RUN = 64  # columns; few cosmic rays follow a row for half as many
-_MOST = 0.3  # of the light; more than this is a flaw of the detector, or a long track
+_OVER_TYPICAL = 10.0  # a misfit larger than this is a flaw of the detector, or a long track
+_MOST = (0.03, 0.3)  # of the light: the range of that limit
 _CLEAR = 2.0  # sigma, so that a run's noise is not taken off its columns
 _DOUBT = 0.5  # of the misfit, by which it may change within a run
 
 
 def lasting_misfit(
-    residual: Floats, light: Floats, variance: Floats, good: Bools
+    residual: Floats, light: Floats, variance: Floats, good: Bools, typical: float
 ) -> tuple[Floats, Floats]:
     """The misfit (column, row) in the `residual` of a fit of all pixels, and its variance.
 
     It is the median of each run, as a share of the sources' `light`. The fit has left no star's
     shape in it, so taking it off changes a flux only where pixels are missing, and mends that.
+    The profile's `typical` error, as a share of the light, sets how large it can be.
     """
     columns, rows = good.shape
     runs = max(columns // _RUN, 1)
@@ -33,8 +35,9 @@ def lasting_misfit(
     noise = _CLEAR * np.sqrt(np.pi / 2 * ratio(folded(variance * good).sum(axis=2), count**2))
     median -= np.clip(median, -noise, noise)
     # A steep trace lights a row for only part of a run, so the mean light is weighted by itself.
-    typical = ratio(folded(light**2).sum(axis=2), folded(light).sum(axis=2))
-    share = np.clip(ratio(median, typical), -_MOST, _MOST) * (count > _RUN // 4)
+    level = ratio(folded(light**2).sum(axis=2), folded(light).sum(axis=2))
+    most = np.clip(_OVER_TYPICAL * typical, *_MOST)
+    share = np.clip(ratio(median, level), -most, most) * (count > _RUN // 4)
     places = np.clip((np.arange(columns) + 0.5) / size - 0.5, 0, runs - 1)
     before, part = places.astype(int), places[:, None] % 1
     after = np.minimum(before + 1, runs - 1)

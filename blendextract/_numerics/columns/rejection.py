@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Bools, Floats, Ints, ratio
+from ..base.arrays import Bools, Floats, Ints
 from .linear_model import LinearFit, LinearModel
 from .misfit import lasting_misfit
 from .variance import PixelNoise
@@ -26,6 +26,8 @@ from .variance import PixelNoise
 _RAISED = 0.55  # of the threshold: 2.5 sigma by default, which few pixels reach by chance
 _SIDE = 2  # rows from a hit to where it has ended, on a thick chip too
 _SHARP = 0.3  # of a pixel's residual, by which it stands above those rows
+_LINE = 0.35  # a line two columns wide stands this share above the columns beside it
+_WIDEST_MASK = 16  # rows, across which those are looked for
 _REACH = 8  # pixels from a hit, so that one on a nebula does not take all the nebula with it
 _CLEAR = 10.0  # sigma, for a hit to show how far charge diffuses
 _UNSEEN = 4.0  # sigma: the most charge that a pixel beside a hit may hold, and not be raised
@@ -52,6 +54,7 @@ class Expectation:
     tolerance: Floats  # the variance from the model's own errors
     usual: Floats  # the `data`, if each source were as bright as in the columns about
     light: Floats | None = None  # of the sources, if there are any
+    profile_error: float = 0.0  # its typical share
 
 
 @dataclass(frozen=True)
@@ -81,36 +84,50 @@ def fit_with_rejection(
     fit = problem.model.fit(problem.data, trust / variance)
     misfit, tolerance = 0.0, expected.tolerance
     if expected.light is not None:
-        misfit, doubt = lasting_misfit(problem.data - fit.fitted, expected.light, variance, good)
+        misfit, doubt = lasting_misfit(
+            problem.data - fit.fitted, expected.light, variance, good, expected.profile_error
+        )
         tolerance = tolerance + doubt
     data, rejected = problem.data - misfit, np.zeros(good.shape)
 
-    def judged(columns: Ints | slice) -> tuple[Floats, Floats, Floats, Floats]:
-        """The residuals of some columns, and the chances that they are hit, raised, and dead."""
-        residual = (data[columns] - fit.fitted[columns]) * good[columns]
-        allowed = variance[columns] + tolerance[columns]
-        freedom = np.maximum(1 - fit.spread[columns] * trust[columns] / variance[columns], 1e-6)
-        # Photon counts have a longer upper tail than a Gaussian: the Cornish-Fisher term.
-        skew = (threshold**2 - 1) / 6 * problem.noise.above[columns]
-        sigmas = residual / freedom
-        sigmas -= np.clip(sigmas, 0, skew)
-        sigmas /= np.sqrt(allowed + abs(fit.spread[columns]) / freedom)
-        hit = _hits(residual, sigmas, good[columns], threshold)
-        raised = np.maximum(_step(residual / np.sqrt(allowed), _RAISED * threshold), hit)
-        return residual, hit, raised, _dead(sigmas, rejected[columns], threshold)
+    residual = np.zeros(good.shape)
 
-    residual, hit, raised, dead = judged(slice(None))
+    def judged(columns: Ints) -> tuple[Floats, Floats, Floats]:
+        """The chances that the pixels of some columns are hit, raised, and dead."""
+        own = columns if len(columns) < len(good) else slice(None)
+        residual[own] = left = (data[own] - fit.fitted[own]) * good[own]
+        allowed = variance[own] + tolerance[own]
+        freedom = np.maximum(1 - fit.spread[own] * trust[own] / variance[own], 1e-6)
+        # Photon counts have a longer upper tail than a Gaussian: the Cornish-Fisher term.
+        skew = (threshold**2 - 1) / 6 * problem.noise.above[own]
+        sigmas = left / freedom
+        sigmas -= np.clip(sigmas, 0, skew)
+        sigmas /= np.sqrt(allowed + abs(fit.spread[own]) / freedom)
+        hit = np.zeros(left.shape)
+        high = np.nonzero(sigmas > threshold - 0.5)
+        sharpness = _sharpness(residual, good, columns[high[0]], high[1])
+        hit[high] = _step(sigmas[high] * sharpness, threshold) * np.clip(
+            2 * sharpness / _SHARP - 1, 0, 1
+        )
+        raised = np.maximum(_step(left / np.sqrt(allowed), _RAISED * threshold), hit)
+        return hit, raised, _dead(sigmas, rejected[own], threshold)
+
+    hit, raised, dead = judged(np.arange(len(good)))
     columns = np.flatnonzero(hit.any(axis=1))
     residual[columns] = (data[columns] - expected.usual[columns]) * good[columns]
     raised[columns] = _step(
         residual[columns] / np.sqrt(variance[columns] + tolerance[columns]), _RAISED * threshold
     )
+    softness = _softness(residual, (hit > 0) & (residual**2 > _CLEAR**2 * variance))
     for done in range(_MOST_ROUNDS):
         found = np.maximum(_spread(hit, raised), dead)
         new = (
             good
             * (1 - found)
-            / (1 + (found * residual**2 + _diffused(found, residual, variance)) / variance)
+            / (
+                1
+                + (found * residual**2 + _diffused(found * residual, variance, softness)) / variance
+            )
         )
         changed = np.flatnonzero((abs(new - trust) > _SETTLED).any(axis=1))
         columns = changed if done else np.union1d(columns, changed)
@@ -123,7 +140,7 @@ def fit_with_rejection(
             variance[columns] = problem.noise.variance(signal, columns)
         variance[columns] = used
         fit.update(columns, part)
-        residual[columns], hit[columns], raised[columns], dead[columns] = judged(columns)
+        hit[columns], raised[columns], dead[columns] = judged(columns)
     return RobustColumns(fit, trust, variance, rejected, misfit)
 
 
@@ -132,22 +149,24 @@ def _step(sigmas: Floats, threshold: float) -> Floats:
     return np.clip(sigmas - (threshold - 0.5), 0, 1)
 
 
-def _hits(residual: Floats, sigmas: Floats, good: Bools, threshold: float) -> Floats:
-    """The probability (column, row) that a pixel is a hit.
+def _sharpness(residual: Floats, good: Bools, column: Ints, row: Ints) -> Floats:
+    """The share of some pixels' `residual` by which they stand above their surroundings.
 
-    `sigmas` is its distance from the fit to the other pixels of its column. The part of that by
-    which it stands above the rows beside it must pass the `threshold`, and be no small part.
+    Along the slit, those are the good pixels at least two rows to either side. A track that runs
+    along the slit is sharp only along the dispersion, and there it must be sharper than any line.
     """
-    hits = np.zeros(residual.shape)
-    column, row = np.nonzero(sigmas > threshold - 0.5)
-    rows = np.clip(row[:, None] + np.array([-_SIDE, _SIDE]), 0, good.shape[1] - 1)
-    beside = column[:, None], rows
-    seen = good[beside] & (rows != row[:, None])
-    sides = ratio((residual[beside] * seen).sum(axis=1), seen.sum(axis=1))
-    sharpness = np.minimum(1 - sides / residual[column, row], 1)
-    hits[column, row] = _step(sigmas[column, row] * sharpness, threshold)
-    hits[column, row] *= np.clip(2 * sharpness / _SHARP - 1, 0, 1)
-    return hits
+    height, (columns, rows) = residual[column, row], good.shape
+    sides = []
+    for direction in -1, 1:
+        further = row[:, None] + direction * np.arange(_SIDE, _WIDEST_MASK)
+        within = np.clip(further, 0, rows - 1)
+        seen = good[column[:, None], within] & (further == within)
+        nearest = within[np.arange(len(row)), seen.argmax(axis=1)]
+        sides.append(np.where(seen.any(axis=1), residual[column, nearest], 0))
+    beside = np.clip(column + np.array([[-1], [1]]), 0, columns - 1)
+    across = np.where(good[beside, row], residual[beside, row], height).mean(axis=0)
+    along_slit, along_dispersion = 1 - np.maximum(*sides) / height, 1 - across / height
+    return np.clip(np.maximum(along_slit, (along_dispersion - _LINE) / (1 - _LINE)), 0, 1)
 
 
 def _dead(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:
@@ -180,19 +199,24 @@ def _spread(hit: Floats, raised: Floats) -> Floats:
     return found[1:-1, 1:-1]
 
 
-def _diffused(rejected: Floats, residual: Floats, variance: Floats) -> Floats | float:
-    """e² (column, row): the square of the charge that the `rejected` pixels may have shed.
+def _softness(residual: Floats, hits: Bools) -> float:
+    """The share of its height that a peak among the `hits` has in the lowest pixel beside it."""
+    nearby = np.pad(residual, 1).ravel()[_around(hits)[1]]
+    nearby = nearby[:, nearby[4] == nearby.max(axis=0)]
+    return max(float(np.median(nearby[1::2].min(axis=0) / nearby[4])), 0) if nearby.size else 0.0
+
+
+def _diffused(charge: Floats, variance: Floats, softness: float) -> Floats | float:
+    """e² (column, row): the square of what the rejected `charge` may have shed.
 
     On a thick chip a cosmic ray has a Gaussian's edges. If the pixel beside its peak holds a share
-    s of it, then the next holds s³ of that one. The clear peaks show s.
+    s of it, which is its `softness`, then the next holds s³ of that one.
     """
-    own, around = _around(rejected > 0)
-    nearby, sigma = np.pad(residual, 1).ravel()[around], np.sqrt(variance[rejected > 0])
-    charge = np.maximum(nearby[4], 0) * rejected[rejected > 0]
-    peaks = (charge > _CLEAR * sigma) & (nearby[4] == nearby.max(axis=0))
-    share = np.median(nearby[1::2, peaks].min(axis=0) / charge[peaks]) if peaks.any() else 0.0
-    if share <= 0:
+    if not softness:
         return 0.0
-    shed = np.minimum(share * charge, _UNSEEN * sigma) + share**3 * charge
-    total = np.bincount(around.ravel(), np.tile(shed**2, 9), np.prod(np.add(rejected.shape, 2)))
-    return total.reshape(len(rejected) + 2, -1)[1:-1, 1:-1]
+    charged = charge > 0
+    shed = np.minimum(softness * charge[charged], _UNSEEN * np.sqrt(variance[charged]))
+    shed += softness**3 * charge[charged]
+    size = np.prod(np.add(charge.shape, 2))
+    total = np.bincount(_around(charged)[1].ravel(), np.tile(shed, 9), size)
+    return total.reshape(len(charge) + 2, -1)[1:-1, 1:-1] ** 2

@@ -79,7 +79,7 @@ def _first_pass(model: Model, strip: Strip, spectra: Spectra) -> Extraction:
     noise, variance = _true_noise(strip, error, residuals, image)
     usual = _usual_light(flux, profiles)
     tolerance = error.tolerance(usual, usual, image)
-    expected = Expectation(variance, tolerance, usual + level, usual)
+    expected = Expectation(variance, tolerance, usual + level, usual, error.profile)
     return _solved(model, strip, held, linear, noise, expected, error)
 
 
@@ -99,7 +99,7 @@ def _next_pass(model: Model, last: Extraction, spectra: Spectra) -> Extraction:
     usual = _usual_light(last.flux, last.profiles)
     tolerance = error.tolerance(last.light, usual, image)
     usual += image - last.light - held.image
-    expected = Expectation(variance, tolerance, usual, last.light)
+    expected = Expectation(variance, tolerance, usual, last.light, error.profile)
     return _solved(model, strip, held, linear, noise, expected, error)
 
 

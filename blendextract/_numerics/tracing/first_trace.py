@@ -9,17 +9,21 @@ from scipy.signal import find_peaks
 from ..base.arrays import Bools, Floats, ratio
 from ..base.bins import Bins, shift_rows
 from ..base.polynomials import TERMS
+from ..base.robust import quantile
 from ..base.slit import Slit
 from ..profile.cores import FWHM_PER_SIGMA
-from .following import DETECTED, follow
-from .peaks import SURE, Peak, find_peak, leeway, sharpen
+from .following import DETECTED, blend_response, follow
+from .peaks import SURE, Peak, find_peak, leeway
+from .slit_ends import short_slit
 from .slit_profile import climb_in_bins
 
 USUAL_FWHM = 4.0  # pixels, where no star shows it
 _REACH = 48  # rows either side of the trace
 _MIDDLE_SHARES = (1 / 16, 1 / 4, 1)  # of the columns, which are averaged until a star is sure
-_BLOCKS = 8  # of columns, in which to look for a star that is dark in the middle
-_STEEPEST = 0.1  # rows a column, between such a block and the position that was given
+_LEAST_BINS = 3  # for the others to outvote one
+_SKY_ON_SHORT_SLIT = 0.3  # the quantile of its rows, since stars light many of them
+_NARROW_FWHM = 3.0  # pixels: a filter that parts most pairs, and still shows wider stars
+_STEEPEST = 0.1  # rows a column, from the position that was given to where a star is first lit
 _MOST_ROUNDS = 6  # each can follow a bowed trace a further `_REACH`
 
 
@@ -46,6 +50,7 @@ class _Sighting:
     used: Bools
     peak: Peak
     keep_lines: bool
+    which: int  # the guess that it is taken for
 
 
 def trace_star(
@@ -67,16 +72,23 @@ def trace_star(
 def _sightings(
     slit: Slit, guesses: Sequence[float], guide: Floats, lines: bool
 ) -> Iterator[_Sighting]:
-    """The clearest star at the guesses, by its continuum or its lines, and then one further off."""
-    for keep_lines in (False, True)[: 1 + lines]:
-        found = [_in_the_middle(slit, row, guesses, guide, keep_lines) for row in guesses]
+    """The clearest star at the guesses, then one further off, and then one of lines alone."""
+
+    def clearest(keep_lines: bool) -> _Sighting:
+        found = [_in_the_middle(slit, guesses, i, guide, keep_lines) for i in range(len(guesses))]
         # A cut of the whole trace has more signal, but is blurred by its slope.
-        best = max(found, key=lambda s: (min(s.peak.snr, SURE), -s.used.sum(), s.peak.snr))
-        if best.peak.snr >= DETECTED and not (keep_lines and best.peak.fwhm <= 1):  # a hot pixel
-            yield best
-            break
-    further = (_towards_the_ends(slit, row, guide) for row in guesses)
-    yield from sorted(filter(None, further), key=lambda seen: -seen.peak.snr)[:1]
+        return max(found, key=lambda s: (min(s.peak.snr, SURE), -s.used.sum(), s.peak.snr))
+
+    seen = clearest(False)
+    if seen.peak.snr >= DETECTED and not seen.used.all():
+        yield seen
+    others = [seen] if seen.peak.snr >= DETECTED and seen.used.all() else []
+    others += filter(None, [_towards_the_ends(slit, guesses, seen.which, guide)])
+    yield from sorted(others, key=lambda each: -each.peak.snr)
+    if (
+        lines and (seen := clearest(True)).peak.snr >= DETECTED and seen.peak.fwhm > 1
+    ):  # no hot pixel
+        yield seen
 
 
 def _traced(
@@ -89,19 +101,35 @@ def _traced(
     """
     path = guide
     for _ in range(_MOST_ROUNDS):
-        bins, peak = seen.bins, seen.peak
-        cut, variance, _ = _mean_cut(bins, seen.used)
-        row, bow = follow(bins, cut, variance, seen.used, peak, path - guide)
+        bins, peak, used = seen.bins, seen.peak, seen.used
+        row, bow = follow(
+            bins, used, peak, _blend(seen, guesses), path - guide, guesses[seen.which]
+        )
         change, path = bins.basis @ (guide + bow - path), guide + bow
         in_reach = abs(change).max() + min(4 * peak.fwhm, _REACH / 2) < _REACH
-        sharp = abs(np.diff(change)).max(initial=0) < 1 and np.ptp(change[seen.used]) < peak.fwhm
-        if in_reach and sharp:
+        if in_reach and max(abs(np.diff(change)).max(initial=0), np.ptp(change[used])) < 1:
             break
-        again = _in_the_middle(slit, row, guesses, path, seen.keep_lines)
-        if again.peak.snr < DETECTED:
+        bins = _straightened(slit, row, path, seen.keep_lines)
+        again = _peak_near(bins, used, row, guesses, seen.keep_lines)
+        if again.snr < DETECTED:
             break
-        seen = again
+        seen = replace(seen, bins=bins, peak=again)
     return row, path, peak
+
+
+def _blend(seen: _Sighting, guesses: Sequence[float]) -> Floats:
+    """The rows from a star that was `seen` to the guesses, and to other stars that are plain."""
+    peak, guessed = seen.peak, np.subtract(guesses, guesses[seen.which], dtype=float)
+    response = _response(seen.bins, seen.used, peak)
+    plain = seen.bins.rows[find_peaks(response, height=DETECTED)[0]] - peak.row
+    return np.r_[guessed, plain[abs(plain[:, None] - guessed).min(axis=1) > peak.fwhm / 2]]
+
+
+def _response(bins: Bins, used: Bools, star: Peak) -> Floats:
+    """In sigma (row,), of a filter for stars like this one, in the `used` (bin,)."""
+    cut, variance, _ = _mean_cut(bins, used, star.row)
+    sigma = star.fwhm / FWHM_PER_SIGMA
+    return blend_response(star.sign * cut[None], variance[None], sigma, np.zeros(1))[0]
 
 
 def _straightened(slit: Slit, row: float, path: Floats, keep_lines: bool) -> Bins:
@@ -122,50 +150,78 @@ def _straightened(slit: Slit, row: float, path: Floats, keep_lines: bool) -> Bin
     return replace(bins, data=shift_rows(data - sky, offsets) + sky, precision=precision)
 
 
-def _mean_cut(bins: Bins, used: Bools) -> tuple[Floats, Floats, float]:
-    """The mean cut (row,) of the `used` (bin,) less its sky, its variance, and that sky."""
-    weight = np.median(bins.precision[used], axis=1)
-    weight = ratio(weight, weight.sum())
-    sky = float(weight @ np.median(bins.data[used], axis=1))
-    return weight @ bins.data[used] - sky, weight**2 @ ratio(1, bins.precision[used]), sky
+def _mean_cut(
+    bins: Bins, used: Bools, row: float, keep_lines: bool = False
+) -> tuple[Floats, Floats, float]:
+    """The mean cut (row,) of the `used` (bin,) less the sky at a `row`, its variance, and that sky.
+
+    A long cosmic ray can spoil a bin, so none may have far more light than most.
+    """
+    weight, variance = np.median(bins.precision[used], axis=1), ratio(1, bins.precision[used])
+    weight, sky = ratio(weight, weight.sum()), np.median(bins.data[used], axis=1)
+    light = bins.data[used] - sky[:, None]
+    if not keep_lines:
+        usual = np.median(light[weight > 0] if weight.any() else light, axis=0)
+        light = np.minimum(light, usual + abs(usual) + DETECTED * np.sqrt(variance))
+    # On a short slit most rows are dark, and the slit itself would pass for a wide star.
+    cut = weight @ light
+    lit = short_slit(cut, bins.rows, row, _NARROW_FWHM)
+    level = 0.0 if lit.all() else quantile(cut[lit], _SKY_ON_SHORT_SLIT)
+    return (cut - level) * lit, weight**2 @ variance, float(weight @ sky) + level
 
 
-def _peak_near(bins: Bins, used: Bools, row: float, others: Sequence[float]) -> Peak:
-    """The star near a `row` in the `used` (bin,). There are also stars at the `others`."""
-    cut, variance, sky = _mean_cut(bins, used)
-    peak = find_peak(cut, variance, row - bins.first, np.subtract(others, bins.first), sky)
+def _peak_near(
+    bins: Bins, used: Bools, row: float, guesses: Sequence[float], keep_lines: bool
+) -> Peak:
+    """The star near a `row` in the `used` (bin,). There are stars at the other `guesses` too."""
+    cut, variance, sky = _mean_cut(bins, used, row, keep_lines)
+    others = np.array(sorted(guesses, key=lambda guess: abs(guess - row))[1:])
+    peak = find_peak(cut, variance, row - bins.first, others - bins.first, sky)
     return replace(peak, row=peak.row + bins.first)
 
 
 def _in_the_middle(
-    slit: Slit, row: float, guesses: Sequence[float], path: Floats, keep_lines: bool
+    slit: Slit, guesses: Sequence[float], which: int, path: Floats, keep_lines: bool
 ) -> _Sighting:
-    """The star near a `row`, in as few of the middle bins as make it sure."""
+    """The star near one guess, in as few of the middle bins as make it sure."""
+    row = guesses[which]
     bins = _straightened(slit, row, path, keep_lines)
-    others = sorted(guesses, key=lambda guess: abs(guess - row))[1:]
     from_middle = abs(bins.columns / slit.shape[1] - 0.5)
-    best = _Sighting(bins, from_middle < 1, Peak(0.0, row, 1.0, 1), keep_lines)
+    best = _Sighting(bins, from_middle < 1, Peak(0.0, row, 1.0, 1), keep_lines, which)
     for share in _MIDDLE_SHARES:
-        used = from_middle <= max(share / 2, from_middle.min())
-        peak = _peak_near(bins, used, row, others)
+        used = from_middle <= max(share / 2, np.sort(from_middle)[:_LEAST_BINS][-1])
+        peak = _peak_near(bins, used, row, guesses, keep_lines)
         if peak.snr > 1.3 * best.peak.snr:
-            best = _Sighting(bins, used, peak, keep_lines)
+            best = replace(best, used=used, peak=peak)
         if best.peak.snr > SURE:  # more columns would only blur a sloping trace
             break
     return best
 
 
-def _towards_the_ends(slit: Slit, row: float, path: Floats) -> _Sighting | None:
-    """The star nearest to a `row` in the innermost block of columns that has one."""
+def _towards_the_ends(
+    slit: Slit, guesses: Sequence[float], which: int, path: Floats
+) -> _Sighting | None:
+    """The star of a blend that is dark in the middle, where it is clearest.
+
+    The trace has moved by then. So the guesses are slid along the slit together, until they have
+    the most light.
+    """
+    row, offsets = guesses[which], np.subtract(guesses, guesses[which])
     bins, columns = _straightened(slit, row, path, False), slit.shape[1]
-    blocks = bins.columns * _BLOCKS // columns
-    for block in sorted(set(blocks), key=lambda block: abs(block - (_BLOCKS - 1) / 2)):
-        used = blocks == block
-        response, noise = sharpen(*_mean_cut(bins, used)[:2], USUAL_FWHM / FWHM_PER_SIGMA)
-        rows = bins.rows[find_peaks(response, height=DETECTED * noise)[0]]
-        rows = rows[abs(rows - row) < _STEEPEST * abs(bins.columns[used] - columns / 2).max()]
-        if rows.size:
-            peak = _peak_near(bins, used, rows[abs(rows - row).argmin()], [])
-            if peak.snr >= DETECTED:
-                return _Sighting(bins, used, peak, False)
-    return None
+    star, best, most = Peak(0.0, row, _NARROW_FWHM, 1), None, np.log(2)
+    for first in range(0, len(bins.data) - _LEAST_BINS + 1, _LEAST_BINS):
+        used = abs(np.arange(len(bins.data)) - first - _LEAST_BINS // 2) < _LEAST_BINS / 2
+        response = np.log1p(_response(bins, used, star) / DETECTED)
+        # The logarithm lets a faint star count too, where the bright one would fit either guess.
+        light = sum(np.interp(bins.rows + offset, bins.rows, response, 0, 0) for offset in offsets)
+        reach = _STEEPEST * abs(bins.columns[used] - columns / 2).max()
+        light = light * np.maximum(1 - ((bins.rows - row) / reach) ** 2, 0)
+        if light.max() > most:
+            rows = bins.rows[light.argmax()] + offsets
+            which = int(np.interp(rows, bins.rows, response, 0, 0).argmax())
+            most, best = light.max(), (used, rows, which)
+    if best is None:
+        return None
+    used, rows, which = best
+    peak = _peak_near(bins, used, rows[which], rows.tolist(), False)
+    return _Sighting(bins, used, peak, False, which) if peak.snr >= DETECTED else None

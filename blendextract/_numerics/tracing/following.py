@@ -1,117 +1,164 @@
 """Follow a blend along the dispersion, as a whole.
 
-Each bin's cut is cross-correlated with a pattern that holds the star and everything beside it. A
-trace that followed one peak would hop to the next where their brightness crosses.
+In each bin, R(y) is the response of a star-sized filter, in sigma. The blend's stars lie d_k rows
+from the one that is traced, and so the blend lies at a peak of
+
+    Q(y) = √Σ_k max(R(y + d_k), 0)²
+
+whichever of them is the brightest there. A trace that followed a peak of R itself would hop from
+one star to the next where their brightness crosses.
 
 The trace is a polynomial with a Gaussian prior. Going outward from where the star was seen, the
 bins so far predict its row in the next one, and how far off that may be. So the search is narrow
 where the trace is known, and widens across a dark stretch.
 """
 
-import numpy as np
-from scipy.ndimage import correlate1d, gaussian_filter1d
+from itertools import product
 
-from ..base.arrays import Bools, Floats, ratio
-from ..base.bins import Bins
-from ..base.polynomials import TERMS
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter
+
+from ..base.arrays import Bools, Floats, Ints, ratio
+from ..base.bins import Bins, shift_rows
+from ..base.polynomials import AT_MIDDLE, TERMS
 from ..base.robust import RobustFit, robust_fit
 from ..profile.cores import FWHM_PER_SIGMA
 from .peaks import Peak, sharpen
 
 DETECTED = 6.0  # sigma, for a star to be there
 _FOLLOWED = 4.0  # sigma, for it to be placed in one step along its trace
-_BLEND = 2.0  # FWHM: the σ of the Gaussian that fades the pattern away from the star
-_LEAST_ERROR = 0.03  # of the star's σ; a pattern from one place fits no other any better
+_BLEND = 5.0  # FWHM; a star further off may not run quite parallel
+_SIDE = 3.0  # σ from a star to the rows that it must stand above
+_PEAKED = 0.3  # of Q; a star on the slope of a galaxy has more
+_RESOLVED = 1.05  # FWHM
+_FILTER = 0.8  # of the peak's width, which a companion may have raised
+_LEAST_SIGMA = 0.8  # rows, for the filter to be more than one pixel
+_LEAST_ERROR = 0.15  # of the star's σ; the peak of a blend is no better a guide than this
+_GIVEN_ERROR = 1.0  # rows, of a position that the user read off a picture
 _LEAST_STEPS = 6  # along the dispersion, however faint the star
 _SEARCH = 3.0  # sigma of the prediction
 # The prior of each term, from the slope on, as a share of the trace's whole size. Optics bend a
 # trace smoothly, so each order is a few times smaller than the last.
-_TERM_SHARES = np.array([1, 0.5, 0.06, 0.015, 0.004, 0.001, 0, 0])
+_TERM_SHARES = np.array([1, 0.5, 0.05, 0.01, 0.002, 0.0005, 0, 0])
 _SIZES = np.geomspace(0.3, 300, 10)  # rows
+_WALK_SIZES = (3.0, 30.0, 300.0)
+_ENOUGH = 0.995  # of all the light that a walk could keep to
+_OUTVOTED = 5  # steps, of which a cosmic ray spoils no more than two
+_HEIGHT = 12.0  # the χ² that a peak is allowed for being e times as high as another
 _ANYWHERE = 1e3  # rows: the prior of the constant term
 
 
+_Peaks = list[tuple[Floats, Floats]]  # each step's shifts (peak,), and their signal-to-noise
+_Found = list[tuple[int, float, float]]
+
+
 def follow(
-    bins: Bins, cut: Floats, variance: Floats, used: Bools, peak: Peak, path: Floats
+    bins: Bins, used: Bools, peak: Peak, offsets: Floats, path: Floats, given: float
 ) -> tuple[float, Floats]:
-    """The row and the path (term,) of the star whose `peak` lies in a `cut` (row,).
+    """The row and the path (term,) of the star that has a `peak` in the `used` (bin,).
 
-    The `bins` have been straightened along a first `path`. The cut, with its `variance`, is the
-    mean of those that are `used` (bin,).
+    The `bins` have been straightened along a first `path`. The blend's members lie about `offsets`
+    rows from this star. Where it is dark, it runs through its `given` row.
     """
-    sigma, start = max(peak.fwhm / FWHM_PER_SIGMA, 0.8), peak.row - bins.first
-    pattern = _pattern(peak.sign * cut, variance, start, sigma)
+    # Stars that share one peak are followed by that peak.
+    offsets = np.r_[
+        0, offsets[(abs(offsets) > _RESOLVED * peak.fwhm) & (abs(offsets) < _BLEND * peak.fwhm)]
+    ]
+    sigma = max(_FILTER * peak.fwhm / FWHM_PER_SIGMA, _LEAST_SIGMA)
     light = peak.sign * (bins.data - np.median(bins.data, axis=1, keepdims=True))
-    weight = np.median(bins.precision, axis=1, keepdims=True)
+    weight = np.median(bins.precision, axis=1)
 
-    # A faint star needs several bins for each step.
-    wanted = used.sum() * (DETECTED / peak.snr) ** 2
-    starts = np.arange(0, len(light), int(np.clip(wanted, 1, max(len(light) // _LEAST_STEPS, 1))))
-
-    def summed(values: Floats) -> Floats:
-        return np.add.reduceat(weight * values, starts)
-
-    response = correlate1d(summed(light), pattern, mode="constant")
-    spread = correlate1d(summed(ratio(weight, bins.precision)), pattern**2, mode="nearest")
-    basis = ratio(summed(bins.basis), summed(np.ones(1)))
-    away = abs(basis[:, 1] - bins.basis[used, 1].mean())
-
-    # The unknown is the trace less the first path, and less the row where the star was seen.
-    mean, covariance = np.zeros(TERMS), np.diag(_prior(_SIZES[-1]) ** 2)
-    mean, covariance = _updated(mean, covariance, bins.basis[used].mean(axis=0), 0.0, sigma)
-    found: list[tuple[int, float, float]] = []
-    for step in np.argsort(away):
-        terms = basis[step]
-        reach = max(2.0, 0.6 * peak.fwhm, _SEARCH * np.sqrt(terms @ covariance @ terms))
-        noise = np.sqrt(spread[step])
-        if seen := _highest_peak(response[step], noise, round(start) + terms @ mean, reach):
-            shift, error = seen[0] - round(start), sigma * max(2 / seen[1], _LEAST_ERROR)
-            # No one step may lead the next astray.
-            mean, covariance = _updated(mean, covariance, terms, shift, max(error, sigma / 3))
-            found.append((step, shift, error))
+    # A faint star needs several bins for each step. The last row is for the bins that were used.
+    count = len(light)
+    run = int(np.clip(used.sum() * (DETECTED / peak.snr) ** 2, 1, max(count // _LEAST_STEPS, 1)))
+    shares = np.vstack([np.arange(count) // run == np.arange(-(-count // run))[:, None], used])
+    shares = ratio(shares * weight, (shares @ weight)[:, None])
+    response = blend_response(shares @ light, shares**2 @ ratio(1, bins.precision), sigma, offsets)
+    *peaks, (rows, _) = map(_peaks, response)
+    start = peak.row - bins.first
+    start = min(
+        rows[abs(rows - start) < peak.fwhm], key=lambda row: abs(row - start), default=start
+    )
+    basis = shares[:-1] @ bins.basis
+    seen_at = bins.basis[used].mean(axis=0)
+    peaks = [(rows - start, sigmas) for rows, sigmas in peaks]
+    found = _best_walk(peaks, basis, seen_at, sigma)
     if not found:
         return peak.row, path
-    steps, shifts, errors = map(np.array, zip(*found, strict=True))
-    fitted = _likeliest_path(basis[steps], shifts + basis[steps] @ path, errors)
-    return peak.row + _off_centre(pattern, sigma, start) + fitted[0], np.r_[0, fitted[1:]]
+    steps, shifts, sigmas = map(np.array, zip(*found, strict=True))
+    errors = sigma * np.maximum(2 / sigmas, _LEAST_ERROR)
+    fitted = _likeliest_path(basis[steps], shifts + basis[steps] @ path, errors, given - peak.row)
+    return peak.row + fitted[0], np.r_[0, fitted[1:]]
 
 
-def _pattern(cut: Floats, variance: Floats, row: float, sigma: float) -> Floats:
-    """The peaks of a `cut` about a `row`, less their local mean so that the sky has no effect."""
-    response, noise = sharpen(cut, variance, max(sigma / 2, 0.5))
-    half = int(np.ceil(3 * _BLEND * FWHM_PER_SIGMA * sigma))
-    offsets = np.arange(-half, half + 1)
-    peaks = np.interp(round(row) + offsets, np.arange(len(cut)), response - 2 * noise, 0, 0)
-    peaks = np.maximum(peaks, 0) * np.exp(-0.5 * (offsets / (_BLEND * FWHM_PER_SIGMA * sigma)) ** 2)
-    # The star is there, even where it is too faint to show its shape.
-    peaks += np.interp(row, np.arange(len(cut)), noise) * _star(offsets + round(row) - row, sigma)
-    return peaks - gaussian_filter1d(peaks, 3 * sigma)
+def blend_response(light: Floats, variance: Floats, sigma: float, offsets: Floats) -> Floats:
+    """Q (cut, row), for stars of that `sigma` at these `offsets`, in the `light` above the sky.
+
+    The filter also responds just inside an end of the slit, where the light falls on one side only.
+    So Q is 0 unless a good part of it comes from a star that stands above both its sides.
+    """
+    response, noise = sharpen(light, variance, sigma)
+    smoothed, side = gaussian_filter1d(light, sigma), int(np.ceil(_SIDE * sigma))
+    padded = np.pad(smoothed, ((0, 0), (side, side)))
+    height = smoothed - np.maximum(padded[:, : -2 * side], padded[:, 2 * side :])
+    both = np.vstack([ratio(response, noise), ratio(np.minimum(response, height), noise)])
+    shifted = (shift_rows(both, np.full(len(both), offset)) for offset in offsets)
+    whole, peaked = np.split(np.sqrt(np.sum([np.maximum(r, 0) ** 2 for r in shifted], axis=0)), 2)
+    return whole * (maximum_filter1d(peaked, 5) > _PEAKED * whole)
 
 
-def _star(offsets: Floats, sigma: float) -> Floats:
-    return np.exp(-0.5 * (offsets / sigma) ** 2)
+def _best_walk(peaks: _Peaks, basis: Floats, seen_at: Floats, sigma: float) -> _Found:
+    """The steps in which the star is found, each with its shift and signal-to-noise.
+
+    Each step has some `peaks`, and a row of the `basis` (step, term). The shift is 0 where the
+    basis is `seen_at`. A cosmic ray in a dark stretch can lead a walk astray. So walks are tried
+    from either side and from stiff to free, and the first that keeps to the most light stands.
+    """
+    along = basis[:, 1] - seen_at[1]
+    # The cap keeps a bright cosmic ray from counting for more than the star.
+    heights = np.array([sigmas.max(initial=1) for _, sigmas in peaks])
+    caps = np.maximum(median_filter(heights, _OUTVOTED, mode="mirror"), _FOLLOWED)
+    found: _Found = []
+    best, most = -np.inf, np.log(np.minimum(heights, caps)).sum()
+    for size, side in product(_WALK_SIZES, (1, -1)):
+        order = np.lexsort([abs(along), side * along < 0])
+        walked = _walk(peaks, basis, order, seen_at, sigma, size)
+        light = sum(np.log(min(sigmas, caps[step])) for step, _, sigmas in walked)
+        if light > best + np.log(DETECTED):
+            found, best = walked, light
+        if best >= _ENOUGH * most:
+            break
+    return found
 
 
-def _off_centre(pattern: Floats, sigma: float, row: float) -> float:
-    """The rows by which the star's top in a `pattern` lies above the whole `row` that it is near."""
-    half = len(pattern) // 2
-    top = _highest_peak(gaussian_filter1d(pattern, sigma / 2), 0 * pattern, half, max(sigma / 2, 1))
-    return top[0] - half + round(row) - row if top else 0.0
+def _walk(
+    peaks: _Peaks, basis: Floats, order: Ints, seen_at: Floats, sigma: float, size: float
+) -> _Found:
+    """One walk through the steps in that `order`, for a trace whose prior has that `size`."""
+    mean, covariance = _updated(np.zeros(TERMS), np.diag(_prior(size) ** 2), seen_at, 0, sigma / 2)
+    found = []
+    for step in order:
+        (shifts, sigmas), terms = peaks[step], basis[step]
+        misses = (shifts - terms @ mean) ** 2 / (terms @ covariance @ terms + (sigma / 2) ** 2)
+        if (near := np.flatnonzero(misses < _SEARCH**2)).size:
+            # Where the prediction is loose, the peak that matches the whole pattern is the highest.
+            k = near[np.argmax(_HEIGHT * np.log(sigmas[near]) - misses[near])]
+            # No one step may lead the next astray.
+            error = sigma * max(2 / sigmas[k], 1 / 3)
+            mean, covariance = _updated(mean, covariance, terms, shifts[k], error)
+            found.append((step, shifts[k], sigmas[k]))
+    # Where most steps have a neighbour that shows the star too, the others are cosmic rays.
+    steps = {step for step, *_ in found}
+    joined = [each for each in found if steps & {each[0] - 1, each[0] + 1}]
+    return joined if 2 * len(joined) > len(found) else found
 
 
-def _highest_peak(
-    response: Floats, noise: Floats, centre: float, reach: float
-) -> tuple[float, float] | None:
-    """Row and signal-to-noise of the highest point within reach, if that is a clear peak."""
-    first = max(round(centre - reach), 1)
-    stop = min(round(centre + reach) + 1, len(response) - 1)
-    if first >= stop:
-        return None
-    row = first + int(response[first:stop].argmax())
-    left, top, right = response[row - 1 : row + 2].tolist()
-    if top <= max(left, right, _FOLLOWED * noise[row]):
-        return None
-    return row + (right - left) / (2 * (2 * top - left - right)), top / (noise[row] or top)
+def _peaks(response: Floats) -> tuple[Floats, Floats]:
+    """The rows and heights of the clear peaks in a `response` (row,), which is in sigma."""
+    left, top, right = response[:-2], response[1:-1], response[2:]
+    rows = np.flatnonzero((top > left) & (top >= right) & (left * right > 0) & (top > _FOLLOWED))
+    left, top, right = left[rows], top[rows], right[rows]
+    return rows + 1 + (right - left) / (2 * (2 * top - left - right)), top
 
 
 def _prior(size: float) -> Floats:
@@ -127,12 +174,15 @@ def _updated(
     return mean + gain * (value - terms @ mean), covariance - np.outer(gain, lever)
 
 
-def _likeliest_path(basis: Floats, rows: Floats, errors: Floats) -> Floats:
+def _likeliest_path(basis: Floats, rows: Floats, errors: Floats, given: float) -> Floats:
     """The coefficients (term,) for `rows` ± `errors` (point,), under the prior that fits best.
 
     With A the weighted `basis` (point, term) in units of the prior and b = Aᵀ rows,
 
         2 log evidence = bᵀ (AᵀA + 1)⁻¹ b − log det(AᵀA + 1)
+
+    The row that was `given` for the middle column then counts too. It has no say in the prior, so
+    that a wrong one cannot bend the trace.
     """
     priors = np.array([_prior(size) for size in _SIZES])
 
@@ -142,7 +192,10 @@ def _likeliest_path(basis: Floats, rows: Floats, errors: Floats) -> Floats:
         normal, pull = design.swapaxes(1, 2) @ design + np.eye(TERMS), (rows * root) @ design
         solutions = np.linalg.solve(normal, pull[..., None])[..., 0]
         best = np.argmax((solutions * pull).sum(axis=1) - np.linalg.slogdet(normal)[1])
-        coefficients = solutions[best] * priors[best]
-        return coefficients, (rows - basis @ coefficients) / errors
+        mean, scale = solutions[best] * priors[best], priors[best]
+        covariance = np.linalg.inv(normal[best]) * scale * scale[:, None]
+        anchored = _updated(mean, covariance, AT_MIDDLE[0], given, _GIVEN_ERROR)[0]
+        return anchored, (rows - basis @ mean) / errors
 
-    return robust_fit(fit, np.zeros(TERMS), errors > 0, knee=_SEARCH, rounds=5).solution
+    start: Floats = np.zeros(TERMS)
+    return robust_fit(fit, start, errors > 0, knee=_SEARCH, rounds=5).solution

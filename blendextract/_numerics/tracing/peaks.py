@@ -63,7 +63,7 @@ def find_peak(profile: Floats, variance: Floats, guess: float, others: Floats, s
                 top = near.start + int(height[near].argmax())
                 peak = Peak(float(snr[row]), row, _width(height, top, sigma), sign)
                 if peak.snr > SURE:
-                    peak = _join_horns(height, top, peak, guess, others)
+                    peak = _join_horns(height, top, replace(peak, row=top), guess, others)
                 fwhm = np.sqrt(max(peak.fwhm**2 - (FWHM_PER_SIGMA * blur) ** 2 - 0.4, 1))
                 if abs(peak.row - guess) <= leeway(fwhm):
                     best = replace(peak, fwhm=float(fwhm))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d
 
-from ..base.arrays import Bools, Floats, ratio
+from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.bins import Bins, even_bounds, shift_rows
 from ..base.polynomials import AT_MIDDLE, column_basis, smooth
 from ..base.robust import quantile, robust_sigma
@@ -18,7 +18,8 @@ from .slit_profile import CLEAR_PEAK, climb_in_bins
 
 _ORDER = 2  # of the polynomial by which an end may depart from the trace
 _BLOCKS = 8  # of columns
-_STRETCH, _LEAST_STRETCH = 1.5, 5  # FWHM and rows: too long for the top or the flank of a star
+_STRETCH = 1.0  # FWHM: too long for the top or the flank of a star
+_BAD_ROWS = 5  # a running median of so many rows is blind to one or two bad ones
 _FADED = 6.0  # FWHM from the sources, within which their light has faded
 _LEVEL = 0.15  # of the fall: the most by which a level stretch varies
 _SOFTEST, _SOFTEST_ROWS = 0.75, 3.0  # FWHM or rows: the σ of an end's blur; more is a galaxy
@@ -76,26 +77,47 @@ def find_slit_ends(
     count = np.add.reduceat(1.0 * good, bounds[:-1])
     # Rows can be compared only if they hold the same bins.
     seen = (count == count.max(axis=1, keepdims=True)) & (count > 0)
-    blocks, rows = np.flatnonzero(seen.sum(axis=1) > 2 * _LEAST_STRETCH), 1.0 * bins.rows
+    blocks, rows = np.flatnonzero(seen.sum(axis=1) > 2 * _BAD_ROWS), 1.0 * bins.rows
     if not blocks.size:
         return SlitEnds(height)
     light = [np.interp(rows, rows[seen[k]], ratio(total[k], count[k])[seen[k]]) for k in blocks]
     basis = np.add.reduceat(bins.basis, bounds[:-1]) / np.diff(bounds)[:, None]
     cuts = _Cuts(np.array(light), seen[blocks], rows, sources, basis[blocks])
+    lower, upper = _both_ends(cuts, fwhm)
+    return SlitEnds(height, tuple(lower.tolist()), tuple(upper.tolist()))
+
+
+def short_slit(cut: Floats, rows: Ints, source: float, fwhm: float) -> Bools:
+    """The lit `rows` of one `cut`, if the slit ends on both sides of a `source`; or else all."""
+    seen = np.ones((1, len(cut)), bool)
+    lower, upper = _both_ends(
+        _Cuts(cut[None], seen, 1.0 * rows, np.array([source]), AT_MIDDLE), fwhm
+    )
+    return (rows >= lower[0]) & (rows <= upper[0]) if lower.size and upper.size else seen[0]
+
+
+def _both_ends(cuts: _Cuts, fwhm: float) -> tuple[Floats, Floats]:
+    """The coefficients of the lower end and of the upper, or none."""
     sides = cuts.mirrored(), cuts
-    ends = [_upper_end(side, fwhm) for side in sides]
-    # A galaxy fades on both sides too, but never sharply, and no further on one than the other.
-    short = all(ends) and any(end and end.sharp for end in ends)
+    ends = below, above = [_upper_end(side, fwhm) for side in sides]
+    # A galaxy fades on both sides too, but not sharply, and a star's rings are nearer to it.
+    short = bool(
+        below
+        and above
+        and (below.sharp or above.sharp)
+        and below.row + above.row > np.ptp(cuts.sources) + _FADED * fwhm
+    )
     lower, upper = (
         end.coefficients if end and (short or _lit_below(side, end, fwhm)) else np.zeros(0)
         for side, end in zip(sides, ends, strict=True)
     )
-    return SlitEnds(height, tuple((-lower).tolist()), tuple(upper.tolist()))
+    return -lower, upper
 
 
 @dataclass(frozen=True)
 class _End:
     coefficients: Floats  # of the last row that is fully lit
+    row: float  # that is half lit
     sharp: bool
     half_lit: float  # the level half way down it
 
@@ -117,7 +139,7 @@ def _upper_end(cuts: _Cuts, fwhm: float) -> _End | None:
     With f the share of the sky's light in each row about an end, the end lies Σ f rows on, and is
     blurred by σ = √π Σ f (1 − f).
     """
-    half, rows = int(max(_STRETCH * fwhm, _LEAST_STRETCH) / 2), cuts.rows
+    half, rows = max(int(_STRETCH * fwhm / 2), 1), cuts.rows
     middles = _sky_and_dark(cuts.light.mean(axis=0), rows, cuts.sources, fwhm, 2 * half + 1)
     if middles is None:
         return None
@@ -151,7 +173,12 @@ def _upper_end(cuts: _Cuts, fwhm: float) -> _End | None:
     margin = min(_MARGIN * blur, max(room, _MARGIN * _SHARP))
     errors = np.hypot(ratio(noise, fall[:, 0]) * np.sqrt(2 * half), _LEAST_ERROR)
     half_lit = float(cuts.light.mean(axis=0)[list(middles)].mean())
-    return _End(smooth(basis, places - margin, errors, _ORDER)[: _ORDER + 1], sharp, half_lit)
+    return _End(
+        smooth(basis, places - margin, errors, _ORDER)[: _ORDER + 1],
+        float(np.median(places)),
+        sharp,
+        half_lit,
+    )
 
 
 def _sky_and_dark(
@@ -162,20 +189,29 @@ def _sky_and_dark(
     The sky's is the lowest that is joined to the sources by rows that are all lit.
     """
     clear = CLEAR_PEAK * _noise(cut)
-    cut = median_filter(cut, _LEAST_STRETCH, mode="nearest")  # a bad row is no end
+    cut = median_filter(cut, _BAD_ROWS, mode="nearest")  # a bad row is no end
     least, most = (f(cut, length, mode="nearest") for f in (minimum_filter1d, maximum_filter1d))
+    # The dark must go on for longer, or the bottom of a negative trace would pass for it.
+    darkest, dark = (
+        f(cut, 2 * length + 1, mode="nearest") for f in (minimum_filter1d, maximum_filter1d)
+    )
     last = int(np.clip(np.searchsorted(rows, sources[-1]), 0, len(rows) - 1))
     # The lowest level (row,) on the way from the last source to each row.
     lowest = np.r_[np.minimum.accumulate(cut[last::-1])[:0:-1], np.minimum.accumulate(cut[last:])]
     blank = abs(rows[:, None] - sources).min(axis=1) > fwhm
-    fall = least[:, None] - most[last:]  # (sky, dark)
-    spread = most - least
-    found = np.maximum(spread[:, None], spread[last:]) < _LEVEL * fall
+    fall = least[:, None] - dark[last:]  # (sky, dark)
+    found = np.maximum((most - least)[:, None], (dark - darkest)[last:]) < _LEVEL * fall
     found &= (fall > clear) & blank[:, None]
     found &= (least - lowest)[:, None] < _LEVEL * fall
+    # The dip between two stars is level too, but the light rises again beyond it.
+    reach = 4 * (length // 2) + 1
+    outward = [
+        maximum_filter1d(cut, reach, mode="nearest", origin=o) for o in (reach // 2, -(reach // 2))
+    ]
+    found &= (np.where(rows < sources[0], *outward) - most)[:, None] < _LEVEL * fall
     found &= np.arange(len(rows))[:, None] < np.arange(last, len(rows))
     if not found.any():
         return None
-    dark = int(found.any(axis=0).argmax())
-    skies = np.flatnonzero(found[:, dark])
-    return int(skies[least[skies].argmin()]), last + dark
+    first = int(found.any(axis=0).argmax())
+    skies = np.flatnonzero(found[:, first])
+    return int(skies[least[skies].argmin()]), last + first
