@@ -129,7 +129,7 @@ def _response(bins: Bins, used: Bools, star: Peak) -> Floats:
     """In sigma (row,), of a filter for stars like this one, in the `used` (bin,)."""
     cut, variance, _ = _mean_cut(bins, used, star.row)
     sigma = star.fwhm / FWHM_PER_SIGMA
-    return blend_response(star.sign * cut[None], variance[None], sigma, np.zeros(1))[0]
+    return blend_response(star.sign * cut[None], variance[None], sigma, {0: 1})[0]
 
 
 def _straightened(slit: Slit, row: float, path: Floats, keep_lines: bool) -> Bins:

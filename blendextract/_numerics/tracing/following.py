@@ -3,9 +3,10 @@
 In each bin, R(y) is the response of a star-sized filter, in sigma. The blend's stars lie d_k rows
 from the one that is traced, and so the blend lies at a peak of
 
-    Q(y) = √Σ_k max(R(y + d_k), 0)²
+    Q(y) = Σ_k a_k max(R(y + d_k), 0) / √Σ a_k²
 
-whichever of them is the brightest there. A trace that followed a peak of R itself would hop from
+The a_k are the roots of the stars' light where they were first seen, so that a faint one counts
+too, and Q keeps its peak whichever is the brightest elsewhere. A trace that followed a peak of R itself would hop from
 one star to the next where their brightness crosses.
 
 The trace is a polynomial with a Gaussian prior. Going outward from where the star was seen, the
@@ -13,26 +14,26 @@ bins so far predict its row in the next one, and how far off that may be. So the
 where the trace is known, and widens across a dark stretch.
 """
 
+from collections.abc import Mapping
 from itertools import product
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter, minimum_filter1d
 
 from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.bins import Bins, shift_rows
 from ..base.polynomials import AT_MIDDLE, TERMS
 from ..base.robust import RobustFit, robust_fit
 from ..profile.cores import FWHM_PER_SIGMA
-from .peaks import Peak, sharpen
+from .peaks import SURE, Peak, sharpen
 
 DETECTED = 6.0  # sigma, for a star to be there
 _FOLLOWED = 4.0  # sigma, for it to be placed in one step along its trace
 _BLEND = 5.0  # FWHM; a star further off may not run quite parallel
-_SIDE = 3.0  # σ from a star to the rows that it must stand above
-_PEAKED = 0.3  # of Q; a star on the slope of a galaxy has more
-_RESOLVED = 1.05  # FWHM
-_FILTER = 0.8  # of the peak's width, which a companion may have raised
-_LEAST_SIGMA = 0.8  # rows, for the filter to be more than one pixel
+_SIDE = 10.0  # σ from a star, within which the light falls again even in a blend
+_PEAKED = 0.2  # of Q; a star on the slope of a galaxy has more
+_LEAST_SHARE = 0.05  # of the brightest star's light, for one that may be the brightest elsewhere
+_LEAST_SIGMA = 0.6  # rows, for the filter to be more than one pixel
 _LEAST_ERROR = 0.15  # of the star's σ; the peak of a blend is no better a guide than this
 _GIVEN_ERROR = 1.0  # rows, of a position that the user read off a picture
 _LEAST_STEPS = 6  # along the dispersion, however faint the star
@@ -60,11 +61,11 @@ def follow(
     The `bins` have been straightened along a first `path`. The blend's members lie about `offsets`
     rows from this star. Where it is dark, it runs through its `given` row.
     """
-    # Stars that share one peak are followed by that peak.
-    offsets = np.r_[
-        0, offsets[(abs(offsets) > _RESOLVED * peak.fwhm) & (abs(offsets) < _BLEND * peak.fwhm)]
-    ]
-    sigma = max(_FILTER * peak.fwhm / FWHM_PER_SIGMA, _LEAST_SIGMA)
+    offsets = offsets[abs(offsets) < _BLEND * peak.fwhm]
+    # A narrower filter parts close stars, where there is light to spare for it.
+    nearest = np.diff(np.sort(offsets)).min(initial=np.inf)
+    fwhm = np.clip(nearest / 3, peak.fwhm * np.clip(SURE / peak.snr, 1 / 4, 1), peak.fwhm)
+    sigma = max(fwhm / FWHM_PER_SIGMA, _LEAST_SIGMA)
     light = peak.sign * (bins.data - np.median(bins.data, axis=1, keepdims=True))
     weight = np.median(bins.precision, axis=1)
 
@@ -73,15 +74,23 @@ def follow(
     run = int(np.clip(used.sum() * (DETECTED / peak.snr) ** 2, 1, max(count // _LEAST_STEPS, 1)))
     shares = np.vstack([np.arange(count) // run == np.arange(-(-count // run))[:, None], used])
     shares = ratio(shares * weight, (shares @ weight)[:, None])
-    response = blend_response(shares @ light, shares**2 @ ratio(1, bins.precision), sigma, offsets)
-    *peaks, (rows, _) = map(_peaks, response)
+    light, variance = shares @ light, shares**2 @ ratio(1, bins.precision)
     start = peak.row - bins.first
-    start = min(
-        rows[abs(rows - start) < peak.fwhm], key=lambda row: abs(row - start), default=start
-    )
+    stars = dict.fromkeys(offsets, 1.0)
+    # A peak of two stars together lies between them, so the blend is first placed as a whole.
+    for cuts in slice(-1, None), slice(None):
+        *peaks, (rows, sigmas) = map(
+            _peaks, blend_response(light[cuts], variance[cuts], sigma, stars)
+        )
+        if (near := abs(rows - start) < peak.fwhm / 2).any():
+            start = rows[near][sigmas[near].argmax()]
+        heights = np.interp(start + offsets, np.arange(light.shape[1]), light[-1])
+        strengths = np.sqrt(np.maximum(ratio(heights, abs(heights).max()), _LEAST_SHARE))
+        stars = dict(zip(offsets, strengths, strict=True))
     basis = shares[:-1] @ bins.basis
     seen_at = bins.basis[used].mean(axis=0)
     peaks = [(rows - start, sigmas) for rows, sigmas in peaks]
+    sigma = max(min(peak.fwhm, nearest) / FWHM_PER_SIGMA, sigma)
     found = _best_walk(peaks, basis, seen_at, sigma)
     if not found:
         return peak.row, path
@@ -91,20 +100,26 @@ def follow(
     return peak.row + fitted[0], np.r_[0, fitted[1:]]
 
 
-def blend_response(light: Floats, variance: Floats, sigma: float, offsets: Floats) -> Floats:
-    """Q (cut, row), for stars of that `sigma` at these `offsets`, in the `light` above the sky.
+def blend_response(
+    light: Floats, variance: Floats, sigma: float, stars: Mapping[float, float]
+) -> Floats:
+    """Q (cut, row), for `stars` {d: a} of that `sigma`, in the `light` above the sky.
 
     The filter also responds just inside an end of the slit, where the light falls on one side only.
     So Q is 0 unless a good part of it comes from a star that stands above both its sides.
     """
     response, noise = sharpen(light, variance, sigma)
-    smoothed, side = gaussian_filter1d(light, sigma), int(np.ceil(_SIDE * sigma))
-    padded = np.pad(smoothed, ((0, 0), (side, side)))
-    height = smoothed - np.maximum(padded[:, : -2 * side], padded[:, 2 * side :])
+    smoothed, side = gaussian_filter1d(light, sigma), int(np.ceil(_SIDE * sigma / 2))
+    lowest = (
+        minimum_filter1d(smoothed, 2 * side + 1, mode="constant", origin=o) for o in (side, -side)
+    )
+    height = smoothed - np.maximum(*lowest)
     both = np.vstack([ratio(response, noise), ratio(np.minimum(response, height), noise)])
-    shifted = (shift_rows(both, np.full(len(both), offset)) for offset in offsets)
-    whole, peaked = np.split(np.sqrt(np.sum([np.maximum(r, 0) ** 2 for r in shifted], axis=0)), 2)
-    return whole * (maximum_filter1d(peaked, 5) > _PEAKED * whole)
+    shifted = [a * shift_rows(np.maximum(both, 0), np.full(len(both), d)) for d, a in stars.items()]
+    whole, peaked = np.split(np.sum(shifted, axis=0) / np.linalg.norm(list(stars.values())), 2)
+    return whole * np.clip(
+        ratio(maximum_filter1d(peaked, 5), _PEAKED * maximum_filter1d(whole, 5)) - 1, 0, 1
+    )
 
 
 def _best_walk(peaks: _Peaks, basis: Floats, seen_at: Floats, sigma: float) -> _Found:
@@ -139,13 +154,13 @@ def _walk(
     found = []
     for step in order:
         (shifts, sigmas), terms = peaks[step], basis[step]
-        misses = (shifts - terms @ mean) ** 2 / (terms @ covariance @ terms + (sigma / 2) ** 2)
+        # No one step may lead the next astray.
+        errors = sigma * np.maximum(2 / sigmas, 2 * _LEAST_ERROR)
+        misses = (shifts - terms @ mean) ** 2 / (terms @ covariance @ terms + errors**2)
         if (near := np.flatnonzero(misses < _SEARCH**2)).size:
             # Where the prediction is loose, the peak that matches the whole pattern is the highest.
             k = near[np.argmax(_HEIGHT * np.log(sigmas[near]) - misses[near])]
-            # No one step may lead the next astray.
-            error = sigma * max(2 / sigmas[k], 1 / 3)
-            mean, covariance = _updated(mean, covariance, terms, shifts[k], error)
+            mean, covariance = _updated(mean, covariance, terms, shifts[k], errors[k])
             found.append((step, shifts[k], sigmas[k]))
     # Where most steps have a neighbour that shows the star too, the others are cosmic rays.
     steps = {step for step, *_ in found}
@@ -156,7 +171,7 @@ def _walk(
 def _peaks(response: Floats) -> tuple[Floats, Floats]:
     """The rows and heights of the clear peaks in a `response` (row,), which is in sigma."""
     left, top, right = response[:-2], response[1:-1], response[2:]
-    rows = np.flatnonzero((top > left) & (top >= right) & (left * right > 0) & (top > _FOLLOWED))
+    rows = np.flatnonzero((top > left) & (top >= right) & (top > _FOLLOWED))
     left, top, right = left[rows], top[rows], right[rows]
     return rows + 1 + (right - left) / (2 * (2 * top - left - right)), top
 
