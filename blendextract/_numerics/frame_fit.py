@@ -44,7 +44,6 @@ from dataclasses import replace
 from .base.arrays import Floats
 from .base.progress import report
 from .base.slit import Slit
-from .fit.binned_fit import spectra_in_bins
 from .fit.binned_strip import bin_medians
 from .fit.extraction import Extraction
 from .fit.layout import Key
@@ -54,13 +53,13 @@ from .fit.passes import extract_again, extract_first
 from .fit.priors import LearntPrior
 from .fit.scene import Scene
 from .fit.solution import FrameFit
-from .fit.spill import Spectra
 from .fit.stages import fit_core, fit_correction, fit_residuals, with_steps
 from .fit.start import first_model, first_profile
 from .fit.strip import Strip
 from .neighbours import detector
 
 _MOST_ROUNDS = 5
+_MOST_SCANS = 2  # for neighbours, since a bright one hides those beside it
 _MOST_COMPANIONS = 5
 _SETTLED = 500.0  # a round that moves the model by less χ² than this is the last
 _ON_HOST = 60.0  # the same where a host's shape and its lines bend to each other, and creep
@@ -89,7 +88,6 @@ def fit_frame(
             report("fitting", step, 3)
 
     reached(0)
-    spectra: Spectra = {}
     if scene.lines_only:  # in median bins, the profile would be fitted to the slit's flaws
         model, strips = first_model(slits, scene, path, guide)
     else:
@@ -98,13 +96,13 @@ def fit_frame(
             scene = replace(scene, sources=(*scene.sources, *hosts))
             core, strips = start(scene)
         reached(1)
-        whole, spectra = fit_median_bins(core)
+        whole = fit_median_bins(core)
         if not quick and (resolved := detector.resolve_wide_peaks(scene, whole)):
             core, strips = start(resolved)
-            whole, spectra = fit_median_bins(core)
+            whole = fit_median_bins(core)
         model = detector.revise_neighbours(whole)
     reached(2)
-    fit = fit_columns(model, strips, spectra, quick=quick)
+    fit = fit_columns(model, strips, quick=quick)
     reached(3)
     return fit
 
@@ -116,25 +114,21 @@ def fit_first_core(model: Model, strips: Sequence[Strip]) -> Optimum:
     return fit_core(core.model, binned) if any(each.steps for each in binned) else core
 
 
-def fit_median_bins(core: Optimum) -> tuple[Optimum, Spectra]:
-    """The rest of step 2: a fit good enough to find cosmic rays with, and rough spectra."""
-    for last in False, False, True:
-        spectra = spectra_in_bins(core.fits)
-        model = core.model if last else detector.revise_neighbours(core, drop=False)
-        binned = [each.without_spill(core.model, spectra).for_model(model) for each in core.binned]
+def fit_median_bins(core: Optimum) -> Optimum:
+    """The rest of step 2: a fit good enough to find cosmic rays with."""
+    for _ in range(_MOST_SCANS):
+        model = detector.revise_neighbours(core, drop=False)
         if model is core.model:
             break
-        core = fit_core(model, binned)
-    return fit_correction(model, binned), spectra
+        core = fit_core(model, [each.for_model(model) for each in core.binned])
+    return fit_correction(core.model, core.binned)
 
 
-def fit_columns(
-    model: Model, strips: Sequence[Strip], spectra: Spectra, *, quick: bool = False
-) -> FrameFit:
+def fit_columns(model: Model, strips: Sequence[Strip], *, quick: bool = False) -> FrameFit:
     """Steps 3 to 5. A `quick` fit has two rounds at most."""
 
     def afresh(model: Model) -> list[Extraction]:
-        return extract_again(model, extract_first(model, strips, spectra))
+        return extract_again(model, [extract_first(model, strip) for strip in strips])
 
     fit = _refine(afresh(model), quick)
     companion = detector.find_companion(fit.optimum)

@@ -7,7 +7,7 @@ import numpy as np
 from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Role
 from .._numerics.base.slit import Slit
-from .._numerics.fit.binned_fit import coefficient_equations, fit_bins, spectra_in_bins
+from .._numerics.fit.binned_fit import coefficient_equations
 from .._numerics.fit.binned_strip import bin_medians
 from .._numerics.fit.blocks import Position, Trace, Width
 from .._numerics.fit.evidence import posterior_covariance
@@ -118,8 +118,6 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     model = model.with_coefficients((layout.row(Width), 0), model.of(Width)[0] + seeing)
 
     binned = [bin_medians(Strip(slit, window, climb, settings), model) for window in windows]
-    spectra = spectra_in_bins([fit_bins(model, each) for each in binned])
-    binned = [each.without_spill(model, spectra) for each in binned]
     optimum = optimise_windows(model, binned, free, _FROM_FIRST_FRAME)
     curvature, slope = coefficient_equations(optimum.fits, free)
     # The slope of a source that was held is noise, and its curvature too.
@@ -143,7 +141,7 @@ def fit_with_priors(
     step = posterior_covariance(rough.chi2.curvature, prior_precision) @ pull
     climb = slit.climb(rough.path)
     strips = [Strip(slit, window, climb, model.settings) for window in rough.windows]
-    return fit_columns(model.with_coefficients(free, origin[free] + step), strips, {}, quick=True)
+    return fit_columns(model.with_coefficients(free, origin[free] + step), strips, quick=True)
 
 
 def _align(slit: Slit, first: FirstFrame) -> tuple[float, bool, FirstTrace]:

@@ -5,8 +5,9 @@
 `blocks`, `priors`     each kind of parameter, with its prior and its derivative
 `layout`, `model`      the parameters as the rows of one array, and their values
 `profiles`             from those values to each source's share of light in each pixel
-`strip`                the pixels of one window, and `spill`, other windows' light there
-`extraction`           fluxes and sky in every column, with the profiles held
+`strip`                the pixels of one window
+`passes`               fluxes and sky in every column, with the profiles held
+`extraction`           what one such pass found, and the whole model of the pixels
 `binned_strip`         a window's columns gathered into bins
 `binned_fit`           fluxes and sky in those bins, with derivatives by the parameters
 `optimiser`            Gauss-Newton steps on those bins, under the priors and `penalty`

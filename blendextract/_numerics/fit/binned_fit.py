@@ -24,16 +24,15 @@ from ..columns.least_squares import ColumnFit, design_matrix, solve
 from ..columns.measure_error import error_of_bins
 from ..columns.model_error import ROUGH_PROFILE, Residuals
 from ..profile.arguments import FIRST_MODE
+from ..sky.steps import step_shape
 from .binned_strip import BinnedStrip
 from .model import Model
 from .profiles import Profiles
-from .spill import Spectra
 
 _NEAR = 4.0  # FWHM; no light leaks further
 _OWN_LINE = 5.0  # times a member's usual contrast
 _NO_SAY = 0.02  # of the brightest member's flux
 _DETECTED = 6.0  # sigma
-_LEAST_COVERAGE = 0.05  # of a source's light in a median bin, for its wings to be predicted
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +97,9 @@ class BinnedFit:
         good = precision > 0
         known = self.light(strangers=False)
         bins = Residuals(self.residual, known, 1 / np.where(good, precision, 1), good)
-        # A neighbour may be a galaxy or a double, and another window's stars are not fitted here.
+        # A neighbour may be a galaxy or a double.
         beside = maximum_filter1d(self.light(strangers=True), 2 * round(fwhm * 0.7) + 1)
-        unknown = np.hypot(ROUGH_PROFILE * beside, binned.spill)
+        unknown = ROUGH_PROFILE * beside
         uneven = binned.strip.pattern.uneven(self.bins.bounds, fwhm)
         error, each = error_of_bins(bins, unknown, uneven, binned.error.correlation, fwhm)
         weight = good / replace(error, profile=least_error).bin_variance(
@@ -261,7 +260,7 @@ def fit_bins(
     bins = binned.bins
     profiles = Profiles(model, bins.basis, offsets)
     shares = [profiles.shares(i, bins.edges, binned.flaws) for i in binned.members]
-    steps = [1.0 * (bins.rows >= bins.first + row) for row in binned.steps]
+    steps = [step_shape(rows, len(bins.rows)) for rows in binned.steps]
     design = design_matrix(shares + steps, binned.sky_terms, len(bins.rows))
     return BinnedFit(profiles, binned, design, model.free if wanted is None else wanted)
 
@@ -315,15 +314,3 @@ def companions_in(fit: BinnedFit) -> list[tuple[int, int]]:
         if near and model.sources[source].role is Role.LISTED and not model.sources[source].extent:
             pairs.append((source, max(near, key=known.__getitem__)))
     return pairs
-
-
-def spectra_in_bins(fits: Sequence[BinnedFit]) -> Spectra:
-    """Each source's flux in its bins, with 0 where it rests on next to no pixels."""
-    spectra = {}
-    for fit in fits:
-        coverage = np.einsum("bsr,br->bs", fit.shares, fit.binned.weight > 0)
-        for member, flux in zip(
-            fit.members, (fit.flux * (coverage > _LEAST_COVERAGE)).T, strict=True
-        ):
-            spectra[fit.model.sources[member]] = fit.bins.columns, flux
-    return spectra

@@ -11,7 +11,6 @@ from ..sky.model import free_terms
 from .extraction import Extraction
 from .model import Model
 from .profiles import Profiles
-from .spill import Spectra, spill_into
 from .strip import Strip
 
 
@@ -22,9 +21,8 @@ class BinnedStrip:
     members: list[int]
     sky_terms: Ints  # (bin,)
     weight: Floats  # (bin, row): the bins' precision, less what the model's errors cost
-    spill: Floats | float = 0.0  # (bin, row): from other windows, and already taken off the bins
     error: ModelError = field(default_factory=ModelError)  # that the weights allow for
-    steps: tuple[int, ...] = ()  # rows; their heights stay free, or the profile would bend to them
+    steps: tuple[range, ...] = ()  # their heights stay free, or the profile would bend to them
 
     @property
     def flaws(self) -> Floats | None:
@@ -34,12 +32,6 @@ class BinnedStrip:
     def for_model(self, model: Model) -> "BinnedStrip":
         """The same bins and weights, for a model that may have other neighbours."""
         return replace(self, members=self.strip.members(model))
-
-    def without_spill(self, model: Model, spectra: Spectra) -> "BinnedStrip":
-        """With a new prediction of the other windows' light taken off, in place of the old."""
-        spill = spill_into(self.strip, model, spectra, self.bins.columns)
-        bins = replace(self.bins, data=self.bins.data + (self.spill - spill))
-        return replace(self, bins=bins, spill=spill)
 
 
 def bin_medians(strip: Strip, model: Model) -> BinnedStrip:
@@ -84,14 +76,12 @@ def bin_residuals(extraction: Extraction) -> BinnedStrip:
     # The residuals lack whatever any of their columns took for sky.
     broad = np.broadcast_to(extraction.sky.background.broad, columns)
     terms = free_terms(strip.settings) + np.maximum.reduceat(broad, bounds[:-1])
-    spill = np.broadcast_to(extraction.held.spill, strip.good.shape)[bins.columns.astype(int)]
     return BinnedStrip(
         strip,
         replace(bins, data=residual + light),
         members,
         terms,
         weight,
-        spill,
         ModelError(correlation=correlation),
-        tuple(step.row for step in extraction.sky.steps),
+        tuple(step.rows for step in extraction.sky.steps),
     )

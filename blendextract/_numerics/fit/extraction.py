@@ -21,12 +21,11 @@ class Held:
     """The light (column, row) that a pass takes as known from the one before."""
 
     sky: Sky
-    spill: Floats | float  # from the stars of other windows
     moved: Floats | float  # between columns, by the slit's tilt
 
     @cached_property
     def image(self) -> Floats | float:
-        return self.sky.known + (self.spill + self.moved)
+        return self.sky.known + self.moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +52,7 @@ class Extraction:
     @property
     def source_image(self) -> Floats:
         """The part of the `image` that is light of any source."""
-        return self.light + self.fit.source_terms + (self.held.spill + self.held.moved)
+        return self.light + self.fit.source_terms + self.held.moved
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -112,9 +111,14 @@ class Extraction:
         return np.einsum("xii->xi", self.flux_covariance)
 
     @cached_property
+    def coverage(self) -> Floats:
+        """The share (column, member) of each source's light that fell on used pixels."""
+        return (self.profiles @ self.solved.trust[..., None])[..., 0]
+
+    @property
     def measured(self) -> Bools:
         """Which fluxes (column, member) rest on enough of their light to be more than noise."""
-        return (self.profiles @ self.solved.trust[..., None])[..., 0] > _LEAST_COVERAGE
+        return self.coverage > _LEAST_COVERAGE
 
     @property
     def measured_flux(self) -> Floats:

@@ -27,16 +27,10 @@ from ..sky.steps import find_steps, step_image
 from .extraction import Extraction, Held
 from .model import Model
 from .profiles import Profiles
-from .spill import Spectra, spill_into
 from .strip import Strip
 
 _USUAL = 65  # columns: twice as many as a line, or a cosmic ray along a trace, may fill
 _FIRST_PROFILE = 0.02  # of the light: the error of a profile that was fitted to median bins
-
-
-def extract_first(model: Model, strips: Sequence[Strip], spectra: Spectra) -> list[Extraction]:
-    """The first pass. `spectra` are any rough fluxes, for the light between windows."""
-    return [_first_pass(model, strip, spectra) for strip in strips]
 
 
 def extract_again(
@@ -46,25 +40,19 @@ def extract_again(
 
     If its profiles have hardly `moved`, the windows that keep their members are only solved again.
     """
-    columns = np.arange(len(previous[0].flux), dtype=float)
-    spectra = {
-        last.model.sources[member]: (columns, flux)
-        for last in previous
-        for member, flux in zip(last.members, last.measured_flux.T, strict=True)
-    }
     extractions = []
     for last in previous:
         members = [model.sources[i] for i in last.strip.members(model)]
         if not moved and members == [last.model.sources[i] for i in last.members]:
             extractions.append(_solved_again(model, last))
         else:
-            extractions.append(_next_pass(model, last, spectra))
+            extractions.append(_next_pass(model, last))
     return extractions
 
 
-def _first_pass(model: Model, strip: Strip, spectra: Spectra) -> Extraction:
+def extract_first(model: Model, strip: Strip) -> Extraction:
     """A pass with a straight sky, and with what medians expect of the pixels."""
-    held = Held(Sky(len(strip.rows), strip.pattern), _spill(model, strip, spectra), 0.0)
+    held = Held(Sky(len(strip.rows), strip.pattern), 0.0)
     linear, data = _linear_model(model, strip), strip.cutout.data
     profiles = linear.design[:, : linear.sources]
     flux, level = median_ratio_estimate(
@@ -83,7 +71,7 @@ def _first_pass(model: Model, strip: Strip, spectra: Spectra) -> Extraction:
     return _solved(model, strip, held, linear, noise, expected, error)
 
 
-def _next_pass(model: Model, last: Extraction, spectra: Spectra) -> Extraction:
+def _next_pass(model: Model, last: Extraction) -> Extraction:
     """A pass with the noise, the model's error and the sky's form that the `last` one shows."""
     strip, image = last.strip, last.image
     residuals = replace(last.residuals, variance=strip.noise.variance(image))
@@ -91,7 +79,7 @@ def _next_pass(model: Model, last: Extraction, spectra: Spectra) -> Extraction:
         residuals, image, last.fit.spread * last.weight, strip.noise, model.fwhm
     )
     noise, variance = _true_noise(strip, error, residuals, image)
-    held = Held(last.sky, _spill(model, strip, spectra), _moved(last))
+    held = Held(last.sky, _moved(last))
     if strip.settings.fit_sky:
         held = replace(held, sky=_revised_sky(last, held, variance, error))
     linear = last.linear if model is last.model else _linear_model(model, strip)
@@ -153,10 +141,6 @@ def _usual_light(flux: Floats, profiles: Floats) -> Floats:
     return (usual.reshape(-1, len(flux)).T[:, None] @ profiles)[:, 0]
 
 
-def _spill(model: Model, strip: Strip, spectra: Spectra) -> Floats | float:
-    return spill_into(strip, model, spectra, np.arange(len(strip.climb), dtype=float))
-
-
 def _moved(last: Extraction) -> Floats | float:
     if last.strip.lean is None:
         return 0.0
@@ -169,7 +153,7 @@ def _revised_sky(last: Extraction, held: Held, variance: Floats, error: ModelErr
     used, sampled = last.solved.trust, sampled_columns(len(light))
     # The stars' wings must not steer the sky.
     weight = used / (variance + error.at_least(ROUGH_PROFILE).lasting(light))
-    sky = strip.cutout.data - light - last.fit.source_terms - (held.spill + held.moved)
+    sky = strip.cutout.data - light - last.fit.source_terms - held.moved
     rms = np.sqrt(np.mean(light[sampled] ** 2, axis=0))
     misfit = max(error.profile, LEAST_PROFILE)
     steps = find_steps(sky - last.sky.pattern.image, weight, last.profiles, rms, misfit)

@@ -67,7 +67,7 @@ def with_steps(fit: BinnedFit) -> BinnedStrip:
     light = np.einsum("bs,bsr->br", fit.flux, fit.shares)
     rms = np.sqrt((light**2).mean(axis=0))
     steps = find_steps(fit.bins.data - light, fit.bins.precision, fit.shares, rms, CORE_ALONE_ERROR)
-    return replace(fit.binned, steps=tuple(step.row for step in steps))
+    return replace(fit.binned, steps=tuple(step.rows for step in steps))
 
 
 def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:

@@ -33,7 +33,11 @@ def _conditions(extraction: Extraction) -> Conditions:
         stop=stop,
         tilt=None if strip.lean is None else tilt_in_degrees(strip.lean, (stop - first) // 2),
         illumination=(1 + slit.flaws).round(5).tolist() if slit else [],
-        steps=[[first + step.row, float(np.median(step.height))] for step in sky.steps],
+        steps=[
+            [first + step.rows.start, float(np.median(step.height))]
+            for step in sky.steps
+            if len(step.rows) > 1
+        ],
         saturation=strip.cutout.ceiling if clipped else None,
         uneven_columns=int(np.count_nonzero(sky.background.is_uneven)),
     )

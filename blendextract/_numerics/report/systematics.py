@@ -108,7 +108,7 @@ def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
             level = shift_rows(lit.reshape(-1, lit.shape[2]), np.repeat(slit.climb, len(own)))
             causes.append((found[1], level @ slit.errors))
         for step in extraction.sky.steps:
-            causes.append((found[1], step.error * response[..., step.row :].sum(axis=2)))
+            causes.append((found[1], step.error * response[..., step.rows].sum(axis=2)))
         for modes, patterns in causes:
             patterns = patterns.reshape(columns * len(own), -1)
             leading = _leading(patterns, _MOST_LASTING + 2 * len(own))

@@ -17,6 +17,7 @@ from ..columns.variance import PixelNoise
 from .illumination import Illumination, measure_illumination
 from .lean import measure_lean
 from .spectrum import leaning_sky
+from .weak_rows import find_weak_rows
 
 _ROUGH_LIGHT = 0.5  # the error of the stars' light in median bins, which lack their lines
 
@@ -86,6 +87,7 @@ def find_pattern(
         spectrum = leaning_sky(lean, sky, share * ~hits / variance)
     weight = cutout.good / noise.variance(spectrum + light)
     illumination = measure_illumination(cutout.data, spectrum, light, weight, climb)
+    illumination = illumination or find_weak_rows(bins)
     if lean is None and illumination is None:
         return SkyPattern()
     return SkyPattern(lean, illumination, spectrum)

@@ -1,4 +1,8 @@
-"""Steps in the level along the slit, B(y), as where two amplifiers meet."""
+"""The detector's own pattern along the slit: steps where two amplifiers meet, and hot rows.
+
+Each is an offset of some rows that lasts along the dispersion. It is solved together with the
+fluxes and a smooth sky, on the means of a few blocks of columns.
+"""
 
 from dataclasses import dataclass
 
@@ -8,7 +12,7 @@ from ..base.arrays import Floats, ratio
 from ..base.bins import even_bounds
 from ..columns.least_squares import sky_basis, solve
 
-_MOST_STEPS = 3
+_MOST_STEPS = 5
 _BLOCKS = 16  # of columns; amplifiers may divide the detector that way too
 _SMOOTH_TERMS = 5  # of a polynomial that has the first claim: only its sharpness shows a step
 _SIGNIFICANT = 8.0  # times the scatter of the rows
@@ -20,14 +24,19 @@ _CLEARLY = 4.0  # sigma
 
 @dataclass(frozen=True)
 class Step:
-    row: int  # the first of the window's rows that has it
+    rows: range  # of the window: all from some row on, or a hot one alone
     height: Floats  # (column,)
     error: float  # of its mean height
 
 
+def step_shape(offset: range, rows: int) -> Floats:
+    """1 (row,) in the rows that have an `offset`, and 0 in the others."""
+    return 1.0 * ((np.arange(rows) >= offset.start) & (np.arange(rows) < offset.stop))
+
+
 def step_image(steps: tuple[Step, ...], rows: int) -> Floats | float:
-    """B (column, row), or 0."""
-    return sum((each.height[:, None] * (np.arange(rows) >= each.row) for each in steps), 0.0)
+    """All the `steps` (column, row), or 0."""
+    return sum((each.height[:, None] * step_shape(each.rows, rows) for each in steps), 0.0)
 
 
 def find_steps(
@@ -55,31 +64,32 @@ def find_steps(
     design = np.concatenate([profiles[middles], smooth], axis=1)
 
     found: list[int] = []
-    edges = (np.arange(rows) >= np.arange(rows)[:, None]) * 1.0  # (step, row)
+    trials = [range(row, stop or row + 1) for stop in (rows, 0) for row in range(rows)]
+    shapes = np.vstack([np.tri(rows).T, np.eye(rows)])  # (trial, row)
     while len(found) < _MOST_STEPS:
-        row, height = _best_step(_with(design, edges[found]), means, precision, edges)
+        best, height = _best_step(_with(design, shapes[found]), means, precision, shapes)
         # Beside a bright star, a wing that is stronger on one side would look the same.
-        reach = rows // _NEAR
+        row, reach = trials[best].start, rows // _NEAR
         if not height or abs(height) < light[max(row - reach, 0) : row + reach].min():
             break
-        found.append(row)
+        found.append(best)
     if not found:
         return ()
     # A straight sky pins a step down far better, if it fits.
     straight, free = (
-        solve(_with(each, edges[found]), means, precision)
+        solve(_with(each, shapes[found]), means, precision)
         for each in (design[:, : 2 - _SMOOTH_TERMS], design)
     )
     gain = np.sum(precision * ((means - straight.fitted) ** 2 - (means - free.fitted) ** 2))
     chance = len(middles) * (_SMOOTH_TERMS - 2)
     fit = free if gain > chance + _CLEARLY * np.sqrt(2 * chance) else straight
     steps = []
-    for k, row in enumerate(found):
+    for k, best in enumerate(found):
         heights, spread = fit.solution[:, k], fit.covariance[:, k, k]
         mean = np.average(heights, weights=1 / spread)
         own = (heights - mean) ** 2 > _CLEARLY**2 * spread
         heights = heights if own.any() else np.full(len(heights), mean)
-        steps.append(Step(row, heights @ blocks, float(np.sum(1 / spread) ** -0.5)))
+        steps.append(Step(trials[best], heights @ blocks, float(np.sum(1 / spread) ** -0.5)))
     return tuple(steps)
 
 
@@ -89,9 +99,9 @@ def _with(design: Floats, steps: Floats) -> Floats:
 
 
 def _best_step(
-    design: Floats, means: Floats, precision: Floats, edges: Floats
+    design: Floats, means: Floats, precision: Floats, shapes: Floats
 ) -> tuple[int, float]:
-    """The row and height of the step that gains most. Unless it is clear and sharp, that is 0.
+    """Which of the `shapes` gains most, and its height. Unless it is clear and sharp, that is 0.
 
     For a trial t and residuals r, both less what the `design` takes up, it gains (t·r)² / t·t.
     """
@@ -101,14 +111,16 @@ def _best_step(
     normal -= np.einsum("bir,bis->rs", fit.covariance @ weighted, weighted, optimize=True)
     pull, total = (precision * (means - fit.fitted)).sum(axis=0), precision.sum(axis=0)
     seen = np.cumsum(total > 0)
-    inside = (seen > _MARGIN) & (seen <= seen[-1] - _MARGIN) & (total > 0)
-    power = np.einsum("sr,sr->s", edges @ normal, edges)
-    height = ratio(edges @ pull, power) * inside * (power > 0)
-    row = int(np.argmax(height**2 * power))
-    left = ratio(pull - height[row] * normal @ edges[row], total)
+    inside = np.r_[(seen > _MARGIN) & (seen <= seen[-1] - _MARGIN) & (total > 0), total > 0]
+    power = np.einsum("sr,sr->s", shapes @ normal, shapes)
+    height = ratio(shapes @ pull, power) * inside * (power > 0)
+    best = int(np.argmax(height**2 * power))
+    left = ratio(pull - height[best] * normal @ shapes[best], total)
     scatter = max(total @ left**2 / max(seen[-1] - design.shape[1], 1), 1)
-    if height[row] ** 2 * power[row] < _SIGNIFICANT**2 * scatter:
-        return row, 0.0
-    noise = np.sqrt(ratio(1, total[row - 1 : row + 1]).sum())
-    sharp = abs(left[row] - left[row - 1]) < _LEFT_AT_EDGE * abs(height[row]) + 2 * noise
-    return row, float(height[row] * sharp)
+    if height[best] ** 2 * power[best] < _SIGNIFICANT**2 * scatter:
+        return best, 0.0
+    # What is left must not jump where the shape does.
+    edges = np.flatnonzero(np.diff(shapes[best]))
+    noise = np.sqrt(ratio(1, total[edges]) + ratio(1, total[edges + 1]))
+    sharp = abs(np.diff(left)[edges]) < _LEFT_AT_EDGE * abs(height[best]) + 2 * noise
+    return best, float(height[best] * sharp.all())

@@ -21,6 +21,7 @@ _BLOCKS = 8  # of columns
 _STRETCH = 1.0  # FWHM: too long for the top or the flank of a star
 _BAD_ROWS = 5  # a running median of so many rows is blind to one or two bad ones
 _FADED = 6.0  # FWHM from the sources, within which their light has faded
+_SHORTEST = 16.0  # rows; within fewer, the rings of a sharp star would pass for sky
 _LEVEL = 0.15  # of the fall: the most by which a level stretch varies
 _SOFTEST, _SOFTEST_ROWS = 0.75, 3.0  # FWHM or rows: the σ of an end's blur; more is a galaxy
 _MARGIN = 2.7  # times that σ, inside which the slit passes 99.7% of the light
@@ -105,7 +106,7 @@ def _both_ends(cuts: _Cuts, fwhm: float) -> tuple[Floats, Floats]:
         below
         and above
         and (below.sharp or above.sharp)
-        and below.row + above.row > np.ptp(cuts.sources) + _FADED * fwhm
+        and below.row + above.row > np.ptp(cuts.sources) + max(_FADED * fwhm, _SHORTEST)
     )
     lower, upper = (
         end.coefficients if end and (short or _lit_below(side, end, fwhm)) else np.zeros(0)

@@ -9,9 +9,9 @@ from blendextract._numerics.base.inputs import Cutout
 
 def test_median_bins_ignore_hits_and_state_their_noise():
     random = np.random.default_rng(0)
-    data = random.normal(100, 3, (2500, 200))
+    data = random.normal(100, 3, (1200, 400))
     data[random.random(data.shape) < 0.002] += 1e4
-    bins = median_bins(Cutout(7, data, np.full(data.shape, 9.0), np.ones(data.shape, bool)), 25)
+    bins = median_bins(Cutout(7, data, np.full(data.shape, 9.0), np.ones(data.shape, bool)))
     pulls = (bins.data - 100) * np.sqrt(bins.precision)
     assert abs(pulls.mean()) < 0.05
     assert pulls.std() == pytest.approx(1, abs=0.04)

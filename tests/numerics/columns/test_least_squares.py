@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import erf
 
-from blendextract._numerics.columns.least_squares import design_matrix, fitted_variance, solve
+from blendextract._numerics.columns.least_squares import design_matrix, solve
+from blendextract._numerics.columns.linear_model import LinearModel, Terms
 
 EDGES = np.arange(-20.5, 21)
 
@@ -59,7 +60,7 @@ def test_a_batch_of_unlike_columns_matches_lstsq_on_each(seed):
     weight = random.uniform(0.1, 1, data.shape) * (random.random(data.shape) > 0.1)
     design = design_matrix(profiles, terms, 41)
     fit = solve(design, data, weight)
-    spread = fitted_variance(design, fit.covariance)
+    spread = LinearModel(design, 2).fit(data, weight).spread
     for x, count in enumerate(terms):
         sky = np.vander(np.linspace(-1, 1, 41), count)
         matrix, root = np.column_stack([*(p[x] for p in profiles), sky]), weight[x] ** 0.5
@@ -71,3 +72,27 @@ def test_a_batch_of_unlike_columns_matches_lstsq_on_each(seed):
             fit.covariance[x, :2, :2], covariance[:2, :2], rtol=1e-6, atol=1e-6
         )
         np.testing.assert_allclose(spread[x], np.diag(matrix @ covariance @ matrix.T), atol=1e-7)
+
+
+@given(st.integers(0, 1000))
+def test_terms_with_priors_match_a_fit_with_their_covariance_as_noise(seed):
+    random = np.random.default_rng(seed)
+    design = design_matrix([np.tile(gaussian(c), (9, 1)) for c in (-3, 4)], np.full(9, 2), 41)
+    data, weight = random.normal(50, 20, (9, 41)), random.uniform(0.1, 1, (9, 41))
+    few = Terms(np.array([1, 7]), random.normal(0, 3, (2, 2, 41)))
+    many = Terms(np.array([2, 3, 8]), random.normal(0, 1, (3, 6, 41)), of_sources=4)
+    modes = {x: own for terms in (few, many) for x, own in zip(terms.columns, terms.modes, strict=True)}
+    columns = np.array([8, 0, 7, 2])
+    fit = LinearModel(design, 2, (few, many)).fit(data[columns], weight[columns], columns)
+    for k, x in enumerate(columns):
+        own = modes.get(x, np.zeros((0, 41)))
+        precision = np.linalg.inv(np.diag(1 / weight[x]) + own.T @ own)
+        covariance = np.linalg.inv(design[x] @ precision @ design[x].T)
+        response = covariance @ design[x] @ precision
+        np.testing.assert_allclose(fit.covariance[k], covariance, rtol=1e-6, atol=1e-8)
+        np.testing.assert_allclose(fit.response[k], response[:2], atol=1e-7)
+        np.testing.assert_allclose(fit.solution[k], response @ data[x], atol=1e-5)
+        amplitudes = own @ precision @ (data[x] - response @ data[x] @ design[x])
+        of_sources = 4 * (len(own) == 6)
+        expected = amplitudes[:of_sources] @ own[:of_sources], amplitudes[of_sources:] @ own[of_sources:]
+        np.testing.assert_allclose([fit.source_terms[k], fit.sky_terms[k]], expected, atol=1e-5)

@@ -17,8 +17,8 @@ from blendextract._numerics.neighbours.significance import trial_fluxes
 def fit_without_neighbours(truth, sources):
     """The fit, and its optimum as if it had been allowed to look for them."""
     model, strips = model_and_strips(truth, sources, find_neighbours=False)
-    whole, spectra = fit_median_bins(fit_first_core(model, strips))
-    fit = fit_columns(whole.model, strips, spectra)
+    whole = fit_median_bins(fit_first_core(model, strips))
+    fit = fit_columns(whole.model, strips)
     return fit, looking(fit.optimum)
 
 

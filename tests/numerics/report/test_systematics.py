@@ -5,7 +5,7 @@ import pytest
 from blends import blend
 from small_fits import model_and_strips
 
-from blendextract._numerics.fit.extraction import extract_again
+from blendextract._numerics.fit.passes import extract_again
 from blendextract._numerics.frame_fit import fit_columns, fit_first_core, fit_median_bins
 from blendextract._numerics.report.checks import check_fit
 from blendextract._numerics.report.findings import WrongNoise
@@ -15,8 +15,8 @@ from blendextract._numerics.report.systematics import flux_responses, parameter_
 
 def fitted(truth):
     model, strips = model_and_strips(truth)
-    whole, spectra = fit_median_bins(fit_first_core(model, strips))
-    return fit_columns(whole.model, strips, spectra)
+    whole = fit_median_bins(fit_first_core(model, strips))
+    return fit_columns(whole.model, strips)
 
 
 def test_error_modes_give_the_scatter_of_fluxes_under_the_coefficients_covariance():

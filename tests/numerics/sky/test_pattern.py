@@ -1,14 +1,12 @@
-"""The lean, the illumination, steps and patches, each against a sky that is known."""
+"""The lean, the illumination, steps and hot rows, each against a sky that is known."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from blendextract._numerics.columns.least_squares import sky_basis
 from blendextract._numerics.sky.illumination import measure_illumination
 from blendextract._numerics.sky.lean import measure_lean
-from blendextract._numerics.sky.patches import PatchPixels, fit_patches, patchy_columns
 from blendextract._numerics.sky.spectrum import leaning_sky
 from blendextract._numerics.sky.steps import find_steps
 
@@ -41,7 +39,6 @@ def test_noise_alone_shows_no_flaw(seed):
     assert measure_lean(data, ONES, true) is None
     assert measure_illumination(data, true, 0 * X, 1 / true, 0 * X[:, 0]) is None
     assert not find_steps(data - true, 1 / true, STAR, 0 * Y[0], 0.01)
-    assert not patchy_columns(data - true, 1 / true, 4.0).size
 
 
 def test_one_spectrum_follows_leaning_lines():
@@ -71,7 +68,7 @@ def test_sky_lines_tell_a_speck_from_a_star():
 def test_a_step_is_placed_and_measured_within_its_error(row, height, sign, seed):
     data = 0.1 * Y + sign * height * (np.arange(60) >= row) + noise(seed)
     [step] = find_steps(data, ONES, STAR, 0 * Y[0], 0.01)
-    assert step.row == row
+    assert step.rows == range(row, 60)
     assert step.height.mean() == pytest.approx(sign * height, abs=4.5 * step.error)
 
 
@@ -79,18 +76,9 @@ def test_a_gradual_change_is_no_step():
     assert not find_steps(5 * np.tanh(Y / 6 - 2) + noise(0), ONES, STAR, 0 * Y[0], 0.01)
 
 
-def test_the_errors_under_patches_are_those_of_a_monte_carlo():
-    rows = np.arange(60)
-    kernel = np.exp(-0.5 * ((rows - rows[:, None]) / 4.8) ** 2)
-    patches = np.random.default_rng(3).multivariate_normal(
-        0 * rows, 25 * kernel, 400, method="eigh"
-    )
-    data = patches + noise(4)
-    pixels = PatchPixels(data, ONES, ONES < 0, STAR, [], 2)
-    found = fit_patches(pixels, np.arange(400), fwhm=4.0)
-    design = np.vstack([STAR[0], sky_basis(60, 2)])
-    plain = np.linalg.inv(design @ design.T)
-    with_patches, without = ((plain @ design @ each.T)[0] for each in (data - found.image, data))
-    stated = np.sqrt(plain[0, 0] + found.covariance[:, 0, 0])
-    assert np.std(with_patches / stated) == pytest.approx(1, abs=0.12)
-    assert np.std(with_patches) < np.std(without) / 3
+@given(st.integers(0, 59), st.floats(1, 50), seeds)
+def test_a_hot_row_is_placed_and_measured_within_its_error(row, height, seed):
+    data = 0.1 * Y + height * (np.arange(60) == row) + noise(seed)
+    [step] = find_steps(data, ONES, STAR, 0 * Y[0], 0.01)
+    assert step.rows == range(row, row + 1)
+    assert step.height.mean() == pytest.approx(height, abs=4.5 * step.error)
