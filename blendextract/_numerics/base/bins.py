@@ -78,14 +78,15 @@ def median_bins(cutout: Cutout, keep_lines: bool = False, climb: Floats | None =
     it is the mean of running medians, so only features under three columns wide are lost. A trace
     with a steep `climb` (column,) would be smeared, so each column is first moved by whole rows.
     """
-    data, good, weight = cutout.data, cutout.good, cutout.good / cutout.variance
+    data, good = cutout.data, cutout.good
+    weight: Floats = good / cutout.variance
     bounds, size, spare = _median_bounds(len(data))
     if climb is not None and (offsets := offsets_in_median_bins(climb)).any():
         rows = np.arange(data.shape[1]) + offsets[:, None]
         within = np.clip(rows, 0, data.shape[1] - 1)
-        data, good, weight = (np.take_along_axis(a, within, axis=1) for a in (data, good, weight))
-        good = good & (rows == within)
-        weight = weight * good
+        good = np.take_along_axis(good, within, axis=1) & (rows == within)
+        data, weight = (np.take_along_axis(each, within, axis=1) for each in (data, weight))
+        weight *= good
 
     def folded(image: np.ndarray) -> np.ndarray:
         count = len(bounds) - 1

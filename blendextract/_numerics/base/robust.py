@@ -18,6 +18,8 @@ def masked_median(values: Floats, good: Bools, empty: float = 0.0) -> Floats:
 
     One sort serves, which is many times faster than `numpy.nanmedian` on short rows.
     """
+    if not values.shape[-1]:
+        return np.full(values.shape[:-1], empty)
     ordered = np.ascontiguousarray(np.where(good, values, np.inf))
     ordered.sort(axis=-1)
     count = good.sum(axis=-1, keepdims=True)

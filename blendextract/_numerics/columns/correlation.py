@@ -64,7 +64,8 @@ def measure_correlation(deviations: Floats, blank: Bools) -> Correlation:
 def shared_noise(response: Floats, variance: Floats, rho: Sequence[float]) -> Floats:
     """A (R − 1) Aᵀ (column, source, source): what `rho` along the slit adds to a fit's covariance.
 
-    A is the `response` (column, source, row) of the fluxes to the noise of pixels of that `variance`.
+    A is the `response` (column, source, row) of the fluxes to pixels, times the root of their
+    `variance`.
     """
     response = response * np.sqrt(variance)[:, None]
     return (_correlated(response, rho) - response) @ response.transpose(0, 2, 1)

@@ -18,7 +18,7 @@ from .least_squares import solve
 
 @dataclass(frozen=True)
 class Terms:
-    """The terms of some `columns`. Most columns have none, and the rest only as many as they need."""
+    """The terms of some `columns`. Most columns have none, and the rest as many as they need."""
 
     columns: Ints
     modes: Floats  # B (column, mode, row)

@@ -81,10 +81,9 @@ def agreement(fit: FrameFit, sources: list[int], traces: Floats, widths: Floats)
             weight = extraction.weight[rows] * (distance < reach[..., None]).any(axis=0)
             residual = extraction.residuals.values[rows]
             lasting = binned.error.lasting(extraction.light[rows])
-            misfit = np.broadcast_to(solved.misfit, solved.trust.shape)[rows]
             total += np.sum(weight * residual**2, axis=1)
             scaled += np.sum(weight * residual**2 / (1 + weight * lasting), axis=1)
-            passing += np.sum(weight * (residual - misfit) ** 2, axis=1)
+            passing += np.sum(weight * (residual - solved.misfit[rows]) ** 2, axis=1)
             freedom += np.sum(weight * (solved.variance[rows] - solved.fit.spread[rows]), axis=1)
     known = freedom >= 1
     counts = np.arange(1, max(freedom.max(), 0) + 3)

@@ -6,9 +6,8 @@ The other modules are its terms:
 `pattern`                             I(y) S(λ), from the next three
 `lean`, `spectrum`, `illumination`    the slit's tilt and curvature, S(λ), and I(y)
 `weak_rows`                           I(y) where the sky has no lines
-`steps`                               B(y), as between amplifiers
-`patches`                             fringes, and a galaxy's emission lines
-`order`, `rows`                       each column's polynomial, and rows that would bend it
+`steps`                               B(y): steps between amplifiers, and hot rows
+`background`                          curvature, fringes, nebulae, haloes and a host's lines
 ====================================  ==========================================================
 
 May import ``base``, ``profile``, ``tracing`` and ``columns``.

@@ -29,7 +29,7 @@ from .pattern import find_pattern
 _EXCLUDED = (4.0, 3.0, 2.0, 1.5)  # FWHM either side: the widest that leaves enough sky
 _ENOUGH_ROWS = 12
 _TILE = 80  # rows fitted together, far from the sources
-_BROAD_ROWS = 8
+_BLANK_FWHMS = 8.0  # of sky, which allow a cubic; a higher degree could not bridge the sources
 
 
 @dataclass(frozen=True)
@@ -109,14 +109,14 @@ def _fit(
     data, (columns, rows) = cutout.data - lines, blank.shape
     terms = free_terms(replace(settings, sky="fit"))
     model = LinearModel(design_matrix([], np.full(columns, terms), rows), 0)
-    fitted = masked_median(data, blank)[:, None]
+    fitted = np.broadcast_to(masked_median(data, blank)[:, None], data.shape)
     for last in False, True:
         variance = noise.variance(fitted + lines)
         scatter = max(robust_sigma(((data - fitted) / np.sqrt(variance))[blank]), 1)
         tolerance = (scatter**2 - 1) * variance + line_tolerance(fitted + lines)
         problem = ColumnProblem(model, data, lines, blank, noise)
         solved = fit_with_rejection(
-            problem, Expectation(variance, tolerance, fitted), settings.clip
+            problem, Expectation(variance, tolerance, fitted, 0 * data), settings.clip
         )
         fitted = solved.fit.fitted
         if settings.sky_order is None and not last:
@@ -129,8 +129,8 @@ def _fit(
                 limits=limits,
                 sky=(fitted + lines).mean(axis=1),
                 hosts={},
-                fwhm=1.0,
-                blank_rows=_BROAD_ROWS,
+                fwhm=USUAL_FWHM,
+                blank_rows=_BLANK_FWHMS * USUAL_FWHM,
             )
             model = replace(model, terms=weigh_background(pixels, fine=False).terms)
     used = blank & (solved.rejected <= 0.5)

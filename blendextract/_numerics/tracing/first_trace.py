@@ -85,9 +85,8 @@ def _sightings(
     others = [seen] if seen.peak.snr >= DETECTED and seen.used.all() else []
     others += filter(None, [_towards_the_ends(slit, guesses, seen.which, guide)])
     yield from sorted(others, key=lambda each: -each.peak.snr)
-    if (
-        lines and (seen := clearest(True)).peak.snr >= DETECTED and seen.peak.fwhm > 1
-    ):  # no hot pixel
+    # A peak that is one pixel wide is a hot pixel.
+    if lines and (seen := clearest(True)).peak.snr >= DETECTED and seen.peak.fwhm > 1:
         yield seen
 
 

@@ -6,8 +6,8 @@ from the one that is traced, and so the blend lies at a peak of
     Q(y) = Σ_k a_k max(R(y + d_k), 0) / √Σ a_k²
 
 The a_k are the roots of the stars' light where they were first seen, so that a faint one counts
-too, and Q keeps its peak whichever is the brightest elsewhere. A trace that followed a peak of R itself would hop from
-one star to the next where their brightness crosses.
+too, and Q keeps its peak whichever is the brightest elsewhere. A trace that followed a peak of R
+itself would hop from one star to the next where their brightness crosses.
 
 The trace is a polynomial with a Gaussian prior. Going outward from where the star was seen, the
 bins so far predict its row in the next one, and how far off that may be. So the search is narrow

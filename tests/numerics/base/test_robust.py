@@ -15,12 +15,12 @@ from blendextract._numerics.base.robust import (
 )
 
 
-@given(st.integers(1, 12), st.integers(0, 1000))
+@given(st.integers(0, 12), st.integers(0, 1000))
 def test_masked_median_matches_numpy(length, seed):
     random = np.random.default_rng(seed)
     values, good = random.normal(size=(length, 30)).T, random.random((30, length)) > 0.4
     before = values.copy()
-    expected = np.ma.median(np.ma.masked_array(values, ~good), axis=1).filled(-7)
+    expected = [np.median(v[g]) if g.any() else -7 for v, g in zip(values, good, strict=True)]
     np.testing.assert_allclose(masked_median(values, good, empty=-7), expected)
     np.testing.assert_array_equal(values, before)
 

@@ -81,7 +81,9 @@ def test_terms_with_priors_match_a_fit_with_their_covariance_as_noise(seed):
     data, weight = random.normal(50, 20, (9, 41)), random.uniform(0.1, 1, (9, 41))
     few = Terms(np.array([1, 7]), random.normal(0, 3, (2, 2, 41)))
     many = Terms(np.array([2, 3, 8]), random.normal(0, 1, (3, 6, 41)), of_sources=4)
-    modes = {x: own for terms in (few, many) for x, own in zip(terms.columns, terms.modes, strict=True)}
+    modes = {
+        x: own for terms in (few, many) for x, own in zip(terms.columns, terms.modes, strict=True)
+    }
     columns = np.array([8, 0, 7, 2])
     fit = LinearModel(design, 2, (few, many)).fit(data[columns], weight[columns], columns)
     for k, x in enumerate(columns):
@@ -94,5 +96,8 @@ def test_terms_with_priors_match_a_fit_with_their_covariance_as_noise(seed):
         np.testing.assert_allclose(fit.solution[k], response @ data[x], atol=1e-5)
         amplitudes = own @ precision @ (data[x] - response @ data[x] @ design[x])
         of_sources = 4 * (len(own) == 6)
-        expected = amplitudes[:of_sources] @ own[:of_sources], amplitudes[of_sources:] @ own[of_sources:]
+        expected = (
+            amplitudes[:of_sources] @ own[:of_sources],
+            amplitudes[of_sources:] @ own[of_sources:],
+        )
         np.testing.assert_allclose([fit.source_terms[k], fit.sky_terms[k]], expected, atol=1e-5)

@@ -33,5 +33,5 @@ def test_windows_are_apart_end_with_the_slit_and_note_other_stars():
     slit, sources = Slit(as_frame(remade(image, data))), [Source(30.0), Source(80.0)]
     (low, high), stars = lay_out([slit], sources, np.zeros(COLUMNS), 4.0, Settings())
     assert low.low < 30 < low.high <= high.low < 80 < high.high
-    assert 103 < high.lit[1] <= 115
+    np.testing.assert_allclose(high.limits(np.zeros(COLUMNS))[1], 113, atol=2)
     assert [star.row for star in stars] == [95]

@@ -1,0 +1,113 @@
+"""The tests that tell a cosmic ray, or a pixel that is hot or dead, from light.
+
+A cosmic ray is a patch of pixels that all lie above the model, and of which at least one is a
+*hit*: far above it, and sharp. Light that came through the optics is not sharp once the stars are
+taken off, so it is left for the background to fit.
+
+Each test gives a probability that rises smoothly from 0 to 1 about its threshold. A pixel's own is
+
+    p = min(raised, max(hit, p of its eight neighbours))
+
+so a hit spreads along a track and over its edges, for as long as the pixels are raised. All images
+are (column, row).
+"""
+
+import numpy as np
+
+from ..base.arrays import Bools, Floats, Ints
+
+_SIDE = 2  # rows from a hit to where it has ended, on a thick chip too
+_SHARP = 0.3  # of a pixel's residual, by which it stands above those rows
+_LINE = 0.35  # a line two columns wide stands this share above the columns beside it
+_WIDEST_MASK = 16  # rows, across which a good pixel beside a hit is looked for
+_REACH = 8  # pixels from a hit, so that one on a nebula does not take all the nebula with it
+_UNSEEN = 4.0  # sigma: the most charge that a pixel beside a hit may hold, and not be raised
+
+
+def exceeds(sigmas: Floats, threshold: float) -> Floats:
+    """A probability that rises from 0 to 1 over the one sigma about a `threshold`."""
+    return np.clip(sigmas - (threshold - 0.5), 0, 1)
+
+
+def hit_chance(
+    sigmas: Floats, residual: Floats, good: Bools, columns: Ints, threshold: float
+) -> Floats:
+    """The probability that a pixel is a hit, in some `columns` whose residuals are `sigmas`."""
+    hit, high = np.zeros(sigmas.shape), np.nonzero(sigmas > threshold - 0.5)
+    sharpness = _sharpness(residual, good, columns[high[0]], high[1])
+    sharp = np.clip(2 * sharpness / _SHARP - 1, 0, 1)
+    hit[high] = exceeds(sigmas[high] * sharpness, threshold) * sharp
+    return hit
+
+
+def _sharpness(residual: Floats, good: Bools, column: Ints, row: Ints) -> Floats:
+    """The share of some pixels' `residual` by which they stand above their surroundings.
+
+    Along the slit, those are the good pixels at least two rows to either side. A track that runs
+    along the slit is sharp only along the dispersion, and there it must be sharper than any line.
+    """
+    height, (columns, rows) = residual[column, row], good.shape
+    sides = []
+    for direction in -1, 1:
+        further = row[:, None] + direction * np.arange(_SIDE, _WIDEST_MASK)
+        within = np.clip(further, 0, rows - 1)
+        seen = good[column[:, None], within] & (further == within)
+        nearest = within[np.arange(len(row)), seen.argmax(axis=1)]
+        sides.append(np.where(seen.any(axis=1), residual[column, nearest], 0))
+    beside = np.clip(column + np.array([[-1], [1]]), 0, columns - 1)
+    across = np.where(good[beside, row], residual[beside, row], height).mean(axis=0)
+    along_slit, along_dispersion = 1 - np.maximum(*sides) / height, 1 - across / height
+    return np.clip(np.maximum(along_slit, (along_dispersion - _LINE) / (1 - _LINE)), 0, 1)
+
+
+def dead_chance(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:
+    """The probability (column, row) that a pixel is dead: the lowest, and the worst, of its column.
+
+    A fit that takes a hit for a star leaves many pixels too low, and they must stay to show it.
+    """
+    dead = np.zeros(sigmas.shape)
+    column = np.flatnonzero(sigmas.min(axis=1) < 0.5 - threshold)
+    row = sigmas[column].argmin(axis=1)
+    depth, highest = -sigmas[column, row], (sigmas[column] * (1 - rejected[column])).max(axis=1)
+    dead[column, row] = exceeds(depth, threshold) * np.clip(depth - highest, 0, 1)
+    return dead
+
+
+def _around(pixels: Bools) -> tuple[Ints, Ints]:
+    """The flat indices of some `pixels` and of their 3 × 3 (9, pixel), in an image padded by 1."""
+    column, row = np.nonzero(pixels)
+    width = pixels.shape[1] + 2
+    own = (column + 1) * width + row + 1
+    return own, own + (width * np.arange(-1, 2)[:, None] + np.arange(-1, 2)).reshape(-1, 1)
+
+
+def spread_hits(hit: Floats, raised: Floats) -> Floats:
+    """The probability (column, row) that `raised` pixels join a pixel to a `hit`."""
+    found, (own, around) = np.pad(np.minimum(hit, raised), 1), _around(raised > 0)
+    flat, most = found.ravel(), raised[raised > 0]
+    for _ in range(_REACH):
+        flat[own] = np.minimum(flat[around].max(axis=0), most)
+    return found[1:-1, 1:-1]
+
+
+def measure_softness(residual: Floats, hits: Bools) -> float:
+    """The share of its height that a peak among the `hits` has in the lowest pixel beside it."""
+    nearby = np.pad(residual, 1).ravel()[_around(hits)[1]]
+    nearby = nearby[:, nearby[4] == nearby.max(axis=0)]
+    return max(float(np.median(nearby[1::2].min(axis=0) / nearby[4])), 0) if nearby.size else 0.0
+
+
+def diffused_charge(charge: Floats, variance: Floats, softness: float) -> Floats | float:
+    """e² (column, row): the square of what the rejected `charge` may have shed.
+
+    On a thick chip a cosmic ray has a Gaussian's edges. If the pixel beside its peak holds a share
+    s of it, which is its `softness`, then the next holds s³ of that one.
+    """
+    if not softness:
+        return 0.0
+    charged = charge > 0
+    shed = np.minimum(softness * charge[charged], _UNSEEN * np.sqrt(variance[charged]))
+    shed += softness**3 * charge[charged]
+    size = np.prod(np.add(charge.shape, 2))
+    total = np.bincount(_around(charged)[1].ravel(), np.tile(shed, 9), size)
+    return total.reshape(len(charge) + 2, -1)[1:-1, 1:-1] ** 2.0
