@@ -2,40 +2,49 @@
 
 **The model** of the pixel at row y of column x is
 
-    M(y, x) = Σ_k F_k(λ) P_k(y; θ(x)) + I(y) S(λ) + B(y) + patches(y, x) + Σ_n s_n(x) L_n(y)
+    M(y, x) = Σ_k F_k(λ) P_k(y; θ(x)) [1 + d_k (I(y) − 1)] + I(y) S(λ) + E(y)
+              + Σ_n s_n(x) L_n(y) + Σ_j b_j(x) B_j(y, x)
 
 F_k is a source's flux, and P_k its profile integrated over the pixel (``fit.profiles``). The slit
-leans, so λ = x + lean(y, x). The sky is one spectrum S through an uneven slit I, with steps B,
-patches and a polynomial along the slit (``sky.model``). Each column is solved for F_k(x) and s_n(x)
-alone. The rest, and the wings of other windows' stars, are known from the pass before.
+is tilted, so λ = x + tilt(y, x). The sky is one spectrum S through an uneven slit I, whose flaws a
+source shows by the fitted share d_k. E is the detector's steps and hot rows, the L_n are a level
+and a slope, and the B_j are all other background (``sky.model``). A pass solves each column for F,
+s and b together, and takes the rest from the pass before. `Extraction.image` evaluates M.
 
 **The likelihood** is Gaussian in each pixel. Its variance V follows M and not the noisy data
-(``columns.variance``), and is as large as the residuals show (``columns.model_error``). Cosmic rays
-get no weight. The fit minimises
+(``columns.variance``), and is as large as the residuals show (``columns.model_error``). A pixel
+loses its weight as it becomes likely to be spoilt (``columns.rejection``). The fit minimises
 
-    Σ (D − M)² / V  +  Σ ((θ − mean) / σ)²  +  penalty(θ)
+    Σ (D − M)² / V  +  Σ (b / σ_b)²  +  Σ ((θ − mean) / σ)²  +  penalty(θ)
 
-**The priors.** F and s are free in every column, and linear: they are solved exactly for each θ
-(``columns.least_squares``). θ are the coefficients of polynomials in x, for the trace, positions,
-width, core, extent and correction, and for how each blend's differ from the reference star's. Each
-has a Gaussian prior (``fit.blocks``), whose σ follows the evidence (``fit.evidence``). The penalty
-is 0 unless the profile turns unphysical (``fit.penalty``). θ is fitted on bins of columns
-(``fit.optimiser``), where V also holds the errors that do not average down, and a residual beyond
-4 sigma counts as 4.
+**The priors.** F and s are free in every column. Each σ_b is 0 unless the residuals ask for its
+term, and is bounded by the light that causes it (``sky.background``). All three are linear, and are
+solved exactly for each θ (``columns.linear_model``). θ are the coefficients of polynomials in x,
+for the trace, positions, width, core, extent and correction, and for how each blend's differ from
+the reference star's. Each has a Gaussian prior (``fit.blocks``), whose σ follows the evidence
+(``fit.evidence``). The penalty is 0 unless the profile turns unphysical (``fit.penalty``).
 
-**The steps** follow a first trace of the reference star (``tracing.first_trace``):
+θ is fitted on bins of columns (``fit.optimiser``), where V also holds the errors that do not
+average down, and a residual beyond 4 sigma counts as 4. Some derivatives are set to 0, so that
+noise cannot steer the fit (``fit.binned_fit``): a source's in the bins where it is dark, an
+undetected source's own, and the correction's for a faint unlisted neighbour. While the core is
+fitted alone, the position of a source in another's wings is held too (``fit.stages``).
 
-1. Lay a window of rows about each group of sources, and measure its lean and illumination.
+**The steps** follow a first trace of the reference star's blend (``tracing.first_trace``):
+
+1. Lay a window of rows about each group of sources, within the slit's curved ends, and measure its
+   tilt and illumination.
 2. Fit θ to median bins: the core alone, so that the correction hides no neighbour, and then all.
    If either shows a galaxy or a pair that nobody listed, add it and start again. A reference with
    no continuum skips this step.
-3. Solve F and s in every column, and reject cosmic rays. Learn the noise and the sky's form from
-   that pass, and make another.
+3. Solve every column, and reject cosmic rays. Learn the noise, the sky and each σ_b from that pass,
+   and make another (``fit.passes``).
 4. Fit θ to bins of the residuals. While that moves the model much, make another pass and fit.
 5. Test for a close companion. If there plainly is one, add it and repeat from 3.
 
-``report`` then carries the covariance of θ to the fluxes, checks it with phantom sources, and
-looks for other reasons to distrust them.
+``report`` then compares M with the pixels, and widens the errors of the columns that it does not
+describe. It carries the covariance of θ to the fluxes, checks that with phantom sources, and looks
+for other reasons to distrust them.
 """
 
 from collections.abc import Mapping, Sequence

@@ -21,7 +21,7 @@ class Flag(IntFlag):
     COSMIC_RAY = 4
     #: A source's centre is off the detector, or past the slit's end. Its spectrum is masked.
     OFF_DETECTOR = 8
-    #: The model fits this column much worse than the noise allows.
+    #: The model fits this column much worse than the noise allows. The error has grown to match.
     POOR_FIT = 16
     #: There is too little light near this column to say where the trace runs.
     UNTRACED = 32
@@ -29,5 +29,5 @@ class Flag(IntFlag):
     TILTED_LINE = 64
     #: A source's core was found saturated. Its flux rests on the wings, with a larger error.
     SATURATED = 128
-    #: Fringes, or a galaxy's emission line, were fitted under the sources. The error allows for it.
+    #: Fringes, or a nebula's or galaxy's line, were fitted under a source. The error allows for it.
     UNEVEN_BACKGROUND = 256
