@@ -1,4 +1,4 @@
-"""Array types, and two small operations on arrays."""
+"""Array types, and small operations on arrays."""
 
 from typing import Any, TypeVar
 
@@ -22,3 +22,8 @@ def with_values(array: _Array, index: Any, values: Any) -> _Array:
     changed = array.copy()
     changed[index] = values
     return changed
+
+
+def where_true(pixels: Bools) -> tuple[Ints, Ints]:
+    """`numpy.nonzero` of an image, many times faster."""
+    return np.divmod(np.flatnonzero(pixels), pixels.shape[1])

@@ -14,7 +14,7 @@ are (column, row).
 
 import numpy as np
 
-from ..base.arrays import Bools, Floats, Ints
+from ..base.arrays import Bools, Floats, Ints, where_true
 
 _SIDE = 2  # rows from a hit to where it has ended, on a thick chip too
 _SHARP = 0.3  # of a pixel's residual, by which it stands above those rows
@@ -33,7 +33,7 @@ def hit_chance(
     sigmas: Floats, residual: Floats, good: Bools, columns: Ints, threshold: float
 ) -> Floats:
     """The probability that a pixel is a hit, in some `columns` whose residuals are `sigmas`."""
-    hit, high = np.zeros(sigmas.shape), np.nonzero(sigmas > threshold - 0.5)
+    hit, high = np.zeros(sigmas.shape), where_true(sigmas > threshold - 0.5)
     sharpness = _sharpness(residual, good, columns[high[0]], high[1])
     sharp = np.clip(2 * sharpness / _SHARP - 1, 0, 1)
     hit[high] = exceeds(sigmas[high] * sharpness, threshold) * sharp
@@ -73,26 +73,36 @@ def dead_chance(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:
     return dead
 
 
-def _around(pixels: Bools) -> tuple[Ints, Ints]:
-    """The flat indices of some `pixels` and of their 3 × 3 (9, pixel), in an image padded by 1."""
-    column, row = np.nonzero(pixels)
+def _around(pixels: Bools) -> Ints:
+    """The flat indices (9, pixel) of the 3 × 3 about some `pixels`, in an image padded by 1."""
+    column, row = where_true(pixels)
     width = pixels.shape[1] + 2
-    own = (column + 1) * width + row + 1
-    return own, own + (width * np.arange(-1, 2)[:, None] + np.arange(-1, 2)).reshape(-1, 1)
+    return (column + 1) * width + row + 1 + _steps(width)
+
+
+def _steps(width: int) -> Ints:
+    return (width * np.arange(-1, 2)[:, None] + np.arange(-1, 2)).reshape(-1, 1)
 
 
 def spread_hits(hit: Floats, raised: Floats) -> Floats:
     """The probability (column, row) that `raised` pixels join a pixel to a `hit`."""
-    found, (own, around) = np.pad(np.minimum(hit, raised), 1), _around(raised > 0)
-    flat, most = found.ravel(), raised[raised > 0]
+    most = np.pad(raised, 1)
+    found, front = np.zeros(most.size), _around(hit > 0)[4]
+    found[front] = np.minimum(hit[hit > 0], most.flat[front])
     for _ in range(_REACH):
-        flat[own] = np.minimum(flat[around].max(axis=0), most)
-    return found[1:-1, 1:-1]
+        around = front + _steps(most.shape[1])
+        chance = np.minimum(found[front], most.flat[around])
+        higher = chance > found[around]
+        np.maximum.at(found, around[higher], chance[higher])
+        front = np.unique(around[higher])
+        if not front.size:
+            break
+    return found.reshape(most.shape)[1:-1, 1:-1]
 
 
 def measure_softness(residual: Floats, hits: Bools) -> float:
     """The share of its height that a peak among the `hits` has in the lowest pixel beside it."""
-    nearby = np.pad(residual, 1).ravel()[_around(hits)[1]]
+    nearby = np.pad(residual, 1).ravel()[_around(hits)]
     nearby = nearby[:, nearby[4] == nearby.max(axis=0)]
     return max(float(np.median(nearby[1::2].min(axis=0) / nearby[4])), 0) if nearby.size else 0.0
 
@@ -109,5 +119,5 @@ def diffused_charge(charge: Floats, variance: Floats, softness: float) -> Floats
     shed = np.minimum(softness * charge[charged], _UNSEEN * np.sqrt(variance[charged]))
     shed += softness**3 * charge[charged]
     size = np.prod(np.add(charge.shape, 2))
-    total = np.bincount(_around(charged)[1].ravel(), np.tile(shed, 9), size)
+    total = np.bincount(_around(charged).ravel(), np.tile(shed, 9), size)
     return total.reshape(len(charge) + 2, -1)[1:-1, 1:-1] ** 2.0

@@ -86,7 +86,8 @@ class LinearModel:
         levers = fit.covariance @ design
 
         def image(part: slice) -> Floats:
-            return (fit.solution[:, None, part] @ design[:, part])[:, 0]
+            own = design[:, part]
+            return (fit.solution[:, None, part] @ own)[:, 0] if own.size else np.zeros(data.shape)
 
         return LinearFit(
             fit.solution[:, :free],

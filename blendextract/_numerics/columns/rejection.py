@@ -13,6 +13,7 @@ taken off before any pixel is judged.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 from ..base.arrays import Bools, Floats, Ints
 from .hits import dead_chance, diffused_charge, exceeds, hit_chance, measure_softness, spread_hits
@@ -98,19 +99,25 @@ def fit_with_rejection(
         return hit, np.maximum(raised_in(columns), hit), dead
 
     hit, raised, dead = judged(slice(None))
-    columns = np.flatnonzero(hit.any(axis=1))
+    touched = hit.any(axis=1)
+    columns = np.flatnonzero(touched)
     residual[columns] = (data[columns] - expected.usual[columns]) * good[columns]
     raised[columns] = raised_in(columns)
     softness = measure_softness(residual, (hit > 0) & (residual**2 > _CLEAR**2 * variance))
     for done in range(_MOST_ROUNDS):
         found = np.maximum(spread_hits(hit, raised), dead)
-        extra = found * residual**2 + diffused_charge(found * residual, variance, softness)
-        new = good * (1 - found) / (1 + extra / variance)
-        changed = np.flatnonzero((abs(new - trust) > _SETTLED).any(axis=1))
-        columns = changed if done else np.union1d(columns, changed)
+        # A hit changes the weights of its own column, and of those beside it.
+        touched |= binary_dilation(found.any(axis=1))
+        found, noise = found[touched], variance[touched]
+        charge = found * residual[touched]
+        extra = charge * residual[touched] + diffused_charge(charge, noise, softness)
+        new = good[touched] * (1 - found) / (1 + extra / noise)
+        changed = (abs(new - trust[touched]) > _SETTLED).any(axis=1)
+        changed |= (not done) & hit[touched].any(axis=1)
+        columns = np.flatnonzero(touched)[changed]
         if not columns.size:
             break
-        rejected[columns], trust[columns] = found[columns], new[columns]
+        rejected[columns], trust[columns] = found[changed], new[changed]
         # The variance follows the fit.
         first = problem.model.fit(data[columns], trust[columns] / variance[columns], columns)
         variance[columns] = problem.noise.variance(first.fitted + problem.known[columns], columns)

@@ -126,7 +126,7 @@ class BinnedFit:
         overlap = (self.shares @ self.shares[:, slot, :, None] ** 2)[..., 0]
         seen = overlap * self.flux
         own, others = seen[:, slot], abs(np.delete(seen, slot, axis=1)).sum(axis=1)
-        others += 1e-30 * self.least_noise
+        others += 1e-30 * (self.binned.weight.max() or 1.0) ** -0.5
         precision = self.flux_precision[:, slot]
         lines = self.flux[:, slot] ** 2 * precision > _DETECTED**2
         overall = ratio(abs(own @ precision), others @ precision)
@@ -188,27 +188,11 @@ class BinnedFit:
         """(X w Xᵀ)⁻¹ X w (bin, component, row)."""
         return self.linear.covariance @ (self.design * self.binned.weight[:, None])
 
-    @cached_property
-    def least_noise(self) -> float:
-        """A unit in which single precision holds any image, even one in W / (m² Hz)."""
-        return float(self.binned.weight.max() or 1.0) ** -0.5
-
     def unabsorbed(self, patterns: Floats) -> Floats:
-        """√w (1 − H) `patterns` (bin, k, row): what the fit leaves of them, over the noise.
-
-        The patterns are in units of `least_noise`.
-        """
-        estimator, design, root = (
-            each.astype(patterns.dtype, copy=False)
-            for each in (
-                self._estimator,
-                self.design,
-                np.sqrt(self.binned.weight) * self.least_noise,
-            )
-        )
-        left = patterns @ estimator.transpose(0, 2, 1) @ design
+        """√w (1 − H) `patterns` (bin, k, row): what the fit leaves of them, over the noise."""
+        left = patterns @ self._estimator.transpose(0, 2, 1) @ self.design
         np.subtract(patterns, left, out=left)
-        left *= root[:, None]
+        left *= np.sqrt(self.binned.weight)[:, None]
         return left
 
     def _lit(self) -> Bools:
@@ -222,15 +206,18 @@ class BinnedFit:
 
     @cached_property
     def jacobian(self) -> Floats:
-        """J (bin, own, row), by each parameter's value in that bin."""
-        flux = (self.flux * self._lit() / self.least_noise).astype("f4")
-        total = np.zeros((len(flux), len(self.parameters), len(self.bins.rows)), "f4")
+        """J (bin, own, row), by each parameter's value in that bin.
+
+        Single precision will not do: a run of steps along a valley magnifies its rounding.
+        """
+        flux = self.flux * self._lit()
+        total = np.zeros((len(flux), len(self.parameters), len(self.bins.rows)))
         for its, (acting, slopes) in zip(flux.T, self._slopes, strict=True):
             light = its[:, None, None] * slopes
             starts = np.flatnonzero(np.diff(acting, prepend=-2) > 1)
             for start, stop in pairwise([*starts, len(acting)]):  # slices are far quicker
                 total[:, acting[start] : acting[stop - 1] + 1] += light[:, start:stop]
-        return self.unabsorbed(total).astype(float)
+        return self.unabsorbed(total)
 
     @cached_property
     def normal_equations(self) -> tuple[Floats, Floats]:

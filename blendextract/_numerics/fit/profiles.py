@@ -102,7 +102,7 @@ class Profiles:
         for gap, beyond in enumerate(self._beyond_gaps.T if self.model.scene.gaps else ()):
             slopes[:, FIRST_CHIP + gap] = slopes[:, CENTRE] * beyond[:, None]
         if flaws is not None:
-            slopes *= (1 + self.model.arguments[source, DIMMING, 0] * flaws).astype("f4")[:, None]
+            slopes *= (1 + self.model.arguments[source, DIMMING, 0] * flaws)[:, None]
             slopes[:, DIMMING] = self.shares(source, edges) * flaws
         return slopes
 

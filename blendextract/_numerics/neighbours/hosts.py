@@ -59,8 +59,7 @@ def _broad_light(fit: BinnedFit) -> float | None:
     cut = profile_of_bins(bins, strip.climb, fwhm)
     if cut is None or strip.usable_rows < _LEAST_SLIT * fwhm:
         return None
-    broad = _opened(cut.light, _STARS * fwhm)
-    broad -= _opened(broad, _SKY * fwhm)
+    broad = _between_stars_and_sky(cut.light, fwhm)
     clear = np.maximum(CLEAR_PEAK * cut.noise, 2 * SLIT_FLAWS * cut.sky)
     if (broad < clear).all():
         return None
@@ -71,8 +70,7 @@ def _broad_light(fit: BinnedFit) -> float | None:
     ]
     light = np.einsum("bs,bsr->br", abs(fit.flux) * np.where(grown, 0.5, 2), fit.shares)
     stars = profile_of_bins(replace(bins, data=light), strip.climb, fwhm) or cut
-    wings = _opened(stars.light, _STARS * fwhm)
-    wings = maximum_filter1d(wings, round(_WINGS * fwhm))
+    wings = maximum_filter1d(_between_stars_and_sky(stars.light, fwhm), round(_WINGS * fwhm))
     excess = (broad - wings) * (broad > clear + wings)
     under = np.interp(model.positions[listed], cut.rows, broad).max()
     if not excess.any() or under < _UNDER_A_SOURCE * broad.max():
@@ -85,6 +83,12 @@ def _broad_light(fit: BinnedFit) -> float | None:
     peaks = model.positions[fit.members][grown]
     row = float(next(iter(peaks[abs(peaks - row) < fwhm]), row))
     return row if strip.window.holds(Source(row)) else None
+
+
+def _between_stars_and_sky(light: Floats, fwhm: float) -> Floats:
+    """The part of a cut's `light` (row,) that is too wide for stars and too narrow for sky."""
+    broad = _opened(light, _STARS * fwhm)
+    return broad - _opened(broad, _SKY * fwhm)
 
 
 def _opened(light: Floats, width: float) -> Floats:

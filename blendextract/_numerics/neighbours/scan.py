@@ -104,5 +104,5 @@ def _trials(fit: BinnedFit) -> tuple[Floats, Floats]:
     lowest = int(bins.first - model.positions[star])
     edges = bins.edges[0] - lowest + np.arange(1 - count, count + 1)
     profile = fit.profiles.shifted(star, edges, np.zeros(1))[:, 0]
-    trials = sliding_window_view(profile.astype("f4"), count, axis=1)[:, ::-step]
+    trials = sliding_window_view(profile, count, axis=1)[:, ::-step]
     return model.positions[star] + lowest + np.arange(0.0, count, step), trials.copy()

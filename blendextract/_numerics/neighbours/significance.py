@@ -82,16 +82,15 @@ def trial_fluxes(fit: BinnedFit, trials: Floats, freedom: Freedom | None = None)
     what they can of both the trial t and the residuals r.
     """
     left = fit.unabsorbed(trials)
-    scaled = (fit.residual * np.sqrt(fit.binned.weight)).astype(left.dtype)
-    pull = (left @ scaled[..., None])[..., 0].astype(float) / fit.least_noise
-    power = np.einsum("bsr,bsr->bs", left, left).astype(float) / fit.least_noise**2
+    pull = (left @ (fit.residual * np.sqrt(fit.binned.weight))[..., None])[..., 0]
+    power = np.einsum("bsr,bsr->bs", left, left)
     found = _weighed(fit, trials, pull, power, (trials**2 @ fit.light()[..., None])[..., 0])
     if freedom is None:
         return found
     spectra = _trial_spectra(fit)[:CONTINUA]
     inside, own, term = fit.among(freedom.free)
-    weights = spectra[:, None] * fit.bins.basis.T[: term.max(initial=0) + 1] / fit.least_noise
-    overlap = np.tensordot(weights, left @ fit.jacobian.astype(left.dtype).transpose(0, 2, 1), 1)
+    weights = spectra[:, None] * fit.bins.basis.T[: term.max(initial=0) + 1]
+    overlap = np.tensordot(weights, left @ fit.jacobian.transpose(0, 2, 1), 1)
     overlap = overlap[:, term, :, own].transpose(1, 2, 0)  # (spectrum, source, coefficient)
     step, covariance = freedom.step[inside], freedom.covariance[np.ix_(inside, inside)]
     total = spectra**2 @ power

@@ -46,7 +46,7 @@ class ProfileTables:
         step = np.vstack([light, np.zeros(light.shape[1])])
         cumulative = np.cumsum(step, axis=0) - step
         self._by_term = np.vstack([cumulative, cumulative[-1]]).T.copy()
-        self._modes = np.array([cumulative, step], np.float32)[..., _CORE_TERMS:].copy()
+        self._modes = np.array([cumulative, step])[..., _CORE_TERMS:].copy()
         self._middles = u.reshape(_CELLS, _SUBCELLS).mean(axis=1)
         self._heights = densities.reshape(_CELLS, _SUBCELLS, -1).mean(axis=1)
         wings = np.flatnonzero((abs(self._middles) > 0.5) & (abs(self._middles) < REACH))[::6]
@@ -111,8 +111,7 @@ class ProfileTables:
         """∂P/∂argument (bin, argument, row) for a few bins, with or without those of the `modes`.
 
         With Δ the difference between a pixel's edges: ∂P/∂centre = −Δp / FWHM,
-        ∂P/∂log FWHM = −Δ(u p), ∂P/∂shape = Δ ∂C/∂shape and ∂P/∂a_m = Δ ∫Q_m. They only steer the
-        fit, so single precision serves.
+        ∂P/∂log FWHM = −Δ(u p), ∂P/∂shape = Δ ∂C/∂shape and ∂P/∂a_m = Δ ∫Q_m.
         """
         core, core_slopes = self._core_weights(shape)
         cell, fraction = _locate(u)
@@ -123,13 +122,13 @@ class ProfileTables:
         by_shape = (core_slopes @ self._by_term[:_CORE_TERMS]).ravel()
         below = by_shape.take(own)
 
-        slopes = np.zeros((len(u), POINT_ARGUMENTS if modes else FIRST_MODE, u.shape[1] - 1), "f4")
+        slopes = np.zeros((len(u), POINT_ARGUMENTS if modes else FIRST_MODE, u.shape[1] - 1))
         slopes[:, CENTRE] = np.diff(density) / -fwhm[:, None]
         slopes[:, LOG_WIDTH] = -np.diff(density * u)
         slopes[:, SHAPE] = np.diff(below + fraction * (by_shape[1:].take(own) - below))
         if modes:
             integrals = self._modes[1].take(cell, axis=0)
-            integrals *= fraction.astype("f4")[..., None]
+            integrals *= fraction[..., None]
             integrals += self._modes[0].take(cell, axis=0)
             slopes[:, AMPLITUDES] = (integrals[:, 1:] - integrals[:, :-1]).transpose(0, 2, 1)
         return slopes

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import Bools, Floats, Ints
+from ..base.arrays import Bools, Floats, Ints, where_true
 
 CAUSES = ("photons", "profile", "position", "sky")
 _OF_MEASURED = ("flux", "masked", "budget", "noise_factors", "correlations")
@@ -126,7 +126,7 @@ class Outcome:
 
     def hit_columns(self, source: int) -> Ints:
         """The column of each rejected pixel within 1 FWHM of a source."""
-        row, column = np.nonzero(self.rejected)
+        row, column = where_true(self.rejected)
         distance = abs(self.rows[row] - self.traces[source, column])
         return column[distance <= np.maximum(self.widths[source, column], 1)]
 

@@ -97,7 +97,6 @@ def _shares(
     """
     bins, slot = fit.bins, fit.members.index(star)
     trial = fit.unabsorbed(fit.profiles.shifted(star, bins.edges, np.array([shift])))[:, 0]
-    trial /= fit.least_noise
     flux = fit.flux[:, slot] * (fit.flux[:, slot] ** 2 * fit.flux_precision[:, slot] > 9)
     band = (bins.columns + 0.5) * _BANDS // bins.bounds[-1]
     spectra = flux * (band == np.arange(_BANDS)[:, None])  # (band, bin)

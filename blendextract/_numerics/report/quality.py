@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from ..base.arrays import Bools, Floats, Ints, ratio
+from ..base.arrays import Bools, Floats, Ints, ratio, where_true
 from ..fit.solution import FrameFit
 from .flags import Flag
 from .systematics import centre_errors
@@ -34,7 +34,7 @@ def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width:
     slot = members.index(source)
 
     def in_core(pixels: Bools) -> Bools:
-        column, row = np.nonzero(pixels)
+        column, row = where_true(pixels)
         near = abs(strip.rows[row] - trace[column]) <= np.maximum(width[column], 1)
         return np.bincount(column[near], minlength=len(trace)) > 0
 

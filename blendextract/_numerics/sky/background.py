@@ -200,11 +200,10 @@ def _excess_power(scores: Floats, correlation: Correlation, lasts: bool) -> Floa
     """
     count, size = scores.shape
     if not lasts:
-        bounds = even_bounds(count, count // min(_LONG_RUNS))
-        medians = median_of_three(
-            np.array([np.median(z, 0) for z in np.split(scores, bounds[1:-1])])
-        )
-        middles, columns = (bounds[1:] + bounds[:-1]) / 2, np.arange(count)
+        runs = max(count // min(_LONG_RUNS), 1)
+        length, columns = count // runs, np.arange(count)
+        medians = np.median(scores[: runs * length].reshape(runs, length, size), axis=1)
+        medians, middles = median_of_three(medians), length * (np.arange(runs) + 0.5)
         scores = scores - np.column_stack([np.interp(columns, middles, z) for z in medians.T])
     chance = chdtri(size, _CHANCE) / size * max(correlation.gain_along_dispersion, 1)
     capped, excess = np.clip(scores, -_MOST_IN_RUN, _MOST_IN_RUN), np.zeros(count)
