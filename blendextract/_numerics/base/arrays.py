@@ -17,6 +17,11 @@ def ratio(numerator: Any, denominator: Any) -> Floats:
     return numerator / np.where(denominator == 0, np.inf, denominator)
 
 
+def weighted_mean(image: Floats, weight: Floats) -> Floats:
+    """Of each column (column,) of an `image` (column, row), and 0 where it has no `weight`."""
+    return ratio(np.einsum("xr,xr->x", image, weight), weight.sum(axis=1))
+
+
 def with_values(array: _Array, index: Any, values: Any) -> _Array:
     """A copy of `array` in which ``array[index]`` is `values`."""
     changed = array.copy()

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ..base.arrays import Floats, ratio
+from ..base.arrays import Floats, weighted_mean
 from ..base.bins import sampled_columns
 from ..base.polynomials import column_basis
 from ..columns.first_estimate import median_ratio_estimate
@@ -160,19 +160,20 @@ def _revised_sky(last: Extraction, held: Held, variance: Floats, error: ModelErr
     sky -= step_image(steps, len(strip.rows))
     pattern = last.sky.pattern.refitted(sky - last.fit.sky_terms, weight)
 
-    # What the free polynomials took is taken off as they fitted it, and needs no new fit.
-    polynomials = last.fit.fitted - light - last.uneven
+    # What the free polynomials took needs no new fit, but for the level that the pattern now has.
+    residual = sky - pattern.image - (last.fit.fitted - light - last.uneven)
+    residual += last.fit.source_terms - weighted_mean(residual, weight)[:, None]
     hosts = {host: last.flux[:, host] for host in last.hosts}
     for host, flux in hosts.items():  # whose light is just where their lines are
         light = light - flux[:, None] * last.profiles[:, host]
     pixels = BackgroundPixels(
-        residual=sky + last.fit.source_terms - pattern.image - polynomials,
+        residual=residual,
         weight=used / (variance + (ROUGH_PROFILE * light) ** 2),
         correlation=error.correlation,
         design=last.linear.design,
         sources=len(last.members),
         limits=strip.limits,
-        sky=ratio(np.einsum("xr,xr->x", weight, sky), weight.sum(axis=1)),
+        sky=weighted_mean(sky, weight),
         hosts=hosts,
         fwhm=fwhm,
         blank_rows=np.median((strip.good & (last.light**2 < variance))[sampled].sum(axis=1)),

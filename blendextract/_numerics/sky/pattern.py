@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import Floats, Ints, ratio
+from ..base.arrays import Floats, Ints, ratio, weighted_mean
 from ..base.bins import Bins
 from ..base.inputs import Cutout
 from ..base.robust import masked_median, median_of_three
@@ -64,7 +64,7 @@ class SkyPattern:
             sky, weight = ratio(sky, lit), weight * lit**2
         if self.lean is not None:
             return replace(self, spectrum=leaning_sky(self.lean, sky, weight))
-        level = ratio(np.einsum("xr,xr->x", sky, weight), weight.sum(axis=1))
+        level = weighted_mean(sky, weight)
         return replace(self, spectrum=np.broadcast_to(level[:, None], sky.shape))
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Floats, ratio
+from ..base.arrays import Floats, ratio, weighted_mean
 from ..base.bins import even_bounds
 from ..columns.least_squares import sky_basis, solve
 
@@ -56,7 +56,7 @@ def find_steps(
         np.searchsorted(bounds, np.arange(columns), "right") == np.arange(1, len(bounds))[:, None]
     ) * 1.0
     # Rows differ in the columns that they cover, so each column's level comes off first.
-    level = ratio(np.einsum("xr,xr->x", weight, sky), weight.sum(axis=1))
+    level = weighted_mean(sky, weight)
     precision = blocks @ weight  # (block, row)
     means = ratio(blocks @ (weight * sky) - (blocks * level) @ weight, precision)
     precision /= 1 + precision * len(middles) * (error * light) ** 2

@@ -21,6 +21,7 @@ USUAL_FWHM = 4.0  # pixels, where no star shows it
 _REACH = 48  # rows either side of the trace
 _MIDDLE_SHARES = (1 / 16, 1 / 4, 1)  # of the columns, which are averaged until a star is sure
 _LEAST_BINS = 3  # for the others to outvote one
+_LEAST_COLUMNS = 64  # few cosmic rays follow a row for half as many
 _SKY_ON_SHORT_SLIT = 0.3  # the quantile of its rows, since stars light many of them
 _NARROW_FWHM = 3.0  # pixels: a filter that parts most pairs, and still shows wider stars
 _STEEPEST = 0.1  # rows a column, from the position that was given to where a star is first lit
@@ -186,9 +187,10 @@ def _in_the_middle(
     row = guesses[which]
     bins = _straightened(slit, row, path, keep_lines)
     from_middle = abs(bins.columns / slit.shape[1] - 0.5)
+    least = max(np.sort(from_middle)[:_LEAST_BINS][-1], _LEAST_COLUMNS / 2 / slit.shape[1])
     best = _Sighting(bins, from_middle < 1, Peak(0.0, row, 1.0, 1), keep_lines, which)
     for share in _MIDDLE_SHARES:
-        used = from_middle <= max(share / 2, np.sort(from_middle)[:_LEAST_BINS][-1])
+        used = from_middle <= max(share / 2, least)
         peak = _peak_near(bins, used, row, guesses, keep_lines)
         if peak.snr > 1.3 * best.peak.snr:
             best = replace(best, used=used, peak=peak)

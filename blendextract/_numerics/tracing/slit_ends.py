@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d
 from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.bins import Bins, even_bounds, shift_rows
 from ..base.polynomials import AT_MIDDLE, column_basis, smooth
-from ..base.robust import quantile, robust_sigma
+from ..base.robust import masked_median, quantile, robust_sigma
 from .slit_profile import CLEAR_PEAK, climb_in_bins
 
 _ORDER = 2  # of the polynomial by which an end may depart from the trace
@@ -50,7 +50,7 @@ class SlitEnds:
 
 @dataclass(frozen=True)
 class _Cuts:
-    """The mean cut along the trace in some blocks of columns, with masked rows bridged."""
+    """The median cut along the trace in some blocks of columns, with masked rows bridged."""
 
     light: Floats  # (block, row)
     seen: Bools  # (block, row): the rows that were not bridged
@@ -74,14 +74,18 @@ def find_slit_ends(
     offsets = climb_in_bins(bins, climb)
     bounds = even_bounds(len(offsets), _BLOCKS)
     good = shift_rows(1.0 * (bins.precision > 0), offsets) > 0.999
-    total = np.add.reduceat(shift_rows(bins.data, offsets) * good, bounds[:-1])
+    level = np.split(shift_rows(bins.data, offsets), bounds[1:-1])
+    # A long cosmic ray can spoil a bin, and would look like a stretch of sky.
+    medians = [
+        masked_median(z.T, g.T) for z, g in zip(level, np.split(good, bounds[1:-1]), strict=True)
+    ]
     count = np.add.reduceat(1.0 * good, bounds[:-1])
     # Rows can be compared only if they hold the same bins.
     seen = (count == count.max(axis=1, keepdims=True)) & (count > 0)
     blocks, rows = np.flatnonzero(seen.sum(axis=1) > 2 * _BAD_ROWS), 1.0 * bins.rows
     if not blocks.size:
         return SlitEnds(height)
-    light = [np.interp(rows, rows[seen[k]], ratio(total[k], count[k])[seen[k]]) for k in blocks]
+    light = [np.interp(rows, rows[seen[k]], medians[k][seen[k]]) for k in blocks]
     basis = np.add.reduceat(bins.basis, bounds[:-1]) / np.diff(bounds)[:, None]
     cuts = _Cuts(np.array(light), seen[blocks], rows, sources, basis[blocks])
     lower, upper = _both_ends(cuts, fwhm)
