@@ -18,9 +18,8 @@ def lasting_misfit(
 ) -> tuple[Floats, Floats]:
     """The misfit (column, row) in the `residual` of a fit of all pixels, and its variance.
 
-    It is the median of each run, as a share of the sources' `light`. The fit has left no star's
-    shape in it, so taking it off changes a flux only where pixels are missing, and mends that.
-    The profile's `typical` error, as a share of the light, sets how large it can be.
+    It is the median of each run, as a share of the sources' `light`. The profile's `typical` error,
+    which is such a share too, sets how large it can be.
     """
     columns, rows = good.shape
     runs = max(columns // _RUN, 1)

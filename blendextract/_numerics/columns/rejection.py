@@ -23,6 +23,7 @@ from .variance import PixelNoise
 
 _RAISED = 0.55  # of the threshold: 2.5 sigma by default, which few pixels reach by chance
 _CLEAR = 10.0  # sigma, for a hit to show how far charge diffuses
+_LINE_PEAK = 2.0  # over the next column, for a line that is two columns wide
 _MOST_ROUNDS = 8
 _SETTLED = 0.05  # a smaller change of a pixel's share of its weight needs no new fit
 
@@ -69,23 +70,21 @@ def fit_with_rejection(
 ) -> RobustColumns:
     """Fit every column without the pixels that lie over `threshold` sigma from the others' fit.
 
-    A fit of all pixels shows where the hits are. But it may have taken much of a large one for a
-    star, so their extent is first judged against what is `usual`.
+    A fit of all pixels shows where the hits are. But it may take much of a large one for a star,
+    so their extent is judged against what is `usual`.
     """
     good, variance, trust = problem.good, expected.variance.copy(), 1.0 * problem.good
     fit = problem.model.fit(problem.data, trust / variance)
     misfit, doubt = lasting_misfit(
         problem.data - fit.fitted, expected.light, variance, good, expected.profile_error
     )
+    # Many cosmic rays can give it a star's shape, and that would change the fluxes.
+    taken = (fit.response @ misfit[..., None]).swapaxes(1, 2)
+    misfit -= (taken @ problem.model.design[:, : problem.model.sources])[:, 0]
     data, tolerance = problem.data - misfit, expected.tolerance + doubt
-    residual, rejected = np.zeros((2, *good.shape))
+    residual, hit, dead, rejected = np.zeros((4, *good.shape))
 
-    def raised_in(columns: Ints | slice) -> Floats:
-        allowed = np.sqrt(variance[columns] + tolerance[columns])
-        return exceeds(residual[columns] / allowed, _RAISED * threshold)
-
-    def judged(columns: Ints | slice) -> tuple[Floats, Floats, Floats]:
-        """The chances that the pixels of some columns are hit, raised, and dead."""
+    def judge(columns: Ints | slice) -> None:
         residual[columns] = (data[columns] - fit.fitted[columns]) * good[columns]
         # A pixel is compared with the fit of the others, from which it lies r / (1 − leverage).
         freedom = np.maximum(1 - fit.spread[columns] * trust[columns] / variance[columns], 1e-6)
@@ -94,27 +93,28 @@ def fit_with_rejection(
         sigmas -= np.clip(sigmas, 0, (threshold**2 - 1) / 6 * problem.noise.above[columns])
         allowed = variance[columns] + tolerance[columns] + abs(fit.spread[columns]) / freedom
         sigmas /= np.sqrt(allowed)
-        hit = hit_chance(sigmas, residual, good, np.arange(len(good))[columns], threshold)
-        dead = dead_chance(sigmas, rejected[columns], threshold)
-        return hit, np.maximum(raised_in(columns), hit), dead
+        hit[columns] = hit_chance(sigmas, residual, good, np.arange(len(good))[columns], threshold)
+        dead[columns] = dead_chance(sigmas, rejected[columns], threshold)
 
-    hit, raised, dead = judged(slice(None))
-    touched = hit.any(axis=1)
-    columns = np.flatnonzero(touched)
-    residual[columns] = (data[columns] - expected.usual[columns]) * good[columns]
-    raised[columns] = raised_in(columns)
-    softness = measure_softness(residual, (hit > 0) & (residual**2 > _CLEAR**2 * variance))
+    judge(slice(None))
+    struck = np.zeros(len(good), bool)
     for done in range(_MOST_ROUNDS):
-        found = np.maximum(spread_hits(hit, raised), dead)
+        struck |= hit.any(axis=1)
+        # In the first round, the columns beside a hit may hold the rest of its track.
+        excess = residual + good * _lone(fit.fitted - expected.usual, struck, _LINE_PEAK * bool(done))
+        raised = exceeds(excess / np.sqrt(variance + tolerance), _RAISED * threshold)
+        if not done:
+            softness = measure_softness(excess, (hit > 0) & (excess**2 > _CLEAR**2 * variance))
+        found = np.maximum(spread_hits(hit, np.maximum(raised, hit) if done else raised), dead)
+        struck |= found.any(axis=1)
         # A hit changes the weights of its own column, and of those beside it.
-        touched |= binary_dilation(found.any(axis=1))
-        found, noise = found[touched], variance[touched]
-        charge = found * residual[touched]
-        extra = charge * residual[touched] + diffused_charge(charge, noise, softness)
-        new = good[touched] * (1 - found) / (1 + extra / noise)
-        changed = (abs(new - trust[touched]) > _SETTLED).any(axis=1)
-        changed |= (not done) & hit[touched].any(axis=1)
-        columns = np.flatnonzero(touched)[changed]
+        near = binary_dilation(struck)
+        found, excess, noise = found[near], excess[near], variance[near]
+        extra = found * excess**2 + diffused_charge(found * excess, noise, softness)
+        new = good[near] * (1 - found) / (1 + extra / noise)
+        changed = (abs(new - trust[near]) > _SETTLED).any(axis=1)
+        changed |= (not done) & struck[near]
+        columns = np.flatnonzero(near)[changed]
         if not columns.size:
             break
         rejected[columns], trust[columns] = found[changed], new[changed]
@@ -123,5 +123,19 @@ def fit_with_rejection(
         variance[columns] = problem.noise.variance(first.fitted + problem.known[columns], columns)
         weight = trust[columns] / variance[columns]
         fit.update(columns, problem.model.fit(data[columns], weight, columns))
-        hit[columns], raised[columns], dead[columns] = judged(columns)
+        judge(columns)
     return RobustColumns(fit, trust, variance, rejected, misfit)
+
+
+def _lone(lines: Floats, struck: Bools, peak: float) -> Floats:
+    """The part of a fit's `lines` (column, row) that lies in `struck` columns alone.
+
+    A real line shows in the nearest columns without a hit too.
+    """
+    clean, own = np.flatnonzero(~struck), np.flatnonzero(struck)
+    unlike = np.zeros(lines.shape)
+    if clean.size:
+        sides = clean.take(np.searchsorted(clean, own) - np.array([[1], [0]]), mode="clip")
+        most = peak * abs(lines[sides]).max(axis=0)
+        unlike[own] = lines[own] - np.clip(lines[own], -most, most)
+    return unlike

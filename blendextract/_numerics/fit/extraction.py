@@ -13,7 +13,7 @@ from ..sky.model import Sky
 from .model import Model
 from .strip import Strip
 
-_LEAST_COVERAGE = 0.02  # of a source's light on used pixels, for its flux to be more than noise
+_LEAST_COVERAGE = 0.01  # of a source's light on used pixels, for its flux to be more than noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +111,13 @@ class Extraction:
         return np.einsum("xii->xi", self.flux_covariance)
 
     @cached_property
+    def seen(self) -> Floats:
+        """The share (column, member) of each source's light that fell on good pixels."""
+        return np.einsum("xsr,xr->xs", self.profiles, 1.0 * self.strip.good)
+
+    @cached_property
     def coverage(self) -> Floats:
-        """The share (column, member) of each source's light that fell on used pixels."""
+        """The share (column, member) that fell on pixels which were not rejected either."""
         return (self.profiles @ self.solved.trust[..., None])[..., 0]
 
     @property

@@ -41,7 +41,7 @@ def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width:
     lower, upper = strip.slit_ends
     unsolved = (extraction.weight > 0).sum(axis=1) < extraction.linear.design.shape[1]
     trace_error = centre_errors(fit, covariance, source, fit.profiles.basis)
-    seen = np.einsum("xr,xr->x", extraction.profiles[:, slot], strip.good)
+    seen = extraction.seen[:, slot]
     saturated = strip.cutout.saturated
     found = {
         Flag.UNEVEN_BACKGROUND: np.broadcast_to(extraction.sky.background.is_uneven, len(trace)),

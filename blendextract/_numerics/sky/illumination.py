@@ -121,9 +121,11 @@ def _line_strengths(
     dips = np.clip(1 - ratio(middle[best].min(axis=1), continuum), 0, 1)
     shared = ratio(_STAR_FEATURES + dips, np.ptp(lines[best], axis=1))[:, None]
     lasting = (shared * folded(light)[best, _BLOCK // 2]) ** 2 + _LINE_SCATTER**2
+    # A line that most rows lack is a cosmic ray across the few blank rows of a short slit.
+    lasting += masked_median(strength, power > 0)[:, None] ** 2
     precision = power / (scatter + power * lasting)
     most = _LEAST_BLOCKS * np.sort(precision, axis=0)[-_LEAST_BLOCKS]
-    return best * _BLOCK + _BLOCK // 2, strength, np.minimum(precision, most)
+    return best * _BLOCK + _BLOCK // 2, np.clip(strength, -1, 1), np.minimum(precision, most)
 
 
 def _along_rows(strength: Floats, precision: Floats, climb: Floats) -> tuple[Floats, Floats]:

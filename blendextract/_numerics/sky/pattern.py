@@ -12,6 +12,7 @@ from ..base.arrays import Floats, Ints, ratio, weighted_mean
 from ..base.bins import Bins
 from ..base.inputs import Cutout
 from ..base.robust import masked_median, median_of_three
+from ..columns.hits import exceeds
 from ..columns.model_error import OUTLIER, line_tolerance
 from ..columns.variance import PixelNoise
 from .illumination import Illumination, measure_illumination
@@ -83,8 +84,8 @@ def find_pattern(
     else:
         spectrum = leaning_sky(lean, sky, share / cutout.variance)
         variance = noise.variance(spectrum)
-        hits = (sky - spectrum) ** 2 > OUTLIER**2 * (variance + line_tolerance(spectrum))
-        spectrum = leaning_sky(lean, sky, share * ~hits / variance)
+        sigmas = abs(sky - spectrum) / np.sqrt(variance + line_tolerance(spectrum))
+        spectrum = leaning_sky(lean, sky, share * (1 - exceeds(sigmas, OUTLIER)) / variance)
     weight = cutout.good / noise.variance(spectrum + light)
     illumination = measure_illumination(cutout.data, spectrum, light, weight, climb)
     illumination = illumination or find_weak_rows(bins)

@@ -5,6 +5,7 @@ falls sharply to a level stretch that is dark. It is looked for in the mean cut 
 then measured in blocks of columns, since it need not be quite parallel to the trace.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -139,15 +140,19 @@ def _lit_below(cuts: _Cuts, end: _End, fwhm: float) -> bool:
 
 
 def _upper_end(cuts: _Cuts, fwhm: float) -> _End | None:
-    """Where the light above the sources falls to darkness, if it does.
+    """Where the light above the sources first falls to darkness, if it does."""
+    half = max(int(_STRETCH * fwhm / 2), 1)
+    falls = _skies_and_darks(cuts.light.mean(axis=0), cuts.rows, cuts.sources, fwhm, 2 * half + 1)
+    return next(filter(None, (_end_between(cuts, each, half, fwhm) for each in falls)), None)
+
+
+def _end_between(cuts: _Cuts, middles: tuple[int, int], half: int, fwhm: float) -> _End | None:
+    """The end between a stretch of sky and a dark one, which reach `half` rows from `middles`.
 
     With f the share of the sky's light in each row about an end, the end lies Σ f rows on, and is
     blurred by σ = √π Σ f (1 − f).
     """
-    half, rows = max(int(_STRETCH * fwhm / 2), 1), cuts.rows
-    middles = _sky_and_dark(cuts.light.mean(axis=0), rows, cuts.sources, fwhm, 2 * half + 1)
-    if middles is None:
-        return None
+    rows = cuts.rows
     stretches = [slice(max(middle - half, 0), middle + half + 1) for middle in middles]
     both = np.all([cuts.seen[:, stretch].any(axis=1) for stretch in stretches], axis=0)
     light, basis = cuts.light[both], cuts.basis[both]
@@ -186,10 +191,10 @@ def _upper_end(cuts: _Cuts, fwhm: float) -> _End | None:
     )
 
 
-def _sky_and_dark(
+def _skies_and_darks(
     cut: Floats, rows: Floats, sources: Floats, fwhm: float, length: int
-) -> tuple[int, int] | None:
-    """The middles of a level stretch of sky, and of the first dark one above the `sources`.
+) -> Iterator[tuple[int, int]]:
+    """The middles of a level stretch of sky and of a darker one, outward from the `sources`.
 
     The sky's is the lowest that is joined to the sources by rows that are all lit.
     """
@@ -215,8 +220,6 @@ def _sky_and_dark(
     ]
     found &= (np.where(rows < sources[0], *outward) - most)[:, None] < _LEVEL * fall
     found &= np.arange(len(rows))[:, None] < np.arange(last, len(rows))
-    if not found.any():
-        return None
-    first = int(found.any(axis=0).argmax())
-    skies = np.flatnonzero(found[:, first])
-    return int(skies[least[skies].argmin()]), last + first
+    for first in np.flatnonzero(np.diff(1 * found.any(axis=0), prepend=0) > 0):
+        skies = np.flatnonzero(found[:, first])
+        yield int(skies[least[skies].argmin()]), last + int(first)
