@@ -80,7 +80,7 @@ def median_bins(cutout: Cutout, keep_lines: bool = False, climb: Floats | None =
     """
     data, good = cutout.data, cutout.good
     weight: Floats = good / cutout.variance
-    bounds, size, spare = _median_bounds(len(data))
+    bounds = _median_bounds(len(data))
     if climb is not None and (offsets := offsets_in_median_bins(climb)).any():
         rows = np.arange(data.shape[1]) + offsets[:, None]
         within = np.clip(rows, 0, data.shape[1] - 1)
@@ -88,35 +88,35 @@ def median_bins(cutout: Cutout, keep_lines: bool = False, climb: Floats | None =
         data, weight = (np.take_along_axis(each, within, axis=1) for each in (data, weight))
         weight *= good
 
+    # Bins differ in size by a column, and the smaller are filled up with one that does not count.
+    columns = bounds[:-1, None] + np.arange(np.diff(bounds).max())
+    own = (columns < bounds[1:, None])[:, None]
+
     def folded(image: np.ndarray) -> np.ndarray:
-        count = len(bounds) - 1
-        return image[spare : spare + count * size].reshape(count, size, -1).transpose(0, 2, 1)
+        return image.take(columns, axis=0, mode="clip").transpose(0, 2, 1)
 
     # Sky lines would decide which column is the median, so they come out first.
     sky = masked_median(data, good)[:, None]
     light: Floats = data - sky
-    usable = folded(good)
+    usable = folded(good) & own
     if keep_lines:
         light = median_of_three(light * good)
         data = ratio((folded(light) * usable).sum(axis=2), usable.sum(axis=2))
     else:
         data = masked_median(folded(light), usable)
-    data += masked_median(folded(sky), folded(good.sum(axis=1) > 0))
-    precision = folded(weight).sum(axis=2) * (2 / np.pi if size > 2 else 1)
+    data += masked_median(folded(sky), usable.any(axis=1, keepdims=True))
+    precision = np.add.reduceat(weight, bounds[:-1]) * (2 / np.pi if own.shape[2] > 2 else 1)
     return Bins(bounds, cutout.first, data, precision)
 
 
-def _median_bounds(columns: int) -> tuple[Ints, int, int]:
-    """The bounds (bin + 1,) of median bins, their size, and the columns to spare at the start."""
+def _median_bounds(columns: int) -> Ints:
     size = max(columns // _MOST, min(columns // 4, _LEAST_MEDIAN), 1)
-    count = columns // size
-    spare = (columns - count * size) // 2
-    return np.r_[0, spare + size * np.arange(1, count), columns], size, spare
+    return even_bounds(columns, columns // size)
 
 
 def offsets_in_median_bins(climb: Floats) -> Ints:
     """The whole rows (column,) by which a `climb` departs from that at the middle of its bin."""
-    bounds = _median_bounds(len(climb))[0]
+    bounds = _median_bounds(len(climb))
     middles = np.interp((bounds[1:] + bounds[:-1] - 1) / 2, np.arange(len(climb)), climb)
     return np.round(climb - np.repeat(middles, np.diff(bounds))).astype(int)
 
