@@ -101,7 +101,9 @@ def fit_with_rejection(
     for done in range(_MOST_ROUNDS):
         struck |= hit.any(axis=1)
         # In the first round, the columns beside a hit may hold the rest of its track.
-        excess = residual + good * _lone(fit.fitted - expected.usual, struck, _LINE_PEAK * bool(done))
+        excess = residual + good * _lone(
+            fit.fitted - expected.usual, struck, _LINE_PEAK * bool(done)
+        )
         raised = exceeds(excess / np.sqrt(variance + tolerance), _RAISED * threshold)
         if not done:
             softness = measure_softness(excess, (hit > 0) & (excess**2 > _CLEAR**2 * variance))

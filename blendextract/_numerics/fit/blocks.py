@@ -54,6 +54,7 @@ class Parameter:
     prior: Prior
     mean: float = 0.0  # of the constant term; the others' is 0
     family: int | None = None  # parameters of a block that share the evidence for their σ
+    bounds: tuple[float, float] | None = None  # in place of its block's
 
 
 class Block(ABC):
@@ -248,9 +249,14 @@ class CoreDifference(Block):
 
 
 class Size(Block):
-    """The logarithm of an extended source's half-light radius in pixels."""
+    """The logarithm of an extended source's half-light radius in pixels.
+
+    One that filled its window would be no different from the sky, and the two could grow without
+    limit against each other.
+    """
 
     prior = Prior((1.0,), 1.0)
+    largest = 10.0  # FWHM, or half the reach of a window that the user chose
     largest_step = 0.6
     per_source = 1
 
@@ -260,13 +266,16 @@ class Size(Block):
             if source.extent:
                 given = source.extent.size
                 mean = np.log(given or scene.fwhm / 2)
-                yield Parameter(i, LOG_SIZE, scene.only(i), HELD if given else cls.prior, mean)
+                most = given or max(cls.largest * scene.fwhm, (scene.settings.window or 0) / 2)
+                prior, bounds = HELD if given else cls.prior, (-np.inf, np.log(max(most, 1)))
+                yield Parameter(i, LOG_SIZE, scene.only(i), prior, mean, bounds=bounds)
 
 
 class SersicIndex(Block):
     """The logarithm of an extended source's Sérsic index. It starts as an exponential disc."""
 
     prior = Prior((0.7,), 0.7)
+    bounds = (np.log(0.25), np.log(8))  # from a box to the sharpest cusp that galaxies have
     with_core = False
     largest_step = 0.6
     per_source = 1

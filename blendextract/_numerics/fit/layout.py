@@ -33,7 +33,9 @@ class Layout:
         # Each (parameter,) or, for the bounds, (2, parameter, 1).
         self.largest_steps: Floats = np.array([block.largest_step for block, _ in found])
         self.headroom: Floats = np.array([block.headroom for block, _ in found])
-        self.bounds: Floats = np.array([block.bounds for block, _ in found]).T[..., None]
+        self.bounds: Floats = np.array([own.bounds or block.bounds for block, own in found]).T[
+            ..., None
+        ]
 
         self.typical: Floats = np.array([each.prior.typical_widths() for each in self.parameters])
         self.typical *= scene.settings.own_profiles

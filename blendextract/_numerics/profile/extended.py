@@ -25,7 +25,6 @@ GAUSSIAN_INDEX = 0.5
 _OVERSAMPLING = 8  # of the Sérsic form, which may have a cusp or be smaller than a pixel
 _KERNELS = 128  # a shape changes slowly, so neighbouring columns share a kernel
 _RISE = (1.5, 6.0)  # FWHM: a galaxy's rise is its mean over the one, less that over the other
-_QUICK = np.complex64  # derivatives need no more
 _LARGEST_LOG = 30.0
 _STEP = 1e-5
 
@@ -71,16 +70,14 @@ def blurred_slopes(point: Floats, slopes: Floats, shape: ExtendedShape) -> Float
     )
     rises = (smooth @ rise)[..., None]
     kernel, changes = np.split(rfft(smooth + rises * bumps[:, None]), [1], axis=1)
-    changes = np.concatenate(
-        [changes, rises[:, :1] * rfft(modes[INNER_MODES:])], axis=1, dtype=_QUICK
-    )
+    changes = np.concatenate([changes, rises[:, :1] * rfft(modes[INNER_MODES:])], axis=1)
 
     total = kernel[..., :1]
     transfer, star = kernel / total, rfft(point, length)[:, None]
-    changes -= transfer.astype(_QUICK) * changes[..., :1]
-    changes *= (star / total).astype(_QUICK)
+    changes -= transfer * changes[..., :1]
+    changes *= star / total
     of_point = rfft(slopes, length)
-    of_point *= transfer.astype(_QUICK)
+    of_point *= transfer
     return irfft(np.concatenate([of_point, changes], axis=1), length)[..., :rows]
 
 
