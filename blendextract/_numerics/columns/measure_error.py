@@ -153,7 +153,8 @@ def _sky_factor(change: Residuals) -> float:
         return 1.0
     deviations = change.values[blank] / np.sqrt(change.variance[blank])
     rms = _clipped_rms(deviations)
-    if robust_sigma(deviations) < rms / 2:  # mostly empty pixels say nothing of those with counts
+    # Mostly empty pixels say nothing of those with counts.
+    if robust_sigma(deviations) < rms / 2 and deviations.std() > NO_NOISE:
         return 1.0
     return rms if abs(rms - 1) > max(_LEAST_CHANGE, OUTLIER / np.sqrt(count)) else 1.0
 

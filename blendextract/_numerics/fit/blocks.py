@@ -40,6 +40,7 @@ from ..profile.arguments import (
 from ..profile.cores import TYPICAL_SHAPE
 from ..profile.correction import MODES, RIPPLES
 from ..profile.host_modes import FINENESS, SHAPE_MODES, ZONE
+from ..tracing.windows import half_window
 from .priors import HELD, Prior
 from .scene import Scene
 
@@ -256,7 +257,6 @@ class Size(Block):
     """
 
     prior = Prior((1.0,), 1.0)
-    largest = 10.0  # FWHM, or half the reach of a window that the user chose
     largest_step = 0.6
     per_source = 1
 
@@ -266,7 +266,7 @@ class Size(Block):
             if source.extent:
                 given = source.extent.size
                 mean = np.log(given or scene.fwhm / 2)
-                most = given or max(cls.largest * scene.fwhm, (scene.settings.window or 0) / 2)
+                most = given or half_window(scene.fwhm, scene.settings)
                 prior, bounds = HELD if given else cls.prior, (-np.inf, np.log(max(most, 1)))
                 yield Parameter(i, LOG_SIZE, scene.only(i), prior, mean, bounds=bounds)
 

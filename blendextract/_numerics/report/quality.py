@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.special import chdtri
 
 from ..base.arrays import Bools, Floats, Ints, ratio, where_true
@@ -12,6 +13,9 @@ from .systematics import centre_errors
 from .tilt import mixed_by_tilt
 
 _LEAST_COVERAGE = 0.15  # of a source's light on usable pixels
+_SWAMPED = 100.0  # times the usual error; a bright sky line has a tenth of that
+_AROUND = 65  # columns that show the usual error: twice as many as junk at an edge may fill
+_CLEAR = 10.0  # sigma, for a line that stands whatever its error
 _UNTRACED = 0.25  # error of the centre, in FWHM
 _NEAR = 3.0  # FWHM about the sources over which chi-squared is taken
 _UNLIKELY = 1e-6  # the chance of a column's chi-squared, for it to be a poor fit
@@ -53,6 +57,12 @@ def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width:
         Flag.UNTRACED: trace_error > _UNTRACED * width,
     }
     return np.sum([flag.value * where for flag, where in found.items()], axis=0)
+
+
+def swamped(flux: Floats, variance: Floats) -> Bools:
+    """The fluxes (source, column) that are mere noise, and so large as to spoil any sum."""
+    usual = np.array([median_filter(each, _AROUND, mode="mirror") for each in variance])
+    return variance > np.maximum(_SWAMPED**2 * usual, (flux / _CLEAR) ** 2)
 
 
 @dataclass(frozen=True)

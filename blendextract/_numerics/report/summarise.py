@@ -16,7 +16,7 @@ from .conditions import chip_shifts, window_conditions
 from .flags import Flag
 from .outcome import Outcome
 from .phantoms import contradicts, extract_phantoms, leak_modes
-from .quality import agreement, source_flags
+from .quality import agreement, source_flags, swamped
 from .systematics import (
     flux_responses,
     lasting_modes,
@@ -46,6 +46,7 @@ def summarise(fit: FrameFit) -> Outcome:
     excess = np.array([agreement(fit, [i], traces, widths).excess for i in measured])
     flux_covariance *= np.sqrt((1 + excess.T[:, None]) * (1 + excess.T[..., None]))
     each |= (excess > 0) * Flag.POOR_FIT.value
+    each |= swamped(flux, np.einsum("xii->ix", flux_covariance)) * Flag.NO_DATA.value
     flags = np.bitwise_or.reduce(each[returned])
     masked = each & (Flag.NO_DATA | Flag.OFF_DETECTOR).value > 0
     flux = np.where(masked, np.nan, flux)

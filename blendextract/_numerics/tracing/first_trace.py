@@ -21,7 +21,8 @@ USUAL_FWHM = 4.0  # pixels, where no star shows it
 _REACH = 48  # rows either side of the trace
 _MIDDLE_SHARES = (1 / 16, 1 / 4, 1)  # of the columns, which are averaged until a star is sure
 _LEAST_BINS = 3  # for the others to outvote one
-_LEAST_COLUMNS = 64  # few cosmic rays follow a row for half as many
+_LEAST_COLUMNS = 64  # few lines or cosmic rays fill half as many
+_MOST_IN_BIN = 2.0  # sigma over twice the usual light, so that no one bin passes for a star
 _SKY_ON_SHORT_SLIT = 0.3  # the quantile of its rows, since stars light many of them
 _NARROW_FWHM = 3.0  # pixels: a filter that parts most pairs, and still shows wider stars
 _STEEPEST = 0.1  # rows a column, from the position that was given to where a star is first lit
@@ -155,14 +156,14 @@ def _mean_cut(
 ) -> tuple[Floats, Floats, float]:
     """The mean cut (row,) of the `used` (bin,) less the sky at a `row`, its variance, and that sky.
 
-    A long cosmic ray can spoil a bin, so none may have far more light than most.
+    A line or a long cosmic ray can fill a bin, so none may have far more light than most.
     """
     weight, variance = np.median(bins.precision[used], axis=1), ratio(1, bins.precision[used])
     weight, sky = ratio(weight, weight.sum()), np.median(bins.data[used], axis=1)
     light = bins.data[used] - sky[:, None]
     if not keep_lines:
         usual = np.median(light[weight > 0] if weight.any() else light, axis=0)
-        light = np.minimum(light, usual + abs(usual) + DETECTED * np.sqrt(variance))
+        light = np.minimum(light, usual + abs(usual) + _MOST_IN_BIN * np.sqrt(variance))
     # On a short slit most rows are dark, and the slit itself would pass for a wide star.
     cut = weight @ light
     lit = short_slit(cut, bins.rows, row, _NARROW_FWHM)
@@ -180,6 +181,11 @@ def _peak_near(
     return replace(peak, row=peak.row + bins.first)
 
 
+def _least_bins(bins: Bins) -> int:
+    """How many it takes to tell a star from a line or a cosmic ray."""
+    return max(_LEAST_BINS, round(_LEAST_COLUMNS / np.diff(bins.bounds).mean()))
+
+
 def _in_the_middle(
     slit: Slit, guesses: Sequence[float], which: int, path: Floats, keep_lines: bool
 ) -> _Sighting:
@@ -187,7 +193,7 @@ def _in_the_middle(
     row = guesses[which]
     bins = _straightened(slit, row, path, keep_lines)
     from_middle = abs(bins.columns / slit.shape[1] - 0.5)
-    least = max(np.sort(from_middle)[:_LEAST_BINS][-1], _LEAST_COLUMNS / 2 / slit.shape[1])
+    least = np.sort(from_middle)[: _least_bins(bins)][-1]
     best = _Sighting(bins, from_middle < 1, Peak(0.0, row, 1.0, 1), keep_lines, which)
     for share in _MIDDLE_SHARES:
         used = from_middle <= max(share / 2, least)
@@ -210,8 +216,9 @@ def _towards_the_ends(
     row, offsets = guesses[which], np.subtract(guesses, guesses[which])
     bins, columns = _straightened(slit, row, path, False), slit.shape[1]
     star, best, most = Peak(0.0, row, _NARROW_FWHM, 1), None, np.log(2)
-    for first in range(0, len(bins.data) - _LEAST_BINS + 1, _LEAST_BINS):
-        used = abs(np.arange(len(bins.data)) - first - _LEAST_BINS // 2) < _LEAST_BINS / 2
+    count, index = _least_bins(bins), np.arange(len(bins.data))
+    for first in range(0, len(index) - count + 1, _LEAST_BINS):
+        used = (index >= first) & (index < first + count)
         response = np.log1p(_response(bins, used, star) / DETECTED)
         # The logarithm lets a faint star count too, where the bright one would fit either guess.
         light = sum(np.interp(bins.rows + offset, bins.rows, response, 0, 0) for offset in offsets)

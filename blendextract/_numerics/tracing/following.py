@@ -96,8 +96,9 @@ def follow(
         return peak.row, path
     steps, shifts, sigmas = map(np.array, zip(*found, strict=True))
     errors = sigma * np.maximum(2 / sigmas, _LEAST_ERROR)
-    fitted = _likeliest_path(basis[steps], shifts + basis[steps] @ path, errors, given - peak.row)
-    return peak.row + fitted[0], np.r_[0, fitted[1:]]
+    row = bins.first + start
+    fitted = _likeliest_path(basis[steps], shifts + basis[steps] @ path, errors, given - row)
+    return row + fitted[0], np.r_[0, fitted[1:]]
 
 
 def blend_response(

@@ -24,6 +24,7 @@ _BAD_ROWS = 5  # a running median of so many rows is blind to one or two bad one
 _FADED = 6.0  # FWHM from the sources, within which their light has faded
 _SHORTEST = 16.0  # rows; within fewer, the rings of a sharp star would pass for sky
 _LEVEL = 0.15  # of the fall: the most by which a level stretch varies
+_LONGER = 4.0  # times the σ of an end's blur: the fewest rows of level sky
 _SOFTEST, _SOFTEST_ROWS = 0.75, 3.0  # FWHM or rows: the σ of an end's blur; more is a galaxy
 _MARGIN = 2.7  # times that σ, inside which the slit passes 99.7% of the light
 _SHARP = 1.5  # rows: the σ of an end that is in focus
@@ -135,7 +136,7 @@ def _noise(cut: Floats) -> float:
 def _lit_below(cuts: _Cuts, end: _End, fwhm: float) -> bool:
     """Whether the light on the sources' other side stays above that of an upper `end`."""
     below = cuts.sources[0] - cuts.rows
-    lit = cuts.light.mean(axis=0)[(below > 0) & (below < _FADED * fwhm)]
+    lit = cuts.light.mean(axis=0)[(below > 0) & (below < max(_FADED * fwhm, _SHORTEST))]
     return not lit.size or quantile(lit, 0.1) > end.half_lit
 
 
@@ -173,6 +174,10 @@ def _end_between(cuts: _Cuts, middles: tuple[int, int], half: int, fwhm: float) 
     )
     blur = np.median(np.sqrt(np.pi) * (share * (1 - share)).sum(axis=1)) / _CLIPPED_BLUR
     sharp = blur < max(_SOFTEST * fwhm, _SOFTEST_ROWS)
+    # The wing of a star or a galaxy is nowhere level for much longer than it takes to fall.
+    level = np.median(np.count_nonzero(abs(light - fall) < _LEVEL * fall + noise[:, None], axis=1))
+    if level < _LONGER * blur:
+        return None
     # Under a bias the dark is not near 0. There an end is told from a step between amplifiers by
     # having the sky's spectrum, and from a wing by being sharp.
     if dark.mean() > sky.mean() / 2 and not (sharp and has_spectrum):

@@ -53,6 +53,11 @@ def between(rows: Ints, lower: Floats, upper: Floats) -> Bools:
     return (rows >= lower[:, None]) & (rows < upper[:, None])
 
 
+def half_window(fwhm: float, settings: Settings) -> float:
+    """The rows that a window has on either side of a star."""
+    return settings.window or max(_HALF_WINDOW * fwhm, _LEAST_HALF_WINDOW)
+
+
 def lay_out(
     frames: Sequence[Slit],
     sources: Sequence[Source],
@@ -76,7 +81,7 @@ def _lay_out_frame(
 ) -> tuple[list[Window], list[float]]:
     """A window about each cluster of sources, and the rows of other stars in or beside them."""
     rows = np.sort([s.row for s in sources])
-    half = settings.window or max(_HALF_WINDOW * fwhm, _LEAST_HALF_WINDOW)
+    half = half_window(fwhm, settings)
     # A host galaxy's wings need sky beyond them.
     sizes = [s.extent.size or fwhm for s in sources if s.extent]
     half += 0 if settings.window else 4 * max(sizes, default=0)
