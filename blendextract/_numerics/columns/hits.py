@@ -30,34 +30,46 @@ def exceeds(sigmas: Floats, threshold: float) -> Floats:
 
 
 def hit_chance(
-    sigmas: Floats, residual: Floats, good: Bools, columns: Ints, threshold: float
+    sigmas: Floats,
+    residual: Floats,
+    good: Bools,
+    columns: Ints,
+    threshold: float,
+    tracks_only: bool = False,
 ) -> Floats:
-    """The probability that a pixel is a hit, in some `columns` whose residuals are `sigmas`."""
+    """The probability that a pixel is a hit, in some `columns` whose residuals are `sigmas`.
+
+    With `tracks_only`, it must be sharp along the dispersion, as in a track along the slit.
+    """
     hit, high = np.zeros(sigmas.shape), where_true(sigmas > threshold - 0.5)
-    sharpness = _sharpness(residual, good, columns[high[0]], high[1])
+    pixels = residual, good, columns[high[0]], high[1]
+    sharpness = np.maximum(_above_columns(*pixels), 0 if tracks_only else _above_rows(*pixels))
+    sharpness = np.clip(sharpness, 0, 1)
     sharp = np.clip(2 * sharpness / _SHARP - 1, 0, 1)
     hit[high] = exceeds(sigmas[high] * sharpness, threshold) * sharp
     return hit
 
 
-def _sharpness(residual: Floats, good: Bools, column: Ints, row: Ints) -> Floats:
-    """The share of some pixels' `residual` by which they stand above their surroundings.
-
-    Along the slit, those are the good pixels at least two rows to either side. A track that runs
-    along the slit is sharp only along the dispersion, and there it must be sharper than any line.
-    """
-    height, (columns, rows) = residual[column, row], good.shape
+def _above_rows(residual: Floats, good: Bools, column: Ints, row: Ints) -> Floats:
+    """The share of their `residual` that some pixels have over the good ones two rows away."""
     sides = []
     for direction in -1, 1:
         further = row[:, None] + direction * np.arange(_SIDE, _WIDEST_MASK)
-        within = np.clip(further, 0, rows - 1)
+        within = np.clip(further, 0, good.shape[1] - 1)
         seen = good[column[:, None], within] & (further == within)
         nearest = within[np.arange(len(row)), seen.argmax(axis=1)]
         sides.append(np.where(seen.any(axis=1), residual[column, nearest], 0))
-    beside = np.clip(column + np.array([[-1], [1]]), 0, columns - 1)
+    return 1 - np.maximum(*sides) / residual[column, row]
+
+
+def _above_columns(residual: Floats, good: Bools, column: Ints, row: Ints) -> Floats:
+    """The same over the columns beside them, beyond the share that the sharpest line has."""
+    height, beside = (
+        residual[column, row],
+        np.clip(column + np.array([[-1], [1]]), 0, len(good) - 1),
+    )
     across = np.where(good[beside, row], residual[beside, row], height).mean(axis=0)
-    along_slit, along_dispersion = 1 - np.maximum(*sides) / height, 1 - across / height
-    return np.clip(np.maximum(along_slit, (along_dispersion - _LINE) / (1 - _LINE)), 0, 1)
+    return (1 - across / height - _LINE) / (1 - _LINE)
 
 
 def dead_chance(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:

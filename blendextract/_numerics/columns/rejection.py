@@ -97,26 +97,28 @@ def fit_with_rejection(
         dead[columns] = dead_chance(sigmas, rejected[columns], threshold)
 
     judge(slice(None))
-    struck = np.zeros(len(good), bool)
+    excess, struck = residual.copy(), hit.any(axis=1)
+    scatter = np.sqrt(variance + tolerance)  # as expected, since a spoilt fit would widen it
+    raised = exceeds(excess / scatter, _RAISED * threshold)
     for done in range(_MOST_ROUNDS):
-        struck |= hit.any(axis=1)
         # In the first round, the columns beside a hit may hold the rest of its track.
-        excess = residual + good * _lone(
-            fit.fitted - expected.usual, struck, _LINE_PEAK * bool(done)
-        )
-        raised = exceeds(excess / np.sqrt(variance + tolerance), _RAISED * threshold)
+        own, peak = np.flatnonzero(struck), _LINE_PEAK * bool(done)
+        excess[own] = residual[own] + good[own] * _lone(fit.fitted, expected.usual, struck, peak)
+        sigmas = excess[own] / scatter[own]
+        # The fit can hide a long track's far end, so its sharp pixels count as hits once rejected.
+        tracks = hit_chance(sigmas * rejected[own], excess, good, own, threshold, tracks_only=True)
+        hit[own] = np.maximum(hit[own], tracks)
+        raised[own] = np.maximum(exceeds(sigmas, _RAISED * threshold), hit[own] * bool(done))
         if not done:
             softness = measure_softness(excess, (hit > 0) & (excess**2 > _CLEAR**2 * variance))
-        found = np.maximum(spread_hits(hit, np.maximum(raised, hit) if done else raised), dead)
-        struck |= found.any(axis=1)
+        found = np.maximum(spread_hits(hit, raised), dead)
         # A hit changes the weights of its own column, and of those beside it.
-        near = binary_dilation(struck)
-        found, excess, noise = found[near], excess[near], variance[near]
-        extra = found * excess**2 + diffused_charge(found * excess, noise, softness)
-        new = good[near] * (1 - found) / (1 + extra / noise)
-        changed = (abs(new - trust[near]) > _SETTLED).any(axis=1)
-        changed |= (not done) & struck[near]
-        columns = np.flatnonzero(near)[changed]
+        near = np.flatnonzero(binary_dilation(struck | found.any(axis=1)))
+        found, charge = found[near], found[near] * excess[near]
+        extra = charge * excess[near] + diffused_charge(charge, variance[near], softness)
+        new = good[near] * (1 - found) / (1 + extra / variance[near])
+        changed = (abs(new - trust[near]) > _SETTLED).any(axis=1) | (struck[near] & (not done))
+        columns = near[changed]
         if not columns.size:
             break
         rejected[columns], trust[columns] = found[changed], new[changed]
@@ -126,18 +128,19 @@ def fit_with_rejection(
         weight = trust[columns] / variance[columns]
         fit.update(columns, problem.model.fit(data[columns], weight, columns))
         judge(columns)
+        struck[columns] |= (hit[columns] + rejected[columns]).any(axis=1)
     return RobustColumns(fit, trust, variance, rejected, misfit)
 
 
-def _lone(lines: Floats, struck: Bools, peak: float) -> Floats:
-    """The part of a fit's `lines` (column, row) that lies in `struck` columns alone.
+def _lone(fitted: Floats, usual: Floats, struck: Bools, peak: float) -> Floats:
+    """What has been `fitted` beyond the `usual` (column, row) in the `struck` columns alone.
 
-    A real line shows in the nearest columns without a hit too.
+    A real line shows in the nearest columns without a hit too, and is at most `peak` times as high.
     """
     clean, own = np.flatnonzero(~struck), np.flatnonzero(struck)
-    unlike = np.zeros(lines.shape)
-    if clean.size:
-        sides = clean.take(np.searchsorted(clean, own) - np.array([[1], [0]]), mode="clip")
-        most = peak * abs(lines[sides]).max(axis=0)
-        unlike[own] = lines[own] - np.clip(lines[own], -most, most)
-    return unlike
+    lines = fitted[own] - usual[own]
+    if not clean.size:
+        return 0 * lines
+    sides = clean.take(np.searchsorted(clean, own) - np.array([[1], [0]]), mode="clip")
+    most = peak * abs(fitted[sides] - usual[sides]).max(axis=0)
+    return lines - np.clip(lines, -most, most)

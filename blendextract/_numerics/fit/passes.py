@@ -73,13 +73,16 @@ def extract_first(model: Model, strip: Strip) -> Extraction:
 
 def _next_pass(model: Model, last: Extraction) -> Extraction:
     """A pass with the noise, the model's error and the sky's form that the `last` one shows."""
-    strip, image = last.strip, last.image
-    residuals = replace(last.residuals, variance=strip.noise.variance(image))
+    strip, usual = last.strip, _usual_light(last.flux, last.profiles)
     # Where a cosmic ray covers most of a source, the fit says nothing of the model.
     clear = (last.coverage >= last.seen / 2).all(axis=1, keepdims=True)
-    leverage = last.fit.spread * last.weight
+    light, background = np.where(clear, last.light, usual), last.image - last.light
+    image = light + background
+    residuals = Residuals(
+        last.residuals.values, light, strip.noise.variance(image), strip.good & clear
+    )
     error = error_of_pixels(
-        replace(residuals, good=strip.good & clear), image, leverage, strip.noise, model.fwhm
+        residuals, image, last.fit.spread * last.weight, strip.noise, model.fwhm
     )
     noise, variance = _true_noise(strip, error, residuals, image)
     held = Held(last.sky, _moved(last))
@@ -87,10 +90,8 @@ def _next_pass(model: Model, last: Extraction) -> Extraction:
         held = replace(held, sky=_revised_sky(last, held, variance, error))
     linear = last.linear if model is last.model else _linear_model(model, strip)
     linear = replace(linear, terms=held.sky.background.terms)
-    usual = _usual_light(last.flux, last.profiles)
-    light = np.where(clear, last.light, usual)
     tolerance = error.tolerance(light, usual, image)
-    usual += image - last.light - held.image
+    usual += background - held.image
     expected = Expectation(variance, tolerance, usual, light, error.profile)
     return _solved(model, strip, held, linear, noise, expected, error)
 

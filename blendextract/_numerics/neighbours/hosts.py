@@ -71,7 +71,9 @@ def _broad_light(fit: BinnedFit) -> float | None:
     light = np.einsum("bs,bsr->br", abs(fit.flux) * np.where(grown, 0.5, 2), fit.shares)
     stars = profile_of_bins(replace(bins, data=light), strip.climb, fwhm) or cut
     wings = maximum_filter1d(_between_stars_and_sky(stars.light, fwhm), round(_WINGS * fwhm))
+    lower, upper = (end[len(end) // 2] for end in strip.slit_ends)
     excess = (broad - wings) * (broad > clear + wings)
+    excess *= (cut.rows > lower + _CORE * fwhm) & (cut.rows < upper - _CORE * fwhm)
     under = np.interp(model.positions[listed], cut.rows, broad).max()
     if not excess.any() or under < _UNDER_A_SOURCE * broad.max():
         return None

@@ -43,6 +43,7 @@ _BROAD_FWHM_PER_DEGREE = 4.0  # of blank sky; a finer wave that lasts could be a
 _STRAIGHT, _MOST_BROAD_TERMS = 2, 7
 _MOST_TERMS, _MOST_HOST_MODES = 40, 10
 _BAND = 1.5  # the ratio of the last degree of a band to its first
+_NEXT_BAND = 0.1  # of a band's power, if that falls as the sixth power of the degree
 _BELOW_NOISE = 3.0  # sigma: the bound on a sky that has been subtracted
 
 
@@ -95,6 +96,9 @@ def weigh_background(
     # Light that has fine waves has broader ones too.
     sky = freedom[:, modes.broad.start :]
     sky[:, ::-1] = np.maximum.accumulate(sky[:, ::-1], axis=1)
+    # And it has finer ones that are too faint to see, but not to bias a star.
+    for k in range(modes.broad.stop + 1, len(modes.bands)):
+        freedom[:, k] = np.maximum(freedom[:, k], _NEXT_BAND * freedom[:, k - 1])
 
     sizes = np.array([band.stop - band.start for band in modes.bands])
     starts = [band.start for band in modes.bands]

@@ -91,6 +91,8 @@ def _lay_out_frame(
     clusters = np.split(rows, np.flatnonzero(np.diff(rows) > link) + 1)
     divides = [(a[-1] + b[0]) / 2 for a, b in pairwise(clusters)]
 
+    # Only what the user listed is sure to lie on the slit.
+    unlisted = [s.row for s in sources if s.role is Role.NEIGHBOUR]
     windows, stars = [], []
     for cluster, below, above in zip(
         clusters, [-np.inf, *divides], [*divides, np.inf], strict=True
@@ -99,7 +101,8 @@ def _lay_out_frame(
         reach = (_GLARE + _MARGIN) * fwhm
         looked_at = Window(0, low - reach, high + reach, SlitEnds(slit.shape[0]))
         bins = slit.median_bins(*looked_at.rows(climb), climb=climb)
-        ends = find_slit_ends(bins, cluster, climb, fwhm, slit.shape[0])
+        given = cluster[~np.isin(cluster, unlisted)]
+        ends = find_slit_ends(bins, given if given.size else cluster, climb, fwhm, slit.shape[0])
         lit = between(bins.rows, *(row[bins.columns.astype(int)] for row in ends.rows(climb)))
         bins = replace(bins, precision=bins.precision * lit)
         if settings.find_neighbours and (cut := profile_of_bins(bins, climb, fwhm)):
