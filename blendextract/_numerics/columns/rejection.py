@@ -16,7 +16,15 @@ import numpy as np
 from scipy.ndimage import binary_dilation
 
 from ..base.arrays import Bools, Floats, Ints
-from .hits import dead_chance, diffused_charge, exceeds, hit_chance, measure_softness, spread_hits
+from .hits import (
+    dead_chance,
+    diffused_charge,
+    exceeds,
+    hit_chance,
+    measure_softness,
+    spread_hits,
+    unlike_light,
+)
 from .linear_model import LinearFit, LinearModel
 from .misfit import lasting_misfit
 from .variance import PixelNoise
@@ -48,6 +56,7 @@ class Expectation:
     usual: Floats  # the `data`, if each source were as bright as in the columns about
     light: Floats  # of the sources
     profile_error: float = 0.0  # its typical share
+    fwhm: float = np.inf  # of a star
 
 
 @dataclass(frozen=True)
@@ -82,6 +91,7 @@ def fit_with_rejection(
     taken = (fit.response @ misfit[..., None]).swapaxes(1, 2)
     misfit -= (taken @ problem.model.design[:, : problem.model.sources])[:, 0]
     data, tolerance = problem.data - misfit, expected.tolerance + doubt
+    unusual, noise = (data - expected.usual) * good, np.sqrt(variance)
     residual, hit, dead, rejected = np.zeros((4, *good.shape))
 
     def judge(columns: Ints | slice) -> None:
@@ -93,7 +103,9 @@ def fit_with_rejection(
         sigmas -= np.clip(sigmas, 0, (threshold**2 - 1) / 6 * problem.noise.above[columns])
         allowed = variance[columns] + tolerance[columns] + abs(fit.spread[columns]) / freedom
         sigmas /= np.sqrt(allowed)
-        hit[columns] = hit_chance(sigmas, residual, good, np.arange(len(good))[columns], threshold)
+        own = np.arange(len(good))[columns]
+        sharp = hit_chance(sigmas, residual, good, own, threshold)
+        hit[columns] = unlike_light(sharp, unusual, noise, own, expected.fwhm)
         dead[columns] = dead_chance(sigmas, rejected[columns], threshold)
 
     judge(slice(None))

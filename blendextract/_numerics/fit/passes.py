@@ -66,8 +66,10 @@ def extract_first(model: Model, strip: Strip) -> Extraction:
     error = ModelError(scale, scale, profile=_FIRST_PROFILE)
     noise, variance = _true_noise(strip, error, residuals, image)
     usual = _usual_light(flux, profiles)
-    tolerance = error.tolerance(usual, usual, image)
-    expected = Expectation(variance, tolerance, usual + level, usual, error.profile)
+    tolerance = error.tolerance(light, usual, image)
+    if strip.lean is not None:  # the light that it moves is not yet known well enough to take off
+        tolerance += moved_light(strip.lean, profiles, flux, np.ones(flux.shape)) ** 2
+    expected = Expectation(variance, tolerance, usual + level, usual, error.profile, model.fwhm)
     return _solved(model, strip, held, linear, noise, expected, error)
 
 
@@ -92,7 +94,7 @@ def _next_pass(model: Model, last: Extraction) -> Extraction:
     linear = replace(linear, terms=held.sky.background.terms)
     tolerance = error.tolerance(light, usual, image)
     usual += background - held.image
-    expected = Expectation(variance, tolerance, usual, light, error.profile)
+    expected = Expectation(variance, tolerance, usual, light, error.profile, model.fwhm)
     return _solved(model, strip, held, linear, noise, expected, error)
 
 

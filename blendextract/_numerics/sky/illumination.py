@@ -121,9 +121,9 @@ def _line_strengths(
     dips = np.clip(1 - ratio(middle[best].min(axis=1), continuum), 0, 1)
     shared = ratio(_STAR_FEATURES + dips, np.ptp(lines[best], axis=1))[:, None]
     lasting = (shared * folded(light)[best, _BLOCK // 2]) ** 2 + _LINE_SCATTER**2
-    # A line that most rows lack is a cosmic ray across the few blank rows of a short slit.
-    lasting += masked_median(strength, power > 0)[:, None] ** 2
     precision = power / (scatter + power * lasting)
+    # A line that most rows have at half its height or less is a cosmic ray across a short slit.
+    precision *= np.clip(1 + 2 * masked_median(strength, power > 0), 0, 1)[:, None]
     most = _LEAST_BLOCKS * np.sort(precision, axis=0)[-_LEAST_BLOCKS]
     return best * _BLOCK + _BLOCK // 2, np.clip(strength, -1, 1), np.minimum(precision, most)
 
@@ -222,7 +222,7 @@ def _under_prior(measured: Floats, precision: Floats) -> tuple[Floats, Floats]:
         if not last:
             shapes = np.vstack(kernels[:2])  # a row or a speck, at each row
             pull, power = shapes @ response @ measured, (shapes @ response * shapes).sum(axis=1)
-            odd = (pull**2 > _SIGNIFICANT**2 * power) * ratio(pull, power) ** 2
+            odd = (pull**2 > _SIGNIFICANT**2 * power) * np.clip(ratio(pull, power), -1, 1) ** 2
             prior = prior + shapes.T * odd @ shapes
     strengths, directions = np.linalg.eigh(prior - prior @ response @ prior)
     return prior @ response @ measured, directions * np.sqrt(np.maximum(strengths, 0))

@@ -54,7 +54,7 @@ def solved(extra, profile_error=0.0):
     cutout = exposed()
     model = LinearModel(design_matrix(PROFILES, np.ones(600, int), 40), 2)
     problem = ColumnProblem(model, cutout.data + extra, 0 * CLEAN, GOOD, learn_noise(cutout))
-    expected = Expectation(CLEAN + 16, 0 * CLEAN, CLEAN, CLEAN - 50, profile_error)
+    expected = Expectation(CLEAN + 16, 0 * CLEAN, CLEAN, CLEAN - 50, profile_error, 4.0)
     found = fit_with_rejection(problem, expected, 4.5)
     np.testing.assert_array_equal(expected.variance, CLEAN + 16)
     sigma = np.sqrt(np.einsum("xii->xi", found.fit.covariance))
