@@ -20,7 +20,8 @@ _SIDE = 2  # rows from a hit to where it has ended, on a thick chip too
 _SHARP = 0.3  # of a pixel's residual, by which it stands above those rows
 _LINE = 0.35  # a line two columns wide stands this share above the columns beside it
 _LEEWAY = 0.06  # of a pixel's light, by which it may be sharper still and be no hit
-_NOISE = 2.0  # sigma that count towards its sharpness, so that noise does not hide a faint hit
+_DOUBT = 2.0  # sigma by which its sharpness is in doubt
+_STANDS = 3.5  # sigma over the usual light; with less, it is the fit that is too low
 _WIDEST_MASK = 16  # rows, across which a good pixel beside a hit is looked for
 _REACH = 8  # pixels from a hit, so that one on a nebula does not take all the nebula with it
 _UNSEEN = 4.0  # sigma: the most charge that a pixel beside a hit may hold, and not be raised
@@ -75,25 +76,25 @@ def _above_columns(residual: Floats, good: Bools, column: Ints, row: Ints) -> Fl
 
 
 def unlike_light(hit: Floats, light: Floats, noise: Floats, columns: Ints, fwhm: float) -> Floats:
-    """A `hit` (some `columns`, row), less where the `light` is plainly as smooth as a star's line.
+    """A `hit` (some `columns`, row), less where the `light` above the usual is plainly a line's.
 
-    A line that is wider than the star, or displaced, leaves sharp residuals. But the light itself,
-    above the usual, has come through the optics. A Gaussian's peak has the share 1 − 2^(−4 / FWHM²)
-    over the pixels beside it, and its flanks have less.
+    A line that is wider than its star, or displaced, leaves sharp residuals. But its light has come
+    through the optics. A Gaussian's peak has the share 1 − 2^(−4 / FWHM²) over the pixels beside
+    it, and its flanks have less.
     """
     own, row = where_true(hit > 0)
     column, sides = columns[own], np.array([[-1], [1]])
-    height, spread = np.maximum(light[column, row], noise[column, row]), noise[column, row]
-    beside = (
-        light[column, np.clip(row + sides, 0, light.shape[1] - 1)],
-        light[np.clip(column + sides, 0, len(light) - 1), row],
-    )
-    most = min(1 - 2 ** (-4 / fwhm**2), _LINE), _LINE
-    sharper = [
-        1 - (each.mean(axis=0) - _NOISE * spread) / height - limit
-        for each, limit in zip(beside, most, strict=True)
-    ]
-    hit[own, row] *= np.clip(np.maximum(*sharper) / _LEEWAY - 1, 0, 1)
+    rows_beside = light[column, np.clip(row + sides, 0, light.shape[1] - 1)]
+    columns_beside = light[np.clip(column + sides, 0, len(light) - 1), row]
+    beside = np.array([rows_beside, columns_beside]) / noise[column, row]  # (axis, side, pixel)
+    height = light[column, row] / noise[column, row]
+    # Noise must not hide a faint hit, nor make one of the flank of a line.
+    doubt = np.clip(height + _DOUBT + 1 - beside.max(axis=(0, 1)), -_DOUBT, _DOUBT)
+    over = height - beside.mean(axis=1)
+    most = np.array([[min(1 - 2 ** (-4 / fwhm**2), _LINE)], [_LINE]])
+    sharper = ((over + doubt) / np.maximum(height, 1) - most).max(axis=0)
+    stands = exceeds(np.maximum(height, over[0]), _STANDS)
+    hit[own, row] *= stands * np.clip(sharper / _LEEWAY - 1, 0, 1)
     return hit
 
 
