@@ -28,6 +28,7 @@ _NUCLEUS = 0.75  # FWHM from a galaxy's middle, as first seen
 _CONCENTRIC = 0.25  # and as fitted
 _SHOWS_SEEING = 50.0  # signal-to-noise; a fainter trace may owe its width to the slit's flaws
 _HOT_ROW = 1.2  # pixels; no star is narrower
+_ASKEW = 4.0  # FWHM by which a trace departs from the best star's, to be another order
 _LASTING = 0.1  # of the columns, for a peak to be a trace
 
 
@@ -59,11 +60,12 @@ def search(slit: Slit) -> Search:
     peaks = [row for row in peaks if lasting(slit, row, climb, fwhm) > _LASTING]
     starts = list(_first_traces(slit, peaks[:MOST_PEAKS], path))
     spots = detector.line_sources(detector.spots_on_slit(slit, fwhm), climb, fwhm)
+    false = [s for s in starts if guide and np.ptp(slit.climb(s.path) - climb) > _ASKEW * fwhm]
     if not (guide and guide.snr > _SHOWS_SEEING):
         spots = spots or detector.line_sources(detector.spots_on_slit(slit, 0.0), climb, fwhm)
-        for star in [s for s in starts if any(_is_surer(spot, s) for spot in spots)]:
-            starts.remove(star)
-            peaks = [row for row in peaks if abs(row - star.row) > star.fwhm]
+        false += [s for s in starts if any(_is_surer(spot, s) for spot in spots)]
+    starts = [s for s in starts if not any(s is other for other in false)]
+    peaks = [row for row in peaks if all(abs(row - s.row) > s.fwhm for s in false)]
     lines = [
         FirstTrace(0, spot.row, spot.fwhm, path)
         for spot in spots[: MOST_PEAKS // 2]

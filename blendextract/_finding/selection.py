@@ -103,7 +103,8 @@ def _described(fit: FrameFit, source: int, position_error: float) -> Found | Non
         return None
     sigmas = flux * np.sqrt(precision)
     continuum = median_filter(sigmas, _CONTINUUM_RUN, mode="mirror")
-    lines = median_of_three(sigmas) - continuum
+    # A dip in a negative continuum, which mends another star's profile, is no emission line.
+    lines = median_of_three(sigmas) - np.maximum(continuum, 0)
     smoothed = uniform_filter1d(lines, 3)
     has_lines = smoothed.max() * np.sqrt(3) > detector.THRESHOLD
     has_continuum = continuum.sum() > detector.THRESHOLD * np.sqrt(len(sigmas) * np.pi / 2)

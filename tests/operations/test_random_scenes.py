@@ -5,8 +5,10 @@ import warnings
 import numpy as np
 import pytest
 from blends import fluxes, sigmas
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from random_scenes import ALONG, COLUMNS, Scene, scenes
+
+from blendextract import Flag
 
 
 def assert_is_right(result, scene, lit=slice(None)):
@@ -25,12 +27,17 @@ def assert_is_right(result, scene, lit=slice(None)):
         assert (error < 0.15 * expected).all()
 
 
+# Each example is a whole fit, and shrinking a failure would take hundreds.
+whole_fits = settings(phases=[Phase.generate])
+
+
+@whole_fits
 @given(scenes)
 def test_any_pair_on_any_slit_is_right(scene):
     assert_is_right(scene.fitted(), scene)
 
 
-@settings(max_examples=8)
+@settings(whole_fits, max_examples=8)
 @given(scenes)
 def test_noise_at_the_level_of_rounding_changes_nothing(scene):
     data = scene.data()
@@ -66,3 +73,25 @@ class RedThird(Scene):
 def test_light_in_a_third_of_the_columns_is_traced():
     scene = RedThird(slope=8, bow=2, separation=2.5)
     assert_is_right(scene.fitted(), scene, slice(2 * COLUMNS // 3 + 2, None))
+
+
+@pytest.mark.parametrize("depth", [0.3, 0.6])
+def test_the_error_grows_in_columns_that_the_model_does_not_describe(depth):
+    scene = Scene(flux=3e4)
+    data, spoilt = scene.data(), np.arange(200, 206)
+    # A smudge takes light from the three rows on one side of the bright star.
+    data[75:78, spoilt] *= 1 - depth
+    result = scene.fitted(data)
+    flux, sigma = fluxes(result)[0], sigmas(result)[0]
+    assert np.flatnonzero(result.flags & Flag.POOR_FIT.value).tolist() == spoilt.tolist()
+    assert (sigma[spoilt] > 3 * np.median(sigma)).all()
+    assert (abs(flux - scene.spectra[0]) < 5 * sigma).all()
+
+
+def test_columns_of_junk_are_masked():
+    scene = Scene()
+    data = scene.data()
+    data[:, :6] = np.random.default_rng(0).normal(0, 1e5, (len(data), 6))
+    result = scene.fitted(data)
+    assert np.flatnonzero(result.spectra[0].mask).tolist() == list(range(6))
+    assert_is_right(result, scene, slice(6, None))

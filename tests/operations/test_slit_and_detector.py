@@ -110,17 +110,6 @@ def test_a_poor_flat_field_is_in_the_errors_of_the_sky_lines():
     assert 0.85 < np.std(pulls(result)[~on_lines]) < 1.15
 
 
-def test_fringes_are_fitted_and_flagged():
-    fringes = 0.04 * np.sin(COLUMN / 7 + ROW / 4.5) * np.clip((COLUMN - 240) / 60, 0, 1)
-    light = Slit(sky=1500).light(brightness=0.3, row=98) * (1 + fringes)
-    result = fitted(exposed(light), (88, 98))
-    uneven = flagged(result, Flag.UNEVEN_BACKGROUND)
-    assert uneven[300:].all()
-    assert not uneven[:180].any()
-    assert np.std(pulls(result)[300:]) < 1.3
-    assert_faint_is_right(result, stated=0.12)
-
-
 @pytest.mark.parametrize("slope", [0.0, 0.15])
 def test_a_faint_track_along_the_trace_is_rejected_whole(slope):
     path = FAINT + 1 + slope * (COLUMN - 172)

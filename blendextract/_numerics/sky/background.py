@@ -112,8 +112,8 @@ def weigh_background(
         scaled = modes.at(columns, size) * sigma[columns, :size, None]
         terms.append(Terms(columns, scaled, min(modes.of_hosts, size)))
     broad = np.count_nonzero(freedom[:, modes.broad] > 1, axis=1)
-    # A star's far wings would hide a curved sky, so a fit of the profile always allows for one.
-    broad = np.maximum(broad, curved and len(modes.broad) > 1)
+    # A galaxy's far wings would hide a curved sky, so a fit of its shape always allows for one.
+    broad = np.maximum(broad, curved and bool(pixels.hosts) and len(modes.broad) > 1)
     return Background(tuple(terms), broad, np.delete(freedom, modes.broad, 1).max(1, initial=0))
 
 

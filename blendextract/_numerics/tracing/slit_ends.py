@@ -25,6 +25,7 @@ _FADED = 6.0  # FWHM from the sources, within which their light has faded
 _SHORTEST = 16.0  # rows; within fewer, the rings of a sharp star would pass for sky
 _LEVEL = 0.15  # of the fall: the most by which a level stretch varies
 _LONGER = 4.0  # times the σ of an end's blur: the fewest rows of level sky
+_LONG = 24.0  # rows of it, which are enough for vignetting of any softness
 _SOFTEST, _SOFTEST_ROWS = 0.75, 3.0  # FWHM or rows: the σ of an end's blur; more is a galaxy
 _MARGIN = 2.7  # times that σ, inside which the slit passes 99.7% of the light
 _SHARP = 1.5  # rows: the σ of an end that is in focus
@@ -176,7 +177,7 @@ def _end_between(cuts: _Cuts, middles: tuple[int, int], half: int, fwhm: float) 
     sharp = blur < max(_SOFTEST * fwhm, _SOFTEST_ROWS)
     # The wing of a star or a galaxy is nowhere level for much longer than it takes to fall.
     level = np.median(np.count_nonzero(abs(light - fall) < _LEVEL * fall + noise[:, None], axis=1))
-    if level < _LONGER * blur:
+    if level < min(_LONGER * blur, _LONG):
         return None
     # Under a bias the dark is not near 0. There an end is told from a step between amplifiers by
     # having the sky's spectrum, and from a wing by being sharp.

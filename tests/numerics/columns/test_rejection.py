@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from random_scenes import winding_tracks
 from scipy.linalg import toeplitz
+from scipy.ndimage import gaussian_filter
 
 from blendextract._numerics.base.inputs import Cutout
 from blendextract._numerics.columns.correlation import mean_covariance, shared_noise
@@ -90,6 +91,28 @@ def test_a_line_that_is_smooth_along_the_slit_is_no_cosmic_ray():
     line = 400 * np.exp(-0.5 * ((np.arange(600) - 300) / 1.7) ** 2)
     found, _ = solved(np.outer(line, np.exp(-0.5 * ((ROWS - 8) / 6) ** 2)))
     assert found.trust[295:306].mean() > 0.98
+
+
+@pytest.mark.parametrize("sigma", [1.0, 3.0])
+@pytest.mark.parametrize(("width", "shift"), [(1.2, 0), (1.6, 0), (1, 0.5), (1, -1)])
+def test_a_bright_line_keeps_its_pixels_though_its_profile_is_its_own(sigma, width, shift):
+    line = 2e4 * np.exp(-0.5 * ((np.arange(600) - 300.3) / sigma) ** 2)
+    light = np.outer(line, np.exp(-0.5 * ((ROWS - 17 - shift) / (1.7 * width)) ** 2))
+    found, _ = solved(light)
+    # At most the lowest pixel of each column may be taken for a dead one.
+    assert np.sum(light * found.trust) > 0.7 * light.sum()
+    assert np.count_nonzero(found.trust < 0.5, axis=1).max() <= 1
+
+
+@pytest.mark.parametrize("start", [8, 12, 16])
+def test_a_track_along_the_slit_does_not_pass_for_the_stars(start):
+    charge = np.zeros(CLEAN.shape)
+    charge[300, start : start + 16] = 1.2e4
+    found, pulls = solved(gaussian_filter(charge, 0.6))
+    assert found.trust[300, start : start + 16].max() < 1e-3
+    # A flux with next to no pixels left is masked.
+    measured = found.trust @ np.transpose(PROFILES)[:, 0] > 0.01
+    assert abs(pulls * measured)[295:306].max() < 4
 
 
 def test_a_misfit_that_lasts_does_not_cost_a_star_its_core():
