@@ -103,15 +103,15 @@ def _described(fit: FrameFit, source: int, position_error: float) -> Found | Non
         return None
     sigmas = flux * np.sqrt(precision)
     continuum = median_filter(sigmas, _CONTINUUM_RUN, mode="mirror")
-    # A dip in a negative continuum, which mends another star's profile, is no emission line.
-    lines = median_of_three(sigmas) - np.maximum(continuum, 0)
+    lines = median_of_three(sigmas) - continuum
     smoothed = uniform_filter1d(lines, 3)
     has_lines = smoothed.max() * np.sqrt(3) > detector.THRESHOLD
     has_continuum = continuum.sum() > detector.THRESHOLD * np.sqrt(len(sigmas) * np.pi / 2)
     if has_continuum and has_lines and len(extraction.members) > 1:
         level = np.mean(continuum[clean] / np.sqrt(precision[clean]))
         has_continuum = level > _BEYOND_LEAK * mean_flux_error(fit, source)
-    if not (has_continuum or has_lines):
+    # What is plainly negative in a good part of the columns only mends another star's profile.
+    if not (has_continuum or (has_lines and np.quantile(continuum, 0.25) > -detector.THRESHOLD)):
         return None
     wide = _breadth(fit, source) > _EXTENDED
     # Several peaks that are wide together are a clump of stars.

@@ -167,7 +167,7 @@ def _noise_factors(change: Residuals, photons: Floats) -> tuple[float, float]:
     """
     sky, share = _sky_factor(change), photons / change.variance
     lit = change.good & (share > _LIT)
-    if sky == 1 or np.count_nonzero(lit) < _LEAST_SAMPLES:
+    if sky == 1 or sky < NO_NOISE or np.count_nonzero(lit) < _LEAST_SAMPLES:
         return sky, max(sky, 1)
 
     def miss(source: float) -> float:
