@@ -29,6 +29,11 @@ def with_values(array: _Array, index: Any, values: Any) -> _Array:
     return changed
 
 
+def any_in_column(pixels: Bools) -> Bools:
+    """``pixels.any(axis=1)``, and many times faster where few are true."""
+    return np.bincount(where_true(pixels)[0], minlength=len(pixels)) > 0
+
+
 def where_true(pixels: Bools) -> tuple[Ints, Ints]:
     """`numpy.nonzero` of an image, many times faster."""
     return np.divmod(np.flatnonzero(pixels), pixels.shape[1])

@@ -71,6 +71,13 @@ def even_bounds(columns: int, count: int) -> Ints:
     return np.linspace(0, columns, min(max(count, 1), columns) + 1).round().astype(int)
 
 
+def between_runs(values: Floats, length: int, columns: int) -> Floats:
+    """The `values` (run, any) of runs of that `length`, interpolated to all `columns`."""
+    places = np.clip((np.arange(columns) + 0.5) / length - 0.5, 0, len(values) - 1)
+    before, part = places.astype(int), places[:, None] % 1
+    return values[before] + part * np.diff(values, axis=0, append=values[-1:])[before]
+
+
 def median_bins(cutout: Cutout, keep_lines: bool = False, climb: Floats | None = None) -> Bins:
     """Bins that cosmic rays cannot spoil, for use before there is a model to reject them with.
 

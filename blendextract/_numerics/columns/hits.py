@@ -23,8 +23,9 @@ _LEEWAY = 0.06  # of a pixel's light, by which it may be sharper still and be no
 _DOUBT = 2.0  # sigma by which its sharpness is in doubt
 _STANDS = 3.5  # sigma over the usual light; with less, it is the fit that is too low
 _WIDEST_MASK = 16  # rows, across which a good pixel beside a hit is looked for
-_REACH = 8  # pixels from a hit, so that one on a nebula does not take all the nebula with it
+REACH = 8  # pixels from a hit, so that one on a nebula does not take all the nebula with it
 _UNSEEN = 4.0  # sigma: the most charge that a pixel beside a hit may hold, and not be raised
+_BESIDE = np.indices((3, 3)).reshape(2, 9, 1) - 1
 
 
 def exceeds(sigmas: Floats, threshold: float) -> Floats:
@@ -67,15 +68,15 @@ def _above_rows(residual: Floats, good: Bools, column: Ints, row: Ints) -> Float
 
 def _above_columns(residual: Floats, good: Bools, column: Ints, row: Ints) -> Floats:
     """The same over the columns beside them, beyond the share that the sharpest line has."""
-    height, beside = (
-        residual[column, row],
-        np.clip(column + np.array([[-1], [1]]), 0, len(good) - 1),
-    )
+    height = residual[column, row]
+    beside = np.clip(column + np.array([[-1], [1]]), 0, len(good) - 1)
     across = np.where(good[beside, row], residual[beside, row], height).mean(axis=0)
     return (1 - across / height - _LINE) / (1 - _LINE)
 
 
-def unlike_light(hit: Floats, light: Floats, noise: Floats, columns: Ints, fwhm: float) -> Floats:
+def unlike_light(
+    hit: Floats, light: Floats, variance: Floats, columns: Ints, fwhm: float
+) -> Floats:
     """A `hit` (some `columns`, row), less where the `light` above the usual is plainly a line's.
 
     A line that is wider than its star, or displaced, leaves sharp residuals. But its light has come
@@ -86,8 +87,9 @@ def unlike_light(hit: Floats, light: Floats, noise: Floats, columns: Ints, fwhm:
     column, sides = columns[own], np.array([[-1], [1]])
     rows_beside = light[column, np.clip(row + sides, 0, light.shape[1] - 1)]
     columns_beside = light[np.clip(column + sides, 0, len(light) - 1), row]
-    beside = np.array([rows_beside, columns_beside]) / noise[column, row]  # (axis, side, pixel)
-    height = light[column, row] / noise[column, row]
+    noise = np.sqrt(variance[column, row])
+    beside = np.array([rows_beside, columns_beside]) / noise  # (axis, side, pixel)
+    height = light[column, row] / noise
     # Noise must not hide a faint hit, nor make one of the flank of a line.
     doubt = np.clip(height + _DOUBT + 1 - beside.max(axis=(0, 1)), -_DOUBT, _DOUBT)
     over = height - beside.mean(axis=1)
@@ -111,36 +113,31 @@ def dead_chance(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:
     return dead
 
 
-def _around(pixels: Bools) -> Ints:
-    """The flat indices (9, pixel) of the 3 × 3 about some `pixels`, in an image padded by 1."""
-    column, row = where_true(pixels)
-    width = pixels.shape[1] + 2
-    return (column + 1) * width + row + 1 + _steps(width)
-
-
-def _steps(width: int) -> Ints:
-    return (width * np.arange(-1, 2)[:, None] + np.arange(-1, 2)).reshape(-1, 1)
+def _around(pixels: Ints, shape: tuple[int, ...]) -> Ints:
+    """The 3 × 3 (9, pixel) about some `pixels` of an image, all as flat indices."""
+    column, row = np.divmod(pixels, shape[1])
+    around = column + _BESIDE[0], row + _BESIDE[1]
+    return np.asarray(np.ravel_multi_index(around, shape, mode="clip"))
 
 
 def spread_hits(hit: Floats, raised: Floats) -> Floats:
     """The probability (column, row) that `raised` pixels join a pixel to a `hit`."""
-    most = np.pad(raised, 1)
-    found, front = np.zeros(most.size), _around(hit > 0)[4]
-    found[front] = np.minimum(hit[hit > 0], most.flat[front])
-    for _ in range(_REACH):
-        around = front + _steps(most.shape[1])
-        chance = np.minimum(found[front], most.flat[around])
+    found, front = np.zeros(hit.size), np.flatnonzero(hit > 0)
+    found[front] = np.minimum(hit.take(front), raised.take(front))
+    for _ in range(REACH):
+        around = _around(front, hit.shape)
+        chance = np.minimum(found[front], raised.take(around))
         higher = chance > found[around]
         np.maximum.at(found, around[higher], chance[higher])
         front = np.unique(around[higher])
         if not front.size:
             break
-    return found.reshape(most.shape)[1:-1, 1:-1]
+    return found.reshape(hit.shape)
 
 
-def measure_softness(residual: Floats, hits: Bools) -> float:
-    """The share of its height that a peak among the `hits` has in the lowest pixel beside it."""
-    nearby = np.pad(residual, 1).ravel()[_around(hits)]
+def measure_softness(residual: Floats, hits: Ints) -> float:
+    """The share of its height that a peak among some flat `hits` has in its lowest neighbour."""
+    nearby = residual.take(_around(hits, residual.shape))
     nearby = nearby[:, nearby[4] == nearby.max(axis=0)]
     return max(float(np.median(nearby[1::2].min(axis=0) / nearby[4])), 0) if nearby.size else 0.0
 
@@ -153,9 +150,8 @@ def diffused_charge(charge: Floats, variance: Floats, softness: float) -> Floats
     """
     if not softness:
         return 0.0
-    charged = charge > 0
-    shed = np.minimum(softness * charge[charged], _UNSEEN * np.sqrt(variance[charged]))
-    shed += softness**3 * charge[charged]
-    size = np.prod(np.add(charge.shape, 2))
-    total = np.bincount(_around(charged).ravel(), np.tile(shed, 9), size)
-    return total.reshape(len(charge) + 2, -1)[1:-1, 1:-1] ** 2.0
+    charged = np.flatnonzero(charge > 0)
+    shed = np.minimum(softness * charge.take(charged), _UNSEEN * np.sqrt(variance.take(charged)))
+    shed += softness**3 * charge.take(charged)
+    total = np.bincount(_around(charged, charge.shape).ravel(), np.tile(shed, 9), charge.size)
+    return total.reshape(charge.shape) ** 2.0

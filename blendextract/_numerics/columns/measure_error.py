@@ -116,11 +116,13 @@ def noisy_columns(last: Residuals) -> Floats:
     Their second differences along the slit are blind to all smooth light, and their median to
     cosmic rays and to the stars.
     """
-    deviation = last.values / np.sqrt(6 * last.variance)
     seen = last.good[:, 2:] & last.good[:, 1:-1] & last.good[:, :-2]
-    scatter = MAD_TO_SIGMA * masked_median(abs(np.diff(deviation, 2)), seen)
-    chance = 1 + _CLEAR_SCATTER / np.sqrt(_MEDIAN_EFFICIENCY * np.maximum(seen.sum(axis=1), 1))
-    return 1 + np.maximum(scatter**2 - chance**2, 0)[:, None]
+    deviation = MAD_TO_SIGMA * abs(np.diff(last.values / np.sqrt(6 * last.variance), 2)) * seen
+    count, factor = np.count_nonzero(seen, axis=1), np.ones((len(seen), 1))
+    chance = 1 + _CLEAR_SCATTER / np.sqrt(_MEDIAN_EFFICIENCY * np.maximum(count, 1))
+    noisy = np.count_nonzero(deviation > chance[:, None], axis=1) > count / 2
+    factor[noisy, 0] += masked_median(deviation[noisy], seen[noisy]) ** 2 - chance[noisy] ** 2
+    return factor
 
 
 def sky_noise_factor(last: Residuals) -> float:

@@ -4,9 +4,11 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..base.arrays import Bools, Floats, ratio
+from ..base.bins import between_runs
 from ..base.robust import masked_median
 
 _RUN = 64  # columns; few cosmic rays follow a row for half as many
+_STRIDE = 2  # a misfit that matters is plain in half the columns
 _OVER_TYPICAL = 10.0  # a misfit larger than this is a flaw of the detector, or a long track
 _MOST = (0.03, 0.3)  # of the light: the range of that limit
 _CLEAR = 2.0  # sigma, so that a run's noise is not taken off its columns
@@ -26,20 +28,19 @@ def lasting_misfit(
     size = columns // runs
 
     def folded(image: np.ndarray) -> np.ndarray:
-        return image[: runs * size].reshape(runs, size, rows).transpose(0, 2, 1)
+        return image[: runs * size].reshape(runs, size, rows)[:, ::_STRIDE].transpose(0, 2, 1)
 
     light = abs(light)
     count = folded(good).sum(axis=2)
     median = masked_median(folded(residual), folded(good))
-    noise = _CLEAR * np.sqrt(np.pi / 2 * ratio(folded(variance * good).sum(axis=2), count**2))
+    noise = _CLEAR * np.sqrt(
+        np.pi / 2 * ratio((folded(variance) * folded(good)).sum(axis=2), count**2)
+    )
     median -= np.clip(median, -noise, noise)
     # A steep trace lights a row for only part of a run, so the mean light is weighted by itself.
-    level = ratio(folded(light**2).sum(axis=2), folded(light).sum(axis=2))
+    level = ratio((folded(light) ** 2).sum(axis=2), folded(light).sum(axis=2))
     most = np.clip(_OVER_TYPICAL * typical, *_MOST)
-    share = np.clip(ratio(median, level), -most, most) * (count > _RUN // 4)
-    places = np.clip((np.arange(columns) + 0.5) / size - 0.5, 0, runs - 1)
-    before, part = places.astype(int), places[:, None] % 1
-    after = np.minimum(before + 1, runs - 1)
+    share = np.clip(ratio(median, level), -most, most) * (count * _STRIDE > _RUN // 4)
     doubt = _DOUBT * maximum_filter1d(abs(share), 3, axis=0)
-    misfit = (share[before] * (1 - part) + share[after] * part) * light
-    return misfit, (doubt[places.round().astype(int)] * light) ** 2
+    misfit = between_runs(share, size, columns) * light
+    return misfit, (doubt[np.minimum(np.arange(columns) // size, runs - 1)] * light) ** 2

@@ -15,8 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import binary_dilation
 
-from ..base.arrays import Bools, Floats, Ints
+from ..base.arrays import Bools, Floats, Ints, any_in_column
 from .hits import (
+    REACH,
     dead_chance,
     diffused_charge,
     exceeds,
@@ -83,53 +84,61 @@ def fit_with_rejection(
     so their extent is judged against what is `usual`.
     """
     good, variance, trust = problem.good, expected.variance.copy(), 1.0 * problem.good
-    fit = problem.model.fit(problem.data, trust / variance)
-    misfit, doubt = lasting_misfit(
-        problem.data - fit.fitted, expected.light, variance, good, expected.profile_error
-    )
+    weight = trust / variance
+    fit = problem.model.fit(problem.data, weight)
+    residual = problem.data - fit.fitted
+    misfit, doubt = lasting_misfit(residual, expected.light, variance, good, expected.profile_error)
     # Many cosmic rays can give it a star's shape, and that would change the fluxes.
     taken = (fit.response @ misfit[..., None]).swapaxes(1, 2)
     misfit -= (taken @ problem.model.design[:, : problem.model.sources])[:, 0]
     data, tolerance = problem.data - misfit, expected.tolerance + doubt
-    unusual, noise = (data - expected.usual) * good, np.sqrt(variance)
-    residual, hit, dead, rejected = np.zeros((4, *good.shape))
+    residual, unusual = (residual - misfit) * good, (data - expected.usual) * good
+    hit, dead, rejected = np.zeros((3, *good.shape))
 
-    def judge(columns: Ints | slice) -> None:
+    def judge(columns: Ints) -> None:
         residual[columns] = (data[columns] - fit.fitted[columns]) * good[columns]
         # A pixel is compared with the fit of the others, from which it lies r / (1 − leverage).
-        freedom = np.maximum(1 - fit.spread[columns] * trust[columns] / variance[columns], 1e-6)
+        freedom = np.maximum(1 - fit.spread[columns] * weight[columns], 1e-6)
         sigmas = residual[columns] / freedom
         # Photon counts have a longer upper tail than a Gaussian: the Cornish-Fisher term.
         sigmas -= np.clip(sigmas, 0, (threshold**2 - 1) / 6 * problem.noise.above[columns])
         allowed = variance[columns] + tolerance[columns] + abs(fit.spread[columns]) / freedom
         sigmas /= np.sqrt(allowed)
-        own = np.arange(len(good))[columns]
-        sharp = hit_chance(sigmas, residual, good, own, threshold)
-        hit[columns] = unlike_light(sharp, unusual, noise, own, expected.fwhm)
+        sharp = hit_chance(sigmas, residual, good, columns, threshold)
+        hit[columns] = unlike_light(sharp, unusual, expected.variance, columns, expected.fwhm)
         dead[columns] = dead_chance(sigmas, rejected[columns], threshold)
 
-    judge(slice(None))
-    excess, struck = residual.copy(), hit.any(axis=1)
     scatter = np.sqrt(variance + tolerance)  # as expected, since a spoilt fit would widen it
-    raised = exceeds(excess / scatter, _RAISED * threshold)
+    sigmas, excess = residual / scatter, residual.copy()
+    raised = exceeds(sigmas, _RAISED * threshold)
+    # Most columns have no pixel that is worth judging.
+    judge(
+        np.flatnonzero(any_in_column(abs(sigmas) > (threshold - 0.5) * (1 - fit.spread * weight)))
+    )
+    struck = any_in_column((hit > 0) | (dead > 0))
+    unsettled = np.ones(len(good), bool)
     for done in range(_MOST_ROUNDS):
         # In the first round, the columns beside a hit may hold the rest of its track.
-        own, peak = np.flatnonzero(struck), _LINE_PEAK * bool(done)
-        excess[own] = residual[own] + good[own] * _lone(fit.fitted, expected.usual, struck, peak)
+        own, peak = np.flatnonzero(struck & unsettled), _LINE_PEAK * bool(done)
+        lone = _lone(fit.fitted, expected.usual, own, np.flatnonzero(~struck), peak)
+        excess[own] = residual[own] + good[own] * lone
         sigmas = excess[own] / scatter[own]
         # The fit can hide a long track's far end, so its sharp pixels count as hits once rejected.
         tracks = hit_chance(sigmas * rejected[own], excess, good, own, threshold, tracks_only=True)
         hit[own] = np.maximum(hit[own], tracks)
         raised[own] = np.maximum(exceeds(sigmas, _RAISED * threshold), hit[own] * bool(done))
         if not done:
-            softness = measure_softness(excess, (hit > 0) & (excess**2 > _CLEAR**2 * variance))
-        found = np.maximum(spread_hits(hit, raised), dead)
+            clear = np.flatnonzero(hit > 0)
+            clear = clear[excess.take(clear) > _CLEAR * scatter.take(clear)]
+            softness = measure_softness(excess, clear)
+        found = spread_hits(hit, raised)
         # A hit changes the weights of its own column, and of those beside it.
-        near = np.flatnonzero(binary_dilation(struck | found.any(axis=1)))
-        found, charge = found[near], found[near] * excess[near]
+        near = np.flatnonzero(binary_dilation(struck | any_in_column(found > 0)) & unsettled)
+        found = np.maximum(found[near], dead[near])
+        charge = found * excess[near]
         extra = charge * excess[near] + diffused_charge(charge, variance[near], softness)
         new = good[near] * (1 - found) / (1 + extra / variance[near])
-        changed = (abs(new - trust[near]) > _SETTLED).any(axis=1) | (struck[near] & (not done))
+        changed = any_in_column(abs(new - trust[near]) > _SETTLED) | (struck[near] & (not done))
         columns = near[changed]
         if not columns.size:
             break
@@ -137,19 +146,20 @@ def fit_with_rejection(
         # The variance follows the fit.
         first = problem.model.fit(data[columns], trust[columns] / variance[columns], columns)
         variance[columns] = problem.noise.variance(first.fitted + problem.known[columns], columns)
-        weight = trust[columns] / variance[columns]
-        fit.update(columns, problem.model.fit(data[columns], weight, columns))
+        weight[columns] = trust[columns] / variance[columns]
+        fit.update(columns, problem.model.fit(data[columns], weight[columns], columns))
         judge(columns)
-        struck[columns] |= (hit[columns] + rejected[columns]).any(axis=1)
+        struck[columns] |= (hit[columns] + dead[columns] + rejected[columns]).any(axis=1)
+        unsettled = np.bincount(columns, minlength=len(good)) > 0
+        unsettled = binary_dilation(unsettled, iterations=REACH + 1)
     return RobustColumns(fit, trust, variance, rejected, misfit)
 
 
-def _lone(fitted: Floats, usual: Floats, struck: Bools, peak: float) -> Floats:
-    """What has been `fitted` beyond the `usual` (column, row) in the `struck` columns alone.
+def _lone(fitted: Floats, usual: Floats, own: Ints, clean: Ints, peak: float) -> Floats:
+    """What has been `fitted` beyond the `usual` (column, row) in the `own` columns alone.
 
-    A real line shows in the nearest columns without a hit too, and is at most `peak` times as high.
+    A real line shows in the nearest `clean` columns too, and is at most `peak` times as high.
     """
-    clean, own = np.flatnonzero(~struck), np.flatnonzero(struck)
     lines = fitted[own] - usual[own]
     if not clean.size:
         return 0 * lines

@@ -1,7 +1,7 @@
 """The posterior of a linearised fit, and the priors' widths that make the data most probable."""
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.lapack import dlauum, dpotrf, dtrtri
 
 from ..base.arrays import Bools, Floats
 from .model import Model
@@ -19,8 +19,10 @@ def posterior_covariance(curvature: Floats, prior_precision: Floats) -> Floats:
     factor, failed = dpotrf(matrix) if matrix.size else (matrix, True)
     if failed:  # rounding has left it not quite positive
         return np.linalg.inv(matrix) * scale * scale[:, None]
-    root = dtrtri(factor)[0] * scale[:, None]
-    return root @ root.T
+    upper = dlauum(dtrtri(factor, overwrite_c=True)[0] * scale[:, None])[0]
+    whole = upper + upper.T
+    np.fill_diagonal(whole, np.diag(upper))
+    return whole
 
 
 def weigh_evidence(model: Model, free: Bools, curvature: Floats, pull: Floats) -> Model:

@@ -27,7 +27,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.special import chdtri
 
 from ..base.arrays import Bools, Floats, Ints, ratio
-from ..base.bins import even_bounds
+from ..base.bins import between_runs, even_bounds
 from ..base.robust import median_of_three
 from ..columns.correlation import Correlation
 from ..columns.linear_model import Terms
@@ -84,15 +84,13 @@ def weigh_background(
 
     The sky may be `curved` all along the dispersion, and have `fine` waves that come and go.
     """
-    count, lowest = len(pixels.residual), pixels.design.shape[1] - pixels.sources
-    modes = _Modes(pixels, lowest, fine)
+    modes = _Modes(pixels, pixels.design.shape[1] - pixels.sources, fine)
     if not modes.bands:
         return Background()
     scores, precision = _scores(pixels, modes)
-    freedom = np.zeros((count, len(modes.bands)))  # the prior's variance over the noise's
-    for k, band in enumerate(modes.bands):
-        lasts = curved and k in modes.broad
-        freedom[:, k] = _excess_power(scores[:, band], pixels.correlation, lasts)
+    lasts = np.array([curved and k in modes.broad for k in range(len(modes.bands))])
+    # The prior's variance (column, band) over the noise's.
+    freedom = _excess_power(scores, modes.bands, lasts, pixels.correlation)
     # Light that has fine waves has broader ones too.
     sky = freedom[:, modes.broad.start :]
     sky[:, ::-1] = np.maximum.accumulate(sky[:, ::-1], axis=1)
@@ -196,30 +194,35 @@ def _scores(pixels: BackgroundPixels, modes: _Modes) -> tuple[Floats, Floats]:
     return scores / np.sqrt(gain), precision * pixels.weight.sum(axis=1, keepdims=True) / gain
 
 
-def _excess_power(scores: Floats, correlation: Correlation, lasts: bool) -> Floats:
-    """P (column,) less what chance gives, for one band's `scores` (column, mode).
+def _excess_power(
+    scores: Floats, bands: list[slice], lasts: Bools, correlation: Correlation
+) -> Floats:
+    """P (column, band) less what chance gives, for the `scores` (column, mode).
 
-    Unless the band's light may be such as `lasts`, what does so is taken off first. That is a
+    Unless a band's light may be such as `lasts`, what does so is taken off first. That is a
     star's wing or a flaw of the slit, and goes into the systematic error.
     """
-    count, size = scores.shape
-    if not lasts:
-        runs = max(count // min(_LONG_RUNS), 1)
-        length, columns = count // runs, np.arange(count)
-        medians = np.median(scores[: runs * length].reshape(runs, length, size), axis=1)
-        medians, middles = median_of_three(medians), length * (np.arange(runs) + 0.5)
-        scores = scores - np.column_stack([np.interp(columns, middles, z) for z in medians.T])
-    chance = chdtri(size, _CHANCE) / size * max(correlation.gain_along_dispersion, 1)
-    capped, excess = np.clip(scores, -_MOST_IN_RUN, _MOST_IN_RUN), np.zeros(count)
-    for run in _SHORT_RUNS + _LONG_RUNS * lasts:
+    sizes, count = np.array([band.stop - band.start for band in bands]), len(scores)
+    runs = max(count // min(_LONG_RUNS), 1)
+    length = count // runs
+    medians = np.median(scores[: runs * length].reshape(runs, length, -1), axis=1)
+    medians *= np.repeat(~lasts, sizes)
+    scores = scores - between_runs(median_of_three(medians), length, count)
+    mean = np.repeat(np.eye(len(bands)) / sizes, sizes, axis=0).T  # (band, mode)
+    chance = chdtri(sizes, _CHANCE) / sizes * max(correlation.gain_along_dispersion, 1)
+    capped = np.clip(scores.T, -_MOST_IN_RUN, _MOST_IN_RUN, order="C")
+    excess = np.zeros((len(bands), count))
+    for run in _SHORT_RUNS + _LONG_RUNS:
+        own = lasts | (run in _SHORT_RUNS)
+        used = np.repeat(own, sizes)
         if run == min(_SHORT_RUNS):  # one column alone may hold what is left of a cosmic ray
-            power = np.mean(median_of_three(scores) ** 2, axis=1) / _MEDIAN_VARIANCE
+            power = median_of_three(scores).T ** 2 / _MEDIAN_VARIANCE
         else:
-            power = run * np.mean(
-                uniform_filter1d(capped, run, axis=0, mode="constant") ** 2, axis=1
-            )
-        excess = np.maximum(excess, maximum_filter1d(power - chance, run + 2))
-    return excess
+            power = run * uniform_filter1d(capped[used], run, mode="constant") ** 2
+        power = mean[np.ix_(own, used)] @ power - chance[own, None]
+        if (power > 0).any():
+            excess[own] = np.maximum(excess[own], maximum_filter1d(power, run + 2))
+    return excess.T
 
 
 def _bounds(pixels: BackgroundPixels, bands: int) -> Floats:
