@@ -76,23 +76,30 @@ class RobustColumns:
 
 
 def fit_with_rejection(
-    problem: ColumnProblem, expected: Expectation, threshold: float
+    problem: ColumnProblem, expected: Expectation, threshold: float, rough: bool = False
 ) -> RobustColumns:
     """Fit every column without the pixels that lie over `threshold` sigma from the others' fit.
 
     A fit of all pixels shows where the hits are. But it may take much of a large one for a star,
-    so their extent is judged against what is `usual`.
+    so their extent is judged against what is `usual`. A `rough` fit leaves it at that.
     """
     good, variance, trust = problem.good, expected.variance.copy(), 1.0 * problem.good
     weight = trust / variance
     fit = problem.model.fit(problem.data, weight)
     residual = problem.data - fit.fitted
-    misfit, doubt = lasting_misfit(residual, expected.light, variance, good, expected.profile_error)
-    # Many cosmic rays can give it a star's shape, and that would change the fluxes.
-    taken = (fit.response @ misfit[..., None]).swapaxes(1, 2)
-    misfit -= (taken @ problem.model.design[:, : problem.model.sources])[:, 0]
-    data, tolerance = problem.data - misfit, expected.tolerance + doubt
-    residual, unusual = (residual - misfit) * good, (data - expected.usual) * good
+    data, tolerance, misfit = problem.data, expected.tolerance, np.zeros(good.shape)
+    if not rough:
+        misfit, doubt = lasting_misfit(
+            residual, expected.light, variance, good, expected.profile_error
+        )
+        # Many cosmic rays can give it a star's shape, and that would change the fluxes.
+        taken = (fit.response @ misfit[..., None]).swapaxes(1, 2)
+        misfit -= (taken @ problem.model.design[:, : problem.model.sources])[:, 0]
+        data, tolerance = data - misfit, tolerance + doubt
+        residual -= misfit
+    unusual = data - expected.usual
+    for image in residual, unusual:
+        image[~good] = 0
     hit, dead, rejected = np.zeros((3, *good.shape))
 
     def judge(columns: Ints) -> None:
@@ -143,8 +150,11 @@ def fit_with_rejection(
         if not columns.size:
             break
         rejected[columns], trust[columns] = found[changed], new[changed]
-        # The variance follows the fit.
         first = problem.model.fit(data[columns], trust[columns] / variance[columns], columns)
+        if rough:
+            fit.update(columns, first)
+            break
+        # The variance follows the fit.
         variance[columns] = problem.noise.variance(first.fitted + problem.known[columns], columns)
         weight[columns] = trust[columns] / variance[columns]
         fit.update(columns, problem.model.fit(data[columns], weight[columns], columns))

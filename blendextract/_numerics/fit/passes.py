@@ -70,7 +70,7 @@ def extract_first(model: Model, strip: Strip) -> Extraction:
     if strip.lean is not None:  # the light that it moves is not yet known well enough to take off
         tolerance += moved_light(strip.lean, profiles, flux, np.ones(flux.shape)) ** 2
     expected = Expectation(variance, tolerance, usual + level, usual, error.profile, model.fwhm)
-    return _solved(model, strip, held, linear, noise, expected, error)
+    return _solved(model, strip, held, linear, noise, expected, error, rough=True)
 
 
 def _next_pass(model: Model, last: Extraction) -> Extraction:
@@ -116,11 +116,12 @@ def _solved(
     noise: PixelNoise,
     expected: Expectation,
     error: ModelError,
+    rough: bool = False,
 ) -> Extraction:
     """Solve D − held = Σ F_k P_k + sky in each column, and reject cosmic rays."""
     known = np.broadcast_to(held.image, strip.good.shape)
     problem = ColumnProblem(linear, strip.cutout.data - known, known, strip.good, noise)
-    solved = fit_with_rejection(problem, expected, strip.settings.clip)
+    solved = fit_with_rejection(problem, expected, strip.settings.clip, rough)
     return Extraction(model, strip, held, linear, solved, error)
 
 
