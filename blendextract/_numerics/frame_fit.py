@@ -37,8 +37,8 @@ fitted alone, the position of a source in another's wings is held too (``fit.sta
 2. Fit θ to median bins: the core alone, so that the correction hides no neighbour, and then all.
    If either shows a galaxy or a pair that nobody listed, add it and start again. A reference with
    no continuum skips this step.
-3. Solve every column, and reject cosmic rays. Learn the noise, the sky and each σ_b from that pass,
-   and make another (``fit.passes``).
+3. Solve every column, and reject cosmic rays roughly. Learn the noise, the sky and each σ_b from
+   that pass, and make a full one (``fit.passes``).
 4. Fit θ to bins of the residuals. While that moves the model much, make another pass and fit.
 5. Test for a close companion. If there plainly is one, add it and repeat from 3.
 

@@ -123,7 +123,8 @@ def deblend(
         Fit the sky together with the sources, which is the default; fit and subtract it first; or
         take it to be zero.
     sky_order : int, optional
-        The sky's order along the slit. By default 1, and more in the columns that need it.
+        The sky's order along the slit. By default 1, and more in the columns that need it. Fringes
+        and nebular lines are fitted at any order.
     window : float, optional
         The rows to fit on either side of a group of sources. By default 10 FWHM, at least 30.
     bin_size : int, optional

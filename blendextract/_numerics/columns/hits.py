@@ -1,8 +1,8 @@
 """The tests that tell a cosmic ray, or a pixel that is hot or dead, from light.
 
 A cosmic ray is a patch of pixels that all lie above the model, and of which at least one is a
-*hit*: far above it, and sharp. Light that came through the optics is not sharp once the stars are
-taken off, so it is left for the background to fit.
+*hit*: far above it, and sharp. Light that came through the optics is no sharper than a star along
+the slit, or than a line along the dispersion. So it is left for the fluxes and the background.
 
 Each test gives a probability that rises smoothly from 0 to 1 about its threshold. A pixel's own is
 

@@ -8,6 +8,9 @@ for its variance V, its residual r, and the charge e that may have diffused into
 neighbours. The columns whose weights have changed are fitted and judged again, until none change.
 A residual that lasts for dozens of columns is no cosmic ray but the profile's ``misfit``, and is
 taken off before any pixel is judged.
+
+A fit can take a hit for a star, and so hide it. In a column with a hit, pixels are therefore
+measured against the *usual* light, and against a line only if the columns beside show it too.
 """
 
 from dataclasses import dataclass
@@ -33,7 +36,7 @@ from .variance import PixelNoise
 _RAISED = 0.55  # of the threshold: 2.5 sigma by default, which few pixels reach by chance
 _CLEAR = 10.0  # sigma, for a hit to show how far charge diffuses
 _LINE_PEAK = 2.0  # over the next column, for a line that is two columns wide
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 8  # most columns settle in two
 _SETTLED = 0.05  # a smaller change of a pixel's share of its weight needs no new fit
 
 
@@ -54,7 +57,7 @@ class Expectation:
 
     variance: Floats
     tolerance: Floats  # the variance from the model's own errors
-    usual: Floats  # the `data`, if each source were as bright as in the columns about
+    usual: Floats  # the `data`, if each source had its median flux of the columns around
     light: Floats  # of the sources
     profile_error: float = 0.0  # its typical share
     fwhm: float = np.inf  # of a star
@@ -80,14 +83,14 @@ def fit_with_rejection(
 ) -> RobustColumns:
     """Fit every column without the pixels that lie over `threshold` sigma from the others' fit.
 
-    A fit of all pixels shows where the hits are. But it may take much of a large one for a star,
-    so their extent is judged against what is `usual`. A `rough` fit leaves it at that.
+    A `rough` fit judges the pixels only once, and looks for no lasting misfit.
     """
     good, variance, trust = problem.good, expected.variance.copy(), 1.0 * problem.good
     weight = trust / variance
     fit = problem.model.fit(problem.data, weight)
     residual = problem.data - fit.fitted
-    data, tolerance, misfit = problem.data, expected.tolerance, np.zeros(good.shape)
+    data, tolerance = problem.data, expected.tolerance
+    misfit: Floats = np.zeros(good.shape)
     if not rough:
         misfit, doubt = lasting_misfit(
             residual, expected.light, variance, good, expected.profile_error

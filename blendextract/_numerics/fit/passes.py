@@ -51,7 +51,7 @@ def extract_again(
 
 
 def extract_first(model: Model, strip: Strip) -> Extraction:
-    """A pass with a straight sky, and with what medians expect of the pixels."""
+    """A rough pass, with a straight sky and with what medians expect of the pixels."""
     held = Held(Sky(len(strip.rows), strip.pattern), 0.0)
     linear, data = _linear_model(model, strip), strip.cutout.data
     profiles = linear.design[:, : linear.sources]

@@ -13,7 +13,7 @@ class Flag(IntFlag):
     <Flag.BAD_PIXEL|COSMIC_RAY: 6>
     """
 
-    #: Too little of a source falls on usable pixels. Its spectrum is masked.
+    #: Too little of a source falls on usable pixels, or the column is junk. Its spectrum is masked.
     NO_DATA = 1
     #: A masked or non-finite pixel lies in a source's core. The error allows for it.
     BAD_PIXEL = 2

@@ -12,11 +12,9 @@ from functools import cached_property
 
 from ..base.arrays import Floats
 from ..base.inputs import Settings
-from .background import Background
+from .background import STRAIGHT, Background
 from .pattern import SkyPattern
 from .steps import Step, step_image
-
-_STRAIGHT = 2  # polynomials: a level and a slope
 
 
 @dataclass(frozen=True)
@@ -37,4 +35,4 @@ class Sky:
 def free_terms(settings: Settings) -> int:
     """How many polynomials are free in every column. There are none if the frame has no sky."""
     order = settings.sky_order
-    return (_STRAIGHT if order is None else order + 1) * settings.fit_sky
+    return (STRAIGHT if order is None else order + 1) * settings.fit_sky

@@ -41,8 +41,8 @@ _SEARCH = 3.0  # sigma of the prediction
 # The prior of each term, from the slope on, as a share of the trace's whole size. Optics bend a
 # trace smoothly, so each order is a few times smaller than the last.
 _TERM_SHARES = np.array([1, 0.5, 0.05, 0.01, 0.002, 0.0005, 0, 0])
-_SIZES = np.geomspace(0.3, 300, 10)  # rows
-_WALK_SIZES = (3.0, 30.0, 300.0)
+_SIZES = np.geomspace(0.3, 300, 10)  # rows: the sizes among which the evidence chooses
+_WALK_SIZES = (3.0, 30.0, 300.0)  # rows: a long slit, a prism, a cross-dispersed order
 _ENOUGH = 0.995  # of all the light that a walk could keep to
 _OUTVOTED = 5  # steps, of which a cosmic ray spoils no more than two
 _HEIGHT = 12.0  # the χ² that a peak is allowed for being e times as high as another
