@@ -77,12 +77,14 @@ def follow(
     light, variance = shares @ light, shares**2 @ ratio(1, bins.precision)
     start = peak.row - bins.first
     stars = dict.fromkeys(offsets, 1.0)
-    # A peak of two stars together lies between them, so the blend is first placed as a whole.
+    # A peak of two stars together may lie on either, so the blend is first placed as a whole.
     for cuts in slice(-1, None), slice(None):
         *peaks, (rows, sigmas) = map(
             _peaks, blend_response(light[cuts], variance[cuts], sigma, stars)
         )
-        if (near := abs(rows - start) < peak.fwhm / 2).any():
+        near = abs(rows - start) < peak.fwhm / 2
+        near |= abs(rows + bins.first - given) < min(nearest, peak.fwhm) / 2
+        if near.any():
             start = rows[near][sigmas[near].argmax()]
         heights = np.interp(start + offsets, np.arange(light.shape[1]), light[-1])
         strengths = np.sqrt(np.maximum(ratio(heights, abs(heights).max()), _LEAST_SHARE))
