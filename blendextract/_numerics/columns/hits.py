@@ -18,7 +18,9 @@ from ..base.arrays import Bools, Floats, Ints, where_true
 
 _SIDE = 2  # rows from a hit to where it has ended, on a thick chip too
 _SHARP = 0.3  # of a pixel's residual, by which it stands above those rows
-_LINE = 0.35  # a line two columns wide stands this share above the columns beside it
+_LINE = 0.35  # a line 2.5 columns wide stands this share above the columns beside it
+_SHARPEST_LINE = 0.48  # and one that is 2 columns wide this share
+_KNOT = 0.2  # and a galaxy's knot this share above the rows, where no star shows the seeing
 _LEEWAY = 0.06  # of a pixel's light, by which it may be sharper still and be no hit
 _DOUBT = 2.0  # sigma by which its sharpness is in doubt
 _STANDS = 3.5  # sigma over the usual light; with less, it is the fit that is too low
@@ -67,7 +69,7 @@ def _above_rows(residual: Floats, good: Bools, column: Ints, row: Ints) -> Float
 
 
 def _above_columns(residual: Floats, good: Bools, column: Ints, row: Ints) -> Floats:
-    """The same over the columns beside them, beyond the share that the sharpest line has."""
+    """The same over the columns beside them, beyond the share that a narrow line has."""
     height = residual[column, row]
     beside = np.clip(column + np.array([[-1], [1]]), 0, len(good) - 1)
     across = np.where(good[beside, row], residual[beside, row], height).mean(axis=0)
@@ -93,7 +95,7 @@ def unlike_light(
     # Noise must not hide a faint hit, nor make one of the flank of a line.
     doubt = np.clip(height + _DOUBT + 1 - beside.max(axis=(0, 1)), -_DOUBT, _DOUBT)
     over = height - beside.mean(axis=1)
-    most = np.array([[min(1 - 2 ** (-4 / fwhm**2), _LINE)], [_LINE]])
+    most = np.array([[np.clip(1 - 2 ** (-4 / fwhm**2), _KNOT, _LINE)], [_SHARPEST_LINE]])
     sharper = ((over + doubt) / np.maximum(height, 1) - most).max(axis=0)
     stands = exceeds(np.maximum(height, over[0]), _STANDS)
     hit[own, row] *= stands * np.clip(sharper / _LEEWAY - 1, 0, 1)

@@ -45,6 +45,7 @@ _MOST_BROAD_TERMS = 7  # enough for vignetting, and for the wings of stars outsi
 _MOST_TERMS, _MOST_HOST_MODES = 40, 10  # since a column's fit costs as the square of its terms
 _BAND = 1.5  # the ratio of the last degree of a band to its first
 _NEXT_BAND = 0.1  # of a band's power, if that falls as the sixth power of the degree
+_HOST_EDGE = 0.01  # of its peak; lines further out could not be told from the sky's
 _BELOW_NOISE = 3.0  # sigma: the bound on a sky that has been subtracted
 
 
@@ -159,8 +160,8 @@ class _Modes:
 
 
 def _envelope(profile: Floats) -> Floats:
-    light = np.maximum(profile, 0)
-    return np.sqrt(ratio(light, light.max(axis=-1, keepdims=True)))
+    light = ratio(profile, profile.max(axis=-1, keepdims=True))
+    return np.sqrt(np.maximum(light - _HOST_EDGE, 0))
 
 
 def _polynomials(across: Floats, first: int, stop: int) -> Floats:
