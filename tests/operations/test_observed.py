@@ -121,9 +121,13 @@ def test_the_flux_scale_holds_on_a_crowded_slit(frames):
     above_sky = ccd.data[67:83] - np.nanmedian(ccd.data[54:64], axis=0)
     boxed = np.nanmean(np.nansum(above_sky, axis=0))
     lists = [74.8], [74.8, 111.5], [74.8, 14.3, 41, 90.5, 111.5]
+    for rows in lists:
+        flux, error = (each[0].value for each in deblend(ccd, sources=rows).band_flux())
+        # The box's own sky is uncertain by a few per cent of the star.
+        assert abs(flux - boxed) < 0.05 * boxed + 2 * error
+        assert error < 0.08 * boxed
     beside = deblend(ccd, 74.8, [90.5])
-    for spectrum in beside.template, *(deblend(ccd, sources=rows).spectra[0] for rows in lists):
-        assert np.nanmean(spectrum.data) == pytest.approx(boxed, rel=0.1)
+    assert np.nanmean(beside.template.data) == pytest.approx(boxed, rel=0.1)
     assert beside.positions[0] == pytest.approx(90.5, abs=0.3)
 
 
