@@ -24,6 +24,7 @@ _SAME_FIT = 4.0  # FWHM between peaks that are fitted together
 _SAME_SOURCE, _DOUBLE = 0.6, 1.5  # FWHM
 _TOO_FAINT_TO_SPLIT = 5.0  # signal-to-noise in a column
 _GALAXY = 1.8  # times a star's width
+_UNRESOLVED = 1.35  # times a star's width: more than the focus changes along a slit
 _NUCLEUS = 0.75  # FWHM from a galaxy's middle, as first seen
 _CONCENTRIC = 0.25  # and as fitted
 _SHOWS_SEEING = 50.0  # signal-to-noise; a fainter trace may owe its width to the slit's flaws
@@ -178,7 +179,9 @@ def _single_template(slit: Slit, stars: list[FirstTrace]) -> tuple[Template | No
         template = fit_template(slit, star)
         tried.append((template, found := describe_sources(template.fit)))
         near = sum(abs(each.position - star.row) < _DOUBLE * star.fwhm for each in found)
-        if near == 1 and not template.fit.suspect:
+        # The first may have been double, but its fit shows how wide a single star is.
+        narrow = template.fit.model.fwhm < _UNRESOLVED * tried[0][0].fit.model.fwhm
+        if near == 1 and narrow and not template.fit.suspect:
             return tried[-1]
     return tried[0] if tried else (None, [])
 
