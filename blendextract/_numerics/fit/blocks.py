@@ -172,7 +172,7 @@ class Position(Block):
 class Width(Block):
     """The natural logarithm of the reference star's core FWHM in pixels."""
 
-    prior = Prior((1, 0.08, 0.03, 0.006, 0.002, 0.001, 0.001, 1e-4, 1e-4), 1.0)
+    prior = Prior((1, 0.08, 0.03, 0.006, 0.002, 0.001, 0.001, 0.0003, 0.0003), 1.0)
     largest_step = 0.3
 
     @classmethod
