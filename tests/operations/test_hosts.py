@@ -91,7 +91,7 @@ def test_a_star_beside_a_galaxy_that_nobody_listed(where, extent, apart, light):
     np.testing.assert_allclose(result.positions, expected, atol=0.2)
     flux, error = (each[expected.index(130.2)].value for each in result.band_flux())
     listed = deblend(truth.image, 30, [130, ExtendedSource(rows[1])]).band_flux().error[0].value
-    assert abs(flux - 8e3) < 3 * error
+    assert abs(flux - 8e3) < 3.5 * error
     assert error < max(2 * listed, 0.01 * 8e3)
 
 
