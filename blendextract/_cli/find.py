@@ -6,12 +6,12 @@ from contextlib import closing
 from pathlib import Path
 
 from .._files.names import as_path
-from .._finding.selection import Found, needs_a_shape
+from .._finding.description import Found
 from .._numerics.base.progress import reporting_to
 from .._numerics.base.slit import Slit
 from .._operations.find_sources import found_table
 from .._operations.images import read_image
-from .._operations.unaided import searched, why_empty
+from .._operations.unaided import searched
 from .progress import PATIENCE, Progress
 from .remedies import in_flags
 from .shared import check_outputs, read_and_report, reading_options, save_picture, stem_of
@@ -30,11 +30,11 @@ def run(options: Namespace) -> None:
     if len(table):
         print(*table.pformat(max_lines=-1, max_width=-1), sep="\n")
     else:
-        print(in_flags(why_empty(result), options))
+        print(in_flags(str(result.failure), options))
     if picture:
         from .._finding.plot import plot_search
 
-        figure = plot_search(slit, result, Path(options.file).name, str(frame.unit))
+        figure = plot_search(slit, result.found, result.guide, Path(options.file).name, str(frame.unit))
         save_picture(figure, picture, options.overwrite)
     if len(table):
         _print_commands(result.found, options)
@@ -45,7 +45,7 @@ def _print_commands(found: list[Found], options: Namespace) -> None:
     sources = [entry for entry in found if entry not in templates]
     positions = []
     for flag, entries in ("--template", templates), ("--sources", sources):
-        words = [f"{each.position:.1f}{':sersic' * needs_a_shape(each, found)}" for each in entries]
+        words = [f"{each.position:.1f}{':sersic' * each.extended}" for each in entries]
         positions += [flag, *words] * bool(words)
     reading = []
     for name, value in reading_options(options).items():

@@ -8,16 +8,16 @@ from scipy.ndimage import minimum_filter1d
 from .._numerics.base.polynomials import TERMS
 from .._numerics.base.robust import masked_median
 from .._numerics.base.slit import Slit
+from .._numerics.tracing.first_trace import FirstTrace
 from .._numerics.tracing.slit_profile import slit_profile
 from .._results.plot_style import OTHER, colour, page, set_title
-from .search import Search
-from .selection import Found
+from .description import Found
 
 _MOST_COLUMNS = 700
 _LABELS = 48  # that fit along the slit
 
 
-def plot_search(slit: Slit, result: Search, title: str, unit: str) -> Figure:
+def plot_search(slit: Slit, found: list[Found], guide: FirstTrace | None, title: str, unit: str) -> Figure:
     figure, (rows, columns) = page(), slit.shape
     frame, profile, labels = figure.subplots(1, 3, sharey=True, width_ratios=(6, 2, 1.6))
     step = -(-columns // _MOST_COLUMNS)
@@ -39,13 +39,13 @@ def plot_search(slit: Slit, result: Search, title: str, unit: str) -> Figure:
     frame.set(xlabel="column (pixels)", ylabel="slit (pixels)")
     frame.set_title("the frame, less each column's median", loc="left", fontsize="medium")
 
-    climb = slit.climb(result.guide.path if result.guide else np.zeros(TERMS))
+    climb = slit.climb(guide.path if guide else np.zeros(TERMS))
     if cut := slit_profile(slit, 0, rows, climb, fwhm=1.0):
         profile.plot(cut.light, cut.rows, color="black", linewidth=0.7)
         linear = 10 * float(np.median(cut.noise))
         profile.set_xscale("asinh", linear_width=linear)
         lowest = np.interp(
-            [e.position for e in result.found], cut.rows, minimum_filter1d(cut.light, 21)
+            [e.position for e in found], cut.rows, minimum_filter1d(cut.light, 21)
         )
         profile.set_xlim(
             min(-linear, 1.5 * lowest.min(initial=0)), 2 * max(cut.light.max(), linear)
@@ -57,8 +57,8 @@ def plot_search(slit: Slit, result: Search, title: str, unit: str) -> Figure:
     profile.set_title("mean along the trace", loc="left", fontsize="medium")
 
     labels.set_axis_off()
-    places = _spread([entry.position for entry in result.found], rows)
-    for number, (entry, place) in enumerate(zip(result.found, places, strict=True)):
+    places = _spread([entry.position for entry in found], rows)
+    for number, (entry, place) in enumerate(zip(found, places, strict=True)):
         shade = colour(number)
         for end in slice(columns // 30 + 1), slice(-(columns // 30) - 1, None):
             frame.plot(np.arange(columns)[end], entry.position + climb[end], color=shade)
@@ -66,7 +66,7 @@ def plot_search(slit: Slit, result: Search, title: str, unit: str) -> Figure:
         labels.plot([0, 0.12], [entry.position, place], color=OTHER, linewidth=0.6)
         labels.text(0.15, place, _label(number, entry), color=shade, va="center", fontsize="small")
     labels.set(xlim=(0, 1), ylim=(-0.5, rows - 0.5))
-    set_title(figure, title + " — no sources" * (not result.found))
+    set_title(figure, title + " — no sources" * (not found))
     return figure
 
 

@@ -1,238 +1,132 @@
-"""List the sources on a slit: its peaks and spots, then what a fit finds beside them."""
+"""Locate the slit, select its sources, and fit them. Each step leaves the last one's work alone."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._numerics.base.arrays import Floats
-from .._numerics.base.inputs import Role
-from .._numerics.base.polynomials import TERMS
+from .._numerics.base.inputs import Settings, Source
 from .._numerics.base.progress import report
 from .._numerics.base.slit import Slit
-from .._numerics.base.threads import one_thread
-from .._numerics.neighbours import detector
-from .._numerics.tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError, trace_star
-from .clusters import Template, fit_cluster, fit_galaxy, fit_template
-from .glance import galaxy_and_stars, is_direct_image, is_galaxy, lasting
-from .hiding import without_negative_traces, without_stars
-from .lines import trace_through_lines
-from .selection import HARMLESS, ISOLATED, STARLIKE, Found, describe_sources, mark_template
+from .._numerics.fit.scene import Scene
+from .._numerics.fit.solution import FrameFit
+from .._numerics.fit.start import Start, first_model
+from .._numerics.fit.strip import Strip
+from .._numerics.frame_fit import fit_frame
+from .._numerics.selection.neighbours import neighbours_of
+from .._numerics.selection.selection import Chosen, Selection, has_negative_trace, select
+from .._numerics.selection.spots import Spot, spots_in_residuals
+from .._numerics.selection.ties import near_ties
+from .._numerics.tracing.first_trace import FirstTrace
+from .._numerics.tracing.windows import Window, lay_out
+from .._numerics.tracing.slit_profile import profile_of_bins
+from .roles import Wanted, as_found, as_given
+from .survey import Survey
 
-MOST_PEAKS = 40
-_SAME_FIT = 4.0  # FWHM between peaks that are fitted together
-_SAME_SOURCE, _DOUBLE = 0.6, 1.5  # FWHM
-_TOO_FAINT_TO_SPLIT = 5.0  # signal-to-noise in a column
-_GALAXY = 1.8  # times a star's width
-_UNRESOLVED = 1.35  # times a star's width: more than the focus changes along a slit
-_NUCLEUS = 0.75  # FWHM from a galaxy's middle, as first seen
-_CONCENTRIC = 0.25  # and as fitted
-_SHOWS_SEEING = 50.0  # signal-to-noise; a fainter trace may owe its width to the slit's flaws
-_HOT_ROW = 1.2  # pixels; no star is narrower
-_ASKEW = 4.0  # FWHM by which a trace departs from the best star's, to be another order
-_LASTING = 0.1  # of the columns, for a peak to be a trace
+
+_SHORT_SLIT = 15.0  # FWHM
+_NO_SKY = 0.3  # of the highest peak
 
 
 @dataclass(frozen=True)
-class Search:
-    found: list[Found]  # in order along the slit
-    guide: FirstTrace | None = None  # the best star, or else the clearest source of lines
-    left_out: int = 0  # fainter peaks
-    direct_image: bool = False
-    joined: tuple[float, ...] = ()  # the rows of lines that were taken for those of one source
-    horns: tuple[float, ...] = ()  # the two peaks of a lone source that may be an equal pair
+class Request:
+    """What to fit. With a `survey`, all that is found is wanted, and only templates are given."""
+
+    slits: Sequence[Slit]
+    sources: Sequence[Source]
+    star: FirstTrace  # whose trace the windows follow; `which` is its index among given sources
+    settings: Settings
+    guide: Floats | None = None  # a path that the user gave
+    survey: Survey | None = None
+    # The slits with their sky taken off, given the sources' rows, if that is asked for.
+    without_sky: Callable[[Sequence[float]], Sequence[Slit]] | None = None
 
 
-@one_thread()
-def search(slit: Slit) -> Search:
-    """Everything on a slit."""
+def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
+    """The fit of the sources that the test chooses, and what became of those that were found."""
     report("searching", 0, 1)
-    slit.keep_all()
-    guide = _brightest(slit)
-    if is_direct_image(slit, guide):
-        report("searching", 1, 1)
-        return Search([], direct_image=True)
-    path = guide.path if guide else np.zeros(TERMS)
-    fwhm = guide.fwhm if guide and not is_galaxy(slit, guide) else USUAL_FWHM
-    climb = slit.climb(path)
-    if guide:
-        slit = without_negative_traces(slit, climb, fwhm)
-    peaks = detector.peaks_on_slit(slit, climb, fwhm)
-    peaks = [row for row in peaks if lasting(slit, row, climb, fwhm) > _LASTING]
-    starts = list(_first_traces(slit, peaks[:MOST_PEAKS], path))
-    spots = detector.line_sources(detector.spots_on_slit(slit, fwhm), climb, fwhm)
-    false = [s for s in starts if guide and np.ptp(slit.climb(s.path) - climb) > _ASKEW * fwhm]
-    if not (guide and guide.snr > _SHOWS_SEEING):
-        spots = spots or detector.line_sources(detector.spots_on_slit(slit, 0.0), climb, fwhm)
-        false += [s for s in starts if any(_is_surer(spot, s) for spot in spots)]
-    starts = [s for s in starts if not any(s is other for other in false)]
-    peaks = [row for row in peaks if all(abs(row - s.row) > s.fwhm for s in false)]
-    lines = [
-        FirstTrace(0, spot.row, spot.fwhm, path)
-        for spot in spots[: MOST_PEAKS // 2]
-        if 0 <= spot.row < slit.shape[0] and all(abs(spot.row - s.row) > fwhm for s in starts)
-    ]
-    template, found = _single_template(slit, [s for s in starts if not is_galaxy(slit, s)])
-    found = _vouched_for(found, peaks, fwhm)
+    star, survey = request.star, request.survey
+    given, peaks, spots = request.sources, [], []
+    if survey:
+        rows = [r for r in survey.peaks if all(abs(r - s.row) > max(star.fwhm, 3) for s in given)]
+        peaks, spots = [Source(row) for row in rows], survey.spots
+    sky = "fit" if survey or request.settings.fit_sky else request.settings.sky
+    settings = replace(request.settings, find_neighbours=True, sky=sky)
+    climb = request.slits[0].climb(star.path)
+    places = [*given, *peaks, *(spot.source for spot in spots)]
+    windows, plain = lay_out(request.slits, places, climb, star.fwhm, settings)
+    strips = [Strip(request.slits[w.frame], w, climb, settings) for w in windows]
+    if request.settings.sky is None:
+        sky = "none" if all(_has_no_sky(strip, star.fwhm) for strip in strips) else "fit"
+        request = replace(request, settings=replace(request.settings, sky=sky))
+        strips = [replace(strip, settings=replace(settings, sky=sky)) if sky == "none" else strip for strip in strips]
+
+    def selected(spots: Sequence[Spot]) -> Selection:
+        return select(strips, given, [*peaks, *plain] * bool(star.snr), star.row, star.fwhm, spots, bool(star.snr))
+
+    selection = selected(spots)
     report("searching", 1, 1)
+    fit, wanted = _fitted(request, selection)
+    # Beside a star, a source of emission lines shows only once that star has been fitted.
+    if request.settings.find_neighbours and (more := spots_in_residuals(fit)):
+        again = selected([*spots, *more])
+        if len(again.sources) > len(selection.sources):
+            return _fitted(request, again)
+    return fit, wanted
 
-    rows = [*peaks[:MOST_PEAKS], *(line.row for line in lines)]
-    if template:
-        fwhm = template.star.fwhm
-        rows = [row for row in rows if abs(row - template.star.row) > fwhm]
-    clusters = _clusters(rows, fwhm)
-    for done, cluster in enumerate(clusters):
-        report("fitting the peaks", done, len(clusters))
-        near = [s for s in starts + lines if cluster[0] - fwhm < s.row < cluster[-1] + fwhm]
-        # A brighter star's fit may have them all already.
-        faint = [entry.position for entry in found if entry.snr < _TOO_FAINT_TO_SPLIT]
-        if near and not all(any(abs(row - other) < fwhm for other in faint) for row in cluster):
-            best = max(near, key=lambda s: s.snr)
-            more = _in_cluster(slit, cluster, best, template, fwhm, found)
-            found = _joined(found, _vouched_for(more, peaks, fwhm), _SAME_SOURCE * fwhm)
-        if done == len(clusters) - 1:
-            report("fitting the peaks", len(clusters), len(clusters))
-    found = [entry for entry in found if entry.fwhm > _HOT_ROW / 2]  # all in one row
-    if (drawn := trace_through_lines(found, slit.shape[1])) and 0 <= drawn.row < slit.shape[0]:
-        one = describe_sources(fit_cluster(slit, np.array([drawn.row]), drawn, None))
-        if len(one) == 1:
-            return Search(one, drawn, joined=tuple(sorted(each.position for each in found)))
-    return Search(
-        mark_template(sorted(found, key=lambda entry: entry.position)),
-        guide=template.star if template else None if starts else next(iter(lines), None),
-        left_out=max(len(peaks) - MOST_PEAKS, 0),
-        horns=template.fit.horns if template and len(found) == 1 else (),
+
+def _has_no_sky(strip: Strip, fwhm: float) -> bool:
+    """Whether negative traces fill a short slit whose light sums to 0, as a pipeline's nods do."""
+    cut = profile_of_bins(strip.bins, strip.climb, fwhm)
+    if cut is None or strip.usable_rows > _SHORT_SLIT * fwhm:
+        return False
+    level = np.average(strip.bins.data, weights=strip.bins.precision)
+    return has_negative_trace(strip, fwhm) and abs(level) < _NO_SKY * cut.light.max()
+
+
+def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
+    star, settings, chosen = request.star, request.settings, selection.sources
+    if request.survey:
+        wanted = as_found(request.sources, chosen, lines_only=not star.snr)
+    else:
+        wanted = as_given(request.sources, chosen, star.which)
+    others = [each for each in chosen if each not in wanted.chosen and settings.find_neighbours]
+    fwhm = wanted.chosen[wanted.reference].fwhm
+    strips = _strips(request, selection.strips, wanted, others)
+    neighbours, left_out = neighbours_of(wanted.chosen, others, [strip.window for strip in strips])
+    sources = (*wanted.sources, *neighbours)
+    scene = Scene(sources, wanted.reference, fwhm, settings, lines_only=not star.snr)
+    starts = [
+        min((c for c in others if (c.size is None) == (s.extent is None)), key=lambda c: abs(c.row - s.row)).size if s.extent else None
+        for s in neighbours
+    ]
+    start = Start(
+        star.path,
+        [each.row for each in wanted.chosen],
+        [each.size for each in wanted.chosen] + starts,
+        request.guide,
     )
+    fit = fit_frame(first_model(scene, strips, start), strips)
+    doubts = near_ties(selection, wanted.chosen, fitted=settings.find_neighbours, left_out=left_out)
+    return replace(fit, doubts=doubts), wanted
 
 
-def _is_surer(spot: detector.Spot, star: FirstTrace) -> bool:
-    """Whether a spot shows a source better than a faint trace, which may be a flaw of the slit."""
-    if star.fwhm <= _HOT_ROW:
-        return True
-    return abs(spot.row - star.row) < star.fwhm and star.fwhm > _GALAXY * spot.fwhm
-
-
-def _clusters(rows: list[float], fwhm: float) -> list[Floats]:
-    """The `rows` in groups that are fitted together, in the order of their first members."""
-    ordered = np.sort(rows)
-    groups = np.split(ordered, np.flatnonzero(np.diff(ordered) > _SAME_FIT * fwhm) + 1)
-    return sorted(filter(len, groups), key=lambda group: min(map(rows.index, group)))
-
-
-def _in_cluster(
-    slit: Slit,
-    rows: Floats,
-    best: FirstTrace,
-    template: Template | None,
-    fwhm: float,
-    known: list[Found],
-) -> list[Found]:
-    """The sources at some peaks. What stays wide as stars is tried as a galaxy with stars on it."""
-    found = []
-    if template or not best.snr:
-        found = describe_sources(fit_cluster(slit, rows, best, template))
-    if template and len(rows) > 1 and all(each.fwhm > STARLIKE * fwhm for each in found):
-        # Peaks that are wide together may be a star and a galaxy.
-        apart = describe_sources(fit_cluster(slit, rows, best, template, own_widths=True))
-        found = apart if len({each.extended for each in apart}) == 2 else found
-    # More galaxies than peaks are the parts of one, and its sharp middle may be a star.
-    in_parts = sum(each.extended for each in found) > len(rows)
-    wide = any(each.fwhm > _GALAXY * fwhm and each.role is Role.LISTED for each in found)
-    if (template or not best.snr) and not (wide or in_parts):
-        return found
-    middle, peaks = galaxy_and_stars(slit, best, fwhm)
-    stars = [row for row in peaks if in_parts or abs(row - middle) > _NUCLEUS * fwhm]
-    if found and not (stars or in_parts):
-        return found
-    far = 2 * _SAME_FIT * fwhm
-    others = [
-        each.position
-        for each in known
-        if not each.extended and abs(np.r_[rows, middle, stars] - each.position).min() > far
-    ]
-    slit = without_stars(slit, others, slit.climb((template.star if template else best).path), fwhm)
-    found = describe_sources(fit_galaxy(slit, middle, stars, replace(best, fwhm=fwhm), template))
-    nuclei = [each.position for each in found if each.extended]
+def _strips(
+    request: Request, searched: Sequence[Strip], wanted: Wanted, others: Sequence[Chosen]
+) -> list[Strip]:
+    """The windows that hold wanted sources. A galaxy that was found needs a wider one."""
+    settings, climb, slits = request.settings, searched[0].climb, request.slits
+    windows: list[Window] = [strip.window for strip in searched]
+    hosts = [source for source in neighbours_of(wanted.chosen, others, windows)[0] if source.extent]
+    if hosts or (request.survey and any(source.extent for source in wanted.sources)):
+        fwhm = wanted.chosen[wanted.reference].fwhm
+        windows = lay_out(slits, [*wanted.sources, *hosts], climb, fwhm, settings)[0]
+    if request.without_sky:
+        slits = request.without_sky([source.row for source in wanted.sources])
+    known = {s.window: s for s in searched if s.settings == replace(settings, find_neighbours=True)}
     return [
-        each
-        for each in found
-        if each.extended or all(abs(each.position - row) > _CONCENTRIC * fwhm for row in nuclei)
+        known.get(window) or Strip(slits[window.frame], window, climb, settings)
+        for window in windows
+        if any(window.holds(source) for source in wanted.sources)
     ]
-
-
-def _vouched_for(found: list[Found], peaks: list[float], fwhm: float) -> list[Found]:
-    """Without the far neighbours that are no peaks: a fit sees too little of what is there."""
-    listed = [each.position for each in found if each.role is not Role.NEIGHBOUR]
-    return [
-        each
-        for each in found
-        if any(abs(each.position - row) < _SAME_FIT * fwhm for row in listed)
-        or any(abs(each.position - row) < fwhm for row in peaks)
-        or each.lines_only
-    ]
-
-
-def _single_template(slit: Slit, stars: list[FirstTrace]) -> tuple[Template | None, list[Found]]:
-    """The best star with what its fit finds. One that proves to be double gives way to the next."""
-    tried = []
-    for star in _ranked_templates(stars)[:3]:
-        template = fit_template(slit, star)
-        tried.append((template, found := describe_sources(template.fit)))
-        near = sum(abs(each.position - star.row) < _DOUBLE * star.fwhm for each in found)
-        # The first may have been double, but its fit shows how wide a single star is.
-        narrow = template.fit.model.fwhm < _UNRESOLVED * tried[0][0].fit.model.fwhm
-        if near == 1 and narrow and not template.fit.suspect:
-            return tried[-1]
-    return tried[0] if tried else (None, [])
-
-
-def _joined(found: list[Found], more: list[Found], same: float) -> list[Found]:
-    """Each source once. One that a fit lists, another may have had as a neighbour."""
-
-    def is_superseded(entry: Found) -> bool:
-        reach = max(same, entry.fwhm / 2)  # a wide neighbour may be a blend that is now split
-        own = (other for other in more if other.role is not Role.NEIGHBOUR)
-        return any(abs(other.position - entry.position) < reach for other in own)
-
-    kept = [each for each in found if each.role is not Role.NEIGHBOUR or not is_superseded(each)]
-    return kept + [new for new in more if all(abs(new.position - k.position) >= same for k in kept)]
-
-
-def _brightest(slit: Slit) -> FirstTrace | None:
-    """The star whose trace and width guide the search."""
-    level = slit.jumps
-    # Within the middle columns, even a steep trace is nearly level.
-    for share in 1 / 8, 1:
-        rows = detector.peaks_on_slit(slit, level, USUAL_FWHM, share)[:5]
-        stars = [
-            star
-            for star in _first_traces(slit, rows, np.zeros(TERMS))
-            if lasting(slit, star.row, slit.climb(star.path), star.fwhm) > _LASTING
-        ]
-        if stars:
-            return max(stars, key=lambda s: (s.fwhm > _HOT_ROW, not is_galaxy(slit, s), s.snr))
-    return None
-
-
-def _first_traces(slit: Slit, rows: Iterable[float], guide: Floats) -> Iterator[FirstTrace]:
-    for row in rows:
-        try:
-            yield trace_star(slit, [row], guide, lines=False)
-        except NoStarError:
-            continue
-
-
-def _ranked_templates(stars: list[FirstTrace]) -> list[FirstTrace]:
-    """Narrow and lonely stars first, then by brightness."""
-    stars = [star for star in stars if star.fwhm > _HOT_ROW] or stars
-    if not stars:
-        return []
-    clear = 0.2 * max(star.snr for star in stars)
-    narrowest = min(star.fwhm for star in stars if star.snr >= min(clear, 150))
-
-    def rank(star: FirstTrace) -> tuple[bool, bool, float]:
-        near = [s for s in stars if 0.5 < abs(s.row - star.row) < ISOLATED * narrowest]
-        lonely = all(other.snr < 4 * HARMLESS * star.snr for other in near)
-        return star.snr > min(clear, 30) and star.fwhm < STARLIKE * narrowest, lonely, star.snr
-
-    return sorted(stars, key=rank, reverse=True)

@@ -47,72 +47,33 @@ describe. It carries the covariance of θ to the fluxes, checks that with phanto
 for other reasons to distrust them.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
-from .base.arrays import Floats
 from .base.progress import report
-from .base.slit import Slit
 from .fit.binned_strip import bin_medians
-from .fit.extraction import Extraction
-from .fit.layout import Key
 from .fit.model import Model
 from .fit.optimiser import Optimum
 from .fit.passes import extract_again, extract_first
-from .fit.priors import LearntPrior
-from .fit.scene import Scene
 from .fit.solution import FrameFit
 from .fit.stages import fit_core, fit_correction, fit_residuals, with_steps
-from .fit.start import first_model, first_profile
+from .fit.start import first_profile
 from .fit.strip import Strip
-from .neighbours import detector
 
 _MOST_ROUNDS = 5
-_MOST_SCANS = 2  # for neighbours, since a bright one hides those beside it
-_MOST_COMPANIONS = 5
 _SETTLED = 500.0  # a round that moves the model by less χ² than this is the last
 _ON_HOST = 60.0  # the same where a host's shape and its lines bend to each other, and creep
 
 
-def fit_frame(
-    slits: Sequence[Slit],
-    scene: Scene,
-    path: Floats,
-    guide: Floats | None = None,
-    *,
-    learnt: Mapping[Key, LearntPrior] | None = None,
-    quick: bool = False,
-) -> FrameFit:
-    """All five steps, from the reference star's first `path` (term,) and any `learnt` priors.
-
-    A `quick` fit, for a search, looks for no hosts.
-    """
-
-    def start(scene: Scene) -> tuple[Optimum, list[Strip]]:
-        model, strips = first_model(slits, scene, path, guide)
-        return fit_first_core(model.with_learnt_priors(learnt) if learnt else model, strips), strips
-
-    def reached(step: int) -> None:
-        if not quick:
-            report("fitting", step, 3)
-
-    reached(0)
-    if scene.lines_only:  # in median bins, the profile would be fitted to the slit's flaws
-        model, strips = first_model(slits, scene, path, guide)
-    else:
-        core, strips = start(scene)
-        if not quick and (hosts := detector.find_hosts(core)):
-            scene = replace(scene, sources=(*scene.sources, *hosts))
-            core, strips = start(scene)
-        reached(1)
-        whole = fit_median_bins(core)
-        if not quick and (resolved := detector.resolve_wide_peaks(scene, whole)):
-            core, strips = start(resolved)
-            whole = fit_median_bins(core)
-        model = detector.revise_neighbours(whole)
-    reached(2)
-    fit = fit_columns(model, strips, quick=quick)
-    reached(3)
+def fit_frame(model: Model, strips: Sequence[Strip]) -> FrameFit:
+    """Fit the sources of a `model` in their windows, from its starting values."""
+    report("fitting", 0, 3)
+    if not model.scene.lines_only:  # in median bins, the profile would be fitted to the slit's flaws
+        core = fit_first_core(model, strips)
+        report("fitting", 1, 3)
+        model = fit_correction(core.model, core.binned).model
+    report("fitting", 2, 3)
+    fit = fit_columns(model, strips)
+    report("fitting", 3, 3)
     return fit
 
 
@@ -123,48 +84,14 @@ def fit_first_core(model: Model, strips: Sequence[Strip]) -> Optimum:
     return fit_core(core.model, binned) if any(each.steps for each in binned) else core
 
 
-def fit_median_bins(core: Optimum) -> Optimum:
-    """The rest of step 2: a fit good enough to find cosmic rays with."""
-    for _ in range(_MOST_SCANS):
-        model = detector.revise_neighbours(core, drop=False)
-        if model is core.model:
-            break
-        core = fit_core(model, [each.for_model(model) for each in core.binned])
-    return fit_correction(core.model, core.binned)
-
-
-def fit_columns(model: Model, strips: Sequence[Strip], *, quick: bool = False) -> FrameFit:
-    """Steps 3 to 5. A `quick` fit has two rounds at most."""
-
-    def afresh(model: Model) -> list[Extraction]:
-        return extract_again(model, [extract_first(model, strip) for strip in strips])
-
-    fit = _refine(afresh(model), quick)
-    companion = detector.find_companion(fit.optimum)
-    adopting = model.settings.find_neighbours and not model.scene.searched
-    for _ in range(_MOST_COMPANIONS * adopting):
-        if not (companion and companion.adoptable):
-            break
-        if companion.in_correction:  # then the sky and the errors have bent to it as well
-            tried = _refine(afresh(companion.model), quick)
-        else:
-            tried = _refine(extract_again(companion.model, fit.extractions, moved=False), quick)
-        if any(s.proven and s not in tried.model.sources for s in companion.model.sources):
-            break  # with it, a companion wandered onto a source
-        fit, companion = tried, detector.find_companion(tried.optimum)
-    return replace(fit, suspect=companion.suspect if companion else None)
-
-
-def _refine(extractions: list[Extraction], quick: bool) -> FrameFit:
-    """Step 4, in turn with step 3."""
-    rounds = 2 if quick else _MOST_ROUNDS
-    for done in range(1, rounds + 1):
+def fit_columns(model: Model, strips: Sequence[Strip], rounds: int = _MOST_ROUNDS) -> FrameFit:
+    """Steps 3 and 4, in turn, for at most so many `rounds`."""
+    extractions = extract_again(model, [extract_first(model, strip) for strip in strips])
+    settled = _ON_HOST if any(each.hosts for each in extractions) else _SETTLED
+    for _ in range(rounds):
         optimum = fit_residuals(extractions)
-        on_host = any(each.hosts for each in extractions)
-        model, moved = optimum.model, optimum.progress > (_ON_HOST if on_host else _SETTLED)
-        if done < rounds:
-            model = detector.revise_neighbours(optimum, extractions, add=done == 1)
-        extractions = extract_again(model, extractions, moved=moved)
-        if model is optimum.model and not moved:
+        moved = optimum.progress > settled
+        extractions = extract_again(optimum.model, extractions, moved=moved)
+        if not moved:
             break
     return FrameFit(optimum, extractions)

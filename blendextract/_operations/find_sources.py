@@ -9,7 +9,6 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .._finding.search import Search
 from .._numerics.base.progress import reporting_to
 from .._numerics.base.slit import Slit
 from .._reading.frame import Image, MaskTreatment
@@ -19,7 +18,7 @@ from .._warnings import warn
 from .._wavelengths.resolve import SpectralAxis
 from .images import image_options, read_image
 from .options import naming_its_options
-from .unaided import searched, why_empty
+from .unaided import DirectImageError, Search, searched
 
 _COLUMNS = {
     "position": (float, ".2f"),
@@ -76,8 +75,8 @@ def find_sources(
     frame = replace(read_image(image, look=True, **image_options(locals())), sky=None)
     with reporting_to(progress):
         result = searched(Slit(frame))
-    if result.direct_image:
-        warn(why_empty(result))
+    if isinstance(result.failure, DirectImageError):
+        warn(str(result.failure))
     return found_table(result, frame.unit)
 
 

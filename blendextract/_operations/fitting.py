@@ -3,24 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .._finding.revision import revised_sources
+from .._finding.search import Request, select_and_fit
 from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Role, Settings, Source
 from .._numerics.base.polynomials import AT_MIDDLE
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
 from .._numerics.fit.profiles import Profiles
-from .._numerics.fit.scene import Scene
 from .._numerics.fit.solution import FrameFit
-from .._numerics.frame_fit import fit_frame
 from .._numerics.sky.image import fit_sky_image
 from .._numerics.tracing.first_trace import FirstTrace, NoStarError, trace_star
 from .._reading.frame import Frame
 from .._results.from_fit import make_record
 from .._results.result import BlendResult
 from .._warnings import warn
-from .sources import MOST_SOURCES, check_sources
-from .unaided import chosen_sources, searched
+from .sources import check_sources
+from .unaided import fit_unaided
 
 _LEAST_SLIT = 2.0  # FWHM
 
@@ -55,17 +53,23 @@ def fit_sources(
     To `find` the sources, give only templates or nothing.
     """
     check_sources(sources, frames[0].shape[0])
-    slit, star = None, None
+    given = frames[0]
+
+    def without_sky(rows: Sequence[float]) -> list[Slit]:
+        nonlocal frames
+        frames = [with_sky(frame, rows, settings) for frame in (given, *frames[1:])]
+        return [Slit(frame, rows) for frame in frames]
+
     if find:
-        slit = Slit(replace(frames[0], sky=None))
-        found = searched(slit)
-        sources, star = chosen_sources(found, sources), found.guide
-    rows = [source.row for source in sources]
-    frames = [with_sky(frame, rows, settings) for frame in frames]
-    slits = [slit] if slit and settings.fit_sky else [Slit(frame, rows) for frame in frames]
-    fit, traced = _fit(slits, sources, settings, guide, star, find)
-    if find and (revised := revised_sources(fit)) and len(revised) <= MOST_SOURCES:
-        fit, traced = _fit(slits, revised, settings, guide, star, find)
+        frames = [replace(given, sky=None)]
+        slit = Slit(frames[0])
+        templates = _locate([slit], sources, guide)[0] if sources else []
+        later = None if settings.fit_sky else without_sky
+        fit, _, traced = fit_unaided(slit, templates, settings, without_sky=later)
+    else:
+        slits = without_sky([source.row for source in sources])
+        sources, traced = _locate(slits, sources, guide)
+        fit, _ = select_and_fit(Request(slits, sources, traced, settings, guide))
     reference = fit.model.scene.reference
     fwhm, height = Profiles(fit.model, AT_MIDDLE).full_width(reference)[0], frames[0].shape[0]
     if settings.fit_sky and fwhm > height / _LEAST_SLIT:
@@ -74,25 +78,6 @@ def fit_sources(
             "told from the sky. Keep more rows, or subtract the sky and give sky='none'."
         )
     return frames[0], fit, traced
-
-
-def _fit(
-    slits: Sequence[Slit],
-    sources: Sequence[Source],
-    settings: Settings,
-    guide: Floats | None,
-    star: FirstTrace | None,
-    searched: bool,
-) -> tuple[FrameFit, FirstTrace]:
-    """The fit, and the trace that it started on: a search's best `star`, if that will do."""
-    if star and (traced := _source_of(star, sources)) is not None:
-        reference, star = traced, replace(star, which=traced)
-    else:
-        sources, reference, star = _locate(slits, sources, guide)
-    scene = Scene(
-        tuple(sources), reference, star.fwhm, settings, searched=searched, lines_only=not star.snr
-    )
-    return fit_frame(slits, scene, star.path, guide), star
 
 
 def with_sky(frame: Frame, rows: Sequence[float], settings: Settings) -> Frame:
@@ -106,23 +91,16 @@ def with_sky(frame: Frame, rows: Sequence[float], settings: Settings) -> Frame:
     )
 
 
-def _source_of(star: FirstTrace, sources: Sequence[Source]) -> int | None:
-    """Which source the search's best star is, if it can be the reference."""
-    role = sources[-1].role  # that of the templates, if there are any
-    near = (i for i, s in enumerate(sources) if abs(s.row - star.row) < star.fwhm / 2)
-    return next((i for i in near if sources[i].role is role and not sources[i].extent), None)
-
-
 def _locate(
     frames: Sequence[Slit], sources: Sequence[Source], guide: Floats | None = None
-) -> tuple[list[Source], int, FirstTrace]:
+) -> tuple[list[Source], FirstTrace]:
     """Make sure of every template, and choose the star whose trace the others follow."""
     sources = list(sources)
     templates = [i for i, source in enumerate(sources) if source.role is Role.TEMPLATE]
     if not templates:
         rows = [source.row for source in sources]
         star = _trace_star(frames[0], rows, guide, is_template=False)
-        return sources, star.which, star
+        return sources, star
     stars = {}
     for i in templates:
         frame, row = frames[sources[i].frame], sources[i].row
@@ -130,7 +108,7 @@ def _locate(
         if not any(source.tied_to == i for source in sources):
             sources[i] = replace(sources[i], row=stars[i].row)
     reference = max(templates, key=lambda i: stars[i].snr)
-    return sources, reference, stars[reference]
+    return sources, replace(stars[reference], which=reference)
 
 
 def _trace_star(

@@ -9,11 +9,11 @@ from typing import Any, Literal, TypeAlias
 import astropy.units as u
 import numpy as np
 
+from .._finding.roles import MOST_SOURCES
 from .._numerics.base.inputs import Extent, Role, Source
 from .._numerics.profile.extended import GAUSSIAN_INDEX
 from .._reading.numbers import Number, positive_number
 
-MOST_SOURCES = 64
 SAME_POSITION = 0.25  # pixels
 
 

@@ -1,14 +1,18 @@
-"""The sources and templates of a fit that was given no positions."""
+"""A frame that was given no positions: its sources, and what to tell the user of the search."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
-from .._finding.search import MOST_PEAKS, Search, search
-from .._finding.selection import Found, isolated_stars, needs_a_shape
-from .._numerics.base.inputs import Extent, Role, Source
+from .._finding.description import Found, describe_sources
+from .._finding.roles import MOST_SOURCES, NothingFoundError, Wanted
+from .._finding.search import Request, select_and_fit
+from .._finding.survey import MOST_PEAKS, survey
+from .._numerics.base.inputs import Settings, Source
 from .._numerics.base.slit import Slit
-from .._numerics.tracing.first_trace import NoStarError
+from .._numerics.base.threads import one_thread
+from .._numerics.fit.solution import FrameFit
+from .._numerics.tracing.first_trace import FirstTrace, NoStarError
 from .._warnings import warn
-from .sources import MOST_SOURCES
 
 _DIRECT_IMAGE = (
     "The frame looks like a direct image and not a spectrum: it has round stars, and no trace. "
@@ -18,83 +22,68 @@ _NO_SPECTRUM = (
     "No spectrum stands above the noise. If the frame has one, check disp_axis= and hdu=, or give "
     "its position with sources=."
 )
-_MOST_TEMPLATES = 3
-_GOOD_TEMPLATE = 10.0  # signal-to-noise in a column, for any but the best
+_ONLY_TEMPLATE = (
+    "Nothing but the template stands above the noise. Give the positions of fainter sources with "
+    "sources=, or leave out template= to extract that star."
+)
 
 
+class DirectImageError(NoStarError):
+    """The frame is no spectrum."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """What `find_sources` lists, or why there is nothing."""
+
+    found: list[Found] = field(default_factory=list)
+    guide: FirstTrace | None = None
+    failure: NoStarError | None = None
+
+
+@one_thread()
 def searched(slit: Slit) -> Search:
     """What is on a slit, with a warning if that is not all."""
-    result = search(slit)
-    if result.left_out:
+    try:
+        fit, wanted, star = fit_unaided(slit, (), Settings())
+    except NoStarError as error:
+        return Search(failure=error)
+    return Search(describe_sources(fit, wanted.best), star)
+
+
+def fit_unaided(
+    slit: Slit, templates: Sequence[Source], settings: Settings, **options: object
+) -> tuple[FrameFit, Wanted, FirstTrace]:
+    """The fit of all that is found, and the trace that it started on. `options` are a `Request`'s."""
+    seen = survey(slit)
+    if seen.direct_image:
+        raise DirectImageError(_DIRECT_IMAGE)
+    if seen.guide is None:
+        raise NoStarError(_NO_SPECTRUM)
+    request = Request([slit], templates, seen.guide, settings, survey=seen)
+    try:
+        fit, wanted = select_and_fit(replace(request, **options))  # type: ignore[arg-type]
+    except NothingFoundError:
+        raise NoStarError(_ONLY_TEMPLATE if templates else _NO_SPECTRUM) from None
+    crop = "Crop the image to the part of the slit that you need."
+    if seen.left_out:
+        warn(f"Only the {MOST_PEAKS} brightest peaks were followed up, and {seen.left_out} left out. {crop}")
+    if wanted.left_out:
+        warn(f"The {wanted.left_out} faintest sources are over the limit of {MOST_SOURCES}, and were left out. {crop}")
+    if rows := sorted((*seen.other_slits, *wanted.orders)):
         warn(
-            f"Only the {MOST_PEAKS} brightest peaks were followed up, and {result.left_out} left "
-            "out. Crop the image to the part of the slit that you need."
+            f"There is light of other orders or slits at rows {_listed(rows)} of the middle column, "
+            "which was not extracted. To extract one of them, give its position with sources=."
         )
-    if result.joined:
+    if seen.joined:
         warn(
             "No star shows the trace, so it was drawn through the emission lines at rows "
-            f"{', '.join(f'{row:.0f}' for row in result.joined)}. If they are the lines of "
-            "different sources, give their positions with sources=."
+            f"{_listed(seen.joined)}. If they are the lines of different sources, give their "
+            "positions with sources=."
         )
-    if result.horns:
-        low, high = result.horns
-        warn(
-            f"The source has two like peaks, at {low:.1f} and {high:.1f}, and was taken for one "
-            "star out of focus. No other star shows the profile. If it is a pair of one colour, "
-            "give both positions with sources=."
-        )
-    return result
+    reference = fit.model.sources[wanted.reference].row
+    return fit, wanted, replace(seen.guide, row=reference, fwhm=fit.model.scene.fwhm)
 
 
-def why_empty(result: Search) -> str:
-    """What to tell the user of a search that found nothing."""
-    return _DIRECT_IMAGE if result.direct_image else _NO_SPECTRUM
-
-
-def chosen_sources(result: Search, templates: Sequence[Source]) -> list[Source]:
-    """All that was found, then the `templates`. With none given, isolated stars serve as both."""
-    if not result.found:
-        raise NoStarError(why_empty(result))
-    found = list(result.found)
-    for template in templates:
-        nearest = min(result.found, key=lambda entry: abs(entry.position - template.row))
-        if abs(nearest.position - template.row) < max(nearest.fwhm, 3) and nearest in found:
-            found.remove(nearest)
-    if not found:
-        raise NoStarError(
-            "Nothing but the template stands above the noise. Give the positions of fainter "
-            "sources with sources=, or leave out template= to extract that star."
-        )
-    if (extra := len(found) + len(templates) - MOST_SOURCES) > 0:
-        warn(
-            f"The {extra} faintest sources are over the limit of {MOST_SOURCES}, and were left "
-            "out. Crop the image to the part of the slit that you need."
-        )
-        found = [each for each in found if each not in sorted(found, key=_snr)[:extra]]
-    serving = [] if templates else _templates_among(found)
-    by_spots = (
-        not templates and result.guide is not None and not result.guide.snr
-    )  # no continuum to go by
-    listed = [
-        Source(
-            each.position,
-            fixed=by_spots,
-            extent=Extent(None, None) if needs_a_shape(each, result.found) else None,
-        )
-        for each in found
-        if each not in serving
-    ]
-    own = [Source(each.position, Role.TEMPLATE, also_listed=True) for each in serving]
-    return [*listed, *templates, *own]
-
-
-def _snr(entry: Found) -> float:
-    return entry.snr
-
-
-def _templates_among(found: list[Found]) -> list[Found]:
-    """The best isolated star, and more if there is a blend to lean on them. A lone star is none."""
-    stars = isolated_stars(found)
-    blends = len(stars) < len(found)
-    more = [star for star in stars[1:] if star.snr > _GOOD_TEMPLATE and not star.saturated]
-    return (stars[:1] + more * blends)[: min(_MOST_TEMPLATES, len(found) - 1)]
+def _listed(rows: Sequence[float]) -> str:
+    return ", ".join(f"{row:.0f}" for row in rows)

@@ -125,6 +125,24 @@ def _text(finding: Finding) -> str:
                 "of its flux. The data cannot tell a companion of the same colour from the shape "
                 "of the profile, and took it for the shape. Give an isolated template star."
             )
+        case findings.TwoHorns((low, high)):
+            return (
+                f"The source has two like peaks, at {low:.1f} and {high:.1f}, and was taken for "
+                "one star out of focus. If it is a pair of one colour, give both positions with "
+                "sources=."
+            )
+        case findings.NearTie(row, change):
+            return (
+                "Another list of stars and galaxies fits almost as well, and changes the flux of "
+                f"the source at {row:.1f} by {change:+.0%}. List all that an image shows there "
+                "with sources=, and give an isolated template star."
+            )
+        case findings.TooManyNeighbours(rows):
+            return (
+                "There are too many neighbours to fit, and those at "
+                f"{', '.join(f'{row:.1f}' for row in rows)} were left out. Their light may bias "
+                "the spectra. Add them to the sources, or give a smaller window=."
+            )
         case findings.AmbiguousSource(row, error):
             return (
                 f"The data cannot tell the source at {row:.1f} from the shape of its neighbour's "

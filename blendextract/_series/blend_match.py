@@ -10,7 +10,6 @@ from .._numerics.base.polynomials import AT_MIDDLE
 from .._numerics.base.slit import Slit
 from .._numerics.fit.model import Model
 from .._numerics.fit.profiles import Profiles
-from .._numerics.neighbours.detector import THRESHOLD
 from .._numerics.profile.cores import SPAN
 from .._numerics.tracing.first_trace import FirstTrace
 from .._numerics.tracing.slit_profile import slit_profile
@@ -20,7 +19,7 @@ _OFFSETS = np.linspace(-SPAN, SPAN, 241)  # FWHM
 _WIDTHS = 2.0 ** (np.arange(-20, 4) / 16)  # times that of the peak, which may be a merged blend
 _STEPS = 16  # shifts tried in a FWHM
 # A move by a FWHM must explain this share of the light, and this much χ².
-_UNEXPLAINED, _CLEARLY = 0.05, THRESHOLD**2
+_UNEXPLAINED, _CLEARLY = 0.05, 25.0
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from .alignment import Pattern, find_shift, pattern_of
 from .blend_match import StarShape, match_blend, star_shape
 from .pooling import Quadratic, own_to_each_frame
 
+_ROUNDS = 2  # of fits and passes, since the start is already at the minimum of a rough fit
 _WELL_PLACED = 0.04  # FWHM
 # The start is another frame's fit, so one or two steps make the problem linear.
 _FROM_FIRST_FRAME = Stage(tolerance=300, least_error=0.005, evidence=False)
@@ -82,7 +83,7 @@ def first_frame(fit: FrameFit, slit: Slit, star: FirstTrace) -> FirstFrame:
         tied_to = None if i == reference else leader
         row = float(positions[i])
         sources.append(
-            replace(source, row=row, fixed=fixed, proven=True, tied_to=tied_to, group=groups[i])
+            replace(source, row=row, fixed=fixed, tied_to=tied_to, group=groups[i])
         )
     start = {
         (block, number): (model.coefficients[row], model.priors.sigma[row])
@@ -141,7 +142,7 @@ def fit_with_priors(
     step = posterior_covariance(rough.chi2.curvature, prior_precision) @ pull
     climb = slit.climb(rough.path)
     strips = [Strip(slit, window, climb, model.settings) for window in rough.windows]
-    return fit_columns(model.with_coefficients(free, origin[free] + step), strips, quick=True)
+    return fit_columns(model.with_coefficients(free, origin[free] + step), strips, _ROUNDS)
 
 
 def _align(slit: Slit, first: FirstFrame) -> tuple[float, bool, FirstTrace]:

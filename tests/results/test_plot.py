@@ -7,7 +7,6 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from blendextract import BlendWarning, deblend
 from blendextract._finding.plot import plot_search
-from blendextract._finding.search import search
 from blendextract._numerics.base.slit import Slit
 from blendextract._operations.images import read_image
 from blendextract._results.plot_style import page
@@ -41,7 +40,8 @@ def test_a_bad_edge_column_does_not_flatten_a_spectrum(result):
 @pytest.mark.parametrize("rows", [[], [80.2, 84.3]])
 def test_the_picture_of_a_search_numbers_each_source(rows):
     slit = Slit(read_image(blend(rows, [BRIGHT, 4 * FAINT][: len(rows)], template=None).image))
-    figure = plot_search(slit, search(slit), "$a_b.fits", "adu")
+    search = searched(slit)
+    figure = plot_search(slit, search.found, search.guide, "$a_b.fits", "adu")
     FigureCanvasAgg(figure).draw()
     shown = [text.get_text().split(": ") for text in figure.axes[2].texts]
     assert [int(number) for number, _ in shown] == list(range(len(rows)))

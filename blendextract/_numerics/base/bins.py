@@ -48,6 +48,20 @@ class Bins:
         return pixel_edges(self.rows)
 
 
+def sky_light(bins: Bins) -> Floats:
+    """The level (bin,) of the sky, without any bias that the frame may still have.
+
+    A bias adds no photon noise. So the sky is no brighter than its variance over the rise of
+    variance with light, which the rows of each bin show.
+    """
+    good = bins.precision > 0
+    variance = ratio(1, bins.precision)
+    level, noise = masked_median(bins.data, good), masked_median(variance, good)
+    light = (bins.data - level[:, None]) * good / np.where(noise > 0, noise, 1)[:, None]
+    slope = np.sum(light * ratio(variance - noise[:, None], noise[:, None])) / (np.sum(light**2) or 1)
+    return np.clip(level, 0, noise / slope if slope > 0 else np.inf)
+
+
 def shift_rows(image: Floats, climb: Floats) -> Floats:
     """image(column, y + climb(column)), interpolated, so that a trace becomes level; 0 outside."""
     count, rows = image.shape

@@ -78,7 +78,6 @@ class Source:
     extent: Extent | None = None
     frame: int = 0  # a template may lie in a second image
     echo_of: int | None = None  # the source that this one is a negative trace of
-    proven: bool = False  # a neighbour that is not dropped for being faint or narrow
     also_listed: bool = False  # a template that is returned among the sources too
     group: int | None = None  # those that share a drift and a width; by default, by distance
     separations: tuple[Separation, ...] = ()  # each is on both its sources, and they form no loop
@@ -100,7 +99,7 @@ class Settings:
     drift_order: int | None = None
     fit_width: bool = True
     refine_profile: bool = True
-    sky: str = "fit"
+    sky: str | None = None
     sky_order: int | None = None
     window: float | None = None
     bin_size: int | None = None
@@ -115,4 +114,4 @@ class Settings:
 
     @property
     def fit_sky(self) -> bool:
-        return self.sky == "fit"
+        return self.sky in (None, "fit")

@@ -214,7 +214,7 @@ class NeighbourWidth(Block):
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
-        for i in range(len(scene.sources)) if scene.own_widths else scene.having(Role.NEIGHBOUR):
+        for i in scene.having(Role.NEIGHBOUR):
             if not scene.sources[i].extent and i != scene.reference:
                 yield Parameter(i, LOG_WIDTH, scene.only(i), cls.prior)
 

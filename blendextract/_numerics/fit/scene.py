@@ -24,8 +24,6 @@ class Scene:
     widest: float = np.inf  # pixels: a star any wider than this would be fitting the sky
     gaps: tuple[int, ...] = ()  # the middle column of each gap between chips
     columns: int = 1
-    searched: bool = False  # its sources were found by a search, which has split what it could
-    own_widths: bool = False  # every source has one, to test whether it is a star
     lines_only: bool = False  # the reference has no continuum, so median bins do not show it
     over_sky: float = np.inf  # on a crowded slit, the highest peak near the reference over the sky
 

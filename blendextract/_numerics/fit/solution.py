@@ -11,20 +11,38 @@ from .profiles import Profiles
 
 @dataclass(frozen=True)
 class Suspect:
-    """A close companion that the residuals show, and that is not in the model."""
+    """A close companion that the data suggest, and that is not in the model."""
 
     host: int  # the source that it lies beside
     row: float
     share: float  # of the host's flux
     certain: bool  # or else it could be the shape of the profile
-    horns: tuple[float, ...] = ()  # both rows, if they are so alike that bad focus would do it
+    host_row: float | None = None  # where the host would then lie
+
+
+@dataclass(frozen=True)
+class OtherScene:
+    """Another list of sources fits almost as well, and gives one of them another flux."""
+
+    source: int
+    change: float  # as a share of its flux
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Neighbours that are too many to fit, and could do harm."""
+
+    rows: tuple[float, ...]
+
+
+Doubt = Suspect | OtherScene | LeftOut
 
 
 @dataclass(frozen=True, eq=False)
 class FrameFit:
     optimum: Optimum  # the parameters and their covariance, from bins
     extractions: list[Extraction]  # each window's columns, solved with those parameters
-    suspect: Suspect | None = None
+    doubts: tuple[Doubt, ...] = ()  # about the list of sources, from its selection
 
     @property
     def model(self) -> Model:
@@ -34,10 +52,6 @@ class FrameFit:
     def profiles(self) -> Profiles:
         """At every column."""
         return Profiles(self.model, column_basis(len(self.extractions[0].flux)))
-
-    @property
-    def horns(self) -> tuple[float, ...]:
-        return self.suspect.horns if self.suspect else ()
 
     def home(self, source: int) -> int:
         """The window that a source is fitted in: an index into the extractions and binned fits."""

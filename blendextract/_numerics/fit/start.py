@@ -1,7 +1,7 @@
 """The windows to fit, and starting values near enough for Gauss-Newton steps."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,8 +9,6 @@ from ..base.arrays import Floats
 from ..base.gaps import find_gaps
 from ..base.inputs import Role
 from ..base.polynomials import smooth
-from ..base.slit import Slit
-from ..tracing.windows import lay_out
 from .binned_fit import fit_bins
 from .binned_strip import BinnedStrip
 from .blocks import Block, ChipShift, Core, Position, Size, Trace, Width
@@ -19,10 +17,7 @@ from .model import Model
 from .scene import Scene
 from .strip import Strip
 
-MOST_NEIGHBOURS = 24
 _EACH_BIN: tuple[type[Block], ...] = Trace, Width, Core  # in the order of their arguments
-_WIDTH_TRIALS = np.log([1, 0.8, 0.63, 0.5, 0.4])
-_SIZE_TRIALS = np.log([1, 2, 4, 8, 16])
 CORE_ALONE_ERROR = 0.05  # of the light, for a profile with no correction
 _LEAST_BINS = 0.7  # the share that must show a parameter for its polynomial to be taken
 _HIGHEST_ORDER = 4
@@ -31,30 +26,36 @@ _WIDEST = (1.2, 2.5)  # times the first measured FWHM: the least and most room t
 _ROWS_PER_FWHM = 4.0  # that a window needs, for there to be sky beside the star
 
 
-def first_model(
-    slits: Sequence[Slit], scene: Scene, path: Floats, guide: Floats | None = None
-) -> tuple[Model, list[Strip]]:
-    """Lay out the windows, add the stars that are plain in them, and start on the trace's `path`.
+@dataclass(frozen=True)
+class Start:
+    """What is known of a scene before it is fitted."""
 
-    A `guide` (term,) is a path that the user gave, and becomes the mean of the trace's prior.
-    """
-    climb, settings = slits[0].climb(path), scene.settings
-    windows, stars = lay_out(slits, scene.sources, climb, scene.fwhm, settings)
-    stars = [star for star in stars if any(window.holds(star) for window in windows)]
-    strips = [Strip(slits[window.frame], window, climb, settings) for window in windows]
+    path: Floats  # (term,): of the first trace
+    rows: Sequence[float] = ()  # of the first sources, where the selection has placed them
+    sizes: Sequence[float | None] = ()  # the half-light radii that it gives the galaxies
+    guide: Floats | None = None  # a path that the user gave, which is the mean of the trace's prior
+
+
+def first_model(scene: Scene, strips: Sequence[Strip], start: Start) -> Model:
+    """The model of a scene in its windows, at its starting values."""
+    path, guide, settings = start.path, start.guide, scene.settings
     home = next(strip for strip in strips if strip.window.holds(scene.sources[scene.reference]))
-    sources = (*scene.sources, *stars[:MOST_NEIGHBOURS])
-    widest = widest_star(home, scene.fwhm)
-    over_sky = _over_sky(home) if len(sources) >= _CROWDED else np.inf
-    scene = replace(scene, sources=sources, widest=widest, over_sky=over_sky)
-    model = Model.at_means(Layout(replace(scene, gaps=find_gaps(home.good), columns=len(climb))))
+    over_sky = _over_sky(home) if len(scene.sources) >= _CROWDED else np.inf
+    scene = replace(scene, widest=widest_star(home, scene.fwhm), over_sky=over_sky)
+    model = Model.at_means(Layout(replace(scene, gaps=find_gaps(home.good), columns=len(home.climb))))
+    for i, place in enumerate(start.rows):
+        constant = model.layout.row(Position, i), 0
+        if model.free[constant] and scene.leader(i) is None:
+            model = model.with_coefficients(constant, place)
+    for i, size in enumerate(start.sizes):
+        if size and model.free[constant := (model.layout.row(Size, i), 0)]:
+            model = model.with_coefficients(constant, np.log(size)).within_bounds()
     model = _with_jumps(model, home.slit.jumps)
     row = model.layout.row(Trace)
     if guide is not None and settings.trace_order is None:
         model = model.with_priors(row, mean=guide)
     model = model.with_coefficients(row, path * model.free[row])
-    model = model.with_priors(row, sigma=np.maximum(model.priors.sigma[row], abs(model.of(Trace))))
-    return model, strips
+    return model.with_priors(row, sigma=np.maximum(model.priors.sigma[row], abs(model.of(Trace))))
 
 
 def _with_jumps(model: Model, jumps: Floats) -> Model:
@@ -83,13 +84,11 @@ def widest_star(strip: Strip, fwhm: float) -> float:
 
 def first_profile(model: Model, binned: Sequence[BinnedStrip]) -> tuple[Model, list[BinnedStrip]]:
     """A better trace and width from the reference star's window, and the bins' new weights."""
-    model, binned = best_sizes(model, binned), list(binned)
+    binned = list(binned)
     home = next(k for k, each in enumerate(binned) if model.scene.reference in each.members)
     if model.scene.having(Role.TEMPLATE):
         binned[home] = fit_bins(model, binned[home]).reweighted(CORE_ALONE_ERROR).binned
         return _smoothed_bin_fits(model, binned[home]), binned
-    if len(binned[home].members) > 1 and not model.priors.learnt:
-        return _best_width(model, binned[home]), binned
     return model, binned
 
 
@@ -130,21 +129,3 @@ def _smoothed_bin_fits(model: Model, binned: BinnedStrip) -> Model:
         if block is Trace and free[position, 0]:
             coefficients[position, 0] += fitted[0]
     return replace(model, coefficients=coefficients)
-
-
-def _best_width(model: Model, binned: BinnedStrip) -> Model:
-    """Try narrower profiles: the width seen in a blend may be that of several stars together."""
-    constant = model.layout.row(Width), 0
-    trials = [model.with_coefficients(constant, w) for w in model.of(Width)[0] + _WIDTH_TRIALS]
-    return min(trials, key=lambda trial: fit_bins(trial, binned).chi2)
-
-
-def best_sizes(model: Model, binned: Sequence[BinnedStrip]) -> Model:
-    """Try larger galaxies: one that starts small would be fitted with a misshapen halo."""
-    for each, source in [(window, i) for window in binned for i in window.members]:
-        row = model.layout.rows.get((Size, source))
-        if row is not None and model.free[row, 0]:
-            sizes = model.coefficients[row, 0] + _SIZE_TRIALS
-            trials = [model.with_coefficients((row, 0), size) for size in sizes]
-            model = trials[np.argmin([fit_bins(trial, each).chi2 for trial in trials])]
-    return model

@@ -27,6 +27,8 @@ SHAPE_MODES = _WAVES + len(_PLACES)
 FINENESS = np.r_[[0] * _WAVES, 1 + _SIZES]
 #: Of each mode: 0 for a wave or in the nucleus, 1 in the disc and 2 in the outskirts.
 ZONE = np.r_[[0] * _WAVES, np.searchsorted(_ZONES, _KNEE * np.sinh(abs(_PLACES)))]
+#: The narrow bump at the very middle.
+NUCLEUS = _WAVES + int(np.flatnonzero(_SIZES)[0])
 #: How many modes come before those of the outskirts.
 INNER_MODES = int(np.count_nonzero(len(_ZONES) > ZONE))
 

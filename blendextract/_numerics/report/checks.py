@@ -12,9 +12,9 @@ from ..fit.binned_strip import BinnedStrip
 from ..fit.blocks import Position
 from ..fit.model import Model
 from ..fit.optimiser import Stage, optimise
-from ..fit.solution import FrameFit
+from ..fit.solution import FrameFit, LeftOut, OtherScene, Suspect
 from ..fit.stages import BLENDED
-from ..neighbours.detector import APART
+from ..selection.neighbours import APART
 from . import findings
 from .findings import Finding
 from .flags import Flag
@@ -32,6 +32,7 @@ _HARMLESS, _POOR_MISFIT = 0.005, 0.02  # of the source light
 _MANY_HITS = 0.25  # of the columns
 _CLOSE = 3.0  # FWHM
 _DOUBLE = 0.55  # FWHM
+_ALIKE = 0.5  # the least flux ratio of the two horns that bad focus makes
 _MERGED = 0.2  # FWHM
 _AMBIGUOUS = 0.2  # systematic error over flux
 _DISAGREES = 4.0  # sigma
@@ -45,6 +46,7 @@ def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:
         _positions,
         _separations,
         _unlisted,
+        _doubts,
         _phantoms,
         _ambiguity,
         _signs,
@@ -126,12 +128,25 @@ def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
             yield findings.CloseNeighbour(positions[i], positions[close[0]], sources[close[0]].role)
         elif sources[i].echo_of is not None and not sources[i].frame:
             yield from _echo_on_source(fit, outcome, i)
-    if (found := fit.suspect) and not found.horns:
-        row, role = positions[found.host], sources[found.host].role
-        if found.certain and abs(found.row - row) < _DOUBLE * model.fwhm:
-            yield findings.MaybeDouble(row, role)
-        else:
-            yield findings.UnfittedCompanion(found.row, found.share, row, role, bool(found.certain))
+
+
+def _doubts(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    model, positions = fit.model, outcome.positions
+    for doubt in fit.doubts:
+        match doubt:
+            case LeftOut(rows):
+                yield findings.TooManyNeighbours(rows)
+            case OtherScene(source, change):
+                yield findings.NearTie(positions[source], change)
+            case Suspect(host, row, share, certain, host_row):
+                own = positions[host] if host_row is None else host_row
+                role, alone = model.sources[host].role, len(model.scene.known) == 1
+                if alone and not certain and _ALIKE < share < 1 / _ALIKE:
+                    yield findings.TwoHorns((min(row, own), max(row, own)))
+                elif abs(row - own) < _DOUBLE * model.fwhm:
+                    yield findings.MaybeDouble(positions[host], role)
+                else:
+                    yield findings.UnfittedCompanion(row, share, positions[host], role, bool(certain))
 
 
 def _echo_on_source(fit: FrameFit, outcome: Outcome, echo: int) -> Iterator[Finding]:

@@ -137,6 +137,26 @@ class UnfittedCompanion:
 
 
 @dataclass(frozen=True)
+class TwoHorns:
+    """One star out of focus, or a pair of one colour."""
+
+    rows: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class NearTie:
+    """Another list of sources fits almost as well."""
+
+    row: float
+    change: float  # of that source's flux, as a share
+
+
+@dataclass(frozen=True)
+class TooManyNeighbours:
+    rows: tuple[float, ...]  # of those that were left out, and could do harm
+
+
+@dataclass(frozen=True)
 class AmbiguousSource:
     """A source that trades off against the shape of its neighbour's profile."""
 
@@ -192,6 +212,9 @@ Finding = (
     | EchoOnSource
     | MaybeDouble
     | UnfittedCompanion
+    | TwoHorns
+    | NearTie
+    | TooManyNeighbours
     | AmbiguousSource
     | NegativeCompanion
     | TooManyRejected

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from ..base.arrays import Bools, Floats, ratio
-from ..base.bins import Bins, shift_rows
+from ..base.bins import Bins, shift_rows, sky_light
 from ..base.polynomials import TERMS
 from ..base.robust import quantile
 from ..base.slit import Slit
@@ -168,7 +168,7 @@ def _mean_cut(
     cut = weight @ light
     lit = short_slit(cut, bins.rows, row, _NARROW_FWHM)
     level = 0.0 if lit.all() else quantile(cut[lit], _SKY_ON_SHORT_SLIT)
-    return (cut - level) * lit, weight**2 @ variance, float(weight @ sky) + level
+    return (cut - level) * lit, weight**2 @ variance, float(weight @ sky_light(bins)[used]) + level
 
 
 def _peak_near(

@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
 from ..base.arrays import Floats, Ints, ratio
-from ..base.bins import Bins, shift_rows
+from ..base.bins import Bins, shift_rows, sky_light
 from ..base.robust import masked_median
 from ..base.slit import Slit
 from ..profile.cores import FWHM_PER_SIGMA
@@ -31,13 +31,17 @@ class SlitProfile:
     fwhm: float
 
     def stars(self) -> list[float]:
-        """Rows of the peaks, and then of the `troughs`."""
+        """Rows of the `peaks`, and then of the `troughs`."""
+        return [*self.peaks(), *self.troughs()]
+
+    def peaks(self) -> list[float]:
+        """Rows of the peaks that stand clear of the noise."""
         light, fwhm, least = self.light, self.fwhm, CLEAR_PEAK * self.noise
         apart = max(0.8 * fwhm, 1)
         peaks, _ = find_peaks(light, prominence=least, width=0.5 * fwhm, distance=apart)
         # Sky between two negative traces is a peak too, but no star.
         peaks = peaks[light[peaks] > 0.5 * least[peaks]]
-        return [*(float(self.rows[i]) for i in peaks), *self.troughs()]
+        return [float(self.rows[i]) for i in peaks]
 
     def troughs(self) -> list[float]:
         """Rows of the negative traces of a difference of frames."""
@@ -62,6 +66,10 @@ class SlitProfile:
             return self.light[max(i - reach, 0) : i + 1].min(), self.light[i : i + reach + 1].min()
 
         rise = float(self.light[i] - max(lowest(_SURROUNDINGS)))
+        reach = int(_SURROUNDINGS * self.fwhm)
+        sides = self.light[max(i - reach, 0) : i + 1], self.light[i : i + reach + 1]
+        if self.light[i] - max(map(np.median, sides)) < CLEAR_PEAK / 2 * self.noise[i]:
+            return 0.0  # it is only the rows between two dips
         dark = min(lowest(_RIM if rise > _UNEVEN * self.sky else _SURROUNDINGS))
         on_a_step = dark < -max(_UNEVEN * self.sky, rise) and self.sky > rise
         return 0.0 if rise < SLIT_FLAWS * self.sky or on_a_step else rise
@@ -98,4 +106,4 @@ def profile_of_bins(bins: Bins, climb: Floats, fwhm: float) -> SlitProfile | Non
     sigma = fwhm / FWHM_PER_SIGMA / 2
     light = gaussian_filter1d(np.interp(rows, rows[seen], cut[seen]), sigma)
     noise = np.sqrt(np.interp(rows, rows[seen], spread[seen]) / max(3.5 * sigma, 1))
-    return SlitProfile(rows, light, noise, float(np.sum(weight * sky) / weight.sum()), fwhm)
+    return SlitProfile(rows, light, noise, float(sky_light(bins) @ weight.sum(axis=1) / weight.sum()), fwhm)

@@ -6,7 +6,7 @@ from blends import blend
 from small_fits import model_and_strips
 
 from blendextract._numerics.fit.passes import extract_again
-from blendextract._numerics.frame_fit import fit_columns, fit_first_core, fit_median_bins
+from blendextract._numerics.frame_fit import fit_frame
 from blendextract._numerics.report.checks import check_fit
 from blendextract._numerics.report.findings import WrongNoise
 from blendextract._numerics.report.summarise import summarise
@@ -15,8 +15,7 @@ from blendextract._numerics.report.systematics import flux_responses, parameter_
 
 def fitted(truth):
     model, strips = model_and_strips(truth)
-    whole = fit_median_bins(fit_first_core(model, strips))
-    return fit_columns(whole.model, strips)
+    return fit_frame(model, strips)
 
 
 def test_error_modes_give_the_scatter_of_fluxes_under_the_coefficients_covariance():

@@ -3,22 +3,26 @@
 A spot is a source if it is significant and has a star's profile in several columns running.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter, uniform_filter1d
 
 from ..base.arrays import Bools, Floats, ratio
 from ..base.bins import pixel_edges
+from ..base.inputs import Source
 from ..base.robust import median_of_three
 from ..columns.least_squares import design_matrix, solve
 from ..columns.model_error import ROUGH_PROFILE
+from ..fit.solution import FrameFit
 from ..profile.cores import TYPICAL_SHAPE
 from ..profile.correction import MODES
 from ..profile.tables import profile_tables
-from .significance import THRESHOLD, UNFITTED_PROFILE, WORTH_A_FIT
 
-_RUN = 5  # columns
+THRESHOLD = 5.0
+WORTH_A_FIT = 4.0
+UNFITTED_PROFILE = 0.05
+SPOT_COLUMNS = 5  # columns
 _LIT, _LEAST_LIT, _LEAST_IN_ALL = 2.5, 3, 4  # sigma; such columns in a spot, and in all of a source
 _IN_ONE_SPOT = 3.0  # sigma less, since a frame has a million places for one to appear by chance
 _CAP = 3.0  # sigma, so that a cosmic ray's few pixels count for little
@@ -30,6 +34,8 @@ _REACH = 4.0  # FWHM of rows either side, where there is no fit to lean on
 _LEAST_FWHM = 2.5  # pixels; where stars are narrower, their spots cannot be told from cosmic rays
 _ON_SKY_LINE = 0.4  # its light counts this much, for the slit's flaws
 _MOST_CHI2 = 1.7
+_FITTED_PROFILE = 0.025  # of the light: the error of a fitted star in the columns of a line
+_OWN = 0.8  # FWHM from a source, within which a spot is its own line
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,11 @@ class Spot:
     fwhm: float
     sigmas: float
     lit: int  # columns
+    frame: int = 0
+
+    @property
+    def source(self) -> Source:
+        return Source(self.row, frame=self.frame)
 
 
 @dataclass(frozen=True)
@@ -68,7 +79,7 @@ def find_spots(pixels: SpotPixels, fwhm: float) -> list[Spot]:
     strength *= np.sqrt(_LEAST_LIT * height)
     columns = np.flatnonzero(strength.max(axis=1) > WORTH_A_FIT)
     strength = strength[columns]
-    peaks = strength == maximum_filter(strength, (2 * _RUN + 1, 2 * height + 1))
+    peaks = strength == maximum_filter(strength, (2 * SPOT_COLUMNS + 1, 2 * height + 1))
     at, row = np.nonzero(peaks & (strength > WORTH_A_FIT))
     tried = np.argsort(-strength[at, row])[: max(rows // _ROWS_PER_TRIAL, 4)]
     spots: list[Spot] = []
@@ -92,16 +103,32 @@ def line_sources(spots: list[Spot], climb: Floats, fwhm: float) -> list[Spot]:
     return found
 
 
+def spots_in_residuals(fit: FrameFit) -> list[Spot]:
+    """The sources of emission lines that a fit has left. A spot on a galaxy is its own line."""
+    model, found = fit.model, []
+    for each in (extraction for extraction in fit.extractions if not extraction.hosts):
+        last, strip = each.residuals, each.strip
+        variance = np.maximum(last.variance, each.error.sky**2 * strip.cutout.variance)
+        variance += each.error.at_least(_FITTED_PROFILE).lasting(last.light)
+        values = last.values + each.uneven  # which may have taken a spot for a fringe
+        pixels = SpotPixels(values, variance, last.good, last.light, each.linear.design)
+        spots = line_sources(find_spots(pixels, model.fwhm), strip.climb - strip.span[0], model.fwhm)
+        known = model.positions[each.members]
+        new = (spot for spot in spots if abs(known - spot.row).min() > _OWN * model.fwhm)
+        found += [replace(spot, frame=strip.window.frame) for spot in new]
+    return found
+
+
 def _spot_at(pixels: SpotPixels, column: int, near: int, fwhm: float) -> Spot | None:
     """The star that explains some columns when no pixel is rejected, if one does."""
     # The cap gives a bright spot a flat top, so its middle is found again.
-    first = max(column - _RUN, 0)
+    first = max(column - SPOT_COLUMNS, 0)
     nearby = (
-        pixels.values[first : column + _RUN + 1, near]
-        * pixels.good[first : column + _RUN + 1, near]
+        pixels.values[first : column + SPOT_COLUMNS + 1, near]
+        * pixels.good[first : column + SPOT_COLUMNS + 1, near]
     )
-    column = first + int(uniform_filter1d(median_of_three(nearby), _RUN, mode="constant").argmax())
-    columns, rows = slice(max(column - _RUN // 2, 0), column + _RUN // 2 + 1), slice(None)
+    column = first + int(uniform_filter1d(median_of_three(nearby), SPOT_COLUMNS, mode="constant").argmax())
+    columns, rows = slice(max(column - SPOT_COLUMNS // 2, 0), column + SPOT_COLUMNS // 2 + 1), slice(None)
     if pixels.design is None:
         rows = slice(max(near - round(_REACH * fwhm), 0), near + round(_REACH * fwhm) + 1)
     values, light = pixels.values[columns, rows], abs(pixels.light[columns, rows])

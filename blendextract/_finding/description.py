@@ -1,0 +1,67 @@
+"""The figures that `find_sources` gives for each fitted source."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from .._numerics.base.arrays import ratio
+from .._numerics.base.robust import median_of_three
+from .._numerics.fit.solution import FrameFit
+from .._numerics.report.systematics import mean_flux_error, position_errors
+
+_CONTINUUM_RUN = 65  # columns
+_CLEAR = 5.0  # sigma
+_BEYOND_LEAK = 3.0  # systematic errors, for a continuum to be a source's own
+_TOP = 0.8  # of a galaxy's peak, above which its light gives its position
+
+
+@dataclass(frozen=True)
+class Found:
+    position: float
+    position_error: float
+    flux: float
+    snr: float
+    fwhm: float
+    lines_only: bool
+    extended: bool
+    template: bool
+
+
+def describe_sources(fit: FrameFit, template: int | None) -> list[Found]:
+    """The sources that a fit returns, in order along the slit."""
+    errors = position_errors(fit, fit.optimum.covariance)
+    return [_described(fit, i, float(errors[i]), i == template) for i in fit.model.scene.returned]
+
+
+def _described(fit: FrameFit, source: int, position_error: float, template: bool) -> Found:
+    model, profiles, extraction = fit.model, fit.profiles, fit.extractions[fit.home(source)]
+    strip, slot = extraction.strip, extraction.members.index(source)
+    trace, width = profiles.centre(source), profiles.full_width(source)
+    core = abs(strip.rows - trace[:, None]) <= width[:, None]
+    clean = (extraction.coverage[:, slot] > 0.5) & ~(core & extraction.rejected).any(axis=1)
+    clean |= not clean.any()
+    flux, precision = extraction.flux[:, slot], clean / extraction.flux_variance[:, slot]
+    sigmas = flux * np.sqrt(precision)
+    continuum = median_filter(sigmas, _CONTINUUM_RUN, mode="mirror")
+    peaks = median_of_three(sigmas)
+    has_lines = median_of_three(peaks - continuum).max() * np.sqrt(3) > _CLEAR
+    has_continuum = continuum.sum() > _CLEAR * np.sqrt(len(sigmas) * np.pi / 2)
+    if has_continuum and has_lines and len(extraction.members) > 1:
+        level = np.mean(continuum[clean] / np.sqrt(precision[clean]))
+        has_continuum = level > _BEYOND_LEAK * mean_flux_error(fit, source)
+    lines_only, extended = bool(has_lines and not has_continuum), bool(model.sources[source].extent)
+    position, middle = model.positions[source], len(flux) // 2
+    if extended:  # whose free shape need not peak at its Sérsic centre
+        light = extraction.profiles[middle, slot]
+        position = np.average(strip.rows, weights=np.maximum(light - _TOP * light.max(), 0))
+    return Found(
+        position=float(position),
+        position_error=position_error,
+        flux=float(ratio(flux @ clean, clean.sum())),
+        snr=float(peaks.max() if lines_only else np.median(sigmas[clean])),
+        fwhm=float(width[middle]),
+        lines_only=lines_only,
+        extended=extended,
+        template=template and not lines_only,
+    )

@@ -1,0 +1,167 @@
+"""A first look at a whole frame, with no positions: the slit, and the places to try sources."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._numerics.base.arrays import Floats, ratio
+from .._numerics.base.bins import Bins
+from .._numerics.base.polynomials import TERMS, polynomial_basis
+from .._numerics.base.robust import masked_median
+from .._numerics.base.slit import PIECE, Slit
+from .._numerics.selection.spots import Spot, SpotPixels, find_spots, line_sources
+from .._numerics.sky.pattern import rough_light
+from .._numerics.tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError, trace_star
+from .._numerics.tracing.slit_ends import find_slit_ends
+from .._numerics.tracing.slit_profile import profile_of_bins
+from .._numerics.tracing.windows import between
+from .direct_image import STEEPEST, is_direct_image
+
+MOST_PEAKS = 40
+_MIDDLE = 1 / 8  # of the columns, within which even a steep trace is nearly level
+_MOST_GUIDES = 5
+_LIT = 0.1  # of the columns, for a peak to be a trace
+_LONGEST_GALAXY = 0.3  # of the columns of a direct image
+_SAME_LINE = 4  # columns; two spots this near are of different sources
+_OWN_LINES = 1.0  # a star's lines may be as bright as its continuum
+_SHOWS_SEEING = 50.0  # signal-to-noise; a fainter trace may owe its width to the slit's flaws
+_WIDER = 1.8  # times a spot on it, for such a trace to be no star
+_HOT_ROW = 0.04  # of a peak's height in the rows beside it; no optics are that sharp
+
+
+@dataclass(frozen=True)
+class Survey:
+    guide: FirstTrace | None = None  # the clearest star, or else the clearest source of lines
+    peaks: list[float] = field(default_factory=list)
+    spots: list[Spot] = field(default_factory=list)
+    left_out: int = 0  # fainter peaks
+    other_slits: tuple[float, ...] = ()  # the rows of traces beyond the ends of the guide's slit
+    joined: tuple[float, ...] = ()  # the rows of lines that were taken for those of one source
+    direct_image: bool = False
+
+
+def survey(slit: Slit) -> Survey:
+    """Where the sources of a frame may be."""
+    slit.keep_all()
+    guide, middles = _guide(slit)
+    long = guide and _lit_share(slit, guide, 0.2) > _LONGEST_GALAXY
+    if not long and is_direct_image(slit):
+        return Survey(direct_image=True)
+    fwhm = min(guide.fwhm, 2 * USUAL_FWHM) if guide else USUAL_FWHM
+    climb = slit.climb(guide.path if guide else np.zeros(TERMS))
+    bins = slit.median_bins(0, slit.shape[0], climb=climb)
+    lower, upper = np.full((2, len(climb)), [[-0.5], [slit.shape[0] - 0.5]])
+    if guide:
+        lower, upper = find_slit_ends(bins, np.array([guide.row]), climb, fwhm, slit.shape[0]).rows(climb)
+    columns = bins.columns.astype(int)
+    lit = between(bins.rows, lower[columns], upper[columns])
+    peaks = _peaks(replace(bins, precision=bins.precision * lit), climb, fwhm)
+    if guide and all(abs(row - guide.row) > guide.fwhm / 2 for row in peaks):
+        peaks.insert(0, guide.row)
+    low, high = lower[len(climb) // 2], upper[len(climb) // 2]
+
+    def spots_of(width: float) -> list[Spot]:
+        seen = _spots(slit, width, low + climb.min(), high + climb.max())
+        seen = [spot for spot in seen if lower[spot.column] < spot.row < upper[spot.column]]
+        return [s for s in line_sources(seen, climb, fwhm) if low < s.row < high][: MOST_PEAKS // 2]
+
+    spots = spots_of(fwhm)
+    if not guide or guide.snr < _SHOWS_SEEING:
+        spots = spots or spots_of(0.0)
+        if guide and any(abs(s.row - guide.row) < guide.fwhm > _WIDER * s.fwhm for s in spots):
+            guide = None
+    found = Survey(
+        guide,
+        [row for row in peaks if low + fwhm / 2 < row < high - fwhm / 2][:MOST_PEAKS],
+        spots,
+        max(len(peaks) - MOST_PEAKS, 0),
+        tuple(sorted(row for row in middles if not low - fwhm < row < high + fwhm)),
+    )
+    return found if guide or not spots else _guided_by_lines(found, slit.shape)
+
+
+def _guide(slit: Slit) -> tuple[FirstTrace | None, list[float]]:
+    """The clearest star, and the rows of the highest peaks in the middle columns."""
+    bins = slit.median_bins(0, slit.shape[0])
+    along = abs(bins.basis[:, 1, None])
+    for share in _MIDDLE, 1:
+        middle = replace(bins, precision=bins.precision * (along <= max(share, along.min())))
+        rows = _peaks(middle, slit.jumps, USUAL_FWHM)
+        for row in rows[:_MOST_GUIDES]:
+            try:
+                star = trace_star(slit, [row], lines=False)
+            except NoStarError:
+                continue
+            if _lit_share(slit, star, 0.01) > _LIT:
+                return star, rows
+    return None, []
+
+
+def _peaks(bins: Bins, climb: Floats, fwhm: float) -> list[float]:
+    """The rows of the peaks of the mean cut, highest first."""
+    cut, sharp = profile_of_bins(bins, climb, fwhm), profile_of_bins(bins, 0 * climb, 0.1)
+    if cut is None or sharp is None:
+        return []
+    light = np.pad(sharp.light - np.median(sharp.light), 2, "edge")
+    beside, floor = np.maximum(light[1:-3], light[3:-1]), (light[:-4] + light[4:]) / 2
+    hot = beside - floor < _HOT_ROW * (light[2:-2] - floor) + 0 * sharp.noise
+    hot &= light[2:-2] - floor > 7 * sharp.noise
+    if hot.any():
+        cut = profile_of_bins(replace(bins, precision=bins.precision * ~hot), climb, fwhm) or cut
+    rises = {row: cut.rise(row) for row in cut.peaks()}
+    return sorted(filter(rises.get, rises), key=lambda row: -rises[row])
+
+
+def _lit_share(slit: Slit, star: FirstTrace, dim: float) -> float:
+    """The share of the columns in which a star has over `dim` of its greatest light."""
+    climb, row = slit.climb(star.path), int(star.row)
+    reach = round(4 * star.fwhm + abs(climb).max())
+    bins = slit.median_bins(max(row - reach, 0), min(row + reach + 1, slit.shape[0]))
+    offsets = bins.rows - star.row - climb[bins.columns.astype(int), None]
+    weight = bins.precision * (abs(offsets) < max(star.fwhm / 2, 1))
+    light = (weight * (bins.data - np.median(bins.data, axis=1, keepdims=True))).sum(axis=1)
+    sigmas = ratio(light, np.sqrt(weight.sum(axis=1)))
+    sigmas *= np.sign(sigmas.sum())
+    # Noise alone passes the first test in a third of the bins, but not the second.
+    faint = sigmas > min(sigmas.max() / 5, 0.5)
+    clear = sigmas > max(min(sigmas.max() / 5, 2.5), dim * sigmas.max())
+    return float(np.mean(faint if sigmas.max() < 10 else clear))
+
+
+def _spots(slit: Slit, fwhm: float, low: float, high: float) -> list[Spot]:
+    """The star-sized spots between two rows that lie off the continua, clearest first."""
+    spots = []
+    for own, rows in _tiles(max(int(low), 0), min(int(high) + 1, slit.shape[0]), int(4 * fwhm)):
+        cutout, light = slit.cut(*rows), rough_light(slit.median_bins(*rows))[0]
+        values = cutout.data - light
+        values -= masked_median(values, cutout.good)[:, None]
+        pixels = SpotPixels(values, cutout.variance + (_OWN_LINES * light) ** 2, cutout.good, light)
+        found = (replace(spot, row=spot.row + rows[0]) for spot in find_spots(pixels, fwhm))
+        spots += [spot for spot in found if round(spot.row) in own]
+    return sorted(spots, key=lambda spot: -spot.sigmas)
+
+
+def _tiles(low: int, high: int, margin: int) -> Iterator[tuple[range, tuple[int, int]]]:
+    """Each tile's own rows, and its first and stop with a `margin`."""
+    for first in range(low, high, PIECE):
+        stop = min(first + PIECE, high)
+        yield range(first, stop), (max(first - margin, low), min(stop + margin, high))
+
+
+def _guided_by_lines(found: Survey, shape: tuple[int, int]) -> Survey:
+    """With no star to show the trace, the lines of one source on a tilted trace look like several.
+
+    If one smooth trace runs through all the spots, they are taken for one source.
+    """
+    spots, fwhm = found.spots, found.spots[0].fwhm
+    x, y = np.array(sorted((spot.column, spot.row) for spot in spots), float).T
+    if len(x) > 1 and np.diff(x).min() >= _SAME_LINE and (abs(np.diff(y)) < STEEPEST * np.diff(x)).all():
+        for terms in 2, 3:
+            basis = polynomial_basis(x, shape[1])[:, :terms]
+            fitted = np.linalg.lstsq(basis, y, rcond=None)[0]
+            if abs(basis @ fitted - y).max() < fwhm / 2 and 0 <= fitted[0] < shape[0]:
+                row, path = float(fitted[0]), np.pad(fitted[1:], (1, TERMS - terms))
+                one = [replace(spots[0], row=row)]
+                return Survey(FirstTrace(0, row, fwhm, path), [], one, joined=tuple(np.sort(y)))
+    return replace(found, peaks=[], guide=FirstTrace(0, spots[0].row, fwhm, np.zeros(TERMS)))

@@ -1,0 +1,105 @@
+"""Which of the chosen sources the fit must model, though nobody wants their spectra."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..base.arrays import Floats, ratio
+from ..base.inputs import Extent, Role, Source
+from ..tracing.windows import Window
+from .components import Kind
+from .selection import Chosen
+
+MOST_NEIGHBOURS = 24
+APART = 0.8  # FWHM; a negative trace any closer would take a share of the source itself
+_SHARES = (0.02, 1.5)  # of a star's flux, for a negative trace to be its own
+_LIKE = 0.3  # of the first star's flux, for another's negative trace to be as plain
+_SKY_BIAS = 0.02  # of a star's flux: what a source gets of it by way of the window's sky
+
+
+def neighbours_of(
+    wanted: Sequence[Chosen], others: Sequence[Chosen], windows: Sequence[Window]
+) -> tuple[list[Source], list[Chosen]]:
+    """The `others` as neighbours of the `wanted` sources, and any beyond `MOST_NEIGHBOURS`.
+
+    Those that could do the most harm are kept.
+    """
+    others = [
+        each
+        for each in others
+        if each.kind is not Kind.ORDER and any(w.holds(_as_neighbour(each)) for w in windows)
+    ]
+    ranked = sorted(others, key=lambda each: -harm(each, wanted))
+    kept = [each for each in others if each in ranked[:MOST_NEIGHBOURS]]
+    negative = [each for each in kept if each.flux < 0]
+    stars = [_as_neighbour(each) for each in kept if each not in negative]
+    return stars + _negative_traces(wanted, negative, kept, windows), ranked[MOST_NEIGHBOURS:]
+
+
+def harm(other: Chosen, wanted: Sequence[Chosen]) -> float:
+    """The largest share by which a source, if it were left out, could change a wanted flux.
+
+    No telescope has stronger wings than a Lorentzian's, and any star biases the sky.
+    """
+    rows, flux = np.array([(each.row, each.flux) for each in wanted]).T
+    wings = 1 / (1 + (2 * (rows - other.row) / other.fwhm) ** 2)
+    return float(abs(ratio(other.flux, flux) * (wings + _SKY_BIAS)).max())
+
+
+def _as_neighbour(each: Chosen) -> Source:
+    extent = Extent(None, None) if each.kind is Kind.GALAXY else None
+    return Source(each.row, Role.NEIGHBOUR, extent=extent, frame=each.frame)
+
+
+def _negative_traces(
+    wanted: Sequence[Chosen], negative: list[Chosen], kept: list[Chosen], windows: Sequence[Window]
+) -> list[Source]:
+    """In a difference of nodded frames, each star has a negative trace at every throw.
+
+    The plain ones give the throws. Those say where the others are, though they are too faint to find.
+    """
+    stars = {i: each for i, each in enumerate(wanted) if each.kind is Kind.STAR and each.flux > 0}
+    left, found = sorted(negative, key=lambda each: each.flux), []
+    taken = [each.row for each in (*wanted, *kept)]
+
+    def traces(trough: Chosen, star: Chosen) -> list[tuple[Source, Chosen | None]]:
+        """Every star's trace at the throw between these two, and the one that was found there."""
+        pairs = []
+        for i, each in stars.items():
+            row = each.row + trough.row - star.row
+            trace = Source(row, Role.NEIGHBOUR, frame=each.frame, echo_of=i)
+            near = [n for n in left if abs(n.row - row) < APART * n.fwhm]
+            if each.frame == star.frame and any(window.holds(trace) for window in windows):
+                pairs.append((trace, min(near, key=lambda n: abs(n.row - row), default=None)))
+        return pairs
+
+    def support(trough: Chosen, star: Chosen) -> tuple[float, float]:
+        plain = [
+            1 if seen else -(stars[trace.echo_of or 0].flux > _LIKE * star.flux)
+            for trace, seen in traces(trough, star)
+        ]
+        return sum(plain), -abs(trough.row - star.row)
+
+    while left:
+        trough = left[0]
+        origins = [
+            star
+            for star in stars.values()
+            if star.frame == trough.frame and _SHARES[0] < -trough.flux / star.flux < _SHARES[1]
+        ]
+        if trough.kind is Kind.GALAXY or not origins:
+            found.append(_as_neighbour(left.pop(0)))
+            continue
+        for trace, seen in traces(trough, max(origins, key=lambda star: support(trough, star))):
+            if seen in left:
+                left.remove(seen)
+            elif _distance(taken, trace.row) < APART * trough.fwhm:
+                continue
+            found.append(trace)
+            taken.append(trace.row)
+        left = [each for each in left if each is not trough]
+    return found
+
+
+def _distance(rows: Sequence[float] | Floats, row: float) -> float:
+    return float(abs(np.subtract(rows, row)).min())

@@ -1,0 +1,62 @@
+"""What the user must be told of a selection: scenes that nearly won, and sources left out."""
+
+from collections.abc import Iterator, Sequence
+
+from ..base.arrays import ratio
+from ..fit.solution import Doubt, LeftOut, OtherScene, Suspect
+from .choice import NEAR_TIE, Trial
+from .components import Kind
+from .neighbours import harm
+from .selection import Chosen, Selection, sources_of
+
+_MATTERS = 0.03  # of a wanted source's flux
+_NEAREST = 0.3
+_NEAR = 2.5  # FWHM
+
+
+def near_ties(
+    selection: Selection, wanted: Sequence[Chosen], fitted: bool, left_out: Sequence[Chosen]
+) -> tuple[Doubt, ...]:
+    """The doubts about the `wanted` sources. Unless neighbours are `fitted`, close ones are named."""
+    doubts: list[Doubt] = []
+    for strip, choice in zip(selection.strips, selection.choices, strict=True):
+        own = sources_of(choice.fit, strip)
+        rivals = sorted(choice.rivals, key=lambda trial: -trial.gain)
+        found = (
+            doubt
+            for trial in rivals
+            if trial.gain > -NEAR_TIE
+            for doubt in _of_rival(trial, own, sources_of(trial.fit, strip), wanted)
+        )
+        doubts += filter(None, [next(found, None)])
+        for each in () if fitted else (e for e in own if e not in wanted and e.kind is Kind.STAR):
+            host = min(wanted, key=lambda star: abs(star.row - each.row))
+            share = float(ratio(each.flux, host.flux))
+            if abs(host.row - each.row) < _NEAR * host.fwhm and share > 0:
+                doubts.append(Suspect(wanted.index(host), each.row, share, certain=True))
+    if harmful := tuple(each.row for each in left_out if harm(each, wanted) > _MATTERS / 3):
+        doubts.append(LeftOut(harmful))
+    return tuple(doubts)
+
+
+def _of_rival(
+    trial: Trial, own: list[Chosen], rival: list[Chosen], wanted: Sequence[Chosen]
+) -> Iterator[Doubt]:
+    """A doubt for each wanted star to which the `rival` sources give another flux."""
+    for star in (each for each in own if each in wanted and each.kind is Kind.STAR):
+        alike = [e for e in rival if e.given == star.given and abs(e.row - star.row) < star.fwhm]
+        same = min(alike, key=lambda each: abs(each.row - star.row), default=None)
+        if same is None or same.kind is not Kind.STAR:
+            continue
+        change = float(ratio(same.flux, star.flux)) - 1
+        if abs(change) < _MATTERS or abs(change) * star.snr < 1:
+            continue
+        new = [e for e in rival if e is not same and e.given is None and e.kind is Kind.STAR]
+        added = max(new, key=lambda e: min(abs(e.row - o.row) for o in own), default=None)
+        if added and len(rival) > len(own) and abs(added.row - star.row) < _NEAR * star.fwhm:
+            share = float(ratio(added.flux, same.flux))
+            if abs(added.row - same.row) < _NEAREST * star.fwhm:
+                continue
+            yield Suspect(wanted.index(star), added.row, share, trial.gain > 0, same.row)
+        else:
+            yield OtherScene(wanted.index(star), change)
