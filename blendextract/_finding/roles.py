@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .._numerics.base.inputs import Extent, Role, Source
 from .._numerics.selection.components import Kind
+from .._numerics.selection.proposers import NEAREST
 from .._numerics.selection.selection import Chosen
 from .._numerics.tracing.first_trace import NoStarError
 
@@ -40,7 +41,10 @@ def as_given(sources: Sequence[Source], chosen: Sequence[Chosen], reference: int
 def as_found(templates: Sequence[Source], chosen: Sequence[Chosen], lines_only: bool) -> Wanted:
     """All that was found, then the `templates`. With none given, isolated stars serve as both."""
     seen = [each for each in chosen if each.given is None and each.inside and each.flux > 0 and not each.brief]
-    found = [each for each in seen if each.kind is not Kind.ORDER]
+    stars = [each for each in chosen if each.kind is Kind.STAR]
+    # The host of a quasar lies right under it, and is fitted as a neighbour.
+    under = [e for e in seen if e.size and any(abs(e.row - s.row) < NEAREST * s.fwhm for s in stars)]
+    found = [each for each in seen if each.kind is not Kind.ORDER and each not in under]
     if not found:
         raise NothingFoundError
     extra = max(len(found) + len(templates) - MOST_SOURCES, 0)

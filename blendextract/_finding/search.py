@@ -14,6 +14,7 @@ from .._numerics.fit.solution import FrameFit
 from .._numerics.fit.start import Start, first_model
 from .._numerics.fit.strip import Strip
 from .._numerics.frame_fit import fit_frame
+from .._numerics.selection.components import Kind
 from .._numerics.selection.neighbours import neighbours_of
 from .._numerics.selection.selection import Chosen, Selection, has_negative_trace, select
 from .._numerics.selection.spots import Spot, spots_in_residuals
@@ -69,7 +70,8 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
     report("searching", 1, 1)
     fit, wanted = _fitted(request, selection)
     # Beside a star, a source of emission lines shows only once that star has been fitted.
-    if request.settings.find_neighbours and (more := spots_in_residuals(fit)):
+    crossed = any(each.kind is Kind.ORDER for each in selection.sources)
+    if request.settings.find_neighbours and not crossed and (more := spots_in_residuals(fit)):
         again = selected([*spots, *more])
         if len(again.sources) > len(selection.sources):
             return _fitted(request, again)
@@ -103,7 +105,7 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     ]
     start = Start(
         star.path,
-        [each.row for each in wanted.chosen],
+        [c.row if c.contrast > 4 else s.row for c, s in zip(wanted.chosen, wanted.sources, strict=True)],
         [each.size for each in wanted.chosen] + starts,
         request.guide,
     )

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from .._numerics.base.arrays import Floats, ratio
 from .._numerics.base.bins import Bins
@@ -11,7 +12,6 @@ from .._numerics.base.polynomials import TERMS, polynomial_basis
 from .._numerics.base.robust import masked_median
 from .._numerics.base.slit import PIECE, Slit
 from .._numerics.selection.spots import Spot, SpotPixels, find_spots, line_sources
-from .._numerics.sky.pattern import rough_light
 from .._numerics.tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError, trace_star
 from .._numerics.tracing.slit_ends import find_slit_ends
 from .._numerics.tracing.slit_profile import profile_of_bins
@@ -24,6 +24,8 @@ _MOST_GUIDES = 5
 _LIT = 0.1  # of the columns, for a peak to be a trace
 _LONGEST_GALAXY = 0.3  # of the columns of a direct image
 _SAME_LINE = 4  # columns; two spots this near are of different sources
+_USUAL = 5  # median bins, of which a line fills no more than two
+_GHOSTS = 1e-3  # of the brightest star's peak: the light of its reflections
 _OWN_LINES = 1.0  # a star's lines may be as bright as its continuum
 _SHOWS_SEEING = 50.0  # signal-to-noise; a fainter trace may owe its width to the slit's flaws
 _WIDER = 1.8  # times a spot on it, for such a trace to be no star
@@ -63,14 +65,15 @@ def survey(slit: Slit) -> Survey:
 
     def spots_of(width: float) -> list[Spot]:
         seen = _spots(slit, width, low + climb.min(), high + climb.max())
-        seen = [spot for spot in seen if lower[spot.column] < spot.row < upper[spot.column]]
-        return [s for s in line_sources(seen, climb, fwhm) if low < s.row < high][: MOST_PEAKS // 2]
+        return [spot for spot in seen if lower[spot.column] < spot.row < upper[spot.column]]
 
     spots = spots_of(fwhm)
     if not guide or guide.snr < _SHOWS_SEEING:
         spots = spots or spots_of(0.0)
-        if guide and any(abs(s.row - guide.row) < guide.fwhm > _WIDER * s.fwhm for s in spots):
-            guide = None
+        on_it = line_sources(spots, climb, fwhm)
+        if guide and any(abs(s.row - guide.row) < guide.fwhm > _WIDER * s.fwhm for s in on_it):
+            guide, climb = None, slit.jumps
+    spots = [s for s in line_sources(spots, climb, fwhm) if low < s.row < high][: MOST_PEAKS // 2]
     found = Survey(
         guide,
         [row for row in peaks if low + fwhm / 2 < row < high - fwhm / 2][:MOST_PEAKS],
@@ -131,12 +134,17 @@ def _lit_share(slit: Slit, star: FirstTrace, dim: float) -> float:
 
 def _spots(slit: Slit, fwhm: float, low: float, high: float) -> list[Spot]:
     """The star-sized spots between two rows that lie off the continua, clearest first."""
-    spots = []
+    spots, whole = [], slit.median_bins(0, slit.shape[0]).data
+    brightest = np.quantile(whole.max(axis=1) - np.median(whole, axis=1), 0.8)
     for own, rows in _tiles(max(int(low), 0), min(int(high) + 1, slit.shape[0]), int(4 * fwhm)):
-        cutout, light = slit.cut(*rows), rough_light(slit.median_bins(*rows))[0]
+        cutout, bins = slit.cut(*rows), slit.median_bins(*rows)
+        seen = bins.precision > 0
+        light = (bins.data - masked_median(bins.data, seen)[:, None]) * seen
+        light = np.repeat(median_filter(light, (_USUAL, 1)), np.diff(bins.bounds), axis=0)
         values = cutout.data - light
         values -= masked_median(values, cutout.good)[:, None]
-        pixels = SpotPixels(values, cutout.variance + (_OWN_LINES * light) ** 2, cutout.good, light)
+        variance = cutout.variance + (_OWN_LINES * light) ** 2 + (_GHOSTS * brightest) ** 2
+        pixels = SpotPixels(values, variance, cutout.good, light)
         found = (replace(spot, row=spot.row + rows[0]) for spot in find_spots(pixels, fwhm))
         spots += [spot for spot in found if round(spot.row) in own]
     return sorted(spots, key=lambda spot: -spot.sigmas)

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import astropy.units as u
 import flawed
 import numpy as np
@@ -7,7 +9,7 @@ from blends import BRIGHT, COLUMNS, FAINT, ROWS, blend, line
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from blendextract import find_sources
+from blendextract import BlendWarning, find_sources
 
 
 def test_a_faint_companion_and_the_template(truth):
@@ -80,7 +82,9 @@ def test_what_is_not_on_the_slit_or_the_trace_is_no_source(flaw):
         data[90] += 200
     else:
         data += 80 * (columns > 200) * np.exp(-0.5 * ((rows - 105 + 0.08 * columns) / 1.7) ** 2)
-    found = find_sources(data, gain=1, read_noise=5)["position"]
+    told = pytest.warns(BlendWarning, match="other orders or slits at rows 89")
+    with told if flaw == "second order" else nullcontext():
+        found = find_sources(data, gain=1, read_noise=5)["position"]
     np.testing.assert_allclose(found, [60.2], atol=0.1)
 
 

@@ -12,7 +12,7 @@ from .proposers import CHARGE, NEAREST
 from .scene_fit import SceneFit, Shown
 
 DEBUG = os.environ.get("BXDEBUG")
-NEAR_TIE = 10.0
+NEAR_TIE = 18.0
 _COMPACT = 0.6
 _MOST_MOVES = 12
 _LEAST_SLIT = 9.0  # FWHM; on a shorter one, a galaxy is no different from the sky
@@ -36,20 +36,23 @@ class Choice:
 
 
 def describe(fit):
-    return " ".join(f"{c.kind.name[0]}{'*' * (c.given is not None)}{r:.1f}:{c.sign * f.mean():.3g}" + (f"/{fit.size(k):.1f}" if c.kind is Kind.GALAXY else "") for k, (c, r, f) in enumerate(zip(fit.components, fit.rows, fit.flux))) + f" w{fit.fwhm:.2f} lev {fit.setting.level:.1f}>{fit.level:.1f} cost {fit.cost:.0f} pri {fit.prior_costs.sum():.0f}"
+    return " ".join(f"{c.kind.name[0]}{'*' * (c.given is not None)}{r:.1f}:{c.sign * f.mean():.3g}" + (f"/{fit.size(k):.1f}" if c.kind is Kind.GALAXY else "") for k, (c, r, f) in enumerate(zip(fit.components, fit.rows, fit.flux))) + f" {fit.setting.irregular * 'I'} w{fit.fwhm:.2f} lev {fit.setting.level:.1f}>{fit.level:.1f} cost {fit.cost:.0f} pri {fit.prior_costs.sum():.0f}"
 
 
 def charge(fit: SceneFit) -> float:
-    total = 0.0
+    total = CHARGE / 2 * fit.setting.irregular
     for k, each in enumerate(fit.components):
-        if each.given is None and each.kind is Kind.STAR:
-            total += CHARGE * (1 + (_LEAST_CONTRAST / _contrast(fit, k)) ** 4 + (_CLOSE / _distance(fit, k)) ** 4)
-        elif each.given is None:
-            total += CHARGE * (1 if each.kind is Kind.STEP else 1.7)
+        if each.given is None and each.kind is not Kind.STEP:
+            total += CHARGE * (_LEAST_CONTRAST / max(fit.contrast(k), _LEAST_CONTRAST / 2)) ** 4
+            total += CHARGE * (1 + (_CLOSE / _distance(fit, k)) ** 4 if each.kind is Kind.STAR else 1.7)
+        if each.given is None and each.kind is Kind.GALAXY:
+            total += CHARGE * (_LEAST_SPREAD / max(fit.spread(k), _LEAST_SPREAD / 2)) ** 4
+        total += CHARGE * (each.kind is Kind.STEP)
     return total
 
 
-_LEAST_CONTRAST, _CLOSE = 0.18, 0.5
+_LEAST_SPREAD = 0.2
+_LEAST_CONTRAST, _CLOSE = 0.3, 0.5
 
 
 def _distance(fit: SceneFit, source: int) -> float:
@@ -57,25 +60,37 @@ def _distance(fit: SceneFit, source: int) -> float:
     return max(abs(fit.rows[others] - fit.rows[source]).min(initial=np.inf) / fit.fwhm, _CLOSE / 2)
 
 
-def _contrast(fit: SceneFit, source: int) -> float:
-    """A star's light over that of the other stars in its core: Σ F_k P_k³ over Σ F_j P_j P_k²."""
-    counts = np.array([{Kind.STAR: 1, Kind.GALAXY: 0.5}.get(c.kind, 0) for c in fit.components])
-    light = abs(fit.flux * (fit.profiles * fit.profiles[source] ** 2).sum(axis=2))  # (source, bin)
-    own, others = light[source], counts @ light - light[source]
-    return float(np.clip((own @ own) / (own @ others + 1e-300), _LEAST_CONTRAST / 2, 1e3))
+def _is_own_profile(fit: SceneFit, star: int) -> bool:
+    """Whether a star has the spectrum of one beside it, and no other star shows the profile."""
+    light = fit.flux.sum(axis=1)
+    others = [k for k, c in enumerate(fit.components) if k != star and c.kind is Kind.STAR and light[k] > light[star] / 2]
+    if not others or fit.setting.others.level < _SHOWS_PROFILE or len(fit.flux[0]) < 3:
+        return False
+    others.sort(key=lambda k: abs(fit.rows[k] - fit.rows[star]))
+    if fit.setting.level < _SHOWS_PROFILE / 2 and any(light[k] > light[others[0]] / 5 for k in others[1:]):
+        return False
+    own, host = fit.flux[star], fit.flux[others[0]]
+    unlike = _SAME_COLOUR * (1 + fit.setting.level / 3)
+    alike = (own @ host) ** 2 > (1 - unlike**2) * (own @ own) * (host @ host)
+    return bool(alike and abs(fit.rows[star] - fit.rows[others[0]]) < _HORNS * fit.fwhm)
+
+
+_SHOWS_PROFILE, _SAME_COLOUR, _HORNS = 12, 0.03, 1.5
 
 
 def faults(fit: SceneFit) -> int:
     count, fwhm = 0, fit.fwhm
     for k, own in enumerate(fit.components):
         if own.given is not None:
-            count += abs(fit.rows[k] - own.row) > max(0.9 * fwhm, 2.5)
+            misses = abs(fit.rows - own.row)
+            rivals = [c.given is None and c.kind is own.kind for c in fit.components]
+            count += misses[k] > misses[rivals].min(initial=max(0.9 * fwhm, 2.5))
             continue
+        count += (own.kind is Kind.STAR or (own.kind is Kind.GALAXY and fit.size(k) < fwhm / 2)) and _is_own_profile(fit, k)
         if own.kind is Kind.ORDER:
             count += np.ptp(fit.arguments[1 + k, :, 0]) < 2 * fwhm
         for j, other in enumerate(fit.components):
-            galaxies = [i for i in (j, k) if fit.components[i].kind is Kind.GALAXY]
-            on_host = other.given is not None and galaxies == [k] and fit.size(k) > _BROAD * fwhm
+            on_host = proposers.is_on_host(fit, j, k) or proposers.is_on_host(fit, k, j)
             count += Kind.STEP not in (own.kind, other.kind) and j != k and abs(fit.rows[j] - fit.rows[k]) < NEAREST * fwhm and not on_host
     return count
 
@@ -109,8 +124,11 @@ def _moves(fit: SceneFit, extended: bool) -> Iterator[list[SceneFit]]:
     suspects = proposers.least_starlike(fit, rows, gains)
     moves += [start for star in suspects for start in proposers.splits(fit, star)]
     moves += [start for star in suspects[:extended] for start in proposers.galaxies(fit, star)]
+    moves += [start for star in suspects[:extended] for start in proposers.orders(fit, star)]
+    if moves and not fit.setting.irregular:
+        moves.append(proposers.other_profile(fit))
     yield [*moves, *(proposers.supernovae(fit) if extended else ())]
-    yield [*proposers.drops(fit), *proposers.stars(fit, _COMPACT)]
+    yield [*proposers.drops(fit), *proposers.stars(fit, _COMPACT), *[proposers.other_profile(fit)] * (fit.setting.irregular and len(fit.components) > 1)]
 
 
 def _tried(old: SceneFit, start: SceneFit) -> Trial:
@@ -123,7 +141,7 @@ def _tried(old: SceneFit, start: SceneFit) -> Trial:
 def _climb(fit: SceneFit, extended: bool = True, most: int = _MOST_MOVES) -> Choice:
     trials: list[Trial] = []
     for _ in range(most):
-        trials = []
+        last, trials = trials, []
         if DEBUG:
             print("  at", describe(fit))
         for starts in _moves(fit, extended):
@@ -131,20 +149,20 @@ def _climb(fit: SceneFit, extended: bool = True, most: int = _MOST_MOVES) -> Cho
             if any(trial.score > 0 for trial in trials):
                 break
         else:
-            break
-        fit, trials = at_own_level(max(trials, key=lambda trial: trial.score).fit), []
+            return Choice(fit, trials + last)
+        best = max(trials, key=lambda trial: trial.score)
+        fit = at_own_level(best.fit)
+        trials = [replace(each, gain=each.gain - best.gain) for each in trials if each is not best and best.gain < 3 * CHARGE]
     return Choice(fit, trials)
 
 
 def choose_in_window(start: SceneFit) -> Choice:
     choice = _climb(start)
-    if choice.fit.beyond[0]:
-        choice = _climb(choice.fit.within(widest=np.inf))
+    capped = choice.fit.level == start.setting.highest_level and len(choice.fit.components) > len(start.components)
+    if choice.fit.beyond[0] or capped:
+        choice = _climb(at_own_level(choice.fit.within(widest=np.inf, highest_level=np.inf)))
     fit = choice.fit
     others = [_climb(each.optimised(), False, 4) for each in proposers.stars(fit, 0.25) if each.setting.level > 0]
-    if sum(fit.is_brief(k) for k in range(len(fit.components))) > 1:
-        for star in proposers.least_starlike(start, *proposers.linear_gains(start))[:1]:
-            others += [_climb(each.optimised(), most=2) for each in proposers.orders(start, star)]
     for other in others:
         trial = compare(fit, other.fit)
         if trial.score > 0:
@@ -161,7 +179,7 @@ def choose(starts: Sequence[SceneFit], move: bool = True) -> list[Choice]:
         others = sum((each for j, each in enumerate(shown) if j != k), Shown.nothing())
         fit = fits[k]
         if others.pull.any() and not fit.setting.others.pull.any() and not fit.shared.any():
-            fit = replace(fit, shared=np.r_[others.mean, fit.shared[len(others.mean) :]])
+            fit = replace(fit, shared=replace(fit.setting, others=others).prior[1])
         fit = at_own_level(fit.within(others=others))
         return fit
 

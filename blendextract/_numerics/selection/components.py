@@ -12,6 +12,7 @@ from enum import Enum, auto
 import numpy as np
 
 from ..base.arrays import Floats, Ints
+from ..base.gaps import MOST_GAPS
 from ..profile.arguments import (
     ARGUMENTS,
     CENTRE,
@@ -57,13 +58,13 @@ class Terms:
 # little with wavelength. So a companion shows by its spectrum, or by lying beside one star only.
 FRAME = Terms.of(
     {
-        CENTRE: (0, 0.3, 0.15, 0.05, 0.03, 0.02, 0.01),
+        CENTRE: (0, 0.3, 0.15, 0.05, 0.03, 0.02, 0.01, 0, 0) + (0.3,) * MOST_GAPS,
         LOG_WIDTH: (0.4, 0.12, 0.08, 0.03, 0.02, 0.01),
         SHAPE: (0.25, 0.05, 0.03),
         _KURTOSIS: (0.06, 0.01, 0.005),
         _SKEW: (0.04, 0.01, 0.005),
         **{FIRST_ABERRATION + m: (s, s / 6) for m, s in enumerate((0.02, 0.02, 0.005, 0.005), 2)},
-        **{FIRST_MODE + m: (0.008 / (1 + (m / 6) ** 2),) for m in range(12)},
+        **{FIRST_MODE + m: (0.006 / (1 + (m / 6) ** 2),) for m in range(20)},
         **{FIRST_HALO + k: (0.04, 0.02, 0.01) for k in range(len(HALOES))},
     }
 )
@@ -77,9 +78,17 @@ DIFFERENCE = Terms.of(
         _SKEW: (0.012, 0.008),
     }
 )
+#: The factor on each σ, of the frame and then the window, for an irregular profile. That may be
+#: out of focus or have rings, and the focus may change along the slit.
+IRREGULAR = np.r_[
+    np.where((FRAME.arguments >= FIRST_MODE) & (FRAME.arguments < FIRST_ABERRATION), 12, 1)
+    * np.where((FRAME.arguments >= FIRST_ABERRATION) & (FRAME.arguments < FIRST_HALO) & (FRAME.orders == 0), 3, 1)
+    * np.where((FRAME.arguments == CENTRE) & (FRAME.orders > 1), 4, 1),
+    np.where((DIFFERENCE.arguments == LOG_WIDTH) & (DIFFERENCE.orders == 0), 10, np.where(DIFFERENCE.arguments >= _KURTOSIS, 3, 1)),
+]
 _STAR = {CENTRE: (1, 0.25, 0.08), LOG_WIDTH: (0.04, 0.02), _SKEW: (0.012,)}
 _SHAPE_MODES = {
-    FIRST_SHAPE_MODE + m: (0.7, 0.4) if m == NUCLEUS else (0.2, 0.1) if m < INNER_MODES else (0.05,)
+    FIRST_SHAPE_MODE + m: (0.35, 0.2) if m == NUCLEUS else (0.2, 0.1) if m < INNER_MODES else (0.05,)
     for m in range(len(FINENESS))
     if FINENESS[m] < 2 or m == NUCLEUS
 }

@@ -18,6 +18,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter, un
 
 from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.bins import Bins, even_bounds, sky_light
+from ..base.gaps import MOST_GAPS, find_gaps
 from ..base.polynomials import polynomial_basis
 from ..base.robust import masked_median, median_of_three, robust_sigma
 from ..base.screening import NO_NOISE
@@ -48,7 +49,7 @@ class Cuts:
     """Arrays are (bin, row) unless they say otherwise."""
 
     rows: Floats  # (row,): where each lies at the middle column
-    basis: Floats  # (bin, term): of the polynomials along the dispersion
+    basis: Floats  # (bin, term): the polynomials along the dispersion, then a step at each gap
     shift: Floats  # (bin,): the fraction of a row by which the trace is still off level
     smear: Floats  # (bin,): the variance in rows² that this adds to a profile
     light: Floats  # above a rough sky
@@ -71,10 +72,11 @@ def make_cuts(strip: Strip, fwhm: float, difference: bool, spots: Sequence[int] 
     lower, upper = (end - strip.climb for end in strip.limits)
     rows = np.arange(np.ceil(np.median(lower)), np.ceil(np.median(upper))).astype(int)
     bins = strip.median_bins
-    light, variance, seen, offsets = _along_trace(strip, bins, rows, fwhm)
+    gaps = np.array(find_gaps(strip.good))
+    starts = np.union1d(even_bounds(len(bins.data), BINS), np.searchsorted(bins.columns, gaps))[:-1]
+    light, variance, seen, offsets = _along_trace(strip, bins, rows, fwhm, starts)
     sky = sky_light(strip.bins)
     usual = median_filter(light, (_USUAL, 1), mode="mirror")
-    starts = even_bounds(len(light), BINS)[:-1]
     variance *= _noise_factors(light, variance, seen, starts, fwhm) ** 2
     variance += _beyond(light - usual, _OWN_CHANGE * maximum_filter1d(abs(usual), 3), variance)
 
@@ -96,11 +98,13 @@ def make_cuts(strip: Strip, fwhm: float, difference: bool, spots: Sequence[int] 
     ripple = _ripple(parts[3], parts[4], parts[5], parts[6], fwhm)
     for column in spots:
         own = _spot_bin(strip, column)
-        *pixels, offset = _along_trace(strip, own, rows, fwhm)
+        *pixels, offset = _along_trace(strip, own, rows, fwhm, np.zeros(1, int))
         more = [own.columns, offset, np.zeros(1), *pixels, sky_light(own)]
         parts = [np.concatenate(pair) for pair in zip(parts, more, strict=True)]
     columns, shift, smear, light, variance, seen, sky = parts
-    basis = polynomial_basis(columns, len(strip.climb))
+    beyond = 1.0 * (columns[:, None] > gaps) - (len(strip.climb) / 2 > gaps)
+    beyond = np.pad(beyond, ((0, 0), (0, MOST_GAPS - len(gaps))))
+    basis = np.hstack([polynomial_basis(columns, len(strip.climb)), beyond])
     in_line = np.arange(len(columns)) >= len(weight)
     variance = np.where(seen, variance, _UNSEEN * variance.max(initial=1))
     flaws = np.r_[ripple, np.zeros(len(spots))]
@@ -111,7 +115,7 @@ def make_cuts(strip: Strip, fwhm: float, difference: bool, spots: Sequence[int] 
 
 
 def _along_trace(
-    strip: Strip, bins: Bins, rows: Ints, fwhm: float
+    strip: Strip, bins: Bins, rows: Ints, fwhm: float, starts: Ints
 ) -> tuple[Floats, Floats, Bools, Floats]:
     """The light, variance and good places (bin, row) on the trace, and its offset (bin,) from them.
 
@@ -125,10 +129,13 @@ def _along_trace(
     if (flaws := strip.pattern.flaws(columns)) is not None:
         variance += len(light) * (_FLAW_ERROR * flaws * strip.sky_level(columns)[:, None]) ** 2
     climb = np.interp(bins.columns, np.arange(len(strip.climb)), strip.climb)
-    wanted = rows + climb.round().astype(int)[:, None]
+    counts = np.diff(np.r_[starts, len(climb)])
+    middle = np.repeat(np.add.reduceat(climb, starts) / counts, counts)
+    moves = middle.round() + (climb - middle).round()
+    wanted = rows + moves.astype(int)[:, None]
     there = wanted.clip(0, light.shape[1] - 1)
     light, variance, seen = (np.take_along_axis(a, there, 1) for a in (light, variance, seen))
-    return light, variance, seen & (there == wanted), climb - climb.round()
+    return light, variance, seen & (there == wanted), climb - moves
 
 
 def _bad_rows(light: Floats, variance: Floats, seen: Bools, fwhm: float) -> Floats:
@@ -214,7 +221,9 @@ def _smoothed(light: Floats, seen: Bools, fwhm: float) -> Floats:
     """
     size = abs(light)
     mean = ratio(size.sum(axis=0), seen.sum(axis=0)) * seen
-    return mean * ratio(*gaussian_filter1d([size, mean], fwhm))
+    # A profile errs most where it is steep, so a row has a share of its neighbours' light.
+    spread = np.maximum(mean, gaussian_filter1d(mean, fwhm / 4))
+    return spread * ratio(*gaussian_filter1d([size, mean], fwhm))
 
 
 def _diagonalised(

@@ -13,7 +13,6 @@ from .selection import Chosen
 MOST_NEIGHBOURS = 24
 APART = 0.8  # FWHM; a negative trace any closer would take a share of the source itself
 _SHARES = (0.02, 1.5)  # of a star's flux, for a negative trace to be its own
-_LIKE = 0.3  # of the first star's flux, for another's negative trace to be as plain
 _SKY_BIAS = 0.02  # of a star's flux: what a source gets of it by way of the window's sky
 
 
@@ -58,7 +57,7 @@ def _negative_traces(
 
     The plain ones give the throws. Those say where the others are, though they are too faint to find.
     """
-    stars = {i: each for i, each in enumerate(wanted) if each.kind is Kind.STAR and each.flux > 0}
+    stars = {i: each for i, each in enumerate(wanted) if each.kind is Kind.STAR}
     left, found = sorted(negative, key=lambda each: each.flux), []
     taken = [each.row for each in (*wanted, *kept)]
 
@@ -74,18 +73,14 @@ def _negative_traces(
         return pairs
 
     def support(trough: Chosen, star: Chosen) -> tuple[float, float]:
-        plain = [
-            1 if seen else -(stars[trace.echo_of or 0].flux > _LIKE * star.flux)
-            for trace, seen in traces(trough, star)
-        ]
-        return sum(plain), -abs(trough.row - star.row)
+        return sum(seen is not None for _, seen in traces(trough, star)), -abs(trough.row - star.row)
 
     while left:
         trough = left[0]
         origins = [
             star
             for star in stars.values()
-            if star.frame == trough.frame and _SHARES[0] < -trough.flux / star.flux < _SHARES[1]
+            if star.frame == trough.frame and _SHARES[0] < -ratio(trough.flux, star.flux) < _SHARES[1]
         ]
         if trough.kind is Kind.GALAXY or not origins:
             found.append(_as_neighbour(left.pop(0)))

@@ -20,10 +20,12 @@ _WORTH_A_FIT = 0.55 * CHARGE
 _STEP = 0.3  # FWHM between the places where a star is tried
 _REACH = 1.5  # FWHM within which a misfit is a star's own
 _MOST_ADDED = 2
+_OUTSHINES = 10.0
+_PEAKED = 0.85
 _POOR_LEVEL = 4.0
 _OFF_CENTRE = 0.25
 _HALF_STEP = 0.7
-_HALF_SPLIT = 0.3  # FWHM
+_SPLITS = (-0.3, 0.3), (-0.12, 0.8), (-0.8, 0.12)  # FWHM from the star
 _NARROWER = 0.8
 
 
@@ -89,14 +91,25 @@ def drops(fit: SceneFit) -> Iterator[SceneFit]:
             yield _with(fit, (k,))
 
 
+def is_on_host(fit: SceneFit, star: int, host: int) -> bool:
+    """Whether a star can be told from a galaxy even at its middle, as a quasar can."""
+    own, other = fit.components[star], fit.components[host]
+    if own.kind is not Kind.STAR or other.kind is not Kind.GALAXY or other.given is not None:
+        return False
+    return fit.size(host) > fit.fwhm and (own.given is not None or fit.contrast(star) > _OUTSHINES)
+
+
 def without_nucleus(fit: SceneFit) -> SceneFit:
     """The scene without any unlisted star at the middle of a galaxy, of which it is a part."""
-    middles = [row for row, c in zip(fit.rows, fit.components, strict=True) if c.kind is Kind.GALAXY]
     nuclei = tuple(
         k
         for k, each in enumerate(fit.components)
         if each.kind is Kind.STAR and each.given is None
-        if any(abs(fit.rows[k] - row) < NEAREST * fit.fwhm for row in middles)
+        if any(
+            abs(fit.rows[k] - fit.rows[j]) < NEAREST * fit.fwhm and not is_on_host(fit, k, j)
+            for j, host in enumerate(fit.components)
+            if host.kind is Kind.GALAXY
+        )
     )
     return _with(fit, nuclei).optimised() if nuclei else fit
 
@@ -135,13 +148,14 @@ def least_starlike(fit: SceneFit, rows: Floats, gains: Floats) -> list[int]:
 
 def splits(fit: SceneFit, star: int) -> Iterator[SceneFit]:
     """Two narrower stars in place of one."""
-    own, half = fit.components[star], _HALF_SPLIT * fit.fwhm
-    low, high = (Component.at(fit.rows[star] + d, sign=own.sign or 1) for d in (-half, half))
-    if own.given is not None:
-        near, far = (low, high) if own.row < fit.rows[star] else (high, low)
-        offset = ratio(near.row - own.row, own.leeway)
-        low, high = replace(own, values=with_values(near.values, 0, offset)), far
-    yield _plain(_with(fit, (star,), low, high))
+    own, starts = fit.components[star], []
+    for offsets in _SPLITS:
+        near, far = sorted(fit.rows[star] + np.multiply(offsets, fit.fwhm), key=lambda r: abs(r - own.row))
+        first, second = (Component.at(row, sign=own.sign or 1) for row in (near, far))
+        if own.given is not None:
+            first = replace(own, values=with_values(first.values, 0, (near - own.row) / own.leeway))
+        starts.append(_plain(_with(fit, (star,), first, second)))
+    yield min(starts, key=lambda start: start.cost)
 
 
 def galaxies(fit: SceneFit, star: int) -> Iterator[SceneFit]:
@@ -152,7 +166,8 @@ def galaxies(fit: SceneFit, star: int) -> Iterator[SceneFit]:
 
 def orders(fit: SceneFit, star: int) -> Iterator[SceneFit]:
     """An unlisted star becomes a trace with a slope of its own."""
-    if fit.components[star].given is None:
+    power = np.sort(fit.power(star))
+    if fit.components[star].given is None and power[-len(power) // 3 :].sum() > _PEAKED * power.sum():
         yield _with(fit, (star,), Component.at(fit.rows[star], Kind.ORDER))
 
 
@@ -165,17 +180,23 @@ def stars(fit: SceneFit, least_peak: float) -> Iterator[SceneFit]:
                 yield _with(fit, (k,), Component.at(fit.rows[k], sign=each.sign))
 
 
+def other_profile(fit: SceneFit) -> SceneFit:
+    """The same sources with an irregular profile, or with a regular one if they have that."""
+    setting = replace(fit.setting, irregular=not fit.setting.irregular, widest=np.inf)
+    return SceneFit(setting, fit.components, fit.shared)
+
+
 def supernovae(fit: SceneFit) -> Iterator[SceneFit]:
     """A star at the peak of each unlisted galaxy that is lopsided, and the galaxy beside it."""
     for k, each in enumerate(fit.components):
         if each.kind is Kind.GALAXY and each.given is None:
-            light = abs(fit.profiles[k]).sum(axis=0)
-            body = np.clip(light, 0.05 * light.max(), 0.3 * light.max()) - 0.05 * light.max()
-            peak = fit.setting.cuts.rows[light.argmax()]
-            offset = ratio(body @ fit.setting.cuts.rows, body.sum()) - peak
-            if abs(offset) > _OFF_CENTRE * fit.fwhm:
-                star = _with(fit, (k,), Component.at(peak, sign=each.sign))
-                yield _with_galaxy(star, (), peak + np.sign(offset) * max(1.5 * abs(offset), fit.fwhm), each.sign)
+            if fit.prior_costs[1 + k] > CHARGE / 4:
+                stars = fit.rows[[j for j, c in enumerate(fit.components) if c.kind is Kind.STAR]]
+                on_it = stars[abs(stars - fit.rows[k]) < fit.fwhm]
+                row = on_it[0] if on_it.size else fit.rows[k]
+                start = _with(fit, (k,), *[Component.at(row, sign=each.sign)] * (not on_it.size))
+                for side in [np.sign(row - fit.rows[k])] if on_it.size else [-1, 1]:
+                    yield _with_galaxy(start, (), row + side * fit.fwhm, each.sign)
 
 
 def _with_galaxy(fit: SceneFit, without: tuple[int, ...], row: float, sign: int) -> SceneFit:
@@ -200,9 +221,9 @@ def _plain(fit: SceneFit) -> SceneFit:
 
     If they show none, the start is a plain profile that is a little narrower.
     """
-    others, width = fit.setting.others, FRAME.index(LOG_WIDTH)
+    (precision, mean, _), width = fit.setting.prior, FRAME.index(LOG_WIDTH)
     bent = (FRAME.arguments >= AMPLITUDES.start) | (FRAME.arguments == SHAPE)
     start = np.where(bent, 0, fit.shared[: len(FRAME)])
     start[width] = min(start[width] + np.log(_NARROWER) / FRAME.sigmas[width], 0)
-    start = np.linalg.solve(others.precision, start + others.pull)
-    return replace(fit, shared=np.r_[start, np.zeros(len(fit.shared) - len(FRAME))])
+    start = np.pad(start, (0, len(mean) - len(start)))
+    return replace(fit, shared=mean + np.linalg.solve(precision, start))

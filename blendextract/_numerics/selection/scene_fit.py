@@ -17,13 +17,14 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.optimize import nnls
 
-from ..base.arrays import Bools, Floats
+from ..base.arrays import Bools, Floats, ratio
 from ..base.bins import pixel_edges
 from ..columns.least_squares import sky_basis
 from ..profile.arguments import (
     AMPLITUDES,
     CENTRE,
     EXTENT,
+    FIRST_ABERRATION,
     LOG_SIZE,
     LOG_WIDTH,
     SHAPE,
@@ -32,7 +33,7 @@ from ..profile.arguments import (
 from ..profile.cores import FWHM_PER_SIGMA, TYPICAL_SHAPE
 from ..profile.extended import ExtendedShape, blurred, blurred_slopes
 from ..profile.tables import profile_tables
-from .components import DIFFERENCE, FIRST_HALO, FRAME, HALOES, OWN, Component, Kind, share_of_difference
+from .components import DIFFERENCE, FIRST_HALO, FRAME, HALOES, IRREGULAR, OWN, Component, Kind, share_of_difference
 from .cuts import Cuts
 
 _POINTS = Kind.STAR, Kind.ORDER
@@ -42,14 +43,16 @@ _RIDGE = 1e-9  # keeps sources that coincide, or lie on no good pixel, solvable
 _LARGEST_STEPS = {CENTRE: 0.5, LOG_WIDTH: 0.3, SHAPE: 0.3, LOG_SIZE: 0.7, **dict.fromkeys(range(LOG_SIZE + 1, FIRST_HALO), 0.8)}  # FWHM for the first
 _MOST_STEPS, _HALVINGS = 12, 4
 _BRIEF, _NEARLY_ALL = 2, 0.9
+_RINGS, _RING_HEIGHT = 2.0, 0.004
+_SIDE = 0.3  # of a source's peak
+_MOST_CONTRAST = 1e3
 _HOPE = 3.0  # times the gain that a step expects: the most that all further steps might make
 _SETTLED = 1.5  # a step that gains less is the last
 _LOG_WIDTHS = np.log([0.15, 3.0])  # over the first FWHM
 _LOG_EXTENTS = np.log([[0.1, 0.3], [10.0, 6.0]])  # least and most of size in FWHM, and of index
 _BOUNDED, _LEEWAY = [FRAME.index(LOG_WIDTH), FRAME.index(SHAPE)], 0.01
-_LEVELS = np.geomspace(0.25, 16, 25)
+_LEVELS = np.geomspace(0.25, 32, 29)
 _USUAL_LEVEL = 3.0
-_MOST_LEVEL = float(__import__('os').environ.get('ML',20))
 _CAUTION = 1.3
 
 
@@ -59,21 +62,14 @@ class Shown:
 
     curvature: Floats
     pull: Floats
+    level: float = np.inf  # of the best-fitted window that has a bright star
 
     @classmethod
     def nothing(cls) -> "Shown":
         return cls(np.zeros((len(FRAME), len(FRAME))), np.zeros(len(FRAME)))
 
     def __add__(self, other: "Shown") -> "Shown":
-        return Shown(self.curvature + other.curvature, self.pull + other.pull)
-
-    @cached_property
-    def precision(self) -> Floats:
-        return self.curvature + np.eye(len(FRAME))
-
-    @cached_property
-    def mean(self) -> Floats:
-        return np.linalg.solve(self.precision, self.pull)
+        return Shown(self.curvature + other.curvature, self.pull + other.pull, min(self.level, other.level))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +84,17 @@ class Setting:
     difference: bool  # whether the frame is one, and so may have negative traces
     level: float = _USUAL_LEVEL
     widest: float = np.inf  # the most that a star's FWHM may be, over the first
+    highest_level: float = 20.0
+    irregular: bool = False  # whether the profile has the wider priors of `IRREGULAR`
+
+    @cached_property
+    def prior(self) -> tuple[Floats, Floats, float]:
+        """The precision and mean of the shared coefficients, and the others' cost at that mean."""
+        precision, frame = np.diag(1 / IRREGULAR ** (2.0 * self.irregular)), slice(len(FRAME))
+        precision[frame, frame] += self.others.curvature
+        pull = np.pad(self.others.pull, (0, len(DIFFERENCE)))
+        mean = np.linalg.solve(precision, pull)
+        return precision, mean, -float(pull @ mean)
 
     @cached_property
     def whitening(self) -> Floats:
@@ -280,8 +287,8 @@ class SceneFit:
 
     @cached_property
     def _downhill_of_priors(self) -> Floats:
-        others, downhill = self.setting.others, -self.values
-        downhill[: len(FRAME)] = others.precision @ (others.mean - self.values[: len(FRAME)])
+        (precision, mean, _), downhill = self.setting.prior, -self.values
+        downhill[: len(mean)] = precision @ (mean - self.shared)
         return downhill
 
     @cached_property
@@ -294,16 +301,14 @@ class SceneFit:
     @cached_property
     def prior_costs(self) -> Floats:
         """That of the shared coefficients, and then that of each source's own."""
-        frame = len(FRAME)
-        shared = (self.setting.others.mean - self.shared[:frame]) @ self._downhill_of_priors[:frame]
-        own = [each.values @ each.values for each in self.components]
-        return np.array([shared + self.shared[frame:] @ self.shared[frame:], *own])
+        shared = (self.setting.prior[1] - self.shared) @ self._downhill_of_priors[: len(self.shared)]
+        return np.array([shared, *(each.values @ each.values for each in self.components)])
 
     @cached_property
     def cost(self) -> float:
         precision = self.setting.sky[1]
         sky = precision @ self._linear[2][: len(precision)] ** 2
-        return float(self.residual @ self.residual + sky + self.prior_costs.sum() + self.beyond @ self.beyond)
+        return float(self.residual @ self.residual + sky + self.prior_costs.sum() + self.beyond @ self.beyond + self.setting.prior[2])
 
     @cached_property
     def jacobian(self) -> Floats:
@@ -328,11 +333,11 @@ class SceneFit:
     @cached_property
     def curvature(self) -> Floats:
         """Of half the cost, by all that the `jacobian` has."""
-        (_, normal, _, used), count, frame = self._linear, len(self.values), len(FRAME)
+        (_, normal, _, used), count, frame = self._linear, len(self.values), len(self.shared)
         curvature = self.jacobian.T @ self.jacobian
         curvature[count:, count:] = normal[np.ix_(used, used)]
-        curvature[:frame, :frame] += self.setting.others.curvature
-        curvature[range(count), range(count)] += 1
+        curvature[:frame, :frame] += self.setting.prior[0]
+        curvature[range(frame, count), range(frame, count)] += 1
         curvature[_BOUNDED, _BOUNDED] += (self.beyond != 0) * (FRAME.sigmas[_BOUNDED] / _LEEWAY) ** 2
         return curvature
 
@@ -370,6 +375,22 @@ class SceneFit:
         """The reduced χ², or 1 if that is less."""
         return max(self.residual @ self.residual / max(self.setting.cuts.count - self._linear[3].sum(), 1), 1.0)
 
+    def contrast(self, source: int) -> float:
+        """A source's light over that of the others, on whichever of its sides that is highest."""
+        counts = np.array([{Kind.STAR: 1, Kind.GALAXY: 0.5}.get(c.kind, 0) for c in self.components])
+        counts[source] = 0
+        light = np.einsum("b,sb,sbr->sr", self.flux[source], self.flux, self.profiles)
+        own, others = abs(light[source]), counts @ abs(light)
+        # A profile that is fitted poorly may have rings, where its model has next to no light.
+        u = (self.setting.cuts.rows - self.rows[:, None]) / (_RINGS * self.fwhm)
+        others += _RING_HEIGHT * self.setting.level * ((counts == 1) * abs(light).max(axis=1)) @ (1 / (1 + u**2))
+        return float((ratio(own, others + own / _MOST_CONTRAST) * (own >= _SIDE * own.max())).max())
+
+    def spread(self, source: int) -> float:
+        """The share by which a galaxy's peak is lower than that of a star of the same flux."""
+        galaxy, star = blurred(self._points[source], self._galaxy(source)), self._points[source]
+        return float(1 - ratio(*(self.flux[source] @ each.max(axis=1) for each in (galaxy, star))))
+
     def power(self, source: int) -> Floats:
         """A source's signal-to-noise squared (bin,), from the noise alone."""
         return self.flux[source] ** 2 * (self.profiles[source] ** 2 / self.setting.cuts.variance).sum(axis=1)
@@ -387,21 +408,24 @@ class SceneFit:
         unit = np.eye(len(self.curvature), frame)
         precision = np.linalg.inv(cho_solve(self._factor, unit, check_finite=False)[:frame])
         best = self.shared[:frame] + self.step[:frame]
-        return Shown(precision - others.precision, precision @ best - others.pull)
+        curvature = precision - self.setting.prior[0][:frame, :frame]
+        skew = FRAME.index(FIRST_ABERRATION + 1)
+        level = self.level if curvature[skew, skew] > 1 else np.inf
+        return Shown(curvature, precision @ best - others.pull, level)
 
     @cached_property
     def level(self) -> float:
         """The level of the profile's error that the residuals show."""
         cuts = self.setting.cuts
         squares = self.residual**2 * (1 + self.setting.level**2 * cuts.strengths.ravel())
-        lit = cuts.strengths.ravel() * _LEVELS[-1] ** 2 > 0.5
+        lit = cuts.strengths.ravel() * _LEVELS[-5] ** 2 > 0.5
         variance = 1 + _LEVELS[:, None] ** 2 * cuts.strengths.ravel()[lit]
         cost = (np.minimum(squares[lit] / variance, 16) + np.log(variance)).sum(axis=1)
         # Errors run on over a star's width, so the rows in it count as one.
         rows = max(self.setting.first_fwhm, 1)
         levels = _LEVELS * _CAUTION * np.sqrt(rows)
         weight = np.exp(-0.5 * (cost - cost.min()) / rows - 0.5 * np.log(levels / _USUAL_LEVEL) ** 2)
-        return float(np.clip(np.exp(np.average(np.log(levels), weights=weight)), 1, _MOST_LEVEL))
+        return float(np.clip(np.exp(np.average(np.log(levels), weights=weight)), 1, self.setting.highest_level))
 
     def moved(self, step: Floats) -> "SceneFit":
         """With a `step` added to the coefficients."""

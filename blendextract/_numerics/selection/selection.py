@@ -18,6 +18,7 @@ from .spots import Spot
 
 _EDGE = 0.75  # FWHM; a source any nearer to the end of its window is not wholly seen
 _WIDEST = 1.2
+_CORE = 1.5
 _SATURATED = 0.05  # of the columns
 
 
@@ -34,6 +35,7 @@ class Chosen:
     flux: float  # the mean of a column, which is negative for a negative trace
     snr: float  # in a column
     inside: bool  # whether there are lit rows on both its sides
+    contrast: float
     brief: bool
     saturated: bool
 
@@ -117,6 +119,7 @@ def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
         if each.kind is Kind.STEP:
             continue
         trace = (row + strip.climb - strip.span[0]).round().astype(int).clip(0, len(strip.rows) - 1)
+        core = np.clip(_CORE * fit.setting.first_fwhm + 0.5 - abs(cuts.rows - row), 0, 1)
         margin = min(row - cuts.rows[0], cuts.rows[-1] - row)
         found.append(
             Chosen(
@@ -126,9 +129,10 @@ def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
                 kind=each.kind,
                 size=fit.size(k) if each.kind is Kind.GALAXY else None,
                 fwhm=fit.whole_fwhm,
-                flux=float((each.sign or 1) * fit.flux[k] @ cuts.widths / columns),
+                flux=float(cuts.widths @ (fit.flux[k] * (fit.profiles[k] @ core)) / columns),
                 snr=float(np.sqrt(fit.power(k).sum() / columns)),
                 inside=bool(margin > _EDGE * fit.fwhm),
+                contrast=fit.contrast(k),
                 brief=fit.is_brief(k),
                 saturated=bool(np.mean(~strip.cutout.good[range(columns), trace]) > _SATURATED),
             )

@@ -26,7 +26,7 @@ SPOT_COLUMNS = 5  # columns
 _LIT, _LEAST_LIT, _LEAST_IN_ALL = 2.5, 3, 4  # sigma; such columns in a spot, and in all of a source
 _IN_ONE_SPOT = 3.0  # sigma less, since a frame has a million places for one to appear by chance
 _CAP = 3.0  # sigma, so that a cosmic ray's few pixels count for little
-_ROWS_PER_TRIAL = 16
+_ROWS_PER_TRIAL, _MOST_PEAKS = 16, 500
 _WIDTHS = (0.5, 0.75, 1.0, 1.4)  # FWHM; a spot that the first fits best is a cosmic ray
 _SHIFTS = np.linspace(-0.6, 0.6, 13)  # FWHM
 _SIDE = 2.5  # FWHM from a spot to the rows that it must stand above
@@ -81,7 +81,11 @@ def find_spots(pixels: SpotPixels, fwhm: float) -> list[Spot]:
     strength = strength[columns]
     peaks = strength == maximum_filter(strength, (2 * SPOT_COLUMNS + 1, 2 * height + 1))
     at, row = np.nonzero(peaks & (strength > WORTH_A_FIT))
-    tried = np.argsort(-strength[at, row])[: max(rows // _ROWS_PER_TRIAL, 4)]
+    # The cap gives a bright spot a flat top, which has many peaks.
+    order = np.argsort(-strength[at, row], kind="stable")[:_MOST_PEAKS]
+    places = np.column_stack([columns[at] / SPOT_COLUMNS, row / fwhm])[order]
+    repeats = np.tril((abs(places[:, None] - places) < 2).all(axis=2), -1).any(axis=1)
+    tried = order[~repeats][: max(rows // _ROWS_PER_TRIAL, 4)]
     spots: list[Spot] = []
     for k in tried:
         spot = _spot_at(pixels, int(columns[at[k]]), int(row[k]), fwhm)

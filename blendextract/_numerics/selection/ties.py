@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from ..base.arrays import ratio
 from ..fit.solution import Doubt, LeftOut, OtherScene, Suspect
-from .choice import NEAR_TIE, Trial
+from .choice import _SHOWS_PROFILE, NEAR_TIE, Trial
 from .components import Kind
 from .neighbours import harm
 from .selection import Chosen, Selection, sources_of
@@ -54,9 +56,13 @@ def _of_rival(
         new = [e for e in rival if e is not same and e.given is None and e.kind is Kind.STAR]
         added = max(new, key=lambda e: min(abs(e.row - o.row) for o in own), default=None)
         if added and len(rival) > len(own) and abs(added.row - star.row) < _NEAR * star.fwhm:
+            same, added = sorted([same, added], key=lambda each: -abs(each.flux))
             share = float(ratio(added.flux, same.flux))
             if abs(added.row - same.row) < _NEAREST * star.fwhm:
                 continue
-            yield Suspect(wanted.index(star), added.row, share, trial.gain > 0, same.row)
+            others = trial.fit.setting.others.level
+            if others < _SHOWS_PROFILE or np.isinf(others):
+                certain = trial.gain > 0 and others < _SHOWS_PROFILE
+                yield Suspect(wanted.index(star), added.row, share, certain, same.row)
         else:
             yield OtherScene(wanted.index(star), change)
