@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._numerics.base.inputs import Extent, Role, Source
+from .._numerics.selection.charges import NEAREST
 from .._numerics.selection.components import Kind
-from .._numerics.selection.proposers import NEAREST
 from .._numerics.selection.selection import Chosen
 from .._numerics.tracing.first_trace import NoStarError
 
 MOST_SOURCES = 64
 _ISOLATED = 3.0  # FWHM
 _HARMLESS = 0.05  # flux of a star that does not spoil a template's isolation from 2 FWHM on
+_HALO = 0.01  # of a star's flux
 _MOST_TEMPLATES = 3
 _LEAST_SNR, _GOOD_SNR = 3.0, 10.0  # in a column: for the best template, and for any other
 
@@ -41,10 +42,7 @@ def as_given(sources: Sequence[Source], chosen: Sequence[Chosen], reference: int
 def as_found(templates: Sequence[Source], chosen: Sequence[Chosen], lines_only: bool) -> Wanted:
     """All that was found, then the `templates`. With none given, isolated stars serve as both."""
     seen = [each for each in chosen if each.given is None and each.inside and each.flux > 0 and not each.brief]
-    stars = [each for each in chosen if each.kind is Kind.STAR]
-    # The host of a quasar lies right under it, and is fitted as a neighbour.
-    under = [e for e in seen if e.size and any(abs(e.row - s.row) < NEAREST * s.fwhm for s in stars)]
-    found = [each for each in seen if each.kind is not Kind.ORDER and each not in under]
+    found = [each for each in seen if each.kind is not Kind.ORDER and not _is_a_halo(each, chosen)]
     if not found:
         raise NothingFoundError
     extra = max(len(found) + len(templates) - MOST_SOURCES, 0)
@@ -67,6 +65,18 @@ def as_found(templates: Sequence[Source], chosen: Sequence[Chosen], lines_only: 
     reference = max(leaders, key=lambda i: (own[i].kind is Kind.STAR, not own[i].saturated, own[i].snr))
     orders = tuple(each.row for each in seen if each.kind is Kind.ORDER)
     return Wanted(sources, own, reference, own.index(stars[0]) if stars else None, extra, orders)
+
+
+def _is_a_halo(source: Chosen, chosen: Sequence[Chosen]) -> bool:
+    """Whether broad light lies right under a star, or is so faint that it may be that star's own.
+
+    It is fitted as a neighbour, and not listed.
+    """
+    return source.size is not None and any(
+        abs(source.row - star.row) < (2 * source.size if source.flux < _HALO * star.flux else NEAREST * star.fwhm)
+        for star in chosen
+        if star.kind is Kind.STAR
+    )
 
 
 def _isolated_stars(found: Sequence[Chosen], chosen: Sequence[Chosen]) -> list[Chosen]:

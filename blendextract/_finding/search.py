@@ -20,11 +20,10 @@ from .._numerics.selection.selection import Chosen, Selection, has_negative_trac
 from .._numerics.selection.spots import Spot, spots_in_residuals
 from .._numerics.selection.ties import near_ties
 from .._numerics.tracing.first_trace import FirstTrace
-from .._numerics.tracing.windows import Window, lay_out
 from .._numerics.tracing.slit_profile import profile_of_bins
+from .._numerics.tracing.windows import Window, lay_out
 from .roles import Wanted, as_found, as_given
 from .survey import Survey
-
 
 _SHORT_SLIT = 15.0  # FWHM
 _NO_SKY = 0.3  # of the highest peak

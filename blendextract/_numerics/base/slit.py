@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from .arrays import Floats
-from .bins import Bins, median_bins, offsets_in_median_bins
+from .bins import Bins, even_bounds, median_bins, offsets_in_median_bins
 from .gaps import find_gaps, measure_jumps
 from .inputs import Cutout, Pixels
 from .polynomials import climb_of
@@ -36,10 +37,16 @@ class Slit:
                 self._kept[max(first, 0), min(stop, self.shape[0])] = None
 
     def keep_all(self) -> None:
-        """Keep the bins of the whole slit, in overlapping pieces, for a search along it."""
+        """Keep the bins of the whole slit, for a search along it."""
         height = self.shape[0]
-        for first in range(0, height, PIECE):
-            self._kept.setdefault((max(first - _REACH, 0), min(first + PIECE + _REACH, height)))
+        pieces = [median_bins(self.cut(*rows)) for rows in self._pieces()]
+        data, precision = (np.hstack(each) for each in zip(*((p.data, p.precision) for p in pieces), strict=True))
+        self._kept = {(0, height): Bins(pieces[0].bounds, 0, data, precision)}
+
+    def _pieces(self) -> list[tuple[int, int]]:
+        """The whole slit, in pieces of like size that take little memory."""
+        bounds = even_bounds(self.shape[0], -(-self.shape[0] // PIECE))
+        return list(pairwise(bounds.tolist()))
 
     def cut(self, first: int, stop: int) -> Cutout:
         """The detector rows from `first` to before `stop`, with useless pixels marked bad."""
@@ -49,7 +56,7 @@ class Slit:
     def jumps(self) -> Floats:
         """The rows (column,) by which all traces have jumped at gaps, from the middle column."""
         height, columns = self.shape
-        pieces = list(self._kept) or [(r, min(r + PIECE, height)) for r in range(0, height, PIECE)]
+        pieces = [rows for rows in self._kept if rows[1] - rows[0] < 2 * _MOST_KEPT] or self._pieces()
         row = sum(pieces[len(pieces) // 2]) // 2
         gaps = find_gaps(self.cut(max(row - _SAMPLE, 0), min(row + _SAMPLE, height)).good)
         if not gaps:

@@ -1,201 +1,171 @@
-"""The one test of a move, and the loop that makes moves until none passes."""
+"""The one test of a move, and the loop that makes moves until none passes it.
+
+A scene is better than another if
+
+    gain = (fall in cost) / excess − (rise in charge)  >  0
+
+Both are fitted at the lower of their two levels of the profile's error. So a move that leaves next
+to no misfit is judged strictly, and one that only mends a part of a real star's flaws gains little.
+The excess is the better reduced χ², if that is over 1. A scene with more `faults` never wins.
+"""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from . import proposers
+from .charges import CHARGE, charge, faults
 from .components import Kind
-from .proposers import CHARGE, NEAREST
-from .scene_fit import SceneFit, Shown
+from .proposers import POOR_LEVEL, Proposers, without_nucleus
+from .scene_fit import HIGHEST_LEVEL, SceneFit
+from .setting import Shown
 
-DEBUG = os.environ.get("BXDEBUG")
+#: A scene that loses by less than this may be the true one.
 NEAR_TIE = 18.0
-_COMPACT = 0.6
-_MOST_MOVES = 12
-_LEAST_SLIT = 9.0  # FWHM; on a shorter one, a galaxy is no different from the sky
-_SWEEPS = 2
-_SAME_LEVEL = 1.25
-_BROAD = 1.0  # FWHM: the least size of a galaxy that has a star at its middle
-_FORBIDDEN = 1e3 * CHARGE
+_MOST_MOVES = 12  # in one window, beyond one for each component that it starts with
+_MOST_STARS = 4  # that are tried in place of a galaxy
+_BLEND = 0.75  # the spread below which a galaxy may be so many stars
+_SAME_LEVEL = 1.25  # a ratio of levels that needs no new fit
+_HOPE = 3.0  # times what a step expects to gain, is the most that all further steps might
+_SAME_PROFILE = 4.0  # χ² by which the other windows may move a fit, and its choice still stand
+DEBUG = os.environ.get("BXDEBUG")
+
+
+def describe(fit):
+    return " ".join(f"{c.kind.name[0]}{'*' * (c.given is not None)}{r:.1f}:{(c.sign or 1) * f.mean():.3g}" + (f"/{fit.size(k):.1f}" if c.kind is Kind.GALAXY else "") for k, (c, r, f) in enumerate(zip(fit.components, fit.rows, fit.flux))) + f" {'I' * fit.setting.irregular} w{fit.fwhm:.2f} lev {fit.setting.level:.1f}>{fit.level:.1f} cost {fit.cost:.0f}"
 
 
 @dataclass(frozen=True)
 class Trial:
+    """A scene, as the test finds it against another."""
+
     fit: SceneFit
     gain: float
-    score: float
+    mended: int  # how many fewer faults it has
+
+    @property
+    def merit(self) -> tuple[int, float]:
+        """What trials are ranked by. One passes the test if this is above (0, 0)."""
+        return self.mended, self.gain
+
+    @property
+    def passes(self) -> bool:
+        return self.merit > (0, 0)
 
 
 @dataclass(frozen=True)
 class Choice:
+    """The best scene of a window, and the last ones that lost to it."""
+
     fit: SceneFit
     rivals: list[Trial]
 
 
-def describe(fit):
-    return " ".join(f"{c.kind.name[0]}{'*' * (c.given is not None)}{r:.1f}:{c.sign * f.mean():.3g}" + (f"/{fit.size(k):.1f}" if c.kind is Kind.GALAXY else "") for k, (c, r, f) in enumerate(zip(fit.components, fit.rows, fit.flux))) + f" {fit.setting.irregular * 'I'} w{fit.fwhm:.2f} lev {fit.setting.level:.1f}>{fit.level:.1f} cost {fit.cost:.0f} pri {fit.prior_costs.sum():.0f}"
-
-
-def charge(fit: SceneFit) -> float:
-    total = CHARGE / 2 * fit.setting.irregular
-    for k, each in enumerate(fit.components):
-        if each.given is None and each.kind is not Kind.STEP:
-            total += CHARGE * (_LEAST_CONTRAST / max(fit.contrast(k), _LEAST_CONTRAST / 2)) ** 4
-            total += CHARGE * (1 + (_CLOSE / _distance(fit, k)) ** 4 if each.kind is Kind.STAR else 1.7)
-        if each.given is None and each.kind is Kind.GALAXY:
-            total += CHARGE * (_LEAST_SPREAD / max(fit.spread(k), _LEAST_SPREAD / 2)) ** 4
-        total += CHARGE * (each.kind is Kind.STEP)
-    return total
-
-
-_LEAST_SPREAD = 0.2
-_LEAST_CONTRAST, _CLOSE = 0.3, 0.5
-
-
-def _distance(fit: SceneFit, source: int) -> float:
-    others = [k for k, c in enumerate(fit.components) if k != source and c.kind is Kind.STAR]
-    return max(abs(fit.rows[others] - fit.rows[source]).min(initial=np.inf) / fit.fwhm, _CLOSE / 2)
-
-
-def _is_own_profile(fit: SceneFit, star: int) -> bool:
-    """Whether a star has the spectrum of one beside it, and no other star shows the profile."""
-    light = fit.flux.sum(axis=1)
-    others = [k for k, c in enumerate(fit.components) if k != star and c.kind is Kind.STAR and light[k] > light[star] / 2]
-    if not others or fit.setting.others.level < _SHOWS_PROFILE or len(fit.flux[0]) < 3:
-        return False
-    others.sort(key=lambda k: abs(fit.rows[k] - fit.rows[star]))
-    if fit.setting.level < _SHOWS_PROFILE / 2 and any(light[k] > light[others[0]] / 5 for k in others[1:]):
-        return False
-    own, host = fit.flux[star], fit.flux[others[0]]
-    unlike = _SAME_COLOUR * (1 + fit.setting.level / 3)
-    alike = (own @ host) ** 2 > (1 - unlike**2) * (own @ own) * (host @ host)
-    return bool(alike and abs(fit.rows[star] - fit.rows[others[0]]) < _HORNS * fit.fwhm)
-
-
-_SHOWS_PROFILE, _SAME_COLOUR, _HORNS = 12, 0.03, 1.5
-
-
-def faults(fit: SceneFit) -> int:
-    count, fwhm = 0, fit.fwhm
-    for k, own in enumerate(fit.components):
-        if own.given is not None:
-            misses = abs(fit.rows - own.row)
-            rivals = [c.given is None and c.kind is own.kind for c in fit.components]
-            count += misses[k] > misses[rivals].min(initial=max(0.9 * fwhm, 2.5))
-            continue
-        count += (own.kind is Kind.STAR or (own.kind is Kind.GALAXY and fit.size(k) < fwhm / 2)) and _is_own_profile(fit, k)
-        if own.kind is Kind.ORDER:
-            count += np.ptp(fit.arguments[1 + k, :, 0]) < 2 * fwhm
-        for j, other in enumerate(fit.components):
-            on_host = proposers.is_on_host(fit, j, k) or proposers.is_on_host(fit, k, j)
-            count += Kind.STEP not in (own.kind, other.kind) and j != k and abs(fit.rows[j] - fit.rows[k]) < NEAREST * fwhm and not on_host
-    return count
-
-
-def at_own_level(fit: SceneFit, lower_only: bool = False) -> SceneFit:
-    for _ in range(2):
-        change = fit.level / fit.setting.level
-        if change > 1 / _SAME_LEVEL and (lower_only or change < _SAME_LEVEL):
-            break
-        fit = fit.within(level=fit.level)
-    return fit
-
-
 def compare(old: SceneFit, new: SceneFit) -> Trial:
+    """The test of a `new` scene against an `old` one."""
     if new.cost < old.cost or new.setting.level != old.setting.level:
-        new = at_own_level(new, lower_only=True)
+        new = _at_own_level(new) if new.level < new.setting.level else new
         level = min(old.setting.level, new.setting.level)
-        old, new = (each if each.setting.level == level else each.within(level=level) for each in (old, new))
+        old, new = (f if f.setting.level == level else f.within(level=level) for f in (old, new))
     gain = (old.cost - new.cost) / min(old.excess, new.excess) - charge(new) + charge(old)
-    trial = Trial(new, gain, gain + _FORBIDDEN * (faults(old) - faults(new)) if faults(old) >= faults(new) else -np.inf)
     if DEBUG:
-        print(f"     {gain:7.0f} {trial.score:7.0f}", describe(new))
-    return trial
+        print(f"     {gain:7.0f} {faults(old) - faults(new)}", describe(new))
+    return Trial(new, gain, faults(old) - faults(new))
 
 
-def _moves(fit: SceneFit, extended: bool) -> Iterator[list[SceneFit]]:
-    yield list(proposers.swaps(fit))
-    rows, gains = proposers.linear_gains(fit)
-    extended &= len(fit.setting.cuts.rows) > _LEAST_SLIT * max(fit.fwhm, fit.setting.first_fwhm)
-    moves = list(proposers.additions(fit, rows, gains, extended))
-    suspects = proposers.least_starlike(fit, rows, gains)
-    moves += [start for star in suspects for start in proposers.splits(fit, star)]
-    moves += [start for star in suspects[:extended] for start in proposers.galaxies(fit, star)]
-    moves += [start for star in suspects[:extended] for start in proposers.orders(fit, star)]
-    if moves and not fit.setting.irregular:
-        moves.append(proposers.other_profile(fit))
-    yield [*moves, *(proposers.supernovae(fit) if extended else ())]
-    yield [*proposers.drops(fit), *proposers.stars(fit, _COMPACT), *[proposers.other_profile(fit)] * (fit.setting.irregular and len(fit.components) > 1)]
+def choose(starts: Sequence[SceneFit]) -> list[Choice]:
+    """The best scene of each window, from these `starts`. The first should have a bright star."""
+    fits, shown = list(starts), [Shown()] * len(starts)
+
+    def in_context(k: int) -> SceneFit:
+        """A window's scene, with the profile that all the other windows now show."""
+        others = sum((each for j, each in enumerate(shown) if j != k), Shown())
+        setting = replace(fits[k].setting, others=others)
+        shared = fits[k].shared if fits[k].shared.any() else setting.prior[1]
+        return _at_own_level(SceneFit(setting, fits[k].components, shared).optimised())
+
+    for k in range(len(fits)):
+        fits[k] = in_context(k)
+        shown[k] = fits[k].shown()
+    # A window that lacks a source misleads the others, so the worst fitted is mended first.
+    order = sorted(range(len(fits)), key=lambda k: -fits[k].level * fits[k].fwhm)
+    choices, changed = {}, 0
+    for done, k in enumerate(order):
+        start = fits[k] if k == len(fits) - 1 and not changed else in_context(k)
+        choices[k] = _best_scene(start)
+        fits[k], shown[k] = choices[k].fit, choices[k].fit.shown()
+        changed = done + 1 if fits[k] is not start else changed
+    for k in order[: max(changed - 1, 0)]:
+        start = in_context(k)
+        moved = (start.shared - fits[k].shared)[: len(shown[k].pull)]
+        if moved @ shown[k].curvature @ moved > _SAME_PROFILE:
+            choices[k] = _best_scene(start)
+            fits[k], shown[k] = choices[k].fit, choices[k].fit.shown()
+    return [choices[k] for k in range(len(fits))]
 
 
-def _tried(old: SceneFit, start: SceneFit) -> Trial:
-    new = start.optimised(goal=old.cost + max(charge(old) - CHARGE * sum(c.given is None for c in start.components), 0) + NEAR_TIE)
-    if new.cost < old.cost - CHARGE:
-        new = proposers.without_nucleus(new)
-    return compare(old, new)
-
-
-def _climb(fit: SceneFit, extended: bool = True, most: int = _MOST_MOVES) -> Choice:
-    trials: list[Trial] = []
-    for _ in range(most):
-        last, trials = trials, []
-        if DEBUG:
-            print("  at", describe(fit))
-        for starts in _moves(fit, extended):
-            trials += [_tried(fit, start) for start in starts]
-            if any(trial.score > 0 for trial in trials):
-                break
-        else:
-            return Choice(fit, trials + last)
-        best = max(trials, key=lambda trial: trial.score)
-        fit = at_own_level(best.fit)
-        trials = [replace(each, gain=each.gain - best.gain) for each in trials if each is not best and best.gain < 3 * CHARGE]
-    return Choice(fit, trials)
-
-
-def choose_in_window(start: SceneFit) -> Choice:
-    choice = _climb(start)
-    capped = choice.fit.level == start.setting.highest_level and len(choice.fit.components) > len(start.components)
-    if choice.fit.beyond[0] or capped:
-        choice = _climb(at_own_level(choice.fit.within(widest=np.inf, highest_level=np.inf)))
-    fit = choice.fit
-    others = [_climb(each.optimised(), False, 4) for each in proposers.stars(fit, 0.25) if each.setting.level > 0]
-    for other in others:
-        trial = compare(fit, other.fit)
-        if trial.score > 0:
-            return Choice(other.fit, [*other.rivals, Trial(fit, -trial.gain, -trial.score)])
+def _best_scene(start: SceneFit) -> Choice:
+    """That of one window. Single moves cannot lead from a galaxy to a blend, so that is tried."""
+    most = _MOST_MOVES + len(start.components)
+    choice = _moved_on(start, most)
+    fit, added = choice.fit, len(choice.fit.components) > len(start.components)
+    if fit.beyond[0] or (added and fit.level == HIGHEST_LEVEL):
+        choice = _moved_on(_at_own_level(fit.within(bounded=False)), most)
+    for star in Proposers(choice.fit).make_stars(_BLEND):
+        stars = _moved_on(star.optimised(), _MOST_STARS, galaxies=False)
+        if (trial := compare(choice.fit, stars.fit)).passes:
+            return Choice(stars.fit, [*stars.rivals, Trial(choice.fit, -trial.gain, 0)])
         choice = replace(choice, rivals=[*choice.rivals, trial])
     return choice
 
 
-def choose(starts: Sequence[SceneFit], move: bool = True) -> list[Choice]:
-    """The best scene of each window, from these `starts`."""
-    fits, shown = list(starts), [Shown.nothing()] * len(starts)
+def _moved_on(fit: SceneFit, most: int, galaxies: bool = True) -> Choice:
+    """The scene that the best move leads to, again and again, for at `most` so many moves."""
+    beaten: list[Trial] = []
+    for _ in range(most):
+        if DEBUG:
+            print("  at", describe(fit))
+        trials = _trials(fit, Proposers(fit, galaxies))
+        best = max(trials, key=lambda trial: trial.merit, default=None)
+        if best is None or not best.passes:
+            return Choice(fit, trials + beaten)
+        fit = _at_own_level(best.fit)
+        # Gains can be compared only where they are small, since large ones change the level.
+        close = [each for each in trials if each is not best and best.gain < 3 * CHARGE]
+        beaten = [replace(each, gain=each.gain - best.gain) for each in close]
+    return Choice(fit, beaten)
 
-    def refitted(k: int) -> SceneFit:
-        others = sum((each for j, each in enumerate(shown) if j != k), Shown.nothing())
-        fit = fits[k]
-        if others.pull.any() and not fit.setting.others.pull.any() and not fit.shared.any():
-            fit = replace(fit, shared=replace(fit.setting, others=others).prior[1])
-        fit = at_own_level(fit.within(others=others))
-        return fit
 
-    for k in range(len(fits)):
-        fits[k] = refitted(k)
-        shown[k] = fits[k].shown()
-    choices = [Choice(fit, []) for fit in fits]
-    pending = sorted(range(len(fits)), key=lambda k: (-round(np.log(fits[k].level) / 0.3), -fits[k].fwhm))
-    for _ in range(_SWEEPS):
-        stale: list[int] = []
-        for done, k in enumerate(pending):
-            start = refitted(k) if len(fits) > 1 else fits[k]
-            choices[k] = choose_in_window(start)
-            fits[k] = choices[k].fit
-            before, shown[k] = shown[k], fits[k].shown()
-            if fits[k] is not start:
-                stale += [j for j in pending[:done] if j not in stale]
-        pending = stale
-    return choices
+def _trials(fit: SceneFit, proposers: Proposers) -> list[Trial]:
+    """The tests of one kind of move after another, until some move passes."""
+    trials: list[Trial] = []
+    for starts in proposers.swap(), proposers.richer(), proposers.simpler():
+        for start in starts:
+            trials.append(trial := _tried(fit, start))
+            # Where a move has mended a poor fit, the other moves could do no better.
+            if trial.passes and trial.fit.level < POOR_LEVEL / 2 < fit.level / 2:
+                break
+        if any(trial.passes for trial in trials):
+            break
+    return trials
+
+
+def _tried(old: SceneFit, start: SceneFit) -> Trial:
+    """The test of the best fit from a `start`, which is given up once it cannot come close."""
+    allowed = old.cost + charge(old) + NEAR_TIE
+    # At a lower level, the same fall in cost would count for more.
+    stricter = old.setting.level > POOR_LEVEL
+
+    def hopeless(fit: SceneFit, expected: float) -> bool:
+        least = charge(old) if stricter and fit.level < old.level / _SAME_LEVEL else charge(fit)
+        return fit.cost - _HOPE * expected + min(least, charge(old) + 2 * CHARGE) > allowed
+
+    new = start.optimised(hopeless)
+    return compare(old, without_nucleus(new) if new.cost < old.cost - CHARGE else new)
+
+
+def _at_own_level(fit: SceneFit) -> SceneFit:
+    for _ in range(2):
+        if 1 / _SAME_LEVEL < fit.level / fit.setting.level < _SAME_LEVEL:
+            break
+        fit = fit.within(level=fit.level)
+    return fit

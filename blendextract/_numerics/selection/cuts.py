@@ -12,12 +12,13 @@ so every scene is weighed alike.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter, uniform_filter1d
 
 from ..base.arrays import Bools, Floats, Ints, ratio
-from ..base.bins import Bins, even_bounds, sky_light
+from ..base.bins import Bins, even_bounds, pixel_edges, sky_light
 from ..base.gaps import MOST_GAPS, find_gaps
 from ..base.polynomials import polynomial_basis
 from ..base.robust import masked_median, median_of_three, robust_sigma
@@ -28,7 +29,7 @@ from ..tracing.first_trace import USUAL_FWHM
 from ..tracing.peaks import SLIT_FLAWS, sharpen
 from .spots import SPOT_COLUMNS
 
-BINS = 12  # enough to show a source's colour, and few enough for a trial to take milliseconds
+BINS = 8  # enough to show a source's colour, and few enough for a trial to take milliseconds
 # Shares of the light at level 1, which is about the best that a real star's profile is known.
 _GREY, _COLOUR, _WHITE = 0.006, 0.003, 0.002
 _COLOUR_LENGTH = 0.5  # ℓ, where t runs from −1 to 1
@@ -62,9 +63,14 @@ class Cuts:
     strengths: Floats  # (row, bin)
     sky: Floats  # (bin,): the part of the level that is light and not bias
 
-    def whitening(self, level: float) -> Floats:
-        """W (row, bin, bin), with Wᵀ W = C⁻¹ in each row."""
-        return self.rotation / np.sqrt(1 + level**2 * self.strengths)[..., None]
+    @cached_property
+    def edges(self) -> Floats:
+        return pixel_edges(self.rows.astype(int))
+
+    def precision(self, level: float) -> Floats:
+        """C⁻¹ (row, bin, bin) at one level."""
+        scaled = self.rotation / (1 + level**2 * self.strengths)[..., None]
+        return self.rotation.swapaxes(1, 2) @ scaled
 
 
 def make_cuts(strip: Strip, fwhm: float, difference: bool, spots: Sequence[int] = (), continuum: bool = True) -> Cuts:

@@ -1,229 +1,247 @@
-"""The moves that might better a scene. Each is the start of a fit, and none holds a verdict.
+"""The moves that might better a scene. Each gives the start of a fit, and none holds a verdict.
 
 Proposers only keep the trials few. They pass over a move if a linear estimate shows that it would
 gain far less than it is charged.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..base.arrays import Floats, ratio, with_values
-from ..profile.arguments import AMPLITUDES, LOG_SIZE, LOG_WIDTH, SHAPE
+from ..profile.arguments import FIRST_MODE, LOG_SIZE, LOG_WIDTH, SHAPE
+from .charges import CHARGE, NEAREST, lies_on, spread
 from .components import FRAME, OWN, Component, Kind
 from .scene_fit import SceneFit
+from .scene_profiles import LEEWAY
 
-CHARGE = 44.0
-NEAREST = 0.45  # FWHM; sources any closer lie on top of each other
 _WORTH_A_FIT = 0.55 * CHARGE
-_STEP = 0.3  # FWHM between the places where a star is tried
-_REACH = 1.5  # FWHM within which a misfit is a star's own
-_MOST_ADDED = 2
-_OUTSHINES = 10.0
-_PEAKED = 0.85
-_POOR_LEVEL = 4.0
-_OFF_CENTRE = 0.25
-_HALF_STEP = 0.7
-_SPLITS = (-0.3, 0.3), (-0.12, 0.8), (-0.8, 0.12)  # FWHM from the star
-_NARROWER = 0.8
+POOR_LEVEL = 4.0  # a fit that is worse than this may lack a source
+_HIDDEN = 3.0  # times less than its true gain, is what such a source shows
+_MISSED = 4 * CHARGE  # the linear estimate of a loss may be this far above the true one
+_MOST_TRIED = 2  # of one kind of move
+_PEAKED = 0.85  # of a source's light in a third of the bins, for it to be a crossing trace
+_BRIGHT = 0.2  # of the brightest star, for another to be the cause of a poor fit
+COMPACT = 0.4  # the spread below which a galaxy may be a star
+
+# In FWHM.
+_STEP = 0.3  # between the places where a star is tried
+_REACH = 1.5  # within which a misfit is a star's own
+_EDGE = 0.7  # from a step in the sky to the star that mimics it
+_SPLITS = (-0.3, 0.3), (-0.12, 0.8), (-0.8, 0.12)  # from a star to its two parts
+_LEAST_SLIT = 9.0  # on a shorter one, a galaxy is no different from the sky
+_NARROWER = 0.8  # times the width, to start from where no other window shows it
 
 
 def linear_gains(fit: SceneFit) -> tuple[Floats, Floats]:
-    """Rows (place,), and the fall in cost (2, place) from a star there, or a negative trace.
+    """Rows (place,), and the fall in cost (2, place) from a star there, or from a negative trace.
 
-    With T the star's white profile in each bin and J the Jacobian, a refit leaves the curvature
-    A = TᵀT − Tᵀ J (JᵀJ)⁻¹ Jᵀ T of its fluxes, and the pull b. A spectrum s gains (s·b)² / sᵀ A s.
+    With T the star's profile in each bin and J the Jacobian, all weighted, a refit leaves its
+    fluxes the curvature A = TᵀT − TᵀJ (JᵀJ)⁻¹ JᵀT and a pull b. A spectrum s gains (s·b)² / sᵀAs.
     """
     setting, cuts = fit.setting, fit.setting.cuts
-    step = max(_STEP * fit.fwhm, 0.3)
-    middle, count = cuts.rows.mean(), int(np.ptp(cuts.rows) / 2 / step)
-    rows = middle + step * np.arange(-count, count + 1)
-    stars, back = fit.stars_at(rows), setting.whitening.swapaxes(1, 2)
-    bins, shape = len(cuts.light), (len(cuts.rows), len(cuts.light), -1)
-    left = fit.residual - fit.jacobian @ fit.step
-    weighted = back @ np.column_stack([left, fit.jacobian]).reshape(shape)  # (row, bin, 1 + term)
-    overlaps = stars.swapaxes(0, 1) @ weighted.swapaxes(0, 1)  # (bin, place, 1 + term)
-    pull = overlaps[..., 0].T
-    taken = fit.absorbed(overlaps[..., 1:].reshape(bins * len(rows), -1).T).T.reshape(bins, len(rows), -1)
-    taken, precision = taken.swapaxes(0, 1), back @ setting.whitening
-    own = np.array([(stars * stars[:, [a]] * precision[:, a].T).sum(axis=2) for a in range(bins)])
-    curvature = own.swapaxes(0, 1) * (1 + 1e-6 * np.eye(bins)) - taken @ taken.swapaxes(1, 2)
-    curvature += 1e-12 * own.max() * np.eye(bins)
-    free = np.linalg.solve(curvature, pull[..., None])[..., 0]
-    gains = []
-    for sign in 1, -1:
-        spectra = np.maximum(sign * np.array([free, pull / np.einsum("gii->gi", curvature)]), 0)
-        power = np.einsum("sga,gab,sgb->sg", spectra, curvature, spectra)
-        gains.append(ratio(np.maximum(sign * (spectra * pull).sum(axis=2), 0) ** 2, power).max(axis=0))
-    return rows, np.array(gains)
+    step = _STEP * max(fit.fwhm, 1)
+    count = int(np.ptp(cuts.rows) / 2 / step)
+    rows = cuts.rows.mean() + step * np.arange(-count, count + 1)
+    stars, unit = fit.stars_at(rows), np.eye(len(cuts.light))  # (bin, place, row)
+    weighted = fit.weighted_jacobian.swapaxes(0, 1), fit.weighted_shapes[..., fit.used]
+    overlaps = stars @ np.concatenate(weighted, axis=2)
+    pull = ((stars @ setting.weighted(fit.residual)[..., None])[..., 0] - overlaps @ fit.step).T
+    taken = fit.absorbed(overlaps.reshape(-1, len(fit.step)).T).T.reshape(overlaps.shape)
+    taken = taken.swapaxes(0, 1)
+    own = np.einsum("agr,abr,bgr->gab", stars, setting.precision_by_bins, stars)
+    curvature = own + unit * 1e-6 * (own + 1e-6 * own.max()) - taken @ taken.swapaxes(1, 2)
+    tried = np.linalg.solve(curvature, pull[..., None])[..., 0], pull / np.einsum("gii->gi", own + unit * 1e-12 * own.max())
+    spectra = np.maximum(np.multiply.outer([1, -1], tried), 0)  # (sign, spectrum, place, bin)
+    power = ((spectra[..., None, :] @ curvature)[..., 0, :] * spectra).sum(axis=3)
+    pulled = np.maximum((spectra * pull).sum(axis=3) * [[[1]], [[-1]]], 0)
+    return rows, ratio(pulled**2, power).max(axis=1) * [[1], [setting.difference]]
 
 
-def additions(fit: SceneFit, rows: Floats, gains: Floats, extended: bool) -> Iterator[SceneFit]:
-    """A new star at the best of the `rows`, by their `linear_gains`, and a galaxy if `extended`."""
-    stars = fit.rows[[k for k, each in enumerate(fit.components) if each.kind is Kind.STAR]]
-    gains = gains * (abs(rows[:, None] - stars).min(axis=1, initial=np.inf) > NEAREST * fit.fwhm)
-    gains[1] *= fit.setting.difference
-    negative, best = np.unravel_index(gains.argmax(), gains.shape)
-    # A missing star raises the level that its gain is judged at, and bends the profile.
-    hidden = fit.setting.level > _POOR_LEVEL and abs(stars - rows[best]).min(initial=np.inf) < _REACH * fit.fwhm
-    if gains.max() > _WORTH_A_FIT / (3 if hidden else 1):
-        start = _with(fit, (), Component.at(rows[best], sign=-1 if negative else 1))
-        yield _plain(start) if hidden else start
-    if extended and gains[0].max() > _WORTH_A_FIT:
-        yield _with_galaxy(fit, (), rows[gains[0].argmax()], 1)
-        sides = rows[gains[0].argmax()] + np.array([-_HALF_STEP, _HALF_STEP]) * fit.fwhm
-        steps = (_with(fit, (), Component.at(row, Kind.STEP, 0)) for row in sides)
-        yield from (step for step in steps if step.cost < fit.cost - gains.max() / 2)
+@dataclass(frozen=True)
+class Proposers:
+    """The moves from one `fit`. Without `galaxies`, none of them makes a galaxy."""
 
+    fit: SceneFit
+    galaxies: bool = True
 
-def drops(fit: SceneFit) -> Iterator[SceneFit]:
-    """The scene without the unlisted source that would be missed least."""
-    unlisted = [k for k, each in enumerate(fit.components) if each.given is None]
-    if not unlisted:
-        return
-    losses = fit.losses()
-    for k in unlisted:
-        apart = np.delete(abs(fit.rows - fit.rows[k]), k).min(initial=np.inf)
-        losses[k] = min(losses[k], 2 * CHARGE) if apart < NEAREST * fit.fwhm else losses[k]
-    for k in sorted(unlisted, key=lambda k: losses[k])[:_MOST_ADDED]:
-        if losses[k] < 4 * CHARGE:
-            yield _with(fit, (k,))
+    def richer(self) -> Iterator[SceneFit]:
+        """The scenes with more in them, the simplest moves first."""
+        fit = self.fit
+        yield from self.add_star()
+        for star in self._suspects:
+            yield self.split(star)
+        if self._of_irregular > _WORTH_A_FIT / 2:
+            yield self.other_profile()
+        if self.galaxies and len(fit.setting.cuts.rows) > _LEAST_SLIT * max(fit.fwhm, fit.setting.seeing):
+            yield from self.add_background()
+            for star in self._suspects[:1]:
+                yield from self.change_star(star)
+            yield from self.part_star_and_host()
 
+    def simpler(self) -> Iterator[SceneFit]:
+        """The scenes with less in them."""
+        yield from self.drop()
+        yield from self.make_stars(COMPACT)
+        if self.fit.setting.irregular and self.fit.gain_within(irregular=False) > -CHARGE:
+            yield self.other_profile()
 
-def is_on_host(fit: SceneFit, star: int, host: int) -> bool:
-    """Whether a star can be told from a galaxy even at its middle, as a quasar can."""
-    own, other = fit.components[star], fit.components[host]
-    if own.kind is not Kind.STAR or other.kind is not Kind.GALAXY or other.given is not None:
-        return False
-    return fit.size(host) > fit.fwhm and (own.given is not None or fit.contrast(star) > _OUTSHINES)
+    @cached_property
+    def _gains(self) -> tuple[Floats, Floats]:
+        return linear_gains(self.fit)
 
+    @cached_property
+    def _of_irregular(self) -> float:
+        """What wider priors would gain. The profile has then bent to something."""
+        return 0.0 if self.fit.setting.irregular else self.fit.gain_within(irregular=True)
 
-def without_nucleus(fit: SceneFit) -> SceneFit:
-    """The scene without any unlisted star at the middle of a galaxy, of which it is a part."""
-    nuclei = tuple(
-        k
-        for k, each in enumerate(fit.components)
-        if each.kind is Kind.STAR and each.given is None
-        if any(
-            abs(fit.rows[k] - fit.rows[j]) < NEAREST * fit.fwhm and not is_on_host(fit, k, j)
-            for j, host in enumerate(fit.components)
-            if host.kind is Kind.GALAXY
-        )
-    )
-    return _with(fit, nuclei).optimised() if nuclei else fit
+    @cached_property
+    def _suspects(self) -> list[int]:
+        """The stars that are worth trying as something else, the likeliest first."""
+        fit, (rows, gains) = self.fit, self._gains
+        stars = fit.having(Kind.STAR)
+        light = abs(fit.flux[stars].sum(axis=1))
+        share = ratio(light, light.max(initial=0))
+        near = abs(rows - fit.rows[stars, None]) < _REACH * fit.fwhm
+        strain = (near * gains.max(axis=0)).max(axis=1) + self._of_irregular * share
+        strain += [fit.components[k].values[1:] @ fit.components[k].values[1:] for k in stars]
+        # In a blend that is fitted poorly, the misfit does not show which star is to blame.
+        blended = (abs(fit.rows[stars, None] - fit.rows) < 2 * _REACH * fit.fwhm).sum(axis=1) > 1
+        poor = blended & (share > _BRIGHT) & (fit.setting.level > POOR_LEVEL)
+        worth = poor | ((strain > 1.2 * _WORTH_A_FIT) & (strain == strain.max(initial=0)))
+        return [int(stars[k]) for k in np.argsort(-strain) if worth[k]][: _MOST_TRIED + 1]
 
+    def add_star(self) -> Iterator[SceneFit]:
+        """A new star, or in a difference of frames a negative trace, where it gains the most."""
+        fit, (rows, gains) = self.fit, self._gains
+        distance = abs(rows[:, None] - fit.rows[fit.having(Kind.STAR)]).min(axis=1, initial=np.inf)
+        gains = gains * (distance > NEAREST * fit.fwhm)
+        negative, best = np.unravel_index(gains.argmax(), gains.shape)
+        # A missing star raises the level that its gain is judged at, and bends the profile.
+        hidden = fit.setting.level > POOR_LEVEL and distance[best] < _REACH * fit.fwhm
+        if gains.max() > _WORTH_A_FIT / (_HIDDEN if hidden else 1):
+            start = _with(fit, (), Component.at(rows[best], sign=-1 if negative else 1))
+            yield _unbent(start) if hidden else start
 
-def swaps(fit: SceneFit) -> Iterator[SceneFit]:
-    """A given source changes places with an unlisted one that lies nearer to the given row."""
-    for k, own in enumerate(fit.components):
-        for j, other in enumerate(fit.components if own.leeway else ()):
-            nearer = abs(fit.rows[j] - own.row) < abs(fit.rows[k] - own.row)
-            if nearer and other.given is None and other.kind is own.kind:
-                values = with_values(other.values, 0, (fit.rows[j] - own.row) / own.leeway)
-                found = replace(other, row=fit.rows[k], values=with_values(own.values, 0, 0))
-                yield _with(fit, (k, j), replace(own, values=values), found)
+    def add_background(self) -> Iterator[SceneFit]:
+        """A galaxy where a star would gain much, or a step in the sky beside that place."""
+        fit, (rows, (gains, _)) = self.fit, self._gains
+        if gains.max() > CHARGE:
+            best = rows[gains.argmax()]
+            yield _with_galaxy(fit, (), best, 1)
+            for side in -_EDGE, _EDGE:
+                step = _with(fit, (), Component.at(best + side * fit.fwhm, Kind.STEP, 0))
+                if step.cost < fit.cost - gains.max() / 2:
+                    yield step
 
+    def split(self, star: int) -> SceneFit:
+        """Two narrower stars in place of one. A given one keeps to the side of its given row."""
+        fit, own, starts = self.fit, self.fit.components[star], []
+        for offsets in _SPLITS:
+            rows = fit.rows[star] + np.multiply(offsets, fit.fwhm)
+            near, far = rows[np.argsort(abs(rows - own.row))]
+            first, second = (Component.at(row, sign=own.sign or 1) for row in (near, far))
+            first = first if own.given is None else _given_at(own, near)
+            starts.append(_unbent(_with(fit, (star,), first, second)))
+        return min(starts, key=lambda start: start.cost)
 
-def least_starlike(fit: SceneFit, rows: Floats, gains: Floats) -> list[int]:
-    """The stars that are worth trying as something else, likeliest first.
+    def change_star(self, star: int) -> Iterator[SceneFit]:
+        """A galaxy in place of a star, or under it if it was given; or a crossing trace."""
+        fit, own = self.fit, self.fit.components[star]
+        without, power = (star,) * (own.given is None), np.sort(fit.power(star))
+        yield _with_galaxy(fit, without, fit.rows[star], own.sign or 1)
+        if without and power[-len(power) // 3 :].sum() > _PEAKED * power.sum():
+            yield _with(fit, without, Component.at(fit.rows[star], Kind.ORDER))
 
-    In a blend that is fitted poorly, the misfit does not show which of them is to blame.
-    """
-    stars = np.flatnonzero([each.kind is Kind.STAR for each in fit.components])
-    near = abs(rows - fit.rows[stars, None]) < _REACH * fit.fwhm
-    light = fit.flux[stars].sum(axis=1)
-    strain = (near * gains.max(axis=0)).max(axis=1) + fit.prior_costs[1:][stars]
-    share = ratio(light, light.max(initial=0))
-    strain += fit.prior_costs[0] * share
-    order = np.argsort(-strain)
-    blended = (abs(fit.rows[stars, None] - fit.rows) < 2 * _REACH * fit.fwhm).sum(axis=1) > 1
-    if fit.setting.level > _POOR_LEVEL and (suspects := blended & (share > 0.2)).any():
-        strain[suspects] = np.inf
-        order = np.r_[order[:1], order[1:][suspects[order[1:]]]][:3]
-    else:
-        order = order[:1]
-    return stars[order[strain[order] > 0.8 * CHARGE]].tolist()
-
-
-def splits(fit: SceneFit, star: int) -> Iterator[SceneFit]:
-    """Two narrower stars in place of one."""
-    own, starts = fit.components[star], []
-    for offsets in _SPLITS:
-        near, far = sorted(fit.rows[star] + np.multiply(offsets, fit.fwhm), key=lambda r: abs(r - own.row))
-        first, second = (Component.at(row, sign=own.sign or 1) for row in (near, far))
-        if own.given is not None:
-            first = replace(own, values=with_values(first.values, 0, (near - own.row) / own.leeway))
-        starts.append(_plain(_with(fit, (star,), first, second)))
-    yield min(starts, key=lambda start: start.cost)
-
-
-def galaxies(fit: SceneFit, star: int) -> Iterator[SceneFit]:
-    """A galaxy in place of a star, or under it if it was given."""
-    own = fit.components[star]
-    yield _with_galaxy(fit, (star,) * (own.given is None), fit.rows[star], own.sign or 1)
-
-
-def orders(fit: SceneFit, star: int) -> Iterator[SceneFit]:
-    """An unlisted star becomes a trace with a slope of its own."""
-    power = np.sort(fit.power(star))
-    if fit.components[star].given is None and power[-len(power) // 3 :].sum() > _PEAKED * power.sum():
-        yield _with(fit, (star,), Component.at(fit.rows[star], Kind.ORDER))
-
-
-def stars(fit: SceneFit, least_peak: float) -> Iterator[SceneFit]:
-    """A star in place of each unlisted galaxy that has over this share of a star's peak."""
-    for k, each in enumerate(fit.components):
-        if each.kind is Kind.GALAXY and each.given is None:
-            star = fit.stars_at(fit.rows[[k]])
-            if abs(fit.profiles[k]).max(axis=1).mean() > least_peak * star.max(axis=2).mean():
-                yield _with(fit, (k,), Component.at(fit.rows[k], sign=each.sign))
-
-
-def other_profile(fit: SceneFit) -> SceneFit:
-    """The same sources with an irregular profile, or with a regular one if they have that."""
-    setting = replace(fit.setting, irregular=not fit.setting.irregular, widest=np.inf)
-    return SceneFit(setting, fit.components, fit.shared)
-
-
-def supernovae(fit: SceneFit) -> Iterator[SceneFit]:
-    """A star at the peak of each unlisted galaxy that is lopsided, and the galaxy beside it."""
-    for k, each in enumerate(fit.components):
-        if each.kind is Kind.GALAXY and each.given is None:
-            if fit.prior_costs[1 + k] > CHARGE / 4:
-                stars = fit.rows[[j for j, c in enumerate(fit.components) if c.kind is Kind.STAR]]
+    def part_star_and_host(self) -> Iterator[SceneFit]:
+        """For a galaxy of an odd shape: a star at its peak, and the galaxy to one side of it."""
+        fit = self.fit
+        for k, each in enumerate(fit.components):
+            if each.is_unlisted(Kind.GALAXY) and each.values @ each.values > CHARGE / 4:
+                stars = fit.rows[fit.having(Kind.STAR)]
                 on_it = stars[abs(stars - fit.rows[k]) < fit.fwhm]
                 row = on_it[0] if on_it.size else fit.rows[k]
                 start = _with(fit, (k,), *[Component.at(row, sign=each.sign)] * (not on_it.size))
                 for side in [np.sign(row - fit.rows[k])] if on_it.size else [-1, 1]:
                     yield _with_galaxy(start, (), row + side * fit.fwhm, each.sign)
 
+    def other_profile(self) -> SceneFit:
+        """The same sources with an irregular profile, or with a regular one if they have that."""
+        setting = replace(self.fit.setting, irregular=not self.fit.setting.irregular)
+        return SceneFit(setting, self.fit.components, self.fit.shared)
 
-def _with_galaxy(fit: SceneFit, without: tuple[int, ...], row: float, sign: int) -> SceneFit:
-    """The scene with a galaxy of the best of a few sizes."""
-    galaxy, size = Component.at(row, Kind.GALAXY, sign), OWN[Kind.GALAXY].index(LOG_SIZE)
-    sized = (replace(galaxy, values=with_values(galaxy.values, size, s)) for s in (-1, 0, 1))
-    return min((_plain(_with(fit, without, each)) for each in sized), key=lambda start: start.cost)
+    def drop(self) -> Iterator[SceneFit]:
+        """The scene without an unlisted component that would hardly be missed.
+
+        That merges a pair too, as the other star then moves to take up its light.
+        """
+        fit = self.fit
+        unlisted = [k for k, each in enumerate(fit.components) if each.given is None]
+        if unlisted:
+            on_top = [any(lies_on(fit, k, j) for j in range(len(fit.rows))) for k in unlisted]
+            losses = np.minimum(fit.losses()[unlisted], np.where(on_top, _MISSED / 2, np.inf))
+            order = np.argsort(losses)[:_MOST_TRIED]
+            yield from (_with(fit, (unlisted[k],)) for k in order if losses[k] < _MISSED)
+
+    def make_stars(self, most_spread: float) -> Iterator[SceneFit]:
+        """A star in place of each unlisted galaxy that is spread no more than this."""
+        fit = self.fit
+        for k, each in enumerate(fit.components):
+            if each.is_unlisted(Kind.GALAXY) and spread(fit, k) < most_spread:
+                yield _with(fit, (k,), Component.at(fit.rows[k], sign=each.sign))
+
+    def swap(self) -> Iterator[SceneFit]:
+        """A given source changes places with an unlisted one that lies nearer to its given row."""
+        fit = self.fit
+        for k, own in enumerate(fit.components):
+            misses = abs(fit.rows - own.row)
+            for j in np.flatnonzero(misses < misses[k]) if own.given is not None else ():
+                if (other := fit.components[j]).is_unlisted(own.kind):
+                    moved = Component.at(fit.rows[k], own.kind, other.sign)
+                    yield _with(fit, (k, int(j)), _given_at(own, fit.rows[j]), moved)
+
+
+def without_nucleus(fit: SceneFit) -> SceneFit:
+    """The best fit without any unlisted star at the middle of a galaxy, of which it is a part."""
+    nuclei = tuple(
+        k
+        for k, each in enumerate(fit.components)
+        if each.is_unlisted(Kind.STAR) and any(lies_on(fit, k, j) for j in fit.having(Kind.GALAXY))
+    )
+    return _with(fit, nuclei).optimised() if nuclei else fit
+
+
+def _given_at(given: Component, row: float) -> Component:
+    return replace(given, values=with_values(0 * given.values, 0, (row - given.row) / LEEWAY))
 
 
 def _with(fit: SceneFit, without: tuple[int, ...], *more: Component) -> SceneFit:
-    """The scene `without` some sources and with `more`. Unlisted ones start anew where they are."""
+    """The scene `without` some components and with `more`. Unlisted ones' priors move with them."""
     kept = [
-        each if each.given is not None else replace(each, row=row, values=with_values(each.values, 0, 0))
+        each if each.given is not None else replace(each, row=row, values=np.r_[0, each.values[1:]])
         for k, (each, row) in enumerate(zip(fit.components, fit.rows, strict=True))
         if k not in without
     ]
     return SceneFit(fit.setting, (*kept, *more), fit.shared)
 
 
-def _plain(fit: SceneFit) -> SceneFit:
+def _with_galaxy(fit: SceneFit, without: tuple[int, ...], row: float, sign: int) -> SceneFit:
+    """The scene with a galaxy of the best of a few sizes."""
+    galaxy, size = Component.at(row, Kind.GALAXY, sign), OWN[Kind.GALAXY].index(LOG_SIZE)
+    sized = (replace(galaxy, values=with_values(galaxy.values, size, s)) for s in (-1, 0, 1))
+    return min((_unbent(_with(fit, without, each)) for each in sized), key=lambda start: start.cost)
+
+
+def _unbent(fit: SceneFit) -> SceneFit:
     """The scene with the profile that the other windows show, since its own has bent to a misfit.
 
-    If they show none, the start is a plain profile that is a little narrower.
+    If they show none, it starts from a plain profile that is a little narrower.
     """
     (precision, mean, _), width = fit.setting.prior, FRAME.index(LOG_WIDTH)
-    bent = (FRAME.arguments >= AMPLITUDES.start) | (FRAME.arguments == SHAPE)
-    start = np.where(bent, 0, fit.shared[: len(FRAME)])
+    bent = (FRAME.arguments >= FIRST_MODE) | (FRAME.arguments == SHAPE)
+    start = np.zeros(len(mean))
+    start[: len(FRAME)] = np.where(bent, 0, fit.shared[: len(FRAME)])
     start[width] = min(start[width] + np.log(_NARROWER) / FRAME.sigmas[width], 0)
-    start = np.pad(start, (0, len(mean) - len(start)))
     return replace(fit, shared=mean + np.linalg.solve(precision, start))

@@ -5,20 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..base.arrays import Bools, Floats
 from ..base.inputs import Source
-from ..fit.blocks import Position
 from ..fit.strip import Strip
+from ..tracing.slit_profile import profile_of_bins
+from .charges import contrast
 from .choice import Choice, choose
 from .components import DIFFERENCE, FRAME, Component, Kind, share_of_difference
 from .cuts import Cuts, make_cuts
-from .scene_fit import SceneFit, Setting, Shown
-from ..tracing.slit_profile import profile_of_bins
+from .scene_fit import SceneFit
 from .seeing import widest_seeing
+from .setting import Setting
 from .spots import Spot
 
 _EDGE = 0.75  # FWHM; a source any nearer to the end of its window is not wholly seen
-_WIDEST = 1.2
 _CORE = 1.5
+_LITTLE = 0.1
 _SATURATED = 0.05  # of the columns
 
 
@@ -86,7 +88,7 @@ def select(
         start += [Component.at(s.row) for s in own if all(abs(s.row - r) > fwhm / 2 for r in rows)]
         middle = max((c.row for c in start), key=lambda row: abs(_light(its, row)))
         share = share_of_difference((middle - reference) / seeing)
-        setting = Setting(its, seeing, middle, share, Shown.nothing(), difference, widest=_WIDEST)
+        setting = Setting(its, seeing, middle, share, difference)
         fits.append(SceneFit(setting, tuple(start), np.zeros(len(FRAME) + len(DIFFERENCE))))
     order = sorted(range(len(fits)), key=lambda k: fits[k].setting.share)
     choices = dict(zip(order, choose([fits[k] for k in order]), strict=True))
@@ -109,7 +111,15 @@ def has_negative_trace(strip: Strip, fwhm: float) -> bool:
 
 def _as_given(source: Source, index: int, difference: bool) -> Component:
     found = Component.at(source.row, Kind.GALAXY if source.extent else Kind.STAR, int(not difference))
-    return replace(found, given=index, leeway=Position.prior.most)
+    return replace(found, given=index)
+
+
+def _is_brief(power: Floats, in_line: Bools) -> bool:
+    """Whether a source's `power` (bin,) is nearly all in two bins, which hold no line."""
+    best = np.sort(power)[-2:].sum()
+    # Noise alone gives each of the other bins a power of about 1.
+    little = min(best / 2, _LITTLE * best + 2 * len(power))
+    return bool(power.sum() - best < little and power[in_line].sum() < power.sum() / 2)
 
 
 def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
@@ -119,7 +129,7 @@ def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
         if each.kind is Kind.STEP:
             continue
         trace = (row + strip.climb - strip.span[0]).round().astype(int).clip(0, len(strip.rows) - 1)
-        core = np.clip(_CORE * fit.setting.first_fwhm + 0.5 - abs(cuts.rows - row), 0, 1)
+        core = np.clip(_CORE * fit.setting.seeing + 0.5 - abs(cuts.rows - row), 0, 1)
         margin = min(row - cuts.rows[0], cuts.rows[-1] - row)
         found.append(
             Chosen(
@@ -132,8 +142,8 @@ def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
                 flux=float(cuts.widths @ (fit.flux[k] * (fit.profiles[k] @ core)) / columns),
                 snr=float(np.sqrt(fit.power(k).sum() / columns)),
                 inside=bool(margin > _EDGE * fit.fwhm),
-                contrast=fit.contrast(k),
-                brief=fit.is_brief(k),
+                contrast=contrast(fit, k),
+                brief=_is_brief(fit.power(k), cuts.in_line),
                 saturated=bool(np.mean(~strip.cutout.good[range(columns), trace]) > _SATURATED),
             )
         )

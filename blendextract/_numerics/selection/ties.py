@@ -6,7 +6,8 @@ import numpy as np
 
 from ..base.arrays import ratio
 from ..fit.solution import Doubt, LeftOut, OtherScene, Suspect
-from .choice import _SHOWS_PROFILE, NEAR_TIE, Trial
+from .charges import SHOWS_PROFILE
+from .choice import NEAR_TIE, Trial
 from .components import Kind
 from .neighbours import harm
 from .selection import Chosen, Selection, sources_of
@@ -61,8 +62,8 @@ def _of_rival(
             if abs(added.row - same.row) < _NEAREST * star.fwhm:
                 continue
             others = trial.fit.setting.others.level
-            if others < _SHOWS_PROFILE or np.isinf(others):
-                certain = trial.gain > 0 and others < _SHOWS_PROFILE
+            if others < SHOWS_PROFILE or np.isinf(others):
+                certain = trial.gain > 0 and others < SHOWS_PROFILE
                 yield Suspect(wanted.index(star), added.row, share, certain, same.row)
         else:
             yield OtherScene(wanted.index(star), change)

@@ -1,0 +1,116 @@
+"""What each part of a scene must gain in the test, and the scenes that are ruled out.
+
+A source has a free flux in every bin, so noise alone lowers χ² for it. That is the `CHARGE`. It
+rises steeply for a source that could be a flaw of another's profile, by CHARGE × (limit / value)⁴.
+"""
+
+import numpy as np
+
+from ..base.arrays import ratio
+from ..profile.arguments import CENTRE
+from .components import Kind
+from .scene_fit import SceneFit
+
+#: Noise alone gains this much about once in a million trials.
+CHARGE = 40.0
+NEAREST = 0.45  # FWHM; sources any closer lie on top of each other
+SHOWS_PROFILE = 12.0  # the level below which a star vouches for the profile
+_GALAXY = 1.7  # charges, since its shape is free too
+_IRREGULAR = 0.5  # charges
+
+# The limits at which a source is charged double.
+_CONTRAST = 0.3
+_CLOSE = 0.5  # FWHM
+_SPREAD = 0.2
+
+_SIDE = 0.3  # of a source's peak, down to which its contrast counts
+_SMOOTH = 0.5  # of a galaxy's light counts against a star on it, as it has no sharp flaws
+_RINGS, _RING_HEIGHT = 2.0, 0.004  # FWHM, and share of a star's peak at level 1
+_OUTSHINES = 10.0  # the contrast of a quasar on its host
+_HORNS = 1.5  # FWHM between the two peaks that bad focus makes, at most
+_SAME_COLOUR = 0.03, 0.01  # the scatter of a flux ratio, and what each level adds to that
+_THIRD_STAR = 0.2  # of a star's flux, for another to show its profile
+_FARTHEST = 0.9, 2.5  # FWHM or rows by which a given source may move
+_CROSSING = 2.0  # FWHM by which another order departs from the trace
+
+
+def charge(fit: SceneFit) -> float:
+    """What a scene must gain over one that has only the given sources."""
+    count = _IRREGULAR * fit.setting.irregular
+    for k, each in enumerate(fit.components):
+        if each.kind is Kind.STEP:
+            count += 1
+        elif each.is_unlisted(Kind.STAR):
+            others = np.setdiff1d(fit.having(Kind.STAR), k)
+            distance = abs(fit.rows[others] - fit.rows[k]).min(initial=np.inf) / fit.fwhm
+            count += 1 + _doubt(contrast(fit, k), _CONTRAST) + _doubt(distance, _CLOSE)
+        elif each.given is None:
+            count += _GALAXY + _doubt(contrast(fit, k), _CONTRAST)
+            count += _doubt(spread(fit, k), _SPREAD) if each.kind is Kind.GALAXY else 0
+    return CHARGE * count
+
+
+def _doubt(value: float, limit: float) -> float:
+    return (limit / max(value, limit / 2)) ** 4
+
+
+def contrast(fit: SceneFit, source: int) -> float:
+    """A source's light over that of the others, on whichever of its sides that is highest."""
+    counts = np.array([{Kind.STAR: 1, Kind.GALAXY: _SMOOTH}.get(c.kind, 0) for c in fit.components])
+    counts[source] = 0
+    light = abs(np.einsum("b,sb,sbr->sr", fit.flux[source], fit.flux, fit.profiles))
+    # A profile that is fitted poorly may have rings, where its model has next to no light.
+    u = (fit.setting.cuts.rows - fit.rows[:, None]) / (_RINGS * fit.fwhm)
+    rings = _RING_HEIGHT * fit.setting.level * (counts == 1) * light.max(axis=1)
+    own, others = light[source], counts @ light + rings @ (1 / (1 + u**2))
+    return float((ratio(own, others + 1e-6 * own) * (own >= _SIDE * own.max())).max())
+
+
+def spread(fit: SceneFit, galaxy: int) -> float:
+    """The share by which a galaxy's peak is lower than that of a star of the same flux."""
+    own, star = abs(fit.profiles[galaxy]).max(axis=1), fit.points[galaxy].max(axis=1)
+    return float(1 - ratio(fit.flux[galaxy] @ own, fit.flux[galaxy] @ star))
+
+
+def faults(fit: SceneFit) -> int:
+    """How many things rule a scene out."""
+    count, fwhm = 0, fit.fwhm
+    for k, each in enumerate(fit.components):
+        if each.given is not None:
+            # A given source stays on the star that is nearest to its given row.
+            misses = abs(fit.rows - each.row)
+            rivals = [other.is_unlisted(each.kind) for other in fit.components]
+            count += misses[k] > misses[rivals].min(initial=max(_FARTHEST[0] * fwhm, _FARTHEST[1]))
+        elif each.kind is Kind.ORDER:
+            count += np.ptp(fit.arguments[1 + k, :, CENTRE]) < _CROSSING * fwhm
+        elif each.kind is not Kind.STEP:
+            sources = (*fit.having(Kind.STAR), *fit.having(Kind.GALAXY))
+            count += sum(lies_on(fit, k, other) for other in sources) + _is_a_horn(fit, k)
+    return int(count)
+
+
+def lies_on(fit: SceneFit, one: int, other: int) -> bool:
+    """Whether two sources are too close to tell apart. A quasar and a broad host are not."""
+    if one == other or abs(fit.rows[one] - fit.rows[other]) > NEAREST * fit.fwhm:
+        return False
+    star, host = (one, other) if fit.components[one].kind is Kind.STAR else (other, one)
+    if fit.components[star].kind is Kind.STAR and fit.components[host].is_unlisted(Kind.GALAXY):
+        plain = fit.components[star].given is not None or contrast(fit, star) > _OUTSHINES
+        return not (plain and fit.size(host) > fit.fwhm)
+    return True
+
+
+def _is_a_horn(fit: SceneFit, source: int) -> bool:
+    """Whether a source has the spectrum of a star beside it, and no other shows the profile."""
+    setting, light = fit.setting, fit.flux.sum(axis=1)
+    stars = [k for k in fit.having(Kind.STAR) if k != source and light[k] > light[source] / 2]
+    broad = fit.components[source].kind is Kind.GALAXY and fit.size(source) > fit.fwhm / 2
+    if broad or not stars or setting.others.level < SHOWS_PROFILE or setting.cuts.in_line.all():
+        return False
+    host, *rest = sorted(stars, key=lambda k: abs(fit.rows[k] - fit.rows[source]))
+    if setting.level < SHOWS_PROFILE / 2 and (light[rest] > _THIRD_STAR * light[host]).any():
+        return False
+    own, its = fit.flux[source], fit.flux[host]
+    unlike = _SAME_COLOUR[0] + _SAME_COLOUR[1] * setting.level
+    alike = (own @ its) ** 2 > (1 - unlike**2) * (own @ own) * (its @ its)
+    return bool(alike and abs(fit.rows[source] - fit.rows[host]) < _HORNS * fit.fwhm)
