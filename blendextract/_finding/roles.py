@@ -73,7 +73,7 @@ def _is_a_halo(source: Chosen, chosen: Sequence[Chosen]) -> bool:
     It is fitted as a neighbour, and not listed.
     """
     return source.size is not None and any(
-        abs(source.row - star.row) < (2 * source.size if source.flux < _HALO * star.flux else NEAREST * star.fwhm)
+        abs(source.row - star.row) < (3 * source.size if source.flux < _HALO * star.flux else NEAREST * star.fwhm)
         for star in chosen
         if star.kind is Kind.STAR
     )

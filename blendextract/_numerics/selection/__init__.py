@@ -6,6 +6,7 @@ one, each is fitted to a window's `cuts`, and `choice` makes the move that passe
 ================  ===================================================================
 `selection`       the way in: from a frame's windows to the sources that they hold
 `cuts`            a window's light in a few bins of columns, with all its errors
+`cut_errors`      those errors, as the frame itself shows them
 `seeing`          a first width of a star, from light that may be all blends
 `components`      a star or a galaxy in a scene, and the priors of its profile
 `setting`         all that the scenes of one window share

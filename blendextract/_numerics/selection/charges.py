@@ -26,11 +26,13 @@ _SPREAD = 0.2
 _SIDE = 0.3  # of a source's peak, down to which its contrast counts
 _SMOOTH = 0.5  # of a galaxy's light counts against a star on it, as it has no sharp flaws
 _RINGS, _RING_HEIGHT = 2.0, 0.004  # FWHM, and share of a star's peak at level 1
+_HOST = 0.7  # the least spread of a galaxy under a star, or it would share the star's core
 _OUTSHINES = 10.0  # the contrast of a quasar on its host
 _HORNS = 1.5  # FWHM between the two peaks that bad focus makes, at most
 _SAME_COLOUR = 0.03, 0.01  # the scatter of a flux ratio, and what each level adds to that
 _THIRD_STAR = 0.2  # of a star's flux, for another to show its profile
 _FARTHEST = 0.9, 2.5  # FWHM or rows by which a given source may move
+_BIAS_STEP = 30.0  # times a cut's noise: the most by which a step may exceed the sky
 _CROSSING = 2.0  # FWHM by which another order departs from the trace
 
 
@@ -83,7 +85,11 @@ def faults(fit: SceneFit) -> int:
             count += misses[k] > misses[rivals].min(initial=max(_FARTHEST[0] * fwhm, _FARTHEST[1]))
         elif each.kind is Kind.ORDER:
             count += np.ptp(fit.arguments[1 + k, :, CENTRE]) < _CROSSING * fwhm
-        elif each.kind is not Kind.STEP:
+        elif each.kind is Kind.STEP:
+            cuts = fit.setting.cuts
+            noise = np.sqrt(np.median(cuts.variance))
+            count += abs(fit.flux[k]).mean() > cuts.sky.mean() + _BIAS_STEP * noise
+        else:
             sources = (*fit.having(Kind.STAR), *fit.having(Kind.GALAXY))
             count += sum(lies_on(fit, k, other) for other in sources) + _is_a_horn(fit, k)
     return int(count)
@@ -96,7 +102,7 @@ def lies_on(fit: SceneFit, one: int, other: int) -> bool:
     star, host = (one, other) if fit.components[one].kind is Kind.STAR else (other, one)
     if fit.components[star].kind is Kind.STAR and fit.components[host].is_unlisted(Kind.GALAXY):
         plain = fit.components[star].given is not None or contrast(fit, star) > _OUTSHINES
-        return not (plain and fit.size(host) > fit.fwhm)
+        return not (plain and spread(fit, host) > _HOST)
     return True
 
 

@@ -86,8 +86,8 @@ def choose(starts: Sequence[SceneFit]) -> list[Choice]:
     for k in range(len(fits)):
         fits[k] = in_context(k)
         shown[k] = fits[k].shown()
-    # A window that lacks a source misleads the others, so the worst fitted is mended first.
-    order = sorted(range(len(fits)), key=lambda k: -fits[k].level * fits[k].fwhm)
+    # A window that lacks a source misleads the others, so the widest poor fit comes first.
+    order = sorted(range(len(fits)), key=lambda k: (fits[k].level < POOR_LEVEL, -fits[k].fwhm))
     choices, changed = {}, 0
     for done, k in enumerate(order):
         start = fits[k] if k == len(fits) - 1 and not changed else in_context(k)
@@ -138,7 +138,7 @@ def _moved_on(fit: SceneFit, most: int, galaxies: bool = True) -> Choice:
 def _trials(fit: SceneFit, proposers: Proposers) -> list[Trial]:
     """The tests of one kind of move after another, until some move passes."""
     trials: list[Trial] = []
-    for starts in proposers.swap(), proposers.richer(), proposers.simpler():
+    for starts in proposers.swap(), proposers.drop_faint(), proposers.richer(), proposers.simpler():
         for start in starts:
             trials.append(trial := _tried(fit, start))
             # Where a move has mended a poor fit, the other moves could do no better.

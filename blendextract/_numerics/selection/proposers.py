@@ -172,6 +172,13 @@ class Proposers:
         setting = replace(self.fit.setting, irregular=not self.fit.setting.irregular)
         return SceneFit(setting, self.fit.components, self.fit.shared)
 
+    def drop_faint(self) -> Iterator[SceneFit]:
+        """The scene without all the unlisted components that noise alone could make."""
+        fit = self.fit
+        unlisted = [k for k, each in enumerate(fit.components) if each.given is None]
+        if faint := tuple(k for k in unlisted if fit.power(k).sum() < CHARGE):
+            yield _with(fit, faint)
+
     def drop(self) -> Iterator[SceneFit]:
         """The scene without an unlisted component that would hardly be missed.
 
@@ -189,7 +196,8 @@ class Proposers:
         """A star in place of each unlisted galaxy that is spread no more than this."""
         fit = self.fit
         for k, each in enumerate(fit.components):
-            if each.is_unlisted(Kind.GALAXY) and spread(fit, k) < most_spread:
+            clear = abs(fit.rows[fit.having(Kind.STAR)] - fit.rows[k]) > NEAREST * fit.fwhm
+            if each.is_unlisted(Kind.GALAXY) and clear.all() and spread(fit, k) < most_spread:
                 yield _with(fit, (k,), Component.at(fit.rows[k], sign=each.sign))
 
     def swap(self) -> Iterator[SceneFit]:

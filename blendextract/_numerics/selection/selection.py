@@ -74,7 +74,7 @@ def select(
     lines = [[s for s in spots if strip.window.holds(s.source)] for strip in strips]
     difference = any(has_negative_trace(strip, fwhm) for strip in strips)
     cuts = [
-        make_cuts(strip, fwhm, difference, [spot.column for spot in own], continuum or not own)
+        make_cuts(strip, fwhm, difference, own, continuum or not own)
         for strip, own in zip(strips, lines, strict=True)
     ]
     seeing = fwhm if difference else min(widest_seeing(each, fwhm) for each in cuts)
