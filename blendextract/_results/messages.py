@@ -141,7 +141,7 @@ def _text(finding: Finding) -> str:
             return (
                 "There are too many neighbours to fit, and those at "
                 f"{', '.join(f'{row:.1f}' for row in rows)} were left out. Their light may bias "
-                "the spectra. Add them to the sources, or give a smaller window=."
+                "the spectra. Add them to the sources, or crop the image."
             )
         case findings.AmbiguousSource(row, error):
             return (

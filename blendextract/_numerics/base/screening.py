@@ -37,8 +37,8 @@ def screened(cutout: Cutout, ceiling: float = np.inf) -> Cutout:
         return cutout
     ceiling = min(ceiling, _ceiling(cutout, min(noise, 1)))
     saturated = good & (data >= _NEARLY_SATURATED * ceiling) if np.isfinite(ceiling) else None
-    ties = (steps == 0) & (np.roll(steps, _LEAST_RUN) != 0)  # those that are not in long runs
-    run = max(np.log(_CHANCE**2) / np.log(np.clip(ties.mean(), _CHANCE, 0.5)), _LEAST_RUN)
+    ties = np.mean(steps[np.roll(steps, _LEAST_RUN) != 0] == 0)  # where there is no long run
+    run = max(np.log(_CHANCE**2) / np.log(np.clip(ties, _CHANCE, 0.5)), _LEAST_RUN)
     unusable = good & (_in_runs(data, int(run)) | _in_runs(data.T, int(run)).T)
     if saturated is not None:
         unusable |= saturated

@@ -25,8 +25,10 @@ _SPREAD = 0.2
 
 _SIDE = 0.3  # of a source's peak, down to which its contrast counts
 _SMOOTH = 0.5  # of a galaxy's light counts against a star on it, as it has no sharp flaws
-_RINGS, _RING_HEIGHT = 2.0, 0.004  # FWHM, and share of a star's peak at level 1
+_RINGS = 2.0  # FWHM
+_RING_HEIGHT = 0.004, 0.012  # of a star's peak at level 1, for a regular and an irregular profile
 _HOST = 0.7  # the least spread of a galaxy under a star, or it would share the star's core
+_MIDDLE = 0.4  # of a galaxy's size
 _OUTSHINES = 10.0  # the contrast of a quasar on its host
 _HORNS = 1.5  # FWHM between the two peaks that bad focus makes, at most
 _SAME_COLOUR = 0.03, 0.01  # the scatter of a flux ratio, and what each level adds to that
@@ -63,7 +65,8 @@ def contrast(fit: SceneFit, source: int) -> float:
     light = abs(np.einsum("b,sb,sbr->sr", fit.flux[source], fit.flux, fit.profiles))
     # A profile that is fitted poorly may have rings, where its model has next to no light.
     u = (fit.setting.cuts.rows - fit.rows[:, None]) / (_RINGS * fit.fwhm)
-    rings = _RING_HEIGHT * fit.setting.level * (counts == 1) * light.max(axis=1)
+    height = _RING_HEIGHT[fit.setting.irregular] * fit.setting.level
+    rings = height * (counts == 1) * light.max(axis=1)
     own, others = light[source], counts @ light + rings @ (1 / (1 + u**2))
     return float((ratio(own, others + 1e-6 * own) * (own >= _SIDE * own.max())).max())
 
@@ -91,19 +94,23 @@ def faults(fit: SceneFit) -> int:
             count += abs(fit.flux[k]).mean() > cuts.sky.mean() + _BIAS_STEP * noise
         else:
             sources = (*fit.having(Kind.STAR), *fit.having(Kind.GALAXY))
-            count += sum(lies_on(fit, k, other) for other in sources) + _is_a_horn(fit, k)
+            count += sum(lies_on(fit, k, int(other)) for other in sources) + _is_a_horn(fit, k)
     return int(count)
 
 
 def lies_on(fit: SceneFit, one: int, other: int) -> bool:
     """Whether two sources are too close to tell apart. A quasar and a broad host are not."""
-    if one == other or abs(fit.rows[one] - fit.rows[other]) > NEAREST * fit.fwhm:
-        return False
     star, host = (one, other) if fit.components[one].kind is Kind.STAR else (other, one)
-    if fit.components[star].kind is Kind.STAR and fit.components[host].is_unlisted(Kind.GALAXY):
-        plain = fit.components[star].given is not None or contrast(fit, star) > _OUTSHINES
-        return not (plain and spread(fit, host) > _HOST)
-    return True
+    distance = abs(fit.rows[star] - fit.rows[host])
+    if fit.components[star].kind is not Kind.STAR or not fit.components[host].is_unlisted(Kind.GALAXY):
+        return one != other and bool(distance < NEAREST * fit.fwhm)
+    # Unless another star shows the wings, they may hold as much light as the core.
+    if fit.setting.others.level > SHOWS_PROFILE and fit.flux[host].sum() < fit.flux[star].sum():
+        return bool(distance < max(NEAREST * fit.fwhm, _MIDDLE * fit.size(host)))
+    if distance > NEAREST * fit.fwhm:
+        return False
+    plain = fit.components[star].given is not None or contrast(fit, star) > _OUTSHINES
+    return not (plain and spread(fit, host) > _HOST)
 
 
 def _is_a_horn(fit: SceneFit, source: int) -> bool:

@@ -15,12 +15,12 @@ from dataclasses import dataclass, replace
 
 from .charges import CHARGE, charge, faults
 from .components import Kind
-from .proposers import POOR_LEVEL, Proposers, without_nucleus
+from .proposers import POOR_LEVEL, Proposers, pruned
 from .scene_fit import HIGHEST_LEVEL, SceneFit
 from .setting import Shown
 
 #: A scene that loses by less than this may be the true one.
-NEAR_TIE = 18.0
+NEAR_TIE = 22.0
 _MOST_MOVES = 12  # in one window, beyond one for each component that it starts with
 _MOST_STARS = 4  # that are tried in place of a galaxy
 _BLEND = 0.75  # the spread below which a galaxy may be so many stars
@@ -109,7 +109,8 @@ def _best_scene(start: SceneFit) -> Choice:
     choice = _moved_on(start, most)
     fit, added = choice.fit, len(choice.fit.components) > len(start.components)
     if fit.beyond[0] or (added and fit.level == HIGHEST_LEVEL):
-        choice = _moved_on(_at_own_level(fit.within(bounded=False)), most)
+        freed = _at_own_level(fit.within(bounded=False))
+        choice = _moved_on(freed, most, beaten=choice.rivals)
     for star in Proposers(choice.fit).make_stars(_BLEND):
         stars = _moved_on(star.optimised(), _MOST_STARS, galaxies=False)
         if (trial := compare(choice.fit, stars.fit)).passes:
@@ -118,21 +119,21 @@ def _best_scene(start: SceneFit) -> Choice:
     return choice
 
 
-def _moved_on(fit: SceneFit, most: int, galaxies: bool = True) -> Choice:
+def _moved_on(fit: SceneFit, most: int, galaxies: bool = True, beaten: Sequence[Trial] = ()) -> Choice:
     """The scene that the best move leads to, again and again, for at `most` so many moves."""
-    beaten: list[Trial] = []
     for _ in range(most):
         if DEBUG:
             print("  at", describe(fit))
         trials = _trials(fit, Proposers(fit, galaxies))
         best = max(trials, key=lambda trial: trial.merit, default=None)
         if best is None or not best.passes:
-            return Choice(fit, trials + beaten)
+            return Choice(fit, [*trials, *beaten])
         fit = _at_own_level(best.fit)
-        # Gains can be compared only where they are small, since large ones change the level.
-        close = [each for each in trials if each is not best and best.gain < 3 * CHARGE]
+        # Two gains can be compared only if they were measured at one level.
+        highest = _SAME_LEVEL**2 * best.fit.setting.level
+        close = [each for each in trials if each is not best and each.fit.setting.level < highest]
         beaten = [replace(each, gain=each.gain - best.gain) for each in close]
-    return Choice(fit, beaten)
+    return Choice(fit, list(beaten))
 
 
 def _trials(fit: SceneFit, proposers: Proposers) -> list[Trial]:
@@ -160,7 +161,7 @@ def _tried(old: SceneFit, start: SceneFit) -> Trial:
         return fit.cost - _HOPE * expected + min(least, charge(old) + 2 * CHARGE) > allowed
 
     new = start.optimised(hopeless)
-    return compare(old, without_nucleus(new) if new.cost < old.cost - CHARGE else new)
+    return compare(old, pruned(new) if new.cost < old.cost else new)
 
 
 def _at_own_level(fit: SceneFit) -> SceneFit:

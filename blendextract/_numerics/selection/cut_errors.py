@@ -44,7 +44,7 @@ def noise_factors(light: Floats, variance: Floats, seen: Bools, bounds: Ints, fw
     """
     response, noise = sharpen(light, variance, fwhm / FWHM_PER_SIGMA)
     sigmas = np.diff(response, axis=0) / np.hypot(noise[1:], noise[:-1])
-    blank = seen & (_BLANK * maximum_filter1d(abs(light), 2 * round(fwhm) + 1) < np.sqrt(variance))
+    blank = seen & _blank(light, variance, fwhm)
     blank = blank[1:] & blank[:-1]
     overall, samples = robust_sigma(sigmas[blank]), blank.sum() / fwhm
     if samples < _LEAST_SAMPLES or overall < NO_NOISE:
@@ -61,8 +61,7 @@ def spot_factor(light: Floats, variance: Floats, offsets: Floats, fwhm: float) -
 
     Fringes and a nebula's lines make such spots all along the slit.
     """
-    sigmas = ratio(*sharpen(light, variance, fwhm / FWHM_PER_SIGMA))
-    others = sigmas[abs(offsets) > _OWN_ROWS * fwhm]
+    others = _in_sigma(light, variance, fwhm)[_blank(light, variance, fwhm) & (abs(offsets) > _OWN_ROWS * fwhm)]
     return max(robust_sigma(others), 1) if others.size > _LEAST_SAMPLES else 1.0
 
 
@@ -76,10 +75,20 @@ def ripple_of(light: Floats, variance: Floats, seen: Bools, sky: Floats, fwhm: f
     weight = ratio(most, noise**2)
     weight = ratio(weight, weight @ most)
     mean, spread = weight @ (light * seen), weight**2 @ variance
-    # A running median takes out the stars' wings exactly, since they fall all the way.
-    smooth = median_filter(mean, 2 * round(2 * fwhm) + 1, mode="nearest")
-    sigmas = ratio(*sharpen(mean - smooth, spread, fwhm / FWHM_PER_SIGMA))
+    sigmas = _in_sigma(mean, spread, fwhm)
     blank = maximum_filter1d(abs(mean - np.median(mean)), 2 * round(fwhm) + 1) < NOISE_ALONE
     share = np.sqrt(max(robust_sigma(sigmas[blank]) ** 2 - 1, 0) * np.median(spread))
     # A flaw runs on over a star's width, so each of those rows gets that many times its variance.
     return np.hypot(min(share, np.sqrt(fwhm)) * most, np.sqrt(fwhm) * _LEAST_RIPPLE * sky)
+
+
+def _blank(light: Floats, variance: Floats, fwhm: float) -> Bools:
+    """The places that are clear of bright stars."""
+    return _BLANK * maximum_filter1d(abs(light), 2 * round(fwhm) + 1) < np.sqrt(variance)
+
+
+def _in_sigma(light: Floats, variance: Floats, fwhm: float) -> Floats:
+    """The bumps and dips of a star's size in one cut (row,), over their noise."""
+    # A running median takes out the stars' wings exactly, since they fall all the way.
+    smooth = median_filter(light, 2 * round(2 * fwhm) + 1, mode="nearest")
+    return ratio(*sharpen(light - smooth, variance, fwhm / FWHM_PER_SIGMA))

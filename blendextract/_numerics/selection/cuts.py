@@ -152,8 +152,8 @@ def _of_spot(strip: Strip, rows: Ints, fwhm: float, spot: Spot) -> _Levelled:
     precision = (1 / cutout.variance[columns]).sum(axis=0) * good.all(axis=0)
     bins = Bins(np.array([first, first + len(data)]), cutout.first, light[None], precision[None])
     own, flaws = _levelled(strip, bins, rows, fwhm, np.arange(2))
-    offsets = np.where(own.seen, rows + strip.span[0] - spot.row, 0)
-    factor = spot_factor(own.light, own.variance, offsets, fwhm)
+    offsets = np.where(own.seen[0], rows + strip.span[0] - spot.row, 0)
+    factor = spot_factor(own.light[0], own.variance[0], offsets, fwhm)
     return replace(own, variance=own.variance * factor**2 + flaws)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base.arrays import Floats, ratio, with_values
 from ..profile.arguments import FIRST_MODE, LOG_SIZE, LOG_WIDTH, SHAPE
-from .charges import CHARGE, NEAREST, lies_on, spread
+from .charges import CHARGE, NEAREST, contrast, lies_on, spread
 from .components import FRAME, OWN, Component, Kind
 from .scene_fit import SceneFit
 from .scene_profiles import LEEWAY
@@ -24,7 +24,8 @@ _MISSED = 4 * CHARGE  # the linear estimate of a loss may be this far above the 
 _MOST_TRIED = 2  # of one kind of move
 _PEAKED = 0.85  # of a source's light in a third of the bins, for it to be a crossing trace
 _BRIGHT = 0.2  # of the brightest star, for another to be the cause of a poor fit
-COMPACT = 0.4  # the spread below which a galaxy may be a star
+_A_PART = 0.1  # the contrast of a star that is no more than a flaw of a galaxy's model
+_COMPACT = 0.4  # the spread below which a galaxy may be a star
 
 # In FWHM.
 _STEP = 0.3  # between the places where a star is tried
@@ -84,7 +85,7 @@ class Proposers:
     def simpler(self) -> Iterator[SceneFit]:
         """The scenes with less in them."""
         yield from self.drop()
-        yield from self.make_stars(COMPACT)
+        yield from self.make_stars(_COMPACT)
         if self.fit.setting.irregular and self.fit.gain_within(irregular=False) > -CHARGE:
             yield self.other_profile()
 
@@ -211,14 +212,16 @@ class Proposers:
                     yield _with(fit, (k, int(j)), _given_at(own, fit.rows[j]), moved)
 
 
-def without_nucleus(fit: SceneFit) -> SceneFit:
-    """The best fit without any unlisted star at the middle of a galaxy, of which it is a part."""
-    nuclei = tuple(
+def pruned(fit: SceneFit) -> SceneFit:
+    """The best fit without the unlisted stars that a galaxy has taken over, as parts of itself."""
+    galaxies = fit.having(Kind.GALAXY).tolist()
+    parts = tuple(
         k
         for k, each in enumerate(fit.components)
-        if each.is_unlisted(Kind.STAR) and any(lies_on(fit, k, j) for j in fit.having(Kind.GALAXY))
+        if each.is_unlisted(Kind.STAR) and galaxies
+        if contrast(fit, k) < _A_PART or any(lies_on(fit, k, j) for j in galaxies)
     )
-    return _with(fit, nuclei).optimised() if nuclei else fit
+    return _with(fit, parts).optimised() if parts else fit
 
 
 def _given_at(given: Component, row: float) -> Component:

@@ -21,6 +21,7 @@ from .spots import Spot
 _EDGE = 0.75  # FWHM; a source any nearer to the end of its window is not wholly seen
 _CORE = 1.5
 _LITTLE = 0.1
+_TOP = 0.8
 _SATURATED = 0.05  # of the columns
 
 
@@ -82,7 +83,7 @@ def select(
     for strip, own, its in zip(strips, lines, cuts, strict=True):
         held = strip.window.holds
         rows = [s.row for s in (*given, *peaks) if held(s)]
-        start = [_as_given(s, i, difference) for i, s in enumerate(given) if held(s)]
+        start = [_as_given(s, i) for i, s in enumerate(given) if held(s)]
         for peak in filter(held, peaks):
             start.append(Component.at(peak.row, sign=-1 if difference and _light(its, peak.row) < 0 else 1))
         start += [Component.at(s.row) for s in own if all(abs(s.row - r) > fwhm / 2 for r in rows)]
@@ -109,8 +110,8 @@ def has_negative_trace(strip: Strip, fwhm: float) -> bool:
     )
 
 
-def _as_given(source: Source, index: int, difference: bool) -> Component:
-    found = Component.at(source.row, Kind.GALAXY if source.extent else Kind.STAR, int(not difference))
+def _as_given(source: Source, index: int) -> Component:
+    found = Component.at(source.row, Kind.GALAXY if source.extent else Kind.STAR, sign=0)
     return replace(found, given=index)
 
 
@@ -128,6 +129,9 @@ def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
     for k, (each, row) in enumerate(zip(fit.components, fit.rows, strict=True)):
         if each.kind is Kind.STEP:
             continue
+        if each.kind is Kind.GALAXY:  # whose free shape need not peak at its Sérsic centre
+            light = abs(fit.flux[k] @ fit.profiles[k])
+            row = np.average(cuts.rows, weights=np.maximum(light - _TOP * light.max(), 0) + 1e-300)
         trace = (row + strip.climb - strip.span[0]).round().astype(int).clip(0, len(strip.rows) - 1)
         core = np.clip(_CORE * fit.setting.seeing + 0.5 - abs(cuts.rows - row), 0, 1)
         margin = min(row - cuts.rows[0], cuts.rows[-1] - row)

@@ -46,7 +46,10 @@ def _of_rival(
     trial: Trial, own: list[Chosen], rival: list[Chosen], wanted: Sequence[Chosen]
 ) -> Iterator[Doubt]:
     """A doubt for each wanted star to which the `rival` sources give another flux."""
+    unlike = [*_unmatched(own, rival), *_unmatched(rival, own)]
     for star in (each for each in own if each in wanted and each.kind is Kind.STAR):
+        if all(abs(e.row - star.row) > _NEAR * star.fwhm + 2 * (e.size or 0) for e in unlike):
+            continue
         alike = [e for e in rival if e.given == star.given and abs(e.row - star.row) < star.fwhm]
         same = min(alike, key=lambda each: abs(each.row - star.row), default=None)
         if same is None or same.kind is not Kind.STAR:
@@ -67,3 +70,12 @@ def _of_rival(
                 yield Suspect(wanted.index(star), added.row, share, certain, same.row)
         else:
             yield OtherScene(wanted.index(star), change)
+
+
+def _unmatched(sources: list[Chosen], others: list[Chosen]) -> list[Chosen]:
+    """Those that have no counterpart among the `others`."""
+    return [
+        each
+        for each in sources
+        if not any(o.kind is each.kind and abs(o.row - each.row) < _NEAREST * (each.fwhm + (each.size or 0)) for o in others)
+    ]

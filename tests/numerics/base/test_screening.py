@@ -1,7 +1,7 @@
 """Filled and saturated pixels, which nothing has masked."""
 
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from blendextract._numerics.base.inputs import Cutout
@@ -19,6 +19,7 @@ def screen(data):
     return screened(Cutout(0, data, data + 1, np.ones(data.shape, bool)))
 
 
+@example(10.0, 0.6, 0.5, 1)
 @given(st.floats(10, 1e6), st.floats(0.6, 5), st.floats(0.5, 1000), st.integers(0, 10_000))
 def test_whole_counts_of_any_star_lose_no_pixel(peak, sigma, sky, seed):
     assert screen(exposure(peak, seed, sigma, sky)).good.all()
