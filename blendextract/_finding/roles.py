@@ -41,7 +41,7 @@ def as_given(sources: Sequence[Source], chosen: Sequence[Chosen], reference: int
 
 def as_found(templates: Sequence[Source], chosen: Sequence[Chosen], lines_only: bool) -> Wanted:
     """All that was found, then the `templates`. With none given, isolated stars serve as both."""
-    seen = [each for each in chosen if each.given is None and each.inside and each.flux > 0 and not each.brief]
+    seen = [each for each in chosen if each.given is None and each.is_trace and each.flux > 0]
     found = [each for each in seen if each.kind is not Kind.ORDER and not _is_a_halo(each, chosen)]
     if not found:
         raise NothingFoundError

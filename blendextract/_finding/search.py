@@ -1,4 +1,4 @@
-"""Locate the slit, select its sources, and fit them. Each step leaves the last one's work alone."""
+"""Lay out the windows, select their sources, and fit them. No step undoes an earlier one."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,17 +16,19 @@ from .._numerics.fit.strip import Strip
 from .._numerics.frame_fit import fit_frame
 from .._numerics.selection.components import Kind
 from .._numerics.selection.neighbours import neighbours_of
-from .._numerics.selection.selection import Chosen, Selection, has_negative_trace, select
-from .._numerics.selection.spots import Spot, spots_in_residuals
-from .._numerics.selection.ties import near_ties
+from .._numerics.selection.selection import Guesses, Selection, has_negative_trace, select
+from .._numerics.selection.spots import spots_in_residuals
+from .._numerics.selection.ties import left_in_the_profile, near_ties
 from .._numerics.tracing.first_trace import FirstTrace
 from .._numerics.tracing.slit_profile import profile_of_bins
-from .._numerics.tracing.windows import Window, lay_out
+from .._numerics.tracing.windows import lay_out
 from .roles import Wanted, as_found, as_given
 from .survey import Survey
 
 _SHORT_SLIT = 15.0  # FWHM
 _NO_SKY = 0.3  # of the highest peak
+_SAME_STAR = 3.0  # rows, or a FWHM, between a peak and the position of a template
+_PLAIN = 4.0  # the contrast from which the selection places a source better than its given row
 
 
 @dataclass(frozen=True)
@@ -35,99 +37,91 @@ class Request:
 
     slits: Sequence[Slit]
     sources: Sequence[Source]
-    star: FirstTrace  # whose trace the windows follow; `which` is its index among given sources
+    star: FirstTrace  # whose trace the windows follow; `which` is its index among the sources
     settings: Settings
     guide: Floats | None = None  # a path that the user gave
     survey: Survey | None = None
-    # The slits with their sky taken off, given the sources' rows, if that is asked for.
+    #: If the sky is to be taken off once the sources' rows are known, this gives those slits.
     without_sky: Callable[[Sequence[float]], Sequence[Slit]] | None = None
 
 
 def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
-    """The fit of the sources that the test chooses, and what became of those that were found."""
+    """The fit of the sources that the test chooses, and which of them are wanted."""
     report("searching", 0, 1)
-    star, survey = request.star, request.survey
-    given, peaks, spots = request.sources, [], []
-    if survey:
-        rows = [r for r in survey.peaks if all(abs(r - s.row) > max(star.fwhm, 3) for s in given)]
-        peaks, spots = [Source(row) for row in rows], survey.spots
-    sky = "fit" if survey or request.settings.fit_sky else request.settings.sky
-    settings = replace(request.settings, find_neighbours=True, sky=sky)
-    climb = request.slits[0].climb(star.path)
-    places = [*given, *peaks, *(spot.source for spot in spots)]
-    windows, plain = lay_out(request.slits, places, climb, star.fwhm, settings)
-    strips = [Strip(request.slits[w.frame], w, climb, settings) for w in windows]
+    strips, guesses = _windows(request)
     if request.settings.sky is None:
-        sky = "none" if all(_has_no_sky(strip, star.fwhm) for strip in strips) else "fit"
-        request = replace(request, settings=replace(request.settings, sky=sky))
-        strips = [replace(strip, settings=replace(settings, sky=sky)) if sky == "none" else strip for strip in strips]
-
-    def selected(spots: Sequence[Spot]) -> Selection:
-        return select(strips, given, [*peaks, *plain] * bool(star.snr), star.row, star.fwhm, spots, bool(star.snr))
-
-    selection = selected(spots)
+        no_sky = all(_has_no_sky(strip, guesses.fwhm) for strip in strips)
+        request = replace(request, settings=replace(request.settings, sky="none" if no_sky else "fit"))
+    selection = select(strips, guesses)
     report("searching", 1, 1)
     fit, wanted = _fitted(request, selection)
-    # Beside a star, a source of emission lines shows only once that star has been fitted.
+
+    # Beside a star, a source of emission lines shows only once that star has been fitted. The
+    # light of another order is not fitted, and would look like such lines.
     crossed = any(each.kind is Kind.ORDER for each in selection.sources)
-    if request.settings.find_neighbours and not crossed and (more := spots_in_residuals(fit)):
-        again = selected([*spots, *more])
+    if request.settings.find_neighbours and not crossed and (spots := spots_in_residuals(fit)):
+        again = select(strips, replace(guesses, spots=[*guesses.spots, *spots]))
         if len(again.sources) > len(selection.sources):
             return _fitted(request, again)
     return fit, wanted
 
 
+def _windows(request: Request) -> tuple[list[Strip], Guesses]:
+    """The windows about all the places where there may be a source, and those places."""
+    star, survey, given = request.star, request.survey or Survey(), request.sources
+    apart = max(star.fwhm, _SAME_STAR)
+    peaks = [Source(row) for row in survey.peaks if all(abs(row - s.row) > apart for s in given)]
+    # A search sees the frame with its sky.
+    sky = "fit" if request.survey or request.settings.fit_sky else request.settings.sky
+    settings = replace(request.settings, find_neighbours=True, sky=sky)
+    climb, places = request.slits[0].climb(star.path), [spot.source for spot in survey.spots]
+    windows, plain = lay_out(request.slits, [*given, *peaks, *places], climb, star.fwhm, settings)
+    strips = [Strip(request.slits[window.frame], window, climb, settings) for window in windows]
+    peaks = [*peaks, *plain] if star.snr else []
+    return strips, Guesses(given, peaks, survey.spots, star.row, star.fwhm, bool(star.snr))
+
+
 def _has_no_sky(strip: Strip, fwhm: float) -> bool:
     """Whether negative traces fill a short slit whose light sums to 0, as a pipeline's nods do."""
-    cut = profile_of_bins(strip.bins, strip.climb, fwhm)
-    if cut is None or strip.usable_rows > _SHORT_SLIT * fwhm:
+    if strip.usable_rows > _SHORT_SLIT * fwhm or not has_negative_trace(strip, fwhm):
         return False
+    cut = profile_of_bins(strip.bins, strip.climb, fwhm)
     level = np.average(strip.bins.data, weights=strip.bins.precision)
-    return has_negative_trace(strip, fwhm) and abs(level) < _NO_SKY * cut.light.max()
+    return cut is not None and bool(abs(level) < _NO_SKY * cut.light.max())
 
 
 def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
+    """The fit of a selection, with all that is doubtful about it."""
     star, settings, chosen = request.star, request.settings, selection.sources
     if request.survey:
         wanted = as_found(request.sources, chosen, lines_only=not star.snr)
     else:
         wanted = as_given(request.sources, chosen, star.which)
     others = [each for each in chosen if each not in wanted.chosen and settings.find_neighbours]
-    fwhm = wanted.chosen[wanted.reference].fwhm
-    strips = _strips(request, selection.strips, wanted, others)
-    neighbours, left_out = neighbours_of(wanted.chosen, others, [strip.window for strip in strips])
-    sources = (*wanted.sources, *neighbours)
-    scene = Scene(sources, wanted.reference, fwhm, settings, lines_only=not star.snr)
-    starts = [
-        min((c for c in others if (c.size is None) == (s.extent is None)), key=lambda c: abs(c.row - s.row)).size if s.extent else None
-        for s in neighbours
-    ]
-    start = Start(
-        star.path,
-        [c.row if c.contrast > 4 else s.row for c, s in zip(wanted.chosen, wanted.sources, strict=True)],
-        [each.size for each in wanted.chosen] + starts,
-        request.guide,
-    )
-    fit = fit_frame(first_model(scene, strips, start), strips)
-    doubts = near_ties(selection, wanted.chosen, fitted=settings.find_neighbours, left_out=left_out)
-    return replace(fit, doubts=doubts), wanted
+    strips = [s for s in selection.strips if any(s.window.holds(each) for each in wanted.sources)]
+    neighbours = neighbours_of(wanted.chosen, others, [strip.window for strip in strips])
+    sources, fwhm = (*wanted.sources, *neighbours.sources), wanted.chosen[wanted.reference].fwhm
+    climb, windows = strips[0].climb, [strip.window for strip in strips]
+    if any(each.extent and each not in request.sources for each in sources):
+        # A galaxy that was found needs a wider window.
+        hosts = [each for each in neighbours.sources if each.extent]
+        windows = lay_out(request.slits, [*wanted.sources, *hosts], climb, fwhm, settings)[0]
+        windows = [window for window in windows if any(map(window.holds, wanted.sources))]
+        neighbours = neighbours_of(wanted.chosen, others, windows)
+        sources = (*wanted.sources, *neighbours.sources)
 
-
-def _strips(
-    request: Request, searched: Sequence[Strip], wanted: Wanted, others: Sequence[Chosen]
-) -> list[Strip]:
-    """The windows that hold wanted sources. A galaxy that was found needs a wider one."""
-    settings, climb, slits = request.settings, searched[0].climb, request.slits
-    windows: list[Window] = [strip.window for strip in searched]
-    hosts = [source for source in neighbours_of(wanted.chosen, others, windows)[0] if source.extent]
-    if hosts or (request.survey and any(source.extent for source in wanted.sources)):
-        fwhm = wanted.chosen[wanted.reference].fwhm
-        windows = lay_out(slits, [*wanted.sources, *hosts], climb, fwhm, settings)[0]
+    slits = request.slits
     if request.without_sky:
         slits = request.without_sky([source.row for source in wanted.sources])
-    known = {s.window: s for s in searched if s.settings == replace(settings, find_neighbours=True)}
-    return [
-        known.get(window) or Strip(slits[window.frame], window, climb, settings)
-        for window in windows
-        if any(window.holds(source) for source in wanted.sources)
-    ]
+    made = {strip.window: strip for strip in strips if strip.settings.sky == settings.sky}
+    strips = [made.get(w) or Strip(slits[w.frame], w, climb, settings) for w in windows]
+    pairs = zip(wanted.chosen, wanted.sources, strict=True)
+    rows = [each.row if each.contrast > _PLAIN else source.row for each, source in pairs]
+    sizes = [each.size for each in wanted.chosen] + neighbours.sizes
+    scene = Scene(sources, wanted.reference, fwhm, settings, lines_only=not star.snr)
+    fit = fit_frame(first_model(scene, strips, Start(star.path, rows, sizes, request.guide)), strips)
+
+    doubts, rivals = near_ties(selection, wanted.chosen)
+    if not settings.find_neighbours:
+        doubts += left_in_the_profile(selection, wanted.chosen)
+    return replace(fit, doubts=doubts + neighbours.doubts, rivals=rivals), wanted

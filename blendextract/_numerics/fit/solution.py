@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..base.arrays import Floats
 from ..base.polynomials import column_basis
 from .extraction import Extraction
 from .model import Model
@@ -35,6 +36,14 @@ class LeftOut:
     rows: tuple[float, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class Rival:
+    """How some fluxes would change with another list of sources, times the root of its odds."""
+
+    columns: Floats  # (place,)
+    changes: dict[int, Floats]  # of each source's flux (place,) in one column
+
+
 Doubt = Suspect | OtherScene | LeftOut
 
 
@@ -43,6 +52,7 @@ class FrameFit:
     optimum: Optimum  # the parameters and their covariance, from bins
     extractions: list[Extraction]  # each window's columns, solved with those parameters
     doubts: tuple[Doubt, ...] = ()  # about the list of sources, from its selection
+    rivals: tuple[Rival, ...] = ()
 
     @property
     def model(self) -> Model:

@@ -13,10 +13,13 @@ from ..base.polynomials import AT_MIDDLE, TERMS
 from ..fit.binned_fit import undetected_sources
 from ..fit.evidence import posterior_covariance
 from ..fit.optimiser import Optimum
+from ..fit.profiles import Profiles
 from ..fit.solution import FrameFit
 from ..profile.arguments import CENTRE
+from ..profile.cores import SPAN
 
 _MOST_MODES = 24  # and four for each source: enough to hold nearly all the variance
+_WING_ERROR = 0.25  # observed standard stars move by this much when a frame is cropped a little
 _MOST_LASTING = 8  # and two for each source
 
 
@@ -117,6 +120,30 @@ def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
             modes.append(each)
     profile, sky = (np.concatenate([np.zeros((0, sources, columns)), *modes]) for modes in found)
     return profile, sky
+
+
+def wing_mode(fit: FrameFit, flux: Floats) -> Floats:
+    """The error pattern (1, source, column) of each `flux` from the far wings of the profile.
+
+    Out there a star's halo cannot be told from the sky. So the light that every flux includes
+    from its outer wings is uncertain by a share of itself. It cancels in a ratio of two stars.
+    """
+    profiles, star = Profiles(fit.model, AT_MIDDLE), fit.model.scene.reference
+    if not fit.model.settings.fit_sky:
+        return np.zeros((0, *flux.shape))
+    shape = profiles.geometry(star)[2]
+    u = np.array([[-SPAN, -SPAN / 2, SPAN / 2, SPAN]])
+    wings = fit.model.tables.shares(u, shape, profiles.amplitudes(star))[0, ::2].sum()
+    return _WING_ERROR * abs(wings) * flux[None]
+
+
+def tie_modes(fit: FrameFit, flux: Floats) -> Floats:
+    """The error patterns (mode, source, column) from other lists of sources that nearly fit."""
+    columns, modes = np.arange(flux.shape[1]), np.zeros((len(fit.rivals), *flux.shape))
+    for mode, rival in zip(modes, fit.rivals, strict=True):
+        for source, change in rival.changes.items():
+            mode[source] = np.interp(columns, rival.columns, change)
+    return modes
 
 
 def _leading(patterns: Floats, count: int) -> Floats:

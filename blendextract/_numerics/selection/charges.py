@@ -29,6 +29,8 @@ _RINGS = 2.0  # FWHM
 _RING_HEIGHT = 0.004, 0.012  # of a star's peak at level 1, for a regular and an irregular profile
 _HOST = 0.7  # the least spread of a galaxy under a star, or it would share the star's core
 _MIDDLE = 0.4  # of a galaxy's size
+_HALO = 0.05  # of a star's peak: the most that its own halo has
+_OWN_LIGHT = 2.0, 0.75  # FWHM from a given galaxy, without and with a star to show the seeing
 _OUTSHINES = 10.0  # the contrast of a quasar on its host
 _HORNS = 1.5  # FWHM between the two peaks that bad focus makes, at most
 _SAME_COLOUR = 0.03, 0.01  # the scatter of a flux ratio, and what each level adds to that
@@ -101,16 +103,20 @@ def faults(fit: SceneFit) -> int:
 def lies_on(fit: SceneFit, one: int, other: int) -> bool:
     """Whether two sources are too close to tell apart. A quasar and a broad host are not."""
     star, host = (one, other) if fit.components[one].kind is Kind.STAR else (other, one)
-    distance = abs(fit.rows[star] - fit.rows[host])
-    if fit.components[star].kind is not Kind.STAR or not fit.components[host].is_unlisted(Kind.GALAXY):
+    own, galaxy = fit.components[star], fit.components[host]
+    distance, alone = abs(fit.rows[star] - fit.rows[host]), fit.setting.others.level > SHOWS_PROFILE
+    if own.kind is not Kind.STAR or galaxy.kind is not Kind.GALAXY:
         return one != other and bool(distance < NEAREST * fit.fwhm)
+    if galaxy.given is not None:
+        # The nucleus is part of what was asked for. With no star to show the seeing, so is all else.
+        seeing_shown = not alone or any(fit.components[k].given is not None for k in fit.having(Kind.STAR))
+        return bool(abs(fit.rows[star] - galaxy.row) < _OWN_LIGHT[seeing_shown] * fit.fwhm)
     # Unless another star shows the wings, they may hold as much light as the core.
-    if fit.setting.others.level > SHOWS_PROFILE and fit.flux[host].sum() < fit.flux[star].sum():
+    flux, peak = fit.flux.sum(axis=1), (fit.flux * fit.profiles.max(axis=2)).sum(axis=1)
+    if alone and (flux[host] < flux[star] or peak[host] < _HALO * peak[star]):
         return bool(distance < max(NEAREST * fit.fwhm, _MIDDLE * fit.size(host)))
-    if distance > NEAREST * fit.fwhm:
-        return False
-    plain = fit.components[star].given is not None or contrast(fit, star) > _OUTSHINES
-    return not (plain and spread(fit, host) > _HOST)
+    plain = own.given is not None or contrast(fit, star) > _OUTSHINES
+    return bool(distance < NEAREST * fit.fwhm) and not (plain and spread(fit, host) > _HOST)
 
 
 def _is_a_horn(fit: SceneFit, source: int) -> bool:

@@ -1,28 +1,37 @@
 """Which of the chosen sources the fit must model, though nobody wants their spectra."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..base.arrays import Floats, ratio
 from ..base.inputs import Extent, Role, Source
+from ..fit.solution import LeftOut
 from ..tracing.windows import Window
 from .components import Kind
 from .selection import Chosen
 
 MOST_NEIGHBOURS = 24
 APART = 0.8  # FWHM; a negative trace any closer would take a share of the source itself
+_HARMLESS = 0.01  # of a wanted flux
 _SHARES = (0.02, 1.5)  # of a star's flux, for a negative trace to be its own
 _SKY_BIAS = 0.02  # of a star's flux: what a source gets of it by way of the window's sky
 
 
+@dataclass(frozen=True)
+class Neighbours:
+    """The unlisted sources of a fit."""
+
+    sources: list[Source]
+    sizes: list[float | None]  # of the first of those, where they are galaxies
+    doubts: tuple[LeftOut, ...]
+
+
 def neighbours_of(
     wanted: Sequence[Chosen], others: Sequence[Chosen], windows: Sequence[Window]
-) -> tuple[list[Source], list[Chosen]]:
-    """The `others` as neighbours of the `wanted` sources, and any beyond `MOST_NEIGHBOURS`.
-
-    Those that could do the most harm are kept.
-    """
+) -> Neighbours:
+    """The `others` in some `windows`. Of too many, those that could do the most harm are kept."""
     others = [
         each
         for each in others
@@ -30,9 +39,11 @@ def neighbours_of(
     ]
     ranked = sorted(others, key=lambda each: -harm(each, wanted))
     kept = [each for each in others if each in ranked[:MOST_NEIGHBOURS]]
-    negative = [each for each in kept if each.flux < 0]
-    stars = [_as_neighbour(each) for each in kept if each not in negative]
-    return stars + _negative_traces(wanted, negative, kept, windows), ranked[MOST_NEIGHBOURS:]
+    positive, negative = ([each for each in kept if (each.flux < 0) == sign] for sign in (0, 1))
+    traces = _negative_traces(wanted, negative, kept, windows)
+    harmful = tuple(e.row for e in ranked[MOST_NEIGHBOURS:] if harm(e, wanted) > _HARMLESS)
+    doubts = (LeftOut(harmful),) if harmful else ()
+    return Neighbours([*map(_as_neighbour, positive), *traces], [e.size for e in positive], doubts)
 
 
 def harm(other: Chosen, wanted: Sequence[Chosen]) -> float:

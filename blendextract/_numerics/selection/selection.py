@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,86 +19,89 @@ from .seeing import widest_seeing
 from .setting import Setting
 from .spots import Spot
 
+_CORE = 1.5  # FWHM; light further out trades off against the sky, and differs from scene to scene
 _EDGE = 0.75  # FWHM; a source any nearer to the end of its window is not wholly seen
-_CORE = 1.5
-_LITTLE = 0.1
-_TOP = 0.8
+_TOP = 0.8  # of a galaxy's peak, above which its light gives its position
+_LITTLE = 0.1  # of the power in a source's two best bins
 _SATURATED = 0.05  # of the columns
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Chosen:
-    """One source of the chosen scenes."""
+    """One source of a scene."""
 
     given: int | None  # which of the caller's sources it is
-    frame: int
+    strip: Strip
     row: float
     kind: Kind
     size: float | None  # a galaxy's half-light radius
     fwhm: float  # of a star there
-    flux: float  # the mean of a column, which is negative for a negative trace
+    spectrum: Floats  # (bin,): the light of its core in one column, negative for a negative trace
+    flux: float  # the mean of that
     snr: float  # in a column
-    inside: bool  # whether there are lit rows on both its sides
-    contrast: float
-    brief: bool
-    saturated: bool
+    contrast: float  # its light over that of the sources beside it
+    is_trace: bool  # it is wholly seen, and has lines or light in more than two bins
+
+    @property
+    def frame(self) -> int:
+        return self.strip.window.frame
+
+    @cached_property
+    def saturated(self) -> bool:
+        """Whether its middle is often masked."""
+        strip = self.strip
+        rows = (self.row + strip.climb - strip.span[0]).round().clip(0, len(strip.rows) - 1)
+        return bool(np.mean(~strip.cutout.good[range(len(rows)), rows.astype(int)]) > _SATURATED)
 
 
 @dataclass(frozen=True)
 class Selection:
+    """The best scene of each window."""
+
     strips: Sequence[Strip]
     choices: list[Choice]
 
-    @property
+    @cached_property
     def sources(self) -> list[Chosen]:
-        """In order along the slit."""
-        found = [
-            each
-            for strip, choice in zip(self.strips, self.choices, strict=True)
-            for each in sources_of(choice.fit, strip)
-        ]
+        """Those of all windows, in order along the slit."""
+        windows = zip(self.strips, self.choices, strict=True)
+        found = (each for strip, choice in windows for each in sources_of(choice.fit, strip))
         return sorted(found, key=lambda each: (each.frame, each.row))
 
 
-def select(
-    strips: Sequence[Strip],
-    given: Sequence[Source],
-    peaks: Sequence[Source],
-    reference: float,
-    fwhm: float,
-    spots: Sequence[Spot] = (),
-    continuum: bool = True,
-) -> Selection:
-    """Choose the sources of some windows, starting from the `given` ones, `peaks` and `spots`.
+@dataclass(frozen=True)
+class Guesses:
+    """Where sources may be. Only the `given` ones are sure to stay."""
 
-    The windows follow the trace of a star at the row `reference`, which is about `fwhm` wide.
-    """
-    lines = [[s for s in spots if strip.window.holds(s.source)] for strip in strips]
+    given: Sequence[Source]
+    peaks: Sequence[Source]
+    spots: Sequence[Spot]
+    row: float  # of the star whose trace the windows follow,
+    fwhm: float  # its width, which may be that of a blend,
+    continuum: bool = True  # and whether it has one; if not, any continuum is a flaw of the slit
+
+
+def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
+    """Choose the sources of some windows."""
+    fwhm = guesses.fwhm
     difference = any(has_negative_trace(strip, fwhm) for strip in strips)
+    lines = [[spot for spot in guesses.spots if s.window.holds(spot.source)] for s in strips]
     cuts = [
-        make_cuts(strip, fwhm, difference, own, continuum or not own)
-        for strip, own in zip(strips, lines, strict=True)
+        make_cuts(strip, fwhm, difference, spots, guesses.continuum or not spots)
+        for strip, spots in zip(strips, lines, strict=True)
     ]
     seeing = fwhm if difference else min(widest_seeing(each, fwhm) for each in cuts)
-    fits = []
-    for strip, own, its in zip(strips, lines, cuts, strict=True):
-        held = strip.window.holds
-        rows = [s.row for s in (*given, *peaks) if held(s)]
-        start = [_as_given(s, i) for i, s in enumerate(given) if held(s)]
-        for peak in filter(held, peaks):
-            start.append(Component.at(peak.row, sign=-1 if difference and _light(its, peak.row) < 0 else 1))
-        start += [Component.at(s.row) for s in own if all(abs(s.row - r) > fwhm / 2 for r in rows)]
-        middle = max((c.row for c in start), key=lambda row: abs(_light(its, row)))
-        share = share_of_difference((middle - reference) / seeing)
-        setting = Setting(its, seeing, middle, share, difference)
-        fits.append(SceneFit(setting, tuple(start), np.zeros(len(FRAME) + len(DIFFERENCE))))
-    order = sorted(range(len(fits)), key=lambda k: fits[k].setting.share)
-    choices = dict(zip(order, choose([fits[k] for k in order]), strict=True))
-    return Selection(strips, [choices[k] for k in range(len(fits))])
-
-
-def _light(cuts: Cuts, row: float) -> float:
-    return float(np.interp(row, cuts.rows, cuts.light.mean(axis=0)))
+    starts = []
+    for strip, its in zip(strips, cuts, strict=True):
+        components = _first_scene(strip, its, guesses, difference)
+        rows = np.array([each.row for each in components])
+        middle = rows[abs(np.interp(rows, its.rows, its.light.mean(axis=0))).argmax()]
+        share = share_of_difference((middle - guesses.row) / seeing)
+        setting = Setting(its, seeing, float(middle), share, difference)
+        starts.append(SceneFit(setting, components, np.zeros(len(FRAME) + len(DIFFERENCE))))
+    order = np.argsort([start.setting.share for start in starts], kind="stable")
+    choices = choose([starts[k] for k in order])
+    return Selection(strips, [choices[k] for k in np.argsort(order)])
 
 
 def has_negative_trace(strip: Strip, fwhm: float) -> bool:
@@ -110,9 +114,51 @@ def has_negative_trace(strip: Strip, fwhm: float) -> bool:
     )
 
 
-def _as_given(source: Source, index: int) -> Component:
-    found = Component.at(source.row, Kind.GALAXY if source.extent else Kind.STAR, sign=0)
-    return replace(found, given=index)
+def _first_scene(
+    strip: Strip, cuts: Cuts, guesses: Guesses, difference: bool
+) -> tuple[Component, ...]:
+    """The given sources of a window, and a star at each other peak and spot."""
+    scene = [
+        replace(Component.at(each.row, Kind.GALAXY if each.extent else Kind.STAR, 0), given=i)
+        for i, each in enumerate(guesses.given)
+        if strip.window.holds(each)
+    ]
+    spots = [spot.source for spot in guesses.spots]
+    for each in filter(strip.window.holds, [*guesses.peaks, *spots]):
+        negative = difference and np.interp(each.row, cuts.rows, cuts.light.mean(axis=0)) < 0
+        if all(abs(each.row - other.row) > guesses.fwhm / 2 for other in scene):
+            scene.append(Component.at(each.row, sign=-1 if negative and each not in spots else 1))
+    return tuple(scene) or (Component.at(cuts.rows.mean()),)
+
+
+def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
+    """Those of one window's scene."""
+    cuts, columns, found = fit.setting.cuts, len(strip.climb), []
+    for k, (each, row) in enumerate(zip(fit.components, fit.rows, strict=True)):
+        if each.kind is Kind.STEP:
+            continue
+        light, power = fit.flux[k, :, None] * fit.profiles[k], fit.power(k)
+        if each.kind is Kind.GALAXY and light.any():  # whose shape need not peak at its centre
+            cut = abs(light.sum(axis=0))
+            row = np.average(cuts.rows, weights=np.maximum(cut - _TOP * cut.max(), 0))
+        spectrum = light @ np.clip(_CORE * fit.setting.seeing + 0.5 - abs(cuts.rows - row), 0, 1)
+        inside = min(row - cuts.rows[0], cuts.rows[-1] - row) > _EDGE * fit.fwhm
+        found.append(
+            Chosen(
+                given=each.given,
+                strip=strip,
+                row=float(row),
+                kind=each.kind,
+                size=fit.size(k) if each.kind is Kind.GALAXY else None,
+                fwhm=fit.whole_fwhm,
+                spectrum=spectrum,
+                flux=float(cuts.widths @ spectrum / columns),
+                snr=float(np.sqrt(power.sum() / columns)),
+                contrast=contrast(fit, k),
+                is_trace=bool(inside and not _is_brief(power, cuts.in_line)),
+            )
+        )
+    return found
 
 
 def _is_brief(power: Floats, in_line: Bools) -> bool:
@@ -121,34 +167,3 @@ def _is_brief(power: Floats, in_line: Bools) -> bool:
     # Noise alone gives each of the other bins a power of about 1.
     little = min(best / 2, _LITTLE * best + 2 * len(power))
     return bool(power.sum() - best < little and power[in_line].sum() < power.sum() / 2)
-
-
-def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
-    """Those of one window's scene."""
-    cuts, found, columns = fit.setting.cuts, [], len(strip.climb)
-    for k, (each, row) in enumerate(zip(fit.components, fit.rows, strict=True)):
-        if each.kind is Kind.STEP:
-            continue
-        if each.kind is Kind.GALAXY:  # whose free shape need not peak at its Sérsic centre
-            light = abs(fit.flux[k] @ fit.profiles[k])
-            row = np.average(cuts.rows, weights=np.maximum(light - _TOP * light.max(), 0) + 1e-300)
-        trace = (row + strip.climb - strip.span[0]).round().astype(int).clip(0, len(strip.rows) - 1)
-        core = np.clip(_CORE * fit.setting.seeing + 0.5 - abs(cuts.rows - row), 0, 1)
-        margin = min(row - cuts.rows[0], cuts.rows[-1] - row)
-        found.append(
-            Chosen(
-                given=each.given,
-                frame=strip.window.frame,
-                row=float(row),
-                kind=each.kind,
-                size=fit.size(k) if each.kind is Kind.GALAXY else None,
-                fwhm=fit.whole_fwhm,
-                flux=float(cuts.widths @ (fit.flux[k] * (fit.profiles[k] @ core)) / columns),
-                snr=float(np.sqrt(fit.power(k).sum() / columns)),
-                inside=bool(margin > _EDGE * fit.fwhm),
-                contrast=contrast(fit, k),
-                brief=_is_brief(fit.power(k), cuts.in_line),
-                saturated=bool(np.mean(~strip.cutout.good[range(columns), trace]) > _SATURATED),
-            )
-        )
-    return found

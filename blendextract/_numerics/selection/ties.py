@@ -1,81 +1,99 @@
-"""What the user must be told of a selection: scenes that nearly won, and sources left out."""
+"""Scenes that nearly won. What they would change goes into the errors, and if large, a warning."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..base.arrays import ratio
-from ..fit.solution import Doubt, LeftOut, OtherScene, Suspect
+from ..fit.solution import Doubt, OtherScene, Rival, Suspect
 from .charges import SHOWS_PROFILE
 from .choice import NEAR_TIE, Trial
 from .components import Kind
-from .neighbours import harm
 from .selection import Chosen, Selection, sources_of
 
-_MATTERS = 0.03  # of a wanted source's flux
-_NEAREST = 0.3
-_NEAR = 2.5  # FWHM
+_MATTERS = 0.03  # of a wanted star's flux, for a warning
+_MOST_RIVALS = 2  # of one window, in the errors
+_NEAR = 2.5  # FWHM, within which a star can take another's light
+_SAME_PLACE = 0.3  # FWHM
 
 
 def near_ties(
-    selection: Selection, wanted: Sequence[Chosen], fitted: bool, left_out: Sequence[Chosen]
-) -> tuple[Doubt, ...]:
-    """The doubts about the `wanted` sources. Unless neighbours are `fitted`, close ones are named."""
+    selection: Selection, wanted: Sequence[Chosen]
+) -> tuple[tuple[Doubt, ...], tuple[Rival, ...]]:
+    """For each window, what to warn of and how the `wanted` fluxes could change."""
     doubts: list[Doubt] = []
+    rivals: list[Rival] = []
     for strip, choice in zip(selection.strips, selection.choices, strict=True):
-        own = sources_of(choice.fit, strip)
-        rivals = sorted(choice.rivals, key=lambda trial: -trial.gain)
-        found = (
-            doubt
-            for trial in rivals
-            if trial.gain > -NEAR_TIE
-            for doubt in _of_rival(trial, own, sources_of(trial.fit, strip), wanted)
-        )
+        own = [each for each in selection.sources if each.strip is strip]
+        trials = sorted((t for t in choice.rivals if t.gain > -NEAR_TIE), key=lambda t: -t.gain)
+        scenes = [(trial, sources_of(trial.fit, strip)) for trial in trials]
+        found = (d for trial, other in scenes for d in _doubts(trial, own, other, wanted))
         doubts += filter(None, [next(found, None)])
-        for each in () if fitted else (e for e in own if e not in wanted and e.kind is Kind.STAR):
-            host = min(wanted, key=lambda star: abs(star.row - each.row))
-            share = float(ratio(each.flux, host.flux))
-            if abs(host.row - each.row) < _NEAR * host.fwhm and share > 0:
-                doubts.append(Suspect(wanted.index(host), each.row, share, certain=True))
-    if harmful := tuple(each.row for each in left_out if harm(each, wanted) > _MATTERS / 3):
-        doubts.append(LeftOut(harmful))
+        changed = (_rival(trial, own, other, wanted) for trial, other in scenes if trial.mended >= 0)
+        rivals += [each for each in changed if each.changes][:_MOST_RIVALS]
+    return tuple(doubts), tuple(rivals)
+
+
+def left_in_the_profile(selection: Selection, wanted: Sequence[Chosen]) -> tuple[Doubt, ...]:
+    """The close companions that were found, for a fit that is to have no neighbours."""
+    doubts = []
+    for each in selection.sources:
+        host = min(wanted, key=lambda star: abs(star.row - each.row))
+        share = float(ratio(each.flux, host.flux))
+        near = abs(host.row - each.row) < _NEAR * host.fwhm
+        if each not in wanted and each.kind is Kind.STAR and near and share > 0:
+            doubts.append(Suspect(wanted.index(host), each.row, share, certain=True))
     return tuple(doubts)
 
 
-def _of_rival(
-    trial: Trial, own: list[Chosen], rival: list[Chosen], wanted: Sequence[Chosen]
-) -> Iterator[Doubt]:
-    """A doubt for each wanted star to which the `rival` sources give another flux."""
-    unlike = [*_unmatched(own, rival), *_unmatched(rival, own)]
+def _counterparts(
+    own: list[Chosen], other: list[Chosen], wanted: Sequence[Chosen]
+) -> Iterator[tuple[Chosen, Chosen]]:
+    """Each wanted star near which two scenes differ, and that star in the `other` one."""
+    unlike = [*_unmatched(own, other), *_unmatched(other, own)]
     for star in (each for each in own if each in wanted and each.kind is Kind.STAR):
-        if all(abs(e.row - star.row) > _NEAR * star.fwhm + 2 * (e.size or 0) for e in unlike):
-            continue
-        alike = [e for e in rival if e.given == star.given and abs(e.row - star.row) < star.fwhm]
+        near = [abs(e.row - star.row) < _NEAR * star.fwhm + 2 * (e.size or 0) for e in unlike]
+        alike = [e for e in other if e.given == star.given and e.kind is Kind.STAR]
         same = min(alike, key=lambda each: abs(each.row - star.row), default=None)
-        if same is None or same.kind is not Kind.STAR:
-            continue
+        if any(near) and same and abs(same.row - star.row) < star.fwhm:
+            yield star, same
+
+
+def _unmatched(sources: list[Chosen], others: list[Chosen]) -> Iterator[Chosen]:
+    """Those that have no counterpart among the `others`."""
+    for each in sources:
+        reach = _SAME_PLACE * (each.fwhm + (each.size or 0))
+        if not any(e.kind is each.kind and abs(e.row - each.row) < reach for e in others):
+            yield each
+
+
+def _rival(trial: Trial, own: list[Chosen], other: list[Chosen], wanted: Sequence[Chosen]) -> Rival:
+    """The changes count in full for a tie, and fade to nothing as a scene loses by `NEAR_TIE`."""
+    cuts, weight = trial.fit.setting.cuts, np.sqrt(min(1 + trial.gain / NEAR_TIE, 1))
+    continuum = np.flatnonzero(~cuts.in_line)
+    changes = {
+        wanted.index(star): weight * (same.spectrum - star.spectrum)[continuum]
+        for star, same in _counterparts(own, other, wanted)
+        if continuum.size
+    }
+    return Rival(cuts.columns[continuum], changes)
+
+
+def _doubts(
+    trial: Trial, own: list[Chosen], other: list[Chosen], wanted: Sequence[Chosen]
+) -> Iterator[Doubt]:
+    """One for each wanted star to which the `other` sources give a very different flux."""
+    level = trial.fit.setting.others.level
+    unlisted = [e for e in _unmatched(other, own) if e.given is None and e.kind is Kind.STAR]
+    for star, same in _counterparts(own, other, wanted):
         change = float(ratio(same.flux, star.flux)) - 1
         if abs(change) < _MATTERS or abs(change) * star.snr < 1:
             continue
-        new = [e for e in rival if e is not same and e.given is None and e.kind is Kind.STAR]
-        added = max(new, key=lambda e: min(abs(e.row - o.row) for o in own), default=None)
-        if added and len(rival) > len(own) and abs(added.row - star.row) < _NEAR * star.fwhm:
-            same, added = sorted([same, added], key=lambda each: -abs(each.flux))
-            share = float(ratio(added.flux, same.flux))
-            if abs(added.row - same.row) < _NEAREST * star.fwhm:
-                continue
-            others = trial.fit.setting.others.level
-            if others < SHOWS_PROFILE or np.isinf(others):
-                certain = trial.gain > 0 and others < SHOWS_PROFILE
-                yield Suspect(wanted.index(star), added.row, share, certain, same.row)
-        else:
-            yield OtherScene(wanted.index(star), change)
-
-
-def _unmatched(sources: list[Chosen], others: list[Chosen]) -> list[Chosen]:
-    """Those that have no counterpart among the `others`."""
-    return [
-        each
-        for each in sources
-        if not any(o.kind is each.kind and abs(o.row - each.row) < _NEAREST * (each.fwhm + (each.size or 0)) for o in others)
-    ]
+        added = next((each for each in unlisted if each is not same), None)
+        if not added or len(other) <= len(own) or abs(added.row - star.row) > _NEAR * star.fwhm:
+            yield from [OtherScene(wanted.index(star), change)] * (trial.mended >= 0)
+        # If the other bright stars fit no better, the likeliest cause is the profile.
+        elif abs(added.row - same.row) > _SAME_PLACE * star.fwhm and not SHOWS_PROFILE < level < np.inf:
+            host, companion = sorted([same, added], key=lambda each: -abs(each.flux))
+            share, certain = float(ratio(companion.flux, host.flux)), trial.gain > 0 and level < np.inf
+            yield Suspect(wanted.index(star), companion.row, share, certain, host.row)

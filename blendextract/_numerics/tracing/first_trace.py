@@ -67,7 +67,11 @@ def trace_star(
         row, path, peak = _traced(slit, seen, guesses, guide)
         which = int(np.argmin(abs(np.subtract(guesses, row))))
         if abs(guesses[which] - row) <= leeway(peak.fwhm) + 1:
-            return FirstTrace(which, row, peak.fwhm, path, peak.snr)
+            # All the columns give a far steadier width than the few that the star was seen in.
+            bins = _straightened(slit, row, path, seen.keep_lines)
+            whole = _peak_near(bins, np.ones(len(bins.data), bool), row, guesses, seen.keep_lines)
+            clearest = max(peak, whole, key=lambda each: each.snr)
+            return FirstTrace(which, row, clearest.fwhm, path, peak.snr)
     raise NoStarError
 
 
