@@ -34,7 +34,9 @@ def run(options: Namespace) -> None:
     if picture:
         from .._finding.plot import plot_search
 
-        figure = plot_search(slit, result.found, result.guide, Path(options.file).name, str(frame.unit))
+        figure = plot_search(
+            slit, result.found, result.guide, Path(options.file).name, str(frame.unit)
+        )
         save_picture(figure, picture, options.overwrite)
     if len(table):
         _print_commands(result.found, options)

@@ -10,6 +10,7 @@ from .._numerics.base.slit import PIECE, Slit
 
 STEEPEST = 0.06  # rows a column, for a trace through spots
 _EVEN_SKY = 0.2  # of its level
+_BAD_COLUMNS = 2  # side by side; a line of the sky is wider
 _FIELD_STARS = 3  # spots that share neither rows nor columns
 _MANY_SPOTS, _MOST_SPOTS = 12, 60  # beyond the first, some share by chance
 _BRIGHT = 4.0  # sigma
@@ -21,6 +22,7 @@ def is_direct_image(slit: Slit) -> bool:
     first = max(slit.shape[0] - PIECE, 0) // 2
     middle = slit.cut(first, min(first + PIECE, slit.shape[0]))
     sky = masked_median(middle.data, middle.good)[columns // 20 : columns - columns // 20]
+    sky = median_filter(sky, 2 * _BAD_COLUMNS + 1)
     if np.ptp(sky - median_filter(sky, 31)) > _EVEN_SKY * abs(np.median(sky)) + 3 * np.sqrt(
         np.median(middle.variance)
     ):

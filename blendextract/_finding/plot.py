@@ -17,7 +17,9 @@ _MOST_COLUMNS = 700
 _LABELS = 48  # that fit along the slit
 
 
-def plot_search(slit: Slit, found: list[Found], guide: FirstTrace | None, title: str, unit: str) -> Figure:
+def plot_search(
+    slit: Slit, found: list[Found], guide: FirstTrace | None, title: str, unit: str
+) -> Figure:
     figure, (rows, columns) = page(), slit.shape
     frame, profile, labels = figure.subplots(1, 3, sharey=True, width_ratios=(6, 2, 1.6))
     step = -(-columns // _MOST_COLUMNS)
@@ -44,9 +46,7 @@ def plot_search(slit: Slit, found: list[Found], guide: FirstTrace | None, title:
         profile.plot(cut.light, cut.rows, color="black", linewidth=0.7)
         linear = 10 * float(np.median(cut.noise))
         profile.set_xscale("asinh", linear_width=linear)
-        lowest = np.interp(
-            [e.position for e in found], cut.rows, minimum_filter1d(cut.light, 21)
-        )
+        lowest = np.interp([e.position for e in found], cut.rows, minimum_filter1d(cut.light, 21))
         profile.set_xlim(
             min(-linear, 1.5 * lowest.min(initial=0)), 2 * max(cut.light.max(), linear)
         )

@@ -56,13 +56,18 @@ def as_found(templates: Sequence[Source], chosen: Sequence[Chosen], lines_only: 
     listed = [each for each in found if each not in serving]
     sources = [
         # With no continuum to go by, the slit's flaws would draw a source away from its spots.
-        *(Source(e.row, fixed=lines_only, extent=Extent(None, None) if e.size else None) for e in listed),
+        *(
+            Source(e.row, fixed=lines_only, extent=Extent(None, None) if e.size else None)
+            for e in listed
+        ),
         *templates,
         *(Source(each.row, Role.TEMPLATE, also_listed=True) for each in serving),
     ]
     own = [*listed, *as_given(templates, chosen, 0).chosen, *serving]
     leaders = range(len(listed), len(own)) or range(len(own))
-    reference = max(leaders, key=lambda i: (own[i].kind is Kind.STAR, not own[i].saturated, own[i].snr))
+    reference = max(
+        leaders, key=lambda i: (own[i].kind is Kind.STAR, not own[i].saturated, own[i].snr)
+    )
     orders = tuple(each.row for each in seen if each.kind is Kind.ORDER)
     return Wanted(sources, own, reference, own.index(stars[0]) if stars else None, extra, orders)
 
@@ -73,7 +78,8 @@ def _is_a_halo(source: Chosen, chosen: Sequence[Chosen]) -> bool:
     It is fitted as a neighbour, and not listed.
     """
     return source.size is not None and any(
-        abs(source.row - star.row) < (3 * source.size if source.flux < _HALO * star.flux else NEAREST * star.fwhm)
+        abs(source.row - star.row)
+        < (3 * source.size if source.flux < _HALO * star.flux else NEAREST * star.fwhm)
         for star in chosen
         if star.kind is Kind.STAR
     )
@@ -85,7 +91,8 @@ def _isolated_stars(found: Sequence[Chosen], chosen: Sequence[Chosen]) -> list[C
     def is_isolated(star: Chosen) -> bool:
         return all(
             abs(other.row - star.row)
-            > (2 if abs(other.flux) < _HARMLESS * star.flux else _ISOLATED) * star.fwhm + 2 * (other.size or 0)
+            > (2 if abs(other.flux) < _HARMLESS * star.flux else _ISOLATED) * star.fwhm
+            + 2 * (other.size or 0)
             for other in chosen
             if other is not star
         )

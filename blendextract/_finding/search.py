@@ -51,7 +51,9 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
     strips, guesses = _windows(request)
     if request.settings.sky is None:
         no_sky = all(_has_no_sky(strip, guesses.fwhm) for strip in strips)
-        request = replace(request, settings=replace(request.settings, sky="none" if no_sky else "fit"))
+        request = replace(
+            request, settings=replace(request.settings, sky="none" if no_sky else "fit")
+        )
     selection = select(strips, guesses)
     report("searching", 1, 1)
     fit, wanted = _fitted(request, selection)
@@ -119,7 +121,9 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     rows = [each.row if each.contrast > _PLAIN else source.row for each, source in pairs]
     sizes = [each.size for each in wanted.chosen] + neighbours.sizes
     scene = Scene(sources, wanted.reference, fwhm, settings, lines_only=not star.snr)
-    fit = fit_frame(first_model(scene, strips, Start(star.path, rows, sizes, request.guide)), strips)
+    fit = fit_frame(
+        first_model(scene, strips, Start(star.path, rows, sizes, request.guide)), strips
+    )
 
     doubts, rivals = near_ties(selection, wanted.chosen)
     if not settings.find_neighbours:

@@ -55,7 +55,9 @@ def survey(slit: Slit) -> Survey:
     bins = slit.median_bins(0, slit.shape[0], climb=climb)
     lower, upper = np.full((2, len(climb)), [[-0.5], [slit.shape[0] - 0.5]])
     if guide:
-        lower, upper = find_slit_ends(bins, np.array([guide.row]), climb, fwhm, slit.shape[0]).rows(climb)
+        lower, upper = find_slit_ends(bins, np.array([guide.row]), climb, fwhm, slit.shape[0]).rows(
+            climb
+        )
     columns = bins.columns.astype(int)
     lit = between(bins.rows, lower[columns], upper[columns])
     peaks = _peaks(replace(bins, precision=bins.precision * lit), climb, fwhm)
@@ -164,7 +166,11 @@ def _guided_by_lines(found: Survey, shape: tuple[int, int]) -> Survey:
     """
     spots, fwhm = found.spots, found.spots[0].fwhm
     x, y = np.array(sorted((spot.column, spot.row) for spot in spots), float).T
-    if len(x) > 1 and np.diff(x).min() >= _SAME_LINE and (abs(np.diff(y)) < STEEPEST * np.diff(x)).all():
+    if (
+        len(x) > 1
+        and np.diff(x).min() >= _SAME_LINE
+        and (abs(np.diff(y)) < STEEPEST * np.diff(x)).all()
+    ):
         for terms in 2, 3:
             basis = polynomial_basis(x, shape[1])[:, :terms]
             fitted = np.linalg.lstsq(basis, y, rcond=None)[0]

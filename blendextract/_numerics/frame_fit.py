@@ -67,7 +67,9 @@ _ON_HOST = 60.0  # the same where a host's shape and its lines bend to each othe
 def fit_frame(model: Model, strips: Sequence[Strip]) -> FrameFit:
     """Fit the sources of a `model` in their windows, from its starting values."""
     report("fitting", 0, 3)
-    if not model.scene.lines_only:  # in median bins, the profile would be fitted to the slit's flaws
+    if (
+        not model.scene.lines_only
+    ):  # in median bins, the profile would be fitted to the slit's flaws
         core = fit_first_core(model, strips)
         report("fitting", 1, 3)
         model = fit_correction(core.model, core.binned).model

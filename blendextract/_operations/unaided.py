@@ -1,12 +1,13 @@
 """A frame that was given no positions: its sources, and what to tell the user of the search."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from .._finding.description import Found, describe_sources
 from .._finding.roles import MOST_SOURCES, NothingFoundError, Wanted
 from .._finding.search import Request, select_and_fit
 from .._finding.survey import MOST_PEAKS, survey
+from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Settings, Source
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
@@ -52,24 +53,32 @@ def searched(slit: Slit) -> Search:
 
 
 def fit_unaided(
-    slit: Slit, templates: Sequence[Source], settings: Settings, **options: object
+    slit: Slit,
+    templates: Sequence[Source],
+    settings: Settings,
+    guide: Floats | None = None,
+    without_sky: Callable[[Sequence[float]], Sequence[Slit]] | None = None,
 ) -> tuple[FrameFit, Wanted, FirstTrace]:
-    """The fit of all that is found, and the trace that it started on. `options` are a `Request`'s."""
+    """The fit of all that is found, and the trace that it started on. The rest is a `Request`'s."""
     seen = survey(slit)
     if seen.direct_image:
         raise DirectImageError(_DIRECT_IMAGE)
     if seen.guide is None:
         raise NoStarError(_NO_SPECTRUM)
-    request = Request([slit], templates, seen.guide, settings, survey=seen)
+    request = Request([slit], templates, seen.guide, settings, guide, seen, without_sky)
     try:
-        fit, wanted = select_and_fit(replace(request, **options))  # type: ignore[arg-type]
+        fit, wanted = select_and_fit(request)
     except NothingFoundError:
         raise NoStarError(_ONLY_TEMPLATE if templates else _NO_SPECTRUM) from None
     crop = "Crop the image to the part of the slit that you need."
     if seen.left_out:
-        warn(f"Only the {MOST_PEAKS} brightest peaks were followed up, and {seen.left_out} left out. {crop}")
+        warn(
+            f"Only the {MOST_PEAKS} brightest peaks were followed up, and {seen.left_out} left out. {crop}"
+        )
     if wanted.left_out:
-        warn(f"The {wanted.left_out} faintest sources are over the limit of {MOST_SOURCES}, and were left out. {crop}")
+        warn(
+            f"The {wanted.left_out} faintest sources are over the limit of {MOST_SOURCES}, and were left out. {crop}"
+        )
     if rows := sorted((*seen.other_slits, *wanted.orders)):
         warn(
             f"There is light of other orders or slits at rows {_listed(rows)} of the middle column, "

@@ -18,10 +18,9 @@ Bias: TypeAlias = ArrayLike | NDData | Readable  # a level, a frame or a file
 
 
 def subtract_bias(
-    image: StoredImage, unit: u.UnitBase, bias: Any, notes: Notes
+    image: StoredImage, unit: u.UnitBase, bias: Any, notes: Notes, origin: str = "as given"
 ) -> float | np.ndarray:
     """Subtract the bias from the image in place, and return the variance that this adds."""
-    origin = "as given"
     if is_file(bias):
         file, its_notes = as_file(bias), Notes()
         stored = read_stored_image(file, None, its_notes, like=image)

@@ -27,6 +27,7 @@ _SATURATION = ("SATURATE", "SATURATN", "SATURAT", "SATLEVEL", "SATLEV", "CCDSAT"
 
 _ADU = r"\b(adus?|dn|counts?)\b"
 _ELECTRONS = r"\b(e-|e\b|electrons?\b)"
+_FLUX = r"erg|jy\b|jansky|watt|flam|fnu|flux|cm|\bw\s*(/|m)"  # the words of a calibrated unit
 _PER = r"\s*(/|per)\s*"
 
 
@@ -46,6 +47,14 @@ def data_unit(header: fits.Header, notes: Notes) -> u.UnitBase:
         notes.lines["unit"] = "adu, assumed (no BUNIT)"
         return u.adu
     unit = parse_unit(text)
+    if unit is None and re.search(_FLUX, text, re.IGNORECASE):
+        notes.lines["unit"] = f"dimensionless (BUNIT = {text!r} is not understood)"
+        notes.warn(
+            "unknown unit",
+            f"BUNIT = {text!r} is not understood, so the pixels get no unit, and the header's gain "
+            "and saturation level are not used; correct BUNIT to give them one",
+        )
+        return u.dimensionless_unscaled
     if unit is None:
         notes.lines["unit"] = f"adu, assumed (BUNIT = {text!r} is not understood)"
         notes.warn(

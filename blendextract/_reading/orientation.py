@@ -7,6 +7,7 @@ from astropy.io import fits
 from scipy import ndimage
 
 from .._numerics.base.robust import MAD_TO_SIGMA, masked_median
+from .._warnings import warn
 from .._wavelengths.keywords import has_spectral_type, is_spectral_axis, stated_dispersion_axis
 from .notes import Notes
 
@@ -70,6 +71,10 @@ def looks_vertical(data: np.ndarray, mask: np.ndarray | None) -> bool:
     along, votes = _votes(data, bad)
     tall = data.shape[0] >= _ELONGATED * data.shape[1]
     only_traces = tall and along[0].unevenness > _EVEN and not along[1].count
+    if votes[0] == votes[1] and along[0].count and along[1].count:
+        warn(
+            f"The picture does not settle the dispersion direction, taken as horizontal; {_REMEDY}."
+        )
     return votes[0] > votes[1] or only_traces
 
 

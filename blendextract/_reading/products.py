@@ -67,6 +67,16 @@ def correct_header(header: fits.Header, product: Product) -> None:
     header.update(product.cards)
 
 
+def why_no_wavelengths(header: fits.Header) -> str | None:
+    """What to do about a product with no wavelength image, if its solution cannot be read."""
+    if product_of(header, "") is _JWST and "WAVSTART" in header and "CRVAL1" not in header:
+        return (
+            "the file has no WAVELENGTH image, so the spectra will be in pixels; give "
+            "spectral_axis= the wavelengths of its x1d file, or run a newer jwst pipeline"
+        )
+    return None
+
+
 def why_approximate(header: fits.Header, hdus: list[Any], version: int) -> str | None:
     """The reason, if the header's linear wavelengths only stand in for the pipeline's own."""
     if header.get("INSTRUME") == "STIS" and header.get("X2DCORR", "COMPLETE") != "COMPLETE":

@@ -23,6 +23,7 @@ from .noise import Detector, frame_variance
 from .notes import Notes
 from .numbers import checked_disp_axis, positive_number
 from .orientation import dispersion_axis
+from .overscan import overscan_level
 from .stored_image import StoredImage, read_stored_image
 from .weights import uncertainty_from_weights
 
@@ -115,7 +116,10 @@ def load_frame(
         adu_gain = detector.stated_gain(image.header, gain)
         level = _checked("saturation", saturation, [unit], infinite=True)
         detector.mask_saturated(image, unit, level, adu_gain.value, notes)
-        bias_variance = 0.0 if bias is None else subtract_bias(image, unit, bias, notes)
+        origin = "as given"
+        if bias is None and not image.mask.all():
+            bias, origin = overscan_level(image), "from BIASSEC"
+        bias_variance = 0.0 if bias is None else subtract_bias(image, unit, bias, notes, origin)
         if image.mask.all():
             raise ValueError("every pixel is blank, flagged or saturated")
         axis = dispersion_axis(image.data, image.mask, image.header, disp_axis, notes)

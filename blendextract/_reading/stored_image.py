@@ -18,7 +18,7 @@ from .hdus import HduKey, Images, image_shape
 from .headers import card_text, merged_header
 from .notes import Notes
 from .planes import Plane, bad_pixels, plane_of, uncertainty_of, with_bits
-from .products import Product, correct_header, product_of, why_approximate
+from .products import Product, correct_header, product_of, why_approximate, why_no_wavelengths
 
 _READ_FIRST = ("EXTNAME", "EXTVER", "BSCALE", "BZERO", "BLANK", "UTYPE", "HDUCLAS2", "HDUCLAS3")
 _INVERTED = 0.8  # the share of masked pixels from which a mask may mark the good ones
@@ -138,6 +138,8 @@ def _add_header_wavelengths(
             image.wavelength_unit = stated_unit(image.header, axis)
             notes.lines["wavelengths"] = f"from the table {image.header[f'PS{axis}_0']}"
             return
+    if reason := why_no_wavelengths(image.header):
+        notes.warn("no wavelengths", reason)
     if reason := why_approximate(image.header, hdus, version):
         notes.warn("approximate wavelengths", f"the header's wavelengths {reason}")
 

@@ -82,9 +82,7 @@ def first_frame(fit: FrameFit, slit: Slit, star: FirstTrace) -> FirstFrame:
         fixed = (source.fixed or source.role is Role.NEIGHBOUR) and i != reference
         tied_to = None if i == reference else leader
         row = float(positions[i])
-        sources.append(
-            replace(source, row=row, fixed=fixed, tied_to=tied_to, group=groups[i])
-        )
+        sources.append(replace(source, row=row, fixed=fixed, tied_to=tied_to, group=groups[i]))
     start = {
         (block, number): (model.coefficients[row], model.priors.sigma[row])
         for (block, number), row in model.layout.rows.items()

@@ -7,9 +7,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from blendextract import BlendWarning, deblend
 from blendextract._finding.plot import plot_search
-from blendextract._operations.unaided import searched
 from blendextract._numerics.base.slit import Slit
 from blendextract._operations.images import read_image
+from blendextract._operations.unaided import searched
 from blendextract._results.plot_style import page
 
 

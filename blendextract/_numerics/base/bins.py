@@ -58,7 +58,9 @@ def sky_light(bins: Bins) -> Floats:
     variance = ratio(1, bins.precision)
     level, noise = masked_median(bins.data, good), masked_median(variance, good)
     light = (bins.data - level[:, None]) * good / np.where(noise > 0, noise, 1)[:, None]
-    slope = np.sum(light * ratio(variance - noise[:, None], noise[:, None])) / (np.sum(light**2) or 1)
+    slope = np.sum(light * ratio(variance - noise[:, None], noise[:, None])) / (
+        np.sum(light**2) or 1
+    )
     return np.clip(level, 0, noise / slope if slope > 0 else np.inf)
 
 

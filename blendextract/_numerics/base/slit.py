@@ -40,7 +40,9 @@ class Slit:
         """Keep the bins of the whole slit, for a search along it."""
         height = self.shape[0]
         pieces = [median_bins(self.cut(*rows)) for rows in self._pieces()]
-        data, precision = (np.hstack(each) for each in zip(*((p.data, p.precision) for p in pieces), strict=True))
+        data, precision = (
+            np.hstack(each) for each in zip(*((p.data, p.precision) for p in pieces), strict=True)
+        )
         self._kept = {(0, height): Bins(pieces[0].bounds, 0, data, precision)}
 
     def _pieces(self) -> list[tuple[int, int]]:
@@ -56,7 +58,9 @@ class Slit:
     def jumps(self) -> Floats:
         """The rows (column,) by which all traces have jumped at gaps, from the middle column."""
         height, columns = self.shape
-        pieces = [rows for rows in self._kept if rows[1] - rows[0] < 2 * _MOST_KEPT] or self._pieces()
+        pieces = [
+            rows for rows in self._kept if rows[1] - rows[0] < 2 * _MOST_KEPT
+        ] or self._pieces()
         row = sum(pieces[len(pieces) // 2]) // 2
         gaps = find_gaps(self.cut(max(row - _SAMPLE, 0), min(row + _SAMPLE, height)).good)
         if not gaps:

@@ -42,7 +42,9 @@ def first_model(scene: Scene, strips: Sequence[Strip], start: Start) -> Model:
     home = next(strip for strip in strips if strip.window.holds(scene.sources[scene.reference]))
     over_sky = _over_sky(home) if len(scene.sources) >= _CROWDED else np.inf
     scene = replace(scene, widest=widest_star(home, scene.fwhm), over_sky=over_sky)
-    model = Model.at_means(Layout(replace(scene, gaps=find_gaps(home.good), columns=len(home.climb))))
+    model = Model.at_means(
+        Layout(replace(scene, gaps=find_gaps(home.good), columns=len(home.climb)))
+    )
     for i, place in enumerate(start.rows):
         constant = model.layout.row(Position, i), 0
         if model.free[constant] and scene.leader(i) is None:

@@ -146,7 +146,9 @@ def _doubts(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
                 elif abs(row - own) < _DOUBLE * model.fwhm:
                     yield findings.MaybeDouble(positions[host], role)
                 else:
-                    yield findings.UnfittedCompanion(row, share, positions[host], role, bool(certain))
+                    yield findings.UnfittedCompanion(
+                        row, share, positions[host], role, bool(certain)
+                    )
 
 
 def _echo_on_source(fit: FrameFit, outcome: Outcome, echo: int) -> Iterator[Finding]:

@@ -63,7 +63,9 @@ def summarise(fit: FrameFit) -> Outcome:
     failed = [phantom for phantom in phantoms if contradicts(phantom, model.scene.reference)]
     leaks = leak_modes(failed, np.nan_to_num(flux))
     wings, ties = wing_mode(fit, np.nan_to_num(flux)), tie_modes(fit, np.nan_to_num(flux))
-    modes = np.concatenate([parameter_modes(fit, covariance, responses), misfit, leaks, wings, ties])
+    modes = np.concatenate(
+        [parameter_modes(fit, covariance, responses), misfit, leaks, wings, ties]
+    )
     weights = ratio(~masked, (~masked).sum(axis=1, keepdims=True))
     noise = np.diag(mean_covariance(weights, flux_covariance, correlations))
     fitted, sky = (np.sum((each * weights).sum(axis=2) ** 2, axis=0) for each in (modes, ripple))

@@ -109,7 +109,9 @@ def lies_on(fit: SceneFit, one: int, other: int) -> bool:
         return one != other and bool(distance < NEAREST * fit.fwhm)
     if galaxy.given is not None:
         # The nucleus is part of what was asked for. With no star to show the seeing, so is all else.
-        seeing_shown = not alone or any(fit.components[k].given is not None for k in fit.having(Kind.STAR))
+        seeing_shown = not alone or any(
+            fit.components[k].given is not None for k in fit.having(Kind.STAR)
+        )
         return bool(abs(fit.rows[star] - galaxy.row) < _OWN_LIGHT[seeing_shown] * fit.fwhm)
     # Unless another star shows the wings, they may hold as much light as the core.
     flux, peak = fit.flux.sum(axis=1), (fit.flux * fit.profiles.max(axis=2)).sum(axis=1)

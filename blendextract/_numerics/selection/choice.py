@@ -9,12 +9,10 @@ to no misfit is judged strictly, and one that only mends a part of a real star's
 The excess is the better reduced χ², if that is over 1. A scene with more `faults` never wins.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from .charges import CHARGE, charge, faults
-from .components import Kind
 from .proposers import POOR_LEVEL, Proposers, pruned
 from .scene_fit import HIGHEST_LEVEL, SceneFit
 from .setting import Shown
@@ -27,11 +25,6 @@ _BLEND = 0.75  # the spread below which a galaxy may be so many stars
 _SAME_LEVEL = 1.25  # a ratio of levels that needs no new fit
 _HOPE = 3.0  # times what a step expects to gain, is the most that all further steps might
 _SAME_PROFILE = 4.0  # χ² by which the other windows may move a fit, and its choice still stand
-DEBUG = os.environ.get("BXDEBUG")
-
-
-def describe(fit):
-    return " ".join(f"{c.kind.name[0]}{'*' * (c.given is not None)}{r:.1f}:{(c.sign or 1) * f.mean():.3g}" + (f"/{fit.size(k):.1f}" if c.kind is Kind.GALAXY else "") for k, (c, r, f) in enumerate(zip(fit.components, fit.rows, fit.flux))) + f" {'I' * fit.setting.irregular} w{fit.fwhm:.2f} lev {fit.setting.level:.1f}>{fit.level:.1f} cost {fit.cost:.0f}"
 
 
 @dataclass(frozen=True)
@@ -67,8 +60,6 @@ def compare(old: SceneFit, new: SceneFit) -> Trial:
         level = min(old.setting.level, new.setting.level)
         old, new = (f if f.setting.level == level else f.within(level=level) for f in (old, new))
     gain = (old.cost - new.cost) / min(old.excess, new.excess) - charge(new) + charge(old)
-    if DEBUG:
-        print(f"     {gain:7.0f} {faults(old) - faults(new)}", describe(new))
     return Trial(new, gain, faults(old) - faults(new))
 
 
@@ -119,11 +110,11 @@ def _best_scene(start: SceneFit) -> Choice:
     return choice
 
 
-def _moved_on(fit: SceneFit, most: int, galaxies: bool = True, beaten: Sequence[Trial] = ()) -> Choice:
+def _moved_on(
+    fit: SceneFit, most: int, galaxies: bool = True, beaten: Sequence[Trial] = ()
+) -> Choice:
     """The scene that the best move leads to, again and again, for at `most` so many moves."""
     for _ in range(most):
-        if DEBUG:
-            print("  at", describe(fit))
         trials = _trials(fit, Proposers(fit, galaxies))
         best = max(trials, key=lambda trial: trial.merit, default=None)
         if best is None or not best.passes:

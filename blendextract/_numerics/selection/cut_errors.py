@@ -37,7 +37,9 @@ def bad_rows(light: Floats, variance: Floats, seen: Bools, fwhm: float) -> Float
     return beyond_a_star(light, variance) + count * beyond_a_star(usual, noise)
 
 
-def noise_factors(light: Floats, variance: Floats, seen: Bools, bounds: Ints, fwhm: float) -> Floats:
+def noise_factors(
+    light: Floats, variance: Floats, seen: Bools, bounds: Ints, fwhm: float
+) -> Floats:
     """The true noise (bin, 1) over the stated one, for the bins between each two `bounds`.
 
     It shows in the change from bin to bin. Fringes and resampling raise it, as does a wrong gain.
@@ -61,7 +63,9 @@ def spot_factor(light: Floats, variance: Floats, offsets: Floats, fwhm: float) -
 
     Fringes and a nebula's lines make such spots all along the slit.
     """
-    others = _in_sigma(light, variance, fwhm)[_blank(light, variance, fwhm) & (abs(offsets) > _OWN_ROWS * fwhm)]
+    others = _in_sigma(light, variance, fwhm)[
+        _blank(light, variance, fwhm) & (abs(offsets) > _OWN_ROWS * fwhm)
+    ]
     return max(robust_sigma(others), 1) if others.size > _LEAST_SAMPLES else 1.0
 
 

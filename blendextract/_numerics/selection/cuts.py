@@ -116,7 +116,9 @@ def _of_continuum(strip: Strip, rows: Ints, fwhm: float, gaps: Sequence[int]) ->
     bins = strip.median_bins
     bounds = np.union1d(even_bounds(len(bins.data), BINS), np.searchsorted(bins.columns, gaps))
     fine, flaws = _levelled(strip, bins, rows, fwhm, bounds)
-    variance = fine.variance * noise_factors(fine.light, fine.variance, fine.seen, bounds, fwhm) ** 2
+    variance = (
+        fine.variance * noise_factors(fine.light, fine.variance, fine.seen, bounds, fwhm) ** 2
+    )
     # What only one or two median bins have is a cosmic ray, a ghost or a line, and is cut off.
     usual = median_filter(fine.light, (_USUAL, 1), mode="mirror")
     allowed = _OWN_CHANGE * maximum_filter1d(abs(usual), 3) + NOISE_ALONE * np.sqrt(variance)
@@ -173,7 +175,10 @@ def _levelled(
     if (uneven := strip.pattern.flaws(columns)) is not None:
         flaws += len(light) * (_FLAW_ERROR * uneven * strip.sky_level(columns)[:, None]) ** 2
 
-    climb, counts = np.interp(bins.columns, np.arange(len(strip.climb)), strip.climb), np.diff(bounds)
+    climb, counts = (
+        np.interp(bins.columns, np.arange(len(strip.climb)), strip.climb),
+        np.diff(bounds),
+    )
     middle = np.repeat(np.add.reduceat(climb, bounds[:-1]) / counts, counts)
     moves = middle.round() + (climb - middle).round()
     wanted = rows + moves.astype(int)[:, None]

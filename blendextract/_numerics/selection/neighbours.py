@@ -84,14 +84,17 @@ def _negative_traces(
         return pairs
 
     def support(trough: Chosen, star: Chosen) -> tuple[float, float]:
-        return sum(seen is not None for _, seen in traces(trough, star)), -abs(trough.row - star.row)
+        return sum(seen is not None for _, seen in traces(trough, star)), -abs(
+            trough.row - star.row
+        )
 
     while left:
         trough = left[0]
         origins = [
             star
             for star in stars.values()
-            if star.frame == trough.frame and _SHARES[0] < -ratio(trough.flux, star.flux) < _SHARES[1]
+            if star.frame == trough.frame
+            and _SHARES[0] < -ratio(trough.flux, star.flux) < _SHARES[1]
         ]
         if trough.kind is Kind.GALAXY or not origins:
             found.append(_as_neighbour(left.pop(0)))

@@ -54,7 +54,10 @@ def linear_gains(fit: SceneFit) -> tuple[Floats, Floats]:
     taken = taken.swapaxes(0, 1)
     own = np.einsum("agr,abr,bgr->gab", stars, setting.precision_by_bins, stars)
     curvature = own + unit * 1e-6 * (own + 1e-6 * own.max()) - taken @ taken.swapaxes(1, 2)
-    tried = np.linalg.solve(curvature, pull[..., None])[..., 0], pull / np.einsum("gii->gi", own + unit * 1e-12 * own.max())
+    tried = (
+        np.linalg.solve(curvature, pull[..., None])[..., 0],
+        pull / np.einsum("gii->gi", own + unit * 1e-12 * own.max()),
+    )
     spectra = np.maximum(np.multiply.outer([1, -1], tried), 0)  # (sign, spectrum, place, bin)
     power = ((spectra[..., None, :] @ curvature)[..., 0, :] * spectra).sum(axis=3)
     pulled = np.maximum((spectra * pull).sum(axis=3) * [[[1]], [[-1]]], 0)
@@ -76,7 +79,9 @@ class Proposers:
             yield self.split(star)
         if self._of_irregular > _WORTH_A_FIT / 2:
             yield self.other_profile()
-        if self.galaxies and len(fit.setting.cuts.rows) > _LEAST_SLIT * max(fit.fwhm, fit.setting.seeing):
+        if self.galaxies and len(fit.setting.cuts.rows) > _LEAST_SLIT * max(
+            fit.fwhm, fit.setting.seeing
+        ):
             yield from self.add_background()
             for star in self._suspects[:1]:
                 yield from self.change_star(star)

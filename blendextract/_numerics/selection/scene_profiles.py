@@ -170,7 +170,9 @@ class SceneProfiles:
     def slopes(self, flux: Floats) -> Floats:
         """∂ Σ F_k P_k / ∂coefficient (bin, coefficient, row), for a `flux` (component, bin)."""
         total, parts = np.zeros((*self.arguments.shape[1:], len(self.setting.cuts.rows))), []
-        for k, (each, (own, effect)) in enumerate(zip(self.components, self.effects[1:], strict=True)):
+        for k, (each, (own, effect)) in enumerate(
+            zip(self.components, self.effects[1:], strict=True)
+        ):
             slopes = profile_tables("moffat").slopes(*self._stars[k], _is_point(each))
             common = slopes.shape[1] if _is_point(each) else _GEOMETRY
             if each.kind is Kind.GALAXY:

@@ -116,7 +116,9 @@ def spots_in_residuals(fit: FrameFit) -> list[Spot]:
         variance += each.error.at_least(_FITTED_PROFILE).lasting(last.light)
         values = last.values + each.uneven  # which may have taken a spot for a fringe
         pixels = SpotPixels(values, variance, last.good, last.light, each.linear.design)
-        spots = line_sources(find_spots(pixels, model.fwhm), strip.climb - strip.span[0], model.fwhm)
+        spots = line_sources(
+            find_spots(pixels, model.fwhm), strip.climb - strip.span[0], model.fwhm
+        )
         known = model.positions[each.members]
         new = (spot for spot in spots if abs(known - spot.row).min() > _OWN * model.fwhm)
         found += [replace(spot, frame=strip.window.frame) for spot in new]
@@ -131,8 +133,13 @@ def _spot_at(pixels: SpotPixels, column: int, near: int, fwhm: float) -> Spot | 
         pixels.values[first : column + SPOT_COLUMNS + 1, near]
         * pixels.good[first : column + SPOT_COLUMNS + 1, near]
     )
-    column = first + int(uniform_filter1d(median_of_three(nearby), SPOT_COLUMNS, mode="constant").argmax())
-    columns, rows = slice(max(column - SPOT_COLUMNS // 2, 0), column + SPOT_COLUMNS // 2 + 1), slice(None)
+    column = first + int(
+        uniform_filter1d(median_of_three(nearby), SPOT_COLUMNS, mode="constant").argmax()
+    )
+    columns, rows = (
+        slice(max(column - SPOT_COLUMNS // 2, 0), column + SPOT_COLUMNS // 2 + 1),
+        slice(None),
+    )
     if pixels.design is None:
         rows = slice(max(near - round(_REACH * fwhm), 0), near + round(_REACH * fwhm) + 1)
     values, light = pixels.values[columns, rows], abs(pixels.light[columns, rows])

@@ -29,7 +29,9 @@ def near_ties(
         scenes = [(trial, sources_of(trial.fit, strip)) for trial in trials]
         found = (d for trial, other in scenes for d in _doubts(trial, own, other, wanted))
         doubts += filter(None, [next(found, None)])
-        changed = (_rival(trial, own, other, wanted) for trial, other in scenes if trial.mended >= 0)
+        changed = (
+            _rival(trial, own, other, wanted) for trial, other in scenes if trial.mended >= 0
+        )
         rivals += [each for each in changed if each.changes][:_MOST_RIVALS]
     return tuple(doubts), tuple(rivals)
 
@@ -93,7 +95,13 @@ def _doubts(
         if not added or len(other) <= len(own) or abs(added.row - star.row) > _NEAR * star.fwhm:
             yield from [OtherScene(wanted.index(star), change)] * (trial.mended >= 0)
         # If the other bright stars fit no better, the likeliest cause is the profile.
-        elif abs(added.row - same.row) > _SAME_PLACE * star.fwhm and not SHOWS_PROFILE < level < np.inf:
+        elif (
+            abs(added.row - same.row) > _SAME_PLACE * star.fwhm
+            and not SHOWS_PROFILE < level < np.inf
+        ):
             host, companion = sorted([same, added], key=lambda each: -abs(each.flux))
-            share, certain = float(ratio(companion.flux, host.flux)), trial.gain > 0 and level < np.inf
+            share, certain = (
+                float(ratio(companion.flux, host.flux)),
+                trial.gain > 0 and level < np.inf,
+            )
             yield Suspect(wanted.index(star), companion.row, share, certain, host.row)

@@ -106,4 +106,6 @@ def profile_of_bins(bins: Bins, climb: Floats, fwhm: float) -> SlitProfile | Non
     sigma = fwhm / FWHM_PER_SIGMA / 2
     light = gaussian_filter1d(np.interp(rows, rows[seen], cut[seen]), sigma)
     noise = np.sqrt(np.interp(rows, rows[seen], spread[seen]) / max(3.5 * sigma, 1))
-    return SlitProfile(rows, light, noise, float(sky_light(bins) @ weight.sum(axis=1) / weight.sum()), fwhm)
+    return SlitProfile(
+        rows, light, noise, float(sky_light(bins) @ weight.sum(axis=1) / weight.sum()), fwhm
+    )
