@@ -63,7 +63,8 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
     crossed = any(each.kind is Kind.ORDER for each in selection.sources)
     if request.settings.find_neighbours and not crossed and (spots := spots_in_residuals(fit)):
         again = select(strips, replace(guesses, spots=[*guesses.spots, *spots]))
-        if len(again.sources) > len(selection.sources):
+        with_lines = any(each.has_line for each in again.sources)
+        if with_lines and len(again.sources) > len(selection.sources):
             return _fitted(request, again)
     return fit, wanted
 
@@ -119,10 +120,10 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     strips = [made.get(w) or Strip(slits[w.frame], w, climb, settings) for w in windows]
     pairs = zip(wanted.chosen, wanted.sources, strict=True)
     rows = [each.row if each.contrast > _PLAIN else source.row for each, source in pairs]
-    sizes = [each.size for each in wanted.chosen] + neighbours.sizes
+    shapes = [(each.size, each.index) for each in (*wanted.chosen, *neighbours.chosen)]
     scene = Scene(sources, wanted.reference, fwhm, settings, lines_only=not star.snr)
     fit = fit_frame(
-        first_model(scene, strips, Start(star.path, rows, sizes, request.guide)), strips
+        first_model(scene, strips, Start(star.path, rows, shapes, request.guide)), strips
     )
 
     doubts, rivals = near_ties(selection, wanted.chosen)

@@ -40,12 +40,9 @@ def test_an_unlisted_companion_is_named_and_kept_out(companion):
     assert_recovers(result, truth, share=0.005)
 
 
-wrong_minimum = pytest.mark.xfail(reason="the fit stops in a wrong minimum", strict=False)
-
-
 @pytest.mark.parametrize(
     ("row", "seed"),
-    [pytest.param(34.5, 1, marks=wrong_minimum), (34.5, 4), (34.5, 5), (26.1, 1), (26.1, 3)],
+    [(34.5, 1), (34.5, 4), (34.5, 5), (26.1, 1), (26.1, 3)],
 )
 def test_a_companion_of_the_template_does_not_enter_the_profile(row, seed):
     truth = blend([*ROWS, row], (BRIGHT, FAINT, 2 * FAINT), seed=seed)

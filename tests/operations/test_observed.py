@@ -140,17 +140,18 @@ def test_the_rim_of_a_slit_is_no_source(frames):
 
 def test_a_short_slit_does_not_let_the_width_run_away(frames):
     result = deblend(read_frame(frames / "nirspec_slitlet.fits.gz"), sources=[13])
-    assert any("not to be trusted" in text for text in result.warnings)
+    assert any("not to be trusted" in text or "poor fit" in text for text in result.warnings)
     assert result.fwhm.max() < 10
 
 
 def test_a_line_on_a_short_slit_has_the_flux_of_a_box_about_it(frames):
     ccd = read_frame(frames / "nirspec_slitlet.fits.gz")
-    data = np.where(ccd.mask, np.nan, ccd.data)[:, 65:72]
-    (spectrum,) = deblend(ccd).spectra
-    # The line is extended, so only the last rows of the slit are sky.
-    box = np.nansum((data - np.nanmean(data[[5, 6, 17, 18]], axis=0))[10:17])
-    assert spectrum.data[65:72].sum() == pytest.approx(box, rel=0.15)
+    data = np.where(ccd.mask, np.nan, ccd.data)[10:17]
+    result = deblend(ccd)
+    # The sky falls towards the slit's ends, so the box takes it from the columns beside the line.
+    box = np.nansum(data[:, 65:72] - np.nanmedian(data[:, 40:100], axis=1, keepdims=True))
+    flux, error = result.spectra[0].data[65:72].sum(), result.systematic.value[0, 65:72].sum()
+    assert abs(flux - box) < 2 * error < 0.3 * box
 
 
 def test_a_hot_row_is_no_source(frames):

@@ -166,6 +166,15 @@ def test_loosely_spelt_units(tmp_path, text, unit):
     assert (ccd.unit, warned) == (unit, "")
 
 
+def test_a_flux_unit_that_cannot_be_read_is_not_adu(tmp_path):
+    cards = {**STATED, "BUNIT": "erg/cm2/s/A  10^20", "SATURATE": 38400}
+    path = save(tmp_path, 300 * DATA, cards, [fits.ImageHDU(300 * SIGMA, name="ERR")])
+    ccd, _, warned = read(path)
+    assert (300 * DATA > 38400).any()
+    assert (ccd.unit, ccd.mask.any()) == (u.dimensionless_unscaled, False)
+    assert "the pixels get no unit" in warned
+
+
 def test_an_unknown_unit_is_named(tmp_path):
     assert "'bananas' is not" in read(save(tmp_path, DATA, {**STATED, "BUNIT": "bananas"}))[2]
 

@@ -77,6 +77,12 @@ def test_a_second_detector_has_its_own_planes_through_a_crop_and_arithmetic(tmp_
     assert wavelengths_of(changed).to_value(u.AA) == pytest.approx(2 * WAVES[8:50, 30:150], 1e-7)
 
 
+def test_jwst_s2d_with_no_wavelength_image_names_the_remedy(tmp_path):
+    path = saved(tmp_path, science(WAVSTART=2.87e-6, DISPAXIS=1), TELESCOP="JWST")
+    with pytest.warns(BlendWarning, match="no WAVELENGTH image.*spectral_axis="):
+        assert read_frame(path).wcs is None
+
+
 @pytest.mark.parametrize("vertical", [False, True], ids=["NIRSpec", "MIRI"])
 def test_jwst_s2d_has_errors_in_err_and_blanks_in_wht(tmp_path, vertical):
     def slit(k):

@@ -29,10 +29,6 @@ class BinnedStrip:
         """I − 1 (bin, row)."""
         return self.strip.pattern.flaws(self.bins.columns.astype(int))
 
-    def for_model(self, model: Model) -> "BinnedStrip":
-        """The same bins and weights, for a model that may have other neighbours."""
-        return replace(self, members=self.strip.members(model))
-
 
 def bin_medians(strip: Strip, model: Model) -> BinnedStrip:
     """Median bins, which serve before any cosmic ray has been found."""

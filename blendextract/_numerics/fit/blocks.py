@@ -67,8 +67,6 @@ class Block(ABC):
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     #: σ starts at this many times its least.
     headroom: ClassVar[float] = 1.0
-    #: How many parameters a source may have, if they are numbered by it and come and go with it.
-    per_source: ClassVar[int] = 0
     #: Whether it is free while the core is fitted alone. It must not be, if it could hide a
     #: neighbour, or would go astray in making up for the missing correction.
     with_core: ClassVar[bool] = True
@@ -154,7 +152,6 @@ class Position(Block):
     prior = Prior((1.5,), 1.5)
     neighbour_prior = Prior((1.0, 0.1, 0.02), 1.0)  # it may be far from the group that it joins
     largest_step = 0.4
-    per_source = 1
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
@@ -210,7 +207,6 @@ class NeighbourWidth(Block):
     prior = Prior((0.05,), 0.3)
     largest_step = Width.largest_step
     bounds = _WIDTH_RATIO_BOUNDS
-    per_source = 1
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
@@ -260,7 +256,6 @@ class Size(Block):
 
     prior = Prior((1.0,), 1.0)
     largest_step = 0.6
-    per_source = 1
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
@@ -280,7 +275,6 @@ class SersicIndex(Block):
     bounds = (np.log(0.25), np.log(8))  # from a box to the sharpest cusp that galaxies have
     with_core = False
     largest_step = 0.6
-    per_source = 1
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
@@ -302,7 +296,6 @@ class HostShape(Block):
     priors = prior, Prior((1e-3, 3e-4, 1e-4, 1e-4), 1.0), Prior((3e-4, 1e-4, 3e-5), 0.5)
     largest_step = 1.0
     headroom = 10.0  # real galaxies depart from the Sérsic form by at least this much more
-    per_source = SHAPE_MODES
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:

@@ -1,6 +1,6 @@
 """The values of a frame's non-linear parameters, with their priors. A change makes a new model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.arrays import Bools, Floats, with_values
 from ..base.inputs import Settings, Source
-from ..profile.arguments import AMPLITUDES, ARGUMENTS, CENTRE, ODD_RIPPLES
+from ..profile.arguments import AMPLITUDES, CENTRE
 from ..profile.tables import ProfileTables, profile_tables
 from .blocks import Block, Width
 from .layout import Key, Layout
@@ -82,13 +82,6 @@ class Model:
         return self.tables.largest_correction(self.arguments[self.scene.reference, AMPLITUDES, 0])
 
     @property
-    def largest_odd_ripple(self) -> float:
-        """The same of the part that neither seeing nor simple optics would make."""
-        own = self.arguments[self.scene.reference, :, 0]
-        odd = with_values(np.zeros(ARGUMENTS), ODD_RIPPLES, own[ODD_RIPPLES])
-        return self.tables.largest_correction(odd[AMPLITUDES])
-
-    @property
     def cautious_sigma(self) -> Floats:
         """The priors' widths (parameter, term) if the profile may be as irregular as real ones.
 
@@ -113,13 +106,6 @@ class Model:
         }
         return replace(self, priors=replace(self.priors, **changed))
 
-    def restarted(self, chosen: Bools) -> "Model":
-        """The model with the `chosen` coefficients back at their means, and σ as it starts."""
-        priors = self.priors
-        sigma = priors.least * (1 if priors.learnt else self.layout.headroom[:, None])
-        at_means = self.with_coefficients(chosen, priors.mean[chosen])
-        return at_means.with_priors(chosen, sigma=sigma[chosen])
-
     def within_bounds(self) -> "Model":
         """The model with each coefficient clipped to its block's bounds."""
         return replace(self, coefficients=np.clip(self.coefficients, *self.layout.bounds))
@@ -140,32 +126,3 @@ class Model:
         return replace(
             self, coefficients=coefficients, priors=Priors(mean, sigma, least, most, True)
         )
-
-    def with_sources(self, extra: Sequence[Source], without: Sequence[int] = ()) -> "Model":
-        """A model with more sources or fewer neighbours, that keeps what this one has found."""
-        kept = [source for i, source in enumerate(self.sources) if i not in without]
-        return self.in_scene(replace(self.scene, sources=(*kept, *extra)), without)
-
-    def in_scene(self, scene: Scene, without: Sequence[int] = ()) -> "Model":
-        """This model with the further parameters of a `scene`, which lacks some neighbours."""
-        kept = [i for i in range(len(self.sources)) if i not in without]
-        layout = Layout(scene, self.layout.blocks)
-        old, new = [], []
-        for row, (block, number) in enumerate(self.layout.keys):
-            if block.per_source:
-                source, own = divmod(number, block.per_source)
-                if source in without:
-                    continue
-                number = kept.index(source) * block.per_source + own
-            old.append(row)
-            new.append(layout.row(block, number))
-        fresh, priors = layout.first_priors(), self.priors
-        carried = Priors(
-            with_values(fresh.mean, new, priors.mean[old]),
-            with_values(fresh.sigma, new, priors.sigma[old]),
-            with_values(fresh.least, new, priors.least[old]),
-            with_values(fresh.most, new, priors.most[old]),
-            priors.learnt,
-        )
-        coefficients = with_values(fresh.mean, new, self.coefficients[old])
-        return Model(layout, coefficients, carried, self.widest_core)

@@ -63,17 +63,6 @@ class Optimum:
         """θ − mean (parameter, term), where `fits` were made."""
         return self.fits[0].model.coefficients - self.model.priors.mean
 
-    def posterior_cost(self) -> float:
-        """χ² + Σ ((θ − mean) / σ)²."""
-        offset = (self.offset / np.where(self.free, self.model.priors.sigma, 1))[self.free]
-        return self.chi2 + float(offset @ offset)
-
-    def evidence_cost(self) -> float:
-        """−2 log evidence = `posterior_cost` + log det(1 + σ A σ), but for a constant."""
-        sigma = self.model.priors.sigma[self.free]
-        freedom = np.linalg.slogdet(self.curvature * sigma * sigma[:, None] + np.eye(len(sigma)))
-        return self.posterior_cost() + float(freedom[1])
-
 
 @dataclass(frozen=True)
 class _Linearised:

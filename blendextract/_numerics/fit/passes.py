@@ -36,18 +36,8 @@ _FIRST_PROFILE = 0.02  # of the light: the error of a profile that was fitted to
 def extract_again(
     model: Model, previous: Sequence[Extraction], *, moved: bool = True
 ) -> list[Extraction]:
-    """A pass with a new model, which may have other neighbours than the `previous` one had.
-
-    If its profiles have hardly `moved`, the windows that keep their members are only solved again.
-    """
-    extractions = []
-    for last in previous:
-        members = [model.sources[i] for i in last.strip.members(model)]
-        if not moved and members == [last.model.sources[i] for i in last.members]:
-            extractions.append(_solved_again(model, last))
-        else:
-            extractions.append(_next_pass(model, last))
-    return extractions
+    """A pass with a new model. If its profiles have hardly `moved`, they are only solved again."""
+    return [(_next_pass if moved else _solved_again)(model, last) for last in previous]
 
 
 def extract_first(model: Model, strip: Strip) -> Extraction:

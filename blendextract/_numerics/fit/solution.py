@@ -19,6 +19,7 @@ class Suspect:
     share: float  # of the host's flux
     certain: bool  # or else it could be the shape of the profile
     host_row: float | None = None  # where the host would then lie
+    given: bool = False  # whether the caller said that the host is one source
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from ..base.inputs import Role
 from ..base.polynomials import smooth
 from .binned_fit import fit_bins
 from .binned_strip import BinnedStrip
-from .blocks import Block, ChipShift, Core, Position, Size, Trace, Width
+from .blocks import Block, ChipShift, Core, Position, SersicIndex, Size, Trace, Width
 from .layout import Layout
 from .model import Model
 from .scene import Scene
@@ -32,7 +32,7 @@ class Start:
 
     path: Floats  # (term,): of the first trace
     rows: Sequence[float] = ()  # of the first sources, where the selection has placed them
-    sizes: Sequence[float | None] = ()  # the half-light radii that it gives the galaxies
+    shapes: Sequence[tuple[float | None, float]] = ()  # its galaxies' radii and Sérsic indices
     guide: Floats | None = None  # a path that the user gave, which is the mean of the trace's prior
 
 
@@ -49,9 +49,10 @@ def first_model(scene: Scene, strips: Sequence[Strip], start: Start) -> Model:
         constant = model.layout.row(Position, i), 0
         if model.free[constant] and scene.leader(i) is None:
             model = model.with_coefficients(constant, place)
-    for i, size in enumerate(start.sizes):
-        if size and model.free[constant := (model.layout.row(Size, i), 0)]:
-            model = model.with_coefficients(constant, np.log(size)).within_bounds()
+    for i, shape in enumerate(start.shapes):
+        for block, value in zip((Size, SersicIndex), shape, strict=True) if shape[0] else ():
+            if value and model.free[constant := (model.layout.row(block, i), 0)]:
+                model = model.with_coefficients(constant, np.log(value)).within_bounds()
     model = _with_jumps(model, home.slit.jumps)
     row = model.layout.row(Trace)
     if guide is not None and settings.trace_order is None:

@@ -138,11 +138,11 @@ def _doubts(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
                 yield findings.TooManyNeighbours(rows)
             case OtherScene(source, change):
                 yield findings.NearTie(positions[source], change)
-            case Suspect(host, row, share, certain, host_row):
+            case Suspect(host, row, share, certain, host_row, given):
                 own = positions[host] if host_row is None else host_row
                 role, alone = model.sources[host].role, len(model.scene.known) == 1
                 if alone and not certain and _ALIKE < share < 1 / _ALIKE:
-                    yield findings.TwoHorns((min(row, own), max(row, own)))
+                    yield from [] if given else [findings.TwoHorns((min(row, own), max(row, own)))]
                 elif abs(row - own) < _DOUBLE * model.fwhm:
                     yield findings.MaybeDouble(positions[host], role)
                 else:

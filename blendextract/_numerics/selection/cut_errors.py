@@ -6,7 +6,8 @@ Each error is measured at the scale of a star, which is the one that can mimic a
 """
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter
+from scipy.special import ndtr
 
 from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.robust import masked_median, median_of_three, robust_sigma
@@ -63,10 +64,8 @@ def spot_factor(light: Floats, variance: Floats, offsets: Floats, fwhm: float) -
 
     Fringes and a nebula's lines make such spots all along the slit.
     """
-    others = _in_sigma(light, variance, fwhm)[
-        _blank(light, variance, fwhm) & (abs(offsets) > _OWN_ROWS * fwhm)
-    ]
-    return max(robust_sigma(others), 1) if others.size > _LEAST_SAMPLES else 1.0
+    others = _blank(light, variance, fwhm) & (abs(offsets) > _OWN_ROWS * fwhm)
+    return max(_dips(light, variance, others, fwhm), 1) if others.sum() > _LEAST_SAMPLES else 1.0
 
 
 def ripple_of(light: Floats, variance: Floats, seen: Bools, sky: Floats, fwhm: float) -> Floats:
@@ -79,9 +78,8 @@ def ripple_of(light: Floats, variance: Floats, seen: Bools, sky: Floats, fwhm: f
     weight = ratio(most, noise**2)
     weight = ratio(weight, weight @ most)
     mean, spread = weight @ (light * seen), weight**2 @ variance
-    sigmas = _in_sigma(mean, spread, fwhm)
     blank = maximum_filter1d(abs(mean - np.median(mean)), 2 * round(fwhm) + 1) < NOISE_ALONE
-    share = np.sqrt(max(robust_sigma(sigmas[blank]) ** 2 - 1, 0) * np.median(spread))
+    share = np.sqrt(max(_dips(mean, spread, blank, fwhm) ** 2 - 1, 0) * np.median(spread))
     # A flaw runs on over a star's width, so each of those rows gets that many times its variance.
     return np.hypot(min(share, np.sqrt(fwhm)) * most, np.sqrt(fwhm) * _LEAST_RIPPLE * sky)
 
@@ -91,8 +89,15 @@ def _blank(light: Floats, variance: Floats, fwhm: float) -> Bools:
     return _BLANK * maximum_filter1d(abs(light), 2 * round(fwhm) + 1) < np.sqrt(variance)
 
 
-def _in_sigma(light: Floats, variance: Floats, fwhm: float) -> Floats:
-    """The bumps and dips of a star's size in one cut (row,), over their noise."""
+def _dips(light: Floats, variance: Floats, blank: Bools, fwhm: float) -> float:
+    """The scatter of a cut's `blank` rows at a star's scale, over their noise.
+
+    It is taken from the dips alone, since any bump may be a faint source.
+    """
     # A running median takes out the stars' wings exactly, since they fall all the way.
     smooth = median_filter(light, 2 * round(2 * fwhm) + 1, mode="nearest")
-    return ratio(*sharpen(light - smooth, variance, fwhm / FWHM_PER_SIGMA))
+    sigma = fwhm / FWHM_PER_SIGMA
+    blurred = gaussian_filter1d(ratio(light - smooth, np.sqrt(variance)) * blank, sigma)
+    # The squares of a Gaussian kernel sum to 1 / (2 √π σ).
+    sigmas = blurred[blank] * np.sqrt(2 * np.sqrt(np.pi) * sigma)
+    return max(-float(np.quantile(sigmas, ndtr(-1))), 0) if blank.any() else 0.0

@@ -24,7 +24,7 @@ class Neighbours:
     """The unlisted sources of a fit."""
 
     sources: list[Source]
-    sizes: list[float | None]  # of the first of those, where they are galaxies
+    chosen: list[Chosen]  # the first of those, as the selection has them
     doubts: tuple[LeftOut, ...]
 
 
@@ -43,7 +43,7 @@ def neighbours_of(
     traces = _negative_traces(wanted, negative, kept, windows)
     harmful = tuple(e.row for e in ranked[MOST_NEIGHBOURS:] if harm(e, wanted) > _HARMLESS)
     doubts = (LeftOut(harmful),) if harmful else ()
-    return Neighbours([*map(_as_neighbour, positive), *traces], [e.size for e in positive], doubts)
+    return Neighbours([*map(_as_neighbour, positive), *traces], positive, doubts)
 
 
 def harm(other: Chosen, wanted: Sequence[Chosen]) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from ..base.arrays import Bools, Floats
 from ..base.inputs import Source
 from ..fit.strip import Strip
+from ..profile.arguments import LOG_INDEX
 from ..tracing.slit_profile import profile_of_bins
 from .charges import contrast
 from .choice import Choice, choose
@@ -23,6 +24,7 @@ _CORE = 1.5  # FWHM; light further out trades off against the sky, and differs f
 _EDGE = 0.75  # FWHM; a source any nearer to the end of its window is not wholly seen
 _TOP = 0.8  # of a galaxy's peak, above which its light gives its position
 _LITTLE = 0.1  # of the power in a source's two best bins
+_LINE = 2.0  # times the continuum
 _SATURATED = 0.05  # of the columns
 
 
@@ -35,12 +37,14 @@ class Chosen:
     row: float
     kind: Kind
     size: float | None  # a galaxy's half-light radius
+    index: float  # and its Sérsic index
     fwhm: float  # of a star there
     spectrum: Floats  # (bin,): the light of its core in one column, negative for a negative trace
     flux: float  # the mean of that
     snr: float  # in a column
     contrast: float  # its light over that of the sources beside it
     is_trace: bool  # it is wholly seen, and has lines or light in more than two bins
+    has_line: bool  # it is much brighter in the columns of some spot than elsewhere
 
     @property
     def frame(self) -> int:
@@ -150,15 +154,22 @@ def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
                 row=float(row),
                 kind=each.kind,
                 size=fit.size(k) if each.kind is Kind.GALAXY else None,
+                index=float(np.exp(fit.arguments[1 + k, 0, LOG_INDEX])),
                 fwhm=fit.whole_fwhm,
                 spectrum=spectrum,
                 flux=float(cuts.widths @ spectrum / columns),
                 snr=float(np.sqrt(power.sum() / columns)),
                 contrast=contrast(fit, k),
                 is_trace=bool(inside and not _is_brief(power, cuts.in_line)),
+                has_line=_has_line(abs(spectrum), cuts.in_line),
             )
         )
     return found
+
+
+def _has_line(light: Floats, in_line: Bools) -> bool:
+    """Whether a source's `light` (bin,) stands out from its continuum in the bin of a spot."""
+    return bool(light[in_line].max(initial=0) > _LINE * light[~in_line].max(initial=0))
 
 
 def _is_brief(power: Floats, in_line: Bools) -> bool:

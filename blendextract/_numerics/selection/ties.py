@@ -100,8 +100,6 @@ def _doubts(
             and not SHOWS_PROFILE < level < np.inf
         ):
             host, companion = sorted([same, added], key=lambda each: -abs(each.flux))
-            share, certain = (
-                float(ratio(companion.flux, host.flux)),
-                trial.gain > 0 and level < np.inf,
-            )
-            yield Suspect(wanted.index(star), companion.row, share, certain, host.row)
+            share, given = float(ratio(companion.flux, host.flux)), star.given is not None
+            certain = trial.gain > 0 and level < np.inf
+            yield Suspect(wanted.index(star), companion.row, share, certain, host.row, given)

@@ -20,6 +20,7 @@ def screen(data):
 
 
 @example(10.0, 0.6, 0.5, 1)
+@example(795490.0, 2.5, 0.5, 1)
 @given(st.floats(10, 1e6), st.floats(0.6, 5), st.floats(0.5, 1000), st.integers(0, 10_000))
 def test_whole_counts_of_any_star_lose_no_pixel(peak, sigma, sky, seed):
     assert screen(exposure(peak, seed, sigma, sky)).good.all()

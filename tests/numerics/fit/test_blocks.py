@@ -15,7 +15,6 @@ from blendextract._numerics.fit.blocks import (
     Block,
     Correction,
     Drift,
-    NeighbourWidth,
     Parameter,
     Position,
     Width,
@@ -86,16 +85,6 @@ def test_a_model_cannot_be_changed_in_place():
     for array in model.coefficients, model.priors.mean, model.priors.sigma:
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 1
-
-
-def test_other_neighbours_leave_the_rest_as_it_was():
-    model = model_of((*EVERY_KIND, Source(60.0, Role.NEIGHBOUR)))
-    model = model.with_coefficients((model.layout.row(NeighbourWidth, 5), 0), 0.2)
-    model = model.with_priors(model.layout.row(Position, 5), sigma=0.7)
-    changed = model.with_sources([Source(45.0, Role.NEIGHBOUR)], without=[4])
-    np.testing.assert_allclose(changed.positions, [78, 84.5, 30, 120, 60, 45])
-    assert [changed.of(NeighbourWidth, i)[0] for i in (4, 5)] == [0.2, 0]
-    assert changed.priors.sigma[changed.layout.row(Position, 4), 0] == 0.7
 
 
 def test_a_learnt_prior_frees_nothing_that_was_held():
