@@ -19,6 +19,7 @@ from .setting import Shown
 
 #: A scene that loses by less than this may be the true one.
 NEAR_TIE = 22.0
+_LEAST_GAIN = 2.0  # two fits of one scene differ by this much, so a smaller gain is none
 _MOST_MOVES = 12  # in one window, beyond one for each component that it starts with
 _MOST_STARS = 4  # that are tried in place of a galaxy
 _BLEND = 0.75  # the spread below which a galaxy may be so many stars
@@ -37,12 +38,12 @@ class Trial:
 
     @property
     def merit(self) -> tuple[int, float]:
-        """What trials are ranked by. One passes the test if this is above (0, 0)."""
+        """What trials are ranked by."""
         return self.mended, self.gain
 
     @property
     def passes(self) -> bool:
-        return self.merit > (0, 0)
+        return self.merit > (0, _LEAST_GAIN)
 
 
 @dataclass(frozen=True)
@@ -130,8 +131,9 @@ def _moved_on(
 def _trials(fit: SceneFit, proposers: Proposers) -> list[Trial]:
     """The tests of one kind of move after another, until some move passes."""
     trials: list[Trial] = []
-    for starts in proposers.swap(), proposers.drop_faint(), proposers.richer(), proposers.simpler():
-        for start in starts:
+    kinds = Proposers.swap, Proposers.drop_faint, Proposers.richer, Proposers.last_resort
+    for moves in (*kinds, Proposers.simpler):
+        for start in moves(proposers):
             trials.append(trial := _tried(fit, start))
             # Where a move has mended a poor fit, the other moves could do no better.
             if trial.passes and trial.fit.level < POOR_LEVEL / 2 < fit.level / 2:
@@ -152,7 +154,10 @@ def _tried(old: SceneFit, start: SceneFit) -> Trial:
         return fit.cost - _HOPE * expected + min(least, charge(old) + 2 * CHARGE) > allowed
 
     new = start.optimised(hopeless)
-    return compare(old, pruned(new) if new.cost < old.cost else new)
+    if new.cost < old.cost:
+        new = pruned(new)
+        new = pruned(_at_own_level(new)) if new.level < new.setting.level else new
+    return compare(old, new)
 
 
 def _at_own_level(fit: SceneFit) -> SceneFit:

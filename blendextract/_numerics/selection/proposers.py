@@ -77,8 +77,8 @@ class Proposers:
         yield from self.add_star()
         for star in self._suspects:
             yield self.split(star)
-        if self._of_irregular > _WORTH_A_FIT / 2:
-            yield self.other_profile()
+        if not self._is_vouched_for:
+            yield from self._irregular()
         if self.galaxies and len(fit.setting.cuts.rows) > _LEAST_SLIT * max(
             fit.fwhm, fit.setting.seeing
         ):
@@ -87,11 +87,24 @@ class Proposers:
                 yield from self.change_star(star)
             yield from self.part_star_and_host()
 
+    def last_resort(self) -> Iterator[SceneFit]:
+        """An irregular profile for a blend whose template has none. It could hide companions."""
+        return self._irregular() if self._is_vouched_for else iter(())
+
     def simpler(self) -> Iterator[SceneFit]:
         """The scenes with less in them."""
         yield from self.drop()
         yield from self.make_stars(_COMPACT)
         if self.fit.setting.irregular and self.fit.gain_within(irregular=False) > -CHARGE:
+            yield self.other_profile()
+
+    @property
+    def _is_vouched_for(self) -> bool:
+        """Whether this is a blend, and a star in another window has a regular profile."""
+        return self.fit.setting.others.level < POOR_LEVEL and len(self.fit.having(Kind.STAR)) > 1
+
+    def _irregular(self) -> Iterator[SceneFit]:
+        if self._of_irregular > _WORTH_A_FIT / 2:
             yield self.other_profile()
 
     @cached_property
@@ -126,7 +139,7 @@ class Proposers:
         gains = gains * (distance > NEAREST * fit.fwhm)
         negative, best = np.unravel_index(gains.argmax(), gains.shape)
         # A missing star raises the level that its gain is judged at, and bends the profile.
-        hidden = fit.setting.level > POOR_LEVEL and distance[best] < _REACH * fit.fwhm
+        hidden = (fit.setting.level > POOR_LEVEL or len(fit.rows) > 1) and distance[best] < _REACH * fit.fwhm
         if gains.max() > _WORTH_A_FIT / (_HIDDEN if hidden else 1):
             start = _with(fit, (), Component.at(rows[best], sign=-1 if negative else 1))
             yield _unbent(start) if hidden else start
