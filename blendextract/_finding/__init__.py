@@ -1,4 +1,7 @@
-"""What is on a slit: try its peaks and spots with the detector, and keep those that are real.
+"""What is on a slit, from a first look to the fit. No step undoes an earlier one.
+
+`survey` finds the slit and the places to try. `search` hands those to ``_numerics.selection``,
+which alone decides what is a source, gives them their `roles`, and fits them.
 
 May import ``_results`` and all that it may.
 """

@@ -30,6 +30,7 @@ _OWN_LINES = 1.0  # a star's lines may be as bright as its continuum
 _SHOWS_SEEING = 50.0  # signal-to-noise; a fainter trace may owe its width to the slit's flaws
 _WIDER = 1.8  # times a spot on it, for such a trace to be no star
 _HOT_ROW = 0.04  # of a peak's height in the rows beside it; no optics are that sharp
+_PLAIN_ROW = 7.0  # sigma, for noise not to make a star look that sharp
 
 
 @dataclass(frozen=True)
@@ -110,8 +111,8 @@ def _peaks(bins: Bins, climb: Floats, fwhm: float) -> list[float]:
         return []
     light = np.pad(sharp.light - np.median(sharp.light), 2, "edge")
     beside, floor = np.maximum(light[1:-3], light[3:-1]), (light[:-4] + light[4:]) / 2
-    hot = beside - floor < _HOT_ROW * (light[2:-2] - floor) + 0 * sharp.noise
-    hot &= light[2:-2] - floor > 7 * sharp.noise
+    hot = beside - floor < _HOT_ROW * (light[2:-2] - floor)
+    hot &= light[2:-2] - floor > _PLAIN_ROW * sharp.noise
     if hot.any():
         cut = profile_of_bins(replace(bins, precision=bins.precision * ~hot), climb, fwhm) or cut
     rises = {row: cut.rise(row) for row in cut.peaks()}

@@ -32,15 +32,12 @@ fitted alone, the position of a source in another's wings is held too (``fit.sta
 
 **The steps** follow a first trace of the reference star's blend (``tracing.first_trace``):
 
-1. Lay a window of rows about each group of sources, within the slit's curved ends, and measure its
-   tilt and illumination.
-2. Fit θ to median bins: the core alone, so that the correction hides no neighbour, and then all.
-   If either shows a galaxy or a pair that nobody listed, add it and start again. A reference with
-   no continuum skips this step.
+1. Lay a window of rows about each group of sources, within the slit's curved ends, and choose the
+   sources in it (``selection``). This module takes that list, and never changes it.
+2. Fit θ to median bins: the core alone, and then all. A reference with no continuum skips this.
 3. Solve every column, and reject cosmic rays roughly. Learn the noise, the sky and each σ_b from
    that pass, and make a full one (``fit.passes``).
 4. Fit θ to bins of the residuals. While that moves the model much, make another pass and fit.
-5. Test for a close companion. If there plainly is one, add it and repeat from 3.
 
 ``report`` then compares M with the pixels, and widens the errors of the columns that it does not
 describe. It carries the covariance of θ to the fluxes, checks that with phantom sources, and looks
@@ -67,9 +64,8 @@ _ON_HOST = 60.0  # the same where a host's shape and its lines bend to each othe
 def fit_frame(model: Model, strips: Sequence[Strip]) -> FrameFit:
     """Fit the sources of a `model` in their windows, from its starting values."""
     report("fitting", 0, 3)
-    if (
-        not model.scene.lines_only
-    ):  # in median bins, the profile would be fitted to the slit's flaws
+    # Median bins lack emission lines, so the profile would be fitted to the slit's flaws.
+    if not model.scene.lines_only:
         core = fit_first_core(model, strips)
         report("fitting", 1, 3)
         model = fit_correction(core.model, core.binned).model

@@ -121,7 +121,8 @@ def deblend(
         Whether the blend teaches the profile too. True by default.
     sky : {"fit", "subtract", "none"}
         Fit the sky together with the sources, which is the default; fit and subtract it first; or
-        take it to be zero.
+        take it to be zero. Where negative traces fill a short slit, as when a pipeline has
+        subtracted nods, the default is ``"none"``.
     sky_order : int, optional
         The sky's order along the slit. By default 1, and more in the columns that need it. Fringes
         and nebular lines are fitted at any order.

@@ -46,8 +46,8 @@ def find_sources(
 ) -> QTable:
     """List the sources on a slit, split its blends, and mark the best template.
 
-    The peaks along the slit and the spots of emission lines are fitted with the profile of the
-    best star, and what is left is tested for companions. :doc:`/finding` gives the completeness.
+    These are the sources that `deblend` extracts if it is given no positions. :doc:`/finding`
+    explains how they are chosen, and how complete the list is.
 
     Parameters
     ----------

@@ -73,16 +73,19 @@ def fit_unaided(
     crop = "Crop the image to the part of the slit that you need."
     if seen.left_out:
         warn(
-            f"Only the {MOST_PEAKS} brightest peaks were followed up, and {seen.left_out} left out. {crop}"
+            f"Only the {MOST_PEAKS} brightest peaks were followed up, and {seen.left_out} left "
+            f"out. {crop}"
         )
     if wanted.left_out:
         warn(
-            f"The {wanted.left_out} faintest sources are over the limit of {MOST_SOURCES}, and were left out. {crop}"
+            f"The {wanted.left_out} faintest sources are over the limit of {MOST_SOURCES}, and "
+            f"were left out. {crop}"
         )
     if rows := sorted((*seen.other_slits, *wanted.orders)):
         warn(
-            f"There is light of other orders or slits at rows {_listed(rows)} of the middle column, "
-            "which was not extracted. To extract one of them, give its position with sources=."
+            f"There is light of other orders or slits at rows {_listed(rows)} of the middle "
+            "column, which was not extracted. To extract one of them, give its position with "
+            "sources=."
         )
     if seen.joined:
         warn(

@@ -15,7 +15,7 @@ _NOISE = 2.0  # sigma by which those lie below it
 
 
 def overscan_level(image: StoredImage) -> float | None:
-    """The level in ``BIASSEC``, unless binning, trimming or processing has outdated that keyword."""
+    """The level in ``BIASSEC``, unless binning, trimming or processing has outdated that."""
     shape, header = image.data.shape, image.header
     keywords = [name for name in ("BIASSEC", "DATASEC", "TRIMSEC") if name in header]
     sections = [_section(header[name], shape) for name in keywords]

@@ -56,6 +56,7 @@ def read_frame(
         In electrons. Giving this or ``gain`` replaces any uncertainty in the file.
     bias : float, array, `~astropy.nddata.CCDData` or path-like, optional
         A level or a frame to subtract, in the unit of the image. A mosaic gives the same chip.
+        By default a raw frame loses the level of its ``BIASSEC``; 0 keeps the pixels as they are.
     disp_axis : {1, 0}, optional
         The numpy axis of dispersion: 1 is horizontal and 0 is vertical.
     saturation : float or `~astropy.units.Quantity`, optional

@@ -108,7 +108,7 @@ def lies_on(fit: SceneFit, one: int, other: int) -> bool:
     if own.kind is not Kind.STAR or galaxy.kind is not Kind.GALAXY:
         return one != other and bool(distance < NEAREST * fit.fwhm)
     if galaxy.given is not None:
-        # The nucleus is part of what was asked for. With no star to show the seeing, so is all else.
+        # The nucleus is part of what was asked for. If no star shows the seeing, so is the rest.
         seeing_shown = not alone or any(
             fit.components[k].given is not None for k in fit.having(Kind.STAR)
         )

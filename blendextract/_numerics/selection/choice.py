@@ -12,7 +12,7 @@ The excess is the better reduced χ², if that is over 1. A scene with more `fau
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from .charges import CHARGE, charge, faults
+from .charges import CHARGE, SHOWS_PROFILE, charge, faults
 from .proposers import POOR_LEVEL, Proposers, pruned
 from .scene_fit import HIGHEST_LEVEL, SceneFit
 from .setting import Shown
@@ -77,7 +77,7 @@ def choose(starts: Sequence[SceneFit]) -> list[Choice]:
 
     for k in range(len(fits)):
         fits[k] = in_context(k)
-        shown[k] = fits[k].shown()
+        shown[k] = fits[k].shown() if fits[k].level < SHOWS_PROFILE else Shown()
     # A window that lacks a source misleads the others, so the widest poor fit comes first.
     order = sorted(range(len(fits)), key=lambda k: (fits[k].level < POOR_LEVEL, -fits[k].fwhm))
     choices, changed = {}, 0
@@ -154,10 +154,9 @@ def _tried(old: SceneFit, start: SceneFit) -> Trial:
         return fit.cost - _HOPE * expected + min(least, charge(old) + 2 * CHARGE) > allowed
 
     new = start.optimised(hopeless)
-    if new.cost < old.cost:
-        new = pruned(new)
-        new = pruned(_at_own_level(new)) if new.level < new.setting.level else new
-    return compare(old, new)
+    trial = compare(old, pruned(new) if new.cost < old.cost else new)
+    # At its own level, a galaxy may take over more.
+    return compare(old, pruned(trial.fit)) if trial.mended < 0 < trial.gain else trial
 
 
 def _at_own_level(fit: SceneFit) -> SceneFit:

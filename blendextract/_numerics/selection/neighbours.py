@@ -66,7 +66,7 @@ def _negative_traces(
 ) -> list[Source]:
     """In a difference of nodded frames, each star has a negative trace at every throw.
 
-    The plain ones give the throws. Those say where the others are, though they are too faint to find.
+    The plain ones give the throws, and those say where the ones are that are too faint to find.
     """
     stars = {i: each for i, each in enumerate(wanted) if each.kind is Kind.STAR}
     left, found = sorted(negative, key=lambda each: each.flux), []
@@ -84,9 +84,8 @@ def _negative_traces(
         return pairs
 
     def support(trough: Chosen, star: Chosen) -> tuple[float, float]:
-        return sum(seen is not None for _, seen in traces(trough, star)), -abs(
-            trough.row - star.row
-        )
+        found = sum(seen is not None for _, seen in traces(trough, star))
+        return found, -abs(trough.row - star.row)
 
     while left:
         trough = left[0]

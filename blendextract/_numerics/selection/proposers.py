@@ -101,7 +101,8 @@ class Proposers:
     @property
     def _is_vouched_for(self) -> bool:
         """Whether this is a blend, and a star in another window has a regular profile."""
-        return self.fit.setting.others.level < POOR_LEVEL and len(self.fit.having(Kind.STAR)) > 1
+        blend = len(self.fit.having(Kind.STAR)) > 1 or not self.galaxies
+        return blend and self.fit.setting.others.level < POOR_LEVEL
 
     def _irregular(self) -> Iterator[SceneFit]:
         if self._of_irregular > _WORTH_A_FIT / 2:
@@ -139,7 +140,9 @@ class Proposers:
         gains = gains * (distance > NEAREST * fit.fwhm)
         negative, best = np.unravel_index(gains.argmax(), gains.shape)
         # A missing star raises the level that its gain is judged at, and bends the profile.
-        hidden = (fit.setting.level > POOR_LEVEL or len(fit.rows) > 1) and distance[best] < _REACH * fit.fwhm
+        hidden = (fit.setting.level > POOR_LEVEL or len(fit.rows) > 1) and distance[
+            best
+        ] < _REACH * fit.fwhm
         if gains.max() > _WORTH_A_FIT / (_HIDDEN if hidden else 1):
             start = _with(fit, (), Component.at(rows[best], sign=-1 if negative else 1))
             yield _unbent(start) if hidden else start

@@ -174,7 +174,7 @@ class SceneFit(SceneProfiles):
         return cho_solve((root, False), downhill, check_finite=False)
 
     def absorbed(self, overlaps: Floats) -> Floats:
-        """R⁻ᵀ `overlaps` (as `step`, any), whose squares are what a refit takes of some patterns."""
+        """R⁻ᵀ `overlaps` (as `step`, any), whose squares a refit takes from some patterns."""
         return solve_triangular(self._here[0], overlaps, "T", check_finite=False)
 
     def gain_within(self, **changes: Any) -> float:
@@ -210,6 +210,10 @@ class SceneFit(SceneProfiles):
         precision = np.linalg.inv(roots.T @ roots)
         pull = precision @ (self.shared + self.step[: len(self.shared)])[:frame]
         curvature = precision - self.setting.prior[0][:frame, :frame]
+        # The bounds are no part of what the data show.
+        stiffness = (self.beyond != 0) * FRAME.sigmas[_BOUNDED] / _SOFTNESS
+        curvature[_BOUNDED, _BOUNDED] -= stiffness**2
+        pull[_BOUNDED] -= stiffness * (stiffness * self.shared[_BOUNDED] - self.beyond)
         level = self.level if curvature[skew, skew] > 1 else np.inf
         return Shown(curvature, pull - self.setting.others.pull, level)
 

@@ -19,10 +19,9 @@ from ..profile.cores import TYPICAL_SHAPE
 from ..profile.correction import MODES
 from ..profile.tables import profile_tables
 
-THRESHOLD = 5.0
-WORTH_A_FIT = 4.0
-UNFITTED_PROFILE = 0.05
-SPOT_COLUMNS = 5  # columns
+SPOT_COLUMNS = 5  # about the width of an unresolved line
+_WORTH_A_FIT, _WORTH_A_TRIAL = 4.0, 5.0  # sigma: before a star is fitted to a spot, and after
+_UNFITTED_PROFILE = 0.05  # of the light under a spot: the error of a star that was not fitted
 _LIT, _LEAST_LIT, _LEAST_IN_ALL = 2.5, 3, 4  # sigma; such columns in a spot, and in all of a source
 _IN_ONE_SPOT = 3.0  # sigma less, since a frame has a million places for one to appear by chance
 _CAP = 3.0  # sigma, so that a cosmic ray's few pixels count for little
@@ -33,7 +32,7 @@ _SIDE = 2.5  # FWHM from a spot to the rows that it must stand above
 _REACH = 4.0  # FWHM of rows either side, where there is no fit to lean on
 _LEAST_FWHM = 2.5  # pixels; where stars are narrower, their spots cannot be told from cosmic rays
 _ON_SKY_LINE = 0.4  # its light counts this much, for the slit's flaws
-_MOST_CHI2 = 1.7
+_MOST_CHI2 = 1.7  # a cosmic ray is fitted worse than this
 _FITTED_PROFILE = 0.025  # of the light: the error of a fitted star in the columns of a line
 _OWN = 0.8  # FWHM from a source, within which a spot is its own line
 
@@ -77,10 +76,10 @@ def find_spots(pixels: SpotPixels, fwhm: float) -> list[Spot]:
     beside = np.pad(strength, ((0, 0), (apart, apart)), constant_values=_CAP)
     strength = strength - np.clip(np.minimum(beside[:, :rows], beside[:, 2 * apart :]), 0, None)
     strength *= np.sqrt(_LEAST_LIT * height)
-    columns = np.flatnonzero(strength.max(axis=1) > WORTH_A_FIT)
+    columns = np.flatnonzero(strength.max(axis=1) > _WORTH_A_FIT)
     strength = strength[columns]
     peaks = strength == maximum_filter(strength, (2 * SPOT_COLUMNS + 1, 2 * height + 1))
-    at, row = np.nonzero(peaks & (strength > WORTH_A_FIT))
+    at, row = np.nonzero(peaks & (strength > _WORTH_A_FIT))
     # The cap gives a bright spot a flat top, which has many peaks.
     order = np.argsort(-strength[at, row], kind="stable")[:_MOST_PEAKS]
     places = np.column_stack([columns[at] / SPOT_COLUMNS, row / fwhm])[order]
@@ -169,9 +168,9 @@ def _spot_at(pixels: SpotPixels, column: int, near: int, fwhm: float) -> Spot | 
     chi2 = (weight * (values - plain.fitted - flux[:, None] * left[:, best]) ** 2)[:, around].mean()
     under = ratio(np.sum(light @ trials[best] ** 2), flux.sum() * np.sum(trials[best] ** 3))
     total = max(sigmas.sum() / np.sqrt(len(sigmas)), 0)
-    total = min(total - _IN_ONE_SPOT, ratio(total, np.hypot(1, total * UNFITTED_PROFILE * under)))
+    total = min(total - _IN_ONE_SPOT, ratio(total, np.hypot(1, total * _UNFITTED_PROFILE * under)))
     lit = int(np.count_nonzero(sigmas > _LIT))
     starlike = chi2 < _MOST_CHI2 and widths[best] > min(widths) and lit >= _LEAST_LIT
-    if starlike and total > THRESHOLD:
+    if starlike and total > _WORTH_A_TRIAL:
         return Spot(column, float(centres[best]), float(widths[best]), float(total), lit)
     return None
