@@ -49,10 +49,12 @@ def first_model(scene: Scene, strips: Sequence[Strip], start: Start) -> Model:
         constant = model.layout.row(Position, i), 0
         if model.free[constant] and scene.leader(i) is None:
             model = model.with_coefficients(constant, place)
-    for i, shape in enumerate(start.shapes):
-        for block, value in zip((Size, SersicIndex), shape, strict=True) if shape[0] else ():
-            if value and model.free[constant := (model.layout.row(block, i), 0)]:
-                model = model.with_coefficients(constant, np.log(value)).within_bounds()
+    for i, (size, index) in enumerate(start.shapes):
+        if size:
+            rows = [model.layout.row(Size, i), model.layout.row(SersicIndex, i)]
+            held = model.coefficients[rows, 0]
+            values = np.where(model.free[rows, 0], np.log([size, index]), held)
+            model = model.with_coefficients((rows, 0), values).within_bounds()
     model = _with_jumps(model, home.slit.jumps)
     row = model.layout.row(Trace)
     if guide is not None and settings.trace_order is None:

@@ -89,7 +89,7 @@ def faults(fit: SceneFit) -> int:
             rivals = [other.is_unlisted(each.kind) for other in fit.components]
             count += misses[k] > misses[rivals].min(initial=max(_FARTHEST[0] * fwhm, _FARTHEST[1]))
         elif each.kind is Kind.ORDER:
-            count += np.ptp(fit.arguments[1 + k, :, CENTRE]) < _CROSSING * fwhm
+            count += bool(np.ptp(fit.arguments[1 + k, :, CENTRE]) < _CROSSING * fwhm)
         elif each.kind is Kind.STEP:
             cuts = fit.setting.cuts
             noise = np.sqrt(np.median(cuts.variance))

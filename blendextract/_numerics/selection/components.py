@@ -110,9 +110,9 @@ class Kind(Enum):
 
 _TRACE = (1, 0.25, 0.08)
 # A galaxy has no bump as narrow as a star, but for its nucleus.
-_GALAXY_MODES = {
-    **{FIRST_SHAPE_MODE + m: (0.2, 0.1) for m in np.flatnonzero(FINENESS < 2) if m < INNER_MODES},
-    **{FIRST_SHAPE_MODE + m: (0.05,) for m in np.flatnonzero(FINENESS < 2) if m >= INNER_MODES},
+_BROAD: list[int] = np.flatnonzero(FINENESS < 2).tolist()
+_GALAXY_MODES: dict[int, tuple[float, ...]] = {
+    **{FIRST_SHAPE_MODE + m: (0.2, 0.1) if m < INNER_MODES else (0.05,) for m in _BROAD},
     FIRST_SHAPE_MODE + NUCLEUS: (0.35, 0.2),
 }
 #: Each component's own terms. A star's are shared out by distance, as a `DIFFERENCE` is.

@@ -175,23 +175,19 @@ def _levelled(
     if (uneven := strip.pattern.flaws(columns)) is not None:
         flaws += len(light) * (_FLAW_ERROR * uneven * strip.sky_level(columns)[:, None]) ** 2
 
-    climb, counts = (
-        np.interp(bins.columns, np.arange(len(strip.climb)), strip.climb),
-        np.diff(bounds),
-    )
+    climb = np.interp(bins.columns, np.arange(len(strip.climb)), strip.climb)
+    counts = np.diff(bounds)
     middle = np.repeat(np.add.reduceat(climb, bounds[:-1]) / counts, counts)
     moves = middle.round() + (climb - middle).round()
     wanted = rows + moves.astype(int)[:, None]
     there = wanted.clip(0, light.shape[1] - 1)
-    light, variance, seen, flaws = (
-        np.take_along_axis(each, there, axis=1) for each in (light, variance, seen, flaws)
-    )
+    light, variance = np.take_along_axis(light, there, 1), np.take_along_axis(variance, there, 1)
+    flaws = np.take_along_axis(flaws, there, 1)
+    seen = np.take_along_axis(seen, there, 1) & (there == wanted)
     rise = strip.climb[bins.bounds[1:] - 1] - strip.climb[bins.bounds[:-1]]
     widths, smear = np.diff(bins.bounds), np.minimum(rise**2, 1) / 12
-    seen &= there == wanted
-    return _Levelled(
-        bins.columns, widths, climb - moves, smear, 0 * smear, light * seen, variance, seen
-    ), flaws
+    shift, sky = climb - moves, np.zeros(len(climb))
+    return _Levelled(bins.columns, widths, shift, smear, sky, light * seen, variance, seen), flaws
 
 
 def _size(light: Floats, seen: Bools, fwhm: float) -> Floats:

@@ -140,11 +140,10 @@ class Proposers:
         gains = gains * (distance > NEAREST * fit.fwhm)
         negative, best = np.unravel_index(gains.argmax(), gains.shape)
         # A missing star raises the level that its gain is judged at, and bends the profile.
-        hidden = (fit.setting.level > POOR_LEVEL or len(fit.rows) > 1) and distance[
-            best
-        ] < _REACH * fit.fwhm
+        may_hide = fit.setting.level > POOR_LEVEL or len(fit.rows) > 1
+        hidden = may_hide and distance[best] < _REACH * fit.fwhm
         if gains.max() > _WORTH_A_FIT / (_HIDDEN if hidden else 1):
-            start = _with(fit, (), Component.at(rows[best], sign=-1 if negative else 1))
+            start = _with(fit, (), Component.at(float(rows[best]), sign=-1 if negative else 1))
             yield _unbent(start) if hidden else start
 
     def add_background(self) -> Iterator[SceneFit]:

@@ -109,7 +109,8 @@ class SceneFit(SceneProfiles):
     @property
     def excess(self) -> float:
         """The reduced χ², or 1 if that is less."""
-        return max(self.chi2 / max(self.setting.cuts.count - np.count_nonzero(self.used), 1), 1.0)
+        freedom = self.setting.cuts.count - int(self.used.sum())
+        return max(self.chi2 / max(freedom, 1), 1.0)
 
     @cached_property
     def beyond(self) -> Floats:
