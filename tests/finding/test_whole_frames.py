@@ -41,7 +41,7 @@ def test_nods_that_were_subtracted_on_a_short_slit_are_no_sky():
 
 def test_harm_grows_with_a_neighbours_light_and_falls_with_its_distance():
     def star(row, flux):
-        return SimpleNamespace(row=row, flux=flux, fwhm=4.0)
+        return SimpleNamespace(row=row, flux=flux, fwhm=4.0, size=None)
 
     wanted = [star(50, 100), star(200, 1e4)]
     # A Lorentzian has half its height at half a FWHM, and 2% more comes by way of the sky.

@@ -65,7 +65,8 @@ def spot_factor(light: Floats, variance: Floats, offsets: Floats, fwhm: float) -
     Fringes and a nebula's lines make such spots all along the slit.
     """
     others = _blank(light, variance, fwhm) & (abs(offsets) > _OWN_ROWS * fwhm)
-    return max(_dips(light, variance, others, fwhm), 1) if others.sum() > _LEAST_SAMPLES else 1.0
+    dips, bumps = (_dips(sign * light, variance, others, fwhm) for sign in (1, -1))
+    return max(dips, bumps, 1) if others.sum() > _LEAST_SAMPLES else 1.0
 
 
 def ripple_of(light: Floats, variance: Floats, seen: Bools, sky: Floats, fwhm: float) -> Floats:

@@ -36,6 +36,8 @@ def neighbours_of(
         each
         for each in others
         if each.kind is not Kind.ORDER and any(w.holds(_as_neighbour(each)) for w in windows)
+        # Broad light that faint is left to the sky. As a galaxy, it would take a star's halo.
+        if each.kind is Kind.STAR or harm(each, wanted) > _HARMLESS / 2
     ]
     ranked = sorted(others, key=lambda each: -harm(each, wanted))
     kept = [each for each in others if each in ranked[:MOST_NEIGHBOURS]]
@@ -49,10 +51,10 @@ def neighbours_of(
 def harm(other: Chosen, wanted: Sequence[Chosen]) -> float:
     """The largest share by which a source, if it were left out, could change a wanted flux.
 
-    No telescope has stronger wings than a Lorentzian's, and any star biases the sky.
+    No telescope has stronger wings than a Lorentzian's, and any source biases the sky.
     """
     rows, flux = np.array([(each.row, each.flux) for each in wanted]).T
-    wings = 1 / (1 + (2 * (rows - other.row) / other.fwhm) ** 2)
+    wings = 1 / (1 + (2 * (rows - other.row) / (other.fwhm + 4 * (other.size or 0))) ** 2)
     return float(abs(ratio(other.flux, flux) * (wings + _SKY_BIAS)).max())
 
 

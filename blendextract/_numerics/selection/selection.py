@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import Bools, Floats
 from ..base.inputs import Source
+from ..base.robust import masked_median
 from ..fit.strip import Strip
 from ..profile.arguments import LOG_INDEX
 from ..tracing.slit_profile import profile_of_bins
@@ -110,10 +111,14 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
 
 def has_negative_trace(strip: Strip, fwhm: float) -> bool:
     """Whether a window has a trough, clear of its ends, that is deeper than the sky is bright."""
-    cut = profile_of_bins(strip.median_bins, strip.climb, fwhm)
+    bins = strip.median_bins
+    if (cut := profile_of_bins(bins, strip.climb, fwhm)) is None:
+        return False
     lower, upper = (np.median(end - strip.climb) + strip.span[0] for end in strip.limits)
-    return cut is not None and any(
-        lower + fwhm < row < upper - fwhm and np.interp(row, cut.rows, cut.light) < -cut.sky
+    # The cut is taken from the median, which lies far above the sky where sources fill a window.
+    level = max(cut.sky, 2 * masked_median(bins.data, bins.precision > 0).mean())
+    return any(
+        lower + fwhm < row < upper - fwhm and np.interp(row, cut.rows, cut.light) < -level
         for row in cut.troughs()
     )
 
