@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import ratio
 from ..profile.arguments import CENTRE
+from ..tracing.peaks import SLIT_FLAWS
 from .components import Kind
 from .scene_fit import SceneFit
 
@@ -69,7 +70,11 @@ def contrast(fit: SceneFit, source: int) -> float:
     u = (fit.setting.cuts.rows - fit.rows[:, None]) / (_RINGS * fit.fwhm)
     height = _RING_HEIGHT[fit.setting.irregular] * fit.setting.level
     rings = height * (counts == 1) * light.max(axis=1)
+    # A source that is no higher than the ripples of an unflattened sky is charged double.
+    cuts = fit.setting.cuts
+    ripple = SLIT_FLAWS / _CONTRAST * abs(fit.flux[source]) @ cuts.sky
     own, others = light[source], counts @ light + rings @ (1 / (1 + u**2))
+    others = np.maximum(others, ripple)
     return float((ratio(own, others + 1e-6 * own) * (own >= _SIDE * own.max())).max())
 
 

@@ -6,8 +6,8 @@ Each error is measured at the scale of a star, which is the one that can mimic a
 """
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter
-from scipy.special import ndtr
+from scipy.ndimage import convolve1d, gaussian_filter1d, maximum_filter1d, median_filter
+from scipy.special import ndtri
 
 from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.robust import masked_median, median_of_three, robust_sigma
@@ -21,6 +21,9 @@ _SHARPEST = 0.7  # of the first FWHM, which may be that of a blend
 _BLANK = 0.05  # of the light: a star's flank is no blank sky while this exceeds the noise
 _LEAST_SAMPLES = 20  # to measure a scatter on
 _LEAST_RIPPLE = 0.001  # of the sky; no slit is more even than this
+_LEAST_ROWS = 5  # to measure its ripples on
+_SIDE = 0.8  # the quantile that gives the scatter to one side
+_BROADER = 5.0  # times those that the second differences show: most ripples are broader than that
 _OWN_ROWS = 2.5  # FWHM from a spot
 
 
@@ -65,8 +68,12 @@ def spot_factor(light: Floats, variance: Floats, offsets: Floats, fwhm: float) -
     Fringes and a nebula's lines make such spots all along the slit.
     """
     others = _blank(light, variance, fwhm) & (abs(offsets) > _OWN_ROWS * fwhm)
-    dips, bumps = (_dips(sign * light, variance, others, fwhm) for sign in (1, -1))
-    return max(dips, bumps, 1) if others.sum() > _LEAST_SAMPLES else 1.0
+    if others.sum() < _LEAST_SAMPLES:
+        return 1.0
+    # A running median takes out the stars' wings exactly, since they fall all the way.
+    smooth = median_filter(light, 2 * round(2 * fwhm) + 1, mode="nearest")
+    sigmas = ratio(*sharpen(light - smooth, variance, fwhm / FWHM_PER_SIGMA))
+    return max(robust_sigma(sigmas[others]), 1)
 
 
 def ripple_of(light: Floats, variance: Floats, seen: Bools, sky: Floats, fwhm: float) -> Floats:
@@ -80,7 +87,13 @@ def ripple_of(light: Floats, variance: Floats, seen: Bools, sky: Floats, fwhm: f
     weight = ratio(weight, weight @ most)
     mean, spread = weight @ (light * seen), weight**2 @ variance
     blank = maximum_filter1d(abs(mean - np.median(mean)), 2 * round(fwhm) + 1) < NOISE_ALONE
-    share = np.sqrt(max(_dips(mean, spread, blank, fwhm) ** 2 - 1, 0) * np.median(spread))
+    if blank.sum() < _LEAST_ROWS:
+        return np.sqrt(fwhm) * _LEAST_RIPPLE * sky
+    bends = _bends(mean, spread, fwhm)[blank]
+    # Flaws bend the cut both ways. Wings bend it only up, and a faint source down in a few rows.
+    scatter = max(min(np.quantile(bends, _SIDE), np.quantile(-bends, _SIDE)), 0) / ndtri(_SIDE)
+    chance = 1 + np.sqrt(2 * fwhm / blank.sum())
+    share = _BROADER * np.sqrt(max(scatter**2 - chance, 0) * np.median(spread))
     # A flaw runs on over a star's width, so each of those rows gets that many times its variance.
     return np.hypot(min(share, np.sqrt(fwhm)) * most, np.sqrt(fwhm) * _LEAST_RIPPLE * sky)
 
@@ -90,15 +103,9 @@ def _blank(light: Floats, variance: Floats, fwhm: float) -> Bools:
     return _BLANK * maximum_filter1d(abs(light), 2 * round(fwhm) + 1) < np.sqrt(variance)
 
 
-def _dips(light: Floats, variance: Floats, blank: Bools, fwhm: float) -> float:
-    """The scatter of a cut's `blank` rows at a star's scale, over their noise.
-
-    It is taken from the dips alone, since any bump may be a faint source.
-    """
-    # A running median takes out the stars' wings exactly, since they fall all the way.
-    smooth = median_filter(light, 2 * round(2 * fwhm) + 1, mode="nearest")
-    sigma = fwhm / FWHM_PER_SIGMA
-    blurred = gaussian_filter1d(ratio(light - smooth, np.sqrt(variance)) * blank, sigma)
-    # The squares of a Gaussian kernel sum to 1 / (2 √π σ).
-    sigmas = blurred[blank] * np.sqrt(2 * np.sqrt(np.pi) * sigma)
-    return max(-float(np.quantile(sigmas, ndtr(-1))), 0) if blank.any() else 0.0
+def _bends(light: Floats, variance: Floats, fwhm: float) -> Floats:
+    """The second differences of a cut (row,) across a star's width, over their noise."""
+    lag = max(round(fwhm / 2), 1)
+    smooth = gaussian_filter1d(1.0 * (np.arange(-3 * lag, 3 * lag + 1) == 0), lag / 2)
+    kernel = 2 * smooth - np.roll(smooth, lag) - np.roll(smooth, -lag)
+    return ratio(convolve1d(light, kernel), np.sqrt(variance * (kernel @ kernel)))

@@ -2,10 +2,11 @@
 
 Rows are taken as independent. Within one row, the bins a and b have the covariance
 
-    C_ab = V_a δ_ab + R_a R_b + λ² L_a L_b [grey² + colour² exp(−(t_a − t_b)² / 2 ℓ²) + white² δ_ab]
+    C_ab = V_a δ_ab + R_a R_b (1 + δ_ab)
+           + λ² L_a L_b [grey² + colour² exp(−(t_a − t_b)² / 2 ℓ²) + white² δ_ab]
 
 V is the noise that the frame shows, and R the error of the sky from the slit's flaws
-(`cut_errors`). The last term is the error of any profile: a share of the light L, which changes
+(`cut_errors`). Flaws need not follow the trace, so each bin has its own as well. The last term is the error of any profile: a share of the light L, which changes
 slowly with the place t along the dispersion. Its *level* λ is measured from a fit's residuals. All
 else comes from the pixels alone, so every scene is weighed alike.
 """
@@ -208,7 +209,7 @@ def _diagonalised(
 ) -> tuple[Floats, Floats]:
     """The rotation (row, bin, bin) and strengths (row, bin) that make C diagonal at any level."""
     unit, apart = np.eye(len(basis)), np.subtract.outer(basis[:, 1], basis[:, 1])
-    noise = variance.T[..., None] * unit + np.outer(ripple, ripple)
+    noise = variance.T[..., None] * unit + np.outer(ripple, ripple) * (1 + unit)
     profile = _GREY**2 + _COLOUR**2 * np.exp(-0.5 * (apart / _COLOUR_LENGTH) ** 2)
     profile += unit * (_WHITE * np.where(in_line, _IN_A_LINE, 1)) ** 2
     root = np.linalg.inv(np.linalg.cholesky(noise))
