@@ -114,6 +114,8 @@ def spots_in_residuals(fit: FrameFit) -> list[Spot]:
         variance = np.maximum(last.variance, each.error.sky**2 * strip.cutout.variance)
         variance += each.error.at_least(_FITTED_PROFILE).lasting(last.light)
         values = last.values + each.uneven  # which may have taken a spot for a fringe
+        # True fringes fill the column, and do not average down over a spot's pixels.
+        variance += SPOT_COLUMNS * model.fwhm * np.median(each.uneven**2, axis=1, keepdims=True)
         pixels = SpotPixels(values, variance, last.good, last.light, each.linear.design)
         spots = line_sources(
             find_spots(pixels, model.fwhm), strip.climb - strip.span[0], model.fwhm
