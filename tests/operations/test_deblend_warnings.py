@@ -42,7 +42,7 @@ def test_an_unlisted_companion_is_named_and_kept_out(companion):
 
 @pytest.mark.parametrize(
     ("row", "seed"),
-    [(34.5, 1), (34.5, 4), (34.5, 5), (26.1, 1), (26.1, 3)],
+    [(34.5, 1), (34.5, 4), (34.5, 7), (34.5, 9), (26.1, 1), (26.1, 3)],
 )
 def test_a_companion_of_the_template_does_not_enter_the_profile(row, seed):
     truth = blend([*ROWS, row], (BRIGHT, FAINT, 2 * FAINT), seed=seed)

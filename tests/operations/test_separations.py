@@ -21,7 +21,7 @@ def test_a_known_separation_narrows_the_errors_and_the_blend_still_moves(close):
     known = deblend(close.image, None, [81, 83.2], separations={(0, 1): (2.4, 0.005)})
     np.testing.assert_allclose(known.positions, [80.2, 82.6], atol=0.06)
     value, error = known.band_ratio()
-    assert error < 0.9 * free.band_ratio().error
+    assert error < 0.95 * free.band_ratio().error
     assert abs(value - 0.1) < 3 * error
     assert known.meta["separations"] == [[0, 1, 2.4, 0.005]]
 

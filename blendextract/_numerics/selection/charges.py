@@ -24,6 +24,8 @@ _CONTRAST = 0.3
 _CLOSE = 0.5  # FWHM
 _SPREAD = 0.2
 
+_FLANK = 0.75, 1.5  # FWHM from a star
+_GOOD_LEVEL = 2.0  # at which a star there is charged double, however faint
 _SIDE = 0.3  # of a source's peak, down to which its contrast counts
 _SMOOTH = 0.5  # of a galaxy's light counts against a star on it, as it has no sharp flaws
 _RINGS = 2.0  # FWHM
@@ -48,13 +50,25 @@ def charge(fit: SceneFit) -> float:
         if each.kind is Kind.STEP:
             count += 1
         elif each.is_unlisted(Kind.STAR):
-            others = np.setdiff1d(fit.having(Kind.STAR), k)
-            distance = abs(fit.rows[others] - fit.rows[k]).min(initial=np.inf) / fit.fwhm
-            count += 1 + _doubt(contrast(fit, k), _CONTRAST) + _doubt(distance, _CLOSE)
+            count += _of_star(fit, k)
         elif each.given is None:
             count += _GALAXY + _doubt(contrast(fit, k), _CONTRAST)
             count += _doubt(spread(fit, k), _SPREAD) if each.kind is Kind.GALAXY else 0
     return CHARGE * count
+
+
+def _of_star(fit: SceneFit, star: int) -> float:
+    """How many times an unlisted star is charged."""
+    others, light = np.setdiff1d(fit.having(Kind.STAR), star), fit.flux.sum(axis=1)
+    distances = abs(fit.rows[others] - fit.rows[star]) / fit.fwhm
+    faint, brighter = (
+        _doubt(contrast(fit, star), _CONTRAST),
+        light[others] > _OUTSHINES * light[star],
+    )
+    # The profile takes most of a close companion's light, and a good profile has few flaws.
+    if (brighter & (distances > _FLANK[0]) & (distances < _FLANK[1])).any():
+        faint = min(faint, (fit.setting.level / _GOOD_LEVEL) ** 2)
+    return 1 + faint + _doubt(distances.min(initial=np.inf), _CLOSE)
 
 
 def _doubt(value: float, limit: float) -> float:

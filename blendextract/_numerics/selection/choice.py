@@ -104,22 +104,35 @@ def _best_scene(start: SceneFit) -> Choice:
         freed = _at_own_level(fit.within(bounded=False))
         choice = _moved_on(freed, most, beaten=choice.rivals)
     for star in Proposers(choice.fit).make_stars(_BLEND):
-        stars = _moved_on(star.optimised(), _MOST_STARS, galaxies=False)
-        if (trial := compare(choice.fit, stars.fit)).passes:
-            return Choice(stars.fit, [*stars.rivals, Trial(choice.fit, -trial.gain, 0)])
-        choice = replace(choice, rivals=[*choice.rivals, trial])
+        choice = _better(choice, _moved_on(star.optimised(), _MOST_STARS, galaxies=False))
     return choice
 
 
+def _better(first: Choice, second: Choice) -> Choice:
+    """The better of the ends of two paths. The other becomes a rival."""
+    if (trial := compare(first.fit, second.fit)).passes:
+        return Choice(second.fit, [*second.rivals, Trial(first.fit, -trial.gain, -trial.mended)])
+    return replace(first, rivals=[*first.rivals, trial])
+
+
 def _moved_on(
-    fit: SceneFit, most: int, galaxies: bool = True, beaten: Sequence[Trial] = ()
+    fit: SceneFit, most: int, galaxies: bool = True, beaten: Sequence[Trial] = (), fork: bool = True
 ) -> Choice:
-    """The scene that the best move leads to, again and again, for at `most` so many moves."""
-    for _ in range(most):
+    """The scene that the best move leads to, again and again, for at `most` so many moves.
+
+    An irregular profile can hide sources, and sources can mimic it. So where both moves pass the
+    test, the path may `fork` once.
+    """
+    for done in range(most):
         trials = _trials(fit, Proposers(fit, galaxies))
-        best = max(trials, key=lambda trial: trial.merit, default=None)
-        if best is None or not best.passes:
+        passing = sorted((t for t in trials if t.passes), key=lambda t: t.merit, reverse=True)
+        if not passing:
             return Choice(fit, [*trials, *beaten])
+        best = passing[0]
+        others = [t for t in passing if t.fit.setting.irregular != best.fit.setting.irregular]
+        if fork and others and best.fit.level > POOR_LEVEL:
+            starts = (_at_own_level(each.fit) for each in (best, others[0]))
+            return _better(*(_moved_on(s, most - done - 1, galaxies, fork=False) for s in starts))
         fit = _at_own_level(best.fit)
         # Two gains can be compared only if they were measured at one level.
         highest = _SAME_LEVEL**2 * best.fit.setting.level
@@ -131,9 +144,8 @@ def _moved_on(
 def _trials(fit: SceneFit, proposers: Proposers) -> list[Trial]:
     """The tests of one kind of move after another, until some move passes."""
     trials: list[Trial] = []
-    kinds = Proposers.swap, Proposers.drop_faint, Proposers.richer, Proposers.last_resort
-    for moves in (*kinds, Proposers.simpler):
-        for start in moves(proposers):
+    for starts in proposers.swap(), proposers.drop_faint(), proposers.richer(), proposers.simpler():
+        for start in starts:
             trials.append(trial := _tried(fit, start))
             # Where a move has mended a poor fit, the other moves could do no better.
             if trial.passes and trial.fit.level < POOR_LEVEL / 2 < fit.level / 2:

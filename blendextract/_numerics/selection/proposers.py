@@ -77,8 +77,8 @@ class Proposers:
         yield from self.add_star()
         for star in self._suspects:
             yield self.split(star)
-        if not self._is_vouched_for:
-            yield from self._irregular()
+        if self._of_irregular > _WORTH_A_FIT / 2:
+            yield self.other_profile()
         if self.galaxies and len(fit.setting.cuts.rows) > _LEAST_SLIT * max(
             fit.fwhm, fit.setting.seeing
         ):
@@ -87,25 +87,11 @@ class Proposers:
                 yield from self.change_star(star)
             yield from self.part_star_and_host()
 
-    def last_resort(self) -> Iterator[SceneFit]:
-        """An irregular profile for a blend whose template has none. It could hide companions."""
-        return self._irregular() if self._is_vouched_for else iter(())
-
     def simpler(self) -> Iterator[SceneFit]:
         """The scenes with less in them."""
         yield from self.drop()
         yield from self.make_stars(_COMPACT)
         if self.fit.setting.irregular and self.fit.gain_within(irregular=False) > -CHARGE:
-            yield self.other_profile()
-
-    @property
-    def _is_vouched_for(self) -> bool:
-        """Whether this is a blend, and a star in another window has a regular profile."""
-        blend = len(self.fit.having(Kind.STAR)) > 1 or not self.galaxies
-        return blend and self.fit.setting.others.level < POOR_LEVEL
-
-    def _irregular(self) -> Iterator[SceneFit]:
-        if self._of_irregular > _WORTH_A_FIT / 2:
             yield self.other_profile()
 
     @cached_property

@@ -7,6 +7,7 @@ import pytest
 from blends import BRIGHT, FAINT
 from small_scenes import rows_of, scene
 
+from blendextract._numerics.selection.choice import compare
 from blendextract._numerics.selection.components import Component, Kind
 from blendextract._numerics.selection.proposers import Proposers, linear_gains
 from blendextract._numerics.selection.scene_fit import SceneFit
@@ -33,8 +34,10 @@ def test_the_linear_loss_of_a_star_is_that_of_a_whole_fit():
     assert fit.losses()[1] == pytest.approx(without.cost - fit.cost, rel=0.15)
 
 
-def test_a_complete_scene_has_nothing_to_add():
-    assert list(Proposers(scene([60, 80], [BRIGHT, FAINT], 60, 80)).richer()) == []
+def test_no_move_betters_a_complete_scene():
+    fit = scene([60, 80], [BRIGHT, FAINT], 60, 80)
+    moves = *Proposers(fit).richer(), *Proposers(fit).simpler()
+    assert not any(compare(fit, start.optimised()).passes for start in moves)
 
 
 def test_a_star_is_added_where_one_is_missing():
@@ -109,4 +112,5 @@ def test_a_profile_with_horns_gains_from_the_irregular_priors():
         return np.exp(-0.5 * ((abs(u) - 0.32) / 0.17) ** 2)
 
     fit = scene([70], [10 * BRIGHT], 70, profile=horns, fwhm=7.0).within(level=2.0, bounded=False)
-    assert Proposers(fit).other_profile().optimised().chi2 < fit.chi2 / 2
+    trial = compare(fit, Proposers(fit).other_profile().optimised())
+    assert trial.passes and trial.fit.setting.irregular
