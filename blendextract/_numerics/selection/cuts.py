@@ -6,9 +6,10 @@ Rows are taken as independent. Within one row, the bins a and b have the covaria
            + λ² L_a L_b [grey² + colour² exp(−(t_a − t_b)² / 2 ℓ²) + white² δ_ab]
 
 V is the noise that the frame shows, and R the error of the sky from the slit's flaws
-(`cut_errors`). Flaws need not follow the trace, so each bin has its own as well. The last term is the error of any profile: a share of the light L, which changes
-slowly with the place t along the dispersion. Its *level* λ is measured from a fit's residuals. All
-else comes from the pixels alone, so every scene is weighed alike.
+(`cut_errors`). Flaws need not follow the trace, so each bin has its own as well. The last term is
+the error of any profile: a share of the light L, which changes slowly with the place t along the
+dispersion. Its *level* λ is measured from a fit's residuals. All else comes from the pixels alone,
+so every scene is weighed alike.
 """
 
 from collections.abc import Sequence
