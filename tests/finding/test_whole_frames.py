@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from blends import BRIGHT, COLUMNS, FAINT, blend, fluxes
 
-from blendextract import BlendWarning, deblend, find_sources, read_frame
+from blendextract import BlendWarning, Flag, deblend, find_sources, read_frame
 from blendextract._numerics.selection.neighbours import MOST_NEIGHBOURS, harm
 
 NOISE = {"gain": 1, "read_noise": 5}
@@ -55,9 +55,30 @@ def test_of_too_many_neighbours_the_bright_one_is_kept():
     truth = blend(rows, flux, template=None, shape=(390, COLUMNS), fwhm=3.0)
     with warnings.catch_warnings(action="ignore", category=BlendWarning):
         result = deblend(truth.image, sources=[350], window=340)
+    assert not any("too many neighbours" in text for text in result.warnings)
     assert len(result.neighbours) == MOST_NEIGHBOURS
     assert max(result.neighbours) == pytest.approx(358, abs=0.1)
     assert fluxes(result).sum() == pytest.approx(FAINT.sum(), rel=0.03)
+
+
+def test_harmful_neighbours_that_are_left_out_are_named():
+    rows = 20 + 12.0 * np.arange(MOST_NEIGHBOURS + 2)
+    flux = [*[5 * FAINT] * (len(rows) - 1), FAINT]
+    truth = blend(rows, flux, template=None, shape=(350, COLUMNS), fwhm=3.0)
+    with warnings.catch_warnings(action="ignore", category=BlendWarning):
+        result = deblend(truth.image, sources=[rows[-1]], window=340)
+    assert any("too many neighbours to fit, and those at" in text for text in result.warnings)
+
+
+def test_fringes_are_flagged_and_are_no_sources():
+    truth = blend([80.2, 90], [BRIGHT / 3, FAINT], sky=1500)
+    rows, columns = np.indices(truth.image.shape)
+    fringes = 60 * (columns > 192) * np.sin(columns / 7 + rows / 4.5)
+    result = deblend(truth.image.data + fringes, 30, [80, 90], **NOISE)
+    flagged = (result.flags & Flag.UNEVEN_BACKGROUND.value) != 0
+    assert flagged[220:].mean() > 0.7 and flagged[:150].mean() < 0.1
+    assert len(result.neighbours) == 0
+    assert fluxes(result)[1].sum() == pytest.approx(FAINT.sum(), rel=0.05)
 
 
 @pytest.mark.parametrize("bias", [0, 300, -40])

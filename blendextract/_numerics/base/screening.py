@@ -39,7 +39,8 @@ def screened(cutout: Cutout, ceiling: float = np.inf) -> Cutout:
     saturated = good & (data >= _NEARLY_SATURATED * ceiling) if np.isfinite(ceiling) else None
     # Whole counts tie most often in the dark. That is measured where there is no long run.
     levels = cutout.variance[sampled, 1:][both]
-    ties = np.mean(steps[(np.roll(steps, _LEAST_RUN) != 0) & (levels <= np.median(levels))] == 0)
+    dark = steps[(np.roll(steps, _LEAST_RUN) != 0) & (levels <= np.median(levels))]
+    ties = np.sum(dark == 0) / max(dark.size, 1)
     run = max(np.log(_CHANCE**2) / np.log(np.clip(ties, _CHANCE, 0.5)), _LEAST_RUN)
     unusable = good & (_in_runs(data, int(run)) | _in_runs(data.T, int(run)).T)
     if saturated is not None:
