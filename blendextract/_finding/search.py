@@ -43,6 +43,7 @@ class Request:
     survey: Survey | None = None
     #: If the sky is to be taken off once the sources' rows are known, this gives those slits.
     without_sky: Callable[[Sequence[float]], Sequence[Slit]] | None = None
+    filled_with_nods: bool = False  # whether negative traces fill a short slit
 
 
 def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
@@ -51,9 +52,8 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
     strips, guesses = _windows(request)
     if request.settings.sky is None:
         no_sky = all(_has_no_sky(strip, guesses.fwhm) for strip in strips)
-        request = replace(
-            request, settings=replace(request.settings, sky="none" if no_sky else "fit")
-        )
+        settings = replace(request.settings, sky="none" if no_sky else "fit")
+        request = replace(request, settings=settings, filled_with_nods=no_sky)
     selection = select(strips, guesses)
     report("searching", 1, 1)
     fit, wanted = _fitted(request, selection)
@@ -101,6 +101,9 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     else:
         wanted = as_given(request.sources, chosen, star.which)
     others = [each for each in chosen if each not in wanted.chosen and settings.find_neighbours]
+    if request.filled_with_nods:
+        # No row then shows the wings, which could grow without bound against such traces.
+        others = [each for each in others if each.flux > 0]
     strips = [s for s in selection.strips if any(s.window.holds(each) for each in wanted.sources)]
     neighbours = neighbours_of(wanted.chosen, others, [strip.window for strip in strips])
     sources, fwhm = (*wanted.sources, *neighbours.sources), wanted.chosen[wanted.reference].fwhm

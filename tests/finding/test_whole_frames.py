@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from blends import BRIGHT, COLUMNS, FAINT, blend, fluxes
 
 from blendextract import BlendWarning, Flag, deblend, find_sources, read_frame
@@ -35,8 +36,17 @@ def test_a_given_position_chooses_the_slit():
 def test_nods_that_were_subtracted_on_a_short_slit_are_no_sky():
     rows, flux = [6.2, 12.2, 18.2], [-FAINT / 2, FAINT, -FAINT / 2]
     truth = blend(rows, flux, template=None, shape=(25, COLUMNS), fwhm=2.5, trace=0.0, sky=0.0)
-    result = deblend(truth.image, sources=[12])
-    assert fluxes(result).sum() == pytest.approx(FAINT.sum(), rel=0.03)
+    flux, error = (each[0].value for each in deblend(truth.image, sources=[12]).band_flux())
+    assert abs(flux - FAINT.mean()) < 2 * error < 0.2 * flux
+
+
+def test_observed_nods_have_the_flux_of_their_own_pipeline(frames):
+    path = frames / "nirspec_nodded.fits.gz"
+    with warnings.catch_warnings(action="ignore", category=BlendWarning):
+        (spectrum,) = deblend(read_frame(path)).spectra
+    own = fits.getdata(path, "SPEC1D")
+    used = ~spectrum.mask & (own["err"] > 0)
+    assert spectrum.data[used].sum() == pytest.approx(own["flux"][used].sum(), rel=0.2)
 
 
 def test_harm_grows_with_a_neighbours_light_and_falls_with_its_distance():
