@@ -80,7 +80,7 @@ def finding() -> None:
         stars = np.arange(80.2, rows, 128)
         options = {"template": None, "trace": 2, "sky_lines": 10, "cosmic_rays": 3e-4, "seed": 1}
         ccd = simulate(stars, [5e3] * len(stars), shape=(rows, columns), **options).image
-        (taken,) = seconds(lambda ccd=ccd: find_sources(ccd), repeats=3)
+        (taken,) = seconds(lambda ccd=ccd: find_sources(ccd, disp_axis=1), repeats=3)
         print(f"finding {len(stars)} stars in {columns} columns x {rows} rows: {taken:.2f} s")
 
 
