@@ -8,12 +8,12 @@ from scipy.ndimage import median_filter
 from .._numerics.base.arrays import ratio
 from .._numerics.base.robust import median_of_three
 from .._numerics.fit.solution import FrameFit
+from .._numerics.profile.extended import peak_of
 from .._numerics.report.systematics import mean_flux_error, position_errors
 
 _CONTINUUM_RUN = 65  # columns
 _CLEAR = 5.0  # sigma
 _BEYOND_LEAK = 3.0  # systematic errors, for a continuum to be a source's own
-_TOP = 0.8  # of a galaxy's peak, above which its light gives its position
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,8 @@ def _described(fit: FrameFit, source: int, position_error: float, template: bool
         has_continuum = level > _BEYOND_LEAK * mean_flux_error(fit, source)
     lines_only, extended = bool(has_lines and not has_continuum), bool(model.sources[source].extent)
     position, middle = model.positions[source], len(flux) // 2
-    if extended:  # whose free shape need not peak at its Sérsic centre
-        light = extraction.profiles[middle, slot]
-        position = np.average(strip.rows, weights=np.maximum(light - _TOP * light.max(), 0))
+    if extended:
+        position = peak_of(1.0 * strip.rows, extraction.profiles[middle, slot])
     return Found(
         position=float(position),
         position_error=position_error,

@@ -107,6 +107,8 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     strips = [s for s in selection.strips if any(s.window.holds(each) for each in wanted.sources)]
     neighbours = neighbours_of(wanted.chosen, others, [strip.window for strip in strips])
     sources, fwhm = (*wanted.sources, *neighbours.sources), wanted.chosen[wanted.reference].fwhm
+    if all(each.extent for each in sources):  # galaxies alone only bound the seeing
+        fwhm = selection.choices[0].fit.setting.seeing / 2
     climb, windows = strips[0].climb, [strip.window for strip in strips]
     if any(each.extent and each not in request.sources for each in sources):
         # A galaxy that was found needs a wider window.

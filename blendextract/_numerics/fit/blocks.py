@@ -328,7 +328,7 @@ class Correction(Block):
         knee = cls.measured_knee if settings.profile == "measured" else cls.knee
         for mode in range(RIPPLES):
             odd = mode % 2
-            factors = scene.close if odd else scene.everyone()
+            factors = scene.close if odd else scene.points
             scale = 1 / (1 + (mode / knee) ** 2)
             prior = smoothest.times(scale)
             held = settings.correction == "none" or (symmetric and odd)
@@ -353,7 +353,7 @@ class Aberration(Correction):
         prior = cls.prior.up_to(scene.settings.profile_order)
         for mode, scale in enumerate(cls.scales if scene.settings.correction == "full" else ()):
             argument = FIRST_ABERRATION + mode
-            factors = scene.close if mode % 2 else scene.everyone()
+            factors = scene.close if mode % 2 else scene.points
             yield Parameter(mode, argument, factors, prior.times(scale), family=mode % 2)
 
 
@@ -384,7 +384,7 @@ class AberrationDifference(Correction):
                 own = prior.times(share * scale)
                 yield Parameter(number, argument, factors * scene.close, own, family=mode % 2)
                 if mode < cls.leading and group in scene.gradient_factors:
-                    gradient = scene.gradient_factors[group]
+                    gradient = scene.gradient_factors[group] * scene.points
                     yield Parameter(-number, argument, gradient, own.up_to(1), family=mode % 2)
 
 

@@ -1,12 +1,17 @@
 """The posterior of a linearised fit, and the priors' widths that make the data most probable."""
 
 import numpy as np
-from scipy.linalg.lapack import dlauum, dpotrf, dtrtri
+from scipy.linalg.lapack import dlauum, dposv, dpotrf, dtrtri
 
-from ..base.arrays import Bools, Floats
+from ..base.arrays import Bools, Floats, Ints, ratio
 from .model import Model
 
-_FASTEST_NARROWING = 10.0  # in one round; a σ that collapsed early could not recover
+_ROUNDS = 2  # each inverts the curvature
+_SHARE = (
+    0.6  # of each change in log σ; in full, families that can stand in for each other oscillate
+)
+_TIGHTEST = 5.0  # σ from its mean, at which a family may be left; a step must be able to follow
+_UPDATES = 10  # of each family's σ in one round, with the others' held
 # How many times the typical two stars of one slit may differ. All are as likely beforehand.
 _UNLIKENESS = np.geomspace(0.1, 3, 24)
 
@@ -25,33 +30,62 @@ def posterior_covariance(curvature: Floats, prior_precision: Floats) -> Floats:
     return whole
 
 
+def solve_positive(matrix: Floats, pull: Floats) -> Floats:
+    """matrix⁻¹ `pull` (n,), for a positive definite `matrix` (n, n)."""
+    _, solution, failed = dposv(matrix, pull) if matrix.size else (None, pull, False)
+    return np.linalg.solve(matrix, pull) if failed else solution
+
+
 def weigh_evidence(model: Model, free: Bools, curvature: Floats, pull: Floats) -> Model:
-    """The model with each family's σ moved towards the most probable one (MacKay 1992).
+    """The model with each family's σ at its most probable value (MacKay 1992).
 
     The data's χ² is xᵀ A x − 2 bᵀ x in x = θ − mean, with A the `curvature` (free, free) and b the
-    `pull` (free,). If C is the posterior covariance, a family has γ = Σ (1 − C_ii / σ_i²) measured
-    coefficients. (σ / least)² becomes Σ ((C b)_i / least_i)² / γ, less the mean C_ii / least_i².
-
-    A family of differences between stars stays above its typical σ times their `_unlikeness`.
+    `pull` (free,). A family of differences between stars stays above its typical σ times their
+    `_unlikeness`.
     """
     priors = model.priors
     family, least, sigma = model.layout.families[free], priors.least[free], priors.sigma[free]
-
     typical = model.layout.typical[free] * (not priors.learnt)
+    offset = (model.coefficients - priors.mean)[free] / least
+    needed = np.sqrt(np.bincount(family, offset**2)[family] / np.bincount(family)[family])
+    narrowest = np.clip(least * needed / _TIGHTEST, least, sigma)
+    for done in range(_ROUNDS):
+        covariance = posterior_covariance(curvature, sigma**-2.0)
+        if not done:
+            floor = np.maximum(narrowest, _unlikeness(covariance, pull, sigma, typical) * typical)
+        best, limits = covariance @ pull, (floor, priors.most[free])
+        wanted = _likeliest(sigma, best, np.diag(covariance), family, least, limits)
+        sigma = np.maximum(sigma * (wanted / sigma) ** _SHARE, floor)
+    return model.with_priors(free, sigma=sigma)
 
-    def total(values: Floats) -> np.ndarray:
+
+def _likeliest(
+    sigma: Floats,
+    best: Floats,
+    variance: Floats,
+    family: Ints,
+    least: Floats,
+    limits: tuple[Floats, Floats],
+) -> Floats:
+    """The σ (free,) that each family would have if all the others kept theirs.
+
+    The `best` values and their `variance` give each coefficient's own precision s and pull q
+    (Tipping & Faul 2003). For any σ it then has v = 1 / (s + 1/σ²) and x = q v. A family of n has
+    γ = Σ s v measured coefficients, and (σ / least)² = Σ (x / least)² / γ (2 − γ / n). The last
+    factor keeps noise alone from opening a family.
+    """
+
+    def total(values: Floats) -> Floats:
         return np.bincount(family, values)[family]
 
-    for _ in range(2):
-        covariance = posterior_covariance(curvature, sigma**-2.0)
-        measured = total(1 - np.diag(covariance) / sigma**2)
-        size = total((covariance @ pull / least) ** 2)
-        # Taking off the posterior's own spread keeps noise alone from opening a family.
-        spare = total(np.diag(covariance) / least**2) / total(np.ones(len(family)))
-        width = least * np.sqrt(np.maximum(size - spare * measured, 0) / np.maximum(measured, 1e-9))
-        floor = np.maximum(least, _unlikeness(covariance, pull, sigma, typical) * typical)
-        sigma = np.clip(width, np.maximum(floor, sigma / _FASTEST_NARROWING), priors.most[free])
-    return model.with_priors(free, sigma=sigma)
+    precision, pull = np.maximum(1 / variance - sigma**-2.0, 0), best / variance
+    count = total(np.ones(len(family)))
+    for _ in range(_UPDATES):
+        variance = 1 / (precision + sigma**-2.0)
+        measured = total(precision * variance)
+        size = ratio(total((pull * variance / least) ** 2), measured * (2 - measured / count))
+        sigma = np.minimum(np.maximum(least * np.sqrt(size), limits[0]), limits[1])
+    return sigma
 
 
 def _unlikeness(covariance: Floats, pull: Floats, sigma: Floats, typical: Floats) -> float:

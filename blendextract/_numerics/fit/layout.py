@@ -64,7 +64,7 @@ class Layout:
         """The priors as the blocks state them, before any evidence."""
         mean = np.zeros((len(self.keys), TERMS))
         mean[:, 0] = [each.mean for each in self.parameters]
-        least = np.array([each.prior.widths() for each in self.parameters])
+        least = np.array([each.prior.widths() * each.factors.any() for each in self.parameters])
         most = np.maximum(least, [[each.prior.most] for each in self.parameters])
         return Priors(mean, least * self.headroom[:, None], least, most)
 

@@ -79,7 +79,7 @@ class Model:
     @property
     def largest_correction(self) -> float:
         """The height of the reference star's correction in the middle, over a Gaussian's peak."""
-        return self.tables.largest_correction(self.arguments[self.scene.reference, AMPLITUDES, 0])
+        return self.tables.largest_correction(self.arguments[self.scene.star, AMPLITUDES, 0])
 
     @property
     def cautious_sigma(self) -> Floats:

@@ -15,15 +15,20 @@ from ..base.arrays import Bools, Floats, with_values
 from ..profile.arguments import CENTRE
 from .binned_fit import BinnedFit, coefficient_equations, fit_bins, undetected_sources
 from .binned_strip import BinnedStrip
-from .evidence import posterior_covariance, weigh_evidence
+from .evidence import posterior_covariance, solve_positive, weigh_evidence
 from .model import Model
 from .penalty import penalty, penalty_equations
 
 _MUCH_BETTER = 0.7  # χ² over what it was when the weights were set, for them to be set again
 _LINEAR = 10  # a step this many times shorter than the safe one needs no test
-_LAST_STEPS = 4  # in which σ is held, so that the fit can settle
+_WEIGHINGS = (
+    4  # steps before which σ follows the evidence; then it is held, so that the fit settles
+)
 _ACROSS = 1e-4  # damping that lets a step cross a valley, and not run along it
 _TRIALS = 5  # of one step, each damped 20 times more
+_MOST_LIMITS = 12  # solutions of one step, each of which meets more of the penalty's limits
+_SHORTER = 0.3 ** np.arange(7)  # the shares of such a solution that are tried
+_SETTLED = 0.1  # the χ² that one gains, for it to be the last
 
 
 @dataclass(frozen=True)
@@ -66,23 +71,48 @@ class Optimum:
 
 @dataclass(frozen=True)
 class _Linearised:
-    """Half the objective as a parabola about a model: its best step is covariance × downhill."""
+    """The objective near a model, with the data's χ² as a parabola and all else exact."""
 
     model: Model
     free: Bools
-    curvature: Floats  # of the data
-    penalty_curvature: Floats | float
-    downhill: Floats
+    curvature: Floats  # (free, free), of χ²/2
+    slope: Floats  # (free,), downhill
 
-    def covariance(self, damping: float = 0.0) -> Floats:
-        """With Marquardt's `damping`, a share of the curvature's diagonal."""
-        prior_precision = self.model.priors.sigma[self.free] ** -2.0 + damping * np.diag(
-            self.curvature
+    def covariance(self) -> Floats:
+        walls = penalty_equations(self.model, self.free)[0]
+        return posterior_covariance(
+            self.curvature + walls, self.model.priors.sigma[self.free] ** -2
         )
-        return posterior_covariance(self.curvature + self.penalty_curvature, prior_precision)
 
     def moved(self, step: Floats) -> Model:
         return self.model.with_coefficients(self.free, self.model.coefficients[self.free] + step)
+
+    def best_step(self, damping: float = 0.0) -> Floats:
+        """The step (free,) to the least objective.
+
+        Marquardt's `damping` is a share of the curvature's diagonal. A step may cross a limit of
+        the penalty that the model is still within, so it is solved again from where it ends.
+        """
+        model, free = self.model, self.free
+        precision = model.priors.sigma[free] ** -2.0
+        matrix = self.curvature + np.diag(precision + damping * np.diag(self.curvature))
+        downhill = self.slope - precision * (model.coefficients - model.priors.mean)[free]
+        step, there = np.zeros(len(downhill)), model
+        lowest = penalty(model)
+        for _ in range(_MOST_LIMITS):
+            walls, push = penalty_equations(there, free)
+            further = solve_positive(matrix + walls, downhill + push - matrix @ step)
+            for share in _SHORTER:
+                trial = step + share * further
+                beyond = penalty(there := self.moved(trial))
+                if (cost := trial @ (matrix @ trial - 2 * downhill) + beyond) < lowest:
+                    break
+            else:
+                break
+            step, gain, lowest = trial, lowest - cost, cost
+            if share == 1 and (gain < _SETTLED or not (beyond or np.any(walls))):
+                break
+        return step
 
 
 def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: Stage) -> Optimum:
@@ -97,20 +127,15 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
 
     first, damping, converged = model.coefficients[free], 0.0, True
     for done in range(stage.iterations):
-        here = _linearise(
-            model, fits, free, stage.evidence and done < stage.iterations - _LAST_STEPS
-        )
-        model, covariance = here.model, here.covariance()
-        step = covariance @ here.downhill
-        if (
-            step @ here.downhill < stage.tolerance
-            and _safe_share(model, free, _LINEAR * step, fits) == 1
-        ):
+        here = _linearise(model, fits, free, stage.evidence and done < _WEIGHINGS)
+        model, step = here.model, here.best_step()
+        distance = step @ here.curvature @ step + np.sum((step / model.cautious_sigma[free]) ** 2)
+        if distance < stage.tolerance and _safe_share(model, free, _LINEAR * step, fits) == 1:
             model = here.moved(step)
             break
         better, gain, damping = _descend(here, fits, step, damping)
         model, fits = (better[0].model, better) if better else (model, fits)
-        if gain < stage.least_gain:
+        if gain < stage.least_gain or distance < stage.tolerance / _LINEAR:
             break
         # Weights that allowed for a poor start would overrate the wings of a good fit.
         if _chi2(fits) < _MUCH_BETTER * weighed_at:
@@ -120,7 +145,7 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
         converged = gain < stage.tolerance / 10  # or else it is only creeping along a valley
     moved = model.coefficients[free] - first
     progress = float(moved @ here.curvature @ moved)
-    return Optimum(model, fits, free, here.curvature, covariance, progress, converged)
+    return Optimum(model, fits, free, here.curvature, here.covariance(), progress, converged)
 
 
 def objective(model: Model, fits: Sequence[BinnedFit], free: Bools) -> float:
@@ -141,12 +166,11 @@ def _reweighted(fits: list[BinnedFit], stage: Stage) -> list[BinnedFit]:
 def _linearise(model: Model, fits: Sequence[BinnedFit], free: Bools, evidence: bool) -> _Linearised:
     """The parabola about a model, whose σ first follow the `evidence` if that is asked for."""
     curvature, slope = coefficient_equations(fits, free)
-    offset = (model.coefficients - model.priors.mean)[free]
     if evidence:
-        model = weigh_evidence(model, free, curvature, slope + curvature @ offset)
-    penalty_curvature, penalty_slope = penalty_equations(model, free)
-    downhill = slope + penalty_slope - offset / model.priors.sigma[free] ** 2
-    return _Linearised(model, free, curvature, penalty_curvature, downhill)
+        walls, push = penalty_equations(model, free)
+        offset, whole = (model.coefficients - model.priors.mean)[free], curvature + walls
+        model = weigh_evidence(model, free, whole, slope + push + whole @ offset)
+    return _Linearised(model, free, curvature, slope)
 
 
 def _descend(
@@ -160,13 +184,13 @@ def _descend(
     before, free = objective(here.model, fits, here.free), here.free
     for _ in range(_TRIALS):
         if damping:
-            step = here.covariance(damping) @ here.downhill
+            step = here.best_step(damping)
         trial = here.moved(step * _safe_share(here.model, free, step, fits)).within_bounds()
         tried = [fit_bins(trial, fit.binned, fit.wanted) for fit in fits]
         gain = before - objective(trial, tried, free)
         if gain <= 0:
             there = _linearise(trial, tried, free, evidence=False)
-            back = there.covariance(max(damping, _ACROSS)) @ there.downhill
+            back = there.best_step(max(damping, _ACROSS))
             trial = there.moved(back * _safe_share(trial, free, back, fits)).within_bounds()
             tried = [fit_bins(trial, fit.binned, fit.wanted) for fit in fits]
             gain = before - objective(trial, tried, free)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..base.arrays import Bools, Floats
 from ..base.polynomials import polynomial_basis
-from ..profile.arguments import AMPLITUDES, LOG_WIDTH, SHAPE
+from ..profile.arguments import AMPLITUDES, ARGUMENTS, LOG_WIDTH, SHAPE
 from .model import Model
 
 _WING_LEEWAY = 1e-3  # of the peak, at each of about a hundred places
@@ -22,34 +22,40 @@ _SHAPE_RANGE = (-0.1, 1.05)
 _LEAST_ADDED = 1 / 6  # of the highest wings, that the correction may add to those of any core
 _PLAIN_WINGS = 50.0  # a star's peak over the sky, for it to be allowed them all
 _NARROWEST = 1 / 6  # of the first measured FWHM, which may be that of several stars
+_NUDGE = 1e-7  # of the shape, for a difference to give its derivative
 _BASIS = polynomial_basis(np.arange(5.0), 5)
 
 
 def penalty(model: Model) -> float:
     """What the penalty adds to χ²."""
-    return float(np.sum(_excess(model) ** 2))
+    return float(np.sum(_excess(model, _arguments(model)) ** 2))
 
 
 def penalty_equations(model: Model, free: Bools) -> tuple[Floats | float, Floats | float]:
     """Half the penalty's curvature (free, free) and downhill slope (free,)."""
-    excess = _excess(model)
+    values = _arguments(model)
+    excess = _excess(model, values)
     column, limit = np.nonzero(excess)
     if not column.size:
         return 0.0, 0.0
-    derivatives = model.layout.derivatives[model.scene.reference]
-    by_parameter = np.vstack(
-        [
-            derivatives[[LOG_WIDTH, SHAPE]] / _CORE_LEEWAY,
-            model.tables.wing_modes @ derivatives[AMPLITUDES] / _WING_LEEWAY,
-        ]
-    )
-    slopes = (by_parameter[limit, :, None] * _BASIS[column, None])[:, free]
+    by_argument = np.zeros((*excess.shape, ARGUMENTS))  # (column, limit, argument)
+    by_argument[:, 0, LOG_WIDTH] = 1 / _CORE_LEEWAY
+    by_argument[:, 2:, AMPLITUDES] = model.tables.wing_modes / _WING_LEEWAY
+    values[:, SHAPE] += _NUDGE  # which moves the wings, and the limit on them too
+    by_argument[..., SHAPE] = (_excess(model, values) - excess) / _NUDGE
+    by_parameter = by_argument[column, limit] @ model.layout.derivatives[model.scene.star]
+    parameter, term = np.nonzero(free)
+    slopes = by_parameter[:, parameter] * _BASIS[column][:, term]
     return slopes.T @ slopes, -excess[column, limit] @ slopes
 
 
-def _excess(model: Model) -> Floats:
+def _arguments(model: Model) -> Floats:
+    """Those (column, argument) of the reference star's profile."""
+    return _BASIS @ model.arguments[model.scene.star].T
+
+
+def _excess(model: Model, values: Floats) -> Floats:
     """The excess (column, limit), in leeways, of the width, the shape and the wings' heights."""
-    values = _BASIS @ model.arguments[model.scene.reference].T
     shape, in_the_middle = values[:, SHAPE], _BASIS[:, 1] == 0
     widest = np.where(in_the_middle, model.widest_core, model.scene.widest)
     width = values[:, LOG_WIDTH]

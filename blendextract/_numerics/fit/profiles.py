@@ -95,7 +95,7 @@ class Profiles:
         u = (edges - centre[:, None]) / fwhm[:, None]
         tables, amplitudes = self.model.tables, self.amplitudes(source)
         extended = self.model.sources[source].extent is not None
-        slopes = tables.slopes(u, fwhm, shape, amplitudes, modes or extended)
+        slopes = tables.slopes(u, fwhm, shape, amplitudes, modes and not extended)
         if extended:
             point = tables.shares(u, shape, amplitudes)
             slopes = blurred_slopes(point, slopes, self._host_shape(source))

@@ -144,15 +144,25 @@ class Scene:
         return factors
 
     @cached_property
+    def points(self) -> Floats:
+        """1 (source,) for the point sources, which alone have the correction, and 0 for galaxies."""
+        return np.array([source.extent is None for source in self.sources], float)
+
+    @cached_property
+    def star(self) -> int:
+        """The reference, or if that is a galaxy, the first point source that there is."""
+        return self.reference if self.points[self.reference] else int(self.points.argmax())
+
+    @cached_property
     def close(self) -> Floats:
-        """1 (source,) for the known sources and the neighbours close to them, and 0 for the rest.
+        """1 (source,) for the known stars and the neighbours close to them, and 0 for the rest.
 
         Any other stranger may have a hidden companion. That must
         not pass for a skew, so it has no part in the odd modes, nor in its group's own profile.
         """
         rows = np.array([source.row for source in self.sources])
         near = abs(rows[:, None] - rows[self.known]).min(axis=1) < _CLOSE * self.fwhm
-        return 1.0 * (near | [not source.is_stranger for source in self.sources])
+        return self.points * (near | [not source.is_stranger for source in self.sources])
 
     @cached_property
     def gradient_factors(self) -> dict[int, Floats]:

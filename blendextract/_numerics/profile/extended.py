@@ -1,10 +1,11 @@
 """The light of an extended source along the slit, as a blur applied to the point profile.
 
     G(y) = exp(−b |y / size|^(1 / index) + Σ_inner h_m C_m(y))
-    K(y) ∝ G(y) + rise(G) Σ_outer h_m C_m(y),     P = K ∗ the point profile
+    K(y) ∝ G(y) + rise(G) Σ_outer h_m C_m(y),     P = K ∗ the core of a star
 
 The Sérsic form is only where K starts from. The `host_modes` C_m let it be lopsided, or a bulge on
 a disc with arms. With the h_m changing along the dispersion, its colour can change along the slit.
+They also stand for the correction of a star's profile, so a galaxy has no say in that.
 
 The outer modes add light, since a factor can neither end a galaxy nor give it a far arm. Their unit
 is how far G's middle rises above its outskirts, which the data fix. In any other, a fit could make
@@ -16,15 +17,18 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
-from scipy.special import gammainc, gammaincinv
+from scipy.special import gamma, gammainc, gammaincinv
 
 from ..base.arrays import Floats
+from .arguments import ARGUMENTS, GEOMETRY, LOG_SIZE
 from .host_modes import INNER_MODES, host_modes
 
 GAUSSIAN_INDEX = 0.5
 _OVERSAMPLING = 8  # of the Sérsic form, which may have a cusp or be smaller than a pixel
+_INTEGRATED = 8 * _OVERSAMPLING  # cells of it
 _KERNELS = 128  # a shape changes slowly, so neighbouring columns share a kernel
 _RISE = (1.5, 6.0)  # FWHM: a galaxy's rise is its mean over the one, less that over the other
+_TOP = 0.8  # of a galaxy's peak, above which its light gives its position
 _LARGEST_LOG = 30.0
 _STEP = 1e-5
 
@@ -53,7 +57,7 @@ def blurred(point: Floats, shape: ExtendedShape) -> Floats:
 
 
 def blurred_slopes(point: Floats, slopes: Floats, shape: ExtendedShape) -> Floats:
-    """An extended source's derivatives (bin, argument, row), from a `point` source's `slopes`.
+    """An extended source's derivatives (bin, argument, row), from the `slopes` of a `point`'s core.
 
     The blur is linear, so it acts on each derivative. K sums to 1, so a change δ of its
     unnormalised form changes it by (δ − K Σ δ) / its sum. Those by size and index are differences.
@@ -76,9 +80,15 @@ def blurred_slopes(point: Floats, slopes: Floats, shape: ExtendedShape) -> Float
     transfer, star = kernel / total, rfft(point, length)[:, None]
     changes -= transfer * changes[..., :1]
     changes *= star / total
-    of_point = rfft(slopes, length)
-    of_point *= transfer
-    return irfft(np.concatenate([of_point, changes], axis=1), length)[..., :rows]
+    found = np.zeros((len(point), ARGUMENTS, rows))
+    found[:, GEOMETRY] = irfft(rfft(slopes[:, GEOMETRY], length) * transfer, length)[..., :rows]
+    found[:, LOG_SIZE:] = irfft(changes, length)[..., :rows]
+    return found
+
+
+def peak_of(rows: Floats, light: Floats) -> float:
+    """The position of a galaxy with this `light` (row,), which need not be its Sérsic centre."""
+    return float(np.average(rows, weights=np.maximum(light - _TOP * light.max(), 0)))
 
 
 def _departures(amplitudes: Floats, modes: Floats) -> tuple[Floats, Floats]:
@@ -97,9 +107,13 @@ def _length(rows: int) -> int:
 @lru_cache(maxsize=8)
 def _sersic(size: float, index: float, length: int) -> Floats:
     """The Sérsic kernel (place,) at whole rows from its centre, in the order of a transform."""
-    edges = (np.arange(length * _OVERSAMPLING + 1) + 0.5) / _OVERSAMPLING
-    enclosed = gammainc(index, gammaincinv(2 * index, 0.5) * (edges / size) ** (1 / index))
-    light = np.diff(enclosed, prepend=-enclosed[0]) / 2
+    radii = np.arange(length * _OVERSAMPLING + 1) / _OVERSAMPLING
+    scale, width = gammaincinv(2 * index, 0.5), 1 / _OVERSAMPLING / size
+    light = np.exp(-scale * (radii / size) ** (1 / index))
+    light *= width * scale**index / gamma(index + 1) / 2
+    # Near the middle the light changes too fast for its value at the centre of a cell to serve.
+    enclosed = gammainc(index, scale * (radii[:_INTEGRATED] / size + width / 2) ** (1 / index))
+    light[:_INTEGRATED] = np.diff(enclosed, prepend=-enclosed[0]) / 2
     # Cut at the pixels' Nyquist frequency: plain sampling would fail for a cusp or a small size.
     kernel = np.fft.irfft(np.fft.hfft(light)[: length + 1])
     return np.r_[kernel[: length // 2], kernel[-length // 2 :]]

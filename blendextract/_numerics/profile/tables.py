@@ -12,11 +12,12 @@ from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy.sparse import csr_array
 
 from ..base.arrays import Floats, Ints, ratio
 from .arguments import AMPLITUDES, CENTRE, FIRST_MODE, LOG_WIDTH, POINT_ARGUMENTS, SHAPE
 from .cores import CORES, SPAN
-from .correction import REACH, correction_modes
+from .correction import MODES, REACH, correction_modes
 
 _CORE_TERMS = 8  # of the Chebyshev series
 _CELLS = 1024
@@ -46,7 +47,7 @@ class ProfileTables:
         step = np.vstack([light, np.zeros(light.shape[1])])
         cumulative = np.cumsum(step, axis=0) - step
         self._by_term = np.vstack([cumulative, cumulative[-1]]).T.copy()
-        self._modes = np.array([cumulative, step])[..., _CORE_TERMS:].copy()
+        self._modes = self._by_term[_CORE_TERMS:].T.copy()
         self._middles = u.reshape(_CELLS, _SUBCELLS).mean(axis=1)
         self._heights = densities.reshape(_CELLS, _SUBCELLS, -1).mean(axis=1)
         wings = np.flatnonzero((abs(self._middles) > 0.5) & (abs(self._middles) < REACH))[::6]
@@ -90,11 +91,16 @@ class ProfileTables:
             edges.append(u[inner] + fall * (u[inner - 1] - u[inner]))
         return edges[1] - edges[0]
 
-    def shares(self, u: Floats, shape: Floats, amplitudes: Floats) -> Floats:
-        """P (column, row), from `u` (column, row + 1) at the pixels' edges."""
-        # Shape and correction change slowly, so neighbouring columns share a table.
+    def shares(
+        self, u: Floats, shape: Floats, amplitudes: Floats, each_own: bool = False
+    ) -> Floats:
+        """P (column, row), from `u` (column, row + 1) at the pixels' edges.
+
+        Shape and correction change slowly, so neighbouring columns share a table, unless they are
+        unrelated and need `each_own`.
+        """
         count = len(u)
-        stride = -(-count // _TABLES_ALONG_DISPERSION)
+        stride = 1 if each_own else -(-count // _TABLES_ALONG_DISPERSION)
         sampled = np.minimum(np.arange(0, count, stride) + stride // 2, count - 1)
         weights = np.hstack([self._core_weights(shape[sampled])[0], amplitudes[sampled]])
         cell, fraction = _locate(u)
@@ -127,11 +133,22 @@ class ProfileTables:
         slopes[:, LOG_WIDTH] = -np.diff(density * u)
         slopes[:, SHAPE] = np.diff(below + fraction * (by_shape[1:].take(own) - below))
         if modes:
-            integrals = self._modes[1].take(cell, axis=0)
-            integrals *= fraction[..., None]
-            integrals += self._modes[0].take(cell, axis=0)
-            slopes[:, AMPLITUDES] = (integrals[:, 1:] - integrals[:, :-1]).transpose(0, 2, 1)
+            slopes[:, AMPLITUDES] = self._mode_shares(cell, fraction)
         return slopes
+
+    def _mode_shares(self, cell: Ints, fraction: Floats) -> Floats:
+        """Δ ∫Q_m (bin, mode, row), for edges (bin, row + 1) that lie so far into these cells.
+
+        Each pixel is a weighted sum of four lines of the table, which one sparse product gathers.
+        """
+        upper, lower = np.s_[:, 1:], np.s_[:, :-1]
+        lines = np.stack([cell[upper], cell[upper] + 1, cell[lower], cell[lower] + 1], axis=2)
+        weights = [1 - fraction[upper], fraction[upper], fraction[lower] - 1, -fraction[lower]]
+        gather = csr_array(
+            (np.stack(weights, axis=2).ravel(), lines.ravel(), np.arange(0, lines.size + 1, 4)),
+            shape=(lines.size // 4, len(self._modes)),
+        )
+        return (gather @ self._modes).reshape(*lines.shape[:2], MODES).swapaxes(1, 2)
 
 
 @cache

@@ -128,7 +128,7 @@ def wing_mode(fit: FrameFit, flux: Floats) -> Floats:
     Out there a star's halo cannot be told from the sky. So the light that every flux includes
     from its outer wings is uncertain by a share of itself. It cancels in a ratio of two stars.
     """
-    profiles, star = Profiles(fit.model, AT_MIDDLE), fit.model.scene.reference
+    profiles, star = Profiles(fit.model, AT_MIDDLE), fit.model.scene.star
     if not fit.model.settings.fit_sky:
         return np.zeros((0, *flux.shape))
     shape = profiles.geometry(star)[2]

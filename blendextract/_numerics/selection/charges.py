@@ -4,9 +4,11 @@ A source has a free flux in every bin, so noise alone lowers χ² for it. That i
 rises steeply for a source that could be a flaw of another's profile, by CHARGE × (limit / value)⁴.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
-from ..base.arrays import ratio
+from ..base.arrays import Floats, ratio
 from ..profile.arguments import CENTRE
 from ..tracing.peaks import SLIT_FLAWS
 from .components import Kind
@@ -22,7 +24,7 @@ _IRREGULAR = 0.5  # charges
 # The limits at which a source is charged double.
 _CONTRAST = 0.3
 _CLOSE = 0.5  # FWHM
-_SPREAD = 0.2
+_SPREAD = 0.35, 0.2  # without and with a star to show the seeing
 
 _FLANK = 0.75, 1.5  # FWHM from a star
 _GOOD_LEVEL = 2.0  # at which a star there is charged double, however faint
@@ -37,6 +39,7 @@ _OWN_LIGHT = 2.0, 0.75  # FWHM from a given galaxy, without and with a star to s
 _OUTSHINES = 10.0  # the contrast of a quasar on its host
 _HORNS = 1.5  # FWHM between the two peaks that bad focus makes, at most
 _SAME_COLOUR = 0.03, 0.01  # the scatter of a flux ratio, and what each level adds to that
+_BLENDED_NOISE = 4.0  # times a lone star's variance: what chance may give one in a blend
 _THIRD_STAR = 0.2  # of a star's flux, for another to show its profile
 _FARTHEST = 0.9, 2.5  # FWHM or rows by which a given source may move
 _BIAS_STEP = 30.0  # times a cut's noise: the most by which a step may exceed the sky
@@ -53,13 +56,17 @@ def charge(fit: SceneFit) -> float:
             count += _of_star(fit, k)
         elif each.given is None:
             count += _GALAXY + _doubt(contrast(fit, k), _CONTRAST)
-            count += _doubt(spread(fit, k), _SPREAD) if each.kind is Kind.GALAXY else 0
+            if each.kind is Kind.GALAXY:
+                seeing_shown = (
+                    fit.having(Kind.STAR).size or fit.setting.others.level < SHOWS_PROFILE
+                )
+                count += _doubt(spread(fit, k), _SPREAD[bool(seeing_shown)])
     return CHARGE * count
 
 
 def _of_star(fit: SceneFit, star: int) -> float:
     """How many times an unlisted star is charged."""
-    others, light = np.setdiff1d(fit.having(Kind.STAR), star), fit.flux.sum(axis=1)
+    others, light = [k for k in fit.having(Kind.STAR) if k != star], fit.flux.sum(axis=1)
     distances = abs(fit.rows[others] - fit.rows[star]) / fit.fwhm
     faint, brighter = (
         _doubt(contrast(fit, star), _CONTRAST),
@@ -77,19 +84,26 @@ def _doubt(value: float, limit: float) -> float:
 
 def contrast(fit: SceneFit, source: int) -> float:
     """A source's light over that of the others, on whichever of its sides that is highest."""
+    return float(_contrasts(fit)[source])
+
+
+@lru_cache(maxsize=4)
+def _contrasts(fit: SceneFit) -> Floats:
+    """That (component,) of each. All light is weighted by that component's own spectrum."""
+    cuts, count = fit.setting.cuts, len(fit.components)
     counts = np.array([{Kind.STAR: 1, Kind.GALAXY: _SMOOTH}.get(c.kind, 0) for c in fit.components])
-    counts[source] = 0
-    light = abs(np.einsum("b,sb,sbr->sr", fit.flux[source], fit.flux, fit.profiles))
+    counts = counts * (1 - np.eye(count))  # (component, other)
+    light = abs(fit.flux @ (fit.flux[..., None] * fit.profiles)).swapaxes(0, 1)
     # A profile that is fitted poorly may have rings, where its model has next to no light.
-    u = (fit.setting.cuts.rows - fit.rows[:, None]) / (_RINGS * fit.fwhm)
+    u = (cuts.rows - fit.rows[:, None]) / (_RINGS * fit.fwhm)
     height = _RING_HEIGHT[fit.setting.irregular] * fit.setting.level
-    rings = height * (counts == 1) * light.max(axis=1)
+    rings = (height * (counts == 1) * light.max(axis=2)) @ (1 / (1 + u**2))
     # A source that is no higher than the ripples of an unflattened sky is charged double.
-    cuts = fit.setting.cuts
-    ripple = SLIT_FLAWS / _CONTRAST * abs(fit.flux[source]) @ cuts.sky
-    own, others = light[source], counts @ light + rings @ (1 / (1 + u**2))
-    others = np.maximum(others, ripple)
-    return float((ratio(own, others + 1e-6 * own) * (own >= _SIDE * own.max())).max())
+    ripple = SLIT_FLAWS / _CONTRAST * abs(fit.flux) @ cuts.sky
+    own = light[range(count), range(count)]  # (component, row)
+    others = np.maximum((counts[:, None] @ light)[:, 0] + rings, ripple[:, None])
+    lit = own >= _SIDE * own.max(axis=1, keepdims=True)
+    return (ratio(own, others + 1e-6 * own) * lit).max(axis=1)
 
 
 def spread(fit: SceneFit, galaxy: int) -> float:
@@ -123,7 +137,10 @@ def lies_on(fit: SceneFit, one: int, other: int) -> bool:
     """Whether two sources are too close to tell apart. A quasar and a broad host are not."""
     star, host = (one, other) if fit.components[one].kind is Kind.STAR else (other, one)
     own, galaxy = fit.components[star], fit.components[host]
-    distance, alone = abs(fit.rows[star] - fit.rows[host]), fit.setting.others.level > SHOWS_PROFILE
+    distance, alone = (
+        abs(fit.peaks[star] - fit.peaks[host]),
+        fit.setting.others.level > SHOWS_PROFILE,
+    )
     if own.kind is not Kind.STAR or galaxy.kind is not Kind.GALAXY:
         return one != other and bool(distance < NEAREST * fit.fwhm)
     if galaxy.given is not None:
@@ -152,5 +169,8 @@ def _is_a_horn(fit: SceneFit, source: int) -> bool:
         return False
     own, its = fit.flux[source], fit.flux[host]
     unlike = _SAME_COLOUR[0] + _SAME_COLOUR[1] * setting.level
-    alike = (own @ its) ** 2 > (1 - unlike**2) * (own @ own) * (its @ its)
+    # A faint source's colour must differ by more than its noise, too.
+    noise = _BLENDED_NOISE * ratio(own**2, fit.power(source)).sum()
+    noise *= light[source] < _CONTRAST * light[host]
+    alike = (own @ its) ** 2 > ((1 - unlike**2) * (own @ own) - noise) * (its @ its)
     return bool(alike and abs(fit.rows[source] - fit.rows[host]) < _HORNS * fit.fwhm)

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from .charges import CHARGE, SHOWS_PROFILE, charge, faults
-from .proposers import POOR_LEVEL, Proposers, pruned
+from .proposers import POOR_LEVEL, Proposers, tidied
 from .scene_fit import HIGHEST_LEVEL, SceneFit
 from .setting import Shown
 
@@ -21,8 +21,6 @@ from .setting import Shown
 NEAR_TIE = 22.0
 _LEAST_GAIN = 2.0  # two fits of one scene differ by this much, so a smaller gain is none
 _MOST_MOVES = 12  # in one window, beyond one for each component that it starts with
-_MOST_STARS = 4  # that are tried in place of a galaxy
-_BLEND = 0.75  # the spread below which a galaxy may be so many stars
 _SAME_LEVEL = 1.25  # a ratio of levels that needs no new fit
 _HOPE = 3.0  # times what a step expects to gain, is the most that all further steps might
 _SAME_PROFILE = 4.0  # χ² by which the other windows may move a fit, and its choice still stand
@@ -96,43 +94,39 @@ def choose(starts: Sequence[SceneFit]) -> list[Choice]:
 
 
 def _best_scene(start: SceneFit) -> Choice:
-    """That of one window. Single moves cannot lead from a galaxy to a blend, so that is tried."""
-    most = _MOST_MOVES + len(start.components)
-    choice = _moved_on(start, most)
+    """That of one window, at first with the width and the level bounded."""
+    choice = _moved_on(start)
     fit, added = choice.fit, len(choice.fit.components) > len(start.components)
-    if fit.beyond[0] or (added and fit.level == HIGHEST_LEVEL):
-        freed = _at_own_level(fit.within(bounded=False))
-        choice = _moved_on(freed, most, beaten=choice.rivals)
-    for star in Proposers(choice.fit).make_stars(_BLEND):
-        choice = _better(choice, _moved_on(star.optimised(), _MOST_STARS, galaxies=False))
+    # Each of two missing sources may keep the fit too poor for the other to pay its charge.
+    leads = [
+        each
+        for each in choice.rivals
+        if each.mended >= 0 and len(each.fit.components) > len(fit.components)
+        if each.gain > -CHARGE or each.fit.level < fit.level / _SAME_LEVEL
+    ]
+    if leads and fit.level > SHOWS_PROFILE:
+        lead = min(leads, key=lambda each: (each.fit.level, -each.gain)).fit
+        further = _moved_on(_at_own_level(lead.within(irregular=False)))
+        choice = further if compare(fit, further.fit).passes else choice
+    fit = choice.fit
+    if fit.beyond[0] > 1 or (added and fit.level == HIGHEST_LEVEL):
+        return _moved_on(_at_own_level(fit.within(bounded=False)), choice.rivals)
     return choice
 
 
-def _better(first: Choice, second: Choice) -> Choice:
-    """The better of the ends of two paths. The other becomes a rival."""
-    if (trial := compare(first.fit, second.fit)).passes:
-        return Choice(second.fit, [*second.rivals, Trial(first.fit, -trial.gain, -trial.mended)])
-    return replace(first, rivals=[*first.rivals, trial])
-
-
-def _moved_on(
-    fit: SceneFit, most: int, galaxies: bool = True, beaten: Sequence[Trial] = (), fork: bool = True
-) -> Choice:
-    """The scene that the best move leads to, again and again, for at `most` so many moves.
-
-    An irregular profile can hide sources, and sources can mimic it. So where both moves pass the
-    test, the path may `fork` once.
-    """
-    for done in range(most):
-        trials = _trials(fit, Proposers(fit, galaxies))
-        passing = sorted((t for t in trials if t.passes), key=lambda t: t.merit, reverse=True)
-        if not passing:
+def _moved_on(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
+    """The scene that the best move leads to, again and again."""
+    richer = True
+    for _ in range(_MOST_MOVES + len(fit.components)):
+        trials = _trials(fit, richer)
+        if not (passing := [trial for trial in trials if trial.passes]):
             return Choice(fit, [*trials, *beaten])
-        best = passing[0]
-        others = [t for t in passing if t.fit.setting.irregular != best.fit.setting.irregular]
-        if fork and others and best.fit.level > POOR_LEVEL:
-            starts = (_at_own_level(each.fit) for each in (best, others[0]))
-            return _better(*(_moved_on(s, most - done - 1, galaxies, fork=False) for s in starts))
+        # An irregular profile that leaves a poor fit explains nothing, and would hide sources.
+        bent = [t for t in passing if t.fit.setting.irregular > fit.setting.irregular]
+        hiding = [trial for trial in bent if trial.fit.level > POOR_LEVEL]
+        best = max(passing, key=lambda trial: (trial not in hiding, trial.merit))
+        # A change of priors that gains little cannot make room for another source.
+        richer = best.fit.setting.irregular == fit.setting.irregular or best.gain > NEAR_TIE
         fit = _at_own_level(best.fit)
         # Two gains can be compared only if they were measured at one level.
         highest = _SAME_LEVEL**2 * best.fit.setting.level
@@ -141,14 +135,25 @@ def _moved_on(
     return Choice(fit, list(beaten))
 
 
-def _trials(fit: SceneFit, proposers: Proposers) -> list[Trial]:
+def _trials(fit: SceneFit, richer: bool) -> list[Trial]:
     """The tests of one kind of move after another, until some move passes."""
     trials: list[Trial] = []
-    for starts in proposers.swap(), proposers.drop_faint(), proposers.richer(), proposers.simpler():
+    moves = Proposers(fit)
+    for starts in (
+        moves.swap(),
+        moves.drop_faint(),
+        moves.richer() if richer else (),
+        moves.simpler(),
+    ):
         for start in starts:
             trials.append(trial := _tried(fit, start))
-            # Where a move has mended a poor fit, the other moves could do no better.
-            if trial.passes and trial.fit.level < POOR_LEVEL / 2 < fit.level / 2:
+            # Where a source has gone, or has made a good fit, the others could do little better.
+            added = len(start.components) - len(fit.components)
+            if (
+                (added < 0 or (added and trial.fit.level < POOR_LEVEL))
+                and trial.passes
+                and trial.merit >= max(each.merit for each in trials)
+            ):
                 break
         if any(trial.passes for trial in trials):
             break
@@ -157,18 +162,23 @@ def _trials(fit: SceneFit, proposers: Proposers) -> list[Trial]:
 
 def _tried(old: SceneFit, start: SceneFit) -> Trial:
     """The test of the best fit from a `start`, which is given up once it cannot come close."""
-    allowed = old.cost + charge(old) + NEAR_TIE
-    # At a lower level, the same fall in cost would count for more.
-    stricter = old.setting.level > POOR_LEVEL
+    paid = charge(old)
 
     def hopeless(fit: SceneFit, expected: float) -> bool:
-        least = charge(old) if stricter and fit.level < old.level / _SAME_LEVEL else charge(fit)
-        return fit.cost - _HOPE * expected + min(least, charge(old) + 2 * CHARGE) > allowed
+        short = fit.cost - _HOPE * expected - old.cost - NEAR_TIE
+        if not -2 * CHARGE < short < 2 * CHARGE * len(old.components):
+            return short > 0
+        # At a lower level, the same fall in cost would count for more.
+        if old.setting.level > POOR_LEVEL and fit.level < old.level / _SAME_LEVEL:
+            return short > 0
+        return short + charge(fit) - paid > 0
 
-    new = start.optimised(hopeless)
-    trial = compare(old, pruned(new) if new.cost < old.cost else new)
-    # At its own level, a galaxy may take over more.
-    return compare(old, pruned(trial.fit)) if trial.mended < 0 < trial.gain else trial
+    trial = compare(old, start.optimised(hopeless))
+    if trial.fit.setting.level < old.setting.level or trial.fit.cost < old.cost:
+        # A galaxy may have taken over some stars.
+        fewer = tidied(trial.fit)
+        return max(trial, compare(old, fewer), key=lambda each: each.merit) if fewer else trial
+    return trial
 
 
 def _at_own_level(fit: SceneFit) -> SceneFit:

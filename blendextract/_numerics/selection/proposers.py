@@ -13,7 +13,7 @@ import numpy as np
 from ..base.arrays import Floats, ratio, with_values
 from ..profile.arguments import FIRST_MODE, LOG_SIZE, LOG_WIDTH, SHAPE
 from .charges import CHARGE, NEAREST, contrast, lies_on, spread
-from .components import FRAME, OWN, Component, Kind
+from .components import FRAME, IRREGULAR, OWN, Component, Kind
 from .scene_fit import SceneFit
 from .scene_profiles import LEEWAY
 
@@ -25,7 +25,8 @@ _MOST_TRIED = 2  # of one kind of move
 _PEAKED = 0.85  # of a source's light in a third of the bins, for it to be a crossing trace
 _BRIGHT = 0.2  # of the brightest star, for another to be the cause of a poor fit
 _A_PART = 0.1  # the contrast of a star that is no more than a flaw of a galaxy's model
-_COMPACT = 0.4  # the spread below which a galaxy may be a star
+_A_STAR = 0.15  # the spread below which a galaxy is one
+_SPREADS = (-1, 0.4), (0.1, 0.7), (0.3, 0.8)  # that a galaxy has if it is one, two or three stars
 
 # In FWHM.
 _STEP = 0.3  # between the places where a star is tried
@@ -66,32 +67,32 @@ def linear_gains(fit: SceneFit) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class Proposers:
-    """The moves from one `fit`. Without `galaxies`, none of them makes a galaxy."""
+    """The moves from one `fit`."""
 
     fit: SceneFit
-    galaxies: bool = True
 
     def richer(self) -> Iterator[SceneFit]:
         """The scenes with more in them, the simplest moves first."""
         fit = self.fit
+        if self._of_irregular > _WORTH_A_FIT:
+            yield self.other_profile()
         yield from self.add_star()
         for star in self._suspects:
-            yield self.split(star)
-        if self._of_irregular > _WORTH_A_FIT / 2:
-            yield self.other_profile()
-        if self.galaxies and len(fit.setting.cuts.rows) > _LEAST_SLIT * max(
-            fit.fwhm, fit.setting.seeing
-        ):
+            # In a good fit, a star that was added beside it has already split it.
+            beside = self._missing and abs(self._missing.row - fit.rows[star]) < _REACH * fit.fwhm
+            if fit.setting.level > POOR_LEVEL or not beside:
+                yield self.split(star)
+        if len(fit.setting.cuts.rows) > _LEAST_SLIT * max(fit.fwhm, fit.setting.seeing):
             yield from self.add_background()
-            for star in self._suspects[:1]:
-                yield from self.change_star(star)
+            for star in list(self._suspects)[:1]:
+                yield from self.change_star(star) if self._suspects[star] > _WORTH_A_FIT else ()
             yield from self.part_star_and_host()
 
     def simpler(self) -> Iterator[SceneFit]:
-        """The scenes with less in them."""
+        """The scenes with less in them, and those with stars for a galaxy."""
         yield from self.drop()
-        yield from self.make_stars(_COMPACT)
-        if self.fit.setting.irregular and self.fit.gain_within(irregular=False) > -CHARGE:
+        yield from self.make_stars()
+        if self.fit.setting.irregular and self.fit.gain_within(irregular=False) > -_WORTH_A_FIT:
             yield self.other_profile()
 
     @cached_property
@@ -104,8 +105,8 @@ class Proposers:
         return 0.0 if self.fit.setting.irregular else self.fit.gain_within(irregular=True)
 
     @cached_property
-    def _suspects(self) -> list[int]:
-        """The stars that are worth trying as something else, the likeliest first."""
+    def _suspects(self) -> dict[int, float]:
+        """The stars that may be something else, the likeliest first, and what that might gain."""
         fit, (rows, gains) = self.fit, self._gains
         stars = fit.having(Kind.STAR)
         light = abs(fit.flux[stars].sum(axis=1))
@@ -113,24 +114,34 @@ class Proposers:
         near = abs(rows - fit.rows[stars, None]) < _REACH * fit.fwhm
         strain = (near * gains.max(axis=0)).max(axis=1) + self._of_irregular * share
         strain += [fit.components[k].values[1:] @ fit.components[k].values[1:] for k in stars]
-        # In a blend that is fitted poorly, the misfit does not show which star is to blame.
-        blended = (abs(fit.rows[stars, None] - fit.rows) < 2 * _REACH * fit.fwhm).sum(axis=1) > 1
-        poor = blended & (share > _BRIGHT) & (fit.setting.level > POOR_LEVEL)
-        worth = poor | ((strain > 1.2 * _WORTH_A_FIT) & (strain == strain.max(initial=0)))
-        return [int(stars[k]) for k in np.argsort(-strain) if worth[k]][: _MOST_TRIED + 1]
+        # In a poor fit, the misfit does not show which star is to blame.
+        poor = (share > _BRIGHT) & (fit.setting.level > POOR_LEVEL)
+        worth = poor | ((strain > _WORTH_A_FIT / _HIDDEN) & (strain == strain.max(initial=0)))
+        ranked = [k for k in np.argsort(-strain) if worth[k]][: _MOST_TRIED + 1]
+        return {int(stars[k]): np.inf if poor[k] else strain[k] for k in ranked}
 
-    def add_star(self) -> Iterator[SceneFit]:
-        """A new star, or in a difference of frames a negative trace, where it gains the most."""
+    @cached_property
+    def _missing(self) -> Component | None:
+        """The star that would gain the most, if that is worth a fit."""
         fit, (rows, gains) = self.fit, self._gains
         distance = abs(rows[:, None] - fit.rows[fit.having(Kind.STAR)]).min(axis=1, initial=np.inf)
         gains = gains * (distance > NEAREST * fit.fwhm)
         negative, best = np.unravel_index(gains.argmax(), gains.shape)
         # A missing star raises the level that its gain is judged at, and bends the profile.
-        may_hide = fit.setting.level > POOR_LEVEL or len(fit.rows) > 1
-        hidden = may_hide and distance[best] < _REACH * fit.fwhm
+        hidden = distance[best] < _REACH * fit.fwhm
         if gains.max() > _WORTH_A_FIT / (_HIDDEN if hidden else 1):
-            start = _with(fit, (), Component.at(float(rows[best]), sign=-1 if negative else 1))
-            yield _unbent(start) if hidden else start
+            return Component.at(float(rows[best]), sign=-1 if negative else 1)
+        return None
+
+    def add_star(self) -> Iterator[SceneFit]:
+        """A new star, or in a difference of frames a negative trace, where it gains the most."""
+        fit = self.fit
+        if self._missing:
+            start = _with(fit, (), self._missing)
+            near = abs(fit.rows[fit.having(Kind.STAR)] - self._missing.row) < _REACH * fit.fwhm
+            yield (
+                _unbent(_with_plain_galaxies(start)) if near.any() else _with_plain_galaxies(start)
+            )
 
     def add_background(self) -> Iterator[SceneFit]:
         """A galaxy where a star would gain much, or a step in the sky beside that place."""
@@ -158,7 +169,8 @@ class Proposers:
         """A galaxy in place of a star, or under it if it was given; or a crossing trace."""
         fit, own = self.fit, self.fit.components[star]
         without, power = (star,) * (own.given is None), np.sort(fit.power(star))
-        yield _with_galaxy(fit, without, fit.rows[star], own.sign or 1)
+        if without or self._gains[1][0].max() <= CHARGE:  # or else `add_background` has tried it
+            yield _with_galaxy(fit, without, fit.rows[star], own.sign or 1)
         if without and power[-len(power) // 3 :].sum() > _PEAKED * power.sum():
             yield _with(fit, without, Component.at(fit.rows[star], Kind.ORDER))
 
@@ -166,10 +178,10 @@ class Proposers:
         """For a galaxy of an odd shape: a star at its peak, and the galaxy to one side of it."""
         fit = self.fit
         for k, each in enumerate(fit.components):
-            if each.is_unlisted(Kind.GALAXY) and each.values @ each.values > CHARGE / 4:
+            if _is_odd(each):
                 stars = fit.rows[fit.having(Kind.STAR)]
-                on_it = stars[abs(stars - fit.rows[k]) < fit.fwhm]
-                row = on_it[0] if on_it.size else fit.rows[k]
+                on_it = stars[abs(stars - fit.peaks[k]) < fit.fwhm]
+                row = on_it[0] if on_it.size else fit.peaks[k]
                 start = _with(fit, (k,), *[Component.at(row, sign=each.sign)] * (not on_it.size))
                 for side in [np.sign(row - fit.rows[k])] if on_it.size else [-1, 1]:
                     yield _with_galaxy(start, (), row + side * fit.fwhm, each.sign)
@@ -199,13 +211,21 @@ class Proposers:
             order = np.argsort(losses)[:_MOST_TRIED]
             yield from (_with(fit, (unlisted[k],)) for k in order if losses[k] < _MISSED)
 
-    def make_stars(self, most_spread: float) -> Iterator[SceneFit]:
-        """A star in place of each unlisted galaxy that is spread no more than this."""
+    def make_stars(self) -> Iterator[SceneFit]:
+        """One, two or three stars in place of an unlisted galaxy, as far as its spread allows.
+
+        They share its light equally.
+        """
         fit = self.fit
-        for k, each in enumerate(fit.components):
-            clear = abs(fit.rows[fit.having(Kind.STAR)] - fit.rows[k]) > NEAREST * fit.fwhm
-            if each.is_unlisted(Kind.GALAXY) and clear.all() and spread(fit, k) < most_spread:
-                yield _with(fit, (k,), Component.at(fit.rows[k], sign=each.sign))
+        for k in (k for k, each in enumerate(fit.components) if each.is_unlisted(Kind.GALAXY)):
+            light = np.cumsum(abs(fit.flux[k] @ fit.profiles[k]))
+            for count, (least, most) in enumerate(_SPREADS, 1):
+                shares = light[-1] * (np.arange(count) + 0.5) / count
+                rows = np.interp(shares, light, fit.setting.cuts.edges[1:])
+                clear = abs(fit.rows[fit.having(Kind.STAR), None] - rows) > NEAREST * fit.fwhm
+                if clear.all() and least <= spread(fit, k) < most:
+                    sign = fit.components[k].sign
+                    yield _with(fit, (k,), *(Component.at(row, sign=sign) for row in rows))
 
     def swap(self) -> Iterator[SceneFit]:
         """A given source changes places with an unlisted one that lies nearer to its given row."""
@@ -218,16 +238,21 @@ class Proposers:
                     yield _with(fit, (k, int(j)), _given_at(own, fit.rows[j]), moved)
 
 
-def pruned(fit: SceneFit) -> SceneFit:
-    """The best fit without the unlisted stars that a galaxy has taken over, as parts of itself."""
+def tidied(fit: SceneFit) -> SceneFit | None:
+    """The best fit once its galaxies have settled, if they call for another scene.
+
+    A galaxy may have taken over some unlisted stars as parts of itself, or have shrunk to a star.
+    """
     galaxies = fit.having(Kind.GALAXY).tolist()
-    parts = tuple(
+    shrunk = [k for k in galaxies if fit.components[k].given is None and spread(fit, k) < _A_STAR]
+    parts = [
         k
         for k, each in enumerate(fit.components)
         if each.is_unlisted(Kind.STAR) and galaxies
         if contrast(fit, k) < _A_PART or any(lies_on(fit, k, j) for j in galaxies)
-    )
-    return _with(fit, parts).optimised() if parts else fit
+    ]
+    stars = (Component.at(fit.peaks[k], sign=fit.components[k].sign) for k in shrunk)
+    return _with(fit, (*parts, *shrunk), *stars).optimised() if parts or shrunk else None
 
 
 def _given_at(given: Component, row: float) -> Component:
@@ -241,7 +266,9 @@ def _with(fit: SceneFit, without: tuple[int, ...], *more: Component) -> SceneFit
         for k, (each, row) in enumerate(zip(fit.components, fit.rows, strict=True))
         if k not in without
     ]
-    return SceneFit(fit.setting, (*kept, *more), fit.shared)
+    # Galaxies alone do not show the seeing, and may have drawn it anywhere.
+    shared = fit.shared if fit.having(Kind.STAR).size else fit.setting.prior[1]
+    return SceneFit(fit.setting, (*kept, *more), shared)
 
 
 def _with_galaxy(fit: SceneFit, without: tuple[int, ...], row: float, sign: int) -> SceneFit:
@@ -249,6 +276,18 @@ def _with_galaxy(fit: SceneFit, without: tuple[int, ...], row: float, sign: int)
     galaxy, size = Component.at(row, Kind.GALAXY, sign), OWN[Kind.GALAXY].index(LOG_SIZE)
     sized = (replace(galaxy, values=with_values(galaxy.values, size, s)) for s in (-1, 0, 1))
     return min((_unbent(_with(fit, without, each)) for each in sized), key=lambda start: start.cost)
+
+
+def _with_plain_galaxies(fit: SceneFit) -> SceneFit:
+    """The scene with a Sérsic form for each unlisted galaxy that has bent far from one."""
+    for k in reversed(fit.having(Kind.GALAXY).tolist()):
+        if _is_odd(each := fit.components[k]):
+            fit = _with_galaxy(fit, (k,), fit.peaks[k], each.sign)
+    return fit
+
+
+def _is_odd(each: Component) -> bool:
+    return each.is_unlisted(Kind.GALAXY) and bool(each.values @ each.values > CHARGE / 4)
 
 
 def _unbent(fit: SceneFit) -> SceneFit:
@@ -261,4 +300,8 @@ def _unbent(fit: SceneFit) -> SceneFit:
     start = np.zeros(len(mean))
     start[: len(FRAME)] = np.where(bent, 0, fit.shared[: len(FRAME)])
     start[width] = min(start[width] + np.log(_NARROWER) / FRAME.sigmas[width], 0)
-    return replace(fit, shared=mean + np.linalg.solve(precision, start))
+    return replace(
+        fit,
+        shared=mean
+        + np.linalg.solve(precision, start * IRREGULAR ** (-2.0 * fit.setting.irregular)),
+    )

@@ -22,7 +22,8 @@ from scipy.optimize import nnls
 from ..base.arrays import Bools, Floats
 from ..profile.arguments import ARGUMENTS, CENTRE, LOG_SIZE, LOG_WIDTH, SHAPE
 from ..profile.cores import TYPICAL_SHAPE
-from .components import FRAME, SKEW
+from ..profile.extended import peak_of
+from .components import FRAME, SKEW, Kind
 from .scene_profiles import SceneProfiles
 from .setting import USUAL_LEVEL, Shown
 
@@ -32,6 +33,7 @@ _LARGEST_STEPS = np.full(ARGUMENTS, np.inf)
 _LARGEST_STEPS[[CENTRE, LOG_WIDTH, SHAPE]], _LARGEST_STEPS[LOG_SIZE:] = (0.5, 0.3, 0.3), 0.8
 _MOST_STEPS, _SHORTER = 12, (1, 0.4, 0.16, 0.06)
 _SETTLED = 1.5  # a step that gains less is the last
+_BENDS = 0.05  # of what a step expects: the most that the next gains, if that one gained it all
 _BOUNDED = [FRAME.index(LOG_WIDTH), FRAME.index(SHAPE)]
 _SOFTNESS = 0.01  # of their bounds
 _WIDEST = 1.2  # times the seeing as first measured, while that is bounded
@@ -96,6 +98,15 @@ class SceneFit(SceneProfiles):
     def flux(self) -> Floats:
         """F (component, bin), which is positive for a negative trace too."""
         return self._linear[0][:, self.setting.sky[1].shape[1] :].T
+
+    @cached_property
+    def peaks(self) -> Floats:
+        """Each component's row. That of a galaxy, whose shape is free, is where it is brightest."""
+        rows = self.rows.copy()
+        for k in self.having(Kind.GALAXY):
+            if self.flux[k].any():
+                rows[k] = peak_of(self.setting.cuts.rows, abs(self.flux[k] @ self.profiles[k]))
+        return rows
 
     @cached_property
     def residual(self) -> Floats:
@@ -252,7 +263,9 @@ class SceneFit(SceneProfiles):
             step = step / max(1, (changes / _LARGEST_STEPS).max())
             trials = (fit._moved(step * share) for share in _SHORTER)
             last, fit = fit, next((each for each in trials if each.cost < fit.cost), fit)
-            if last.cost - fit.cost < _SETTLED:
+            # What the step fell short by tells how much the next could gain, at no cost.
+            left = abs(expected - (last.cost - fit.cost)) + _BENDS * expected
+            if min(last.cost - fit.cost, left) < _SETTLED or (hopeless and hopeless(fit, left)):
                 break
         return fit
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +13,15 @@ from ..profile.arguments import (
     AMPLITUDES,
     CENTRE,
     EXTENT,
+    GEOMETRY,
     LOG_SIZE,
     LOG_WIDTH,
+    POINT_ARGUMENTS,
     SHAPE,
     SHAPE_AMPLITUDES,
 )
 from ..profile.cores import FWHM_PER_SIGMA, TYPICAL_SHAPE
+from ..profile.correction import MODES
 from ..profile.extended import ExtendedShape, blurred, blurred_slopes
 from ..profile.tables import profile_tables
 from .components import (
@@ -34,8 +39,16 @@ from .setting import Setting
 LEEWAY = Position.prior.most  # rows: the σ of a position that was given
 _LOG_WIDTHS = np.log([0.15, 3.0])  # the least and most width, over the first
 _LOG_EXTENTS = np.log([[0.1, 0.3], [10.0, 6.0]])  # and size in FWHM, and Sérsic index
-_GEOMETRY = SHAPE + 1  # arguments
-_SHARED = np.r_[FRAME.arguments, DIFFERENCE.arguments]
+_POINTS = Kind.STAR, Kind.ORDER
+_WIDTHS = [FRAME.index(LOG_WIDTH), len(FRAME) + DIFFERENCE.index(LOG_WIDTH)]  # the constants
+
+
+class _Effects(NamedTuple):
+    """What each coefficient acts on. The shared ones come first."""
+
+    owners: Ints  # (coefficient,): 0 if it is shared, or else 1 + its component
+    arguments: Ints  # (coefficient,)
+    sizes: Floats  # ∂argument/∂coefficient (bin, coefficient)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,29 +69,29 @@ class SceneProfiles:
         return np.flatnonzero([each.kind is kind for each in self.components])
 
     @cached_property
-    def effects(self) -> list[tuple[Ints, Floats]]:
-        """The argument of each coefficient, and ∂argument (bin, coefficient): shared, then own."""
+    def effects(self) -> "_Effects":
         setting, seeing = self.setting, self.setting.seeing
-        orders = np.r_[FRAME.orders, DIFFERENCE.orders]
-        groups = [(_SHARED, orders, np.r_[FRAME.sigmas, setting.share * DIFFERENCE.sigmas])]
+        terms, sigmas = [FRAME, DIFFERENCE], [FRAME.sigmas, setting.share * DIFFERENCE.sigmas]
         for each in self.components:
-            terms, share = OWN[each.kind], share_of_difference((each.row - setting.middle) / seeing)
-            on_trace = (terms.arguments == CENTRE) & (each.kind is Kind.GALAXY)
-            sigmas = terms.sigmas * np.where(on_trace | (each.kind is Kind.STAR), share, 1)
-            sigmas[0] = 1 if each.given is None else LEEWAY / seeing
-            groups.append((terms.arguments, terms.orders, sigmas))
-        basis = setting.cuts.basis
-        return [(a, basis[:, n] * (s * np.where(a == CENTRE, seeing, 1))) for a, n, s in groups]
+            own, share = OWN[each.kind], share_of_difference((each.row - setting.middle) / seeing)
+            on_trace = (own.arguments == CENTRE) & (each.kind is Kind.GALAXY)
+            terms.append(own)
+            sigmas.append(own.sigmas * np.where(on_trace | (each.kind is Kind.STAR), share, 1))
+            sigmas[-1][0] = 1 if each.given is None else LEEWAY / seeing
+        arguments = np.concatenate([each.arguments for each in terms])
+        sizes = np.concatenate(sigmas) * np.where(arguments == CENTRE, seeing, 1)
+        basis = setting.cuts.basis[:, np.concatenate([each.orders for each in terms])]
+        owners = np.repeat(np.arange(-1, len(terms) - 1).clip(0), [len(each) for each in terms])
+        return _Effects(owners, arguments, basis * sizes)
 
     def changes(self, values: Floats) -> Floats:
         """What coefficients add to the arguments (1 + component, bin, argument) of `arguments`."""
-        shape = len(self.effects), FIRST_HALO + len(HALOES), len(self.setting.cuts.light)
-        changes, first = np.zeros(shape), 0
-        for change, (arguments, effect) in zip(changes, self.effects, strict=True):
-            np.add.at(change, arguments, (effect * values[first : first + len(arguments)]).T)
-            first += len(arguments)
+        owners, arguments, sizes = self.effects
+        shape = 1 + len(self.components), len(sizes), FIRST_HALO + len(HALOES)
+        places = (owners * shape[1] + np.arange(shape[1])[:, None]) * shape[2] + arguments
+        changes = np.bincount(places.ravel(), (sizes * values).ravel(), prod(shape)).reshape(shape)
         changes[1:] += changes[0]
-        return changes.swapaxes(1, 2)
+        return changes
 
     @cached_property
     def arguments(self) -> Floats:
@@ -97,8 +110,7 @@ class SceneProfiles:
     @cached_property
     def fwhm(self) -> float:
         """Of a star's core, at the middle column."""
-        constants = [FRAME.index(LOG_WIDTH), len(FRAME) + DIFFERENCE.index(LOG_WIDTH)]
-        log = self.effects[0][1][0, constants] @ self.shared[constants]
+        log = self.effects.sizes[0, _WIDTHS] @ self.shared[_WIDTHS]
         return float(self.setting.seeing * np.exp(np.clip(log, *_LOG_WIDTHS)))
 
     @cached_property
@@ -111,8 +123,9 @@ class SceneProfiles:
     @cached_property
     def rows(self) -> Floats:
         """Each component's row at the middle column."""
-        own = zip(self.components, self.effects[1:], strict=True)
-        return np.array([each.row + effect[0, 0] * each.values[0] for each, (_, effect) in own])
+        firsts = np.flatnonzero(np.diff(self.effects.owners)) + 1
+        moved = self.effects.sizes[0, firsts] * self.values[firsts]
+        return np.array([each.row for each in self.components]) + moved
 
     def size(self, galaxy: int) -> float:
         """A galaxy's half-light radius, in rows."""
@@ -127,20 +140,25 @@ class SceneProfiles:
         return np.pad(shares, ((0, 0), (0, 1))).reshape(len(u), len(rows), -1)[..., :-1]
 
     @cached_property
-    def _stars(self) -> list[tuple[Floats, Floats, Floats, Floats]]:
-        """For a star at each component's place: u (bin, edge), the FWHM, shape and amplitudes."""
-        found = []
-        for each, own in zip(self.components, self.arguments[1:], strict=True):
-            fwhm = np.exp(own[:, LOG_WIDTH])
-            u = (self.setting.cuts.edges - own[:, CENTRE, None]) / fwhm[:, None]
-            found.append((u, fwhm, own[:, SHAPE], own[:, AMPLITUDES] * _is_point(each)))
-        return found
+    def _is_point(self) -> Floats:
+        """1 (component, 1, 1) for those with the correction, which a galaxy or a step hides."""
+        return np.reshape([1.0 * (c.kind in _POINTS) for c in self.components], (-1, 1, 1))
 
     @cached_property
-    def points(self) -> list[Floats]:
-        """The profile (bin, row) of a star at each component's place."""
-        tables = profile_tables("moffat")
-        return [tables.shares(u, shape, modes) for u, _, shape, modes in self._stars]
+    def _stars(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """For a star at each place (component × bin, ...): u, the FWHM, shape and amplitudes."""
+        own = self.arguments[1:].reshape(-1, self.arguments.shape[2])
+        fwhm = np.exp(own[:, LOG_WIDTH])
+        u = (self.setting.cuts.edges - own[:, CENTRE, None]) / fwhm[:, None]
+        modes = self.arguments[1:, :, AMPLITUDES] * self._is_point
+        return u, fwhm, own[:, SHAPE], modes.reshape(-1, MODES)
+
+    @cached_property
+    def points(self) -> Floats:
+        """The profile (component, bin, row) of a star at each component's place."""
+        u, _, shape, modes = self._stars
+        shares = profile_tables("moffat").shares(u, shape, modes, each_own=True)
+        return shares.reshape(-1, *self.setting.cuts.light.shape)
 
     @cached_property
     def _haloes(self) -> Floats:
@@ -169,28 +187,26 @@ class SceneProfiles:
 
     def slopes(self, flux: Floats) -> Floats:
         """∂ Σ F_k P_k / ∂coefficient (bin, coefficient, row), for a `flux` (component, bin)."""
-        total, parts = np.zeros((*self.arguments.shape[1:], len(self.setting.cuts.rows))), []
-        for k, (each, (own, effect)) in enumerate(
-            zip(self.components, self.effects[1:], strict=True)
-        ):
-            slopes = profile_tables("moffat").slopes(*self._stars[k], _is_point(each))
-            common = slopes.shape[1] if _is_point(each) else _GEOMETRY
+        owners, arguments, sizes = self.effects
+        signed = (flux.T * [each.sign or 1 for each in self.components]).T[..., None]
+        stars = profile_tables("moffat").slopes(*self._stars)
+        stars = stars.reshape(*flux.shape, *stars.shape[1:])  # (component, bin, argument, row)
+        found = np.empty((len(sizes), len(owners), stars.shape[3]))
+        for k, each in enumerate(self.components):
+            slopes, own = stars[k], owners == k + 1
             if each.kind is Kind.GALAXY:
-                slopes = blurred_slopes(self.points[k], slopes[:, :common], self._galaxy(k))
-                own = np.where(own < common, own, own - LOG_SIZE + common)
+                slopes = blurred_slopes(self.points[k], slopes, self._galaxy(k))
+                stars[k] = slopes[:, :POINT_ARGUMENTS]
             elif each.kind is Kind.STEP:
-                slopes = _summed(slopes)
-            signed = (each.sign or 1) * flux[k, :, None, None]
-            slopes *= signed
-            total[:, :common] += slopes[:, :common]
-            total[:, FIRST_HALO:] += self._haloes[k] * signed
-            parts.append(slopes[:, own] * effect[..., None])
-        return np.concatenate([total[:, _SHARED] * self.effects[0][1][..., None], *parts], axis=1)
-
-
-def _is_point(component: Component) -> bool:
-    """Whether it shows a star's finer shapes, which a galaxy's or a step's own shape hides."""
-    return component.kind in (Kind.STAR, Kind.ORDER)
+                slopes[:, GEOMETRY], slopes[:, AMPLITUDES] = _summed(slopes[:, GEOMETRY]), 0
+            found[:, own] = slopes[:, arguments[own]] * signed[k, :, None]
+        for slopes, first in (stars, 0), (self._haloes, FIRST_HALO):
+            shared = (owners == 0) & (arguments >= first) & (arguments < first + slopes.shape[2])
+            flat = slopes.reshape(*flux.shape, prod(slopes.shape[2:])).swapaxes(0, 1)
+            total = signed.transpose(1, 2, 0) @ flat
+            found[:, shared] = total.reshape(slopes.shape[1:])[:, arguments[shared] - first]
+        found *= sizes[..., None]
+        return found
 
 
 def _summed(profile: Floats) -> Floats:

@@ -12,7 +12,7 @@ from ..base.robust import masked_median
 from ..fit.strip import Strip
 from ..profile.arguments import LOG_INDEX
 from ..tracing.slit_profile import profile_of_bins
-from .charges import contrast
+from .charges import contrast, spread
 from .choice import Choice, choose
 from .components import DIFFERENCE, FRAME, Component, Kind, share_of_difference
 from .cuts import Cuts, make_cuts
@@ -23,7 +23,6 @@ from .spots import Spot
 
 _CORE = 1.5  # FWHM; light further out trades off against the sky, and differs from scene to scene
 _EDGE = 0.75  # FWHM; a source any nearer to the end of its window is not wholly seen
-_TOP = 0.8  # of a galaxy's peak, above which its light gives its position
 _LITTLE = 0.1  # of the power in a source's two best bins
 _LINE = 2.0  # times the continuum
 _SATURATED = 0.05  # of the columns
@@ -38,6 +37,7 @@ class Chosen:
     row: float
     kind: Kind
     size: float | None  # a galaxy's half-light radius
+    spread: float  # the share by which its peak is lower than a star's
     index: float  # and its Sérsic index
     fwhm: float  # of a star there
     spectrum: Floats  # (bin,): the light of its core in one column, negative for a negative trace
@@ -102,7 +102,12 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
         rows = np.array([each.row for each in components])
         middle = rows[abs(np.interp(rows, its.rows, its.light.mean(axis=0))).argmax()]
         share = share_of_difference((middle - guesses.row) / seeing)
-        setting = Setting(its, seeing, float(middle), share, difference)
+        own, others = (
+            strip.window,
+            [s.window for s in strips if s.window.frame == strip.window.frame],
+        )
+        adjoins = {own.low} & {w.high for w in others} | {own.high} & {w.low for w in others}
+        setting = Setting(its, seeing, float(middle), share, difference, tuple(sorted(adjoins)))
         starts.append(SceneFit(setting, components, np.zeros(len(FRAME) + len(DIFFERENCE))))
     order = np.argsort([start.setting.share for start in starts], kind="stable")
     choices = choose([starts[k] for k in order])
@@ -143,13 +148,10 @@ def _first_scene(
 def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
     """Those of one window's scene."""
     cuts, columns, found = fit.setting.cuts, len(strip.climb), []
-    for k, (each, row) in enumerate(zip(fit.components, fit.rows, strict=True)):
+    for k, (each, row) in enumerate(zip(fit.components, fit.peaks, strict=True)):
         if each.kind is Kind.STEP:
             continue
         light, power = fit.flux[k, :, None] * fit.profiles[k], fit.power(k)
-        if each.kind is Kind.GALAXY and light.any():  # whose shape need not peak at its centre
-            cut = abs(light.sum(axis=0))
-            row = np.average(cuts.rows, weights=np.maximum(cut - _TOP * cut.max(), 0))
         spectrum = light @ np.clip(_CORE * fit.setting.seeing + 0.5 - abs(cuts.rows - row), 0, 1)
         inside = min(row - cuts.rows[0], cuts.rows[-1] - row) > _EDGE * fit.fwhm
         found.append(
@@ -159,6 +161,7 @@ def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
                 row=float(row),
                 kind=each.kind,
                 size=fit.size(k) if each.kind is Kind.GALAXY else None,
+                spread=spread(fit, k) if each.kind is Kind.GALAXY else 0.0,
                 index=float(np.exp(fit.arguments[1 + k, 0, LOG_INDEX])),
                 fwhm=fit.whole_fwhm,
                 spectrum=spectrum,

@@ -12,6 +12,7 @@ from .cuts import Cuts
 
 USUAL_LEVEL = 3.0  # of the profile's error, where a star is too faint to show it
 _SKY_SCALE = 8.0  # FWHM of slit for each term of the sky beyond a straight line
+_WINGS = 1.5  # FWHM, over which the light of the next window falls by e
 _CURVED_SKY = 0.02, 3.0  # the σ of each such term: a share of the sky, and times its own error
 
 
@@ -37,6 +38,7 @@ class Setting:
     middle: float  # the row of the window's brightest source
     share: float  # of a `DIFFERENCE`, between there and the star that the windows follow
     difference: bool  # whether the frame is one, and so may have negative traces
+    adjoins: tuple[float, ...] = ()  # the rows at which it meets other windows
     others: Shown = field(default_factory=Shown)
     level: float = USUAL_LEVEL
     irregular: bool = False  # whether the profile has the wider priors of `IRREGULAR`
@@ -69,11 +71,16 @@ class Setting:
 
     @cached_property
     def sky(self) -> tuple[Floats, Floats]:
-        """The sky's polynomials (bin, term, row), and the precision (bin, term) of their priors."""
+        """The sky's shapes (bin, term, row), and the precision (bin, term) of their priors.
+
+        They are polynomials, and the wings of whatever lies in the next window.
+        """
         cuts = self.cuts
         bins, rows = cuts.light.shape
         terms = 2 + int(rows / self.seeing / _SKY_SCALE)
+        wings = np.exp(-abs(np.subtract.outer(self.adjoins, cuts.rows)) / (_WINGS * self.seeing))
+        shapes = np.vstack([sky_basis(rows, terms), wings])
         error = (1 / cuts.variance).sum(axis=1) ** -0.5
         curved = np.hypot(_CURVED_SKY[0] * cuts.sky, _CURVED_SKY[1] * error) ** -2.0
-        shapes = np.broadcast_to(sky_basis(rows, terms), (bins, terms, rows))
-        return shapes, curved[:, None] * (np.arange(terms) > 1)
+        has_prior = np.isin(np.arange(len(shapes)), range(2, terms))
+        return np.broadcast_to(shapes, (bins, *shapes.shape)), curved[:, None] * has_prior

@@ -23,12 +23,14 @@ _STAR_FEATURES = 0.03  # of a star's light: flat-field and telluric features und
 _LINE_WIDTH = 4.0  # columns over which a row's own features are alike
 _LINE_SCATTER = 2e-3  # between what two lines say of a row, from their shapes and the flat field
 _FEATURE = 5  # rows, within which a star's wing and a speck may cancel
+_BRIGHTEST = 0.25  # the most by which a slit passes more light in one place than elsewhere
 _STARLIT = 30.0  # sigma; a row's continuum that stands this high is a star's
 _RIDGE = 1e-9 * np.eye(2)  # for a window with no usable rows
 _FOLLOWS = (0.0, 0.5, 1.0)  # of the trace's climb: a weak row has none, and dust up to all
 _SCALES = (0.01, 1.4, 4.0)  # rows over which the flaws are alike
 _SIZES = np.geomspace(3e-4, 0.5, 30)
 _SIGNIFICANT = 4.0  # sigma
+_DOUBTFUL = (3.0, 6.0)  # sigma, between which flaws go from surely noise to surely real
 _OUTLIER = 3.0  # sigma
 
 
@@ -75,7 +77,13 @@ def measure_illumination(
         return None
     climb = follows[best] * climb
     joined = _with_continuum(*rows[best], sky, light, weight, climb)
-    return Illumination(*_under_prior(*joined), climb) if _excess(*joined) > _SIGNIFICANT else None
+    chance = float(np.interp(_excess(*joined), _DOUBTFUL, (0, 1)))
+    if not chance:
+        return None
+    # These are the mean and the errors of a slit that has those flaws with that chance.
+    flaws, errors = _under_prior(*joined)
+    errors = np.column_stack([errors, np.sqrt(1 - chance) * flaws])
+    return Illumination(chance * flaws, np.sqrt(chance) * errors, climb)
 
 
 def _line_strengths(
@@ -121,6 +129,8 @@ def _line_strengths(
     dips = np.clip(1 - ratio(middle[best].min(axis=1), continuum), 0, 1)
     shared = ratio(_STAR_FEATURES + dips, np.ptp(lines[best], axis=1))[:, None]
     lasting = (shared * folded(light)[best, _BLOCK // 2]) ** 2 + _LINE_SCATTER**2
+    # Flaws take light away. A row with much more than the rest has a source's own line in it.
+    lasting += maximum_filter1d(np.maximum(strength / _BRIGHTEST - 1, 0), _FEATURE) ** 2
     precision = power / (scatter + power * lasting)
     # A line that most rows have at half its height or less is a cosmic ray across a short slit.
     precision *= np.clip(1 + 2 * masked_median(strength, power > 0), 0, 1)[:, None]
@@ -222,7 +232,7 @@ def _under_prior(measured: Floats, precision: Floats) -> tuple[Floats, Floats]:
         if not last:
             shapes = np.vstack(kernels[:2])  # a row or a speck, at each row
             pull, power = shapes @ response @ measured, (shapes @ response * shapes).sum(axis=1)
-            odd = (pull**2 > _SIGNIFICANT**2 * power) * np.clip(ratio(pull, power), -1, 1) ** 2
+            odd = np.clip(ratio(pull**2 - _SIGNIFICANT**2 * power, power**2), 0, 1)
             prior = prior + shapes.T * odd @ shapes
     strengths, directions = np.linalg.eigh(prior - prior @ response @ prior)
     return prior @ response @ measured, directions * np.sqrt(np.maximum(strengths, 0))
