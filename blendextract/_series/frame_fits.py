@@ -30,7 +30,7 @@ from .pooling import Quadratic, own_to_each_frame
 _ROUNDS = 2  # of fits and passes, since the start is already at the minimum of a rough fit
 _WELL_PLACED = 0.04  # FWHM
 # The start is another frame's fit, so one or two steps make the problem linear.
-_FROM_FIRST_FRAME = Stage(tolerance=300, least_error=0.005, evidence=False)
+_FROM_FIRST_FRAME = Stage(tolerance=300, least_error=0.005, evidence=0)
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,8 @@ def test_a_given_position_chooses_the_slit():
 def test_nods_that_were_subtracted_on_a_short_slit_are_no_sky():
     rows, flux = [6.2, 12.2, 18.2], [-FAINT / 2, FAINT, -FAINT / 2]
     truth = blend(rows, flux, template=None, shape=(25, COLUMNS), fwhm=2.5, trace=0.0, sky=0.0)
-    flux, error = (each[0].value for each in deblend(truth.image, sources=[12]).band_flux())
+    with warnings.catch_warnings(action="ignore", category=BlendWarning):  # of the unfitted traces
+        flux, error = (each[0].value for each in deblend(truth.image, sources=[12]).band_flux())
     assert abs(flux - FAINT.mean()) < 2 * error < 0.2 * flux
 
 

@@ -55,9 +55,16 @@ class BinnedFit:
         """The sources. A *slot* is an index into this list."""
         return self.binned.members
 
+    @property
+    def _free(self) -> int:
+        """How many components come before those that have priors."""
+        curves = self.binned.curves
+        return self.design.shape[1] - (0 if curves is None else curves.shape[1])
+
     @cached_property
     def linear(self) -> ColumnFit:
-        return solve(self.design, self.bins.data, self.binned.weight)
+        priors = self.design.shape[1] - self._free
+        return solve(self.design, self.bins.data, self.binned.weight, priors)
 
     @property
     def shares(self) -> Floats:
@@ -83,8 +90,14 @@ class BinnedFit:
         return self.bins.data - self.linear.fitted
 
     @cached_property
+    def deviations(self) -> Floats:
+        """√w r (bin, row + prior). Each prior counts as one more row, whose value is 0."""
+        pixels = self.residual * np.sqrt(self.binned.weight)
+        return np.hstack([pixels, -self.linear.solution[:, self._free :]])
+
+    @cached_property
     def chi2(self) -> float:
-        return float(np.sum(self.binned.weight * self.residual**2))
+        return float(np.sum(self.deviations**2))
 
     def light(self, strangers: bool | None = None) -> Floats:
         """Σ |F_k P_k| (bin, row), over all members, or those that are `strangers` or are not."""
@@ -163,10 +176,12 @@ class BinnedFit:
         return found
 
     def responses(self) -> Floats:
-        """The solution (bin, component, member, own) that the fit would give to each ∂P_k/∂θ."""
-        found = np.zeros((*self.design.shape[:2], len(self.members), len(self.parameters)))
+        """The solution (bin, component, member, own) that the columns give to each ∂P_k/∂θ."""
+        columns = replace(self, design=self.design[:, : self._free])
+        estimator = replace(columns, binned=replace(self.binned, curves=None))._estimator
+        found = np.zeros((*estimator.shape[:2], len(self.members), len(self.parameters)))
         for slot, (acting, slopes) in enumerate(self._slopes):
-            found[:, :, slot, acting] = self._estimator @ slopes.transpose(0, 2, 1)
+            found[:, :, slot, acting] = estimator @ slopes.transpose(0, 2, 1)
         return found
 
     def by_coefficient(self, values: Floats, free: Bools) -> Floats:
@@ -189,10 +204,12 @@ class BinnedFit:
         return self.linear.covariance @ (self.design * self.binned.weight[:, None])
 
     def unabsorbed(self, patterns: Floats) -> Floats:
-        """√w (1 − H) `patterns` (bin, k, row): what the fit leaves of them, over the noise."""
-        left = patterns @ self._estimator.transpose(0, 2, 1) @ self.design
-        np.subtract(patterns, left, out=left)
-        left *= np.sqrt(self.binned.weight)[:, None]
+        """√w (1 − H) `patterns` (bin, k, row): what the fit leaves of them, as `deviations`."""
+        taken, rows = patterns @ self._estimator.transpose(0, 2, 1), patterns.shape[2]
+        left = np.empty((*patterns.shape[:2], self.deviations.shape[1]))
+        np.subtract(patterns, taken @ self.design, out=left[..., :rows])
+        left[..., :rows] *= np.sqrt(self.binned.weight)[:, None]
+        left[..., rows:] = -taken[..., self._free :]
         return left
 
     def _lit(self) -> Bools:
@@ -222,7 +239,7 @@ class BinnedFit:
     @cached_property
     def normal_equations(self) -> tuple[Floats, Floats]:
         """The curvature JᵀJ (bin, own, own), and slope Jᵀ√w r (bin, own)."""
-        jacobian, scaled = self.jacobian, self.residual * np.sqrt(self.binned.weight)
+        jacobian, scaled = self.jacobian, self.deviations
         return jacobian @ jacobian.transpose(0, 2, 1), (jacobian @ scaled[..., None])[..., 0]
 
     @cached_property
@@ -249,6 +266,8 @@ def fit_bins(
     shares = [profiles.shares(i, bins.edges, binned.flaws) for i in binned.members]
     steps = [step_shape(rows, len(bins.rows)) for rows in binned.steps]
     design = design_matrix(shares + steps, binned.sky_terms, len(bins.rows))
+    if binned.curves is not None:
+        design = np.concatenate([design, binned.curves], axis=1)
     return BinnedFit(profiles, binned, design, model.free if wanted is None else wanted)
 
 

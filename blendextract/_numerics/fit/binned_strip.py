@@ -6,12 +6,16 @@ import numpy as np
 
 from ..base.arrays import Floats, Ints, ratio
 from ..base.bins import Bins, choose_bounds, even_bounds
+from ..columns.least_squares import sky_basis
 from ..columns.model_error import ModelError
 from ..sky.model import free_terms
 from .extraction import Extraction
 from .model import Model
 from .profiles import Profiles
 from .strip import Strip
+
+# No slit is more even than the first share of the sky, nor any bias than the second of the noise.
+_CURVED = 0.005, 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +27,7 @@ class BinnedStrip:
     weight: Floats  # (bin, row): the bins' precision, less what the model's errors cost
     error: ModelError = field(default_factory=ModelError)  # that the weights allow for
     steps: tuple[range, ...] = ()  # their heights stay free, or the profile would bend to them
+    curves: Floats | None = None  # (bin, term, row): more of the sky, each with a prior of 0 ± 1
 
     @property
     def flaws(self) -> Floats | None:
@@ -80,4 +85,19 @@ def bin_residuals(extraction: Extraction) -> BinnedStrip:
         weight,
         ModelError(correlation=correlation),
         tuple(step.rows for step in extraction.sky.steps),
+        _hidden_curves(extraction, bins, terms),
     )
+
+
+def _hidden_curves(extraction: Extraction, bins: Bins, free: Ints) -> Floats:
+    """The sky's broad polynomials (bin, term, row) beyond the `free` (bin,), times their σ.
+
+    A star's wings take up a slight curve of the sky, so no residual would ask for it. It is the
+    same in all bins, so each of them gets its variance times their number.
+    """
+    strip, first = extraction.strip, free_terms(extraction.strip.settings)
+    stop = first + extraction.sky.background.curves
+    sky, noise = np.multiply(_CURVED, [1, strip.typical_noise])
+    sigma = np.sqrt(len(free)) * np.hypot(sky * strip.sky_level(bins.columns), noise)
+    sigmas = sigma[:, None] * (np.arange(first, stop) >= free[:, None])
+    return sigmas[..., None] * sky_basis(len(bins.rows), stop)[first:]

@@ -6,10 +6,8 @@ from scipy.linalg.lapack import dlauum, dposv, dpotrf, dtrtri
 from ..base.arrays import Bools, Floats, Ints, ratio
 from .model import Model
 
-_ROUNDS = 2  # each inverts the curvature
-_SHARE = (
-    0.6  # of each change in log σ; in full, families that can stand in for each other oscillate
-)
+# Families that can stand in for each other would open and close together, in full steps.
+_SHARE = 0.6  # of each change in log σ
 _TIGHTEST = 5.0  # σ from its mean, at which a family may be left; a step must be able to follow
 _UPDATES = 10  # of each family's σ in one round, with the others' held
 # How many times the typical two stars of one slit may differ. All are as likely beforehand.
@@ -36,12 +34,14 @@ def solve_positive(matrix: Floats, pull: Floats) -> Floats:
     return np.linalg.solve(matrix, pull) if failed else solution
 
 
-def weigh_evidence(model: Model, free: Bools, curvature: Floats, pull: Floats) -> Model:
-    """The model with each family's σ at its most probable value (MacKay 1992).
+def weigh_evidence(
+    model: Model, free: Bools, curvature: Floats, pull: Floats, rounds: int = 2
+) -> Model:
+    """The model with each family's σ moved towards the most probable one (MacKay 1992).
 
     The data's χ² is xᵀ A x − 2 bᵀ x in x = θ − mean, with A the `curvature` (free, free) and b the
     `pull` (free,). A family of differences between stars stays above its typical σ times their
-    `_unlikeness`.
+    `_unlikeness`. Each of the `rounds` inverts the curvature, and goes over half the way.
     """
     priors = model.priors
     family, least, sigma = model.layout.families[free], priors.least[free], priors.sigma[free]
@@ -49,7 +49,7 @@ def weigh_evidence(model: Model, free: Bools, curvature: Floats, pull: Floats) -
     offset = (model.coefficients - priors.mean)[free] / least
     needed = np.sqrt(np.bincount(family, offset**2)[family] / np.bincount(family)[family])
     narrowest = np.clip(least * needed / _TIGHTEST, least, sigma)
-    for done in range(_ROUNDS):
+    for done in range(rounds):
         covariance = posterior_covariance(curvature, sigma**-2.0)
         if not done:
             floor = np.maximum(narrowest, _unlikeness(covariance, pull, sigma, typical) * typical)

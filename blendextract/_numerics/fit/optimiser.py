@@ -20,10 +20,11 @@ from .model import Model
 from .penalty import penalty, penalty_equations
 
 _MUCH_BETTER = 0.7  # χ² over what it was when the weights were set, for them to be set again
-_LINEAR = 10  # a step this many times shorter than the safe one needs no test
+_LINEAR = 10  # a step this many times shorter than the safe one may be the last
 _WEIGHINGS = (
-    4  # steps before which σ follows the evidence; then it is held, so that the fit settles
+    3  # short steps in which σ follows the evidence; it is then held, for the fit to settle
 )
+_LAST_STEPS = 4  # of all that are allowed, in which it is held too
 _ACROSS = 1e-4  # damping that lets a step cross a valley, and not run along it
 _TRIALS = 5  # of one step, each damped 20 times more
 _MOST_LIMITS = 12  # solutions of one step, each of which meets more of the penalty's limits
@@ -39,12 +40,12 @@ class Stage:
     least_error: float | None = 0.0  # of the profile, for the weights; None keeps them as they are
     iterations: int = 12
     least_gain: float = 1.0  # it also ends with a tested step that gains less than this
-    evidence: bool = True  # whether σ may change
+    evidence: int = 2  # the rounds in which σ follows the evidence, before each step
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """The best model. A last, short step is taken untested, so `fits` may lag it by that step."""
+    """The best model. `fits` may lag it by a last, short step, as they hold the derivatives."""
 
     model: Model
     fits: list[BinnedFit]
@@ -125,14 +126,19 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
         fits = [fit_bins(model, fit.binned, fit.wanted) for fit in fits]
     free = model.free & wanted & ~held
 
-    first, damping, converged = model.coefficients[free], 0.0, True
+    first, damping, converged, weighings = model.coefficients[free], 0.0, True, 0
     for done in range(stage.iterations):
-        here = _linearise(model, fits, free, stage.evidence and done < _WEIGHINGS)
+        weigh = weighings < _WEIGHINGS and done < stage.iterations - _LAST_STEPS
+        here = _linearise(model, fits, free, stage.evidence * weigh)
         model, step = here.model, here.best_step()
         distance = step @ here.curvature @ step + np.sum((step / model.cautious_sigma[free]) ** 2)
+        weighings += distance < _LINEAR * stage.tolerance
         if distance < stage.tolerance and _safe_share(model, free, _LINEAR * step, fits) == 1:
-            model = here.moved(step)
-            break
+            last = here.moved(step)
+            tried = [fit_bins(last, fit.binned, fit.wanted) for fit in fits]
+            if objective(last, tried, free) < objective(model, fits, free) + stage.least_gain:
+                model = last
+                break
         better, gain, damping = _descend(here, fits, step, damping)
         model, fits = (better[0].model, better) if better else (model, fits)
         if gain < stage.least_gain or distance < stage.tolerance / _LINEAR:
@@ -163,13 +169,13 @@ def _reweighted(fits: list[BinnedFit], stage: Stage) -> list[BinnedFit]:
     return fits if error is None else [fit.reweighted(error) for fit in fits]
 
 
-def _linearise(model: Model, fits: Sequence[BinnedFit], free: Bools, evidence: bool) -> _Linearised:
-    """The parabola about a model, whose σ first follow the `evidence` if that is asked for."""
+def _linearise(model: Model, fits: Sequence[BinnedFit], free: Bools, evidence: int) -> _Linearised:
+    """The parabola about a model, whose σ first follow the `evidence` for so many rounds."""
     curvature, slope = coefficient_equations(fits, free)
     if evidence:
         walls, push = penalty_equations(model, free)
         offset, whole = (model.coefficients - model.priors.mean)[free], curvature + walls
-        model = weigh_evidence(model, free, whole, slope + push + whole @ offset)
+        model = weigh_evidence(model, free, whole, slope + push + whole @ offset, evidence)
     return _Linearised(model, free, curvature, slope)
 
 
@@ -189,7 +195,7 @@ def _descend(
         tried = [fit_bins(trial, fit.binned, fit.wanted) for fit in fits]
         gain = before - objective(trial, tried, free)
         if gain <= 0:
-            there = _linearise(trial, tried, free, evidence=False)
+            there = _linearise(trial, tried, free, evidence=0)
             back = there.best_step(max(damping, _ACROSS))
             trial = there.moved(back * _safe_share(trial, free, back, fits)).within_bounds()
             tried = [fit_bins(trial, fit.binned, fit.wanted) for fit in fits]

@@ -106,9 +106,7 @@ def _shares(
         return None
     spectra, power = spectra[seen], power[seen]
     overlap = spectra @ fit.by_coefficient((fit.jacobian @ trial[..., None])[..., 0], free)
-    pull = (
-        spectra @ (trial * fit.residual * np.sqrt(fit.binned.weight)).sum(axis=1) - overlap @ step
-    )
+    pull = spectra @ (trial * fit.deviations).sum(axis=1) - overlap @ step
     precision = np.diag(power) - overlap @ covariance @ overlap.T
     if np.linalg.eigvalsh(precision / np.sqrt(np.outer(power, power)))[0] < 1e-9:
         return None

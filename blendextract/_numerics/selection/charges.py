@@ -32,6 +32,7 @@ _SIDE = 0.3  # of a source's peak, down to which its contrast counts
 _SMOOTH = 0.5  # of a galaxy's light counts against a star on it, as it has no sharp flaws
 _RINGS = 2.0  # FWHM
 _RING_HEIGHT = 0.004, 0.012  # of a star's peak at level 1, for a regular and an irregular profile
+_BRIGHTEST_RING = 0.12  # of a star's flux, if its profile is irregular
 _HOST = 0.7  # the least spread of a galaxy under a star, or it would share the star's core
 _MIDDLE = 0.4  # of a galaxy's size
 _HALO = 0.05  # of a star's peak: the most that its own halo has
@@ -75,6 +76,9 @@ def _of_star(fit: SceneFit, star: int) -> float:
     # The profile takes most of a close companion's light, and a good profile has few flaws.
     if (brighter & (distances > _FLANK[0]) & (distances < _FLANK[1])).any():
         faint = min(faint, (fit.setting.level / _GOOD_LEVEL) ** 2)
+    if fit.setting.irregular:  # whose rings and horns are far brighter than that
+        hosts = light[others][distances < _RINGS]
+        faint += _doubt(float(light[star] / (hosts.max(initial=0) or 1e-30)), _BRIGHTEST_RING)
     return 1 + faint + _doubt(distances.min(initial=np.inf), _CLOSE)
 
 
@@ -171,6 +175,6 @@ def _is_a_horn(fit: SceneFit, source: int) -> bool:
     unlike = _SAME_COLOUR[0] + _SAME_COLOUR[1] * setting.level
     # A faint source's colour must differ by more than its noise, too.
     noise = _BLENDED_NOISE * ratio(own**2, fit.power(source)).sum()
-    noise *= light[source] < _CONTRAST * light[host]
+    noise *= 0 < light[source] < _CONTRAST * light[host]
     alike = (own @ its) ** 2 > ((1 - unlike**2) * (own @ own) - noise) * (its @ its)
     return bool(alike and abs(fit.rows[source] - fit.rows[host]) < _HORNS * fit.fwhm)

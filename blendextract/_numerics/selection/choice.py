@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from .charges import CHARGE, SHOWS_PROFILE, charge, faults
 from .proposers import POOR_LEVEL, Proposers, tidied
 from .scene_fit import HIGHEST_LEVEL, SceneFit
-from .setting import Shown
+from .setting import USUAL_LEVEL, Shown
 
 #: A scene that loses by less than this may be the true one.
 NEAR_TIE = 22.0
@@ -87,7 +87,8 @@ def choose(starts: Sequence[SceneFit]) -> list[Choice]:
     for k in order[: max(changed - 1, 0)]:
         start = in_context(k)
         moved = (start.shared - fits[k].shared)[: len(shown[k].pull)]
-        if moved @ shown[k].curvature @ moved > _SAME_PROFILE:
+        now_shown = start.setting.others.level < SHOWS_PROFILE < fits[k].setting.others.level
+        if now_shown or moved @ shown[k].curvature @ moved > _SAME_PROFILE:
             choices[k] = _best_scene(start)
             fits[k], shown[k] = choices[k].fit, choices[k].fit.shown()
     return [choices[k] for k in range(len(fits))]
@@ -107,8 +108,8 @@ def _best_scene(start: SceneFit) -> Choice:
     if leads and fit.level > SHOWS_PROFILE:
         lead = min(leads, key=lambda each: (each.fit.level, -each.gain)).fit
         further = _moved_on(_at_own_level(lead.within(irregular=False)))
-        choice = further if compare(fit, further.fit).passes else choice
-    fit = choice.fit
+        if further.fit.level < USUAL_LEVEL and compare(fit, further.fit).passes:
+            return further
     if fit.beyond[0] > 1 or (added and fit.level == HIGHEST_LEVEL):
         return _moved_on(_at_own_level(fit.within(bounded=False)), choice.rivals)
     return choice
@@ -116,15 +117,19 @@ def _best_scene(start: SceneFit) -> Choice:
 
 def _moved_on(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
     """The scene that the best move leads to, again and again."""
-    richer = True
+    richer, irregular = True, None
     for _ in range(_MOST_MOVES + len(fit.components)):
         trials = _trials(fit, richer)
+        if irregular and not any(trial.passes for trial in trials):
+            trials, irregular = [*trials, compare(fit, irregular)], None
         if not (passing := [trial for trial in trials if trial.passes]):
             return Choice(fit, [*trials, *beaten])
-        # An irregular profile that leaves a poor fit explains nothing, and would hide sources.
+        # An irregular profile would hide sources, so they go first, and it is compared with
+        # where they lead.
         bent = [t for t in passing if t.fit.setting.irregular > fit.setting.irregular]
-        hiding = [trial for trial in bent if trial.fit.level > POOR_LEVEL]
-        best = max(passing, key=lambda trial: (trial not in hiding, trial.merit))
+        best = max(passing, key=lambda trial: (trial not in bent, trial.merit))
+        if bent and bent[0].merit > best.merit:
+            irregular = irregular or bent[0].fit
         # A change of priors that gains little cannot make room for another source.
         richer = best.fit.setting.irregular == fit.setting.irregular or best.gain > NEAR_TIE
         fit = _at_own_level(best.fit)

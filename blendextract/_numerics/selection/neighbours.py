@@ -16,7 +16,7 @@ MOST_NEIGHBOURS = 24
 APART = 0.8  # FWHM; a negative trace any closer would take a share of the source itself
 _HARMLESS = 0.01  # of a wanted flux
 _SHARES = (0.02, 1.5)  # of a star's flux, for a negative trace to be its own
-_COMPACT = 0.45  # the spread of a galaxy that is under twice as wide as a star
+_COMPACT = 1.0  # FWHM: the size of a galaxy that is about twice as wide as a star
 _SKY_BIAS = 0.02  # of a star's flux: what a source gets of it by way of the window's sky
 
 
@@ -61,7 +61,7 @@ def harm(other: Chosen, wanted: Sequence[Chosen]) -> float:
 
 def _as_neighbour(each: Chosen) -> Source:
     """A compact galaxy is a star of its own width, so it does not matter which the test chose."""
-    extent = Extent(None, None) if each.spread > _COMPACT else None
+    extent = Extent(None, None) if (each.size or 0) > _COMPACT * each.fwhm else None
     return Source(each.row, Role.NEIGHBOUR, extent=extent, frame=each.frame)
 
 

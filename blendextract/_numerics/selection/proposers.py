@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Floats, ratio, with_values
-from ..profile.arguments import FIRST_MODE, LOG_SIZE, LOG_WIDTH, SHAPE
+from ..profile.arguments import FIRST_MODE, LOG_INDEX, LOG_SIZE, LOG_WIDTH, SHAPE
 from .charges import CHARGE, NEAREST, contrast, lies_on, spread
 from .components import FRAME, IRREGULAR, OWN, Component, Kind
 from .scene_fit import SceneFit
@@ -25,6 +25,7 @@ _MOST_TRIED = 2  # of one kind of move
 _PEAKED = 0.85  # of a source's light in a third of the bins, for it to be a crossing trace
 _BRIGHT = 0.2  # of the brightest star, for another to be the cause of a poor fit
 _A_PART = 0.1  # the contrast of a star that is no more than a flaw of a galaxy's model
+_SHAPES = (-1, 0), (0, 0), (1, 0), (0.3, 2)  # a new galaxy's size and index, in their priors' σ
 _A_STAR = 0.15  # the spread below which a galaxy is one
 _SPREADS = (-1, 0.4), (0.1, 0.7), (0.3, 0.8)  # that a galaxy has if it is one, two or three stars
 
@@ -76,22 +77,29 @@ class Proposers:
         fit = self.fit
         if self._of_irregular > _WORTH_A_FIT:
             yield self.other_profile()
+        yield from self.make_order()
         yield from self.add_star()
         for star in self._suspects:
             # In a good fit, a star that was added beside it has already split it.
             beside = self._missing and abs(self._missing.row - fit.rows[star]) < _REACH * fit.fwhm
             if fit.setting.level > POOR_LEVEL or not beside:
                 yield self.split(star)
-        if len(fit.setting.cuts.rows) > _LEAST_SLIT * max(fit.fwhm, fit.setting.seeing):
+        if len(fit.setting.cuts.rows) > _LEAST_SLIT * fit.setting.seeing:
             yield from self.add_background()
-            for star in list(self._suspects)[:1]:
-                yield from self.change_star(star) if self._suspects[star] > _WORTH_A_FIT else ()
+            worth = [star for star, gain in self._suspects.items() if gain > _WORTH_A_FIT]
+            unlisted = [star for star in worth if fit.components[star].given is None]
+            # Where a star would gain much, a galaxy under a given one has just been tried.
+            for star in (unlisted or worth * bool(self._gains[1][0].max() <= CHARGE))[:1]:
+                yield self.make_galaxy(star)
             yield from self.part_star_and_host()
 
     def simpler(self) -> Iterator[SceneFit]:
         """The scenes with less in them, and those with stars for a galaxy."""
         yield from self.drop()
         yield from self.make_stars()
+        for star, each in enumerate(self.fit.components):
+            if each.is_unlisted(Kind.STAR) and self._galaxies_beside(star):  # it may be a cusp
+                yield self.make_galaxy(star)
         if self.fit.setting.irregular and self.fit.gain_within(irregular=False) > -_WORTH_A_FIT:
             yield self.other_profile()
 
@@ -165,14 +173,25 @@ class Proposers:
             starts.append(_unbent(_with(fit, (star,), first, second)))
         return min(starts, key=lambda start: start.cost)
 
-    def change_star(self, star: int) -> Iterator[SceneFit]:
-        """A galaxy in place of a star, or under it if it was given; or a crossing trace."""
+    def make_galaxy(self, star: int) -> SceneFit:
+        """A galaxy under a given star, or in place of another and of any galaxy beside it."""
         fit, own = self.fit, self.fit.components[star]
-        without, power = (star,) * (own.given is None), np.sort(fit.power(star))
-        if without or self._gains[1][0].max() <= CHARGE:  # or else `add_background` has tried it
-            yield _with_galaxy(fit, without, fit.rows[star], own.sign or 1)
-        if without and power[-len(power) // 3 :].sum() > _PEAKED * power.sum():
-            yield _with(fit, without, Component.at(fit.rows[star], Kind.ORDER))
+        without = (star, *self._galaxies_beside(star)) if own.given is None else ()
+        return _with_galaxy(fit, without, fit.rows[star], own.sign or 1)
+
+    def _galaxies_beside(self, star: int) -> list[int]:
+        fit = self.fit
+        near = np.flatnonzero(abs(fit.peaks - fit.rows[star]) < _REACH * fit.fwhm)
+        return [int(k) for k in near if fit.components[k].is_unlisted(Kind.GALAXY)]
+
+    def make_order(self) -> Iterator[SceneFit]:
+        """A crossing trace in place of an unlisted star that has its light in a few bins."""
+        fit = self.fit
+        for star in self._suspects:
+            power = np.sort(fit.power(star))
+            peaked = power[-len(power) // 3 :].sum() > _PEAKED * power.sum()
+            if peaked and fit.components[star].given is None:
+                yield _with(fit, (star,), Component.at(fit.rows[star], Kind.ORDER))
 
     def part_star_and_host(self) -> Iterator[SceneFit]:
         """For a galaxy of an odd shape: a star at its peak, and the galaxy to one side of it."""
@@ -272,9 +291,10 @@ def _with(fit: SceneFit, without: tuple[int, ...], *more: Component) -> SceneFit
 
 
 def _with_galaxy(fit: SceneFit, without: tuple[int, ...], row: float, sign: int) -> SceneFit:
-    """The scene with a galaxy of the best of a few sizes."""
-    galaxy, size = Component.at(row, Kind.GALAXY, sign), OWN[Kind.GALAXY].index(LOG_SIZE)
-    sized = (replace(galaxy, values=with_values(galaxy.values, size, s)) for s in (-1, 0, 1))
+    """The scene with a galaxy of the best of a few shapes."""
+    galaxy = Component.at(row, Kind.GALAXY, sign)
+    extent = [OWN[Kind.GALAXY].index(argument) for argument in (LOG_SIZE, LOG_INDEX)]
+    sized = (replace(galaxy, values=with_values(galaxy.values, extent, s)) for s in _SHAPES)
     return min((_unbent(_with(fit, without, each)) for each in sized), key=lambda start: start.cost)
 
 

@@ -12,7 +12,7 @@ from ..base.robust import masked_median
 from ..fit.strip import Strip
 from ..profile.arguments import LOG_INDEX
 from ..tracing.slit_profile import profile_of_bins
-from .charges import contrast, spread
+from .charges import contrast
 from .choice import Choice, choose
 from .components import DIFFERENCE, FRAME, Component, Kind, share_of_difference
 from .cuts import Cuts, make_cuts
@@ -37,7 +37,6 @@ class Chosen:
     row: float
     kind: Kind
     size: float | None  # a galaxy's half-light radius
-    spread: float  # the share by which its peak is lower than a star's
     index: float  # and its Sérsic index
     fwhm: float  # of a star there
     spectrum: Floats  # (bin,): the light of its core in one column, negative for a negative trace
@@ -161,7 +160,6 @@ def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
                 row=float(row),
                 kind=each.kind,
                 size=fit.size(k) if each.kind is Kind.GALAXY else None,
-                spread=spread(fit, k) if each.kind is Kind.GALAXY else 0.0,
                 index=float(np.exp(fit.arguments[1 + k, 0, LOG_INDEX])),
                 fwhm=fit.whole_fwhm,
                 spectrum=spectrum,

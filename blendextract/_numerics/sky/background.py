@@ -42,7 +42,6 @@ _FWHM_PER_DEGREE = 1.0  # of the window; waves of the last degree are π times a
 _BROAD_FWHM_PER_DEGREE = 4.0  # of blank sky; a finer wave that lasts could be a star or its wing
 STRAIGHT = 2  # polynomials: a level and a slope
 _MOST_BROAD_TERMS = 7  # enough for vignetting, and for the wings of stars outside the window
-_HIDDEN_CURVES = 2  # broad polynomials beyond those that the residuals show
 _MOST_TERMS, _MOST_HOST_MODES = 40, 10  # since a column's fit costs as the square of its terms
 _BAND = 1.5  # the ratio of the last degree of a band to its first
 _NEXT_BAND = 0.1  # of a band's power, if that falls as the sixth power of the degree
@@ -72,6 +71,7 @@ class Background:
 
     terms: tuple[Terms, ...] = ()
     broad: Ints | int = 0  # (column,): how many of the broad polynomials are as good as free
+    curves: int = 0  # how many of those polynomials there are
     uneven: Floats | float = 0.0  # (column,): the prior's variance over the noise's, in the others
 
     @property
@@ -113,11 +113,10 @@ def weigh_background(
         scaled = modes.at(columns, size) * sigma[columns, :size, None]
         terms.append(Terms(columns, scaled, min(modes.of_hosts, size)))
     broad = np.count_nonzero(freedom[:, modes.broad] > 1, axis=1)
-    # A star's wings hide a curved sky, so a fit of the profile always allows for some more curves.
-    # A galaxy's could not be told from more than one.
-    more = np.minimum(broad + _HIDDEN_CURVES, len(modes.broad))
-    broad = (np.maximum(broad, len(modes.broad) > 1) if pixels.hosts else more) * curved
-    return Background(tuple(terms), broad, np.delete(freedom, modes.broad, 1).max(1, initial=0))
+    # A galaxy's far wings would hide a curved sky, so a fit of its shape always allows for one.
+    broad = np.maximum(broad, curved and bool(pixels.hosts) and len(modes.broad) > 1)
+    uneven = np.delete(freedom, modes.broad, 1).max(1, initial=0)
+    return Background(tuple(terms), broad, len(modes.broad) * curved, uneven)
 
 
 class _Modes:

@@ -19,7 +19,7 @@ from blendextract._numerics.fit.optimiser import Stage, optimise
 from blendextract._numerics.fit.penalty import penalty, penalty_equations
 from blendextract._numerics.fit.profiles import Profiles
 
-EXACT = Stage(tolerance=1e-6, least_error=None, iterations=40, evidence=False)
+EXACT = Stage(tolerance=1e-6, least_error=None, iterations=40, evidence=0)
 
 
 @pytest.fixture(scope="module")

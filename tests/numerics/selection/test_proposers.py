@@ -61,7 +61,7 @@ def test_a_blend_with_one_peak_is_split():
 
 def test_a_galaxy_takes_the_place_of_a_star():
     fit = scene([70, 45], [10 * FAINT, BRIGHT], 70, 45, extents=[(4, 1), None])
-    fit = best(Proposers(fit).change_star(0))
+    fit = best([Proposers(fit).make_galaxy(0)])
     assert rows_of(fit, Kind.GALAXY) + rows_of(fit) == pytest.approx([70, 45], abs=0.3)
     assert fit.size(1) == pytest.approx(4, rel=0.2)
 
@@ -81,7 +81,7 @@ def test_a_lopsided_galaxy_is_parted_into_a_star_and_its_host():
 
 
 def test_a_star_takes_the_place_of_a_galaxy_that_is_no_wider():
-    fit = best(Proposers(scene([45, 70], [BRIGHT, BRIGHT], 45, GALAXY)).make_stars(0.4))
+    fit = best(Proposers(scene([45, 70], [BRIGHT, BRIGHT], 45, GALAXY)).make_stars())
     assert rows_of(fit) == pytest.approx([45, 70], abs=0.05)
 
 
