@@ -20,7 +20,7 @@ from .model import Model
 from .penalty import penalty, penalty_equations
 
 _MUCH_BETTER = 0.7  # χ² over what it was when the weights were set, for them to be set again
-_LINEAR = 10  # a step this many times shorter than the safe one may be the last
+_SHORT = 10  # times the tolerance: the χ² by which a short step moves the model
 _WEIGHINGS = (
     3  # short steps in which σ follows the evidence; it is then held, for the fit to settle
 )
@@ -132,8 +132,8 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
         here = _linearise(model, fits, free, stage.evidence * weigh)
         model, step = here.model, here.best_step()
         distance = step @ here.curvature @ step + np.sum((step / model.cautious_sigma[free]) ** 2)
-        weighings += distance < _LINEAR * stage.tolerance
-        if distance < stage.tolerance and _safe_share(model, free, _LINEAR * step, fits) == 1:
+        weighings += distance < _SHORT * stage.tolerance
+        if distance < stage.tolerance and _safe_share(model, free, step, fits) == 1:
             last = here.moved(step)
             tried = [fit_bins(last, fit.binned, fit.wanted) for fit in fits]
             if objective(last, tried, free) < objective(model, fits, free) + stage.least_gain:
@@ -141,7 +141,7 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
                 break
         better, gain, damping = _descend(here, fits, step, damping)
         model, fits = (better[0].model, better) if better else (model, fits)
-        if gain < stage.least_gain or distance < stage.tolerance / _LINEAR:
+        if gain < stage.least_gain or distance < stage.tolerance / _SHORT:
             break
         # Weights that allowed for a poor start would overrate the wings of a good fit.
         if _chi2(fits) < _MUCH_BETTER * weighed_at:

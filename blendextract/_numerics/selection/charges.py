@@ -27,7 +27,7 @@ _CLOSE = 0.5  # FWHM
 _SPREAD = 0.35, 0.2  # without and with a star to show the seeing
 
 _FLANK = 0.75, 1.5  # FWHM from a star
-_GOOD_LEVEL = 2.0  # at which a star there is charged double, however faint
+GOOD_LEVEL = 2.0  # at which a star there is charged double, however faint
 _SIDE = 0.3  # of a source's peak, down to which its contrast counts
 _SMOOTH = 0.5  # of a galaxy's light counts against a star on it, as it has no sharp flaws
 _RINGS = 2.0  # FWHM
@@ -75,7 +75,7 @@ def _of_star(fit: SceneFit, star: int) -> float:
     )
     # The profile takes most of a close companion's light, and a good profile has few flaws.
     if (brighter & (distances > _FLANK[0]) & (distances < _FLANK[1])).any():
-        faint = min(faint, (fit.setting.level / _GOOD_LEVEL) ** 2)
+        faint = min(faint, (fit.setting.level / GOOD_LEVEL) ** 2)
     if fit.setting.irregular:  # whose rings and horns are far brighter than that
         hosts = light[others][distances < _RINGS]
         faint += _doubt(float(light[star] / (hosts.max(initial=0) or 1e-30)), _BRIGHTEST_RING)

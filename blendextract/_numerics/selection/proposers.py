@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base.arrays import Floats, ratio, with_values
 from ..profile.arguments import FIRST_MODE, LOG_INDEX, LOG_SIZE, LOG_WIDTH, SHAPE
-from .charges import CHARGE, NEAREST, contrast, lies_on, spread
+from .charges import CHARGE, GOOD_LEVEL, NEAREST, contrast, lies_on, spread
 from .components import FRAME, IRREGULAR, OWN, Component, Kind
 from .scene_fit import SceneFit
 from .scene_profiles import LEEWAY
@@ -107,6 +107,16 @@ class Proposers:
     def _gains(self) -> tuple[Floats, Floats]:
         return linear_gains(self.fit)
 
+    @property
+    def _of_hidden(self) -> float:
+        """The least linear gain that is worth a fit beside a star.
+
+        A companion that raises the level, or that has bent the profile to a very good fit, gains
+        far more than it shows.
+        """
+        usual = GOOD_LEVEL < self.fit.setting.level < POOR_LEVEL and len(self.fit.rows) == 1
+        return _WORTH_A_FIT / (1 if usual else _HIDDEN)
+
     @cached_property
     def _of_irregular(self) -> float:
         """What wider priors would gain. The profile has then bent to something."""
@@ -124,7 +134,7 @@ class Proposers:
         strain += [fit.components[k].values[1:] @ fit.components[k].values[1:] for k in stars]
         # In a poor fit, the misfit does not show which star is to blame.
         poor = (share > _BRIGHT) & (fit.setting.level > POOR_LEVEL)
-        worth = poor | ((strain > _WORTH_A_FIT / _HIDDEN) & (strain == strain.max(initial=0)))
+        worth = poor | ((strain > self._of_hidden) & (strain == strain.max(initial=0)))
         ranked = [k for k in np.argsort(-strain) if worth[k]][: _MOST_TRIED + 1]
         return {int(stars[k]): np.inf if poor[k] else strain[k] for k in ranked}
 
@@ -135,9 +145,7 @@ class Proposers:
         distance = abs(rows[:, None] - fit.rows[fit.having(Kind.STAR)]).min(axis=1, initial=np.inf)
         gains = gains * (distance > NEAREST * fit.fwhm)
         negative, best = np.unravel_index(gains.argmax(), gains.shape)
-        # A missing star raises the level that its gain is judged at, and bends the profile.
-        hidden = distance[best] < _REACH * fit.fwhm
-        if gains.max() > _WORTH_A_FIT / (_HIDDEN if hidden else 1):
+        if gains.max() > (self._of_hidden if distance[best] < _REACH * fit.fwhm else _WORTH_A_FIT):
             return Component.at(float(rows[best]), sign=-1 if negative else 1)
         return None
 
