@@ -53,7 +53,11 @@ def _described(fit: FrameFit, source: int, position_error: float, template: bool
     lines_only, extended = bool(has_lines and not has_continuum), bool(model.sources[source].extent)
     position, middle = model.positions[source], len(flux) // 2
     if extended:
-        position = peak_of(1.0 * strip.rows, extraction.profiles[middle, slot])
+        # Its shape changes with its colour, and is best known where it is brightest.
+        sampled = slice(None, None, _CONTINUUM_RUN)
+        peaks_at = [peak_of(1.0 * strip.rows, own) for own in extraction.profiles[sampled, slot]]
+        weight = continuum[sampled] ** 2
+        position += ratio((peaks_at - trace[sampled]) @ weight, weight.sum())
     return Found(
         position=float(position),
         position_error=position_error,

@@ -13,7 +13,7 @@ from .systematics import centre_errors
 from .tilt import mixed_by_tilt
 
 _LEAST_COVERAGE = 0.15  # of a source's light on usable pixels
-_SWAMPED = 30.0  # times the usual error, so that one column is as noisy as a thousand others
+_SWAMPED = 100.0  # times the usual error; a bright sky line has a tenth of that
 _AROUND = 65  # columns that show the usual error: twice as many as junk at an edge may fill
 _CLEAR = 10.0  # sigma, for a line that stands whatever its error
 _UNTRACED = 0.25  # error of the centre, in FWHM

@@ -126,7 +126,9 @@ def _moved_on(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
             return Choice(fit, [*trials, *beaten])
         # An irregular profile would hide sources, so they go first, and it is compared with
         # where they lead.
+        led_back = irregular and len(fit.components) <= len(irregular.components)
         bent = [t for t in passing if t.fit.setting.irregular > fit.setting.irregular]
+        bent = [] if led_back else bent
         best = max(passing, key=lambda trial: (trial not in bent, trial.merit))
         if bent and bent[0].merit > best.merit:
             irregular = irregular or bent[0].fit
@@ -152,13 +154,10 @@ def _trials(fit: SceneFit, richer: bool) -> list[Trial]:
     ):
         for start in starts:
             trials.append(trial := _tried(fit, start))
-            # Where a source has gone, or has made a good fit, the others could do little better.
+            # Where a source has gone, or has left no misfit, the others could do little better.
             added = len(start.components) - len(fit.components)
-            if (
-                (added < 0 or (added and trial.fit.level < POOR_LEVEL))
-                and trial.passes
-                and trial.merit >= max(each.merit for each in trials)
-            ):
+            best = trial.passes and trial.merit >= max(each.merit for each in trials)
+            if best and (added < 0 or (added and Proposers(trial.fit).lacks_nothing)):
                 break
         if any(trial.passes for trial in trials):
             break

@@ -17,6 +17,7 @@ APART = 0.8  # FWHM; a negative trace any closer would take a share of the sourc
 _HARMLESS = 0.01  # of a wanted flux
 _SHARES = (0.02, 1.5)  # of a star's flux, for a negative trace to be its own
 _COMPACT = 1.0  # FWHM: the size of a galaxy that is about twice as wide as a star
+_CLEAR = 3.0  # FWHM, beyond which the wings of such a galaxy are no higher than a star's
 _SKY_BIAS = 0.02  # of a star's flux: what a source gets of it by way of the window's sky
 
 
@@ -46,7 +47,7 @@ def neighbours_of(
     traces = _negative_traces(wanted, negative, kept, windows)
     harmful = tuple(e.row for e in ranked[MOST_NEIGHBOURS:] if harm(e, wanted) > _HARMLESS)
     doubts = (LeftOut(harmful),) if harmful else ()
-    return Neighbours([*map(_as_neighbour, positive), *traces], positive, doubts)
+    return Neighbours([*(_as_neighbour(e, wanted) for e in positive), *traces], positive, doubts)
 
 
 def harm(other: Chosen, wanted: Sequence[Chosen]) -> float:
@@ -59,9 +60,13 @@ def harm(other: Chosen, wanted: Sequence[Chosen]) -> float:
     return float(abs(ratio(other.flux, flux) * (wings + _SKY_BIAS)).max())
 
 
-def _as_neighbour(each: Chosen) -> Source:
-    """A compact galaxy is a star of its own width, so it does not matter which the test chose."""
-    extent = Extent(None, None) if (each.size or 0) > _COMPACT * each.fwhm else None
+def _as_neighbour(each: Chosen, wanted: Sequence[Chosen] = ()) -> Source:
+    """A compact galaxy that is clear of all `wanted` sources is a star of its own width.
+
+    It then does not matter which of the two the test chose.
+    """
+    clear = all(abs(each.row - other.row) > _CLEAR * each.fwhm for other in wanted)
+    extent = Extent(None, None) if (each.size or 0) > _COMPACT * each.fwhm * clear else None
     return Source(each.row, Role.NEIGHBOUR, extent=extent, frame=each.frame)
 
 

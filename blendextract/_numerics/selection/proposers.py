@@ -6,7 +6,7 @@ gain far less than it is charged.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -38,6 +38,7 @@ _LEAST_SLIT = 9.0  # on a shorter one, a galaxy is no different from the sky
 _NARROWER = 0.8  # times the width, to start from where no other window shows it
 
 
+@lru_cache(maxsize=4)
 def linear_gains(fit: SceneFit) -> tuple[Floats, Floats]:
     """Rows (place,), and the fall in cost (2, place) from a star there, or from a negative trace.
 
@@ -102,6 +103,11 @@ class Proposers:
                 yield self.make_galaxy(star)
         if self.fit.setting.irregular and self.fit.gain_within(irregular=False) > -_WORTH_A_FIT:
             yield self.other_profile()
+
+    @property
+    def lacks_nothing(self) -> bool:
+        """Whether the fit is good, and no further star would be worth a trial."""
+        return self.fit.level < POOR_LEVEL and self._missing is None
 
     @cached_property
     def _gains(self) -> tuple[Floats, Floats]:
