@@ -15,7 +15,7 @@ from .profiles import Profiles
 from .strip import Strip
 
 # No slit is more even than the first share of the sky, nor any bias than the second of the noise.
-_CURVED = 0.005, 0.04
+_CURVED = 0.002, 0.015
 
 
 @dataclass(frozen=True, eq=False)
