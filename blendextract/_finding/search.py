@@ -18,7 +18,7 @@ from .._numerics.selection.components import Kind
 from .._numerics.selection.neighbours import neighbours_of
 from .._numerics.selection.selection import Guesses, Selection, has_negative_trace, select
 from .._numerics.selection.spots import spots_in_residuals
-from .._numerics.selection.ties import left_in_the_profile, near_ties
+from .._numerics.selection.ties import left_in_the_profile, near_ties, unfitted_traces
 from .._numerics.tracing.first_trace import FirstTrace
 from .._numerics.tracing.slit_profile import profile_of_bins
 from .._numerics.tracing.windows import lay_out
@@ -132,6 +132,8 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     )
 
     doubts, rivals = near_ties(selection, wanted.chosen)
+    if request.filled_with_nods:
+        rivals += unfitted_traces(selection, wanted.chosen)
     if not settings.find_neighbours:
         doubts += left_in_the_profile(selection, wanted.chosen)
     return replace(fit, doubts=doubts + neighbours.doubts, rivals=rivals), wanted

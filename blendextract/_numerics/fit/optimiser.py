@@ -21,9 +21,7 @@ from .penalty import penalty, penalty_equations
 
 _MUCH_BETTER = 0.7  # χ² over what it was when the weights were set, for them to be set again
 _SHORT = 10  # times the tolerance: the χ² by which a short step moves the model
-_WEIGHINGS = (
-    3  # short steps in which σ follows the evidence; it is then held, for the fit to settle
-)
+_WEIGHINGS = 3  # short steps in which σ follows the evidence, before it is held
 _LAST_STEPS = 4  # of all that are allowed, in which it is held too
 _ACROSS = 1e-4  # damping that lets a step cross a valley, and not run along it
 _TRIALS = 5  # of one step, each damped 20 times more

@@ -2,7 +2,7 @@
 
 A scene is better than another if
 
-    gain = (fall in cost) / excess − (rise in charge)  >  0
+    gain = (fall in cost) / excess − (rise in charge)  >  2
 
 Both are fitted at the lower of their two levels of the profile's error. So a move that leaves next
 to no misfit is judged strictly, and one that only mends a part of a real star's flaws gains little.
@@ -46,7 +46,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Choice:
-    """The best scene of a window, and the last ones that lost to it."""
+    """The best scene of a window, and those that lost to it last, or by little."""
 
     fit: SceneFit
     rivals: list[Trial]
@@ -137,8 +137,11 @@ def _moved_on(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
         fit = _at_own_level(best.fit)
         # Two gains can be compared only if they were measured at one level.
         highest = _SAME_LEVEL**2 * best.fit.setting.level
-        close = [each for each in trials if each is not best and each.fit.setting.level < highest]
-        beaten = [replace(each, gain=each.gain - best.gain) for each in close]
+        lost = [each for each in trials if each is not best]
+        lost += [each for each in beaten if each.gain - best.gain > -NEAR_TIE]
+        beaten = [
+            replace(t, gain=t.gain - best.gain) for t in lost if t.fit.setting.level < highest
+        ]
     return Choice(fit, list(beaten))
 
 

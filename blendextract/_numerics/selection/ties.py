@@ -9,6 +9,7 @@ from ..fit.solution import Doubt, OtherScene, Rival, Suspect
 from .charges import SHOWS_PROFILE
 from .choice import NEAR_TIE, Trial
 from .components import Kind
+from .neighbours import harm
 from .selection import Chosen, Selection, sources_of
 
 _MATTERS = 0.03  # of a wanted star's flux, for a warning
@@ -46,6 +47,21 @@ def left_in_the_profile(selection: Selection, wanted: Sequence[Chosen]) -> tuple
         if each not in wanted and each.kind is Kind.STAR and near and share > 0:
             doubts.append(Suspect(wanted.index(host), each.row, share, certain=True))
     return tuple(doubts)
+
+
+def unfitted_traces(selection: Selection, wanted: Sequence[Chosen]) -> tuple[Rival, ...]:
+    """How much of each `wanted` flux the negative traces may hide, in a fit that leaves them out."""
+    rivals = []
+    for strip, choice in zip(selection.strips, selection.choices, strict=True):
+        traces = [each for each in selection.sources if each.strip is strip and each.flux < 0]
+        cuts = choice.fit.setting.cuts
+        changes = {
+            i: sum(harm(trace, [star]) for trace in traces) * star.spectrum[~cuts.in_line]
+            for i, star in enumerate(wanted)
+            if star.strip is strip and star.flux > 0 and not cuts.in_line.all()
+        }
+        rivals.append(Rival(cuts.columns[~cuts.in_line], changes))
+    return tuple(rivals)
 
 
 def _counterparts(
