@@ -9,10 +9,12 @@ to no misfit is judged strictly, and one that only mends a part of a real star's
 The excess is the better reduced χ², if that is over 1. A scene with more `faults` never wins.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from .charges import CHARGE, SHOWS_PROFILE, charge, faults
+from .components import Kind
 from .proposers import POOR_LEVEL, Proposers, tidied
 from .scene_fit import HIGHEST_LEVEL, SceneFit
 from .setting import USUAL_LEVEL, Shown
@@ -102,7 +104,7 @@ def _best_scene(start: SceneFit) -> Choice:
     leads = [
         each
         for each in choice.rivals
-        if each.mended >= 0 and len(each.fit.components) > len(fit.components)
+        if each.mended >= 0 and _sources(each.fit).total() > _sources(fit).total()
         if each.gain > -CHARGE or each.fit.level < fit.level / _SAME_LEVEL
     ]
     if leads and fit.level > SHOWS_PROFILE:
@@ -125,13 +127,13 @@ def _moved_on(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
         if not (passing := [trial for trial in trials if trial.passes]):
             return Choice(fit, [*trials, *beaten])
         # An irregular profile would hide sources, so they go first, and it is compared with
-        # where they lead.
+        # where they lead, unless that is back to the start.
+        best = max(passing, key=lambda trial: trial.merit)
+        regular = [trial for trial in passing if not trial.fit.setting.irregular]
+        others = [trial for trial in regular if _sources(trial.fit) != _sources(fit)]
         led_back = irregular and len(fit.components) <= len(irregular.components)
-        bent = [t for t in passing if t.fit.setting.irregular > fit.setting.irregular]
-        bent = [] if led_back else bent
-        best = max(passing, key=lambda trial: (trial not in bent, trial.merit))
-        if bent and bent[0].merit > best.merit:
-            irregular = irregular or bent[0].fit
+        if best.fit.setting.irregular > fit.setting.irregular and others and not led_back:
+            irregular, best = irregular or best.fit, max(others, key=lambda trial: trial.merit)
         # A change of priors that gains little cannot make room for another source.
         richer = best.fit.setting.irregular == fit.setting.irregular or best.gain > NEAR_TIE
         fit = _at_own_level(best.fit)
@@ -143,6 +145,11 @@ def _moved_on(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
             replace(t, gain=t.gain - best.gain) for t in lost if t.fit.setting.level < highest
         ]
     return Choice(fit, list(beaten))
+
+
+def _sources(fit: SceneFit) -> Counter[Kind]:
+    """How many sources of each kind a scene has."""
+    return Counter(each.kind for each in fit.components if each.kind is not Kind.STEP)
 
 
 def _trials(fit: SceneFit, richer: bool) -> list[Trial]:
