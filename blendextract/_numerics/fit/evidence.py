@@ -75,7 +75,7 @@ def _likeliest(
     factor keeps noise alone from opening a family.
     """
 
-    def total(values: Floats) -> Floats:
+    def total(values: Floats) -> np.ndarray:
         return np.bincount(family, values)[family]
 
     precision, pull = np.maximum(1 / variance - sigma**-2.0, 0), best / variance

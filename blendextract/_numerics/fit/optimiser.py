@@ -130,7 +130,7 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
         here = _linearise(model, fits, free, stage.evidence * weigh)
         model, step = here.model, here.best_step()
         distance = step @ here.curvature @ step + np.sum((step / model.cautious_sigma[free]) ** 2)
-        weighings += distance < _SHORT * stage.tolerance
+        weighings += bool(distance < _SHORT * stage.tolerance)
         if distance < stage.tolerance and _safe_share(model, free, step, fits) == 1:
             last = here.moved(step)
             tried = [fit_bins(last, fit.binned, fit.wanted) for fit in fits]

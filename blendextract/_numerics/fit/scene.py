@@ -145,7 +145,7 @@ class Scene:
 
     @cached_property
     def points(self) -> Floats:
-        """1 (source,) for the point sources, which alone have the correction, and 0 for galaxies."""
+        """1 (source,) for the stars, which alone have the correction, and 0 for galaxies."""
         return np.array([source.extent is None for source in self.sources], float)
 
     @cached_property

@@ -87,15 +87,16 @@ def ripple_of(light: Floats, variance: Floats, seen: Bools, sky: Floats, fwhm: f
     weight = ratio(weight, weight @ most)
     mean, spread = weight @ (light * seen), weight**2 @ variance
     blank = maximum_filter1d(abs(mean - np.median(mean)), 2 * round(fwhm) + 1) < NOISE_ALONE
+    # A flaw runs on over a star's width, so each of those rows gets that many times its variance.
+    least = np.sqrt(fwhm) * _LEAST_RIPPLE * sky
     if blank.sum() < _LEAST_ROWS:
-        return np.sqrt(fwhm) * _LEAST_RIPPLE * sky
+        return least
     bends = _bends(mean, spread, fwhm)[blank]
     # Flaws bend the cut both ways. Wings bend it only up, and a faint source down in a few rows.
     scatter = max(min(np.quantile(bends, _SIDE), np.quantile(-bends, _SIDE)), 0) / ndtri(_SIDE)
     chance = 1 + np.sqrt(2 * fwhm / blank.sum())
     share = _BROADER * np.sqrt(max(scatter**2 - chance, 0) * np.median(spread))
-    # A flaw runs on over a star's width, so each of those rows gets that many times its variance.
-    return np.hypot(min(share, np.sqrt(fwhm)) * most, np.sqrt(fwhm) * _LEAST_RIPPLE * sky)
+    return np.hypot(min(share, np.sqrt(fwhm)) * most, least)
 
 
 def _blank(light: Floats, variance: Floats, fwhm: float) -> Bools:

@@ -89,7 +89,8 @@ class SceneProfiles:
         owners, arguments, sizes = self.effects
         shape = 1 + len(self.components), len(sizes), FIRST_HALO + len(HALOES)
         places = (owners * shape[1] + np.arange(shape[1])[:, None]) * shape[2] + arguments
-        changes = np.bincount(places.ravel(), (sizes * values).ravel(), prod(shape)).reshape(shape)
+        totals = np.bincount(places.ravel(), (sizes * values).ravel(), prod(shape))
+        changes = np.asarray(totals, float).reshape(shape)
         changes[1:] += changes[0]
         return changes
 

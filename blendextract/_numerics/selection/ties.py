@@ -50,7 +50,7 @@ def left_in_the_profile(selection: Selection, wanted: Sequence[Chosen]) -> tuple
 
 
 def unfitted_traces(selection: Selection, wanted: Sequence[Chosen]) -> tuple[Rival, ...]:
-    """How much of each `wanted` flux the negative traces may hide, in a fit that leaves them out."""
+    """How much of each `wanted` flux the negative traces may hide, if they are not fitted."""
     rivals = []
     for strip, choice in zip(selection.strips, selection.choices, strict=True):
         traces = [each for each in selection.sources if each.strip is strip and each.flux < 0]

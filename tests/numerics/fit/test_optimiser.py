@@ -7,15 +7,16 @@ import pytest
 from blends import blend
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import least_squares, minimize_scalar
+from scipy.optimize import least_squares, minimize, minimize_scalar
 from scipy.stats import multivariate_normal
 from small_fits import model_and_bins
 
 from blendextract._numerics.base.bins import Bins
+from blendextract._numerics.columns.least_squares import sky_basis
 from blendextract._numerics.fit.binned_fit import coefficient_equations, fit_bins
-from blendextract._numerics.fit.blocks import Correction, Width
+from blendextract._numerics.fit.blocks import Core, Correction, Width
 from blendextract._numerics.fit.evidence import _unlikeness, posterior_covariance, weigh_evidence
-from blendextract._numerics.fit.optimiser import Stage, optimise
+from blendextract._numerics.fit.optimiser import Stage, _Linearised, optimise
 from blendextract._numerics.fit.penalty import penalty, penalty_equations
 from blendextract._numerics.fit.profiles import Profiles
 
@@ -133,18 +134,51 @@ def test_a_familys_width_goes_to_the_peak_of_the_evidence(size):
 def test_the_penalty_is_zero_for_a_star_and_has_the_stated_slope_beyond():
     model = model_and_bins()[0]
     assert penalty(model) == 0
-    rows = [model.layout.row(Width), model.layout.row(Correction, 3)]
+    rows = [model.layout.row(Width), model.layout.row(Correction, 3), model.layout.row(Core)]
     model = replace(model, widest_core=3.9).with_coefficients((rows[1], 0), 0.1)
     free = np.zeros(model.free.shape, bool)
     free[rows, :2] = True
     slope = penalty_equations(model, free)[1]
     assert penalty(model) > 100
-    for step, expected in zip(np.eye(4) * 1e-6, slope, strict=True):
+    for step, expected in zip(np.eye(6) * 1e-6, slope, strict=True):
         up, down = (
             penalty(model.with_coefficients(free, model.coefficients[free] + s))
             for s in (step, -step)
         )
         assert (down - up) / 4e-6 == pytest.approx(expected, rel=1e-4, abs=1e-3)
+
+
+@pytest.mark.parametrize("wanted", [-0.2, -0.5])
+def test_a_step_that_meets_the_penalty_ends_at_the_least_objective(wanted):
+    model = model_and_bins()[0]
+    free = np.zeros(model.free.shape, bool)
+    free[[model.layout.row(Correction, mode) for mode in (2, 4)], 0] = True
+    model = model.with_priors(free, sigma=np.ones(2))
+    curvature = 1e5 * np.array([[1, 0.5], [0.5, 1]])
+    here = _Linearised(model, free, curvature, curvature @ [wanted, 0])
+
+    def cost(step):
+        return step @ (curvature @ step - 2 * here.slope + step) + penalty(here.moved(step))
+
+    least = minimize(cost, [0, 0], method="Nelder-Mead", options={"xatol": 1e-7}).fun
+    assert penalty(model) == 0 and cost(np.array([wanted, 0])) > least + 100
+    assert cost(here.best_step()) == pytest.approx(least, abs=0.5)
+
+
+def test_curves_with_priors_are_noise_that_is_alike_along_the_slit(small):
+    model, (_, binned) = small
+    rows = len(binned.bins.rows)
+    curves = np.tile(5 * sky_basis(rows, 4)[2:], (8, 1, 1))
+    fit, plain = fit_bins(model, replace(binned, curves=curves)), fit_bins(model, binned)
+    chi2 = 0.0
+    for k, (data, weight) in enumerate(zip(binned.bins.data, binned.weight, strict=True)):
+        used, design = weight > 0, plain.design[k]
+        covariance = np.diag(1 / weight[used]) + (curves[k].T @ curves[k])[np.ix_(used, used)]
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+        best, left = np.linalg.lstsq(whitening @ design.T[used], whitening @ data[used])[:2]
+        np.testing.assert_allclose(fit.flux[k], best[:2], rtol=1e-5)
+        chi2 += left[0]
+    assert fit.chi2 == pytest.approx(chi2, rel=1e-5)
 
 
 @pytest.mark.parametrize("true", [0.0, 1.0, 2.0])

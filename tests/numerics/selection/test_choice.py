@@ -62,6 +62,28 @@ def test_the_loop_ends_at_the_truth_from_any_start(start):
     assert len(choice.fit.components) == 3
 
 
+def test_the_slopes_of_a_scene_are_those_of_its_profiles():
+    galaxy, step = Component.at(75, Kind.GALAXY), Component.at(95, Kind.STEP, 0)
+    fit = scene([55, 75], [BRIGHT, BRIGHT], 55, galaxy, step, extents=[None, (5, 1)])
+    slopes = fit.slopes(fit.flux)
+    for k, change in enumerate(1e-3 * np.eye(len(fit.values))):
+        up, down = (fit.flux[..., None] * fit._moved(s).profiles for s in (change, -change))
+        difference = (up - down).sum(axis=0) / 2e-3
+        assert abs(difference - slopes[:, k]).max() < 0.03 * abs(difference).max() + 1e-3, k
+
+
+def test_a_window_with_no_source_ends_empty():
+    (choice,) = choose([scene([60], [0 * FAINT], 60)])
+    assert choice.fit.components == ()
+
+
+def test_faint_broad_light_is_one_galaxy_and_no_row_of_stars():
+    fit = scene([45, 75], [BRIGHT, FAINT / 5], 45, 75, extents=[None, (6, 0.5)])
+    (choice,) = choose([fit])
+    assert rows_of(choice.fit) == pytest.approx([45], abs=0.1)
+    assert rows_of(choice.fit, Kind.GALAXY) == pytest.approx([75], abs=1)
+
+
 @given(st.floats(6, 20), st.floats(0.5, 20), st.integers(0, 1000))
 @settings(max_examples=10)
 def test_any_resolved_pair_is_two_stars(distance, brightness, seed):

@@ -9,7 +9,7 @@ from small_scenes import rows_of, scene
 
 from blendextract._numerics.selection.choice import compare
 from blendextract._numerics.selection.components import Component, Kind
-from blendextract._numerics.selection.proposers import Proposers, linear_gains
+from blendextract._numerics.selection.proposers import Proposers, linear_gains, tidied
 from blendextract._numerics.selection.scene_fit import SceneFit
 
 GALAXY = Component.at(70, Kind.GALAXY)
@@ -83,6 +83,31 @@ def test_a_lopsided_galaxy_is_parted_into_a_star_and_its_host():
 def test_a_star_takes_the_place_of_a_galaxy_that_is_no_wider():
     fit = best(Proposers(scene([45, 70], [BRIGHT, BRIGHT], 45, GALAXY)).make_stars())
     assert rows_of(fit) == pytest.approx([45, 70], abs=0.05)
+
+
+@pytest.mark.parametrize("rows", [[68, 72.5], [65.5, 70, 74.5]])
+def test_stars_take_the_place_of_a_galaxy_that_stood_for_them(rows):
+    fit = scene([40, *rows], [10 * BRIGHT, *[BRIGHT] * len(rows)], 40, GALAXY)
+    trials = [compare(fit, start.optimised()) for start in Proposers(fit).make_stars()]
+    chosen = max(trials, key=lambda trial: trial.merit)
+    assert chosen.passes
+    assert rows_of(chosen.fit) == pytest.approx([40, *rows], abs=0.15)
+
+
+def test_a_galaxy_that_has_shrunk_is_tidied_to_a_star():
+    fit = tidied(scene([45, 70], [BRIGHT, BRIGHT], 45, GALAXY))
+    assert rows_of(fit) == pytest.approx([45, 70], abs=0.05)
+    assert tidied(fit) is None
+
+
+def test_only_a_star_with_light_in_few_bins_may_be_another_order():
+    def orders(spectrum):
+        fit = scene([45, 70], [BRIGHT, spectrum], 45, 70, extents=[None, (3, 0.5)])
+        return [rows_of(start, Kind.ORDER) for start in Proposers(fit).make_order()]
+
+    brief = BRIGHT * (np.arange(len(BRIGHT)) < len(BRIGHT) / 4)
+    assert orders(brief) == [pytest.approx([70], abs=0.3)]
+    assert orders(BRIGHT) == []
 
 
 @pytest.mark.parametrize(("move", "extra"), [("drop_faint", 90), ("drop", 90), ("drop", 61)])

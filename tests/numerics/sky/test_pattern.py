@@ -64,6 +64,14 @@ def test_sky_lines_tell_a_speck_from_a_star():
     assert np.sqrt(np.mean(((found.flaws + 1 - lit[0]) / error) ** 2)) < 1.5
 
 
+def test_a_stars_own_line_on_a_sky_line_is_no_flaw():
+    line = 2e4 * np.exp(-0.5 * ((X - 208) / 1.5) ** 2) * STAR[:, 0]
+    true = sky(X) + 300 * STAR[:, 0] + line
+    data = true + np.sqrt(true) * noise(1)
+    found = measure_illumination(data, sky(X), 300 * STAR[:, 0], 1 / true, 0 * X[:, 0])
+    assert found is None or abs(found.flaws).max() < 0.01
+
+
 @given(st.integers(8, 52), st.floats(1, 50), st.sampled_from([-1, 1]), seeds)
 def test_a_step_is_placed_and_measured_within_its_error(row, height, sign, seed):
     data = 0.1 * Y + sign * height * (np.arange(60) >= row) + noise(seed)
