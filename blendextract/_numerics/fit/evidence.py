@@ -69,8 +69,8 @@ def _likeliest(
 ) -> Floats:
     """The σ (free,) that each family would have if all the others kept theirs.
 
-    The `best` values and their `variance` give each coefficient's own precision s and pull q
-    (Tipping & Faul 2003). For any σ it then has v = 1 / (s + 1/σ²) and x = q v. A family of n has
+    The `best` values and their `variance` give each coefficient's own precision s and pull q.
+    For any σ it then has v = 1 / (s + 1/σ²) and x = q v. A family of n has
     γ = Σ s v measured coefficients, and (σ / least)² = Σ (x / least)² / γ (2 − γ / n). The last
     factor keeps noise alone from opening a family.
     """

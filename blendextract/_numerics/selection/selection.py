@@ -101,10 +101,8 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
         rows = np.array([each.row for each in components])
         middle = rows[abs(np.interp(rows, its.rows, its.light.mean(axis=0))).argmax()]
         share = share_of_difference((middle - guesses.row) / seeing)
-        own, others = (
-            strip.window,
-            [s.window for s in strips if s.window.frame == strip.window.frame],
-        )
+        own = strip.window
+        others = [each.window for each in strips if each.window.frame == own.frame]
         adjoins = {own.low} & {w.high for w in others} | {own.high} & {w.low for w in others}
         setting = Setting(its, seeing, float(middle), share, difference, tuple(sorted(adjoins)))
         starts.append(SceneFit(setting, components, np.zeros(len(FRAME) + len(DIFFERENCE))))
