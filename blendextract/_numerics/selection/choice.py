@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from .charges import CHARGE, SHOWS_PROFILE, charge, faults
+from .charges import CHARGE, GOOD_LEVEL, SHOWS_PROFILE, charge, faults
 from .components import Kind
 from .proposers import POOR_LEVEL, Proposers, tidied
 from .scene_fit import HIGHEST_LEVEL, SceneFit
@@ -123,7 +123,9 @@ def _moved_on(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
     for _ in range(_MOST_MOVES + len(fit.components)):
         trials = _trials(fit, richer)
         if irregular and not any(trial.passes for trial in trials):
-            trials, irregular = [*trials, compare(fit, irregular)], None
+            held, irregular = compare(fit, irregular), None
+            # Where the sources have left no misfit, there is none for the profile to explain.
+            trials += [held] * (fit.setting.level > GOOD_LEVEL or held.fit.cost < fit.cost)
         if not (passing := [trial for trial in trials if trial.passes]):
             return Choice(fit, [*trials, *beaten])
         # An irregular profile would hide sources, so they go first, and it is compared with

@@ -82,5 +82,8 @@ class Setting:
         shapes = np.vstack([sky_basis(rows, terms), wings])
         error = (1 / cuts.variance).sum(axis=1) ** -0.5
         curved = np.hypot(_CURVED_SKY[0] * cuts.sky, _CURVED_SKY[1] * error) ** -2.0
-        has_prior = np.isin(np.arange(len(shapes)), range(2, terms))
-        return np.broadcast_to(shapes, (bins, *shapes.shape)), curved[:, None] * has_prior
+        # Wings are about as high as the row at that end stands above the rest.
+        above = cuts.light[:, wings.argmax(axis=1)] - np.median(cuts.light, axis=1)[:, None]
+        heights = np.hypot(np.maximum(above, 0), error[:, None])
+        precision = np.hstack([curved[:, None] * (np.arange(terms) > 1), heights**-2.0])
+        return np.broadcast_to(shapes, (bins, *shapes.shape)), precision
