@@ -135,9 +135,14 @@ def _noise(cut: Floats) -> float:
 
 
 def _lit_below(cuts: _Cuts, end: _End, fwhm: float) -> bool:
-    """Whether the light on the sources' other side stays above that of an upper `end`."""
-    below = cuts.sources[0] - cuts.rows
-    lit = cuts.light.mean(axis=0)[(below > 0) & (below < max(_FADED * fwhm, _SHORTEST))]
+    """Whether the light on the sources' other side stays above that of an upper `end`.
+
+    An end on a source's very flank shows no sky of its own. What passed for sky may then be a
+    galaxy behind the sources, so the light must stay up for longer.
+    """
+    below, on_flank = cuts.sources[0] - cuts.rows, end.row - cuts.sources[-1] < fwhm
+    reach = max(_FADED * fwhm, _SHORTEST) * (1 + on_flank)
+    lit = cuts.light.mean(axis=0)[(below > 0) & (below < reach)]
     return not lit.size or quantile(lit, 0.1) > end.half_lit
 
 

@@ -43,6 +43,12 @@ def test_one_end_is_found_alone():
     np.testing.assert_allclose(upper, 92, atol=1.5)
 
 
+def test_a_star_at_the_edge_of_a_flat_galaxy_is_not_at_the_slits_end():
+    galaxy = 600 * ndtr(ROW + 2 - Y) * ndtr((Y - ROW + 36) / 6)
+    lower, upper = ends_of(SKY + galaxy + star(0), 0 * X)
+    assert (lower == -0.5).all() and (upper == 159.5).all()
+
+
 def airy_rings():
     radius = np.pi * np.hypot(Y - ROW, 1e-3) / 2
     return 1e5 * (2 * j1(radius) / radius) ** 2
