@@ -44,7 +44,7 @@ def test_one_end_is_found_alone():
 
 
 def test_a_star_at_the_edge_of_a_flat_galaxy_is_not_at_the_slits_end():
-    galaxy = 600 * ndtr(ROW + 2 - Y) * ndtr((Y - ROW + 36) / 6)
+    galaxy = 600 * ndtr(ROW + 1 - Y) * ndtr((Y - ROW + 30) / 6)
     lower, upper = ends_of(SKY + galaxy + star(0), 0 * X)
     assert (lower == -0.5).all() and (upper == 159.5).all()
 
