@@ -11,8 +11,10 @@ from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Settings, Source
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
-from .._numerics.fit.solution import FrameFit
+from .._numerics.fit.solution import Elsewhere, FrameFit
+from .._numerics.report.findings import OtherSlits
 from .._numerics.tracing.first_trace import FirstTrace, NoStarError
+from .._results.messages import notice_of
 from .._warnings import warn
 
 _DIRECT_IMAGE = (
@@ -49,6 +51,9 @@ def searched(slit: Slit) -> Search:
         fit, wanted, star = fit_unaided(slit, (), Settings())
     except NoStarError as error:
         return Search(failure=error)
+    for doubt in fit.doubts:
+        if isinstance(doubt, Elsewhere):
+            warn(notice_of(OtherSlits(doubt.rows)).text)
     return Search(describe_sources(fit, wanted.best), star)
 
 
@@ -81,12 +86,8 @@ def fit_unaided(
             f"The {wanted.left_out} faintest sources are over the limit of {MOST_SOURCES}, and "
             f"were left out. {crop}"
         )
-    if rows := sorted((*seen.other_slits, *wanted.orders)):
-        warn(
-            f"There is light of other orders or slits at rows {_listed(rows)} of the middle "
-            "column, which was not extracted. To extract one of them, give its position with "
-            "sources=."
-        )
+    if rows := tuple(sorted((*seen.other_slits, *wanted.orders))):
+        fit = replace(fit, doubts=(*fit.doubts, Elsewhere(rows)))
     if seen.joined:
         warn(
             "No star shows the trace, so it was drawn through the emission lines at rows "

@@ -25,6 +25,7 @@ def test_the_best_slit_is_extracted_and_the_other_is_named():
     with pytest.warns(BlendWarning, match="other orders or slits at rows 120"):
         result = deblend(two_slits(), **NOISE)
     assert result.positions == pytest.approx([40.2], abs=0.1)
+    assert "other orders or slits at rows 120" in result.warnings[0]
     assert fluxes(result).sum() == pytest.approx(BRIGHT.sum(), rel=0.01)
 
 

@@ -37,6 +37,13 @@ class LeftOut:
     rows: tuple[float, ...]
 
 
+@dataclass(frozen=True)
+class Elsewhere:
+    """Traces that were seen in other orders or slits, and not extracted."""
+
+    rows: tuple[float, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Rival:
     """How some fluxes would change with another list of sources, times the root of its odds."""
@@ -45,7 +52,7 @@ class Rival:
     changes: dict[int, Floats]  # of each source's flux (place,) in one column
 
 
-Doubt = Suspect | OtherScene | LeftOut
+Doubt = Suspect | OtherScene | LeftOut | Elsewhere
 
 
 @dataclass(frozen=True, eq=False)
