@@ -35,7 +35,11 @@ def test_band_and_position_errors_match_the_scatter(fwhms):
     rows, level = [80.2, 80.2 + 4 * fwhms], 4 * FAINT
     scaled = []
     for seed in range(40):
-        result = deblend(blend(rows, (BRIGHT, level), seed=seed).image, 30, rows)
+        # No real slit is quite even, and the errors allow for that.
+        image = blend(rows, (BRIGHT, level), seed=seed).image
+        phase = np.random.default_rng(seed).uniform(0, 2 * np.pi)
+        image.data += 0.3 * np.cos(np.arange(128) / 12 + phase)[:, None]
+        result = deblend(image, 30, rows)
         flux, error = result.band_flux(-0.5, 191.5)
         ratio, ratio_error = result.band_ratio(-0.5, 191.5)
         true = np.array([BRIGHT[:192].mean(), level[:192].mean()])

@@ -54,9 +54,12 @@ def solve(design: Floats, data: Floats, weight: Floats, priors: int = 0) -> Colu
     weighted = design * weight[:, None, :]
     normal = weighted @ design.transpose(0, 2, 1)
     diagonal = np.einsum("xii->xi", normal)
-    typical = diagonal.max(axis=1, keepdims=True)
-    diagonal += _RIDGE * diagonal + np.where(typical > 0, typical, 1) / _SWITCHED_OFF
-    diagonal[:, diagonal.shape[1] - priors :] += 1
+    diagonal += _RIDGE * diagonal
+    # Only the free terms have the image's unit.
+    free, with_priors = np.split(diagonal, [diagonal.shape[1] - priors], axis=1)
+    typical = free.max(axis=1, keepdims=True, initial=0)
+    free += np.where(typical > 0, typical, 1) / _SWITCHED_OFF
+    with_priors += 1
     covariance = _inverse(normal)
     solution = covariance @ (weighted @ data[:, :, None])
     fitted = solution.transpose(0, 2, 1) @ design

@@ -48,7 +48,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Choice:
-    """The best scene of a window, and those that lost to it last, or by little."""
+    """The best scene of a window, and the last ones that lost to it."""
 
     fit: SceneFit
     rivals: list[Trial]
@@ -124,8 +124,9 @@ def _moved_on(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
         trials = _trials(fit, richer)
         if irregular and not any(trial.passes for trial in trials):
             held, irregular = compare(fit, irregular), None
-            # Where the sources have left no misfit, there is none for the profile to explain.
-            trials += [held] * (fit.setting.level > GOOD_LEVEL or held.fit.cost < fit.cost)
+            # Sources that leave no misfit, and fit far better, need no irregular profile.
+            plain = fit.setting.level <= GOOD_LEVEL and not fit.setting.irregular
+            trials += [held] * (not plain or held.fit.cost < fit.cost + CHARGE)
         if not (passing := [trial for trial in trials if trial.passes]):
             return Choice(fit, [*trials, *beaten])
         # An irregular profile would hide sources, so they go first, and it is compared with
@@ -141,11 +142,8 @@ def _moved_on(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
         fit = _at_own_level(best.fit)
         # Two gains can be compared only if they were measured at one level.
         highest = _SAME_LEVEL**2 * best.fit.setting.level
-        lost = [each for each in trials if each is not best]
-        lost += [each for each in beaten if each.gain - best.gain > -NEAR_TIE]
-        beaten = [
-            replace(t, gain=t.gain - best.gain) for t in lost if t.fit.setting.level < highest
-        ]
+        close = [each for each in trials if each is not best and each.fit.setting.level < highest]
+        beaten = [replace(each, gain=each.gain - best.gain) for each in close]
     return Choice(fit, list(beaten))
 
 
