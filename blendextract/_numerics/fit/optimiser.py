@@ -39,6 +39,7 @@ class Stage:
     iterations: int = 12
     least_gain: float = 1.0  # it also ends with a tested step that gains less than this
     evidence: int = 2  # the rounds in which σ follows the evidence, before each step
+    gives_errors: bool = False  # if so, the covariance must be that of the very `fits` it ends with
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +129,7 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
     for done in range(stage.iterations):
         weigh = weighings < _WEIGHINGS and done < stage.iterations - _LAST_STEPS
         here = _linearise(model, fits, free, stage.evidence * weigh)
-        model, step = here.model, here.best_step()
+        model, step, linearised = here.model, here.best_step(), fits
         distance = step @ here.curvature @ step + np.sum((step / model.cautious_sigma[free]) ** 2)
         weighings += bool(distance < _SHORT * stage.tolerance)
         if distance < stage.tolerance and _safe_share(model, free, step, fits) == 1:
@@ -147,6 +148,8 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
             weighed_at = _chi2(fits)
     else:
         converged = gain < stage.tolerance / 10  # or else it is only creeping along a valley
+    if stage.gives_errors and fits is not linearised:
+        here = _linearise(model, fits, free, evidence=0)
     moved = model.coefficients[free] - first
     progress = float(moved @ here.curvature @ moved)
     return Optimum(model, fits, free, here.curvature, here.covariance(), progress, converged)

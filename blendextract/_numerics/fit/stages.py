@@ -25,7 +25,7 @@ _CORE = Stage(tolerance=30, least_error=CORE_ALONE_ERROR, least_gain=3)
 _CORRECTION = Stage(tolerance=10, least_error=0.01)
 _MEASURED = Stage(tolerance=10, least_error=0.03), Stage(tolerance=10, least_error=0.003)
 _SAME_WEIGHTS = Stage(tolerance=10, least_error=None)
-_RESIDUALS = Stage(tolerance=10, iterations=20, least_gain=0.1, evidence=6)
+_RESIDUALS = Stage(tolerance=10, iterations=20, least_gain=0.1, evidence=6, gives_errors=True)
 
 _IN_THE_WINGS = 2.0  # a source's contrast, below which the core alone would misplace it
 _OUTWARD = 0.25  # FWHM: as far as a given position may be out
