@@ -1,20 +1,18 @@
 """A frame that was given no positions: its sources, and what to tell the user of the search."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from .._finding.description import Found, describe_sources
 from .._finding.roles import MOST_SOURCES, NothingFoundError, Wanted
 from .._finding.search import Request, select_and_fit
-from .._finding.survey import MOST_PEAKS, survey
+from .._finding.survey import MOST_PEAKS, Survey, survey
 from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Settings, Source
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
-from .._numerics.fit.solution import Elsewhere, FrameFit
-from .._numerics.report.findings import OtherSlits
+from .._numerics.fit.solution import FrameFit
 from .._numerics.tracing.first_trace import FirstTrace, NoStarError
-from .._results.messages import notice_of
 from .._warnings import warn
 
 _DIRECT_IMAGE = (
@@ -51,9 +49,8 @@ def searched(slit: Slit) -> Search:
         fit, wanted, star = fit_unaided(slit, (), Settings())
     except NoStarError as error:
         return Search(failure=error)
-    for doubt in fit.doubts:
-        if isinstance(doubt, Elsewhere):
-            warn(notice_of(OtherSlits(doubt.rows)).text)
+    for note in fit.notes:
+        warn(note)
     return Search(describe_sources(fit, wanted.best), star)
 
 
@@ -75,27 +72,36 @@ def fit_unaided(
         fit, wanted = select_and_fit(request)
     except NothingFoundError:
         raise NoStarError(_ONLY_TEMPLATE if templates else _NO_SPECTRUM) from None
+    fit = replace(fit, notes=tuple(_notes(seen, wanted)))
+    reference = fit.model.sources[wanted.reference].row
+    return fit, wanted, replace(seen.guide, row=reference, fwhm=fit.model.scene.fwhm)
+
+
+def _notes(seen: Survey, wanted: Wanted) -> Iterator[str]:
+    """The warnings of what the search left out or assumed."""
     crop = "Crop the image to the part of the slit that you need."
     if seen.left_out:
-        warn(
+        yield (
             f"Only the {MOST_PEAKS} brightest peaks were followed up, and {seen.left_out} left "
             f"out. {crop}"
         )
     if wanted.left_out:
-        warn(
+        yield (
             f"The {wanted.left_out} faintest sources are over the limit of {MOST_SOURCES}, and "
             f"were left out. {crop}"
         )
-    if rows := tuple(sorted((*seen.other_slits, *wanted.orders))):
-        fit = replace(fit, doubts=(*fit.doubts, Elsewhere(rows)))
+    if rows := sorted((*seen.other_slits, *wanted.orders)):
+        yield (
+            f"There is light of other orders or slits at rows {_listed(rows)} of the middle "
+            "column, which was not extracted. To extract one of them, give its position with "
+            "sources=."
+        )
     if seen.joined:
-        warn(
+        yield (
             "No star shows the trace, so it was drawn through the emission lines at rows "
             f"{_listed(seen.joined)}. If they are the lines of different sources, give their "
             "positions with sources=."
         )
-    reference = fit.model.sources[wanted.reference].row
-    return fit, wanted, replace(seen.guide, row=reference, fwhm=fit.model.scene.fwhm)
 
 
 def _listed(rows: Sequence[float]) -> str:

@@ -20,6 +20,7 @@ def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
     """The record of a fit, and its warnings with their kinds."""
     outcome = summarise(fit)
     notices = [notice_of(finding) for finding in check_fit(fit, outcome)]
+    notices += [Notice(note, note) for note in fit.notes]
     outcome = outcome.with_listed(fit.model.scene.returned)
     if frame.sky is not None:
         outcome = replace(outcome, sky=outcome.sky + frame.sky.sky[outcome.rows])

@@ -143,12 +143,6 @@ def _text(finding: Finding) -> str:
                 f"{', '.join(f'{row:.1f}' for row in rows)} were left out. Their light may bias "
                 "the spectra. Add them to the sources, or crop the image."
             )
-        case findings.OtherSlits(rows):
-            return (
-                "There is light of other orders or slits at rows "
-                f"{', '.join(f'{row:.0f}' for row in rows)} of the middle column, which was not "
-                "extracted. To extract one of them, give its position with sources=."
-            )
         case findings.AmbiguousSource(row, error):
             return (
                 f"The data cannot tell the source at {row:.1f} from the shape of its neighbour's "

@@ -177,8 +177,11 @@ class BinnedFit:
 
     def responses(self) -> Floats:
         """The solution (bin, component, member, own) that the columns give to each ∂P_k/∂θ."""
-        columns = replace(self, design=self.design[:, : self._free])
-        estimator = replace(columns, binned=replace(self.binned, curves=None))._estimator
+        columns = self
+        if self._free < self.design.shape[1]:  # the columns have no terms with priors
+            plain = replace(self.binned, curves=None)
+            columns = replace(self, binned=plain, design=self.design[:, : self._free])
+        estimator = columns._estimator
         found = np.zeros((*estimator.shape[:2], len(self.members), len(self.parameters)))
         for slot, (acting, slopes) in enumerate(self._slopes):
             found[:, :, slot, acting] = estimator @ slopes.transpose(0, 2, 1)

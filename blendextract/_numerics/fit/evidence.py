@@ -47,7 +47,7 @@ def weigh_evidence(
     family, least, sigma = model.layout.families[free], priors.least[free], priors.sigma[free]
     typical = model.layout.typical[free] * (not priors.learnt)
     offset = (model.coefficients - priors.mean)[free] / least
-    needed = np.sqrt(np.bincount(family, offset**2)[family] / np.bincount(family)[family])
+    needed = np.sqrt(_total(family, offset**2) / _total(family))
     narrowest = np.clip(least * needed / _TIGHTEST, least, sigma)
     for done in range(rounds):
         covariance = posterior_covariance(curvature, sigma**-2.0)
@@ -57,6 +57,11 @@ def weigh_evidence(
         wanted = _likeliest(sigma, best, np.diag(covariance), family, least, limits)
         sigma = np.maximum(sigma * (wanted / sigma) ** _SHARE, floor)
     return model.with_priors(free, sigma=sigma)
+
+
+def _total(family: Ints, values: Floats | None = None) -> np.ndarray:
+    """For each coefficient, the sum of the `values` of its family, or else its family's size."""
+    return np.bincount(family, values)[family]
 
 
 def _likeliest(
@@ -74,16 +79,13 @@ def _likeliest(
     γ = Σ s v measured coefficients, and (σ / least)² = Σ (x / least)² / γ (2 − γ / n). The last
     factor keeps noise alone from opening a family.
     """
-
-    def total(values: Floats) -> np.ndarray:
-        return np.bincount(family, values)[family]
-
     precision, pull = np.maximum(1 / variance - sigma**-2.0, 0), best / variance
-    count = total(np.ones(len(family)))
+    count = _total(family)
     for _ in range(_UPDATES):
         variance = 1 / (precision + sigma**-2.0)
-        measured = total(precision * variance)
-        size = ratio(total((pull * variance / least) ** 2), measured * (2 - measured / count))
+        measured = _total(family, precision * variance)
+        squares = _total(family, (pull * variance / least) ** 2)
+        size = ratio(squares, measured * (2 - measured / count))
         sigma = np.minimum(np.maximum(least * np.sqrt(size), limits[0]), limits[1])
     return sigma
 

@@ -37,13 +37,6 @@ class LeftOut:
     rows: tuple[float, ...]
 
 
-@dataclass(frozen=True)
-class Elsewhere:
-    """Traces that were seen in other orders or slits, and not extracted."""
-
-    rows: tuple[float, ...]
-
-
 @dataclass(frozen=True, eq=False)
 class Rival:
     """How some fluxes would change with another list of sources, times the root of its odds."""
@@ -52,7 +45,7 @@ class Rival:
     changes: dict[int, Floats]  # of each source's flux (place,) in one column
 
 
-Doubt = Suspect | OtherScene | LeftOut | Elsewhere
+Doubt = Suspect | OtherScene | LeftOut
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +54,7 @@ class FrameFit:
     extractions: list[Extraction]  # each window's columns, solved with those parameters
     doubts: tuple[Doubt, ...] = ()  # about the list of sources, from its selection
     rivals: tuple[Rival, ...] = ()
+    notes: tuple[str, ...] = ()  # warnings of what a search of the whole frame left out or assumed
 
     @property
     def model(self) -> Model:

@@ -12,7 +12,7 @@ from ..fit.binned_strip import BinnedStrip
 from ..fit.blocks import Position
 from ..fit.model import Model
 from ..fit.optimiser import Stage, optimise
-from ..fit.solution import Elsewhere, FrameFit, LeftOut, OtherScene, Suspect
+from ..fit.solution import FrameFit, LeftOut, OtherScene, Suspect
 from ..fit.stages import BLENDED
 from ..selection.neighbours import APART
 from . import findings
@@ -136,8 +136,6 @@ def _doubts(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
         match doubt:
             case LeftOut(rows):
                 yield findings.TooManyNeighbours(rows)
-            case Elsewhere(rows):
-                yield findings.OtherSlits(rows)
             case OtherScene(source, change):
                 yield findings.NearTie(positions[source], change)
             case Suspect(host, row, share, certain, host_row, given):

@@ -157,11 +157,6 @@ class TooManyNeighbours:
 
 
 @dataclass(frozen=True)
-class OtherSlits:
-    rows: tuple[float, ...]  # of the traces there, or in other orders
-
-
-@dataclass(frozen=True)
 class AmbiguousSource:
     """A source that trades off against the shape of its neighbour's profile."""
 
@@ -220,7 +215,6 @@ Finding = (
     | TwoHorns
     | NearTie
     | TooManyNeighbours
-    | OtherSlits
     | AmbiguousSource
     | NegativeCompanion
     | TooManyRejected

@@ -4,15 +4,13 @@ A source has a free flux in every bin, so noise alone lowers χ² for it. That i
 rises steeply for a source that could be a flaw of another's profile, by CHARGE × (limit / value)⁴.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
 from ..base.arrays import Floats, ratio
 from ..profile.arguments import CENTRE
 from ..tracing.peaks import SLIT_FLAWS
 from .components import Kind
-from .scene_fit import SceneFit
+from .scene_fit import SceneFit, kept_with_fit
 
 #: Noise alone gains this much about once in a million trials.
 CHARGE = 40.0
@@ -91,7 +89,7 @@ def contrast(fit: SceneFit, source: int) -> float:
     return float(_contrasts(fit)[source])
 
 
-@lru_cache(maxsize=4)
+@kept_with_fit
 def _contrasts(fit: SceneFit) -> Floats:
     """That (component,) of each. All light is weighted by that component's own spectrum."""
     cuts, count = fit.setting.cuts, len(fit.components)

@@ -66,7 +66,8 @@ def _as_neighbour(each: Chosen, wanted: Sequence[Chosen] = ()) -> Source:
     It then does not matter which of the two the test chose.
     """
     clear = all(abs(each.row - other.row) > _CLEAR * each.fwhm for other in wanted)
-    extent = Extent(None, None) if (each.size or 0) > _COMPACT * each.fwhm * clear else None
+    is_galaxy = each.size and (each.size > _COMPACT * each.fwhm or not clear)
+    extent = Extent(None, None) if is_galaxy else None
     return Source(each.row, Role.NEIGHBOUR, extent=extent, frame=each.frame)
 
 

@@ -6,7 +6,7 @@ gain far less than it is charged.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..base.arrays import Floats, ratio, with_values
 from ..profile.arguments import FIRST_MODE, LOG_INDEX, LOG_SIZE, LOG_WIDTH, SHAPE
 from .charges import CHARGE, GOOD_LEVEL, NEAREST, contrast, lies_on, spread
 from .components import FRAME, IRREGULAR, OWN, Component, Kind
-from .scene_fit import SceneFit
+from .scene_fit import SceneFit, kept_with_fit
 from .scene_profiles import LEEWAY
 
 _WORTH_A_FIT = 0.55 * CHARGE
@@ -38,7 +38,7 @@ _LEAST_SLIT = 9.0  # on a shorter one, a galaxy is no different from the sky
 _NARROWER = 0.8  # times the width, to start from where no other window shows it
 
 
-@lru_cache(maxsize=4)
+@kept_with_fit
 def linear_gains(fit: SceneFit) -> tuple[Floats, Floats]:
     """Rows (place,), and the fall in cost (2, place) from a star there, or from a negative trace.
 
@@ -90,7 +90,9 @@ class Proposers:
             worth = [star for star, gain in self._suspects.items() if gain > _WORTH_A_FIT]
             unlisted = [star for star in worth if fit.components[star].given is None]
             # Where a star would gain much, a galaxy under a given one has just been tried.
-            for star in (unlisted or worth * bool(self._gains[1][0].max() <= CHARGE))[:1]:
+            for star in (unlisted or worth * bool(linear_gains(self.fit)[1][0].max() <= CHARGE))[
+                :1
+            ]:
                 yield self.make_galaxy(star)
             yield from self.part_star_and_host()
 
@@ -108,10 +110,6 @@ class Proposers:
     def lacks_nothing(self) -> bool:
         """Whether the fit is good, and no further star would be worth a trial."""
         return self.fit.level < POOR_LEVEL and self._missing is None
-
-    @cached_property
-    def _gains(self) -> tuple[Floats, Floats]:
-        return linear_gains(self.fit)
 
     @property
     def _of_hidden(self) -> float:
@@ -131,7 +129,7 @@ class Proposers:
     @cached_property
     def _suspects(self) -> dict[int, float]:
         """The stars that may be something else, the likeliest first, and what that might gain."""
-        fit, (rows, gains) = self.fit, self._gains
+        fit, (rows, gains) = self.fit, linear_gains(self.fit)
         stars = fit.having(Kind.STAR)
         light = abs(fit.flux[stars].sum(axis=1))
         share = ratio(light, light.max(initial=0))
@@ -147,7 +145,7 @@ class Proposers:
     @cached_property
     def _missing(self) -> Component | None:
         """The star that would gain the most, if that is worth a fit."""
-        fit, (rows, gains) = self.fit, self._gains
+        fit, (rows, gains) = self.fit, linear_gains(self.fit)
         distance = abs(rows[:, None] - fit.rows[fit.having(Kind.STAR)]).min(axis=1, initial=np.inf)
         gains = gains * (distance > NEAREST * fit.fwhm)
         negative, best = np.unravel_index(gains.argmax(), gains.shape)
@@ -159,15 +157,13 @@ class Proposers:
         """A new star, or in a difference of frames a negative trace, where it gains the most."""
         fit = self.fit
         if self._missing:
-            start = _with(fit, (), self._missing)
+            start = _with_plain_galaxies(_with(fit, (), self._missing))
             near = abs(fit.rows[fit.having(Kind.STAR)] - self._missing.row) < _REACH * fit.fwhm
-            yield (
-                _unbent(_with_plain_galaxies(start)) if near.any() else _with_plain_galaxies(start)
-            )
+            yield _unbent(start) if near.any() else start
 
     def add_background(self) -> Iterator[SceneFit]:
         """A galaxy where a star would gain much, or a step in the sky beside that place."""
-        fit, (rows, (gains, _)) = self.fit, self._gains
+        fit, (rows, (gains, _)) = self.fit, linear_gains(self.fit)
         if gains.max() > CHARGE:
             best = rows[gains.argmax()]
             yield _with_galaxy(fit, (), best, 1)

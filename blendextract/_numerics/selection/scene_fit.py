@@ -12,8 +12,8 @@ The sky and the fluxes are free in every bin, but no flux may have the wrong sig
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
@@ -41,6 +41,7 @@ HIGHEST_LEVEL = 20.0  # and the most that the level may be then
 _LEVELS = np.geomspace(0.25, 32, 29)
 _CAUTION = 1.3  # times the level that the residuals show, since the fit has taken some of them
 _OUTLIER = 16.0  # χ²
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,3 +273,15 @@ class SceneFit(SceneProfiles):
     def within(self, **changes: Any) -> "SceneFit":
         """The best fit of this scene in a changed `Setting`."""
         return SceneFit(replace(self.setting, **changes), self.components, self.shared).optimised()
+
+
+def kept_with_fit(function: Callable[[SceneFit], _Value]) -> Callable[[SceneFit], _Value]:
+    """Work a function out once for each fit, and let its value go when the fit does."""
+
+    @wraps(function)
+    def kept(fit: SceneFit) -> _Value:
+        if function.__name__ not in vars(fit):
+            vars(fit)[function.__name__] = function(fit)
+        return vars(fit)[function.__name__]
+
+    return kept
