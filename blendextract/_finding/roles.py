@@ -39,7 +39,7 @@ def as_given(sources: Sequence[Source], chosen: Sequence[Chosen], reference: int
     return Wanted(list(sources), [own[i] for i in range(len(sources))], reference)
 
 
-def as_found(templates: Sequence[Source], chosen: Sequence[Chosen], lines_only: bool) -> Wanted:
+def as_found(templates: Sequence[Source], chosen: Sequence[Chosen]) -> Wanted:
     """All that was found, then the `templates`. With none given, isolated stars serve as both."""
     seen = [each for each in chosen if each.given is None and each.is_trace and each.flux > 0]
     found = [each for each in seen if each.kind is not Kind.ORDER and not _is_a_halo(each, chosen)]
@@ -55,11 +55,7 @@ def as_found(templates: Sequence[Source], chosen: Sequence[Chosen], lines_only: 
     serving = [] if templates else serving
     listed = [each for each in found if each not in serving]
     sources = [
-        # With no continuum to go by, the slit's flaws would draw a source away from its spots.
-        *(
-            Source(e.row, fixed=lines_only, extent=Extent(None, None) if e.size else None)
-            for e in listed
-        ),
+        *(Source(e.row, extent=Extent(None, None) if e.size else None) for e in listed),
         *templates,
         *(Source(each.row, Role.TEMPLATE, also_listed=True) for each in serving),
     ]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._numerics.base.arrays import Floats
-from .._numerics.base.inputs import Settings, Source
+from .._numerics.base.inputs import Role, Settings, Source
 from .._numerics.base.progress import report
 from .._numerics.base.slit import Slit
 from .._numerics.fit.scene import Scene
@@ -17,13 +17,13 @@ from .._numerics.frame_fit import fit_frame
 from .._numerics.selection.components import Kind
 from .._numerics.selection.neighbours import neighbours_of
 from .._numerics.selection.selection import Guesses, Selection, has_negative_trace, select
-from .._numerics.selection.spots import spots_in_residuals
+from .._numerics.selection.spots import Spot, spots_in_residuals
 from .._numerics.selection.ties import left_in_the_profile, near_ties, unfitted_traces
 from .._numerics.tracing.first_trace import FirstTrace
 from .._numerics.tracing.slit_profile import profile_of_bins
 from .._numerics.tracing.windows import lay_out
 from .roles import Wanted, as_found, as_given
-from .survey import Survey
+from .survey import Survey, lines_in_place_of
 
 _SHORT_SLIT = 15.0  # FWHM
 _NO_SKY = 0.3  # of the highest peak
@@ -49,7 +49,16 @@ class Request:
 def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
     """The fit of the sources that the test chooses, and which of them are wanted."""
     report("searching", 0, 1)
-    strips, guesses = _windows(request)
+    star, spots = request.star, request.survey.spots if request.survey else []
+    traced = None if request.survey else request.sources[star.which]
+    if traced and traced.role is Role.LISTED and not traced.extent:
+        spots = lines_in_place_of(star, request.slits[0])
+        if spots:
+            path = 0 * star.path if request.guide is None else request.guide
+            request = replace(
+                request, star=FirstTrace(star.which, spots[0].row, spots[0].fwhm, path)
+            )
+    strips, guesses = _windows(request, spots)
     if request.settings.sky is None:
         no_sky = all(_has_no_sky(strip, guesses.fwhm) for strip in strips)
         settings = replace(request.settings, sky="none" if no_sky else "fit")
@@ -69,7 +78,7 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
     return fit, wanted
 
 
-def _windows(request: Request) -> tuple[list[Strip], Guesses]:
+def _windows(request: Request, spots: Sequence[Spot]) -> tuple[list[Strip], Guesses]:
     """The windows about all the places where there may be a source, and those places."""
     star, survey, given = request.star, request.survey or Survey(), request.sources
     apart = max(star.fwhm, _SAME_STAR)
@@ -77,11 +86,11 @@ def _windows(request: Request) -> tuple[list[Strip], Guesses]:
     # A search sees the frame with its sky.
     sky = "fit" if request.survey or request.settings.fit_sky else request.settings.sky
     settings = replace(request.settings, find_neighbours=True, sky=sky)
-    climb, places = request.slits[0].climb(star.path), [spot.source for spot in survey.spots]
+    climb, places = request.slits[0].climb(star.path), [spot.source for spot in spots]
     windows, plain = lay_out(request.slits, [*given, *peaks, *places], climb, star.fwhm, settings)
     strips = [Strip(request.slits[window.frame], window, climb, settings) for window in windows]
     peaks = [*peaks, *plain] if star.snr else []
-    return strips, Guesses(given, peaks, survey.spots, star.row, star.fwhm, bool(star.snr))
+    return strips, Guesses(given, peaks, spots, star.row, star.fwhm, bool(star.snr))
 
 
 def _has_no_sky(strip: Strip, fwhm: float) -> bool:
@@ -97,7 +106,7 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     """The fit of a selection, with all that is doubtful about it."""
     star, settings, chosen = request.star, request.settings, selection.sources
     if request.survey:
-        wanted = as_found(request.sources, chosen, lines_only=not star.snr)
+        wanted = as_found(request.sources, chosen)
     else:
         wanted = as_given(request.sources, chosen, star.which)
     others = [each for each in chosen if each not in wanted.chosen and settings.find_neighbours]

@@ -29,6 +29,7 @@ _GHOSTS = 1e-3  # of the brightest star's peak: the light of its reflections
 _OWN_LINES = 1.0  # a star's lines may be as bright as its continuum
 _SHOWS_SEEING = 50.0  # signal-to-noise; a fainter trace may owe its width to the slit's flaws
 _WIDER = 1.8  # times a spot on it, for such a trace to be no star
+_BESIDE = 6.0  # FWHM of rows that show the sky beside such a spot
 _HOT_ROW = 0.04  # of a peak's height in the rows beside it; no optics are that sharp
 _PLAIN_ROW = 7.0  # sigma, for noise not to make a star look that sharp
 
@@ -73,8 +74,7 @@ def survey(slit: Slit) -> Survey:
     spots = spots_of(fwhm)
     if not guide or guide.snr < _SHOWS_SEEING:
         spots = spots or spots_of(0.0)
-        on_it = line_sources(spots, climb, fwhm)
-        if guide and any(abs(s.row - guide.row) < guide.fwhm > _WIDER * s.fwhm for s in on_it):
+        if guide and _sharper(line_sources(spots, climb, fwhm), guide):
             guide, climb = None, slit.jumps
     spots = [s for s in line_sources(spots, climb, fwhm) if low < s.row < high][: MOST_PEAKS // 2]
     found = Survey(
@@ -85,6 +85,21 @@ def survey(slit: Slit) -> Survey:
         tuple(sorted(row for row in middles if not low - fwhm < row < high + fwhm)),
     )
     return found if guide or not spots else _guided_by_lines(found, slit.shape)
+
+
+def lines_in_place_of(star: FirstTrace, slit: Slit) -> list[Spot]:
+    """The spots on a faint trace that show it to be a flaw of the slit, the clearest first."""
+    if star.snr >= _SHOWS_SEEING:
+        return []
+    fwhm, climb = min(star.fwhm, 2 * USUAL_FWHM), slit.climb(star.path)
+    low, high = star.row + climb.min() - _BESIDE * fwhm, star.row + climb.max() + _BESIDE * fwhm
+    spots = _spots(slit, fwhm, low, high) or _spots(slit, 0.0, low, high)
+    return _sharper(line_sources(spots, climb, fwhm), star)
+
+
+def _sharper(spots: list[Spot], star: FirstTrace) -> list[Spot]:
+    """Those that lie on a trace, and are too narrow for that to be a star's."""
+    return [spot for spot in spots if abs(spot.row - star.row) < star.fwhm > _WIDER * spot.fwhm]
 
 
 def _guide(slit: Slit) -> tuple[FirstTrace | None, list[float]]:

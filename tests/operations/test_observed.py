@@ -138,10 +138,17 @@ def test_the_rim_of_a_slit_is_no_source(frames):
     )
 
 
-def test_a_short_slit_does_not_let_the_width_run_away(frames):
-    result = deblend(read_frame(frames / "nirspec_slitlet.fits.gz"), sources=[13])
-    assert any("not to be trusted" in text or "poor fit" in text for text in result.warnings)
-    assert result.fwhm.max() < 10
+@pytest.mark.parametrize("sources", [None, [13]])
+def test_the_trace_of_a_source_of_lines_follows_its_short_slit(frames, sources):
+    ccd = read_frame(frames / "nirspec_slitlet.fits.gz")
+    result = deblend(ccd, sources=sources)
+    # The slit's flaws make a faint, wide trace, and the lines lie far from the middle column.
+    assert result.fwhm.max() < 2.5
+    slit = [
+        np.flatnonzero(~ccd.mask[:, column : column + 20].all(axis=1)).mean()
+        for column in (20, 300)
+    ]
+    assert np.diff(result.traces[0, [30, 310]]) == pytest.approx(np.diff(slit), abs=0.6)
 
 
 def test_a_line_on_a_short_slit_has_the_flux_of_a_box_about_it(frames):

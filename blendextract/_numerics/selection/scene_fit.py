@@ -33,6 +33,7 @@ _LARGEST_STEPS = np.full(ARGUMENTS, np.inf)
 _LARGEST_STEPS[[CENTRE, LOG_WIDTH, SHAPE]], _LARGEST_STEPS[LOG_SIZE:] = (0.5, 0.3, 0.3), 0.8
 _MOST_STEPS, _SHORTER = 12, (1, 0.4, 0.16, 0.06)
 _SETTLED = 1.5  # a step that gains less is the last
+_TRIAL_SETTLED = 0.5  # the same for a new scene, which may start in a long, curved valley
 _BENDS = 0.05  # of what a step expects: the most that the next gains, if that one gained it all
 _BOUNDED = [FRAME.index(LOG_WIDTH), FRAME.index(SHAPE)]
 _SOFTNESS = 0.01  # of their bounds
@@ -254,10 +255,10 @@ class SceneFit(SceneProfiles):
 
     def optimised(self, hopeless: Callable[["SceneFit", float], bool] | None = None) -> "SceneFit":
         """The best fit that steps reach, unless a fit and its next step's gain are `hopeless`."""
-        fit = self
+        fit, settled = self, _TRIAL_SETTLED if hopeless else _SETTLED
         for done in range(_MOST_STEPS):
             step, expected = fit.step[: len(fit.values)], float(fit.step @ fit._here[1])
-            if expected < _SETTLED or (done and hopeless and hopeless(fit, expected)):
+            if expected < settled or (done and hopeless and hopeless(fit, expected)):
                 break
             changes = abs(fit.changes(step)).mean(axis=1).max(axis=0)[:ARGUMENTS]
             changes[CENTRE] /= fit.fwhm
@@ -266,7 +267,7 @@ class SceneFit(SceneProfiles):
             last, fit = fit, next((each for each in trials if each.cost < fit.cost), fit)
             # What the step fell short by tells how much the next could gain, at no cost.
             left = abs(expected - (last.cost - fit.cost)) + _BENDS * expected
-            if min(last.cost - fit.cost, left) < _SETTLED or (hopeless and hopeless(fit, left)):
+            if min(last.cost - fit.cost, left) < settled or (hopeless and hopeless(fit, left)):
                 break
         return fit
 
