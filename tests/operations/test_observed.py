@@ -139,16 +139,17 @@ def test_the_rim_of_a_slit_is_no_source(frames):
 
 
 @pytest.mark.parametrize("sources", [None, [13]])
-def test_the_trace_of_a_source_of_lines_follows_its_short_slit(frames, sources):
+def test_the_trace_of_a_source_of_lines_runs_through_them(frames, sources):
     ccd = read_frame(frames / "nirspec_slitlet.fits.gz")
     result = deblend(ccd, sources=sources)
     # The slit's flaws make a faint, wide trace, and the lines lie far from the middle column.
     assert result.fwhm.max() < 2.5
-    slit = [
-        np.flatnonzero(~ccd.mask[:, column : column + 20].all(axis=1)).mean()
-        for column in (20, 300)
-    ]
-    assert np.diff(result.traces[0, [30, 310]]) == pytest.approx(np.diff(slit), abs=0.6)
+    data = np.where(ccd.mask, np.nan, ccd.data)[10:17]
+    for column in 68, 129:
+        sky = np.nanmedian(data[:, column - 25 : column + 25], axis=1, keepdims=True)
+        line = (data[:, column - 2 : column + 3] - sky).sum(axis=1)
+        centroid = np.average(np.arange(10, 17), weights=line)
+        assert result.traces[0, column] == pytest.approx(centroid, abs=0.15)
 
 
 def test_a_line_on_a_short_slit_has_the_flux_of_a_box_about_it(frames):
