@@ -79,6 +79,12 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         metavar="FILE",
         help="a text or FITS table, a wavelength image or a calibrated spectrum",
     )
+    extract.add_argument(
+        "--spectral-axis-row",
+        type=float,
+        metavar="ROW",
+        help="the position along a tilted slit at which 1-D wavelengths hold",
+    )
     extract.add_argument("--fix-positions", action="store_true", help="do not refine the positions")
     extract.add_argument(
         "--separation",

@@ -41,6 +41,7 @@ def run(options: Namespace) -> None:
         "sources": options.sources
         and [ExtendedSource(row, shape=shape) if shape else row for row, shape in options.sources],
         "spectral_axis": options.wavelengths,
+        "spectral_axis_row": options.spectral_axis_row,
         "fit_positions": not options.fix_positions,
         "separations": dict(options.separation or ()),
         "trust_template": options.trust_template or None,

@@ -32,6 +32,7 @@ def deblend(
     sources: Sources | None = None,
     *,
     spectral_axis: SpectralAxis | None = None,
+    spectral_axis_row: Number | None = None,
     disp_axis: int | None = None,
     variance: PixelVariance | None = None,
     gain: Number | None = None,
@@ -77,6 +78,10 @@ def deblend(
     spectral_axis : optional
         The wavelengths, in any form in :doc:`/wavelengths`. By default the image's own, or else
         pixels.
+    spectral_axis_row : float, optional
+        The position along the slit at which a 1-D solution holds, such as that of the arc's
+        spectrum. The sky's lines then show the slit's tilt, and each source gets its own
+        wavelengths.
     disp_axis : {1, 0}, optional
         The numpy axis of dispersion: 1 is horizontal and 0 vertical. By default the image's
         spectral axis or ``DISPAXIS``. Failing those it is 1, unless no `sources` are given and the

@@ -87,9 +87,10 @@ class _FittedExtraction(FitOptions, ImageOptions, SpectralExtraction):
             image_options(vars(self)),
             chosen_options(vars(self)),
         )
+        inherits_axis = isinstance(trace, TemplateTrace) and self.spectral_axis is None
         if isinstance(trace, TemplateTrace):
             options = chosen_options(vars(trace)) | options
-            for name in "spectral_axis", "disp_axis":
+            for name in "spectral_axis", "disp_axis", *["spectral_axis_row"] * inherits_axis:
                 reading[name] = getattr(trace, name) if reading[name] is None else reading[name]
             noise = "variance", "gain", "read_noise"
             if getattr(self.image, "uncertainty", None) is None and all(
@@ -98,6 +99,9 @@ class _FittedExtraction(FitOptions, ImageOptions, SpectralExtraction):
                 reading |= {name: getattr(trace, name) for name in noise}
         frame = read_image(self.image, **reading)
         origin, climb = follow(trace, frame.shape[1])
+        if inherits_axis and trace.spectral_axis is not None and frame.wavelengths.row is None:
+            star = trace._result._record.outcome.traces[0]
+            frame = replace(frame, wavelengths=replace(frame.wavelengths, row=star))
         # Our own trace is fitted again from its star, which must not count twice.
         guide = None if isinstance(trace, TemplateTrace) else climb
         return frame, self._sources(origin), make_settings(options), (origin, guide)

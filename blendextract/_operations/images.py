@@ -23,6 +23,7 @@ class ImageOptions:
     """How to read an image. `deblend` describes each option."""
 
     spectral_axis: SpectralAxis | None = None
+    spectral_axis_row: Number | None = None
     disp_axis: int | None = None
     variance: PixelVariance | None = None
     gain: Number | None = None
@@ -32,7 +33,7 @@ class ImageOptions:
 
 def image_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """The `ImageOptions` among a call's arguments or an object's attributes."""
-    return {field.name: given[field.name] for field in fields(ImageOptions)}
+    return {field.name: given[field.name] for field in fields(ImageOptions) if field.name in given}
 
 
 class SkySubtracted(ExtractedSpectrum):

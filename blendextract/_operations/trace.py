@@ -35,7 +35,8 @@ class TemplateTrace(FitOptions, ImageOptions, Trace):
     **options
         The keywords of `deblend`, but for ``fit_positions``, ``separations`` and ``progress``. The
         extractions inherit ``spectral_axis``, ``disp_axis``, the options of the fit, and the noise
-        if they lack it.
+        if they lack it. A 1-D ``spectral_axis`` holds along the star's trace, unless
+        ``spectral_axis_row`` says otherwise, and is carried from there to each source.
 
     Attributes
     ----------

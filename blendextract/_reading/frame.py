@@ -1,7 +1,7 @@
 """The one place where any accepted image becomes a checked, horizontal frame."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
@@ -18,7 +18,7 @@ from .._wavelengths.keywords import header_of, spectral_world_axes, stated_dispe
 from .._wavelengths.resolve import resolve_wavelengths
 from .._wavelengths.solution import Wavelengths
 from .headers import card_text
-from .numbers import checked_disp_axis
+from .numbers import checked_disp_axis, positive_number
 from .orientation import looks_vertical
 from .variance import StoredVariance, Variance, resolve_variance
 
@@ -106,6 +106,7 @@ def as_frame(
     image: Any,
     *,
     spectral_axis: Any = None,
+    spectral_axis_row: Any = None,
     disp_axis: int | None = None,
     variance: Any = None,
     gain: Any = None,
@@ -136,12 +137,28 @@ def as_frame(
     if mask_treatment in ("propagate", "zero_fill"):
         data, mask = _treat(data, mask, mask_treatment)
     wavelengths = resolve_wavelengths(spectral_axis, image, axis, data.shape)
+    if spectral_axis_row is not None:
+        wavelengths = _at_row(wavelengths, spectral_axis_row)
     text = {
         str(k): v
         for k, v in {**header_of(image), **_loose(image)}.items()
         if isinstance(v, str) and not v.isascii()
     }
     return Frame(data, noise, mask, unit, axis, wavelengths, _header(image), text)
+
+
+def _at_row(wavelengths: Wavelengths, given: Any) -> Wavelengths:
+    row = positive_number("spectral_axis_row", given, [u.pix], zero=True)
+    if row > wavelengths.shape[0] - 0.5:
+        raise ValueError(
+            f"spectral_axis_row is {row:g}, but the slit has {wavelengths.shape[0]} pixels."
+        )
+    if wavelengths.is_2d:
+        raise ValueError(
+            f"The wavelengths in {wavelengths.origin} already vary along the slit; leave out "
+            "spectral_axis_row."
+        )
+    return replace(wavelengths, row=row)
 
 
 def _pixels(image: Any) -> tuple[np.ndarray, u.UnitBase]:

@@ -2,9 +2,6 @@
 
 from dataclasses import asdict, replace
 
-import astropy.units as u
-import numpy as np
-
 from .._numerics.base.inputs import Role
 from .._numerics.fit.solution import FrameFit
 from .._numerics.report.checks import check_fit
@@ -14,6 +11,7 @@ from .._version import __version__
 from .._warnings import Notice
 from .messages import notice_of
 from .record import Record
+from .wavelengths import source_wavelengths
 
 
 def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
@@ -24,7 +22,8 @@ def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
     outcome = outcome.with_listed(fit.model.scene.returned)
     if frame.sky is not None:
         outcome = replace(outcome, sky=outcome.sky + frame.sky.sky[outcome.rows])
-    traces = outcome.traces[: len(outcome.flux)]
+    axes, of_wavelengths = source_wavelengths(frame, outcome)
+    notices += of_wavelengths
     given = fit.model.sources
     meta = {
         "version": __version__,
@@ -44,10 +43,9 @@ def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
         "wavelengths": frame.wavelengths.origin,
         "text": frame.text,
     }
-    axes = np.array([frame.wavelengths.along(trace).value for trace in traces])
     record = Record(
         outcome=outcome,
-        axes=u.Quantity(axes, frame.wavelengths.unit),
+        axes=axes,
         unit=frame.unit,
         uncertainty_class=frame.uncertainty_class,
         disp_axis=frame.disp_axis,

@@ -10,6 +10,7 @@ from astropy.table import QTable
 from .._numerics.base.arrays import ratio
 from .._numerics.base.robust import finite_median
 from .._numerics.report.outcome import CAUSES, Conditions, Outcome
+from .wavelengths import NOTABLE_SHIFT, shift_between_sources
 
 _FORMATS = {
     "position": ".3f",
@@ -65,6 +66,7 @@ def describe(outcome: Outcome, axes: u.Quantity, unit: u.UnitBase, warnings: Seq
             "; ".join(facts),
             *_noise_lines(outcome),
             *filter(None, map(_conditions_line, outcome.conditions)),
+            *_tilt_lines(outcome, axes),
             *(f"gap at column {x}: the traces step by {rise:+.2f} px" for x, rise in outcome.gaps),
             *table[[name for name in table.colnames if name in _FORMATS]].pformat(-1, -1),
             *budget,
@@ -79,6 +81,16 @@ def _noise_lines(outcome: Outcome) -> list[str]:
     facts = [f"{factor:.2f} times that stated"] * bool(factor != 1)
     facts += [f"correlated by {rho:.2f} between neighbouring columns"] * bool(rho)
     return [f"noise {' and '.join(facts)}, which the errors allow for"] if facts else []
+
+
+def _tilt_lines(outcome: Outcome, axes: u.Quantity) -> list[str]:
+    """How far the tilt moves a line between sources that are all in the frame's own columns."""
+    shift = shift_between_sources(outcome)
+    if axes.unit != u.pix or (axes != axes[0]).any() or shift < NOTABLE_SHIFT:
+        return []
+    return [
+        f"the tilt moves a line by up to {shift:.1f} px between sources; see spectral_axis_row="
+    ]
 
 
 def _conditions_line(found: Conditions) -> str:

@@ -55,6 +55,7 @@ def deblend_series(
     bias: Bias | None = None,
     saturation: Number | None = None,
     spectral_axis: SpectralAxis | None = None,
+    spectral_axis_row: Number | None = None,
     disp_axis: int | None = None,
     variance: PixelVariance | None = None,
     gain: Number | None = None,

@@ -28,7 +28,7 @@ from .frame_fits import FirstFrame, RoughFit, first_frame, fit_roughly, fit_with
 from .times import Timing, timing_of
 
 _FILE_OPTIONS = ("hdu", "bias", "saturation", "gain", "read_noise", "disp_axis")
-_IMAGE_OPTIONS = ("spectral_axis", "variance", "mask_treatment")
+_IMAGE_OPTIONS = ("spectral_axis", "spectral_axis_row", "variance", "mask_treatment")
 READING_OPTIONS = _FILE_OPTIONS + _IMAGE_OPTIONS
 _IMAGES = ("model", "sky", "residual", "pixel_sigma")
 _NO_STAR = Notice(

@@ -27,6 +27,7 @@ class Wavelengths:
     shape: Shape
     is_2d: bool
     lookup: Lookup = field(repr=False)
+    row: float | np.ndarray | None = None  # or trace (column,), at which a 1-D solution holds
 
     def along(self, rows: Any) -> u.Quantity:
         """One value per column, at fractional ``rows``; rows off the detector take its edge's."""

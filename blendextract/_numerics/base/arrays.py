@@ -29,6 +29,17 @@ def with_values(array: _Array, index: Any, values: Any) -> _Array:
     return changed
 
 
+def bridged(values: Floats, known: Bools | None = None) -> Floats:
+    """`values` (column,) with straight lines between the `known` ones, by default the finite."""
+    known = np.isfinite(values) if known is None else known
+    if known.all():
+        return values
+    columns = np.arange(len(values))
+    return (
+        np.interp(columns, columns[known], values[known]) if known.any() else np.zeros(len(known))
+    )
+
+
 def any_in_column(pixels: Bools) -> Bools:
     """``pixels.any(axis=1)``, and many times faster where few are true."""
     return np.bincount(where_true(pixels)[0], minlength=len(pixels)) > 0

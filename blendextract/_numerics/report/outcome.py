@@ -124,6 +124,13 @@ class Outcome:
             **taken,
         )
 
+    def sky_under(self, source: int) -> Floats:
+        """The sky (column,) along a source's trace."""
+        place = np.interp(self.traces[source], self.rows, np.arange(len(self.rows)))
+        below, columns = place.astype(int).clip(0, len(self.rows) - 2), np.arange(len(place))
+        lower, upper = self.sky[below, columns], self.sky[below + 1, columns]
+        return lower + (place - below) * (upper - lower)
+
     def hit_columns(self, source: int) -> Ints:
         """The column of each rejected pixel within 1 FWHM of a source."""
         row, column = where_true(self.rejected)
