@@ -26,45 +26,63 @@ _PEAKED = 0.85  # of a source's light in a third of the bins, for it to be a cro
 _BRIGHT = 0.2  # of the brightest star, for another to be the cause of a poor fit
 _A_PART = 0.1  # the contrast of a star that is no more than a flaw of a galaxy's model
 _SHAPES = (-1, 0), (0, 0), (1, 0), (0.3, 2)  # a new galaxy's size and index, in their priors' σ
+_SHARP = -1.0  # the log width of a new step over a star's, since seeing does not blur it
 _A_STAR = 0.15  # the spread below which a galaxy is one
 _SPREADS = (-1, 0.4), (0.1, 0.7), (0.3, 0.8)  # that a galaxy has if it is one, two or three stars
 
 # In FWHM.
 _STEP = 0.3  # between the places where a star is tried
 _REACH = 1.5  # within which a misfit is a star's own
-_EDGE = 0.7  # from a step in the sky to the star that mimics it
 _SPLITS = (-0.3, 0.3), (-0.12, 0.8), (-0.8, 0.12)  # from a star to its two parts
 _LEAST_SLIT = 9.0  # on a shorter one, a galaxy is no different from the sky
 _NARROWER = 0.8  # times the width, to start from where no other window shows it
 
 
+def _flux_equations(fit: SceneFit, shapes: Floats) -> tuple[Floats, Floats, Floats]:
+    """A (place, bin, bin), b (place, bin) and TᵀT for the fluxes of new `shapes` (bin, place, row).
+
+    With T a shape in each bin and J the Jacobian, all weighted, a refit leaves its fluxes the
+    curvature A = TᵀT − TᵀJ (JᵀJ)⁻¹ JᵀT and a pull b. A spectrum s gains (s·b)² / sᵀAs.
+    """
+    setting = fit.setting
+    weighted = fit.weighted_jacobian.swapaxes(0, 1), fit.weighted_shapes[..., fit.used]
+    overlaps = shapes @ np.concatenate(weighted, axis=2)
+    pull = ((shapes @ setting.weighted(fit.residual)[..., None])[..., 0] - overlaps @ fit.step).T
+    taken = fit.absorbed(overlaps.reshape(-1, len(fit.step)).T).T.reshape(overlaps.shape)
+    taken = taken.swapaxes(0, 1)
+    own = np.einsum("agr,abr,bgr->gab", shapes, setting.precision_by_bins, shapes)
+    ridge = np.eye(len(shapes)) * 1e-6 * (own + 1e-6 * own.max())
+    return own + ridge - taken @ taken.swapaxes(1, 2), pull, own
+
+
 @kept_with_fit
 def linear_gains(fit: SceneFit) -> tuple[Floats, Floats]:
-    """Rows (place,), and the fall in cost (2, place) from a star there, or from a negative trace.
-
-    With T the star's profile in each bin and J the Jacobian, all weighted, a refit leaves its
-    fluxes the curvature A = TᵀT − TᵀJ (JᵀJ)⁻¹ JᵀT and a pull b. A spectrum s gains (s·b)² / sᵀAs.
-    """
+    """Rows (place,), and the fall in cost (2, place) from a star there, or from a negative trace."""
     setting, cuts = fit.setting, fit.setting.cuts
     step = _STEP * max(fit.fwhm, 1)
     count = int(np.ptp(cuts.rows) / 2 / step)
     rows = cuts.rows.mean() + step * np.arange(-count, count + 1)
-    stars, unit = fit.stars_at(rows), np.eye(len(cuts.light))  # (bin, place, row)
-    weighted = fit.weighted_jacobian.swapaxes(0, 1), fit.weighted_shapes[..., fit.used]
-    overlaps = stars @ np.concatenate(weighted, axis=2)
-    pull = ((stars @ setting.weighted(fit.residual)[..., None])[..., 0] - overlaps @ fit.step).T
-    taken = fit.absorbed(overlaps.reshape(-1, len(fit.step)).T).T.reshape(overlaps.shape)
-    taken = taken.swapaxes(0, 1)
-    own = np.einsum("agr,abr,bgr->gab", stars, setting.precision_by_bins, stars)
-    curvature = own + unit * 1e-6 * (own + 1e-6 * own.max()) - taken @ taken.swapaxes(1, 2)
+    curvature, pull, own = _flux_equations(fit, fit.stars_at(rows))
     tried = (
         np.linalg.solve(curvature, pull[..., None])[..., 0],
-        pull / np.einsum("gii->gi", own + unit * 1e-12 * own.max()),
+        pull / (np.einsum("gii->gi", own) + 1e-12 * own.max()),
     )
     spectra = np.maximum(np.multiply.outer([1, -1], tried), 0)  # (sign, spectrum, place, bin)
     power = ((spectra[..., None, :] @ curvature)[..., 0, :] * spectra).sum(axis=3)
     pulled = np.maximum((spectra * pull).sum(axis=3) * [[[1]], [[-1]]], 0)
     return rows, ratio(pulled**2, power).max(axis=1) * [[1], [setting.difference]]
+
+
+def best_step(fit: SceneFit) -> tuple[float, float]:
+    """The row at which a step in the sky would lower the cost the most, and by how much."""
+    cuts = fit.setting.cuts
+    edges = cuts.edges[2:-2]
+    steps = np.broadcast_to(
+        1.0 * (cuts.rows > edges[:, None]), (len(cuts.light), len(edges), len(cuts.rows))
+    )
+    curvature, pull, _ = _flux_equations(fit, steps)
+    gains = (pull * np.linalg.solve(curvature, pull[..., None])[..., 0]).sum(axis=1)
+    return float(edges[gains.argmax()]), float(gains.max())
 
 
 @dataclass(frozen=True)
@@ -162,15 +180,16 @@ class Proposers:
             yield _unbent(start) if near.any() else start
 
     def add_background(self) -> Iterator[SceneFit]:
-        """A galaxy where a star would gain much, or a step in the sky beside that place."""
+        """A galaxy where a star would gain much, or a step in the sky if that would gain as much."""
         fit, (rows, (gains, _)) = self.fit, linear_gains(self.fit)
         if gains.max() > CHARGE:
             best = rows[gains.argmax()]
             yield _with_galaxy(fit, (), best, 1)
-            for side in -_EDGE, _EDGE:
-                step = _with(fit, (), Component.at(best + side * fit.fwhm, Kind.STEP, 0))
-                if step.cost < fit.cost - gains.max() / 2:
-                    yield step
+            row, gain = best_step(fit)
+            if gain > gains.max():
+                step = Component.at(row, Kind.STEP, 0)
+                sharp = with_values(step.values, OWN[Kind.STEP].index(LOG_WIDTH), _SHARP)
+                yield _with(fit, (), replace(step, values=sharp))
 
     def split(self, star: int) -> SceneFit:
         """Two narrower stars in place of one. A given one keeps to the side of its given row."""

@@ -9,7 +9,7 @@ from small_scenes import rows_of, scene
 
 from blendextract._numerics.selection.choice import compare
 from blendextract._numerics.selection.components import Component, Kind
-from blendextract._numerics.selection.proposers import Proposers, linear_gains, tidied
+from blendextract._numerics.selection.proposers import Proposers, best_step, linear_gains, tidied
 from blendextract._numerics.selection.scene_fit import SceneFit
 
 GALAXY = Component.at(70, Kind.GALAXY)
@@ -139,3 +139,14 @@ def test_a_profile_with_horns_gains_from_the_irregular_priors():
     fit = scene([70], [10 * BRIGHT], 70, profile=horns, fwhm=7.0).within(level=2.0, bounded=False)
     trial = compare(fit, Proposers(fit).other_profile().optimised())
     assert trial.passes and trial.fit.setting.irregular
+
+
+def test_a_step_in_the_sky_is_proposed_at_its_own_row_and_with_its_gain():
+    fit = scene([60], [BRIGHT], 60)
+    cuts = fit.setting.cuts
+    stepped = replace(cuts, light=cuts.light - 6.0 * (cuts.rows > 82.5))
+    fit = SceneFit(replace(fit.setting, cuts=stepped), fit.components, fit.shared).optimised()
+    row, gain = best_step(fit)
+    found = best(Proposers(fit).add_background())
+    assert [row, *rows_of(found, Kind.STEP)] == pytest.approx([82.5, 82.5], abs=0.3)
+    assert gain == pytest.approx(fit.cost - found.cost, rel=0.15)
