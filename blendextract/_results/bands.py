@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics.base.arrays import Floats
 from .._numerics.columns.correlation import mean_covariance
-from .._numerics.report.outcome import Outcome
+from .._numerics.report.outcome import Fluxes
 
 # One end of a band: a plain number serves for a spectrum in pixels, and None leaves it open.
 BandEnd: TypeAlias = u.Quantity | float | None
@@ -42,7 +42,7 @@ class BandMeasurement:
         return iter((self.value, self.error))
 
 
-def band_shares(axes: u.Quantity, lower: BandEnd, upper: BandEnd) -> Floats:
+def band_shares(axes: u.Quantity, lower: BandEnd, upper: BandEnd, may_miss: bool = False) -> Floats:
     """How much of each column (source, column) lies in a band. None leaves that end open."""
     values = axes.value
     ends = [_in_axis_unit(end, axes.unit) for end in (lower, upper)]
@@ -57,7 +57,7 @@ def band_shares(axes: u.Quantity, lower: BandEnd, upper: BandEnd) -> Floats:
     half = abs(np.gradient(values, axis=1)) / 2 if values.shape[1] > 1 else 0.5
     inside = np.minimum(values + half, high) - np.maximum(values - half, low)
     shares = np.clip(inside / (2 * half), 0, 1)
-    if not shares.any(axis=1).all():
+    if not (may_miss or shares.any(axis=1).all()):
         raise ValueError(
             f"The band from {lower} to {upper} holds none of the spectrum, which runs from "
             f"{values.min():g} to {values.max():g} {axes.unit}."
@@ -79,9 +79,7 @@ def _in_axis_unit(end: Any, unit: u.UnitBase) -> Any:
     return value
 
 
-def band_means(
-    outcome: Outcome, sources: list[int], shares: Floats
-) -> tuple[Floats, Floats, Floats]:
+def band_means(fluxes: Fluxes, sources: list[int], shares: Floats) -> tuple[Floats, Floats, Floats]:
     """Mean fluxes of `sources`, with their statistical and systematic covariance.
 
     `shares` (source, column) must be 0 in masked columns. A source with none gets NaN.
@@ -89,10 +87,10 @@ def band_means(
     total = shares.sum(axis=1, keepdims=True)
     weights = shares / np.where(total > 0, total, np.nan)
     used = shares > 0
-    mean = (weights * np.where(used, outcome.flux[sources], 0)).sum(axis=1)
-    covariance = outcome.covariance[:, sources][:, :, sources]
-    statistical = mean_covariance(weights, covariance, outcome.correlations[sources])
-    modes = np.einsum("msx,sx->ms", np.where(used, outcome.error_modes[:, sources], 0), weights)
+    mean = (weights * np.where(used, fluxes.flux[sources], 0)).sum(axis=1)
+    covariance = fluxes.covariance[:, sources][:, :, sources]
+    statistical = mean_covariance(weights, covariance, fluxes.correlations[sources])
+    modes = np.einsum("msx,sx->ms", np.where(used, fluxes.error_modes[:, sources], 0), weights)
     return mean, statistical, modes.T @ modes
 
 

@@ -14,6 +14,7 @@ from .._files.names import Readable, Writable, as_file
 from .._numerics.columns.correlation import LAGS
 from .._numerics.report.outcome import CAUSES, Conditions, Outcome, Phantom
 from .file_parts import (
+    array_of,
     check_kind,
     description_hdus,
     image_hdu,
@@ -22,6 +23,7 @@ from .file_parts import (
     read_description,
     result_file,
     source_labels,
+    spectra_columns,
     stacked_columns,
     table_hdu,
 )
@@ -42,6 +44,7 @@ _ARRAYS = (
     "bin_errors",
 )
 _NUMBERS = ("listed", "height", "reference", "sky_noise")
+_MODE_COUNTS = ("own_modes", "pooled_modes")  # from format 3 on
 # Format 1 has none of these. The shape of each for one source, and its value in such a file:
 _ERROR_FACTS = {
     "budget": ((len(CAUSES),), np.nan),
@@ -69,7 +72,7 @@ def to_bytes(record: Record) -> bytes:
     for name in _ARRAYS:
         unit = record.unit if name in _IN_FLUX_UNIT else None
         hdus.append(image_hdu(name, getattr(outcome, name), unit))
-    facts = {name: getattr(outcome, name) for name in _NUMBERS}
+    facts = {name: getattr(outcome, name) for name in (*_NUMBERS, *_MODE_COUNTS)}
     facts |= {name: getattr(outcome, name) for name in _ERROR_FACTS}
     facts["phantoms"] = [asdict(phantom) for phantom in outcome.phantoms]
     facts["conditions"] = [asdict(each) for each in outcome.conditions]
@@ -87,15 +90,7 @@ def from_bytes(content: bytes) -> Record:
 
 def _spectra_hdu(record: Record) -> fits.BinTableHDU:
     outcome = record.outcome
-    columns: dict[str, Any] = {}
-    for i, label in enumerate(source_labels(outcome.listed, len(outcome.flux))):
-        columns |= {
-            f"wavelength_{label}": record.axes[i],
-            f"flux_{label}": outcome.flux[i] << record.unit,
-            f"error_{label}": outcome.sigma[i] << record.unit,
-            f"systematic_{label}": outcome.systematic[i] << record.unit,
-            f"mask_{label}": outcome.masked[i],
-        }
+    columns = spectra_columns(outcome, record.axes, record.unit)
     return table_hdu("SPECTRA", columns | {"chi2": outcome.chi2, "flags": outcome.flags})
 
 
@@ -114,7 +109,7 @@ def _record(hdus: Sequence[Any]) -> Record:
     named = {hdu.name: hdu for hdu in hdus}
     shared, facts = read_description(named)
     spectra, sources = named["SPECTRA"].data, named["SOURCES"].data
-    arrays: dict[str, Any] = {name: _array(named[name.upper()]) for name in _ARRAYS}
+    arrays: dict[str, Any] = {name: array_of(named[name.upper()]) for name in _ARRAYS}
     arrays["rejected"] = arrays["rejected"].astype(bool)
     labels = source_labels(facts["listed"], arrays["covariance"].shape[1])
     for name, (shape, default) in _ERROR_FACTS.items():
@@ -132,11 +127,8 @@ def _record(hdus: Sequence[Any]) -> Record:
         position_errors=native(sources["position_error"]),
         extents=np.column_stack([native(sources["size"]), native(sources["index"])]),
         **{name: facts[name] for name in _NUMBERS},
+        **{name: facts.get(name, 0) for name in _MODE_COUNTS},
         **arrays,
     )
     axes = stacked_columns(named["SPECTRA"], "wavelength", labels) << facts["axis_unit"]
     return Record(outcome=outcome, axes=axes, disp_axis=facts["disp_axis"], **shared)
-
-
-def _array(hdu: Any) -> np.ndarray:
-    return np.zeros(hdu.shape, np.float32) if hdu.data is None else native(hdu.data)

@@ -15,11 +15,12 @@ from astropy.io import fits
 
 from .._files.atomic import atomic_file
 from .._files.names import Writable
+from .._numerics.report.outcome import Fluxes
 from .._reading.variance import POWERS
 from .._version import __version__
 from .spectrum import fits_unit
 
-FORMAT = 2
+FORMAT = 3
 READERS = {"frame": "BlendResult.read", "series": "SeriesResult.read"}
 _TFORMS = {"f8": "D", "f4": "E", "i8": "K", "i4": "J", "i2": "I", "b1": "L"}
 
@@ -96,6 +97,20 @@ def source_labels(listed: int, measured: int) -> list[str]:
     return [*map(str, range(listed)), *(f"t{i}" for i in range(measured - listed))]
 
 
+def spectra_columns(fluxes: Fluxes, axes: u.Quantity, unit: u.UnitBase) -> dict[str, Any]:
+    """The columns of the table of spectra."""
+    columns: dict[str, Any] = {}
+    for i, label in enumerate(source_labels(fluxes.listed, len(fluxes.flux))):
+        columns |= {
+            f"wavelength_{label}": axes[i],
+            f"flux_{label}": fluxes.flux[i] << unit,
+            f"error_{label}": fluxes.sigma[i] << unit,
+            f"systematic_{label}": fluxes.systematic[i] << unit,
+            f"mask_{label}": fluxes.masked[i],
+        }
+    return columns
+
+
 def stacked_columns(table: fits.BinTableHDU, name: str, labels: list[str]) -> np.ndarray:
     return np.array([native(table.data[f"{name}_{label}"]) for label in labels])
 
@@ -139,6 +154,11 @@ def _as_json(value: Any) -> Any:
     """What a user may have added to ``meta``."""
     plain = isinstance(value, np.ndarray | np.generic) and not isinstance(value, u.Quantity)
     return value.tolist() if plain else str(value)
+
+
+def array_of(hdu: fits.ImageHDU) -> np.ndarray:
+    """An image's pixels, also if one of its axes has no length."""
+    return np.zeros(hdu.shape, np.float32) if hdu.data is None else native(hdu.data)
 
 
 def native(array: Any) -> np.ndarray:

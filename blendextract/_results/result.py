@@ -9,10 +9,9 @@ from astropy.table import QTable
 from specutils import Spectrum, SpectrumList
 
 from .._files.names import Readable, Writable
-from .._reading.numbers import whole_number
-from .._warnings import warn
-from .bands import BandEnd, BandMeasurement, band_means, band_shares, ratio_of_means
+from .._numerics.report.outcome import Fluxes
 from .file import read_result, write_result
+from .measuring import MeasuredSpectra
 from .record import Record
 from .spectrum import extracted_spectrum
 from .summary import describe, source_table
@@ -20,10 +19,8 @@ from .summary import describe, source_table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_GAPS_IN_BAND = 0.05
 
-
-class BlendResult:
+class BlendResult(MeasuredSpectra):
     """The separated spectra of one frame, and the means to judge them.
 
     It comes from `deblend`, `BlendExtract` or `BlendResult.read`. Sources are in the order in
@@ -35,6 +32,11 @@ class BlendResult:
         self._record = record
         self._outcome = record.outcome
         self._listed = slice(record.outcome.listed)
+        self._axes, self._unit = record.axes, record.unit
+
+    @property
+    def _fluxes(self) -> Fluxes:
+        return self._outcome
 
     def __reduce__(self) -> tuple[Any, ...]:
         return BlendResult, (self._record,)
@@ -152,52 +154,6 @@ class BlendResult:
         """
         return source_table(self._outcome)
 
-    def band_flux(self, lower: BandEnd = None, upper: BandEnd = None) -> BandMeasurement:
-        """Return each source's mean flux per column in a band, with its whole error.
-
-        Parameters
-        ----------
-        lower, upper : `~astropy.units.Quantity`, optional
-            The band's ends, by default those of the spectrum. Plain numbers serve for spectra in
-            pixels. A column that an end cuts counts in part, and masked columns are left out.
-
-        Returns
-        -------
-        BandMeasurement
-            With one value for each source.
-        """
-        sources = list(range(self._outcome.listed))
-        mean, *covariances = self._band(sources, lower, upper, together=False)
-        errors = (np.sqrt(np.diag(covariance)) for covariance in covariances)
-        return BandMeasurement(*(values * self._record.unit for values in (mean, *errors)))
-
-    def band_ratio(
-        self,
-        lower: BandEnd = None,
-        upper: BandEnd = None,
-        *,
-        numerator: int = 1,
-        denominator: int = 0,
-    ) -> BandMeasurement:
-        """Return the ratio of two sources' band fluxes, with their covariance in its error.
-
-        Parameters
-        ----------
-        lower, upper : `~astropy.units.Quantity`, optional
-            As for `band_flux`. A column masked in either source is left out of both.
-        numerator, denominator : int
-            Indices into `spectra`: by default the second source over the first.
-
-        Returns
-        -------
-        BandMeasurement
-        """
-        last = self._outcome.listed - 1
-        pair = [whole_number("numerator", numerator, 0, last)]
-        pair.append(whole_number("denominator", denominator, 0, last))
-        figures = ratio_of_means(*self._band(pair, lower, upper, together=True))
-        return BandMeasurement(*(figure * u.one for figure in figures))
-
     def plot(self, panel: str | None = None, *, figure: "Figure | None" = None) -> "Figure":
         """Draw the fit on one page, or one of its panels alone; see :doc:`/judging`.
 
@@ -224,17 +180,6 @@ class BlendResult:
     def read(cls, path: Readable) -> "BlendResult":
         """Read what `write` made, from a path or an open file."""
         return cls(read_result(path))
-
-    def _band(
-        self, sources: list[int], lower: BandEnd, upper: BandEnd, *, together: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        shares = band_shares(self._record.axes[sources], lower, upper)
-        masked = self._outcome.masked[sources]
-        usable = shares * ~(masked.any(axis=0) if together else masked)
-        lost = float((1 - usable.sum(axis=1) / shares.sum(axis=1)).max())
-        if lost > _GAPS_IN_BAND:
-            warn(f"{lost:.0%} of the band is masked, so the mean is of the rest. Narrow the band.")
-        return band_means(self._outcome, sources, usable)
 
     def _spectrum(self, index: int) -> Spectrum:
         record, outcome = self._record, self._outcome

@@ -27,7 +27,7 @@ def source_wavelengths(frame: Frame, outcome: Outcome) -> tuple[u.Quantity, list
         shifts = shifts_along_slit(Slit(replace(frame, sky=None)), origin, traces)
         axes = shifted(axes, shifts)
         no_lines = not shifts.any() and np.isnan(line_width(outcome.sky_under(outcome.reference)))
-        if no_lines and np.isscalar(solution.row):
+        if no_lines and isinstance(solution.row, float):
             text = (
                 "The sky has no lines to show the slit's tilt, so every source has the wavelengths "
                 f"of row {solution.row:g}. If the slit is tilted, give a 2-D spectral_axis."

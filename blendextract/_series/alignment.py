@@ -14,6 +14,9 @@ from .._numerics.tracing.slit_profile import slit_profile
 
 _TILE = 512  # rows
 _RIVAL = 0.85  # a second match this good makes the first doubtful
+_LOBES = 3.0  # FWHM from a negative trace, within which the filter rings
+_MOST_THROWS = 4  # the other exposures of a five-point nod
+_PLAIN_THROW = 0.5  # of the best star's own score; the logarithm makes that a low bar
 
 
 @dataclass(frozen=True)
@@ -25,14 +28,25 @@ class Pattern:
     climb: Floats  # the trace's climb at columns evenly spaced from first to last
     fwhm: float
 
+    def strengths_in(self, slit: Slit) -> Floats:
+        """The `strengths` of another frame, along this trace."""
+        along = np.linspace(0, 1, slit.shape[1]), np.linspace(0, 1, len(self.climb))
+        return strengths(slit, np.interp(*along, self.climb), self.fwhm)
+
+    def matches(self, strength: Floats) -> tuple[Floats, Floats]:
+        """Every whole shift (shift,), and the `strength` (shift, star) at the shifted stars."""
+        height = len(strength)
+        shifts = np.arange(-np.ceil(self.rows.max()), height - np.floor(self.rows.min()))
+        return shifts, np.interp(self.rows + shifts[:, None], np.arange(height), strength, 0, 0)
+
 
 def pattern_of(slit: Slit, known: Floats, climb: Floats, fwhm: float) -> Pattern:
-    strength = _strength(slit, climb, fwhm)
+    strength = strengths(slit, climb, fwhm)[0]
     inner = strength[1:-1]
     peaks = 1 + np.flatnonzero((inner > strength[:-2]) & (inner >= strength[2:]) & (inner > 2))
     others = [row for row in peaks if abs(known - row).min() > fwhm]
     rows = np.r_[known, others]
-    weights = np.maximum(np.interp(rows, np.arange(len(strength)), strength), 0)
+    weights = np.interp(rows, np.arange(len(strength)), strength)
     # Others may be flaws of the slit, which do not move with the stars.
     weights[len(known) :] *= 0.5 * min(
         1, weights[: len(known)].sum() / max(weights[len(known) :].sum(), 1)
@@ -40,16 +54,9 @@ def pattern_of(slit: Slit, known: Floats, climb: Floats, fwhm: float) -> Pattern
     return Pattern(rows, weights, climb, fwhm)
 
 
-def find_shift(slit: Slit, pattern: Pattern) -> tuple[float, bool]:
+def find_shift(strength: Floats, pattern: Pattern) -> tuple[float, bool]:
     """The whole rows of shift that fit the pattern best, and whether others nearly do."""
-    height, columns = slit.shape
-    climb = np.interp(
-        np.linspace(0, 1, columns), np.linspace(0, 1, len(pattern.climb)), pattern.climb
-    )
-    strength = np.maximum(_strength(slit, climb, pattern.fwhm), 0)
-    shifts = np.arange(-np.ceil(pattern.rows.max()), height - np.floor(pattern.rows.min()))
-    places = pattern.rows + shifts[:, None]
-    matched = np.interp(places, np.arange(height), strength, 0, 0)
+    shifts, matched = pattern.matches(strength)
     scores = matched @ pattern.weights
     if not scores.any():
         raise NoStarError
@@ -62,14 +69,40 @@ def find_shift(slit: Slit, pattern: Pattern) -> tuple[float, bool]:
     return float(min(matches, key=abs)), len(matches) > 1
 
 
-def _strength(slit: Slit, climb: Floats, fwhm: float) -> Floats:
-    """How much each row looks like a star's centre: about the logarithm of its significance."""
+def find_throws(negative: Floats, pattern: Pattern, shift: float) -> tuple[float, ...]:
+    """The rows from the stars, at that `shift`, to each copy of them among `negative` traces."""
+    throws: list[float] = []
+    negative, rows = negative.copy(), np.arange(len(negative))
+    while len(throws) < _MOST_THROWS:
+        shifts, matched = pattern.matches(negative)
+        scores = matched @ pattern.weights
+        if scores.max() <= _PLAIN_THROW * pattern.weights.max() ** 2:
+            break
+        best = shifts[scores.argmax()]
+        throws.append(float(best - shift))
+        negative[abs(rows[:, None] - pattern.rows - best).min(axis=1) < 2 * pattern.fwhm] = 0
+    return tuple(throws)
+
+
+def strengths(slit: Slit, climb: Floats, fwhm: float) -> Floats:
+    """How much each row looks like the centre of a star, and of a negative trace (2, row).
+
+    Each is about the logarithm of its significance.
+    """
     height, margin = slit.shape[0], int(6 * fwhm + np.ptp(climb))
-    strength = np.zeros(height)
+    found = np.zeros((2, height))
     for start in range(0, height, _TILE):
         first, stop = max(start - margin, 0), min(start + _TILE + margin, height)
         if cut := slit_profile(slit, first, stop, climb, fwhm):
             response = sharpen(cut.light, cut.noise**2, fwhm / FWHM_PER_SIGMA)[0]
             sigmas = np.arcsinh(ratio(response, np.median(cut.noise)) / 3)
-            strength[start : start + _TILE] = sigmas[start - first :][:_TILE]
-    return strength
+            # No flaw of the slit is deeper than the sky is bright.
+            troughs = [row for row in cut.troughs() if cut.light[int(row) - first] < -2 * cut.sky]
+            near = (
+                abs(np.subtract.outer(cut.rows, troughs)).min(axis=1, initial=np.inf)
+                < _LOBES * fwhm
+            )
+            negative = near & (cut.light < 0)
+            both = np.maximum([sigmas * ~negative, -sigmas * negative], 0)
+            found[:, start : start + _TILE] = both[:, start - first :][:, :_TILE]
+    return found

@@ -1,19 +1,24 @@
 """Gather the finished frames into the record of a series."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.time import Time
 
-from .._numerics.base.arrays import Floats
+from .._numerics.base.arrays import Bools, Floats, ratio
+from .._results.wavelengths import NOTABLE_SHIFT
 from .._warnings import Notice
-from .combining import frame_weights, on_grid, throughput
-from .outliers import outliers
+from .combining import average, frame_weights, throughput
+from .digest import Digest
+from .hits import find_hits
+from .outliers import mismatches, outliers
 from .passes import Passes
 from .record import SeriesRecord
+from .resampling import Resampler
 from .storage import FrameResults
+from .tasks import Plan
 from .times import Timing
 
 _COUNTS = (u.adu, u.DN, u.count, u.electron, u.photon, u.one)
@@ -22,19 +27,22 @@ _NAMED = 5  # frames named in a warning
 
 def assemble(
     passes: Passes,
+    plan: Plan,
     times: Time | None,
     least_transparency: float,
     notes: Sequence[Notice],
     meta: dict[str, Any],
 ) -> SeriesRecord:
-    names, digests = passes.frames.names, passes.digests
+    names, digests = passes.frames.names, dict(sorted(passes.digests.items()))
     results = FrameResults(passes.results, len(names))
     first = passes.results.load(min(digests))
     listed, axes, origin = first.outcome.listed, first.axes, digests[min(digests)].position
     flux, variance = np.full((2, len(axes), len(names), axes.shape[1]), np.nan)
     for index, digest in digests.items():
-        flux[:, index] = on_grid(digest.flux, digest.axes, axes)
-        variance[:, index] = on_grid(digest.variance, digest.axes, axes, power=2)
+        for i, (own, wanted) in enumerate(zip(digest.axes, axes, strict=True)):
+            grid = Resampler(own, wanted)
+            flux[i, index] = grid.values(digest.flux[i])
+            variance[i, index] = grid.variance(digest.variance[i])
 
     def each(name: str) -> Floats:
         return np.array([getattr(digests.get(i), name, np.nan) for i in range(len(names))], float)
@@ -56,8 +64,8 @@ def assemble(
     if np.isfinite(transparency).any():
         transparency = transparency / np.nanmedian(transparency)
 
-    failures = dict(passes.frames.failures)
-    for index in digests:
+    failures = passes.frames.failures | mismatches(digests)
+    for index in digests.keys() - failures.keys():
         if (has_template or listed > 1) and not transparency[index] > least_transparency:
             text = f"The stars have {transparency[index]:.1%} of their usual light: cloud."
             failures[index] = Notice("cloud", text)
@@ -66,6 +74,16 @@ def assemble(
     if not used.any():
         raise ValueError("The stars are masked or have no light in every frame.")
     flux[:, ~used] = variance[:, ~used] = np.nan
+    counted_once = used & ~np.isin(range(len(names)), list(passes.repeats))
+    weights = frame_weights(variance, scale, each("sky_variance"), counted_once)
+    averaged = {index: digest for index, digest in digests.items() if counted_once[index]}
+    hits, means = np.zeros(flux.shape, bool), np.zeros((2, *axes.shape))
+    for i in range(len(axes)):
+        found = find_hits(averaged, scale, axes, i, plan.resolution)
+        worth = _leave_out(found, averaged, axes, i, flux[i], hits[i])
+        factor = ratio(1, np.where(used, scale, 0))[:, None]
+        means[:, i] = average(flux[i] * factor, variance[i] * factor**2, weights[i], worth)
+    flexure = each("flexure") - np.nan_to_num(digests[min(digests)].flexure)
     said = {i: d.notices for i, d in digests.items()} | {i: (n,) for i, n in failures.items()}
     mjd, time_scale = _times(timings, times, used)
     frames = {
@@ -73,7 +91,9 @@ def assemble(
         "mjd": mjd,
         "exposure": exposure,
         "shift": each("position") - origin,
+        "flexure": flexure,
         "fwhm": each("fwhm"),
+        "sky": each("sky"),
         "throughput": np.where(used, scale, np.nan),
         "transparency": transparency,
         "chi2": each("chi2"),
@@ -85,6 +105,14 @@ def assemble(
         *_grouped({i: said[i] for i in failures}, names, "Masked"),
         *_grouped({i: said[i] for i in digests if used[i]}, names, "In"),
     ]
+    warnings += _of_flexure(flexure, used, names, plan.own_wavelengths)
+    if passes.repeats:
+        repeat, original = min(passes.repeats.items())
+        warnings.append(
+            f"{names[repeat]} is listed twice, or has the same pixels as {names[original]}. "
+            f"The averages count each exposure once, and leave out {len(passes.repeats)} such "
+            "repeats; remove them from the list."
+        )
     if times is None:
         warnings += dict.fromkeys(text for i in np.flatnonzero(used) for text in timings[i].doubts)
     if counted and not has_template and 0 < timed.sum() < timed.size:
@@ -99,16 +127,64 @@ def assemble(
         places=_places(timings, times, used),
         flux=flux,
         variance=variance,
-        weights=frame_weights(variance, scale, each("sky_variance"), used),
+        hits=hits,
+        weights=weights,
+        mean_flux=means[0],
+        mean_variance=means[1],
         axes=axes,
         positions=first.outcome.positions[: len(axes)],
         listed=listed,
         unit=first.unit,
         uncertainty_class=first.uncertainty_class,
         header=first.header,
-        meta=first.meta | meta,
+        meta={k: v for k, v in first.meta.items() if k not in ("flexure", "sky")} | meta,
         warnings=(*(note.text for note in notes if note.kind not in kinds), *warnings),
     )
+
+
+def _leave_out(
+    found: Mapping[int, Bools],
+    digests: Mapping[int, Digest],
+    axes: u.Quantity,
+    source: int,
+    flux: Floats,
+    hits: Bools,
+) -> Floats:
+    """Mark what was `found` in the `hits` (frame, column), and give each column's worth.
+
+    A resampled hit rings in the columns beside it, so their `flux` is resampled without it.
+    """
+    worth = np.zeros(flux.shape)
+    for index, digest in digests.items():
+        grid = Resampler(digest.axes[source], axes[source])
+        clean = grid.values(np.where(found[index], np.nan, digest.flux[source]))
+        hits[index] = np.isnan(clean) & np.isfinite(flux[index])
+        flux[index, ~hits[index]] = clean[~hits[index]]
+        both = digest.undamaged_variance(source), digest.variance[source]
+        worth[index] = np.where(np.isnan(clean), 0, ratio(*map(grid.variance, both)))
+    return worth
+
+
+def _of_flexure(flexure: Floats, used: Bools, names: list[str], trusted: bool) -> Iterator[str]:
+    """The warnings of shifts along the dispersion that are left in the averages."""
+    sizes = np.nan_to_num(abs(flexure)) * used
+    if sizes.max() < NOTABLE_SHIFT:
+        return
+    if trusted:
+        yield (
+            f"The frames' own wavelengths were trusted, but the lines of {names[sizes.argmax()]} "
+            f"lie {sizes.max():.1f} pixels from those of the first frame. Unless the wavelengths "
+            "were corrected for the Earth's motion, give the first frame's as spectral_axis, and "
+            "all frames are registered to it."
+        )
+    else:
+        text = (
+            "No lines of the sky or a template show its shift along the dispersion, though other "
+            f"frames have moved by up to {sizes.max():.1f} pixels. Leave it out, or give a list "
+            "of solutions as spectral_axis."
+        )
+        unknown = np.flatnonzero(used & np.isnan(flexure)).tolist()
+        yield from _grouped({i: (Notice("flexure", text),) for i in unknown}, names, "In")
 
 
 def _times(timings: list[Timing], given: Time | None, used: np.ndarray) -> tuple[Floats, str]:

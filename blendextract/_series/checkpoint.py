@@ -15,6 +15,9 @@ from typing import Any
 
 import numpy as np
 from astropy.nddata import NDData, NDUncertainty
+from astropy.table import Table
+from specreduce.tilt_solution import TiltSolution
+from specreduce.wavesol1d import WavelengthSolution1D
 
 from .._files.atomic import atomic_file
 from .._files.names import HeldFile, as_path
@@ -25,9 +28,10 @@ from .._reading.frame import Frame
 from .._results.file import from_bytes
 from .._version import __version__
 from .._wavelengths.solution import Wavelengths
-from .combining import digest_of
+from .digest import digest_of
 from .frame_fits import RoughFit
 from .pooling import Quadratic
+from .reading import FrameFile
 from .tasks import Aligned, Extracted
 from .times import Timing
 
@@ -53,6 +57,16 @@ def _plain(part: Any) -> Any:
     """
     if isinstance(part, dict):
         return {key: _plain(value) for key, value in part.items()}
+    if isinstance(part, FrameFile):
+        return [_plain(part.file), _plain(part.spectral_axis)]
+    if isinstance(part, WavelengthSolution1D):
+        return _plain(part.pix_to_wav(np.arange(*part.bounds_pix)) << part.unit)
+    if isinstance(part, Table):
+        return {name: _plain(part[name]) for name in part.colnames}
+    if isinstance(part, TiltSolution):
+        return _plain(part.c2d.parameters)
+    if isinstance(part, tuple) and isinstance(part[0], TiltSolution):
+        return [*map(_plain, part)]
     if isinstance(part, Path):
         status = part.stat() if part.exists() else None
         return [str(part), status and (status.st_size, status.st_mtime_ns)]
@@ -64,7 +78,7 @@ def _plain(part: Any) -> Any:
         return [*map(_plain, pixels), str(part.unit), repr(part.header)]
     if isinstance(part, Wavelengths):
         rows = part.shape[0] if part.is_2d else 1
-        return [_plain(part.grid(0, rows)), str(part.unit)]
+        return [_plain(part.grid(0, rows)), str(part.unit), _plain(part.row)]
     if isinstance(part, NDData):
         return [*map(_plain, (part.data, part.uncertainty, part.mask)), str(part.unit)]
     if isinstance(part, NDUncertainty):
@@ -90,6 +104,7 @@ class Checkpoint:
                 "shift": float(rough.shift),
                 "ambiguous": rough.ambiguous,
                 "fwhm": float(rough.fwhm),
+                "throws": rough.throws,
                 "strips": [astuple(window) for window in rough.windows],
             }
             with atomic_file(self.folder / f"aligned-{key}.npz", overwrite=True) as file:
@@ -100,14 +115,16 @@ class Checkpoint:
             with self._open(f"aligned-{key}.npz") as saved:
                 facts = json.loads(str(saved["facts"]))
                 path, chi2 = saved["path"], Quadratic(saved["curvature"], saved["pull"])
-                strips = facts["strips"]
+                strips, throws = facts["strips"], tuple(facts["throws"])
         except _UNREADABLE:
             return None
         windows = tuple(
             Window(frame, low, high, SlitEnds(height, tuple(lower), tuple(upper)))
             for frame, low, high, (height, lower, upper) in strips
         )
-        rough = RoughFit(facts["shift"], facts["ambiguous"], facts["fwhm"], path, windows, chi2)
+        rough = RoughFit(
+            facts["shift"], facts["ambiguous"], facts["fwhm"], path, windows, chi2, throws
+        )
         timing: Any = {k: tuple(v) if type(v) is list else v for k, v in facts["timing"].items()}
         return Aligned(Timing(**timing), rough)
 

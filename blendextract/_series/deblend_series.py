@@ -9,7 +9,6 @@ from concurrent.futures import Executor
 import astropy.units as u
 from astropy.nddata import NDData
 from astropy.time import Time
-from specutils import Spectrum
 
 from .._files.names import Readable, is_file
 from .._operations.options import (
@@ -33,8 +32,8 @@ from .._wavelengths.resolve import SpectralAxis
 from .assembly import assemble
 from .checkpoint import Checkpoint
 from .passes import Frames, Passes
+from .reading import READING_OPTIONS, Reading, is_list_of_solutions, portable
 from .result import SeriesResult
-from .tasks import READING_OPTIONS, Reading, located
 
 
 @naming_its_options
@@ -54,7 +53,7 @@ def deblend_series(
     hdu: HduKey | None = None,
     bias: Bias | None = None,
     saturation: Number | None = None,
-    spectral_axis: SpectralAxis | None = None,
+    spectral_axis: SpectralAxis | Sequence[SpectralAxis] | None = None,
     spectral_axis_row: Number | None = None,
     disp_axis: int | None = None,
     variance: PixelVariance | None = None,
@@ -79,9 +78,10 @@ def deblend_series(
 ) -> SeriesResult:
     """Deblend many frames of one field, for averaged spectra and light curves.
 
-    Seeing and pointing are fitted in each frame, and whatever does not change is learnt from
-    them all. Frames are read one at a time, twice, and their results wait in a scratch file. One
-    that cannot be read or fitted is masked, with a warning.
+    Seeing, pointing and flexure are fitted in each frame, and whatever does not change is learnt
+    from them all. Narrow spikes that one exposure alone shows are left out of the averages. Frames
+    are read one at a time, twice, and their results wait in a scratch file. One that cannot be
+    read or fitted is masked, with a warning. See :doc:`/series`.
 
     Parameters
     ----------
@@ -109,7 +109,11 @@ def deblend_series(
         False holds a source at the distance from the template that it has in the first frame.
     hdu, bias, saturation
         As for `read_frame`, if the frames are files.
-    separations, spectral_axis, disp_axis, variance, gain, read_noise, mask_treatment
+    spectral_axis : optional
+        One wavelength solution as for `deblend`, which holds for the first frame. The others are
+        registered to it by the lines of the sky or the template. Or a list with a solution for
+        each frame: those are trusted, as are any in the frames' headers.
+    separations, spectral_axis_row, disp_axis, variance, gain, read_noise, mask_treatment
         As for `deblend`.
     preset, profile, correction, trace_order, profile_order, drift_order, fit_width
         As for `deblend`.
@@ -137,14 +141,14 @@ def deblend_series(
     least = positive_number("least_transparency", least_transparency, [u.one], zero=True)
     if least >= 1:
         raise ValueError(f"least_transparency must be below 1, not {least:g}")
-    if isinstance(spectral_axis, Spectrum) and spectral_axis.spectral_axis.unit != u.pix:
-        arguments["spectral_axis"] = spectral_axis.spectral_axis.quantity
-    for name in "bias", "spectral_axis":
-        arguments[name] = located(arguments[name]) if is_file(arguments[name]) else arguments[name]
+    solutions = []
+    if is_list_of_solutions(spectral_axis):
+        solutions, arguments["spectral_axis"] = [*map(portable, arguments["spectral_axis"])], None
+    arguments |= {name: portable(arguments[name]) for name in ("bias", "spectral_axis")}
     reading = Reading({name: arguments[name] for name in READING_OPTIONS})
     settings = make_settings(arguments)
     everyone = given_sources(sources, template, fit_positions, separations)
-    night = Frames(frames, reading)
+    night = Frames(frames, reading, solutions)
     moments = None if times is None else Time(times)
     if moments is not None and moments.shape != (len(night.names),):
         raise ValueError(f"times must have one value for each of the {len(night.names)} frames.")
@@ -153,7 +157,7 @@ def deblend_series(
     passes = Passes(night, executor, store, progress or (lambda stage, done, total: None))
     first, plan = passes.fit_first(reading, everyone, settings)
     learnt = passes.align(
-        plan, [night[first], plan.reading.options, repr(everyone), repr(settings)]
+        plan, first, [night[first], plan.reading.options, repr(everyone), repr(settings)]
     )
     passes.extract(plan, learnt, keep_images)
 
@@ -164,7 +168,9 @@ def deblend_series(
             "used. Check that they hold there."
         )
         notes.append(Notice("later first frame", text))
-    result = SeriesResult(assemble(passes, moments, least, notes, {"least_transparency": least}))
+    result = SeriesResult(
+        assemble(passes, plan, moments, least, notes, {"least_transparency": least})
+    )
     for message in result.warnings:
         warn(message)
     return result

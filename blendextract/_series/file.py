@@ -2,6 +2,7 @@
 
 import io
 import json
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from astropy.io import fits
 from .._files.fits_file import BLOCK, plain_stream, reporting_damage
 from .._files.names import Readable, Writable, as_file
 from .._results.file_parts import (
+    array_of,
     check_kind,
     description_hdus,
     image_hdu,
@@ -18,32 +20,27 @@ from .._results.file_parts import (
     read_description,
     result_file,
     source_labels,
+    spectra_columns,
     stacked_columns,
     table_hdu,
 )
-from .record import FRAME_UNITS, SeriesRecord
+from .mean_errors import MeanErrors
+from .record import SeriesRecord
 from .storage import FrameResults, Shelf
 
 _ARRAYS = ("flux", "variance", "weights", "positions")
+_ERRORS = tuple(field.name for field in fields(MeanErrors))
 _TEXT = ("name", "note")
 
 
 def write_series(record: SeriesRecord, path: Writable, overwrite: bool) -> None:
-    spectra: dict[str, Any] = {}
-    for i, label in enumerate(source_labels(record.listed, len(record.flux))):
-        flux, variance = record.mean_spectrum(i)
-        spectra |= {
-            f"wavelength_{label}": record.axes[i],
-            f"flux_{label}": flux << record.unit,
-            f"error_{label}": np.sqrt(variance) << record.unit,
-            f"systematic_{label}": record.systematic[i] << record.unit,
-            f"mask_{label}": np.isnan(flux),
-        }
+    spectra = spectra_columns(record.average, record.axes, record.unit)
+    units = record.frame_units
     frames = {
         name: [json.dumps(str(text))[1:-1] for text in values]
         if name in _TEXT
-        else values * FRAME_UNITS[name]
-        if name in FRAME_UNITS
+        else values * units[name]
+        if name in units
         else values
         for name, values in record.frames.items()
     }
@@ -62,6 +59,14 @@ def write_series(record: SeriesRecord, path: Writable, overwrite: bool) -> None:
         image_hdu("variance", record.variance, record.unit**2),
         image_hdu("weights", record.weights),
         image_hdu("positions", record.positions),
+        image_hdu("hits", record.hits),
+        image_hdu("mean_variance", record.mean_variance, record.unit**2),
+        *(
+            image_hdu(
+                name, getattr(record.errors, name), record.unit if name == "error_modes" else None
+            )
+            for name in _ERRORS
+        ),
         *description_hdus(record, facts),
     ]
     with result_file(path, overwrite) as file:
@@ -95,6 +100,15 @@ def read_series(path: Readable) -> SeriesRecord:
         }
         labels = source_labels(facts["listed"], len(arrays["flux"]))
         axes = stacked_columns(named["SPECTRA"], "wavelength", labels) << facts["axis_unit"]
+        arrays["mean_flux"] = stacked_columns(named["SPECTRA"], "flux", labels)
+        if hdus[0].header["BXFORMAT"] < 3:
+            arrays["mean_variance"] = stacked_columns(named["SPECTRA"], "error", labels) ** 2
+            arrays["hits"] = np.zeros(arrays["flux"].shape, bool)
+            frames |= {name: np.full(len(table), np.nan) for name in ("flexure", "sky")}
+        else:
+            arrays["mean_variance"] = native(hdus["MEAN_VARIANCE"].data)
+            arrays["hits"] = hdus["HITS"].data.astype(bool)
+            arrays["stored_errors"] = MeanErrors(*(array_of(hdus[name]) for name in _ERRORS))
         # Walking the frames' headers by hand is far quicker than making an HDU of each.
         end = named["META"].fileinfo()
         start = end["datLoc"] + end["datSpan"]

@@ -1,10 +1,11 @@
 """The fit of one frame in a series: a rough one to learn from, and later the extraction."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._numerics.base.arrays import Floats
+from .._numerics.base.arrays import Floats, ratio
 from .._numerics.base.inputs import Role
 from .._numerics.base.slit import Slit
 from .._numerics.fit.binned_fit import coefficient_equations
@@ -16,15 +17,16 @@ from .._numerics.fit.model import Model
 from .._numerics.fit.optimiser import Stage
 from .._numerics.fit.priors import LearntPrior
 from .._numerics.fit.scene import Scene
-from .._numerics.fit.solution import FrameFit
+from .._numerics.fit.solution import FrameFit, Pooling, Rival
 from .._numerics.fit.stages import optimise_windows
 from .._numerics.fit.strip import Strip
 from .._numerics.frame_fit import fit_columns
 from .._numerics.report.systematics import position_errors
 from .._numerics.tracing.first_trace import FirstTrace, trace_star
 from .._numerics.tracing.windows import Window, lay_out
-from .alignment import Pattern, find_shift, pattern_of
+from .alignment import Pattern, find_shift, find_throws, pattern_of
 from .blend_match import StarShape, match_blend, star_shape
+from .nods import Nod, at_throws, with_negative_traces
 from .pooling import Quadratic, own_to_each_frame
 
 _ROUNDS = 2  # of fits and passes, since the start is already at the minimum of a rough fit
@@ -42,10 +44,16 @@ class FirstFrame:
     pattern: Pattern
     shape: StarShape
     start: dict[Key, tuple[Floats, Floats]]  # coefficients (term,), and their priors' widths
+    nods: tuple[Nod, ...]
+    is_difference: bool
+    rivals: tuple[Rival, ...]  # for a reference star whose mean flux is `level`
+    level: float
 
-    def model(self, shift: float = 0.0, fwhm: float | None = None) -> Model:
+    def model(
+        self, shift: float = 0.0, fwhm: float | None = None, throws: Sequence[float] | None = None
+    ) -> Model:
         """Every frame's parameters, for one with its stars `shift` rows on and `fwhm` wide."""
-        scene = self.scene
+        scene = self.scene if throws is None else at_throws(self.scene, self.nods, throws)
         sources = tuple(replace(source, row=source.row + shift) for source in scene.sources)
         widest = scene.widest * max((fwhm or scene.fwhm) / scene.fwhm, 1)
         return Model.at_means(Layout(replace(scene, sources=sources, widest=widest)))
@@ -61,6 +69,15 @@ class RoughFit:
     path: Floats
     windows: tuple[Window, ...]
     chi2: Quadratic
+    throws: tuple[float, ...]  # from the stars to their negative traces
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """What all the frames together have shown."""
+
+    priors: dict[Key, LearntPrior]
+    frames: int
 
 
 def first_frame(fit: FrameFit, slit: Slit, star: FirstTrace) -> FirstFrame:
@@ -89,19 +106,45 @@ def first_frame(fit: FrameFit, slit: Slit, star: FirstTrace) -> FirstFrame:
         if block is not Position
     }
     path = model.of(Trace)
-    pattern = pattern_of(slit, positions, slit.climb(path), star.fwhm)
-    scene, star = replace(scene, sources=tuple(sources)), replace(star, path=path)
-    return FirstFrame(scene, star, pattern, star_shape(model), start)
+    flux = _mean_fluxes(fit)
+    stars = [i for i in range(len(sources)) if i in scene.known or flux[i] > 0]
+    pattern = pattern_of(slit, positions[stars], slit.climb(path), star.fwhm)
+    throws = find_throws(pattern.strengths_in(slit)[1], pattern, 0)
+    # Negative traces that fill a short slit are not fitted.
+    fitted = scene.settings.find_neighbours and (scene.settings.sky != "none" or min(flux) < 0)
+    scene, nods = with_negative_traces(
+        replace(scene, sources=tuple(sources)), throws * fitted, flux
+    )
+    star, shape = replace(star, path=path), star_shape(model)
+    return FirstFrame(
+        scene, star, pattern, shape, start, nods, bool(throws), fit.rivals, flux[reference]
+    )
+
+
+def _mean_fluxes(fit: FrameFit) -> Floats:
+    """Each source's (source,), and 0 for one that is in no window."""
+    flux = np.zeros(len(fit.model.sources))
+    for each in fit.optimum.fits:
+        flux[each.members] = each.mean_flux
+    return flux
 
 
 def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     """Find the stars again, and fit from the first frame's model until χ² is a parabola."""
-    shift, ambiguous, star = _align(slit, first)
+    positive, negative = first.pattern.strengths_in(slit)
+    shift, ambiguous = find_shift(positive, first.pattern)
+    shift, star = _align(slit, first, shift)
+    throws = find_throws(negative, first.pattern, shift) if first.nods else ()
     # Whatever the extraction will do with the sky, it is still there now.
     settings = replace(first.scene.settings, sky="fit")
-    model = replace(first, scene=replace(first.scene, settings=settings)).model(shift, star.fwhm)
+    with_sky = replace(first, scene=replace(first.scene, settings=settings))
+    model = with_sky.model(shift, star.fwhm, throws)
     known = [model.sources[i] for i in model.scene.known]
-    hosts = [source for source in model.sources if source.extent and source not in known]
+    hosts = [
+        source
+        for source in model.sources
+        if source.extent and source not in known and source.echo_of is None
+    ]
     for source in known:
         if not -0.5 <= source.row <= slit.shape[0] - 0.5:
             raise ValueError(f"A source has moved off the frame, to {source.row:.0f}.")
@@ -109,8 +152,8 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     windows = tuple(lay_out([slit], known + hosts, climb, star.fwhm, settings)[0])
 
     layout, free = model.layout, model.free
-    rows = [layout.rows[key] for key in first.start]
-    coefficients, sigma = np.swapaxes(list(first.start.values()), 0, 1)
+    start = {layout.rows[key]: each for key, each in first.start.items() if key in layout.rows}
+    rows, (coefficients, sigma) = list(start), np.swapaxes(list(start.values()), 0, 1)
     model = model.with_coefficients(rows, coefficients).with_priors(rows, sigma=sigma)
     model = model.with_coefficients(layout.row(Trace), star.path * free[layout.row(Trace)])
     seeing = np.log(star.fwhm / first.star.fwhm)
@@ -123,29 +166,33 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     fitted = optimum.free[free]
     curvature *= fitted & fitted[:, None]
     chi2 = Quadratic(curvature, slope * fitted + curvature @ optimum.offset[free])
-    return RoughFit(shift, ambiguous, star.fwhm, star.path, windows, chi2)
+    return RoughFit(shift, ambiguous, star.fwhm, star.path, windows, chi2, throws)
 
 
-def fit_with_priors(
-    slit: Slit, first: FirstFrame, rough: RoughFit, learnt: dict[Key, LearntPrior]
-) -> FrameFit:
+def fit_with_priors(slit: Slit, first: FirstFrame, rough: RoughFit, learnt: Learnt) -> FrameFit:
     """Extract a frame, from the minimum of its `rough` χ² under the night's `learnt` priors."""
-    blank = first.model(rough.shift, rough.fwhm)
+    blank = first.model(rough.shift, rough.fwhm, rough.throws)
     free, own, origin = blank.free, own_to_each_frame(blank), blank.priors.mean
     widest = blank.priors.most[own]
-    model = blank.with_learnt_priors(learnt)
+    model = blank.with_learnt_priors(learnt.priors)
     model = model.with_priors(own, mean=origin[own], sigma=widest, least=widest, most=widest)
     prior_precision = model.priors.sigma[free] ** -2.0
     pull = rough.chi2.pull + prior_precision * (model.priors.mean - origin)[free]
     step = posterior_covariance(rough.chi2.curvature, prior_precision) @ pull
     climb = slit.climb(rough.path)
     strips = [Strip(slit, window, climb, model.settings) for window in rough.windows]
-    return fit_columns(model.with_coefficients(free, origin[free] + step), strips, _ROUNDS)
+    fit = fit_columns(model.with_coefficients(free, origin[free] + step), strips, _ROUNDS)
+    sigma = np.array([learnt.priors[key].of_mean for key in model.layout.keys])
+    brighter = ratio(_mean_fluxes(fit)[first.scene.reference], first.level)
+    rivals = tuple(
+        Rival(rival.columns, {i: change * brighter for i, change in rival.changes.items()})
+        for rival in first.rivals
+    )
+    return replace(fit, pooling=Pooling(learnt.frames, sigma), rivals=rivals)
 
 
-def _align(slit: Slit, first: FirstFrame) -> tuple[float, bool, FirstTrace]:
-    """The shift from the first frame, whether another nearly fits, and the star that shows it."""
-    shift, ambiguous = find_shift(slit, first.pattern)
+def _align(slit: Slit, first: FirstFrame, shift: float) -> tuple[float, FirstTrace]:
+    """The exact shift from the first frame, near a whole one, and the star that shows it."""
     scene, rows = first.scene, [first.star.row]
     # Unlike a template, a source may fade or be outshone, and then another must show the way.
     may_vary = scene.sources[scene.reference].role is Role.LISTED
@@ -162,4 +209,4 @@ def _align(slit: Slit, first: FirstFrame) -> tuple[float, bool, FirstTrace]:
         if matched := match_blend(slit, places, star, first.shape):
             shift += matched[0]
             star = replace(star, fwhm=first.star.fwhm * matched[1] / first.shape.fwhm)
-    return shift, ambiguous, star
+    return shift, star

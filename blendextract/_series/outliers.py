@@ -12,12 +12,17 @@ from .._numerics.base.arrays import Floats, ratio
 from .._numerics.report.findings import WidthAtLimit
 from .._results.messages import notice_of
 from .._warnings import Notice
-from .combining import Digest
+from .digest import Digest
 
 _LEAST_FRAMES = 3  # for there to be a majority
 _WIDER = 3.0  # than the median FWHM
 _SIGNIFICANT = 5.0  # sigma
 _VAGUER = 10.0  # than the median error
+_CLEAR = 10.0  # sigma
+_GONE = 0.01  # of a source's flux in the first frame: what another star's wings may leave
+_CHANGED = 1.5  # a factor in flux
+_SAME_POINTING = 3.0  # FWHM
+AMBIGUOUS = "ambiguous shift"  # the kind of a notice
 _AT_LIMIT = notice_of(WidthAtLimit(0, 0)).kind
 
 
@@ -48,6 +53,47 @@ def outliers(digests: Mapping[int, Digest], scale: Floats) -> dict[int, Notice]:
         elif vague[k].any():
             found[index] = _notice("error", "its errors are over ten times theirs")
     return found
+
+
+def mismatches(digests: Mapping[int, Digest]) -> dict[int, Notice]:
+    """The frames in which one star was probably taken for another.
+
+    The match is in doubt if a source has gone and only one star is left, or if another match
+    nearly fits and a flux has changed. It could still be an eclipse. So it stands if the telescope
+    has not moved, and the star that is left is more like itself than like the other.
+    """
+    first = digests[min(digests)]
+    reference, usual = first.reference, _mean(first.flux)
+    clear = abs(usual) > _CLEAR * first.error
+    doubted = {}
+    for index, digest in digests.items():
+        flux = _mean(digest.flux)
+        expected = usual * ratio(flux[reference], usual[reference])
+        off = clear & (abs(flux - expected) > _CLEAR * digest.error)
+        seen = abs(flux) > np.maximum(_SIGNIFICANT * digest.error, _GONE * abs(expected))
+        # A template that is a source too is there twice.
+        if len(set(flux[seen])) == 1:
+            off &= ~seen
+        elif any(notice.kind == AMBIGUOUS for notice in digest.notices):
+            off &= np.maximum(abs(flux), abs(expected)) > _CHANGED * np.minimum(
+                abs(flux), abs(expected)
+            )
+        else:
+            continue
+        if off.any():
+            unlike = abs(np.log(abs(ratio(flux[reference], usual)) + 1e-30))
+            doubted[index] = unlike[off].min() < unlike[reference]
+    pointings = np.array([d.position for i, d in digests.items() if i not in doubted])
+    text = (
+        "Its stars do not match those of the first frame, so one has probably left the slit and "
+        "another was taken for it. Deblend it alone, with its own positions."
+    )
+    return {
+        index: Notice("mismatch", text)
+        for index, like_another in doubted.items()
+        if like_another
+        or abs(pointings - digests[index].position).min() > _SAME_POINTING * first.fwhm
+    }
 
 
 def _mean(flux: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The passes over a night: the first frame, a rough fit of each, pooling, the extraction."""
 
+import hashlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -9,18 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from .._files.names import File
 from .._numerics.base.inputs import Settings, Source
-from .._numerics.fit.layout import Key
-from .._numerics.fit.priors import LearntPrior
 from .._numerics.tracing.first_trace import NoStarError
 from .._reading.frame import Frame
 from .._warnings import Notice
 from .checkpoint import Checkpoint, fingerprint
-from .combining import Digest
+from .digest import Digest
+from .frame_fits import Learnt
 from .pooling import SCATTER_SAMPLE, pool
+from .reading import FrameFile, Reading
 from .storage import Spool
-from .tasks import Aligned, Plan, Reading, align, extract, failure_of, make_plan
+from .tasks import Aligned, Plan, align, extract, failure_of, make_plan
 from .times import Timing
 from .workers import completed
 
@@ -34,34 +34,42 @@ _BYTES_PER_PIXEL = 16
 class Frames:
     """The frames, to be read twice. Those of an iterator wait in a scratch file."""
 
-    def __init__(self, given: Iterable[Any], reading: Reading) -> None:
+    def __init__(
+        self, given: Iterable[Any], reading: Reading, solutions: Sequence[Any] = ()
+    ) -> None:
+        """`solutions` are the wavelengths of each frame, if they have not all the same."""
         self.names: list[str] = []
         self.failures: dict[int, Notice] = {}
-        self._held: dict[int, Frame | File] = {}
-        self._spool = Spool()
+        self._held: dict[int, Frame | FrameFile] = {}
+        self._spool, paths = Spool(), 0
         for index, item in enumerate(given):
             if index == MOST_FRAMES:
                 raise ValueError(f"A series may have {MOST_FRAMES:,} frames; split this one.")
             self.names.append(f"frame {index}")
             try:
-                prepared = reading.prepare(item)
+                prepared = reading.prepare(item, *solutions[index : index + 1])
             except ValueError as error:
                 self.failures[index] = failure_of(error)
                 continue
-            if isinstance(prepared, Path):
-                self.names[index] = str(item if isinstance(item, str | os.PathLike) else prepared)
-            if isinstance(prepared, Path) or isinstance(given, list | tuple | np.ndarray):
+            path = prepared.file if isinstance(prepared, FrameFile) else None
+            if isinstance(path, Path):
+                self.names[index] = str(item if isinstance(item, str | os.PathLike) else path)
+                paths += 1
+            if isinstance(path, Path) or isinstance(given, list | tuple | np.ndarray):
                 self._held[index] = prepared
             else:
                 self._spool.keep(index, prepared)
-        self.all_files = sum(isinstance(item, Path) for item in self._held.values()) == len(
-            self.names
-        )
+        self.all_files = paths == len(self.names)
+        if solutions and len(solutions) != len(self.names):
+            raise ValueError(
+                f"spectral_axis lists {len(solutions)} solutions, but there are {len(self.names)} "
+                "frames. Give one for each, or one array for all."
+            )
 
     def usable(self) -> list[int]:
         return [index for index in range(len(self.names)) if index not in self.failures]
 
-    def __getitem__(self, index: int) -> Frame | File:
+    def __getitem__(self, index: int) -> Frame | FrameFile:
         return self._held[index] if index in self._held else self._spool.load(index)
 
 
@@ -73,6 +81,7 @@ class Passes:
     progress: Callable[[str, int, int], object]
     timings: dict[int, Timing] = field(default_factory=dict)
     digests: dict[int, Digest] = field(default_factory=dict)
+    repeats: dict[int, int] = field(default_factory=dict)  # frames, and the first with their pixels
     results: Spool = field(default_factory=Spool)
     _rough_fits: Spool = field(default_factory=Spool)
     _keys: dict[int, str] = field(default_factory=dict)
@@ -97,8 +106,11 @@ class Passes:
             f"No frame can be used. In {self.frames.names[first]}: {reasons[first].text}"
         )
 
-    def align(self, plan: Plan, context: Sequence[Any]) -> dict[Key, LearntPrior]:
-        """Find and roughly fit every frame, and pool them. `context` is all that they depend on."""
+    def align(self, plan: Plan, first: int, context: Sequence[Any]) -> Learnt | None:
+        """Find and roughly fit every frame, and pool them. `context` is all that they depend on.
+
+        Nothing is learnt if the `first` frame is the only one.
+        """
         store = self.checkpoint
         if store:
             shared = fingerprint(*context)
@@ -106,24 +118,31 @@ class Passes:
         load = store.load_aligned if store else None
         save = store.save_aligned if store else None
         aligned: Aligned
+        marks = {}
         for index, aligned in self._run("aligning", align, lambda i: (plan,), load, save):
             self.timings[index] = aligned.timing
             if aligned.rough:
                 self._rough_fits.keep(index, aligned.rough)
+                marks[index] = hashlib.sha256(aligned.rough.chi2.pull.tobytes()).digest()
             elif aligned.failure:
                 self.frames.failures[index] = aligned.failure
-        usable = self._require_usable()
+        originals = {marks[index]: index for index in reversed(self._require_usable())}
+        self.repeats = {i: originals[m] for i, m in marks.items() if originals[m] != i}
+        usable = sorted(originals.values())
+        if usable == [first]:
+            return None
         sample = [
             usable[i]
             for i in np.unique(np.linspace(0, len(usable) - 1, SCATTER_SAMPLE).astype(int))
         ]
-        return pool(
+        priors = pool(
             plan.first.model(),
             [self._rough_fits.load(index).chi2 for index in sample],
             (self._rough_fits.load(index).chi2 for index in usable),
         )
+        return Learnt(priors, len(usable))
 
-    def extract(self, plan: Plan, learnt: dict[Key, LearntPrior], keep_images: bool | None) -> None:
+    def extract(self, plan: Plan, learnt: Learnt | None, keep_images: bool | None) -> None:
         usable, store = self.frames.usable(), self.checkpoint
         if keep_images is None:
             keep_images = len(usable) * plan.fitted_pixels * _BYTES_PER_PIXEL < _IMAGE_BUDGET

@@ -46,7 +46,8 @@ def _spectrograms(figure: Any, record: SeriesRecord) -> None:
     columns = record.flux.shape[2]
     starts = np.arange(0, columns, -(-columns // _MOST_IMAGE_COLUMNS))
     for source, axes in enumerate(dict.fromkeys(all_axes)):
-        flux = record.flux[source] / record.frames["throughput"][:, None]
+        flux = np.where(record.hits[source], np.nan, record.flux[source])
+        flux /= record.frames["throughput"][:, None]
         count = np.add.reduceat(np.isfinite(flux), starts, axis=1)
         image = np.add.reduceat(np.nan_to_num(flux), starts, axis=1) / np.where(
             count, count, np.nan
@@ -65,7 +66,7 @@ def _spectrograms(figure: Any, record: SeriesRecord) -> None:
 
 def _light_curves(figure: Any, record: SeriesRecord) -> None:
     relative = record.listed < len(record.flux)
-    values, errors = record.band(None, None, relative)
+    values, errors = record.light_curves([(None, None)], relative)[..., 0]
     clock, name = _clock(record)
     for source, axes in enumerate(source_axes(figure, record.listed, name)):
         label = _label(record, source)
@@ -84,9 +85,9 @@ def _light_curves(figure: Any, record: SeriesRecord) -> None:
 
 def _spectra(figure: Any, record: SeriesRecord) -> None:
     for source, axes in enumerate(source_axes(figure, record.listed, axis_label(record.axes.unit))):
-        flux, variance = record.mean_spectrum(source)
+        flux, variance = record.mean_flux[source], record.mean_variance[source]
         label = f"{_label(record, source)}, averaged"
-        errors = np.sqrt(variance), record.systematic[source]
+        errors = np.sqrt(variance), record.average.systematic[source]
         draw_spectrum(axes, record.axes.value[source], flux, errors, colour(source), label)
         axes.set_ylabel(str(record.unit))
         legend_above(axes)
@@ -97,6 +98,7 @@ def _conditions(figure: Any, record: SeriesRecord) -> None:
     curves = {
         "FWHM (pixels)": "fwhm",
         "shift (pixels)": "shift",
+        "flexure (pixels)": "flexure",
         "throughput": "throughput",
         "χ²": "chi2",
     }

@@ -11,7 +11,16 @@ import numpy as np
 
 from .._numerics.base.arrays import Bools, Floats, ratio
 from .._numerics.base.threads import one_thread
-from .._numerics.fit.blocks import Correction, Position, Trace, Width
+from .._numerics.fit.blocks import (
+    Correction,
+    HostShape,
+    NeighbourWidth,
+    Position,
+    SersicIndex,
+    Size,
+    Trace,
+    Width,
+)
 from .._numerics.fit.evidence import posterior_covariance, weigh_evidence
 from .._numerics.fit.layout import Key
 from .._numerics.fit.model import Model
@@ -20,6 +29,7 @@ from .._numerics.fit.priors import LearntPrior
 SCATTER_SAMPLE = 32  # frames
 _ROUNDS = 10
 _REAL_SCATTER = 2.0  # sigma
+_MANY = 8  # frames, whose scatter is known too well for one of them to widen it
 _MOST_BORROWED = 100  # frames' worth; beyond that the binning's own errors would show
 
 
@@ -36,6 +46,10 @@ def own_to_each_frame(model: Model) -> Bools:
     layout, own = model.layout, np.zeros(model.free.shape, bool)
     own[layout.row(Position, model.scene.reference), 0] = True
     own[layout.row(Width), 0] = own[layout.row(Trace), 1] = True
+    # A negative trace is another exposure's star.
+    for row, (block, i) in enumerate(layout.keys):
+        if issubclass(block, Position | NeighbourWidth) and model.sources[i].echo_of is not None:
+            own[row] = True
     return own & model.free
 
 
@@ -56,18 +70,20 @@ def pool(
     covariance = posterior_covariance(curvature, model.priors.sigma[free] ** -2.0)
     mean, sigma = model.priors.mean.copy(), np.zeros(free.shape)
     mean[free] += covariance @ pull
+    before = (model.priors.sigma if model.scene.trusts_reference else model.cautious_sigma).copy()
     if not model.scene.is_alone(model.scene.reference):
         covariance = posterior_covariance(curvature, model.cautious_sigma[free] ** -2.0)
+    before[free] = np.sqrt(before[free] ** 2 + scatter / count)
     # Doubled, since each frame is in the mean that it then leans on.
     error = np.diag(covariance) * max(2, count / _MOST_BORROWED)
     widest = np.maximum(model.cautious_sigma[free], np.sqrt(scatter))
     sigma[free] = np.minimum(np.sqrt(scatter + error), widest)
-    return {
-        key: LearntPrior(
-            mean[row], sigma[row], firm=not issubclass(key[0], Correction) and count > 8
-        )
-        for row, key in enumerate(model.layout.keys)
-    }
+    priors = {}
+    for row, key in enumerate(model.layout.keys):
+        held = issubclass(key[0], Size | SersicIndex)
+        firm = held or (not issubclass(key[0], Correction) and count > _MANY)
+        priors[key] = LearntPrior(mean[row], sigma[row] * (not held), firm, before[row])
+    return priors
 
 
 def _marginalised(chi2: Quadratic, scatter: Floats) -> Quadratic:
@@ -93,6 +109,7 @@ def _scatter(model: Model, sample: Sequence[Quadratic], own: Bools) -> Floats:
     free = model.free
     usual = np.maximum(model.cautious_sigma, model.priors.least)[free] ** 2
     scatter = np.where(own, model.priors.most[free] ** 2, usual / 4)
+    scatter[model.layout.select(Size, SersicIndex, HostShape)[free]] = 0  # no galaxy changes
     for done in range(_ROUNDS):
         seen = [_marginalised(chi2, scatter) for chi2 in sample]
         curvature, pull = sum(t.curvature for t in seen), sum(t.pull for t in seen)

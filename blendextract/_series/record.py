@@ -1,5 +1,6 @@
 """All that the result of a series holds."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,13 +10,13 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import NDUncertainty
 
-from .._numerics.base.arrays import Floats
-from .._results.bands import BandEnd
-from .combining import average, on_grid
-from .light_curves import band_in_frame
+from .._numerics.base.arrays import Bools, Floats
+from .._numerics.base.threads import one_thread
+from .._numerics.report.outcome import Fluxes
+from .._results.record import Record
+from .light_curves import Band, band_in_frame
+from .mean_errors import ErrorSum, MeanErrors
 from .storage import FrameResults
-
-FRAME_UNITS = {"exposure": u.s, "shift": u.pix, "fwhm": u.pix}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,10 @@ class SeriesRecord:
     places: Floats | None  # of the observatory, geocentric in metres: (3,) or (frame, 3)
     flux: Floats  # (measured, frame, column)
     variance: Floats
+    hits: Bools  # what one frame alone shows, and the averages leave out
     weights: Floats  # (measured, frame)
+    mean_flux: Floats  # (measured, column)
+    mean_variance: Floats
     axes: u.Quantity  # (measured, column)
     positions: Floats  # in the first frame
     listed: int
@@ -37,29 +41,44 @@ class SeriesRecord:
     header: fits.Header
     meta: dict[str, Any]
     warnings: tuple[str, ...]
+    stored_errors: MeanErrors | None = None  # from a file, which saves reading every frame
 
-    def mean_spectrum(self, source: int) -> tuple[Floats, Floats]:
-        scale = self.frames["throughput"]
-        return average(self.flux[source], self.variance[source], self.weights[source], scale)
+    @property
+    def frame_units(self) -> dict[str, u.UnitBase]:
+        in_pixels = dict.fromkeys(("shift", "flexure", "fwhm"), u.pix)
+        return {"exposure": u.s, "sky": self.unit, **in_pixels}
 
     @cached_property
-    def systematic(self) -> Floats:
-        """That of the mean spectra (measured, column): the frames' own, averaged as their fluxes.
+    @one_thread()
+    def errors(self) -> MeanErrors:
+        if self.stored_errors:
+            return self.stored_errors
+        total = ErrorSum(self.axes, self.listed, len(self.results))
+        for i, record in self.used():
+            total.add(i, record, self.weights[:, i], self.frames["throughput"][i], self.hits[:, i])
+        return total.total()
 
-        The optics and the separations last all night, so the frames' errors add in step.
-        """
-        errors = np.full(self.flux.shape, np.nan)
-        for index in np.flatnonzero(~self.frames["masked"]):
-            if record := self.results.record(int(index)):
-                errors[:, index] = on_grid(record.outcome.systematic, record.axes, self.axes)
-        errors[np.isnan(self.flux)] = np.nan
-        sources = zip(errors, self.variance, self.weights, strict=True)
-        return np.array([average(*each, self.frames["throughput"])[0] for each in sources])
+    @cached_property
+    def average(self) -> Fluxes:
+        errors, sigma = self.errors, np.sqrt(np.nan_to_num(self.mean_variance.T))
+        return Fluxes(
+            listed=self.listed,
+            flux=self.mean_flux,
+            covariance=errors.between_sources * sigma[:, None] * sigma[..., None],
+            masked=np.isnan(self.mean_flux),
+            error_modes=errors.error_modes,
+            correlations=errors.between_columns,
+        )
 
-    def band(self, lower: BandEnd, upper: BandEnd, relative: bool) -> Floats:
-        """Values and errors (2, source, frame)."""
-        curves = np.full((2, self.listed, len(self.results)), np.nan)
-        for index in np.flatnonzero(~self.frames["masked"]):
-            if record := self.results.record(int(index)):
-                curves[..., index] = band_in_frame(record, lower, upper, relative)
+    def used(self) -> Iterator[tuple[int, Record]]:
+        """The number and the result of each frame that is not masked."""
+        for index in np.flatnonzero(~self.frames["masked"]).tolist():
+            if record := self.results.record(index):
+                yield index, record
+
+    def light_curves(self, bands: Sequence[Band], relative: bool) -> Floats:
+        """Values and errors (2, source, frame, band)."""
+        curves = np.full((2, self.listed, len(self.results), len(bands)), np.nan)
+        for i, record in self.used():
+            curves[:, :, i] = band_in_frame(record, bands, relative, self.hits[:, i], self.axes)
         return curves

@@ -16,14 +16,16 @@ from ndcube.extra_coords import QuantityTableCoordinate, TimeTableCoordinate
 from specutils import Spectrum, SpectrumList
 
 from .._files.names import Readable, Writable
-from .._numerics.base.robust import finite_median
+from .._numerics.report.outcome import Fluxes
 from .._reading.variance import as_uncertainty
 from .._results.bands import BandEnd
+from .._results.measuring import MeasuredSpectra
 from .._results.result import BlendResult
 from .._results.spectrum import extracted_spectrum
-from .._results.summary import warning_lines
 from .file import read_series, write_series
-from .record import FRAME_UNITS, SeriesRecord
+from .light_curves import as_bands
+from .record import SeriesRecord
+from .summary import describe, source_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,33 +33,27 @@ if TYPE_CHECKING:
 _AXIS_TYPES = {u.m: "em.wl", u.Hz: "em.freq", u.J: "em.energy", u.m**-1: "em.wavenumber"}
 
 
-class SeriesResult:
+class SeriesResult(MeasuredSpectra):
     """Averaged spectra, trailed spectrograms and light curves of a series of frames.
 
     It comes from `deblend_series` or `SeriesResult.read`. Frames and sources are in the order in
-    which they were given. Spectra are on the wavelengths of the first usable frame; others are
-    interpolated linearly only if theirs differ by a fraction of a pixel.
+    which they were given. Spectra are on the wavelengths of the first usable frame, and
+    `band_flux` and `band_ratio` measure the averages.
     """
 
     def __init__(self, record: SeriesRecord) -> None:
         self._record = record
+        self._axes, self._unit = record.axes, record.unit
+
+    @property
+    def _fluxes(self) -> Fluxes:
+        return self._record.average
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SeriesResult, (self._record,)
 
     def __repr__(self) -> str:
-        record = self._record
-        masked = record.frames["masked"]
-        seeing, chi2 = record.frames["fwhm"][~masked], record.frames["chi2"][~masked]
-        lines = [
-            f"SeriesResult: {len(masked)} frames, {masked.sum()} masked; "
-            f"FWHM {seeing.min():.2f} to {seeing.max():.2f} px; median chi2 {np.median(chi2):.2f}"
-        ]
-        for source, position in enumerate(self.positions):
-            flux, variance = record.mean_spectrum(source)
-            snr = finite_median(flux / np.sqrt(variance))
-            lines.append(f"source {source} at {position:.2f}: snr {snr:.1f} in the average")
-        return "\n".join([*lines, *warning_lines(record.warnings)])
+        return describe(self._record)
 
     @property
     def results(self) -> Sequence[BlendResult | None]:
@@ -77,10 +73,16 @@ class SeriesResult:
     def systematic(self) -> u.Quantity:
         """The 1-sigma error (source, column) of `spectra` from profile, positions and uneven sky.
 
-        It is the average of the frames' `BlendResult.systematic`, whose causes last all night. So
-        it falls neither with more frames nor in a band.
+        The profile errs alike in every exposure, so most of it falls neither with more frames nor
+        in a band; see `band_flux`.
         """
-        return self._record.systematic[: self._record.listed] * self._record.unit
+        return self._fluxes.systematic[: self._record.listed] * self._record.unit
+
+    @property
+    def covariance(self) -> u.Quantity:
+        """The covariance (column, source, source) of the averaged fluxes in each column."""
+        listed = slice(self._record.listed)
+        return self._fluxes.covariance[:, listed, listed] * self._record.unit**2
 
     @cached_property
     def templates(self) -> SpectrumList:
@@ -118,17 +120,20 @@ class SeriesResult:
         """Seeing and quality, with a row for each frame.
 
         The columns are ``name``, ``mjd``, ``exposure``, ``shift`` along the slit from the first
-        frame, ``fwhm``, ``throughput`` (the template's counts, or else the exposure time, over the
-        median), ``transparency`` (its count rate over the median), ``chi2``, ``rejected`` pixels
-        on the sources, ``masked``, and a ``note`` with any warnings or the reason for masking.
+        frame, ``flexure`` along the dispersion (NaN if no lines show it), ``fwhm``, ``sky`` (its
+        median in a pixel), ``throughput`` (the template's counts, or else the exposure time, over
+        the median), ``transparency`` (its count rate over the median), ``chi2``, ``rejected``
+        pixels on the sources, ``masked``, and a ``note`` with any warnings or the reason for
+        masking. Where frames have wavelengths of their own, ``flexure`` is what those leave.
         """
-        return QTable(self._record.frames, units=FRAME_UNITS)
+        return QTable(self._record.frames, units=self._record.frame_units)
 
     @cached_property
     def spectrograms(self) -> NDCollection:
         """An `~ndcube.NDCube` (time, wavelength) for ``"source_0"``, ``"template_0"`` and so on.
 
-        The fluxes are as extracted. With no `times`, the first axis is the frame's number.
+        The fluxes are as extracted, on the first frame's wavelengths. The mask includes the spikes
+        that the averages leave out. With no `times`, the first axis is the frame's number.
         """
         record = self._record
         names = [f"source_{i}" for i in range(record.listed)]
@@ -147,25 +152,45 @@ class SeriesResult:
         """How the result was made."""
         return self._record.meta
 
+    def summary(self) -> QTable:
+        """Return a table with a row for each source.
+
+        Its columns are ``position``, the average's mean ``flux`` and its whole ``error``, ``snr``
+        (the median per column), ``systematic`` (as a share of the flux), ``rejected`` (the columns
+        of all frames that held a spike), ``masked`` (columns) and, if any source is extended, its
+        ``size`` and Sérsic ``index``.
+
+        ``chi2`` tests the source's light curve against a constant, with ``dof`` degrees of
+        freedom, and ``scatter`` is that curve's rms as a share of the flux. A large ``chi2`` means
+        that the source varies, or that its slit losses differ from the template's.
+        """
+        return source_table(self._record)
+
     def light_curve(
-        self, lower: BandEnd = None, upper: BandEnd = None, *, relative: bool | None = None
+        self,
+        lower: BandEnd | Sequence[BandEnd] | np.ndarray = None,
+        upper: BandEnd | Sequence[BandEnd] | np.ndarray = None,
+        *,
+        relative: bool | None = None,
     ) -> TimeSeries:
-        """Return the sources' fluxes in a band against time.
+        """Return the sources' fluxes in a band, or in each of many, against time.
 
         Parameters
         ----------
         lower, upper : `~astropy.units.Quantity`, optional
-            The band's ends, as for `BlendResult.band_flux`.
+            The band's ends, as for `BlendResult.band_flux`, or arrays of the ends of many bands.
         relative : bool, optional
-            Whether to divide by the template's flux in the band, which removes slit losses and
-            cloud. By default, yes if there is a template. Several templates are summed.
+            Whether to divide by the template's flux in the band, which removes cloud and the
+            slit losses that the two share. By default, yes if there is a template. Several
+            templates are summed.
 
         Returns
         -------
         `~astropy.timeseries.TimeSeries`
-            With ``flux_0``, ``error_0``, ``flux_1`` and so on. The errors include those of each
-            frame's profile and positions. A value is masked if its frame is, or over a fifth of
-            the band.
+            With ``flux_0``, ``error_0``, ``flux_1`` and so on, which for many bands have the shape
+            (frame, band). The errors include those of each frame's profile and positions, but not
+            the part that moves the whole curve. A value is masked if its frame is, or over a fifth
+            of the band.
         """
         record, times = self._record, self.times
         has_template = record.listed < len(record.flux)
@@ -177,8 +202,9 @@ class SeriesResult:
                 "The frames' headers do not all give a time, such as DATE-OBS or MJD-OBS, on "
                 "scales that convert. Give times= to deblend_series."
             )
-        columns = {}
-        for source, curve in enumerate(record.band(lower, upper, relative).swapaxes(0, 1)):
+        bands, many = as_bands(lower, upper, record.axes)
+        curves, columns = record.light_curves(bands, relative), {}
+        for source, curve in enumerate((curves if many else curves[..., 0]).swapaxes(0, 1)):
             for name, values in zip(("flux", "error"), curve, strict=True):
                 quantity = values * (u.one if relative else record.unit)
                 columns[f"{name}_{source}"] = Masked(quantity, mask=np.isnan(values))
@@ -213,9 +239,8 @@ class SeriesResult:
 
     def _average(self, index: int) -> Spectrum:
         record = self._record
-        return extracted_spectrum(
-            record, index, *record.mean_spectrum(index), record.positions[index]
-        )
+        flux, variance = record.mean_flux[index].copy(), record.mean_variance[index].copy()
+        return extracted_spectrum(record, index, flux, variance, record.positions[index])
 
     def _cube(self, index: int) -> NDCube:
         record, times = self._record, self.times
@@ -236,7 +261,7 @@ class SeriesResult:
             record.flux[index].copy(),
             wcs=(across & down).wcs,
             uncertainty=as_uncertainty(record.variance[index], record.uncertainty_class),
-            mask=np.isnan(record.flux[index]),
+            mask=np.isnan(record.flux[index]) | record.hits[index],
             unit=record.unit,
             meta={"position": float(record.positions[index])},
         )

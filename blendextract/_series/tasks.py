@@ -1,71 +1,37 @@
-"""The work on one frame. Each task is a function of its arguments alone, to run anywhere."""
+"""What is done to one frame, here or on a worker."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from .._files.names import File, as_file, is_file
 from .._numerics.base.inputs import Role, Settings, Source
+from .._numerics.base.robust import finite_median
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
-from .._numerics.fit.layout import Key
-from .._numerics.fit.priors import LearntPrior
-from .._numerics.tracing.first_trace import NoStarError
+from .._numerics.fit.solution import FrameFit
+from .._numerics.sky.lines import line_width
+from .._numerics.tracing.first_trace import FirstTrace, NoStarError
 from .._operations.fitting import fit_sources, with_sky
-from .._operations.images import read_image
 from .._reading.frame import Frame
-from .._reading.read_frame import load_frame
 from .._results.file import to_bytes
 from .._results.from_fit import make_record
 from .._results.record import Record
 from .._warnings import Notice
-from .combining import Digest, digest_of
-from .frame_fits import FirstFrame, RoughFit, first_frame, fit_roughly, fit_with_priors
+from .digest import Digest, digest_of
+from .flexure import Lines, measure_flexure, registered
+from .frame_fits import FirstFrame, Learnt, RoughFit, first_frame, fit_roughly, fit_with_priors
+from .outliers import AMBIGUOUS
+from .reading import FrameFile, Reading
 from .times import Timing, timing_of
 
-_FILE_OPTIONS = ("hdu", "bias", "saturation", "gain", "read_noise", "disp_axis")
-_IMAGE_OPTIONS = ("spectral_axis", "spectral_axis_row", "variance", "mask_treatment")
-READING_OPTIONS = _FILE_OPTIONS + _IMAGE_OPTIONS
 _IMAGES = ("model", "sky", "residual", "pixel_sigma")
+_SHARPEST = 2.0  # columns: the FWHM of a line at the Nyquist limit, where the sky shows none
 _NO_STAR = Notice(
     "no star", "No star stands above the noise: cloud, or the stars have left the slit."
 )
-
-
-def located(given: Any) -> File:
-    """A file that a worker can open, whatever its working folder."""
-    file = as_file(given, hold=True)
-    return file.absolute() if isinstance(file, Path) else file
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How to read every frame."""
-
-    options: dict[str, Any]
-
-    def frame(self, item: Frame | File) -> tuple[Frame, list[Notice]]:
-        """The frame, and any warnings about its file."""
-        if isinstance(item, Frame):
-            return item, []
-        ccd, notices = load_frame(item, **self._only(_FILE_OPTIONS))
-        return read_image(ccd, **self._only(_IMAGE_OPTIONS)), notices
-
-    def prepare(self, given: Any) -> Frame | File:
-        if is_file(given):
-            return located(given)
-        if unused := self._only(_FILE_OPTIONS[:3]):
-            raise TypeError(
-                f"{next(iter(unused))}= is for files, but a frame is an image in memory."
-            )
-        return read_image(given, **self._only(_FILE_OPTIONS[3:] + _IMAGE_OPTIONS))
-
-    def _only(self, names: tuple[str, ...]) -> dict[str, Any]:
-        return {name: self.options[name] for name in names if self.options.get(name) is not None}
 
 
 @dataclass(frozen=True)
@@ -73,24 +39,36 @@ class Plan:
     """What the first usable frame settles for all."""
 
     reading: Reading
+    sources: Sequence[Source]  # as given
+    settings: Settings
     first: FirstFrame
+    lines: Lines
     unit: u.UnitBase
-    axis_unit: u.UnitBase
-    columns: int
     fitted_pixels: int
     notices: tuple[Notice, ...]
+
+    @property
+    def own_wavelengths(self) -> bool:
+        """Whether each frame has a solution of its own, which is then trusted."""
+        return self.reading.options.get("spectral_axis") is None and self.lines.axes.unit != u.pix
+
+    @property
+    def resolution(self) -> float:
+        """The FWHM of a line, in columns."""
+        width = np.nan if self.first.is_difference else line_width(self.lines.sky[0])
+        return _SHARPEST if np.isnan(width) else width
 
     def check(self, frame: Frame) -> None:
         if frame.unit != self.unit:
             raise ValueError(f"It is in {frame.unit}, and the first frame in {self.unit}.")
-        in_pixels = self.axis_unit == u.pix
+        in_pixels, columns = self.lines.axes.unit == u.pix, self.lines.axes.shape[1]
         if in_pixels != (frame.wavelengths.unit == u.pix):
             raise ValueError(
                 "Only one of it and the first frame has wavelengths; give spectral_axis."
             )
-        if in_pixels and frame.shape[1] != self.columns:
+        if in_pixels and frame.shape[1] != columns:
             raise ValueError(
-                f"It has {frame.shape[1]} columns and the first frame {self.columns}, with no "
+                f"It has {frame.shape[1]} columns and the first frame {columns}, with no "
                 "wavelengths to match them by; crop them alike."
             )
 
@@ -115,22 +93,28 @@ class Extracted:
 
 @one_thread()
 def make_plan(
-    item: Frame | File, reading: Reading, sources: list[Source], settings: Settings
+    item: Frame | FrameFile, reading: Reading, sources: list[Source], settings: Settings
 ) -> Plan:
-    find = all(source.role is Role.TEMPLATE for source in sources)
-    frame, fit, star = fit_sources([reading.frame(item)[0]], sources, settings, find=find)
+    frame, fit, star = _fit_alone(reading.frame(item)[0], sources, settings)
     record, notices = make_record(frame, fit)
     if reading.options.get("spectral_axis") is not None:
         # Read once, the wavelengths also travel to other processes whatever form they came in.
         axis = frame.wavelengths if frame.wavelengths.is_2d else frame.wavelengths.along(0)
         reading = Reading(reading.options | {"spectral_axis": axis})
-    first = first_frame(fit, Slit(frame), star)
-    size = record.outcome.model.size
-    return Plan(reading, first, frame.unit, record.axes.unit, frame.shape[1], size, tuple(notices))
+    first = first_frame(fit, Slit(replace(frame, sky=None)), star)
+    size, lines = record.outcome.model.size, Lines.of(record)
+    return Plan(reading, sources, settings, first, lines, frame.unit, size, tuple(notices))
+
+
+def _fit_alone(
+    frame: Frame, sources: Sequence[Source], settings: Settings
+) -> tuple[Frame, FrameFit, FirstTrace]:
+    find = all(source.role is Role.TEMPLATE for source in sources)
+    return fit_sources([frame], sources, settings, find=find)
 
 
 @one_thread()
-def align(item: Frame | File, plan: Plan) -> Aligned:
+def align(item: Frame | FrameFile, plan: Plan) -> Aligned:
     timing = Timing()
     try:
         frame, _ = plan.reading.frame(item)
@@ -146,35 +130,56 @@ def align(item: Frame | File, plan: Plan) -> Aligned:
 
 @one_thread()
 def extract(
-    item: Frame | File,
+    item: Frame | FrameFile,
     plan: Plan,
     rough: RoughFit,
-    learnt: dict[Key, LearntPrior],
+    learnt: Learnt | None,
     keep_images: bool,
     as_file: bool,
 ) -> Extracted:
+    """With nothing `learnt`, the frame is the first and only one, and is fitted as by `deblend`."""
     try:
         frame, notices = plan.reading.frame(item)
-        rows = [source.row + rough.shift for source in plan.first.scene.sources]
-        frame = with_sky(
-            frame, [r for r in rows if 0 <= r < frame.shape[0]], plan.first.scene.settings
-        )
-        record, found = make_record(frame, fit_with_priors(Slit(frame), plan.first, rough, learnt))
+        if learnt is None:
+            frame, fit, _ = _fit_alone(frame, plan.sources, plan.settings)
+        else:
+            scene = plan.first.scene
+            rows = [source.row + rough.shift for source in scene.sources]
+            frame = with_sky(frame, [r for r in rows if 0 <= r < frame.shape[0]], scene.settings)
+            fit = fit_with_priors(Slit(frame), plan.first, rough, learnt)
+        record, found = make_record(frame, fit)
     except (OSError, ValueError) as error:
         return Extracted(failure=failure_of(error))
-    if rough.ambiguous:
+    if rough.ambiguous and learnt:
         text = (
             f"The stars match the first frame's at a shift of {rough.shift:.1f} pixels, but nearly "
             "as well at another. Check that the positions are those of the same stars."
         )
-        notices.append(Notice("ambiguous shift", text))
+        notices.append(Notice(AMBIGUOUS, text))
     notices += found
-    record = replace(record, warnings=tuple(notice.text for notice in notices))
+    record = replace(_with_flexure(record, plan), warnings=tuple(n.text for n in notices))
     digest = digest_of(record, [notice.kind for notice in notices])
     kept = slice(None if keep_images else 0)
     images = {name: getattr(record.outcome, name)[kept].astype(np.float32) for name in _IMAGES}
-    record = replace(record, outcome=replace(record.outcome, **images))
+    fitted = {i for each in fit.extractions for i in each.members}
+    absent = [i for i in fit.model.scene.having(Role.NEIGHBOUR) if i not in fitted]
+    # Templates that are sources too are in the outcome twice.
+    twice = len(record.outcome.positions) - len(fit.model.sources)
+    outcome = replace(record.outcome.without([i + twice for i in absent]), **images)
+    record = replace(record, outcome=outcome)
     return Extracted(to_bytes(record) if as_file else record, digest)
+
+
+def _with_flexure(record: Record, plan: Plan) -> Record:
+    """The record on the first frame's wavelengths, with its shift and its sky among its meta."""
+    lines, reference = Lines.of(record), record.outcome.reference
+    # In a difference, the sky's lines have cancelled.
+    shifts, errors = measure_flexure(plan.lines, lines, use_sky=not plan.first.is_difference)
+    found = {"flexure": shifts[reference], "sky": finite_median(lines.sky[reference])}
+    meta = record.meta | {name: None if np.isnan(v) else float(v) for name, v in found.items()}
+    return replace(
+        record if plan.own_wavelengths else registered(record, shifts, errors), meta=meta
+    )
 
 
 def failure_of(error: Exception) -> Notice:

@@ -62,6 +62,7 @@ class LearntPrior:
     mean: Floats
     sigma: Floats
     firm: bool = False
+    of_mean: Floats | float = 0.0  # the σ that the mean over those frames had beforehand
 
 
 @dataclass(frozen=True, eq=False)

@@ -72,6 +72,11 @@ class Scene:
         company = [self.groups[i] for i in solid].count(self.groups[source])
         return company == 1 and not self.sources[source].extent
 
+    @property
+    def trusts_reference(self) -> bool:
+        """Whether a lone star is taken to show the profile of all the others."""
+        return self.is_alone(self.reference) and not self.settings.own_profiles
+
     @cached_property
     def ties(self) -> dict[int, Separation]:
         """For each source that a known separation places, that to the source it hangs on."""

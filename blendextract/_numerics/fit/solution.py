@@ -45,6 +45,14 @@ class Rival:
     changes: dict[int, Floats]  # of each source's flux (place,) in one column
 
 
+@dataclass(frozen=True, eq=False)
+class Pooling:
+    """How the priors of a frame were learnt from a series."""
+
+    frames: int
+    sigma: Floats  # (parameter, term): the prior of the mean over those frames
+
+
 Doubt = Suspect | OtherScene | LeftOut
 
 
@@ -55,6 +63,7 @@ class FrameFit:
     doubts: tuple[Doubt, ...] = ()  # about the list of sources, from its selection
     rivals: tuple[Rival, ...] = ()
     notes: tuple[str, ...] = ()  # warnings of what a search of the whole frame left out or assumed
+    pooling: Pooling | None = None
 
     @property
     def model(self) -> Model:

@@ -43,14 +43,30 @@ class Conditions:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """Sources are in the order listed, templates, neighbours. The first two are `measured`."""
+class Fluxes:
+    """Spectra with all their errors. The `measured` sources are those listed, then templates."""
 
     listed: int
     flux: Floats  # (measured, column)
     covariance: Floats  # (column, measured, measured)
     masked: Bools  # (measured, column)
     error_modes: Floats  # (mode, measured, column): independent 1-sigma systematic errors
+    correlations: Floats  # (measured, lag): of the noise between columns 1, 2 and 3 apart
+
+    @cached_property
+    def sigma(self) -> Floats:
+        """The error (measured, column) from each column's own noise; NaN where masked."""
+        return np.where(self.masked, np.nan, np.sqrt(np.einsum("xii->ix", self.covariance)))
+
+    @cached_property
+    def systematic(self) -> Floats:
+        return np.where(self.masked, np.nan, np.linalg.norm(self.error_modes.astype(float), axis=0))
+
+
+@dataclass(frozen=True)
+class Outcome(Fluxes):
+    """The fit of one frame. Sources are in the order listed, templates, neighbours."""
+
     positions: Floats  # (source,)
     position_errors: Floats  # (source,), NaN for one too faint to fit
     extents: Floats  # (source, 2): half-light radius and Sérsic index, NaN for a point
@@ -81,19 +97,14 @@ class Outcome:
 
     budget: Floats  # (measured, cause): the error of the mean flux from each of `CAUSES`
     noise_factors: Floats  # (measured,): the true over the stated noise of the sky
-    correlations: Floats  # (measured, lag): of the noise between columns 1, 2 and 3 apart
     phantoms: tuple[Phantom, ...]
     conditions: tuple[Conditions, ...]
     gaps: tuple[tuple[int, float], ...]  # between chips: the column, and the traces' rise there
 
-    @cached_property
-    def sigma(self) -> Floats:
-        """The error (measured, column) from each column's own noise; NaN where masked."""
-        return np.where(self.masked, np.nan, np.sqrt(np.einsum("xii->ix", self.covariance)))
-
-    @cached_property
-    def systematic(self) -> Floats:
-        return np.where(self.masked, np.nan, np.linalg.norm(self.error_modes.astype(float), axis=0))
+    # In a series, the first error modes are the frame's own. The next are those of the parameters
+    # that were pooled over all frames.
+    own_modes: int = 0
+    pooled_modes: int = 0
 
     def unlisted(self, extended: bool) -> Floats:
         """The rows of the fitted neighbours that are `extended`, or that are not."""
@@ -123,6 +134,11 @@ class Outcome:
             ),
             **taken,
         )
+
+    def without(self, neighbours: list[int]) -> "Outcome":
+        """The outcome without some neighbours."""
+        kept = {name: np.delete(getattr(self, name), neighbours, axis=0) for name in _OF_ALL}
+        return replace(self, cut_light=np.delete(self.cut_light, neighbours, axis=1), **kept)
 
     def sky_under(self, source: int) -> Floats:
         """The sky (column,) along a source's trace."""

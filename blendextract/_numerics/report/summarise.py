@@ -21,6 +21,7 @@ from .systematics import (
     flux_responses,
     lasting_modes,
     parameter_modes,
+    pooled_covariance,
     position_errors,
     position_variances,
     stated_covariance,
@@ -38,7 +39,9 @@ def summarise(fit: FrameFit) -> Outcome:
     everyone = range(len(model.sources))
     traces, _, shapes = np.stack([profiles.geometry(i) for i in everyone], axis=1)
     widths = np.array([profiles.full_width(i) for i in everyone])
-    covariance = stated_covariance(fit.optimum)
+    own, pooled = stated_covariance(fit.optimum), pooled_covariance(fit)
+    parts = [own] if pooled is None else [own, pooled]
+    covariance = np.sum(parts, axis=0)
 
     flux, flux_covariance = _fluxes(fit, len(measured))
     each = source_flags(fit, covariance, traces, widths)
@@ -63,9 +66,9 @@ def summarise(fit: FrameFit) -> Outcome:
     failed = [phantom for phantom in phantoms if contradicts(phantom, model.scene.reference)]
     leaks = leak_modes(failed, np.nan_to_num(flux))
     wings, ties = wing_mode(fit, np.nan_to_num(flux)), tie_modes(fit, np.nan_to_num(flux))
-    modes = np.concatenate(
-        [parameter_modes(fit, covariance, responses), misfit, leaks, wings, ties]
-    )
+    of_parameters = [parameter_modes(fit, part, responses) for part in parts]
+    modes = np.concatenate([*of_parameters, misfit, leaks, wings, ties])
+    own_modes, pooled_modes = (0, 0) if pooled is None else map(len, of_parameters)
     weights = ratio(~masked, (~masked).sum(axis=1, keepdims=True))
     noise = np.diag(mean_covariance(weights, flux_covariance, correlations))
     fitted, sky = (np.sum((each * weights).sum(axis=2) ** 2, axis=0) for each in (modes, ripple))
@@ -79,6 +82,8 @@ def summarise(fit: FrameFit) -> Outcome:
         covariance=flux_covariance,
         masked=masked,
         error_modes=np.concatenate([modes, ripple]).astype(np.float32),
+        own_modes=own_modes,
+        pooled_modes=pooled_modes,
         budget=np.sqrt(np.column_stack([noise, fitted - position, position, sky]).clip(0)),
         noise_factors=np.array([each.sky for each in errors]),
         correlations=correlations,

@@ -4,13 +4,15 @@ A change δθ of the coefficients moves the fluxes by δF = −(X w Xᵀ)⁻¹ X
 *response* carries the covariance of θ to the fluxes. Its sign does not matter, and is dropped.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from ..base.arrays import Bools, Floats, ratio
 from ..base.bins import shift_rows
 from ..base.polynomials import AT_MIDDLE, TERMS
-from ..fit.binned_fit import undetected_sources
+from ..fit.binned_fit import coefficient_equations, undetected_sources
 from ..fit.evidence import posterior_covariance
 from ..fit.optimiser import Optimum
 from ..fit.profiles import Profiles
@@ -25,13 +27,31 @@ _MOST_LASTING = 8  # and two for each source
 
 def stated_covariance(optimum: Optimum) -> Floats:
     """The covariance behind the errors: cautious, unless a trusted star shows the profile."""
-    scene = optimum.model.scene
-    trusted = scene.is_alone(scene.reference) and not scene.settings.own_profiles
-    if trusted:
+    if optimum.model.scene.trusts_reference:
         return optimum.covariance
     return posterior_covariance(
         optimum.curvature, optimum.model.cautious_sigma[optimum.free] ** -2.0
     )
+
+
+def pooled_covariance(fit: FrameFit) -> Floats | None:
+    """In a series, the covariance of the coefficients' mean over all frames.
+
+    It is that of one frame with their photons. The rest of the bins' variance is the misfit of the
+    profile and the sky, which is alike in every exposure and does not average down.
+    """
+    if fit.pooling is None:
+        return None
+    optimum, frames, fits = fit.optimum, fit.pooling.frames, []
+    for each in optimum.fits:
+        binned, error = each.binned, each.binned.error
+        gain = error.sky**2 * error.correlation.gain_along_slit
+        noise = np.minimum(ratio(gain * binned.weight, binned.bins.precision), 1)
+        weight = binned.weight / (1 - noise * (1 - 1 / frames))
+        fits.append(replace(each, binned=replace(binned, weight=weight)))
+    sigma = np.maximum(fit.pooling.sigma, fit.model.priors.sigma / np.sqrt(frames))
+    curvature = coefficient_equations(fits, optimum.free)[0]
+    return posterior_covariance(curvature, sigma[optimum.free] ** -2.0)
 
 
 def flux_responses(fit: FrameFit, sources: list[int]) -> list[Floats]:

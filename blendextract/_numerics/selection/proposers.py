@@ -57,7 +57,7 @@ def _flux_equations(fit: SceneFit, shapes: Floats) -> tuple[Floats, Floats, Floa
 
 @kept_with_fit
 def linear_gains(fit: SceneFit) -> tuple[Floats, Floats]:
-    """Rows (place,), and the fall in cost (2, place) from a star there, or from a negative trace."""
+    """Rows (place,), and the fall in cost (2, place) from a star or a negative trace there."""
     setting, cuts = fit.setting, fit.setting.cuts
     step = _STEP * max(fit.fwhm, 1)
     count = int(np.ptp(cuts.rows) / 2 / step)
@@ -180,7 +180,7 @@ class Proposers:
             yield _unbent(start) if near.any() else start
 
     def add_background(self) -> Iterator[SceneFit]:
-        """A galaxy where a star would gain much, or a step in the sky if that would gain as much."""
+        """A galaxy where a star would gain much, or a step in the sky that gains as much."""
         fit, (rows, (gains, _)) = self.fit, linear_gains(self.fit)
         if gains.max() > CHARGE:
             best = rows[gains.argmax()]

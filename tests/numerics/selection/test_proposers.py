@@ -149,4 +149,5 @@ def test_a_step_in_the_sky_is_proposed_at_its_own_row_and_with_its_gain():
     row, gain = best_step(fit)
     found = best(Proposers(fit).add_background())
     assert [row, *rows_of(found, Kind.STEP)] == pytest.approx([82.5, 82.5], abs=0.3)
-    assert gain == pytest.approx(fit.cost - found.cost, rel=0.15)
+    # The fitted step has a star's wings, and so gains a little less than a sharp one.
+    assert 0.75 < (fit.cost - found.cost) / gain < 1.05

@@ -1,0 +1,69 @@
+"""The negative traces of a series of differences, such as A − B and B − A.
+
+Each is the stars' pattern again, at a *throw* along the slit that changes from frame to frame.
+Every source gets one negative trace for each throw, so that all frames have the same parameters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._numerics.base.arrays import Floats
+from .._numerics.base.inputs import Role, Source
+from .._numerics.fit.scene import Scene
+from .._numerics.selection.neighbours import APART
+
+Nod = tuple[int, ...]  # the negative traces of one throw; the others are tied to the first
+_NOWHERE = 1  # the number of a frame that has no windows
+
+
+def with_negative_traces(
+    scene: Scene, throws: Sequence[float], flux: Floats
+) -> tuple[Scene, tuple[Nod, ...]]:
+    """The first frame's scene with all such traces. Its sources, with this `flux`, stay first."""
+    sources, nods = list(scene.sources), []
+    stars = [
+        i
+        for i, each in enumerate(sources)
+        if i in scene.known or (flux[i] > 0 and each.echo_of is None)
+    ]
+    stars.sort(key=lambda i: i != scene.reference)
+    fitted = [i for i in range(len(sources)) if i not in stars]
+    for throw in throws:
+        nod: list[int] = []
+        for star in stars:
+            row = sources[star].row + throw
+            near = [i for i in fitted if abs(sources[i].row - row) < scene.fwhm]
+            if near:
+                fitted.remove(near[0])
+            else:
+                sources.append(sources[star])
+            index = near[0] if near else len(sources) - 1
+            sources[index] = Source(
+                row,
+                Role.NEIGHBOUR,
+                fixed=bool(nod),
+                tied_to=nod[0] if nod else scene.reference,
+                extent=sources[star].extent,
+                echo_of=star,
+            )
+            nod.append(index)
+        nods.append(tuple(nod))
+    return replace(scene, sources=tuple(sources)), tuple(nods)
+
+
+def at_throws(scene: Scene, nods: Sequence[Nod], throws: Sequence[float]) -> Scene:
+    """The scene of a frame with these `throws`.
+
+    A trace is not fitted if the frame lacks its throw, or if it lies on a source.
+    """
+    sources = list(scene.sources)
+    rows = np.array([sources[i].row for i in scene.known])
+    for k, nod in enumerate(nods):
+        for i in nod:
+            row = sources[sources[i].echo_of or 0].row + (throws[k] if k < len(throws) else 0)
+            on_a_source = abs(rows - row).min() < APART * scene.fwhm
+            fitted = k < len(throws) and not on_a_source
+            sources[i] = replace(sources[i], row=row, frame=0 if fitted else _NOWHERE)
+    return replace(scene, sources=tuple(sources))
