@@ -28,6 +28,7 @@ from .._numerics.fit.priors import LearntPrior
 
 SCATTER_SAMPLE = 32  # frames
 _ROUNDS = 10
+_WEIGHINGS = 4  # each goes most of the way to the likeliest widths
 _REAL_SCATTER = 2.0  # sigma
 _MANY = 8  # frames, whose scatter is known too well for one of them to widen it
 _MOST_BORROWED = 100  # frames' worth; beyond that the binning's own errors would show
@@ -60,13 +61,11 @@ def pool(
     """Priors for each frame. The scatter comes from a `sample`, and the means from `everyone`."""
     free = model.free
     own = own_to_each_frame(model)[free]
+    # A prior that is too narrow for the mean would leave a misfit that passes for scatter.
+    model = _weighed(model, _summed(sample, _first_scatter(model, own))[0])
     scatter = _scatter(model, sample, own)
-    count, curvature, pull = 0, np.zeros((len(own), len(own))), np.zeros(len(own))
-    for chi2 in everyone:
-        seen = _marginalised(chi2, scatter)
-        count, curvature, pull = count + 1, curvature + seen.curvature, pull + seen.pull
-    for _ in range(3):
-        model = weigh_evidence(model, free, curvature, pull)
+    total, count = _summed(everyone, scatter)
+    model, curvature, pull = _weighed(model, total), total.curvature, total.pull
     covariance = posterior_covariance(curvature, model.priors.sigma[free] ** -2.0)
     mean, sigma = model.priors.mean.copy(), np.zeros(free.shape)
     mean[free] += covariance @ pull
@@ -86,6 +85,22 @@ def pool(
     return priors
 
 
+def _weighed(model: Model, total: Quadratic) -> Model:
+    """The model with the priors' widths that all frames together ask for."""
+    for _ in range(_WEIGHINGS):
+        model = weigh_evidence(model, model.free, total.curvature, total.pull)
+    return model
+
+
+def _summed(frames: Iterable[Quadratic], scatter: Floats) -> tuple[Quadratic, int]:
+    """The χ² of some frames in the night's coefficients, and their number."""
+    count, curvature, pull = 0, np.zeros((len(scatter), len(scatter))), np.zeros(len(scatter))
+    for chi2 in frames:
+        seen = _marginalised(chi2, scatter)
+        count, curvature, pull = count + 1, curvature + seen.curvature, pull + seen.pull
+    return Quadratic(curvature, pull), count
+
+
 def _marginalised(chi2: Quadratic, scatter: Floats) -> Quadratic:
     """A frame's χ² in the night's coefficients, when its own may stray with variance `scatter`.
 
@@ -100,6 +115,13 @@ def _marginalised(chi2: Quadratic, scatter: Floats) -> Quadratic:
     )
 
 
+def _first_scatter(model: Model, own: Bools) -> Floats:
+    """A variance (free,) among the frames to start from. No galaxy changes."""
+    free = model.free
+    usual = model.cautious_sigma * ~model.layout.select(Size, SersicIndex, HostShape) / 2
+    return np.where(own, model.priors.most[free], usual[free]) ** 2
+
+
 def _scatter(model: Model, sample: Sequence[Quadratic], own: Bools) -> Floats:
     """Each coefficient's variance (free,) among the frames, by the evidence; 0 where none shows.
 
@@ -107,9 +129,7 @@ def _scatter(model: Model, sample: Sequence[Quadratic], own: Bools) -> Floats:
     curvatures predict. Each round scales it by that ratio to the power 1.5, to get there sooner.
     """
     free = model.free
-    usual = np.maximum(model.cautious_sigma, model.priors.least)[free] ** 2
-    scatter = np.where(own, model.priors.most[free] ** 2, usual / 4)
-    scatter[model.layout.select(Size, SersicIndex, HostShape)[free]] = 0  # no galaxy changes
+    usual, scatter = model.cautious_sigma[free] ** 2, _first_scatter(model, own)
     for done in range(_ROUNDS):
         seen = [_marginalised(chi2, scatter) for chi2 in sample]
         curvature, pull = sum(t.curvature for t in seen), sum(t.pull for t in seen)

@@ -69,7 +69,7 @@ def portable(given: Any) -> Any:
 
 
 def is_list_of_solutions(spectral_axis: Any) -> bool:
-    """Whether there is one for each frame. Numbers, or a tilt and its wavelengths, make just one."""
+    """Whether there is one for each frame. Numbers, or a tilt and its wavelengths, make one."""
     if not isinstance(spectral_axis, list | tuple) or not spectral_axis:
         return False
     first = spectral_axis[0]
