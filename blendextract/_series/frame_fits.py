@@ -14,7 +14,7 @@ from .._numerics.fit.blocks import Position, Trace, Width
 from .._numerics.fit.evidence import posterior_covariance
 from .._numerics.fit.layout import Key, Layout
 from .._numerics.fit.model import Model
-from .._numerics.fit.optimiser import Optimum, Stage
+from .._numerics.fit.optimiser import Stage
 from .._numerics.fit.priors import LearntPrior
 from .._numerics.fit.scene import Scene
 from .._numerics.fit.solution import FrameFit, Pooling, Rival
@@ -160,27 +160,17 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     model = model.with_coefficients((layout.row(Width), 0), model.of(Width)[0] + seeing)
 
     strips = [Strip(slit, window, climb, settings) for window in windows]
-    optimum = _near_the_minimum(model, strips)
+    if not model.scene.lines_only:
+        binned = [bin_medians(strip, model) for strip in strips]
+        model = optimise_windows(model, binned, free, _FROM_FIRST_FRAME).model
+    # Median bins are too smeared to show a profile's or a galaxy's fine shape.
+    optimum = fit_columns(model, strips, rounds=1).optimum
     curvature, slope = coefficient_equations(optimum.fits, free)
     # The slope of a source that was held is noise, and its curvature too.
     fitted = optimum.free[free]
     curvature *= fitted & fitted[:, None]
     chi2 = Quadratic(curvature, slope * fitted + curvature @ optimum.offset[free])
     return RoughFit(shift, ambiguous, star.fwhm, star.path, windows, chi2, throws)
-
-
-def _near_the_minimum(model: Model, strips: Sequence[Strip]) -> Optimum:
-    """A fit to median bins, and to the columns too where those bins cannot show enough.
-
-    They lack emission lines, and are too smeared for the fine shape of a galaxy.
-    """
-    if not model.scene.lines_only:
-        binned = [bin_medians(strip, model) for strip in strips]
-        optimum = optimise_windows(model, binned, model.free, _FROM_FIRST_FRAME)
-        if model.scene.points.all():
-            return optimum
-        model = optimum.model
-    return fit_columns(model, strips, rounds=1).optimum
 
 
 def fit_with_priors(slit: Slit, first: FirstFrame, rough: RoughFit, learnt: Learnt) -> FrameFit:

@@ -97,6 +97,8 @@ def _against_a_constant(record: SeriesRecord, source: int) -> tuple[float, int, 
     error = record.errors.curve_errors[source]
     if record.listed < len(record.flux):
         templates = record.mean_flux[record.listed :].sum(axis=0)
+        if np.array_equal(templates, record.mean_flux[source], equal_nan=True):
+            return 0.0, 0, 0.0  # it is the template itself
         error = error * abs(templates[np.isfinite(templates)].mean())
     used = known.any(axis=1) & (error > 0) & (record.weights[source] > 0)
     if used.sum() < 2:
