@@ -10,7 +10,7 @@ from .._numerics.base.inputs import Role
 from .._numerics.base.slit import Slit
 from .._numerics.fit.binned_fit import coefficient_equations
 from .._numerics.fit.binned_strip import bin_medians
-from .._numerics.fit.blocks import Position, Trace, Width
+from .._numerics.fit.blocks import HostShape, Position, SersicIndex, Size, Trace, Width
 from .._numerics.fit.evidence import posterior_covariance
 from .._numerics.fit.layout import Key, Layout
 from .._numerics.fit.model import Model
@@ -21,6 +21,7 @@ from .._numerics.fit.solution import FrameFit, Pooling, Rival
 from .._numerics.fit.stages import optimise_windows
 from .._numerics.fit.strip import Strip
 from .._numerics.frame_fit import fit_columns
+from .._numerics.profile.host_modes import INNER_MODES, SHAPE_MODES
 from .._numerics.report.systematics import position_errors
 from .._numerics.tracing.first_trace import FirstTrace, trace_star
 from .._numerics.tracing.windows import Window, lay_out
@@ -30,6 +31,9 @@ from .nods import Nod, at_throws, with_negative_traces
 from .pooling import Quadratic, own_to_each_frame
 
 _ROUNDS = 2  # of fits and passes, since the start is already at the minimum of a rough fit
+# A galaxy's size and index trade off against its other modes along a curved valley, and pooling is
+# linear only this far, in their logarithms, from the first frame's.
+_LINEAR = 0.1
 _WELL_PLACED = 0.04  # FWHM
 # The start is another frame's fit, so one or two steps make the problem linear.
 _FROM_FIRST_FRAME = Stage(tolerance=300, least_error=0.005, evidence=0)
@@ -56,7 +60,18 @@ class FirstFrame:
         scene = self.scene if throws is None else at_throws(self.scene, self.nods, throws)
         sources = tuple(replace(source, row=source.row + shift) for source in scene.sources)
         widest = scene.widest * max((fwhm or scene.fwhm) / scene.fwhm, 1)
-        return Model.at_means(Layout(replace(scene, sources=sources, widest=widest)))
+        model = Model.at_means(Layout(replace(scene, sources=sources, widest=widest)))
+        for row, key in enumerate(model.layout.keys):
+            if issubclass(key[0], Size | SersicIndex) and key in self.start:
+                near = _LINEAR * model.free[row]
+                mean = self.start[key][0]
+                model = model.with_priors(row, mean=mean, sigma=near, least=near, most=near)
+                model = model.with_coefficients(row, mean)
+            elif key[0] is HostShape and key[1] % SHAPE_MODES >= INNER_MODES and key in self.start:
+                # The outskirts would otherwise take up every frame's uneven sky.
+                most = np.maximum(self.start[key][1], model.priors.sigma[row])
+                model = model.with_priors(row, most=most)
+        return model
 
 
 @dataclass(frozen=True)
@@ -154,6 +169,7 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     layout, free = model.layout, model.free
     start = {layout.rows[key]: each for key, each in first.start.items() if key in layout.rows}
     rows, (coefficients, sigma) = list(start), np.swapaxes(list(start.values()), 0, 1)
+    sigma = np.minimum(sigma, model.priors.most[rows])
     model = model.with_coefficients(rows, coefficients).with_priors(rows, sigma=sigma)
     model = model.with_coefficients(layout.row(Trace), star.path * free[layout.row(Trace)])
     seeing = np.log(star.fwhm / first.star.fwhm)

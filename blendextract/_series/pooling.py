@@ -73,6 +73,7 @@ def pool(
     if not model.scene.is_alone(model.scene.reference):
         covariance = posterior_covariance(curvature, model.cautious_sigma[free] ** -2.0)
     before[free] = np.sqrt(before[free] ** 2 + scatter / count)
+    before = np.maximum(before, model.layout.first_priors().least)
     # Doubled, since each frame is in the mean that it then leans on.
     error = np.diag(covariance) * max(2, count / _MOST_BORROWED)
     widest = np.maximum(model.cautious_sigma[free], np.sqrt(scatter))

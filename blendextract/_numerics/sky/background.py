@@ -40,7 +40,7 @@ _MOST_IN_RUN = 4.0  # sigma from one column, so that a bright line does not open
 _MEDIAN_VARIANCE = 0.45  # of the median of three, over that of one
 _FWHM_PER_DEGREE = 1.0  # of the window; waves of the last degree are π times as long
 _BROAD_FWHM_PER_DEGREE = 4.0  # of blank sky; a finer wave that lasts could be a star or its wing
-_ROOM_FOR_CURVE = 16.0  # FWHM of window; in fewer, a curved sky would look like the galaxy itself
+_BLANK_BESIDE_HOST = 0.5  # of a window at least, or wings that took the sky would hide its curves
 STRAIGHT = 2  # polynomials: a level and a slope
 _MOST_BROAD_TERMS = 7  # enough for vignetting, and for the wings of stars outside the window
 _MOST_TERMS, _MOST_HOST_MODES = 40, 10  # since a column's fit costs as the square of its terms
@@ -115,7 +115,7 @@ def weigh_background(
         terms.append(Terms(columns, scaled, min(modes.of_hosts, size)))
     broad = np.count_nonzero(freedom[:, modes.broad] > 1, axis=1)
     # A galaxy's far wings would hide a curved sky, so a fit of its shape always allows for one.
-    broad = np.maximum(broad, curved and modes.under_host)
+    broad = np.maximum(broad, curved and bool(pixels.hosts) and len(modes.broad) > 1)
     uneven = np.delete(freedom, modes.broad, 1).max(1, initial=0)
     return Background(tuple(terms), broad, len(modes.broad) * curved, uneven)
 
@@ -126,12 +126,10 @@ class _Modes:
     def __init__(self, pixels: BackgroundPixels, lowest: int, fine: bool) -> None:
         self.pixels, self.lowest = pixels, lowest
         lower, upper = pixels.limits
-        stars = pixels.blank_rows / pixels.fwhm
+        least = _BLANK_BESIDE_HOST * np.median(upper - lower) * bool(pixels.hosts)
+        stars = max(pixels.blank_rows, least) / pixels.fwhm
         broad = min(STRAIGHT + int(stars / _BROAD_FWHM_PER_DEGREE), _MOST_BROAD_TERMS)
-        # Which rows are blank depends on a galaxy's fitted wings, so the window's length decides.
-        length = np.median(upper - lower) / pixels.fwhm
-        self.under_host = bool(pixels.hosts) and length > _ROOM_FOR_CURVE and lowest > 0
-        degrees = list(range(lowest, max(broad, lowest + self.under_host) + 1))
+        degrees = list(range(lowest, max(broad, lowest) + 1))
         self.broad = range(len(pixels.hosts), len(pixels.hosts) + len(degrees) - 1)
         last = min(int(np.max(upper - lower) / pixels.fwhm / _FWHM_PER_DEGREE), _MOST_TERMS)
         while fine and degrees[-1] < last:
