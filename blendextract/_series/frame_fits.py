@@ -1,6 +1,7 @@
 """The fit of one frame in a series: a rough one to learn from, and later the extraction."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +24,7 @@ from .._numerics.fit.strip import Strip
 from .._numerics.frame_fit import fit_columns
 from .._numerics.profile.host_modes import INNER_MODES, SHAPE_MODES
 from .._numerics.report.systematics import position_errors
-from .._numerics.tracing.first_trace import FirstTrace, trace_star
+from .._numerics.tracing.first_trace import FirstTrace, NoStarError, trace_star
 from .._numerics.tracing.windows import Window, lay_out
 from .alignment import Pattern, find_shift, find_throws, pattern_of
 from .blend_match import StarShape, match_blend, star_shape
@@ -44,7 +45,8 @@ class FirstFrame:
     """What the first frame's whole fit hands to every frame."""
 
     scene: Scene  # its sources are tied together, so that separations are parameters
-    star: FirstTrace
+    star: FirstTrace  # as it is found before a fit, so that it can be compared with other frames'
+    fwhm: float  # of a point source, as first measured
     pattern: Pattern
     shape: StarShape
     start: dict[Key, tuple[Floats, Floats]]  # coefficients (term,), and their priors' widths
@@ -130,10 +132,27 @@ def first_frame(fit: FrameFit, slit: Slit, star: FirstTrace) -> FirstFrame:
     scene, nods = with_negative_traces(
         replace(scene, sources=tuple(sources)), throws * fitted, flux
     )
-    star, shape = replace(star, path=path), star_shape(model)
+    fwhm, shape = star.fwhm, star_shape(model)
+    if _follows_a_galaxy(scene):
+        with suppress(NoStarError):
+            star, fwhm = trace_star(slit, [star.row], path), scene.fwhm
     return FirstFrame(
-        scene, star, pattern, shape, start, nods, bool(throws), fit.rivals, flux[reference]
+        scene,
+        replace(star, path=path),
+        fwhm,
+        pattern,
+        shape,
+        start,
+        nods,
+        bool(throws),
+        fit.rivals,
+        flux[reference],
     )
+
+
+def _follows_a_galaxy(scene: Scene) -> bool:
+    """Whether no template shows where the sources are, and a galaxy may be the peak that does."""
+    return scene.sources[scene.reference].role is Role.LISTED and not scene.points.all()
 
 
 def _mean_fluxes(fit: FrameFit) -> Floats:
@@ -172,7 +191,7 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     sigma = np.minimum(sigma, model.priors.most[rows])
     model = model.with_coefficients(rows, coefficients).with_priors(rows, sigma=sigma)
     model = model.with_coefficients(layout.row(Trace), star.path * free[layout.row(Trace)])
-    seeing = np.log(star.fwhm / first.star.fwhm)
+    seeing = np.log(star.fwhm / first.fwhm)
     model = model.with_coefficients((layout.row(Width), 0), model.of(Width)[0] + seeing)
 
     strips = [Strip(slit, window, climb, settings) for window in windows]
@@ -215,7 +234,8 @@ def _align(slit: Slit, first: FirstFrame, shift: float) -> tuple[float, FirstTra
     """The exact shift from the first frame, near a whole one, and the star that shows it."""
     scene, rows = first.scene, [first.star.row]
     # Unlike a template, a source may fade or be outshone, and then another must show the way.
-    may_vary = scene.sources[scene.reference].role is Role.LISTED
+    # On a galaxy, one peak may be all that there is for several sources.
+    may_vary = scene.sources[scene.reference].role is Role.LISTED and not _follows_a_galaxy(scene)
     if may_vary:
         rows += [
             row
@@ -224,9 +244,9 @@ def _align(slit: Slit, first: FirstFrame, shift: float) -> tuple[float, FirstTra
         ]
     star = trace_star(slit, [row + shift for row in rows], first.star.path)
     shift = star.row - rows[star.which]
-    if may_vary and not any(source.extent for source in scene.sources):
+    if may_vary:
         places = np.array([source.row + shift for source in scene.sources])
         if matched := match_blend(slit, places, star, first.shape):
             shift += matched[0]
             star = replace(star, fwhm=first.star.fwhm * matched[1] / first.shape.fwhm)
-    return shift, star
+    return shift, replace(star, fwhm=star.fwhm * first.fwhm / first.star.fwhm)

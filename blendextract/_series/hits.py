@@ -5,15 +5,15 @@ that frame's spectrum from the median of all frames. A pattern k fits r with a �
 
     z² = (Σ k r / V)² / Σ (k² / V)
 
-A hit is a run of columns whose z² is large, and larger than that of any unresolved line near it.
-So a flare stays, whatever its strength, since the spectrograph has spread its light.
+A hit is one column or a few whose z² is large, and larger than that of an unresolved line near
+it. So a flare stays, whatever its strength, since the spectrograph has spread its light.
 """
 
 from collections.abc import Mapping
 
 import astropy.units as u
 import numpy as np
-from scipy.ndimage import correlate1d, maximum_filter1d, median_filter
+from scipy.ndimage import correlate1d, label, maximum, maximum_filter1d, mean, median_filter
 
 from .._numerics.base.arrays import Bools, Floats, bridged, ratio
 from .._numerics.base.robust import masked_median, robust_sigma
@@ -23,9 +23,11 @@ from .resampling import Resampler
 
 _LIMIT = 4.5  # sigma, which noise passes once in 150,000 columns
 _STRUCK_LIMIT = 3.0  # the same where a cosmic ray is known to have fallen on the source
+_RUN_LIMIT = 2.0  # and down to which the columns beside such a one belong to it
+_STRUCK = 0.3  # of those columns; a flare that a cosmic ray crosses by chance has fewer
 _MARGIN = 3.0  # χ² by which a hit must fit better than a line
-_NARROWER = 0.8  # columns by which a hit of several must be narrower than a line
-_WIDEST = 3  # columns
+_NARROWER = 0.5  # of a line's FWHM, for a hit of several columns; the two tie at about 0.7
+_REACH = 0.8  # FWHM of such a hit, beyond which it has next to no light
 _CONTINUUM = 31  # columns, over which a source's changes from frame to frame are smooth
 _SLIDE, _SHARPNESS = 0.2, 0.3  # of a line's slope and curvature, which seeing and guiding change
 _ROUNDS = 2  # one hit can hide another in the same column
@@ -88,25 +90,30 @@ def _narrow(flux: Floats, usual: Floats, variance: Floats, struck: Bools, fwhm: 
     weight = ratio(1, np.where(known, variance, 0))
     weight /= max(robust_sigma((residual * np.sqrt(weight))[known]), 1) ** 2
 
-    def gain(pattern: Floats, weight: Floats) -> Floats:
+    def gain(pattern: Floats) -> Floats:
         """z² (column,) of a `pattern` that is centred on each column."""
         pull = correlate1d(residual * weight, pattern, mode="constant")
         return ratio(pull**2, correlate1d(weight, pattern**2, mode="constant"))
 
-    def of_lines(weight: Floats) -> Floats:
-        offsets = np.arange(-int(fwhm) - 2, int(fwhm) + 3) * FWHM_PER_SIGMA / fwhm
-        halves = offsets, offsets - 0.5 * FWHM_PER_SIGMA / fwhm
-        return maximum_filter1d(np.maximum(*(gain(np.exp(-(x**2) / 2), weight) for x in halves)), 3)
+    def of_bells(width: float) -> Floats:
+        """z² (2, column) of a Gaussian of that FWHM, on each column and half a column on."""
+        offsets = np.arange(-int(width) - 2, int(width) + 3) - np.array([[0], [0.5]])
+        return np.array(
+            [gain(bell) for bell in np.exp(-((offsets * FWHM_PER_SIGMA / width) ** 2) / 2)]
+        )
 
-    widths = range(1, int(np.clip(fwhm - _NARROWER, 1, _WIDEST)) + 1)
-    gains = np.array([gain(np.ones(width), weight) for width in widths])
-    best = (gains == maximum_filter1d(gains.max(axis=0), 3)) & (gains > _LIMIT**2)
-    best &= gains > of_lines(weight) + _MARGIN
-    runs = zip(best, widths, strict=True)
-    hits = np.any(
-        [np.convolve(each, np.ones(n), "full")[n // 2 :][: len(each)] for each, n in runs], axis=0
-    )
-    # A track along the dispersion may be wide, but leaves nothing in the clean columns beside it.
-    hits |= struck & (gains[0] > _STRUCK_LIMIT**2) & (of_lines(weight * ~struck) < _STRUCK_LIMIT**2)
+    sharp, lines = _NARROWER * fwhm, maximum_filter1d(of_bells(fwhm).max(axis=0), 3)
+    gains = np.vstack([gain(np.ones(1)), of_bells(sharp)])
+    best = gains == maximum_filter1d(gains.max(axis=0), 3)
+    best &= (gains > _LIMIT**2) & (gains > lines + _MARGIN)
+    hits, columns = best[0], np.arange(len(flux))
+    for centre in *np.flatnonzero(best[1]), *np.flatnonzero(best[2]) + 0.5:
+        hits |= abs(columns - centre) <= max(_REACH * sharp, 0.5)
+    # A track along the dispersion may be as wide as a line, but its own frame rejected some of it.
+    runs, count = label(gains[0] > _RUN_LIMIT**2)
+    numbers = np.arange(count + 1)
+    tracks = maximum(gains[0], runs, numbers) > _STRUCK_LIMIT**2
+    tracks &= mean(struck, runs, numbers) > _STRUCK
+    hits |= tracks[runs] & (runs > 0)
     # A frame that is merely lower than others with a hit has no dip of its own.
     return hits & known & ((residual > 0) | (flux - _continuum(flux) < residual / 2))

@@ -72,7 +72,7 @@ def mismatches(digests: Mapping[int, Digest]) -> dict[int, Notice]:
         off = clear & (abs(flux - expected) > _CLEAR * digest.error)
         seen = abs(flux) > np.maximum(_SIGNIFICANT * digest.error, _GONE * abs(expected))
         # A template that is a source too is there twice.
-        if len(set(flux[seen])) == 1:
+        if lone := len(set(flux[seen])) == 1:
             off &= ~seen
         elif any(notice.kind == AMBIGUOUS for notice in digest.notices):
             off &= np.maximum(abs(flux), abs(expected)) > _CHANGED * np.minimum(
@@ -82,7 +82,7 @@ def mismatches(digests: Mapping[int, Digest]) -> dict[int, Notice]:
             continue
         if off.any():
             unlike = abs(np.log(abs(ratio(flux[reference], usual)) + 1e-30))
-            doubted[index] = unlike[off].min() < unlike[reference]
+            doubted[index] = lone and unlike[off].min() < unlike[reference]
     pointings = np.array([d.position for i, d in digests.items() if i not in doubted])
     text = (
         "Its stars do not match those of the first frame, so one has probably left the slit and "

@@ -61,7 +61,7 @@ def summarise(fit: FrameFit) -> Outcome:
     )
 
     responses = flux_responses(fit, measured)
-    phantoms = extract_phantoms(fit, covariance)
+    phantoms = extract_phantoms(fit, own)
     misfit, ripple = lasting_modes(fit, len(measured))
     failed = [phantom for phantom in phantoms if contradicts(phantom, model.scene.reference)]
     leaks = leak_modes(failed, np.nan_to_num(flux))
