@@ -14,7 +14,6 @@ from .._numerics.tracing.slit_profile import slit_profile
 
 _TILE = 512  # rows
 _RIVAL = 0.85  # a second match this good makes the first doubtful
-_LOBES = 3.0  # FWHM from a negative trace, within which the filter rings
 _MOST_THROWS = 4  # the other exposures of a five-point nod
 _PLAIN_THROW = 0.5  # of the best star's own score; the logarithm makes that a low bar
 
@@ -95,14 +94,12 @@ def strengths(slit: Slit, climb: Floats, fwhm: float) -> Floats:
         first, stop = max(start - margin, 0), min(start + _TILE + margin, height)
         if cut := slit_profile(slit, first, stop, climb, fwhm):
             response = sharpen(cut.light, cut.noise**2, fwhm / FWHM_PER_SIGMA)[0]
-            sigmas = np.arcsinh(ratio(response, np.median(cut.noise)) / 3)
             # No flaw of the slit is deeper than the sky is bright.
-            troughs = [row for row in cut.troughs() if cut.light[int(row) - first] < -2 * cut.sky]
-            near = (
-                abs(np.subtract.outer(cut.rows, troughs)).min(axis=1, initial=np.inf)
-                < _LOBES * fwhm
-            )
-            negative = near & (cut.light < 0)
-            both = np.maximum([sigmas * ~negative, -sigmas * negative], 0)
+            if any(cut.light[int(row) - first] < -2 * cut.sky for row in cut.troughs()):
+                # The filter rings beside each trace, so the light itself must have that sign.
+                both = np.minimum([response, -response], [cut.light, -cut.light])
+            else:
+                both = np.array([response, 0 * response])
+            both = np.arcsinh(ratio(both.clip(0), np.median(cut.noise)) / 3)
             found[:, start : start + _TILE] = both[:, start - first :][:, :_TILE]
     return found
