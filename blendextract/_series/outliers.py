@@ -21,6 +21,9 @@ _VAGUER = 10.0  # than the median error
 _CLEAR = 10.0  # sigma
 _GONE = 0.01  # of a source's flux in the first frame: what another star's wings may leave
 _CHANGED = 1.5  # a factor in flux
+_ALIKE = (
+    0.2  # in the logarithm of two stars' fluxes, within which brightness cannot tell them apart
+)
 _SAME_POINTING = 3.0  # FWHM
 AMBIGUOUS = "ambiguous shift"  # the kind of a notice
 _AT_LIMIT = notice_of(WidthAtLimit(0, 0)).kind
@@ -82,7 +85,7 @@ def mismatches(digests: Mapping[int, Digest]) -> dict[int, Notice]:
             continue
         if off.any():
             unlike = abs(np.log(abs(ratio(flux[reference], usual)) + 1e-30))
-            doubted[index] = lone and unlike[off].min() < unlike[reference]
+            doubted[index] = lone and unlike[off].min() < unlike[reference] + _ALIKE
     pointings = np.array([d.position for i, d in digests.items() if i not in doubted])
     text = (
         "Its stars do not match those of the first frame, so one has probably left the slit and "

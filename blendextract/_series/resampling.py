@@ -1,6 +1,6 @@
 """Move a spectrum from one grid of wavelengths to another, and keep its lines sharp.
 
-The kernel is the windowed sinc of Lanczos (Duchon 1979), w(d) = sinc(d) sinc(d / 4) for |d| < 4.
+The kernel is the windowed sinc of Lanczos (Duchon 1979), w(d) = sinc(d) sinc(d / 6) for |d| < 6.
 Linear interpolation would lower a narrow line by a tenth, and make neighbouring columns share
 their noise. This does next to neither. Where the columns coincide, nothing changes.
 """
@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from .._numerics.base.arrays import Bools, Floats, Ints, bridged
 
 _SAME_COLUMN = 0.02  # pixels
-_LOBES = 4
+_LOBES = 6
 _LOST = 0.3  # the weight on masked columns at which a new column is masked too
 
 
@@ -56,7 +56,7 @@ class Resampler:
     def variance(self, given: Floats) -> Floats:
         """Σ w² V / Σ w².
 
-        The divisor is at least 0.85. It makes up for the little noise that columns come to share,
+        The divisor is at least 0.88. It makes up for the little noise that columns come to share,
         so a band or a fitted line has its true error if they are taken to be independent.
         """
         squares = self._weights.power(2)

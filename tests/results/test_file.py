@@ -74,7 +74,7 @@ def test_other_tools_see_plain_tables(awkward, tmp_path):
     awkward.write(path)
     with fits.open(path) as hdus:
         hdus.verify("exception")
-        assert hdus[0].header["BXFORMAT"] == 2
+        assert hdus[0].header["BXFORMAT"] == 3
     table = Table.read(path, hdu="SPECTRA", mask_invalid=False)
     np.testing.assert_array_equal(table["flux_1"], fluxes(awkward)[1])
     np.testing.assert_allclose(table["error_0"], sigmas(awkward)[0])
@@ -126,7 +126,7 @@ def test_files_that_are_not_ours_or_not_whole_are_refused(result, truth, tmp_pat
         BlendResult.read(path)
     result.write(path, overwrite=True)
     content = path.read_bytes()
-    fits.setval(path, "BXFORMAT", value=3)
+    fits.setval(path, "BXFORMAT", value=4)
     with pytest.raises(ValueError, match="upgrade blendextract"):
         BlendResult.read(path)
     for length in 2880, len(content) // 2, len(content) - 5760:
@@ -170,7 +170,7 @@ def test_names_with_accents_survive(truth, tmp_path):
         read_frame(tmp_path / "out.fits")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_files_of_every_format_still_open(version):
     """Simulated fluxes of 5000 and 1000 electrons, at 20 and 25. Never write these files again."""
     folder = Path(__file__).parents[1] / "data"
@@ -188,12 +188,29 @@ def test_files_of_every_format_still_open(version):
     np.testing.assert_allclose(series.light_curve()["flux_0"].unmasked, 5000 / 4e4, rtol=0.02)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_old_file_can_be_shown_and_written_again(version, tmp_path):
     result = BlendResult.read(Path(__file__).parents[1] / "data" / f"frame-{version}.fits.gz")
     assert ("from_profile" in repr(result)) == (version > 1)
     result.write(tmp_path / "again.fits")
     assert_same(result, BlendResult.read(tmp_path / "again.fits"))
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_old_series_keeps_its_averages_and_gains_their_band_errors(version, tmp_path):
+    path = Path(__file__).parents[1] / "data" / f"series-{version}.fits.gz"
+    stored, series = fits.getdata(path, "SPECTRA"), SeriesResult.read(path)
+    series.write(tmp_path / "again.fits")
+    for each in series, SeriesResult.read(tmp_path / "again.fits"):
+        np.testing.assert_array_equal(fluxes(each)[1], stored["flux_1"])
+        np.testing.assert_allclose(sigmas(each)[1], stored["error_1"])
+        if version < 3:  # whose frames share all their systematic errors
+            own = [result.systematic[1].value for result in each.results]
+            in_step = each.weights[1] / each.frames["throughput"] @ own
+            np.testing.assert_allclose(each.systematic[1].value, in_step, rtol=1e-5)
+        value, error = each.band_ratio()
+        assert abs(value - 0.2) < 4 * error < 0.05
+        assert each.summary()["chi2"].max() < 15
 
 
 def test_the_budget_and_the_phantoms_come_back(result, tmp_path):

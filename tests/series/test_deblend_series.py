@@ -119,16 +119,18 @@ def test_averages_are_not_biased_by_the_flare(series):
     assert scatter.std() == pytest.approx(1, abs=0.12)
 
 
-def test_the_systematic_error_of_the_average_is_the_frames_mean(series, tmp_path):
+def test_the_systematic_error_of_the_average_is_the_part_that_the_frames_share(series, tmp_path):
     each = u.Quantity([result.systematic for result in series.results])
     shares = series.weights / series.frames["throughput"]
-    expected = np.einsum("sf,fsx->sx", shares, each.value)
-    np.testing.assert_allclose(series.systematic.to_value(u.electron), expected, rtol=1e-5)
+    in_step = np.einsum("sf,fsx->sx", shares, each.value)
+    share = series.systematic.to_value(u.electron) / in_step
+    assert 1 / np.sqrt(COUNT) < share.min() <= share.max() < 1
     series.write(tmp_path / "night.fits")
     column = fits.getdata(tmp_path / "night.fits", "SPECTRA")["systematic_1"]
-    np.testing.assert_allclose(column, expected[1], rtol=1e-5)
-    again = SeriesResult.read(tmp_path / "night.fits").systematic
-    np.testing.assert_allclose(again.value, expected, rtol=1e-5)
+    np.testing.assert_array_equal(column, series.systematic[1].value)
+    np.testing.assert_array_equal(
+        SeriesResult.read(tmp_path / "night.fits").systematic, series.systematic
+    )
 
 
 def test_a_leak_that_lasts_all_night_is_in_the_systematic_error():
@@ -286,7 +288,9 @@ def test_an_interrupted_series_goes_on_where_it_stopped(paths, serial, tmp_path,
     for name in "align", "extract":
         task = getattr(passes, name)
         monkeypatch.setattr(
-            passes, name, lambda item, *more, task=task: calls.append(item) or task(item, *more)
+            passes,
+            name,
+            lambda item, *more, task=task: calls.append(item.file) or task(item, *more),
         )
     series = deblend_series(paths, **WHERE, checkpoint=tmp_path)
     assert calls == paths[3:]
@@ -308,7 +312,8 @@ def test_a_series_comes_back_whole(serial, tmp_path, name):
     back.write(path, overwrite=True)
     for twin in back, SeriesResult.read(path), pickle.loads(pickle.dumps(serial)):
         np.testing.assert_array_equal(cubes(twin), cubes(serial))
-        assert all(np.array_equal(twin.frames[c], serial.frames[c]) for c in serial.frames.colnames)
+        for name in serial.frames.colnames:
+            np.testing.assert_array_equal(twin.frames[name], serial.frames[name])
         np.testing.assert_array_equal(*[list(curve(s, 1, 50, 90)) for s in (twin, serial)])
         np.testing.assert_array_equal(twin.results[4].residual, serial.results[4].residual)
         assert (repr(twin), twin.meta) == (repr(serial), serial.meta)
