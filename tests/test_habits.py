@@ -35,7 +35,17 @@ STARS = 15, [40, 45]
 def fitted(request):
     ccd = exposure().image.copy()
     ccd.mask = COLUMNS == 7
-    return deblend(ccd, *STARS) if request.param == "frame" else deblend_series([ccd] * 2, *STARS)
+    return (
+        deblend(ccd, *STARS) if request.param == "frame" else deblend_series(in_turn(ccd), *STARS)
+    )
+
+
+def in_turn(ccd):
+    """Two exposures with the pixels of one."""
+    frames = [ccd.copy(), ccd.copy()]
+    for k, frame in enumerate(frames):
+        frame.meta = {"MJD-OBS": 60000 + k, "EXPTIME": 60}
+    return frames
 
 
 def opened(path, how):
@@ -109,7 +119,8 @@ def test_frames_biases_and_wavelengths_are_read_from_open_files(tmp_path, how):
         ccd = read_frame(a, bias=b)
         assert ccd.data == pytest.approx(pixels(), abs=0.5)
         assert wavelengths_of(ccd, spectral_axis=c).value == pytest.approx(400 + COLUMNS)
-        series = deblend_series([a, a], *STARS, bias=b, spectral_axis=c)
+        with pytest.warns(BlendWarning, match="listed twice"):
+            series = deblend_series([a, a], *STARS, bias=b, spectral_axis=c)
         assert series.spectra[1].flux.value.mean() == pytest.approx(2000, rel=0.02)
         assert np.array_equal(a[1].data, raw) if how == "HDUList" else a.tell() == 0
 
@@ -135,7 +146,8 @@ def test_a_series_outlives_its_temporary_files(tmp_path):
                 fits.HDUList([fits.PrimaryHDU(), science()]).writeto(file)
                 yield file
 
-    assert not deblend_series(files(), *STARS).frames["masked"].any()
+    with pytest.warns(BlendWarning, match="listed twice"):
+        assert not deblend_series(files(), *STARS).frames["masked"].any()
 
 
 def test_a_table_is_read_from_open_text():
@@ -191,7 +203,7 @@ def test_a_series_with_a_gwcs_resumes_in_another_process(tmp_path):
 def test_a_series_with_a_spectrum_s_own_gwcs_resumes(tmp_path):
     def run():
         wcs = Spectrum(np.ones(200) * u.adu, (400 + COLUMNS[0] ** 1.1) * u.nm).wcs
-        frames = [pickle.loads(pickle.dumps(exposure().image))] * 2
+        frames = in_turn(pickle.loads(pickle.dumps(exposure().image)))
         deblend_series(frames, *STARS, spectral_axis=wcs, checkpoint=tmp_path)
         return {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
 

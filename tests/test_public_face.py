@@ -35,7 +35,9 @@ def test_the_functions_have_the_options_of_the_classes(name):
     parameters = inspect.signature(getattr(blendextract, name)).parameters
     for field in (*fields(FitOptions), *fields(ImageOptions)):
         parameter = parameters[field.name]
-        assert (parameter.annotation, parameter.default) == (field.type, field.default)
+        # A series also takes a list of solutions.
+        annotation = parameter.annotation.replace(" | Sequence[SpectralAxis]", "")
+        assert (annotation, parameter.default) == (field.type, field.default)
 
 
 def test_the_typed_choices_are_the_real_ones():

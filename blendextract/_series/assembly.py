@@ -109,7 +109,7 @@ def assemble(
     if passes.repeats:
         repeat, original = min(passes.repeats.items())
         warnings.append(
-            f"{names[repeat]} is listed twice, or has the same pixels as {names[original]}. "
+            f"{names[repeat]} is listed twice, or has the same pixels and time as {names[original]}. "
             f"The averages count each exposure once, and leave out {len(passes.repeats)} such "
             "repeats; remove them from the list."
         )

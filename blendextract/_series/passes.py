@@ -81,7 +81,9 @@ class Passes:
     progress: Callable[[str, int, int], object]
     timings: dict[int, Timing] = field(default_factory=dict)
     digests: dict[int, Digest] = field(default_factory=dict)
-    repeats: dict[int, int] = field(default_factory=dict)  # frames, and the first with their pixels
+    repeats: dict[int, int] = field(
+        default_factory=dict
+    )  # frames, and the first with their pixels and time
     results: Spool = field(default_factory=Spool)
     _rough_fits: Spool = field(default_factory=Spool)
     _keys: dict[int, str] = field(default_factory=dict)
@@ -123,7 +125,9 @@ class Passes:
             self.timings[index] = aligned.timing
             if aligned.rough:
                 self._rough_fits.keep(index, aligned.rough)
-                marks[index] = hashlib.sha256(aligned.rough.chi2.pull.tobytes()).digest()
+                marks[index] = hashlib.sha256(
+                    np.r_[aligned.rough.chi2.pull, aligned.timing.mjd]
+                ).digest()
             elif aligned.failure:
                 self.frames.failures[index] = aligned.failure
         originals = {marks[index]: index for index in reversed(self._require_usable())}

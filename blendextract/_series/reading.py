@@ -70,7 +70,7 @@ def portable(given: Any) -> Any:
 
 def is_list_of_solutions(spectral_axis: Any) -> bool:
     """Whether there is one for each frame. Numbers, or a tilt and its wavelengths, make one."""
-    if not isinstance(spectral_axis, list | tuple) or not spectral_axis:
+    if type(spectral_axis) not in (list, tuple) or not spectral_axis:
         return False
     first = spectral_axis[0]
     is_number = np.isscalar(first) or getattr(first, "ndim", 1) == 0

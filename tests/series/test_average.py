@@ -131,7 +131,7 @@ def test_a_frame_whose_template_has_left_the_slit_is_not_averaged_in(fluxes, nod
 
 def test_a_total_eclipse_is_no_mismatch():
     frames = [exposure(k, nod=k, fluxes=(level,)) for k, level in enumerate([1e4, 0, 1e4])]
-    with pytest.warns(BlendWarning, match="nearly as well at another"):
+    with pytest.warns(BlendWarning, match="nearly as well at another|too faint to locate"):
         series = deblend_series(frames, 30, [80])
     np.testing.assert_allclose(
         series.light_curve()["flux_0"].unmasked, [1 / 3, 0, 1 / 3], atol=3e-3

@@ -94,10 +94,11 @@ def test_an_observed_sky_line_has_one_wavelength_in_all_sources(frames):
         # The slit is wide, so lines have sharp edges. The rows on both sides stand for a star's.
         edges = []
         for side in row - 32, row + 32:
-            sky = np.median(ccd.data[side - 6 : side + 7, 776:796], axis=0)
+            first = 780 + (side - 275) // 50
+            sky = np.median(ccd.data[side - 6 : side + 7, first : first + 11], axis=0)
             fall = (-np.diff(sky)).clip(0) ** 3
-            edges.append(776.5 + fall @ np.arange(19) / fall.sum())
+            edges.append(first + 0.5 + fall @ np.arange(10) / fall.sum())
         found.append(
             np.interp(np.mean(edges), np.arange(ccd.shape[1]), spectrum.spectral_axis.value)
         )
-    assert np.ptp(found) < 0.4
+    assert np.ptp(found) < 0.4, found
