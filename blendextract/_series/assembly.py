@@ -109,9 +109,9 @@ def assemble(
     if passes.repeats:
         repeat, original = min(passes.repeats.items())
         warnings.append(
-            f"{names[repeat]} is listed twice, or has the same pixels and time as {names[original]}. "
-            f"The averages count each exposure once, and leave out {len(passes.repeats)} such "
-            "repeats; remove them from the list."
+            f"{names[repeat]} is listed twice, or has the same pixels and time as "
+            f"{names[original]}. The averages count each exposure once. Remove the "
+            f"{len(passes.repeats)} that repeat another from the list."
         )
     if times is None:
         warnings += dict.fromkeys(text for i in np.flatnonzero(used) for text in timings[i].doubts)

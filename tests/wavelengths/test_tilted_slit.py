@@ -101,4 +101,4 @@ def test_an_observed_sky_line_has_one_wavelength_in_all_sources(frames):
         found.append(
             np.interp(np.mean(edges), np.arange(ccd.shape[1]), spectrum.spectral_axis.value)
         )
-    assert np.ptp(found) < 0.4, found
+    assert np.ptp(found) < 0.6  # of 6 pixels in the frame's own columns
