@@ -95,6 +95,17 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         "0,1=4.86,0.02; repeat it for more pairs",
     )
     extract.add_argument(
+        "--ratio",
+        action="append",
+        type=_ratio,
+        metavar="I,J=RATIO,ERROR[,LOWER,UPPER]",
+        help="the flux of source I over that of source J, known from imaging, in a band in the "
+        "spectra's own unit, as in 1,0=0.1,0.001,5000,6000; repeat it for more",
+    )
+    extract.add_argument(
+        "--profile", metavar="FILE", help="the result file of a star in another exposure"
+    )
+    extract.add_argument(
         "--trust-template",
         action="store_true",
         help="take the blend to have the template's profile, but for width and wings",
@@ -146,6 +157,20 @@ def _separation(text: str) -> tuple[tuple[int, int], tuple[float, float]]:
         return (int(i), int(j)), (float(distance), float(error))
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not like 0,1=4.86,0.02") from None
+
+
+def _ratio(text: str) -> tuple[int, int, list[float]]:
+    try:
+        (i, j), figures = (part.split(",") for part in text.split("="))
+        numbers = [float(each) for each in figures]
+        if len(numbers) in (2, 4) and int(i) != int(j) and min(int(i), int(j), *numbers[:2]) >= 0:
+            return int(i), int(j), numbers
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not like 1,0=0.1,0.001 or 1,0=0.1,0.001,5000,6000, with two different sources "
+        "and no negative ratio or error"
+    )
 
 
 def _hdu(text: str) -> int | str | tuple[str, int]:

@@ -6,11 +6,13 @@ from argparse import Namespace
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from .._files.names import as_path
 from .._operations.deblend import deblend
 from .._operations.sources import ExtendedSource
+from .._results.measuring import MeasuredSpectra
+from .._results.result import BlendResult
 from .progress import PATIENCE, Progress
 from .shared import (
     check_outputs,
@@ -21,6 +23,8 @@ from .shared import (
     stem_of,
 )
 from .workers import worker_pool
+
+_Result = TypeVar("_Result", bound=MeasuredSpectra)
 
 
 def run(options: Namespace) -> None:
@@ -35,7 +39,8 @@ def run(options: Namespace) -> None:
     if options.plot is not None:
         beside = output.with_name(output.name.removesuffix(".gz")).with_suffix(".png")
         picture = as_path(options.plot) if options.plot else beside
-    check_outputs(output, picture, [*files, options.bias, options.wavelengths], options.overwrite)
+    inputs = [*files, options.bias, options.wavelengths, options.profile]
+    check_outputs(output, picture, inputs, options.overwrite)
     request = {
         "template": options.template,
         "sources": options.sources
@@ -45,6 +50,7 @@ def run(options: Namespace) -> None:
         "fit_positions": not options.fix_positions,
         "separations": dict(options.separation or ()),
         "trust_template": options.trust_template or None,
+        "profile": options.profile and BlendResult.read(options.profile),
         "preset": options.preset,
         "sky": options.sky,
     }
@@ -53,9 +59,18 @@ def run(options: Namespace) -> None:
         return
     ccd = read_and_report(files[0], options)
     with holding_warnings() as caught, closing(Progress("step", PATIENCE)) as progress:
-        result = deblend(ccd, progress=progress, **request)
+        result = _with_ratios(deblend(ccd, progress=progress, **request), options)
     result.meta["file"] = files[0]
     report_and_save(result, caught, output, picture, options)
+
+
+def _with_ratios(result: _Result, options: Namespace) -> _Result:
+    for numerator, denominator, (ratio, error, *ends) in options.ratio or ():
+        band = [end * result._axes.unit for end in ends]
+        result = result.with_ratio(
+            ratio, error, *band, numerator=numerator, denominator=denominator
+        )
+    return result
 
 
 def _run_series(
@@ -83,6 +98,7 @@ def _run_series(
                 **request,
                 **reading_options(options),
             )
+            result = _with_ratios(result, options)
     except BrokenExecutor:
         raise OSError(
             "a worker was killed, perhaps for lack of memory; run again with fewer --jobs"

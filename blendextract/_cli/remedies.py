@@ -16,8 +16,12 @@ _WORDS = {
     r"read_noise=?": "--read-noise",
     r"result\.plot\(\)": "the picture from --plot",
     r"an\s+ExtendedSource": "ROW:sersic",
+    r"with_ratio": "--ratio",
     r"find_sources": "blendextract find",
-} | {f"{name}=": f"--{name}" for name in ("sources", "template", "hdu", "gain", "saturation")}
+} | {
+    f"{name}=": f"--{name}"
+    for name in ("sources", "template", "hdu", "gain", "saturation", "profile")
+}
 
 
 def in_flags(text: str, options: Namespace) -> str:

@@ -15,7 +15,7 @@ from .images import image_options, read_image
 from .options import (
     CorrectionName,
     Preset,
-    ProfileName,
+    Profile,
     SkyTreatment,
     make_settings,
     naming_its_options,
@@ -41,7 +41,7 @@ def deblend(
     fit_positions: bool | Iterable[bool] = True,
     separations: Separations | None = None,
     preset: Preset | None = None,
-    profile: ProfileName | None = None,
+    profile: Profile | None = None,
     correction: CorrectionName | None = None,
     trace_order: int | None = None,
     profile_order: int | None = None,
@@ -111,9 +111,12 @@ def deblend(
         The paper's choices: ``profile="voigt"``, ``correction="symmetric"``, ``drift_order=0``,
         ``fit_width=False``, ``refine_profile=False``, ``trust_template=True`` and
         ``sky="subtract"``.
-    profile : {"moffat", "voigt", "gaussian", "measured"}
+    profile : {"moffat", "voigt", "gaussian", "measured"}, callable or `BlendResult`
         The profile's analytic core, or for bad focus a ``"measured"`` profile with finer detail.
-        By default Moffat, and measured where that fits much better.
+        By default Moffat, and measured where that fits much better. Or a profile from outside the
+        frame: the result for a star in another exposure, or a function ``profile(offset, column)``
+        that gives the light, before the pixels and on any scale, at an array of offsets from the
+        centre. The fit departs from it as far as the frame asks; see :doc:`/knowledge`.
     correction : {"full", "symmetric", "none"}
         The numerical correction to the core. A full one, the default, is asymmetric and varies
         with wavelength; a symmetric one is also grey.
@@ -169,8 +172,8 @@ def deblend(
     [30.  80.2 84.3]
     """
     arguments = dict(locals())
-    settings = make_settings(arguments)
+    make_settings(arguments)  # a bad option is refused before the image is read
     given = given_sources(sources, template, fit_positions, separations)
     frame = read_image(image, look=sources is None, **image_options(arguments))
     with reporting_to(progress):
-        return run([frame], given, settings, find=sources is None)
+        return run([frame], given, make_settings(arguments, frame.shape[1]), find=sources is None)

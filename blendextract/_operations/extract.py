@@ -104,7 +104,7 @@ class _FittedExtraction(FitOptions, ImageOptions, SpectralExtraction):
             frame = replace(frame, wavelengths=replace(frame.wavelengths, row=star))
         # Our own trace is fitted again from its star, which must not count twice.
         guide = None if isinstance(trace, TemplateTrace) else climb
-        return frame, self._sources(origin), make_settings(options), (origin, guide)
+        return frame, self._sources(origin), make_settings(options, frame.shape[1]), (origin, guide)
 
     @cached_property
     def result(self) -> BlendResult:

@@ -10,10 +10,13 @@ from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar, get_args
 
 import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._numerics.base.inputs import Settings
 from .._numerics.base.polynomials import TERMS
 from .._reading.numbers import Number, positive_number, whole_number
+from .._results.result import BlendResult
+from .knowledge import sampled_profile
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "hynes2002": {
@@ -28,6 +31,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 Preset: TypeAlias = Literal["hynes2002"]
 ProfileName: TypeAlias = Literal["moffat", "voigt", "gaussian", "measured"]
+Profile: TypeAlias = ProfileName | Callable[[np.ndarray, float], ArrayLike] | BlendResult
 CorrectionName: TypeAlias = Literal["full", "symmetric", "none"]
 SkyTreatment: TypeAlias = Literal["fit", "subtract", "none"]
 _CHOICES = {
@@ -48,7 +52,7 @@ class FitOptions:
     """The options that `deblend` describes. None leaves a choice to the preset, then the data."""
 
     preset: Preset | None = None
-    profile: ProfileName | None = None
+    profile: Profile | None = None
     correction: CorrectionName | None = None
     trace_order: int | None = None
     profile_order: int | None = None
@@ -86,16 +90,27 @@ def chosen_options(given: Mapping[str, Any]) -> dict[str, Any]:
     return {name: given[name] for name in OPTION_NAMES if given.get(name) is not None}
 
 
-def make_settings(given: Mapping[str, Any]) -> Settings:
-    """Check the `chosen_options`, and fill in the rest from the preset."""
-    options = {name: _checked(name, value) for name, value in chosen_options(given).items()}
+def make_settings(given: Mapping[str, Any], columns: int | None = None) -> Settings:
+    """Check the `chosen_options`, and fill in the rest from the preset.
+
+    A profile from outside is sampled for a frame of so many `columns`, or left out without them.
+    """
+    chosen, outside = chosen_options(given), {}
+    if callable(profile := chosen.get("profile")) or isinstance(profile, BlendResult):
+        chosen["profile"] = "moffat"
+        outside = {"given_profile": sampled_profile(profile, columns)} if columns else {}
+    options = {name: _checked(name, value) for name, value in chosen.items()} | outside
     return Settings(**_PRESETS.get(options.pop("preset", ""), {}) | options)
 
 
 def _checked(name: str, value: Any) -> Any:
     if name in _CHOICES:
         if not isinstance(value, str) or value not in _CHOICES[name]:
-            raise ValueError(f"{name} must be one of {', '.join(_CHOICES[name])}, not {value!r}")
+            more = ", or a function or a BlendResult" * (name == "profile")
+            shown = repr(value) if np.isscalar(value) else type(value).__name__
+            raise ValueError(
+                f"{name} must be one of {', '.join(_CHOICES[name])}{more}, not {shown}"
+            )
         return value
     if name.endswith("_order"):
         return whole_number(name, value, 0, TERMS - 1)

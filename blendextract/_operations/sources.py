@@ -1,6 +1,6 @@
 """Positions as users give them, checked and turned into the numerics' sources."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import combinations
 from numbers import Real
@@ -8,13 +8,16 @@ from typing import Any, Literal, TypeAlias
 
 import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._finding.roles import MOST_SOURCES
 from .._numerics.base.inputs import Extent, Role, Source
 from .._numerics.profile.extended import GAUSSIAN_INDEX
 from .._reading.numbers import Number, positive_number
+from .knowledge import image_cut
 
 SAME_POSITION = 0.25  # pixels
+_UNBLURRED = 0.2  # pixels: a seeing that the pixels cannot tell from none
 
 
 @dataclass(frozen=True)
@@ -29,13 +32,18 @@ class ExtendedSource:
     ----------
     position : float
         The centre, in pixels along the slit. For `BlendExtract`, the offset from the template.
-    shape : {"sersic", "gaussian"}
-        A Gaussian is a Sérsic shape with an index of 0.5.
+    shape : {"sersic", "gaussian"} or callable
+        A Gaussian is a Sérsic shape with an index of 0.5. A function ``shape(offset)`` takes the
+        place of the Sérsic form. It gives the galaxy's light along the slit, on any scale, at an
+        array of offsets in pixels from `position`; see :doc:`/knowledge`.
     size : float, optional
         The effective (half-light) radius in pixels of a round galaxy with this cut through its
         centre; for a Gaussian, half its FWHM. Fitted by default.
     index : float, optional
         The Sérsic index, from 0.25 to 8. Fitted by default.
+    seeing : float, optional
+        The FWHM of stars in the image that a ``shape`` function comes from, in pixels of the
+        spectrum's frame. By default the function has no blur.
 
     Examples
     --------
@@ -45,17 +53,29 @@ class ExtendedSource:
 
     position: Number
     _: KW_ONLY
-    shape: Literal["sersic", "gaussian"] = "sersic"
+    shape: Literal["sersic", "gaussian"] | Callable[[np.ndarray], ArrayLike] = "sersic"
     size: Number | None = None
     index: float | None = None
+    seeing: Number | None = None
 
     def __post_init__(self) -> None:
         position_of(self.position)
         self._extent()
 
     def _extent(self) -> Extent:
-        if self.shape not in ("sersic", "gaussian"):
-            raise ValueError(f"shape must be 'sersic' or 'gaussian', not {self.shape!r}")
+        if callable(self.shape):
+            if self.size is not None or self.index is not None:
+                raise ValueError("A shape that is a function has no size or index; leave them out.")
+            seeing = positive_number(
+                "seeing", 0 if self.seeing is None else self.seeing, [u.pix], zero=True
+            )
+            cut = image_cut(self.shape, max(seeing, _UNBLURRED))
+            return Extent(cut.half_light_radius, None, cut)
+        if not isinstance(self.shape, str) or self.shape not in ("sersic", "gaussian"):
+            shown = repr(self.shape) if np.isscalar(self.shape) else type(self.shape).__name__
+            raise ValueError(f"shape must be 'sersic' or 'gaussian', or a function, not {shown}")
+        if self.seeing is not None:
+            raise ValueError("seeing is that of an image; give its light as a function in shape.")
         if self.shape == "gaussian" and self.index is not None:
             raise ValueError("A Gaussian shape has no index; use shape='sersic'.")
         size = None if self.size is None else positive_number("size", self.size, [u.pix])

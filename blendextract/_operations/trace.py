@@ -67,7 +67,7 @@ class TemplateTrace(FitOptions, ImageOptions, Trace):
         if not stars:
             raise ValueError("guess must give the position of a star.")
         self._frame = read_image(self.image, **image_options(vars(self)))
-        self._result = run([self._frame], stars, make_settings(vars(self)))
+        self._result = run([self._frame], stars, make_settings(vars(self), self._frame.shape[1]))
         outcome = self._result._record.outcome
         self._stars = outcome.positions[: len(stars)].tolist()
         self.disp_axis = self._frame.disp_axis

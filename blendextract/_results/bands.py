@@ -17,12 +17,14 @@ BandEnd: TypeAlias = u.Quantity | float | None
 
 @dataclass(frozen=True, eq=False)
 class BandMeasurement:
-    """A band flux or flux ratio with its 1-sigma errors. It unpacks as ``value, error``.
+    """A band flux, a ratio or another measurement, with its 1-sigma errors.
+
+    It unpacks as ``value, error``.
 
     Attributes
     ----------
     value : `~astropy.units.Quantity`
-        The flux of each source, or the ratio.
+        The flux of each source, the ratio, or what a function gave.
     statistical : `~astropy.units.Quantity`
         The error from the noise in the band's own pixels, with any correlation between them.
     systematic : `~astropy.units.Quantity`

@@ -11,6 +11,7 @@ from astropy.io import fits
 
 from .._files.fits_file import open_fits, reporting_damage
 from .._files.names import Readable, Writable, as_file
+from .._numerics.base.knowledge import SampledProfile
 from .._numerics.columns.correlation import LAGS
 from .._numerics.report.outcome import CAUSES, Conditions, Outcome, Phantom
 from .file_parts import (
@@ -45,6 +46,7 @@ _ARRAYS = (
 )
 _NUMBERS = ("listed", "height", "reference", "sky_noise")
 _MODE_COUNTS = ("own_modes", "pooled_modes")  # from format 3 on
+_GIVEN = "GIVEN_"
 # Format 1 has none of these. The shape of each for one source, and its value in such a file:
 _ERROR_FACTS = {
     "budget": ((len(CAUSES),), np.nan),
@@ -72,6 +74,9 @@ def to_bytes(record: Record) -> bytes:
     for name in _ARRAYS:
         unit = record.unit if name in _IN_FLUX_UNIT else None
         hdus.append(image_hdu(name, getattr(outcome, name), unit))
+    if outcome.profile:
+        hdus += [image_hdu(f"profile_{k}", v) for k, v in vars(outcome.profile).items()]
+    hdus += [image_hdu(_GIVEN + name, values) for name, values in record.given.items()]
     facts = {name: getattr(outcome, name) for name in (*_NUMBERS, *_MODE_COUNTS)}
     facts |= {name: getattr(outcome, name) for name in _ERROR_FACTS}
     facts["phantoms"] = [asdict(phantom) for phantom in outcome.phantoms]
@@ -114,6 +119,15 @@ def _record(hdus: Sequence[Any]) -> Record:
     labels = source_labels(facts["listed"], arrays["covariance"].shape[1])
     for name, (shape, default) in _ERROR_FACTS.items():
         arrays[name] = np.full((len(labels), *shape), facts.get(name, default), float)
+
+    if "PROFILE_FWHM" in named:
+        parts = (native(named[f"PROFILE_{name}"].data) for name in ("FWHM", "HEIGHTS"))
+        arrays["profile"] = SampledProfile(*parts)
+    shared["given"] = {
+        name.removeprefix(_GIVEN).lower(): native(hdu.data)
+        for name, hdu in named.items()
+        if name.startswith(_GIVEN)
+    }
 
     outcome = Outcome(
         phantoms=tuple(Phantom(**each) for each in facts.get("phantoms", ())),

@@ -1,8 +1,11 @@
 """The record of a finished fit."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
+from typing import Any
 
-from .._numerics.base.inputs import Role
+from .._numerics.base.arrays import Floats
+from .._numerics.base.inputs import Extent, Role, Settings
+from .._numerics.fit.scene import Scene
 from .._numerics.fit.solution import FrameFit
 from .._numerics.report.checks import check_fit
 from .._numerics.report.summarise import summarise
@@ -28,7 +31,7 @@ def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
     meta = {
         "version": __version__,
         "sources": [
-            {"position": s.row, "fixed": s.fixed, "extent": s.extent and asdict(s.extent)}
+            {"position": s.row, "fixed": s.fixed, "extent": s.extent and _described(s.extent)}
             for s in (given[i] for i in fit.model.scene.returned)
         ],
         "templates": [s.row for s in given if s.role is Role.TEMPLATE],
@@ -38,7 +41,7 @@ def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
             for each in source.separations
             if i < each.other
         ],
-        "options": asdict(fit.model.settings),
+        "options": _options(fit.model.settings),
         "noise": frame.variance.origin,
         "wavelengths": frame.wavelengths.origin,
         "text": frame.text,
@@ -52,5 +55,27 @@ def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
         header=frame.header,
         meta=meta,
         warnings=tuple(notice.text for notice in notices),
+        given=_given_values(fit.model.scene),
     )
     return record, notices
+
+
+def _described(extent: Extent) -> dict[str, Any]:
+    image = {"seeing": extent.cut.seeing} if extent.cut else {}
+    return {"size": extent.size, "index": extent.index} | image
+
+
+def _options(settings: Settings) -> dict[str, Any]:
+    options = {k: v for k, v in vars(settings).items() if k != "given_profile"}
+    return options | ({"profile": "given"} if settings.given_profile else {})
+
+
+def _given_values(scene: Scene) -> dict[str, Floats]:
+    """What the user's functions gave, by the names that the result file has for it."""
+    values = {}
+    if profile := scene.settings.given_profile:
+        values = {"profile_fwhm": profile.fwhm, "profile_heights": profile.heights}
+    for number, i in enumerate(scene.returned):
+        if (extent := scene.sources[i].extent) and extent.cut:
+            values[f"shape_{number}"] = extent.cut.light
+    return values

@@ -1,12 +1,14 @@
 """All that the result of one frame holds."""
 
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, field
 from typing import Any
 
 import astropy.units as u
 from astropy.io import fits
 from astropy.nddata import NDUncertainty
 
+from .._numerics.base.arrays import Floats
 from .._numerics.report.outcome import Outcome
 
 
@@ -22,3 +24,9 @@ class Record:
     header: fits.Header  # the image's
     meta: dict[str, Any]  # how it was made, in JSON's types
     warnings: tuple[str, ...]
+    given: dict[str, Floats] = field(default_factory=dict)  # the values of the user's functions
+
+
+def with_known_ratio(meta: dict[str, Any], ratio: dict[str, Any]) -> dict[str, Any]:
+    """A copy of a result's meta that lists one more ratio from imaging."""
+    return deepcopy(meta | {"ratios": [*meta.get("ratios", ()), ratio]})

@@ -1,7 +1,8 @@
 """The result of deblending one frame."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
@@ -9,12 +10,14 @@ from astropy.table import QTable
 from specutils import Spectrum, SpectrumList
 
 from .._files.names import Readable, Writable
+from .._numerics.base import arrays
 from .._numerics.report.outcome import Fluxes
 from .file import read_result, write_result
 from .measuring import MeasuredSpectra
-from .record import Record
+from .propagation import Update
+from .record import Record, with_known_ratio
 from .spectrum import extracted_spectrum
-from .summary import describe, source_table
+from .summary import describe, source_table, with_ratios_in_meta
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +45,7 @@ class BlendResult(MeasuredSpectra):
         return BlendResult, (self._record,)
 
     def __repr__(self) -> str:
-        return describe(self._record.outcome, self._record.axes, self._record.unit, self.warnings)
+        return describe(self._record)
 
     @cached_property
     def spectra(self) -> SpectrumList:
@@ -152,7 +155,7 @@ class BlendResult(MeasuredSpectra):
         ``phantom_error`` are the share of a bright neighbour's flux that was extracted where there
         is no source, or NaN; see :doc:`/judging`.
         """
-        return source_table(self._outcome)
+        return with_ratios_in_meta(source_table(self._outcome), self.meta)
 
     def plot(self, panel: str | None = None, *, figure: "Figure | None" = None) -> "Figure":
         """Draw the fit on one page, or one of its panels alone; see :doc:`/judging`.
@@ -181,10 +184,22 @@ class BlendResult(MeasuredSpectra):
         """Read what `write` made, from a path or an open file."""
         return cls(read_result(path))
 
-    def _spectrum(self, index: int) -> Spectrum:
+    def _spectrum(self, index: int, flux: np.ndarray | None = None) -> Spectrum:
         record, outcome = self._record, self._outcome
-        flux, variance = outcome.flux[index], outcome.sigma[index] ** 2
+        flux, variance = outcome.flux[index] if flux is None else flux, outcome.sigma[index] ** 2
         return extracted_spectrum(record, index, flux, variance, outcome.positions[index])
+
+    def _updated(self, update: Update, ratio: dict[str, Any], warnings: tuple[str, ...]) -> Self:
+        record, old = self._record, self._outcome
+        before, after = (
+            np.linalg.norm(np.where(old.masked, 0, modes).sum(axis=2), axis=0)
+            for modes in (old.error_modes, update.error_modes)
+        )
+        budget = old.budget.copy()
+        budget[:, 1:] *= arrays.ratio(after, before)[:, None]  # every cause but the photons
+        outcome = replace(old, flux=update.flux, error_modes=update.error_modes, budget=budget)
+        meta, said = with_known_ratio(record.meta, ratio), record.warnings + warnings
+        return type(self)(replace(record, outcome=outcome, meta=meta, warnings=said))
 
     def _image(self, fitted_rows: np.ndarray, blank: float) -> np.ndarray:
         if not fitted_rows.size:

@@ -1,7 +1,9 @@
 """A result in a few figures for each source, as a table and as text."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -10,6 +12,7 @@ from astropy.table import QTable
 from .._numerics.base.arrays import ratio
 from .._numerics.base.robust import finite_median
 from .._numerics.report.outcome import CAUSES, Conditions, Outcome
+from .record import Record
 from .wavelengths import NOTABLE_SHIFT, shift_between_sources
 
 _FORMATS = {
@@ -37,7 +40,25 @@ def source_table(outcome: Outcome) -> QTable:
     return table
 
 
-def describe(outcome: Outcome, axes: u.Quantity, unit: u.UnitBase, warnings: Sequence[str]) -> str:
+def with_ratios_in_meta(table: QTable, meta: Mapping[str, Any]) -> QTable:
+    if ratios := meta.get("ratios"):
+        table.meta["ratios"] = deepcopy(ratios)
+    return table
+
+
+def ratio_lines(meta: Mapping[str, Any], unit: u.UnitBase) -> list[str]:
+    """One for each ratio that was given with `with_ratio`."""
+    return [
+        "given: source {numerator} / source {denominator} = {ratio:.4g} +/- {error:.2g} from "
+        "{band[0]:.6g} to {band[1]:.6g} {unit}; measured {measured[0]:.4g} +/- "
+        "{measured[1]:.2g}".format(**each, unit=unit)
+        for each in meta.get("ratios", ())
+    ]
+
+
+def describe(record: Record) -> str:
+    outcome, axes, unit = record.outcome, record.axes, record.unit
+
     def rows(label: str, positions: np.ndarray) -> list[str]:
         return [f"{label} at {', '.join(f'{p:.1f}' for p in sorted(positions))}"] * bool(
             len(positions)
@@ -64,13 +85,14 @@ def describe(outcome: Outcome, axes: u.Quantity, unit: u.UnitBase, warnings: Seq
             f"BlendResult: {outcome.listed} source{'s' * (outcome.listed != 1)} in {unit}, "
             f"{columns} columns from {axes.value[0, 0]:.6g} to {axes.value[0, -1]:.6g} {axes.unit}",
             "; ".join(facts),
+            *ratio_lines(record.meta, axes.unit),
             *_noise_lines(outcome),
             *filter(None, map(_conditions_line, outcome.conditions)),
             *_tilt_lines(outcome, axes),
             *(f"gap at column {x}: the traces step by {rise:+.2f} px" for x, rise in outcome.gaps),
             *table[[name for name in table.colnames if name in _FORMATS]].pformat(-1, -1),
             *budget,
-            *warning_lines(warnings),
+            *warning_lines(record.warnings),
         ]
     )
 

@@ -14,7 +14,7 @@ from .._files.names import Readable, is_file
 from .._operations.options import (
     CorrectionName,
     Preset,
-    ProfileName,
+    Profile,
     SkyTreatment,
     make_settings,
     naming_its_options,
@@ -61,7 +61,7 @@ def deblend_series(
     read_noise: Number | None = None,
     mask_treatment: MaskTreatment = "apply",
     preset: Preset | None = None,
-    profile: ProfileName | None = None,
+    profile: Profile | None = None,
     correction: CorrectionName | None = None,
     trace_order: int | None = None,
     profile_order: int | None = None,
@@ -146,7 +146,7 @@ def deblend_series(
         solutions, arguments["spectral_axis"] = [*map(portable, arguments["spectral_axis"])], None
     arguments |= {name: portable(arguments[name]) for name in ("bias", "spectral_axis")}
     reading = Reading({name: arguments[name] for name in READING_OPTIONS})
-    settings = make_settings(arguments)
+    make_settings(arguments)  # a bad option is refused before any frame is read
     everyone = given_sources(sources, template, fit_positions, separations)
     night = Frames(frames, reading, solutions)
     moments = None if times is None else Time(times)
@@ -155,9 +155,9 @@ def deblend_series(
 
     store = None if checkpoint is None else Checkpoint(checkpoint)
     passes = Passes(night, executor, store, progress or (lambda stage, done, total: None))
-    first, plan = passes.fit_first(reading, everyone, settings)
+    first, plan = passes.fit_first(reading, everyone, arguments)
     learnt = passes.align(
-        plan, first, [night[first], plan.reading.options, repr(everyone), repr(settings)]
+        plan, first, [night[first], plan.reading.options, repr(everyone), repr(plan.settings)]
     )
     passes.extract(plan, learnt, keep_images)
 

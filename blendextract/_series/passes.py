@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.base.inputs import Settings, Source
+from .._numerics.base.inputs import Source
 from .._numerics.tracing.first_trace import NoStarError
 from .._reading.frame import Frame
 from .._warnings import Notice
@@ -89,13 +89,13 @@ class Passes:
     _keys: dict[int, str] = field(default_factory=dict)
 
     def fit_first(
-        self, reading: Reading, sources: list[Source], settings: Settings
+        self, reading: Reading, sources: list[Source], options: Mapping[str, Any]
     ) -> tuple[int, Plan]:
         """Fit the first frame that can be fitted, at the positions given."""
         reasons, tried = dict(self.frames.failures), 0
         for index in self.frames.usable():
             try:
-                return index, make_plan(self.frames[index], reading, sources, settings)
+                return index, make_plan(self.frames[index], reading, sources, options)
             except (OSError, ValueError) as error:
                 reasons[index] = failure_of(error)
                 tried += isinstance(error, NoStarError)

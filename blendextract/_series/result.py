@@ -1,8 +1,9 @@
 """The result of deblending a series of frames."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
@@ -20,6 +21,8 @@ from .._numerics.report.outcome import Fluxes
 from .._reading.variance import as_uncertainty
 from .._results.bands import BandEnd
 from .._results.measuring import MeasuredSpectra
+from .._results.propagation import Update
+from .._results.record import with_known_ratio
 from .._results.result import BlendResult
 from .._results.spectrum import extracted_spectrum
 from .file import read_series, write_series
@@ -67,7 +70,7 @@ class SeriesResult(MeasuredSpectra):
         Frames are scaled by their ``throughput`` and averaged with `weights`. The uncertainty is
         from the noise alone; see `systematic`.
         """
-        return SpectrumList(self._average(i) for i in range(self._record.listed))
+        return SpectrumList(self._spectrum(i) for i in range(self._record.listed))
 
     @property
     def systematic(self) -> u.Quantity:
@@ -88,7 +91,7 @@ class SeriesResult(MeasuredSpectra):
     def templates(self) -> SpectrumList:
         """The averaged spectrum of each template star."""
         record = self._record
-        return SpectrumList(self._average(i) for i in range(record.listed, len(record.flux)))
+        return SpectrumList(self._spectrum(i) for i in range(record.listed, len(record.flux)))
 
     @property
     def weights(self) -> np.ndarray:
@@ -237,10 +240,21 @@ class SeriesResult(MeasuredSpectra):
         """Read what `write` made. Each frame's result is read when it is asked for."""
         return cls(read_series(path))
 
-    def _average(self, index: int) -> Spectrum:
+    def _spectrum(self, index: int, flux: np.ndarray | None = None) -> Spectrum:
         record = self._record
-        flux, variance = record.mean_flux[index].copy(), record.mean_variance[index].copy()
-        return extracted_spectrum(record, index, flux, variance, record.positions[index])
+        flux, variance = (
+            record.mean_flux[index] if flux is None else flux,
+            record.mean_variance[index],
+        )
+        return extracted_spectrum(record, index, flux, variance.copy(), record.positions[index])
+
+    def _updated(self, update: Update, ratio: dict[str, Any], warnings: tuple[str, ...]) -> Self:
+        record = self._record
+        errors = replace(record.errors, error_modes=update.error_modes)
+        meta, said = with_known_ratio(record.meta, ratio), record.warnings + warnings
+        return type(self)(
+            replace(record, mean_flux=update.flux, stored_errors=errors, meta=meta, warnings=said)
+        )
 
     def _cube(self, index: int) -> NDCube:
         record, times = self._record, self.times

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from .._numerics.base.arrays import ratio
 from .._numerics.base.robust import finite_median
 from .._results.bands import band_means
-from .._results.summary import warning_lines
+from .._results.summary import ratio_lines, warning_lines, with_ratios_in_meta
 from .record import SeriesRecord
 
 _FORMATS = {
@@ -37,7 +37,7 @@ def source_table(record: SeriesRecord) -> QTable:
         table["size"], table["index"] = extents.T
     for name in table.colnames:
         table[name].info.format = _FORMATS[name]
-    return table
+    return with_ratios_in_meta(table, record.meta)
 
 
 def describe(record: SeriesRecord) -> str:
@@ -46,6 +46,7 @@ def describe(record: SeriesRecord) -> str:
     lines = [
         f"SeriesResult: {len(record.results)} frames, {frames['masked'].sum()} masked; "
         f"FWHM {seeing.min():.2f} to {seeing.max():.2f} px; median chi2 {np.median(chi2):.2f}",
+        *ratio_lines(record.meta, record.axes.unit),
         "The averages, and chi2 of each source's light curve against a constant:",
         *table.pformat(max_lines=-1, max_width=-1),
     ]

@@ -1,8 +1,9 @@
 """What is done to one frame, here or on a worker."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -15,6 +16,7 @@ from .._numerics.fit.solution import FrameFit
 from .._numerics.sky.lines import line_width
 from .._numerics.tracing.first_trace import FirstTrace, NoStarError
 from .._operations.fitting import fit_sources, with_sky
+from .._operations.options import make_settings
 from .._reading.frame import Frame
 from .._results.file import to_bytes
 from .._results.from_fit import make_record
@@ -93,9 +95,11 @@ class Extracted:
 
 @one_thread()
 def make_plan(
-    item: Frame | FrameFile, reading: Reading, sources: list[Source], settings: Settings
+    item: Frame | FrameFile, reading: Reading, sources: list[Source], options: Mapping[str, Any]
 ) -> Plan:
-    frame, fit, star = _fit_alone(reading.frame(item)[0], sources, settings)
+    frame = reading.frame(item)[0]
+    settings = make_settings(options, frame.shape[1])
+    frame, fit, star = _fit_alone(frame, sources, settings)
     record, notices = make_record(frame, fit)
     if reading.options.get("spectral_axis") is not None:
         # Read once, the wavelengths also travel to other processes whatever form they came in.

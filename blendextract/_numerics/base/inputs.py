@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from .arrays import Bools, Floats
+from .knowledge import ImageCut, SampledProfile
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Extent:
 
     size: float | None
     index: float | None
+    cut: ImageCut | None = None  # in place of the Sérsic form; the size is then this cut's
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,7 @@ class Settings:
     clip: float = 4.5
     find_neighbours: bool = True
     trust_template: bool = False
+    given_profile: SampledProfile | None = None  # the mean of the profile's prior
 
     @property
     def own_profiles(self) -> bool:

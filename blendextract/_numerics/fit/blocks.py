@@ -39,7 +39,9 @@ from ..profile.arguments import (
 )
 from ..profile.cores import TYPICAL_SHAPE
 from ..profile.correction import MODES, RIPPLES
+from ..profile.extended import GAUSSIAN_INDEX
 from ..profile.host_modes import FINENESS, SHAPE_MODES, ZONE
+from ..profile.tables import width_trend
 from ..tracing.windows import half_window
 from .priors import HELD, Prior
 from .scene import Scene
@@ -53,9 +55,10 @@ class Parameter:
     argument: int  # of the profile, from ``profile.arguments``
     factors: Floats  # (source,): ∂argument/∂parameter
     prior: Prior
-    mean: float = 0.0  # of the constant term; the others' is 0
+    mean: float = 0.0  # of the constant term
     family: int | None = None  # parameters of a block that share the evidence for their σ
     bounds: tuple[float, float] | None = None  # in place of its block's
+    trend: Floats | float = 0.0  # (term,): the means of the other terms
 
 
 class Block(ABC):
@@ -177,7 +180,8 @@ class Width(Block):
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
         prior = cls.prior.up_to(None if len(scene.known) == 1 else cls.order_in_blends)
         prior = prior.of_order(scene.settings.profile_order)
-        yield Parameter(0, LOG_WIDTH, scene.everyone(), prior, mean=np.log(scene.fwhm))
+        trend = width_trend(scene.settings.given_profile)
+        yield Parameter(0, LOG_WIDTH, scene.everyone(), prior, np.log(scene.fwhm), trend=trend)
 
 
 class WidthRatio(Block):
@@ -251,16 +255,21 @@ class Size(Block):
     """The logarithm of an extended source's half-light radius in pixels.
 
     One that filled its window would be no different from the sky, and the two could grow without
-    limit against each other.
+    limit against each other. For a cut from an image, this and the index describe that image's
+    stars, whose blur is taken out.
     """
 
     prior = Prior((1.0,), 1.0)
+    of_seeing = Prior((0.15,), 0.15)  # a FWHM is seldom quoted more exactly
     largest_step = 0.6
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
         for i, source in enumerate(scene.sources):
-            if source.extent:
+            if source.extent and source.extent.cut:
+                mean = np.log(source.extent.cut.seeing / 2)
+                yield Parameter(i, LOG_SIZE, scene.only(i), cls.of_seeing, mean)
+            elif source.extent:
                 given = source.extent.size
                 mean = np.log(given or scene.fwhm / 2)
                 most = given or half_window(scene.fwhm, scene.settings)
@@ -272,6 +281,7 @@ class SersicIndex(Block):
     """The logarithm of an extended source's Sérsic index. It starts as an exponential disc."""
 
     prior = Prior((0.7,), 0.7)
+    of_seeing = Prior((0.25,), 0.25)  # real stars have stronger wings than a Gaussian
     bounds = (np.log(0.25), np.log(8))  # from a box to the sharpest cusp that galaxies have
     with_core = False
     largest_step = 0.6
@@ -279,7 +289,9 @@ class SersicIndex(Block):
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
         for i, source in enumerate(scene.sources):
-            if source.extent:
+            if source.extent and source.extent.cut:
+                yield Parameter(i, LOG_INDEX, scene.only(i), cls.of_seeing, np.log(GAUSSIAN_INDEX))
+            elif source.extent:
                 given = source.extent.index
                 mean = np.log(given or 1.0)
                 yield Parameter(i, LOG_INDEX, scene.only(i), HELD if given else cls.prior, mean)

@@ -63,7 +63,9 @@ class Layout:
     def first_priors(self) -> Priors:
         """The priors as the blocks state them, before any evidence."""
         mean = np.zeros((len(self.keys), TERMS))
-        mean[:, 0] = [each.mean for each in self.parameters]
+        for row, each in zip(mean, self.parameters, strict=True):
+            row[:] = each.trend
+            row[0] = each.mean
         least = np.array([each.prior.widths() * each.factors.any() for each in self.parameters])
         most = np.maximum(least, [[each.prior.most] for each in self.parameters])
         return Priors(mean, least * self.headroom[:, None], least, most)

@@ -50,7 +50,7 @@ class Model:
 
     @property
     def tables(self) -> ProfileTables:
-        return profile_tables(self.settings.profile or "moffat")
+        return profile_tables(self.settings.profile or "moffat", self.settings.given_profile)
 
     @property
     def free(self) -> Bools:

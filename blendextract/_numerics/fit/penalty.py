@@ -60,7 +60,8 @@ def _excess(model: Model, values: Floats) -> Floats:
     widest = np.where(in_the_middle, model.widest_core, model.scene.widest)
     width = values[:, LOG_WIDTH]
     allowed_width = np.clip(width, np.log(_NARROWEST * model.scene.fwhm), np.log(widest))
-    heights = model.tables.wing_heights(np.maximum(shape, 0), values[:, AMPLITUDES])
+    amplitudes = model.tables.with_given(values[:, AMPLITUDES], _BASIS)
+    heights = model.tables.wing_heights(np.maximum(shape, 0), amplitudes)
     highest = model.tables.highest_wings + 2 * _WING_LEEWAY
     if model.settings.profile in (None, "moffat", "voigt"):
         # Wings far fainter than the sky cannot be told from a crowd of faint stars.

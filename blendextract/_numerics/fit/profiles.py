@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Floats
+from ..base.knowledge import PROFILE_OFFSETS, SampledProfile
 from ..base.polynomials import polynomial_basis
 from ..profile.arguments import (
     AMPLITUDES,
@@ -54,16 +55,27 @@ class Profiles:
 
     def amplitudes(self, source: int) -> Floats:
         """Of the modes (column, mode) of a source's correction."""
-        return self.basis @ self.model.arguments[source, AMPLITUDES].T
+        own = self.basis @ self.model.arguments[source, AMPLITUDES].T
+        return self.model.tables.with_given(own, self.basis)
 
     def extent(self, source: int) -> tuple[float, float]:
-        """Half-light radius and Sérsic index of an extended source."""
-        size, index = np.exp(np.clip(self.model.arguments[source, EXTENT, 0], *_LOG_EXTENT_RANGE))
-        return size, index
+        """Half-light radius and Sérsic index of an extended source. A cut has no index."""
+        shape = self._host_shape(source)
+        return (shape.cut.half_light_radius, np.nan) if shape.cut else (shape.size, shape.index)
 
     def _host_shape(self, source: int) -> ExtendedShape:
-        amplitudes = self.basis @ self.model.arguments[source, SHAPE_AMPLITUDES].T
-        return ExtendedShape(*self.extent(source), amplitudes, self.model.scene.fwhm)
+        arguments, extent = self.model.arguments[source], self.model.sources[source].extent
+        size, index = np.exp(np.clip(arguments[EXTENT, 0], *_LOG_EXTENT_RANGE))
+        amplitudes, cut = self.basis @ arguments[SHAPE_AMPLITUDES].T, extent.cut if extent else None
+        return ExtendedShape(size, index, amplitudes, self.model.scene.fwhm, cut)
+
+    def sampled(self, source: int) -> SampledProfile:
+        """A point source's whole profile at each column, so that another fit can start from it."""
+        _, fwhm, shape = self.geometry(source)
+        tables, amplitudes = self.model.tables, self.amplitudes(source)
+        whole = tables.full_width(shape, amplitudes)
+        heights = tables.heights(whole[:, None] * PROFILE_OFFSETS, shape, amplitudes)
+        return SampledProfile(fwhm * whole, heights.astype(np.float32))
 
     def full_width(self, source: int) -> Floats:
         """The FWHM (column,) of a point source's whole profile, correction included."""

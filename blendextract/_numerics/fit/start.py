@@ -50,7 +50,7 @@ def first_model(scene: Scene, strips: Sequence[Strip], start: Start) -> Model:
         if model.free[constant] and scene.leader(i) is None:
             model = model.with_coefficients(constant, place)
     for i, (size, index) in enumerate(start.shapes):
-        if size and scene.sources[i].extent:
+        if size and (extent := scene.sources[i].extent) and not extent.cut:
             rows = [model.layout.row(Size, i), model.layout.row(SersicIndex, i)]
             held = model.coefficients[rows, 0]
             values = np.where(model.free[rows, 0], np.log([size, index]), held)

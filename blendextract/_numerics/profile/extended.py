@@ -7,6 +7,9 @@ The Sérsic form is only where K starts from. The `host_modes` C_m let it be lop
 a disc with arms. With the h_m changing along the dispersion, its colour can change along the slit.
 They also stand for the correction of a star's profile, so a galaxy has no say in that.
 
+A cut from an image takes the place of the Sérsic form, once that image's own blur is taken out. The
+size and the index are then those of its stars.
+
 The outer modes add light, since a factor can neither end a galaxy nor give it a far arm. Their unit
 is how far G's middle rises above its outskirts, which the data fix. In any other, a fit could make
 them cheaper by taking the sky for part of the galaxy.
@@ -20,6 +23,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.special import gamma, gammainc, gammaincinv
 
 from ..base.arrays import Floats
+from ..base.knowledge import CUT_OFFSETS, CUT_SAMPLING, ImageCut
 from .arguments import ARGUMENTS, GEOMETRY, LOG_SIZE
 from .host_modes import INNER_MODES, host_modes
 
@@ -29,6 +33,7 @@ _INTEGRATED = 8 * _OVERSAMPLING  # cells of it
 _KERNELS = 128  # a shape changes slowly, so neighbouring columns share a kernel
 _RISE = (1.5, 6.0)  # FWHM: a galaxy's rise is its mean over the one, less that over the other
 _TOP = 0.8  # of a galaxy's peak, above which its light gives its position
+_LEAST_TRANSFER = 0.03  # of an image's blur; finer detail is its noise, and is not restored
 _LARGEST_LOG = 30.0
 _STEP = 1e-5
 
@@ -41,6 +46,16 @@ class ExtendedShape:
     index: float
     amplitudes: Floats  # h (column, mode)
     fwhm: float  # of a star, which sets the scale of the modes
+    cut: ImageCut | None = None
+
+    def smooth(self, length: int, grown: tuple[float, float] = (1, 1)) -> Floats:
+        """G (place,) without the modes, if the size and the index have `grown` by these factors."""
+        form = _sersic(self.size * grown[0], self.index * grown[1], length)
+        if self.cut is None:
+            return form
+        transfer = rfft(form).real / form.sum()
+        restored = transfer * (1 + _LEAST_TRANSFER**2) / (transfer**2 + _LEAST_TRANSFER**2)
+        return irfft(_transform(self.cut, length) * restored, length)
 
 
 def blurred(point: Floats, shape: ExtendedShape) -> Floats:
@@ -50,7 +65,7 @@ def blurred(point: Floats, shape: ExtendedShape) -> Floats:
     amplitudes = shape.amplitudes[np.minimum(np.arange(0, count, stride) + stride // 2, count - 1)]
     modes, rise = _modes(length, shape.fwhm)
     factor, bumps = _departures(amplitudes, modes)
-    smooth = factor * _sersic(shape.size, shape.index, length)
+    smooth = factor * shape.smooth(length)
     kernels = rfft(smooth + (smooth @ rise)[:, None] * bumps)
     transfer = np.repeat(kernels / kernels[:, :1], stride, axis=0)[:count]
     return irfft(rfft(point, length) * transfer, length)[:, :rows]
@@ -63,11 +78,11 @@ def blurred_slopes(point: Floats, slopes: Floats, shape: ExtendedShape) -> Float
     unnormalised form changes it by (δ − K Σ δ) / its sum. Those by size and index are differences.
     """
     rows = point.shape[1]
-    length, size, index, grown = _length(rows), shape.size, shape.index, np.exp(_STEP)
+    length, grown = _length(rows), np.exp(_STEP)
     modes, rise = _modes(length, shape.fwhm)
     factor, bumps = _departures(shape.amplitudes, modes)
-    sersic = _sersic(size, index, length)
-    moved = np.array([_sersic(size * grown, index, length), _sersic(size, index * grown, length)])
+    sersic = shape.smooth(length)
+    moved = np.array([shape.smooth(length, (grown, 1)), shape.smooth(length, (1, grown))])
     # G and its derivatives (bin, 1 + argument, place), which each carry the bumps with them.
     smooth = factor[:, None] * np.vstack(
         [sersic, (moved - sersic) / _STEP, sersic * modes[:INNER_MODES]]
@@ -117,6 +132,13 @@ def _sersic(size: float, index: float, length: int) -> Floats:
     # Cut at the pixels' Nyquist frequency: plain sampling would fail for a cusp or a small size.
     kernel = np.fft.irfft(np.fft.hfft(light)[: length + 1])
     return np.r_[kernel[: length // 2], kernel[-length // 2 :]]
+
+
+@lru_cache(maxsize=8)
+def _transform(cut: ImageCut, length: int) -> np.ndarray:
+    """That of the part of a `cut` that fits into `length` rows, up to the pixels' frequency."""
+    offsets = np.fft.fftfreq(length * CUT_SAMPLING, 1 / length)
+    return rfft(np.interp(offsets, CUT_OFFSETS, cut.light, 0, 0))[: length // 2 + 1]
 
 
 @lru_cache(maxsize=8)

@@ -5,9 +5,13 @@
 
 The core is a Chebyshev series in its shape, so p is a weighted sum of fixed functions of u. Their
 integrals are tabulated once, and interpolated linearly.
+
+A profile that was given adds Σ_j b_j(x) D_j(u), its difference from the typical core as a polynomial
+along the dispersion. So it is what p is with every other coefficient at its prior's mean.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import cache, lru_cache
 
 import numpy as np
@@ -15,8 +19,10 @@ from numpy.polynomial import chebyshev
 from scipy.sparse import csr_array
 
 from ..base.arrays import Floats, Ints, ratio
+from ..base.knowledge import PROFILE_COLUMNS, PROFILE_OFFSETS, SampledProfile
+from ..base.polynomials import TERMS, polynomial_basis
 from .arguments import AMPLITUDES, CENTRE, FIRST_MODE, LOG_WIDTH, POINT_ARGUMENTS, SHAPE
-from .cores import CORES, SPAN
+from .cores import CORES, SPAN, TYPICAL_SHAPE
 from .correction import MODES, REACH, correction_modes
 
 _CORE_TERMS = 8  # of the Chebyshev series
@@ -25,6 +31,7 @@ _KNEE = 2.0  # the grid is even in u / (|u| + knee): fine in the core, and reach
 _SUBCELLS = 4
 _TABLES_ALONG_DISPERSION = 128
 _KEPT_TABLES = 12
+_GIVEN_TERMS = 5  # of the polynomials that follow a given profile along the dispersion
 _GAUSSIAN_PEAK = 0.94  # at unit FWHM and unit sum
 
 
@@ -35,27 +42,52 @@ class ProfileTables:
     """
 
     def __init__(self, core: str) -> None:
-        fine = np.linspace(-1, 1, _CELLS * _SUBCELLS + 1)
-        z = (fine[1:] + fine[:-1]) / 2
-        u = _KNEE * z / (1 - abs(z))
-        du = _KNEE / (1 - abs(z)) ** 2 * (fine[1] - fine[0])
-        densities = np.hstack(
+        u, du = _fine_grid()
+        self._terms = np.hstack(
             [_core_series(CORES[core], u, du), correction_modes(u, du, core == "measured")]
+        )
+        self._derivative = chebyshev.chebder(np.eye(_CORE_TERMS), scl=2)
+        self._tabulate()
+
+    def about(self, given: SampledProfile) -> "ProfileTables":
+        """The tables whose profile is the `given` one, where the shape is typical."""
+        (u, du), tables = _fine_grid(), copy(self)
+        core = self._terms[:, :_CORE_TERMS] @ self._core_weights(np.array([TYPICAL_SHAPE]))[0][0]
+        heights = np.array([np.interp(u, PROFILE_OFFSETS, each) for each in given.heights])
+        heights /= (heights @ (du * (abs(u) < SPAN)))[:, None]
+        fade = np.clip(4 * (1 - abs(u) / PROFILE_OFFSETS[-1]), 0, 1)
+        terms = along_dispersion((heights - core) * fade)[:_GIVEN_TERMS]
+        tables._terms = np.hstack([self._terms, terms.T])
+        tables._tabulate()
+        return tables
+
+    def with_given(self, amplitudes: Floats, basis: Floats) -> Floats:
+        """The `amplitudes` (..., column, mode) that the other methods take, at a `basis`."""
+        count = self._terms.shape[1] - _CORE_TERMS - MODES
+        if not count:
+            return amplitudes
+        fixed = np.broadcast_to(basis[:, :count], (*amplitudes.shape[:-1], count))
+        return np.concatenate([amplitudes, fixed], axis=-1)
+
+    def _tabulate(self) -> None:
+        (u, du), densities, modes = (
+            _fine_grid(),
+            self._terms,
+            slice(_CORE_TERMS, _CORE_TERMS + MODES),
         )
         light = (densities * du[:, None]).reshape(_CELLS, _SUBCELLS, -1).sum(axis=1)
         # A last, empty cell catches u = infinity.
         step = np.vstack([light, np.zeros(light.shape[1])])
         cumulative = np.cumsum(step, axis=0) - step
         self._by_term = np.vstack([cumulative, cumulative[-1]]).T.copy()
-        self._modes = self._by_term[_CORE_TERMS:].T.copy()
+        self._modes = self._by_term[modes].T.copy()
         self._middles = u.reshape(_CELLS, _SUBCELLS).mean(axis=1)
         self._heights = densities.reshape(_CELLS, _SUBCELLS, -1).mean(axis=1)
         wings = np.flatnonzero((abs(self._middles) > 0.5) & (abs(self._middles) < REACH))[::6]
-        self._wings, self.wing_modes = self._heights[wings], self._heights[wings, _CORE_TERMS:]
+        self._wings, self.wing_modes = self._heights[wings], self._heights[wings, modes]
         # No telescope has much stronger wings than a Lorentzian.
         far = abs(self._middles[wings])
         self.highest_wings = np.where(far > 1.8, 0.9 / (1 + 4 * far**2), np.inf)
-        self._derivative = chebyshev.chebder(np.eye(_CORE_TERMS), scl=2)
         # A profile's slopes follow it, and its group's other members often have the same.
         self._tables = lru_cache(_KEPT_TABLES)(self._summed_tables)
 
@@ -74,11 +106,17 @@ class ProfileTables:
 
     def largest_correction(self, amplitudes: Floats) -> float:
         """max |Σ a_m Q_m(u)| for `amplitudes` (mode,), over the peak of a Gaussian core."""
-        return float(abs(self._heights[:, _CORE_TERMS:] @ amplitudes).max() / _GAUSSIAN_PEAK)
+        modes = self._heights[:, _CORE_TERMS : _CORE_TERMS + MODES]
+        return float(abs(modes @ amplitudes).max() / _GAUSSIAN_PEAK)
 
     def wing_heights(self, shape: Floats, amplitudes: Floats) -> Floats:
         """p(u) (column, place) at the places in the wings that `highest_wings` refers to."""
         return np.hstack([self._core_weights(shape)[0], amplitudes]) @ self._wings.T
+
+    def heights(self, u: Floats, shape: Floats, amplitudes: Floats) -> Floats:
+        """p (column, place), at `u` (column, place)."""
+        heights = np.hstack([self._core_weights(shape)[0], amplitudes]) @ self._heights.T
+        return np.array([np.interp(x, self._middles, p) for x, p in zip(u, heights, strict=True)])
 
     def full_width(self, shape: Floats, amplitudes: Floats) -> Floats:
         """The FWHM (column,) of core and correction together, over that of the core."""
@@ -151,10 +189,40 @@ class ProfileTables:
         return (gather @ self._modes).reshape(*lines.shape[:2], MODES).swapaxes(1, 2)
 
 
+def profile_tables(core: str, given: SampledProfile | None = None) -> ProfileTables:
+    """The tables for one of `CORES` and any `given` profile, built when first needed."""
+    return _plain_tables(core) if given is None else _given_tables(core, given)
+
+
 @cache
-def profile_tables(core: str) -> ProfileTables:
-    """The tables for one of `CORES`, built when first needed."""
+def _plain_tables(core: str) -> ProfileTables:
     return ProfileTables(core)
+
+
+@lru_cache(maxsize=2)
+def _given_tables(core: str, given: SampledProfile) -> ProfileTables:
+    return _plain_tables(core).about(given)
+
+
+def along_dispersion(values: Floats) -> Floats:
+    """The polynomials (term, ...) through `values` (column, ...) at the `PROFILE_COLUMNS`."""
+    basis = polynomial_basis(PROFILE_COLUMNS, 2)[:, :_GIVEN_TERMS]
+    terms = np.linalg.lstsq(basis, values, rcond=None)[0]
+    return np.concatenate([terms, np.zeros((TERMS - _GIVEN_TERMS, *values.shape[1:]))])
+
+
+def width_trend(given: SampledProfile | None) -> Floats:
+    """The polynomial (term,) by which a given profile's log FWHM changes from the middle column."""
+    if given is None:
+        return np.zeros(TERMS)
+    return along_dispersion(np.log(given.fwhm)) * (np.arange(TERMS) > 0)
+
+
+def _fine_grid() -> tuple[Floats, Floats]:
+    """u at the middles of the subcells, and their widths."""
+    fine = np.linspace(-1, 1, _CELLS * _SUBCELLS + 1)
+    z = (fine[1:] + fine[:-1]) / 2
+    return _KNEE * z / (1 - abs(z)), _KNEE / (1 - abs(z)) ** 2 * (fine[1] - fine[0])
 
 
 def _locate(u: Floats) -> tuple[Ints, Floats]:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Bools, Floats, Ints, where_true
+from ..base.knowledge import SampledProfile
 
 CAUSES = ("photons", "profile", "position", "sky")
 _OF_MEASURED = ("flux", "masked", "budget", "noise_factors", "correlations")
@@ -100,6 +101,8 @@ class Outcome(Fluxes):
     phantoms: tuple[Phantom, ...]
     conditions: tuple[Conditions, ...]
     gaps: tuple[tuple[int, float], ...]  # between chips: the column, and the traces' rise there
+
+    profile: SampledProfile | None = None  # of the reference star, if there is a point source
 
     # In a series, the first error modes are the frame's own. The next are those of the parameters
     # that were pooled over all frames.

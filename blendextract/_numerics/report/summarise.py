@@ -7,6 +7,8 @@ import numpy as np
 from ..base.arrays import Floats, ratio
 from ..base.bins import even_bounds
 from ..base.inputs import Role
+from ..base.knowledge import PROFILE_COLUMNS
+from ..base.polynomials import polynomial_basis
 from ..columns.correlation import LAGS, mean_covariance, shared_noise
 from ..fit.profiles import Profiles
 from ..fit.solution import FrameFit
@@ -76,6 +78,7 @@ def summarise(fit: FrameFit) -> Outcome:
     extents = [
         profiles.extent(i) if model.sources[i].extent else (np.nan, np.nan) for i in everyone
     ]
+    star, sampled = model.scene.star, Profiles(model, polynomial_basis(PROFILE_COLUMNS, 2))
     return Outcome(
         listed=len(listed),
         flux=flux,
@@ -84,6 +87,7 @@ def summarise(fit: FrameFit) -> Outcome:
         error_modes=np.concatenate([modes, ripple]).astype(np.float32),
         own_modes=own_modes,
         pooled_modes=pooled_modes,
+        profile=sampled.sampled(star) if model.scene.points[star] else None,
         budget=np.sqrt(np.column_stack([noise, fitted - position, position, sky]).clip(0)),
         noise_factors=np.array([each.sky for each in errors]),
         correlations=correlations,

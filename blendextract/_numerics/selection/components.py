@@ -13,6 +13,7 @@ import numpy as np
 
 from ..base.arrays import Floats, Ints
 from ..base.gaps import MOST_GAPS
+from ..base.knowledge import ImageCut
 from ..profile.arguments import (
     ARGUMENTS,
     CENTRE,
@@ -141,6 +142,7 @@ class Component:
     values: Floats  # its `OWN` coefficients, of which the first is its position
     sign: int = 1  # of its flux; 0 allows either
     given: int | None = None  # which of the caller's sources it is
+    cut: ImageCut | None = None  # a given galaxy's light, from an image
 
     @classmethod
     def at(cls, row: float, kind: Kind = Kind.STAR, sign: int = 1) -> "Component":

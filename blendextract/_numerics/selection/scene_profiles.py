@@ -21,9 +21,7 @@ from ..profile.arguments import (
     SHAPE_AMPLITUDES,
 )
 from ..profile.cores import FWHM_PER_SIGMA, TYPICAL_SHAPE
-from ..profile.correction import MODES
-from ..profile.extended import ExtendedShape, blurred, blurred_slopes
-from ..profile.tables import profile_tables
+from ..profile.extended import GAUSSIAN_INDEX, ExtendedShape, blurred, blurred_slopes
 from .components import (
     DIFFERENCE,
     FIRST_HALO,
@@ -101,7 +99,7 @@ class SceneProfiles:
         found = self.changes(self.values)
         found[..., CENTRE] += np.array([0, *(each.row for each in self.components)])[:, None]
         found[..., CENTRE] += cuts.shift
-        width = seeing * np.exp(found[..., LOG_WIDTH].clip(*_LOG_WIDTHS))
+        width = seeing * np.exp(found[..., LOG_WIDTH].clip(*_LOG_WIDTHS)) * self.setting.widening
         found[..., LOG_WIDTH] = np.log(width**2 + FWHM_PER_SIGMA**2 * cuts.smear) / 2
         found[..., SHAPE] += TYPICAL_SHAPE
         found[..., EXTENT] = found[..., EXTENT].clip(*_LOG_EXTENTS)
@@ -117,8 +115,9 @@ class SceneProfiles:
     @cached_property
     def whole_fwhm(self) -> float:
         """Of a star's whole profile, which in bad focus is not that of its core."""
-        middle = self.arguments[0, [abs(self.setting.cuts.basis[:, 1]).argmin()]]
-        whole = profile_tables("moffat").full_width(middle[:, SHAPE], middle[:, AMPLITUDES])
+        middle = [abs(self.setting.cuts.basis[:, 1]).argmin()]
+        own, modes = self.arguments[0, middle], self._amplitudes(self.arguments[0])[middle]
+        whole = self.setting.tables.full_width(own[:, SHAPE], modes)
         return self.fwhm * float(whole[0])
 
     @cached_property
@@ -128,16 +127,24 @@ class SceneProfiles:
         moved = self.effects.sizes[0, firsts] * self.values[firsts]
         return np.array([each.row for each in self.components]) + moved
 
+    def _amplitudes(self, arguments: Floats, share: Floats | float = 1.0) -> Floats:
+        """What the tables take (..., bin, mode), with that `share` of the correction."""
+        modes = arguments[..., AMPLITUDES] * share
+        return self.setting.tables.with_given(modes, self.setting.cuts.basis)
+
     def size(self, galaxy: int) -> float:
         """A galaxy's half-light radius, in rows."""
-        return float(np.exp(self.arguments[1 + galaxy, 0, LOG_SIZE]))
+        cut = self.components[galaxy].cut
+        return (
+            cut.half_light_radius if cut else float(np.exp(self.arguments[1 + galaxy, 0, LOG_SIZE]))
+        )
 
     def stars_at(self, rows: Floats) -> Floats:
         """The profiles (bin, star, row) that plain stars at some `rows` would have."""
         own, edges = self.arguments[0], (self.setting.cuts.edges - rows[:, None]).ravel()
         u = (edges - own[:, CENTRE, None]) / np.exp(own[:, LOG_WIDTH, None])
         # Laid end to end, they share one look-up. Their seams are dropped.
-        shares = profile_tables("moffat").shares(u, own[:, SHAPE], own[:, AMPLITUDES])
+        shares = self.setting.tables.shares(u, own[:, SHAPE], self._amplitudes(own))
         return np.pad(shares, ((0, 0), (0, 1))).reshape(len(u), len(rows), -1)[..., :-1]
 
     @cached_property
@@ -151,14 +158,14 @@ class SceneProfiles:
         own = self.arguments[1:].reshape(-1, self.arguments.shape[2])
         fwhm = np.exp(own[:, LOG_WIDTH])
         u = (self.setting.cuts.edges - own[:, CENTRE, None]) / fwhm[:, None]
-        modes = self.arguments[1:, :, AMPLITUDES] * self._is_point
-        return u, fwhm, own[:, SHAPE], modes.reshape(-1, MODES)
+        modes = self._amplitudes(self.arguments[1:], self._is_point)
+        return u, fwhm, own[:, SHAPE], modes.reshape(-1, modes.shape[2])
 
     @cached_property
     def points(self) -> Floats:
         """The profile (component, bin, row) of a star at each component's place."""
         u, _, shape, modes = self._stars
-        shares = profile_tables("moffat").shares(u, shape, modes, each_own=True)
+        shares = self.setting.tables.shares(u, shape, modes, each_own=True)
         return shares.reshape(-1, *self.setting.cuts.light.shape)
 
     @cached_property
@@ -171,8 +178,9 @@ class SceneProfiles:
 
     def _galaxy(self, galaxy: int) -> ExtendedShape:
         own = self.arguments[1 + galaxy]
-        size, index = np.exp(own[0, EXTENT])
-        return ExtendedShape(size, index, own[:, SHAPE_AMPLITUDES], self.setting.seeing)
+        cut = self.components[galaxy].cut
+        size, index = (cut.seeing / 2, GAUSSIAN_INDEX) if cut else np.exp(own[0, EXTENT])
+        return ExtendedShape(size, index, own[:, SHAPE_AMPLITUDES], self.setting.seeing, cut)
 
     @cached_property
     def profiles(self) -> Floats:
@@ -190,13 +198,14 @@ class SceneProfiles:
         """∂ Σ F_k P_k / ∂coefficient (bin, coefficient, row), for a `flux` (component, bin)."""
         owners, arguments, sizes = self.effects
         signed = (flux.T * [each.sign or 1 for each in self.components]).T[..., None]
-        stars = profile_tables("moffat").slopes(*self._stars)
+        stars = self.setting.tables.slopes(*self._stars)
         stars = stars.reshape(*flux.shape, *stars.shape[1:])  # (component, bin, argument, row)
         found = np.empty((len(sizes), len(owners), stars.shape[3]))
         for k, each in enumerate(self.components):
             slopes, own = stars[k], owners == k + 1
             if each.kind is Kind.GALAXY:
                 slopes = blurred_slopes(self.points[k], slopes, self._galaxy(k))
+                slopes[:, EXTENT] *= each.cut is None
                 stars[k] = slopes[:, :POINT_ARGUMENTS]
             elif each.kind is Kind.STEP:
                 slopes[:, GEOMETRY], slopes[:, AMPLITUDES] = _summed(slopes[:, GEOMETRY]), 0

@@ -104,7 +104,8 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
         own = strip.window
         others = [each.window for each in strips if each.window.frame == own.frame]
         adjoins = {own.low} & {w.high for w in others} | {own.high} & {w.low for w in others}
-        setting = Setting(its, seeing, float(middle), share, difference, tuple(sorted(adjoins)))
+        given, edges = strip.settings.given_profile, tuple(sorted(adjoins))
+        setting = Setting(its, seeing, float(middle), share, difference, edges, given)
         starts.append(SceneFit(setting, components, np.zeros(len(FRAME) + len(DIFFERENCE))))
     order = np.argsort([start.setting.share for start in starts], kind="stable")
     choices = choose([starts[k] for k in order])
@@ -130,7 +131,11 @@ def _first_scene(
 ) -> tuple[Component, ...]:
     """The given sources of a window, and a star at each other peak and spot."""
     scene = [
-        replace(Component.at(each.row, Kind.GALAXY if each.extent else Kind.STAR, 0), given=i)
+        replace(
+            Component.at(each.row, Kind.GALAXY if each.extent else Kind.STAR, 0),
+            given=i,
+            cut=each.extent.cut if each.extent else None,
+        )
         for i, each in enumerate(guesses.given)
         if strip.window.holds(each)
     ]

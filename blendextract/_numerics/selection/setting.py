@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Floats
+from ..base.knowledge import SampledProfile
 from ..columns.least_squares import sky_basis
+from ..profile.tables import ProfileTables, profile_tables, width_trend
 from .components import DIFFERENCE, FRAME, IRREGULAR
 from .cuts import Cuts
 
@@ -39,12 +41,23 @@ class Setting:
     share: float  # of a `DIFFERENCE`, between there and the star that the windows follow
     difference: bool  # whether the frame is one, and so may have negative traces
     adjoins: tuple[float, ...] = ()  # the rows at which it meets other windows
+    profile: SampledProfile | None = None  # the mean of the profile's prior, if it was given
     others: Shown = field(default_factory=Shown)
     level: float = USUAL_LEVEL
     irregular: bool = False  # whether the profile has the wider priors of `IRREGULAR`
     # While sources are missing, a wide profile with a large error would hide them. So at first the
     # width is bounded by the `seeing`, and the level by the worst that real stars have.
     bounded: bool = True
+
+    @property
+    def tables(self) -> ProfileTables:
+        return profile_tables("moffat", self.profile)
+
+    @cached_property
+    def widening(self) -> Floats:
+        """A given profile's FWHM (bin,), over that at the middle column."""
+        trend = width_trend(self.profile)
+        return np.exp(self.cuts.basis[:, : len(trend)] @ trend)
 
     @cached_property
     def precision(self) -> Floats:
