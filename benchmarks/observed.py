@@ -58,7 +58,7 @@ def cores(folder: Path) -> None:
         print(f"{name:24}", *(f"{value:6.2f}" for value in chi2))
 
 
-def lean_of_arc(arc: np.ndarray, row: int, reach: int = 20) -> float:
+def tilt_of_arc(arc: np.ndarray, row: int, reach: int = 20) -> float:
     """In degrees, by cross-correlating the middle columns of two bands of rows."""
     middle = slice(arc.shape[1] // 3, 2 * arc.shape[1] // 3)
     bands = (np.median(arc[r - 3 : r + 4, middle], axis=0) for r in (row - reach, row + reach))
@@ -76,9 +76,11 @@ def leans(folder: Path) -> None:
     ):
         arc = sum(read_frame(path, **options).data for path in folder.glob(arcs))
         summary = str(deblend(read_frame(folder / name, **options), *stars))
-        for first, last, lean in re.findall(r"rows (\d+) to (\d+): slit leans by (\S+)", summary):
+        for first, last, tilt in re.findall(
+            r"rows (\d+) to (\d+): slit is tilted by (\S+)", summary
+        ):
             row = (int(first) + int(last)) // 2
-            print(f"{name}, row {row}: {lean} degrees, and {lean_of_arc(arc, row):+.2f} in the arc")
+            print(f"{name}, row {row}: {tilt} degrees, and {tilt_of_arc(arc, row):+.2f} in the arc")
 
 
 def cross_talk(folder: Path) -> None:

@@ -25,8 +25,8 @@ def model_and_strips(truth=None, sources=PAIR, **settings):
     truth = truth or blend(trace=0.0)
     scene = Scene(sources, len(sources) - 1, 4.0, Settings(**settings))
     slit, path = slit_of(truth), np.zeros(TERMS)
-    windows = lay_out([slit], sources, slit.climb(path), scene.fwhm, scene.settings)[0]
-    strips = [Strip(slit, window, slit.climb(path), scene.settings) for window in windows]
+    windows = lay_out([slit], sources, slit.trace_offset(path), scene.fwhm, scene.settings)[0]
+    strips = [Strip(slit, window, slit.trace_offset(path), scene.settings) for window in windows]
     return first_model(scene, strips, Start(path)), strips
 
 

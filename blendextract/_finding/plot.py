@@ -41,8 +41,8 @@ def plot_search(
     frame.set(xlabel="column (pixels)", ylabel="slit (pixels)")
     frame.set_title("the frame, less each column's median", loc="left", fontsize="medium")
 
-    climb = slit.climb(guide.path if guide else np.zeros(TERMS))
-    if cut := slit_profile(slit, 0, rows, climb, fwhm=1.0):
+    trace_offset = slit.trace_offset(guide.path if guide else np.zeros(TERMS))
+    if cut := slit_profile(slit, 0, rows, trace_offset, fwhm=1.0):
         profile.plot(cut.light, cut.rows, color="black", linewidth=0.7)
         linear = 10 * float(np.median(cut.noise))
         profile.set_xscale("asinh", linear_width=linear)
@@ -61,7 +61,7 @@ def plot_search(
     for number, (entry, place) in enumerate(zip(found, places, strict=True)):
         shade = colour(number)
         for end in slice(columns // 30 + 1), slice(-(columns // 30) - 1, None):
-            frame.plot(np.arange(columns)[end], entry.position + climb[end], color=shade)
+            frame.plot(np.arange(columns)[end], entry.position + trace_offset[end], color=shade)
         profile.axhline(entry.position, color=shade, linewidth=0.6, zorder=0)
         labels.plot([0, 0.12], [entry.position, place], color=OTHER, linewidth=0.6)
         labels.text(0.15, place, _label(number, entry), color=shade, va="center", fontsize="small")

@@ -86,9 +86,13 @@ def _windows(request: Request, spots: Sequence[Spot]) -> tuple[list[Strip], Gues
     # A search sees the frame with its sky.
     sky = "fit" if request.survey or request.settings.fit_sky else request.settings.sky
     settings = replace(request.settings, find_neighbours=True, sky=sky)
-    climb, places = request.slits[0].climb(star.path), [spot.source for spot in spots]
-    windows, plain = lay_out(request.slits, [*given, *peaks, *places], climb, star.fwhm, settings)
-    strips = [Strip(request.slits[window.frame], window, climb, settings) for window in windows]
+    trace_offset, places = request.slits[0].trace_offset(star.path), [spot.source for spot in spots]
+    windows, plain = lay_out(
+        request.slits, [*given, *peaks, *places], trace_offset, star.fwhm, settings
+    )
+    strips = [
+        Strip(request.slits[window.frame], window, trace_offset, settings) for window in windows
+    ]
     peaks = [*peaks, *plain] if star.snr else []
     return strips, Guesses(given, peaks, spots, star.row, star.fwhm, bool(star.snr))
 
@@ -97,7 +101,7 @@ def _has_no_sky(strip: Strip, fwhm: float) -> bool:
     """Whether negative traces fill a short slit whose light sums to 0, as a pipeline's nods do."""
     if strip.usable_rows > _SHORT_SLIT * fwhm or not has_negative_trace(strip, fwhm):
         return False
-    cut = profile_of_bins(strip.bins, strip.climb, fwhm)
+    cut = profile_of_bins(strip.bins, strip.trace_offset, fwhm)
     level = np.average(strip.bins.data, weights=strip.bins.precision)
     return cut is not None and bool(abs(level) < _NO_SKY * cut.light.max())
 
@@ -118,11 +122,11 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     sources, fwhm = (*wanted.sources, *neighbours.sources), wanted.chosen[wanted.reference].fwhm
     if all(each.extent for each in sources):  # galaxies alone only bound the seeing
         fwhm = selection.choices[0].fit.setting.seeing / 2
-    climb, windows = strips[0].climb, [strip.window for strip in strips]
+    trace_offset, windows = strips[0].trace_offset, [strip.window for strip in strips]
     if any(each.extent and each not in request.sources for each in sources):
         # A galaxy that was found needs a wider window.
         hosts = [each for each in neighbours.sources if each.extent]
-        windows = lay_out(request.slits, [*wanted.sources, *hosts], climb, fwhm, settings)[0]
+        windows = lay_out(request.slits, [*wanted.sources, *hosts], trace_offset, fwhm, settings)[0]
         windows = [window for window in windows if any(map(window.holds, wanted.sources))]
         neighbours = neighbours_of(wanted.chosen, others, windows)
         sources = (*wanted.sources, *neighbours.sources)
@@ -131,7 +135,7 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     if request.without_sky:
         slits = request.without_sky([source.row for source in wanted.sources])
     made = {strip.window: strip for strip in strips if strip.settings.sky == settings.sky}
-    strips = [made.get(w) or Strip(slits[w.frame], w, climb, settings) for w in windows]
+    strips = [made.get(w) or Strip(slits[w.frame], w, trace_offset, settings) for w in windows]
     pairs = zip(wanted.chosen, wanted.sources, strict=True)
     rows = [each.row if each.contrast > _PLAIN else source.row for each, source in pairs]
     shapes = [(each.size, each.index) for each in (*wanted.chosen, *neighbours.chosen)]

@@ -53,30 +53,32 @@ def survey(slit: Slit) -> Survey:
     if not long and is_direct_image(slit):
         return Survey(direct_image=True)
     fwhm = min(guide.fwhm, 2 * USUAL_FWHM) if guide else USUAL_FWHM
-    climb = slit.climb(guide.path if guide else np.zeros(TERMS))
-    bins = slit.median_bins(0, slit.shape[0], climb=climb)
-    lower, upper = np.full((2, len(climb)), [[-0.5], [slit.shape[0] - 0.5]])
+    trace_offset = slit.trace_offset(guide.path if guide else np.zeros(TERMS))
+    bins = slit.median_bins(0, slit.shape[0], trace_offset=trace_offset)
+    lower, upper = np.full((2, len(trace_offset)), [[-0.5], [slit.shape[0] - 0.5]])
     if guide:
-        lower, upper = find_slit_ends(bins, np.array([guide.row]), climb, fwhm, slit.shape[0]).rows(
-            climb
-        )
+        lower, upper = find_slit_ends(
+            bins, np.array([guide.row]), trace_offset, fwhm, slit.shape[0]
+        ).rows(trace_offset)
     columns = bins.columns.astype(int)
     lit = between(bins.rows, lower[columns], upper[columns])
-    peaks = _peaks(replace(bins, precision=bins.precision * lit), climb, fwhm)
+    peaks = _peaks(replace(bins, precision=bins.precision * lit), trace_offset, fwhm)
     if guide and all(abs(row - guide.row) > guide.fwhm / 2 for row in peaks):
         peaks.insert(0, guide.row)
-    low, high = lower[len(climb) // 2], upper[len(climb) // 2]
+    low, high = lower[len(trace_offset) // 2], upper[len(trace_offset) // 2]
 
     def spots_of(width: float) -> list[Spot]:
-        seen = _spots(slit, width, low + climb.min(), high + climb.max())
+        seen = _spots(slit, width, low + trace_offset.min(), high + trace_offset.max())
         return [spot for spot in seen if lower[spot.column] < spot.row < upper[spot.column]]
 
     spots = spots_of(fwhm)
     if not guide or guide.snr < _SHOWS_SEEING:
         spots = spots or spots_of(0.0)
-        if guide and _sharper(line_sources(spots, climb, fwhm), guide):
-            guide, climb = None, slit.jumps
-    spots = [s for s in line_sources(spots, climb, fwhm) if low < s.row < high][: MOST_PEAKS // 2]
+        if guide and _sharper(line_sources(spots, trace_offset, fwhm), guide):
+            guide, trace_offset = None, slit.jumps
+    spots = [s for s in line_sources(spots, trace_offset, fwhm) if low < s.row < high][
+        : MOST_PEAKS // 2
+    ]
     found = Survey(
         guide,
         [row for row in peaks if low + fwhm / 2 < row < high - fwhm / 2][:MOST_PEAKS],
@@ -91,10 +93,13 @@ def lines_in_place_of(star: FirstTrace, slit: Slit) -> list[Spot]:
     """The spots on a faint trace that show it to be a flaw of the slit, the clearest first."""
     if star.snr >= _SHOWS_SEEING:
         return []
-    fwhm, climb = min(star.fwhm, 2 * USUAL_FWHM), slit.climb(star.path)
-    low, high = star.row + climb.min() - _BESIDE * fwhm, star.row + climb.max() + _BESIDE * fwhm
+    fwhm, trace_offset = min(star.fwhm, 2 * USUAL_FWHM), slit.trace_offset(star.path)
+    low, high = (
+        star.row + trace_offset.min() - _BESIDE * fwhm,
+        star.row + trace_offset.max() + _BESIDE * fwhm,
+    )
     spots = _spots(slit, fwhm, low, high) or _spots(slit, 0.0, low, high)
-    return _sharper(line_sources(spots, climb, fwhm), star)
+    return _sharper(line_sources(spots, trace_offset, fwhm), star)
 
 
 def _sharper(spots: list[Spot], star: FirstTrace) -> list[Spot]:
@@ -119,9 +124,12 @@ def _guide(slit: Slit) -> tuple[FirstTrace | None, list[float]]:
     return None, []
 
 
-def _peaks(bins: Bins, climb: Floats, fwhm: float) -> list[float]:
+def _peaks(bins: Bins, trace_offset: Floats, fwhm: float) -> list[float]:
     """The rows of the peaks of the mean cut, highest first."""
-    cut, sharp = profile_of_bins(bins, climb, fwhm), profile_of_bins(bins, 0 * climb, 0.1)
+    cut, sharp = (
+        profile_of_bins(bins, trace_offset, fwhm),
+        profile_of_bins(bins, 0 * trace_offset, 0.1),
+    )
     if cut is None or sharp is None:
         return []
     light = np.pad(sharp.light - np.median(sharp.light), 2, "edge")
@@ -129,17 +137,20 @@ def _peaks(bins: Bins, climb: Floats, fwhm: float) -> list[float]:
     hot = beside - floor < _HOT_ROW * (light[2:-2] - floor)
     hot &= light[2:-2] - floor > _PLAIN_ROW * sharp.noise
     if hot.any():
-        cut = profile_of_bins(replace(bins, precision=bins.precision * ~hot), climb, fwhm) or cut
+        cut = (
+            profile_of_bins(replace(bins, precision=bins.precision * ~hot), trace_offset, fwhm)
+            or cut
+        )
     rises = {row: cut.rise(row) for row in cut.peaks()}
     return sorted(filter(rises.get, rises), key=lambda row: -rises[row])
 
 
 def _lit_share(slit: Slit, star: FirstTrace, dim: float) -> float:
     """The share of the columns in which a star has over `dim` of its greatest light."""
-    climb, row = slit.climb(star.path), int(star.row)
-    reach = round(4 * star.fwhm + abs(climb).max())
+    trace_offset, row = slit.trace_offset(star.path), int(star.row)
+    reach = round(4 * star.fwhm + abs(trace_offset).max())
     bins = slit.median_bins(max(row - reach, 0), min(row + reach + 1, slit.shape[0]))
-    offsets = bins.rows - star.row - climb[bins.columns.astype(int), None]
+    offsets = bins.rows - star.row - trace_offset[bins.columns.astype(int), None]
     weight = bins.precision * (abs(offsets) < max(star.fwhm / 2, 1))
     light = (weight * (bins.data - np.median(bins.data, axis=1, keepdims=True))).sum(axis=1)
     sigmas = ratio(light, np.sqrt(weight.sum(axis=1)))

@@ -98,12 +98,12 @@ class _FittedExtraction(FitOptions, ImageOptions, SpectralExtraction):
             ):
                 reading |= {name: getattr(trace, name) for name in noise}
         frame = read_image(self.image, **reading)
-        origin, climb = follow(trace, frame.shape[1])
+        origin, trace_offset = follow(trace, frame.shape[1])
         if inherits_axis and trace.spectral_axis is not None and frame.wavelengths.row is None:
             star = trace._result._record.outcome.traces[0]
             frame = replace(frame, wavelengths=replace(frame.wavelengths, row=star))
         # Our own trace is fitted again from its star, which must not count twice.
-        guide = None if isinstance(trace, TemplateTrace) else climb
+        guide = None if isinstance(trace, TemplateTrace) else trace_offset
         return frame, self._sources(origin), make_settings(options, frame.shape[1]), (origin, guide)
 
     @cached_property

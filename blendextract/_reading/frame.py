@@ -78,7 +78,7 @@ class Frame:
             data[~good], variance[~good] = 0, 1
         return Cutout(first, data, variance, good, sky_sigma)
 
-    def lean(self, first: int, stop: int) -> np.ndarray | None:
+    def tilt(self, first: int, stop: int) -> np.ndarray | None:
         if not self.wavelengths.is_2d:
             return None
         grid = self.wavelengths.grid(first, stop)

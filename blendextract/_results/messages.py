@@ -96,32 +96,32 @@ def _text(finding: Finding) -> str:
                 f"{second:.1f}, and cannot be told apart. List only one, or fix their positions "
                 "with fit_positions=False."
             )
-        case findings.CloseNeighbour(row, host, role):
+        case findings.CloseNeighbour(row, primary, role):
             return (
                 f"There is an unlisted source at {row:.1f}, close to the {_ROLES[role]} at "
-                f"{host:.1f}. It was fitted as a neighbour. Add it to the sources to get its "
+                f"{primary:.1f}. It was fitted as a neighbour. Add it to the sources to get its "
                 "spectrum."
             )
-        case findings.EchoOnSource(origin, row):
+        case findings.NegativeTraceOnSource(origin, row):
             return (
                 f"The negative trace of the source at {origin:.1f} falls on the source at "
                 f"{row:.1f}, and lowers its flux. Extract each exposure before subtracting them."
             )
-        case findings.MaybeDouble(host, role):
+        case findings.MaybeDouble(primary, role):
             return (
-                f"The {_ROLES[role]} at {host:.1f} may be a close double, or its profile is unlike "
+                f"The {_ROLES[role]} at {primary:.1f} may be a close double, or its profile is unlike "
                 "that of the other stars. Look at the cuts in result.plot(), and try another "
                 "template."
             )
-        case findings.UnfittedCompanion(row, share, host, role, certain=True):
+        case findings.UnfittedCompanion(row, share, primary, role, certain=True):
             return (
                 f"The residuals show an unlisted source near {row:.1f}, with about {share:.1%} of "
-                f"the flux of the {_ROLES[role]} at {host:.1f}. Add it to the sources"
+                f"the flux of the {_ROLES[role]} at {primary:.1f}. Add it to the sources"
                 f"{', or choose another template' * (role is Role.TEMPLATE)}."
             )
-        case findings.UnfittedCompanion(row, share, host, role):
+        case findings.UnfittedCompanion(row, share, primary, role):
             return (
-                f"The {_ROLES[role]} at {host:.1f} has a shoulder near {row:.1f} with {share:.0%} "
+                f"The {_ROLES[role]} at {primary:.1f} has a shoulder near {row:.1f} with {share:.0%} "
                 "of its flux. The data cannot tell a companion of the same colour from the shape "
                 "of the profile, and took it for the shape. Give an isolated template star."
             )

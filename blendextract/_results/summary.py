@@ -117,7 +117,7 @@ def _tilt_lines(outcome: Outcome, axes: u.Quantity) -> list[str]:
 
 def _conditions_line(found: Conditions) -> str:
     """What one window showed of the slit and the detector; empty if it is clean."""
-    facts = [] if found.tilt is None else [f"slit leans by {found.tilt:+.2f} deg"]
+    facts = [] if found.tilt is None else [f"slit is tilted by {found.tilt:+.2f} deg"]
     if found.illumination:
         flaws = np.subtract(found.illumination, 1)
         worst = int(abs(flaws).argmax())

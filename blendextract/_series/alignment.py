@@ -24,13 +24,13 @@ class Pattern:
 
     rows: Floats
     weights: Floats
-    climb: Floats  # the trace's climb at columns evenly spaced from first to last
+    trace_offset: Floats  # the trace's climb at columns evenly spaced from first to last
     fwhm: float
 
     def strengths_in(self, slit: Slit) -> Floats:
         """The `strengths` of another frame, along this trace."""
-        along = np.linspace(0, 1, slit.shape[1]), np.linspace(0, 1, len(self.climb))
-        return strengths(slit, np.interp(*along, self.climb), self.fwhm)
+        along = np.linspace(0, 1, slit.shape[1]), np.linspace(0, 1, len(self.trace_offset))
+        return strengths(slit, np.interp(*along, self.trace_offset), self.fwhm)
 
     def matches(self, strength: Floats) -> tuple[Floats, Floats]:
         """Every whole shift (shift,), and the `strength` (shift, star) at the shifted stars."""
@@ -39,8 +39,8 @@ class Pattern:
         return shifts, np.interp(self.rows + shifts[:, None], np.arange(height), strength, 0, 0)
 
 
-def pattern_of(slit: Slit, known: Floats, climb: Floats, fwhm: float) -> Pattern:
-    strength = strengths(slit, climb, fwhm)[0]
+def pattern_of(slit: Slit, known: Floats, trace_offset: Floats, fwhm: float) -> Pattern:
+    strength = strengths(slit, trace_offset, fwhm)[0]
     inner = strength[1:-1]
     peaks = 1 + np.flatnonzero((inner > strength[:-2]) & (inner >= strength[2:]) & (inner > 2))
     others = [row for row in peaks if abs(known - row).min() > fwhm]
@@ -50,7 +50,7 @@ def pattern_of(slit: Slit, known: Floats, climb: Floats, fwhm: float) -> Pattern
     weights[len(known) :] *= 0.5 * min(
         1, weights[: len(known)].sum() / max(weights[len(known) :].sum(), 1)
     )
-    return Pattern(rows, weights, climb, fwhm)
+    return Pattern(rows, weights, trace_offset, fwhm)
 
 
 def find_shift(strength: Floats, pattern: Pattern) -> tuple[float, bool]:
@@ -83,16 +83,16 @@ def find_throws(negative: Floats, pattern: Pattern, shift: float) -> tuple[float
     return tuple(throws)
 
 
-def strengths(slit: Slit, climb: Floats, fwhm: float) -> Floats:
+def strengths(slit: Slit, trace_offset: Floats, fwhm: float) -> Floats:
     """How much each row looks like the centre of a star, and of a negative trace (2, row).
 
     Each is about the logarithm of its significance.
     """
-    height, margin = slit.shape[0], int(6 * fwhm + np.ptp(climb))
+    height, margin = slit.shape[0], int(6 * fwhm + np.ptp(trace_offset))
     found = np.zeros((2, height))
     for start in range(0, height, _TILE):
         first, stop = max(start - margin, 0), min(start + _TILE + margin, height)
-        if cut := slit_profile(slit, first, stop, climb, fwhm):
+        if cut := slit_profile(slit, first, stop, trace_offset, fwhm):
             response = sharpen(cut.light, cut.noise**2, fwhm / FWHM_PER_SIGMA)[0]
             # No flaw of the slit is deeper than the sky is bright.
             if any(cut.light[int(row) - first] < -2 * cut.sky for row in cut.troughs()):

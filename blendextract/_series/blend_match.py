@@ -51,7 +51,7 @@ def match_blend(
     span = abs(blend - peak.row).max() + peak.fwhm / 2
     reach = 2 * span + _BLENDED * peak.fwhm
     first, stop = max(int(peak.row - reach), 0), min(int(peak.row + reach), slit.shape[0])
-    if (cut := slit_profile(slit, first, stop, slit.climb(peak.path), fwhm=1.0)) is None:
+    if (cut := slit_profile(slit, first, stop, slit.trace_offset(peak.path), fwhm=1.0)) is None:
         return None
     light = cut.light - cut.light.mean()
     near = rows[abs(rows - peak.row) < reach + peak.fwhm]

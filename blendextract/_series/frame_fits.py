@@ -125,7 +125,7 @@ def first_frame(fit: FrameFit, slit: Slit, star: FirstTrace) -> FirstFrame:
     path = model.of(Trace)
     flux = _mean_fluxes(fit)
     stars = [i for i in range(len(sources)) if i in scene.known or flux[i] > 0]
-    pattern = pattern_of(slit, positions[stars], slit.climb(path), star.fwhm)
+    pattern = pattern_of(slit, positions[stars], slit.trace_offset(path), star.fwhm)
     throws = find_throws(pattern.strengths_in(slit)[1], pattern, 0)
     # Negative traces that fill a short slit are not fitted.
     fitted = scene.settings.find_neighbours and (scene.settings.sky != "none" or min(flux) < 0)
@@ -177,13 +177,13 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     hosts = [
         source
         for source in model.sources
-        if source.extent and source not in known and source.echo_of is None
+        if source.extent and source not in known and source.negative_of is None
     ]
     for source in known:
         if not -0.5 <= source.row <= slit.shape[0] - 0.5:
             raise ValueError(f"A source has moved off the frame, to {source.row:.0f}.")
-    climb = slit.climb(star.path)
-    windows = tuple(lay_out([slit], known + hosts, climb, star.fwhm, settings)[0])
+    trace_offset = slit.trace_offset(star.path)
+    windows = tuple(lay_out([slit], known + hosts, trace_offset, star.fwhm, settings)[0])
 
     layout, free = model.layout, model.free
     start = {layout.rows[key]: each for key, each in first.start.items() if key in layout.rows}
@@ -194,7 +194,7 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     seeing = np.log(star.fwhm / first.fwhm)
     model = model.with_coefficients((layout.row(Width), 0), model.of(Width)[0] + seeing)
 
-    strips = [Strip(slit, window, climb, settings) for window in windows]
+    strips = [Strip(slit, window, trace_offset, settings) for window in windows]
     if not model.scene.lines_only:
         binned = [bin_medians(strip, model) for strip in strips]
         model = optimise_windows(model, binned, free, _FROM_FIRST_FRAME).model
@@ -218,8 +218,8 @@ def fit_with_priors(slit: Slit, first: FirstFrame, rough: RoughFit, learnt: Lear
     prior_precision = model.priors.sigma[free] ** -2.0
     pull = rough.chi2.pull + prior_precision * (model.priors.mean - origin)[free]
     step = posterior_covariance(rough.chi2.curvature, prior_precision) @ pull
-    climb = slit.climb(rough.path)
-    strips = [Strip(slit, window, climb, model.settings) for window in rough.windows]
+    trace_offset = slit.trace_offset(rough.path)
+    strips = [Strip(slit, window, trace_offset, model.settings) for window in rough.windows]
     fit = fit_columns(model.with_coefficients(free, origin[free] + step), strips, _ROUNDS)
     sigma = np.array([learnt.priors[key].of_mean for key in model.layout.keys])
     brighter = ratio(_mean_fluxes(fit)[first.scene.reference], first.level)

@@ -26,7 +26,7 @@ def with_negative_traces(
     stars = [
         i
         for i, each in enumerate(sources)
-        if i in scene.known or (flux[i] > 0 and each.echo_of is None)
+        if i in scene.known or (flux[i] > 0 and each.negative_of is None)
     ]
     stars.sort(key=lambda i: i != scene.reference)
     fitted = [i for i in range(len(sources)) if i not in stars]
@@ -46,7 +46,7 @@ def with_negative_traces(
                 fixed=bool(nod),
                 tied_to=nod[0] if nod else scene.reference,
                 extent=sources[star].extent,
-                echo_of=star,
+                negative_of=star,
             )
             nod.append(index)
         nods.append(tuple(nod))
@@ -62,7 +62,7 @@ def at_throws(scene: Scene, nods: Sequence[Nod], throws: Sequence[float]) -> Sce
     rows = np.array([sources[i].row for i in scene.known])
     for k, nod in enumerate(nods):
         for i in nod:
-            row = sources[sources[i].echo_of or 0].row + (throws[k] if k < len(throws) else 0)
+            row = sources[sources[i].negative_of or 0].row + (throws[k] if k < len(throws) else 0)
             on_a_source = abs(rows - row).min() < APART * scene.fwhm
             fitted = k < len(throws) and not on_a_source
             sources[i] = replace(sources[i], row=row, frame=0 if fitted else _NOWHERE)

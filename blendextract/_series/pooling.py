@@ -49,7 +49,10 @@ def own_to_each_frame(model: Model) -> Bools:
     own[layout.row(Width), 0] = own[layout.row(Trace), 1] = True
     # A negative trace is another exposure's star.
     for row, (block, i) in enumerate(layout.keys):
-        if issubclass(block, Position | NeighbourWidth) and model.sources[i].echo_of is not None:
+        if (
+            issubclass(block, Position | NeighbourWidth)
+            and model.sources[i].negative_of is not None
+        ):
             own[row] = True
     return own & model.free
 

@@ -154,13 +154,13 @@ def simulate(
     width = _spread(fwhm, n_columns, "fwhm", u.pix, low=0.1, high=1000)
     ratios = _spread(width_ratio, rows.size, "width_ratio", u.one, low=0.1, high=10)
     shapes = _checked_extents(extents, rows.size) + [None] * template_rows.size
-    climb = _climb(trace, n_columns, "trace")
-    traces = rows[:, None] + climb + _climb(drift, n_columns, "drift")
+    trace_offset = _trace_offset(trace, n_columns, "trace")
+    traces = rows[:, None] + trace_offset + _trace_offset(drift, n_columns, "drift")
     continuum = _spread(sky, n_columns, "sky", u.electron, low=0)
     n_lines = _number(sky_lines, "sky_lines", u.one, low=0, high=n_columns)
     if n_lines % 1:
         raise ValueError(f"sky_lines must be a whole number, not {sky_lines}.")
-    lean = np.tan(np.radians(_number(tilt, "tilt", u.deg, low=-30, high=30)))
+    slope = np.tan(np.radians(_number(tilt, "tilt", u.deg, low=-30, high=30)))
     read_noise = _number(read_noise, "read_noise", u.electron, low=0)
     hit_rate = _number(cosmic_rays, "cosmic_rays", u.one, low=0, high=0.5)
     light = enclosed_light(profile)
@@ -169,17 +169,17 @@ def simulate(
 
     def phase(row: np.ndarray) -> np.ndarray:
         """Find the column of the middle row that has the same wavelength."""
-        return np.arange(n_columns) - lean * (row - (n_rows - 1) / 2)
+        return np.arange(n_columns) - slope * (row - (n_rows - 1) / 2)
 
     phases = phase(np.arange(n_rows)[:, None])
     sky_image = _sky(continuum, int(n_lines), phases, sky_random)
     added, subtracted = sky_image.copy(), np.zeros(phases.shape)
-    all_traces = [*traces, *(template_rows[:, None] + climb)]
+    all_traces = [*traces, *(template_rows[:, None] + trace_offset)]
     widths = [*(ratios[:, None] * width), *[width] * template_rows.size]
     shares = np.empty((len(all_traces), n_rows, n_columns))
     for index, (path, spectrum) in enumerate(zip(all_traces, [*flux, *star_flux], strict=True)):
         shares[index] = pixel_shares(light, n_rows, path, widths[index], shapes[index])
-        star = shares[index] * (_leaning(spectrum, phase(path), phases) if lean else spectrum)
+        star = shares[index] * (_tilted(spectrum, phase(path), phases) if slope else spectrum)
         added += np.maximum(star, 0)
         if spectrum.min() < 0:
             subtracted -= np.minimum(star, 0)
@@ -201,7 +201,7 @@ def simulate(
     )
 
 
-def _leaning(spectrum: np.ndarray, own_phase: np.ndarray, phases: np.ndarray) -> np.ndarray:
+def _tilted(spectrum: np.ndarray, own_phase: np.ndarray, phases: np.ndarray) -> np.ndarray:
     """Spread a spectrum, known at ``own_phase``, along lines of constant wavelength."""
     if np.ptp(spectrum) == 0:
         return spectrum
@@ -215,7 +215,7 @@ def _sky(
     continuum: np.ndarray, n_lines: int, phases: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
     columns = np.arange(continuum.size, dtype=float)
-    sky = np.zeros(phases.shape) + np.maximum(_leaning(continuum, columns, phases), 0)
+    sky = np.zeros(phases.shape) + np.maximum(_tilted(continuum, columns, phases), 0)
     if n_lines:
         fine = np.arange(-10, continuum.size + 10, 0.02)
         lines = np.zeros(fine.size)
@@ -315,7 +315,7 @@ def _template_spectra(flux: Any, count: int, n_columns: int) -> np.ndarray:
     return _spectra(flux if one_each else [flux] * count, count, n_columns, "template_flux")
 
 
-def _climb(value: Any, n_columns: int, name: str) -> np.ndarray:
+def _trace_offset(value: Any, n_columns: int, name: str) -> np.ndarray:
     rows = _spread(value, n_columns, name, u.pix, -1e5, 1e5)
     if np.ndim(value) == 0:
         return rows * np.linspace(-1, 1, n_columns)

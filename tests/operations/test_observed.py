@@ -30,7 +30,7 @@ def test_two_templates_agree_on_a_real_pair(tres):
     assert ratios[0] == pytest.approx(ratios[1], rel=0.02)
 
 
-def lean_of_line(arc, row, column):
+def tilt_of_line(arc, row, column):
     """In degrees, from the centroids of one arc line in 41 rows."""
     rows, columns = np.arange(row - 20, row + 21), np.arange(column - 6, column + 7)
     light = arc[np.ix_(rows, columns)] - arc[np.ix_(rows, columns)].min()
@@ -45,7 +45,7 @@ def lean_of_line(arc, row, column):
         ("goodman_pks0049", "goodman_arc*", {"bias": 481}, (742, [455]), (1200, 1300), 0.1),
     ],
 )
-def test_the_lean_is_the_arcs_and_no_sky_line_is_left(
+def test_the_tilt_is_the_arcs_and_no_sky_line_is_left(
     frames, name, arc, options, stars, columns, within
 ):
     result = deblend(read_frame(next(frames.glob(f"{name}*")), **options), *stars)
@@ -54,7 +54,7 @@ def test_the_lean_is_the_arcs_and_no_sky_line_is_left(
     for window in outcome.conditions:
         row = (window.first + window.stop) // 2
         column = columns[0] + arc[row, slice(*columns)].argmax()
-        assert window.tilt == pytest.approx(lean_of_line(arc, row, column), abs=within)
+        assert window.tilt == pytest.approx(tilt_of_line(arc, row, column), abs=within)
     scaled = np.where(outcome.rejected, np.nan, outcome.residual / outcome.pixel_sigma)
     edges = np.argsort(abs(np.gradient(np.nanmedian(outcome.sky, axis=0)))[20:-30])[-12:] + 20
     assert np.nanstd(scaled[:, edges]) < 1.25

@@ -201,9 +201,9 @@ def test_an_uneven_sky_is_in_the_errors_of_a_faint_star():
     found = []
     for seed in range(12):
         truth = blend([80.2], [200], sky=1000, trace=0.0, seed=seed)
-        ripple = np.random.default_rng(seed).normal(0, 4, (128, 1))
+        sky_residual = np.random.default_rng(seed).normal(0, 4, (128, 1))
         result = deblend(
-            remade(truth.image, truth.image.data + ripple), 30, [80], find_neighbours=False
+            remade(truth.image, truth.image.data + sky_residual), 30, [80], find_neighbours=False
         )
         (value,), (error,) = result.band_flux()
         found.append((value.value - 200) / error.value)

@@ -40,14 +40,14 @@ def test_a_clean_frame_is_found_to_have_no_flaws():
 
 
 @pytest.mark.parametrize(("tilt", "bend"), [(1.0, 0), (-4.0, 2e-4), (8.0, 0)])
-def test_a_lean_is_measured_and_mixes_no_lines(tilt, bend):
+def test_a_tilt_is_measured_and_mixes_no_lines(tilt, bend):
     slit = Slit(sky=400, tilt=tilt, bend=bend)
     result = fitted(exposed(slit.light(brightness=2)))
     found = conditions(result)
     middle = (found.first + found.stop) // 2
     true = np.degrees(np.arctan(slit.shift(middle + 0.5) - slit.shift(middle - 0.5)))
     assert found.tilt == pytest.approx(true, abs=0.05)
-    assert f"slit leans by {found.tilt:+.2f} deg" in str(result)
+    assert f"slit is tilted by {found.tilt:+.2f} deg" in str(result)
     assert_faint_is_right(result)
     assert np.std(pulls(result)) < 1.12
     assert not len(result.neighbours)

@@ -83,14 +83,14 @@ def test_a_sersic_galaxy_matches_direct_summation():
 def test_tilted_lines_keep_their_wavelength():
     line = 1e3 * np.exp(-0.5 * ((np.arange(101) - 40) / 2) ** 2)
     frame = simulate([30], [line], template=None, shape=(41, 101), tilt=3, trace=5, sky=line)
-    lean = np.tan(np.radians(3))
-    assert_allclose(centroid(frame.sky, 1), 40 + lean * (np.arange(41) - 20), atol=1e-3)
+    slope = np.tan(np.radians(3))
+    assert_allclose(centroid(frame.sky, 1), 40 + slope * (np.arange(41) - 20), atol=1e-3)
     wavelengths = frame.wavelengths.to_value(u.AA)
     assert_allclose((wavelengths * frame.sky).sum(1) / frame.sky.sum(1), 4060, atol=2e-3)
     # The trace passes row 29 at column 40; the profile's own slope is divided out.
     flat = stars([30], [1], (41, 101), trace=5)
     spectra = ((frame.noiseless - frame.sky) / flat)[24:35]
-    assert_allclose(centroid(spectra, 1), 40 + lean * (np.arange(24, 35) - 29), atol=1e-3)
+    assert_allclose(centroid(spectra, 1), 40 + slope * (np.arange(24, 35) - 29), atol=1e-3)
 
 
 def test_sky_lines_follow_the_tilt():

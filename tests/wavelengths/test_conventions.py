@@ -219,10 +219,12 @@ def test_a_wavelength_image_that_was_not_saved_is_not_passed_off_as_linear(tmp_p
 
 
 @given(st.floats(-0.2, 0.2), st.floats(-0.1, 0.1), st.integers(0, 30), st.integers(0, 30))
-def test_a_plane_of_wavelengths_is_continued_exactly_off_the_slit(tilt, climb, first, last):
+def test_a_plane_of_wavelengths_is_continued_exactly_off_the_slit(tilt, trace_offset, first, last):
     rows, columns = np.mgrid[:60, :100]
     truth = 5000 - 2.0 * columns + tilt * rows
-    on_slit = (abs(rows - 30 - climb * columns) < 9) & (columns >= first) & (columns < 100 - last)
+    on_slit = (
+        (abs(rows - 30 - trace_offset * columns) < 9) & (columns >= first) & (columns < 100 - last)
+    )
     on_slit[:, 50:53] = False
     assert filled(np.where(on_slit, truth, np.nan)) == pytest.approx(truth)
 

@@ -64,12 +64,12 @@ def sky_light(bins: Bins) -> Floats:
     return np.clip(level, 0, noise / slope if slope > 0 else np.inf)
 
 
-def shift_rows(image: Floats, climb: Floats) -> Floats:
+def shift_rows(image: Floats, trace_offset: Floats) -> Floats:
     """image(column, y + climb(column)), interpolated, so that a trace becomes level; 0 outside."""
     count, rows = image.shape
     padded = np.zeros((count, rows + 3))
     padded[:, 1:-2] = image
-    place = np.clip(np.arange(1, rows + 1) + climb[:, None], 0, rows + 1)
+    place = np.clip(np.arange(1, rows + 1) + trace_offset[:, None], 0, rows + 1)
     cell = place.astype(np.intp)
     place -= cell
     cell += (rows + 3) * np.arange(count)[:, None]
@@ -94,17 +94,19 @@ def between_runs(values: Floats, length: int, columns: int) -> Floats:
     return values[before] + part * np.diff(values, axis=0, append=values[-1:])[before]
 
 
-def median_bins(cutout: Cutout, keep_lines: bool = False, climb: Floats | None = None) -> Bins:
+def median_bins(
+    cutout: Cutout, keep_lines: bool = False, trace_offset: Floats | None = None
+) -> Bins:
     """Bins that cosmic rays cannot spoil, for use before there is a model to reject them with.
 
     Each is the median of some columns, whose precision is 2/π of their sum's. With `keep_lines`
     it is the mean of running medians, so only features under three columns wide are lost. A trace
-    with a steep `climb` (column,) would be smeared, so each column is first moved by whole rows.
+    with a steep `trace_offset` (column,) would be smeared, so each column is first moved by whole rows.
     """
     data, good = cutout.data, cutout.good
     weight: Floats = good / cutout.variance
     bounds = _median_bounds(len(data))
-    if climb is not None and (offsets := offsets_in_median_bins(climb)).any():
+    if trace_offset is not None and (offsets := offsets_in_median_bins(trace_offset)).any():
         rows = np.arange(data.shape[1]) + offsets[:, None]
         within = np.clip(rows, 0, data.shape[1] - 1)
         good = np.take_along_axis(good, within, axis=1) & (rows == within)
@@ -137,17 +139,19 @@ def _median_bounds(columns: int) -> Ints:
     return even_bounds(columns, columns // size)
 
 
-def offsets_in_median_bins(climb: Floats) -> Ints:
-    """The whole rows (column,) by which a `climb` departs from that at the middle of its bin."""
-    bounds = _median_bounds(len(climb))
-    middles = np.interp((bounds[1:] + bounds[:-1] - 1) / 2, np.arange(len(climb)), climb)
-    return np.round(climb - np.repeat(middles, np.diff(bounds))).astype(int)
+def offsets_in_median_bins(trace_offset: Floats) -> Ints:
+    """The whole rows (column,) by which a `trace_offset` departs from that at the middle of its bin."""
+    bounds = _median_bounds(len(trace_offset))
+    middles = np.interp(
+        (bounds[1:] + bounds[:-1] - 1) / 2, np.arange(len(trace_offset)), trace_offset
+    )
+    return np.round(trace_offset - np.repeat(middles, np.diff(bounds))).astype(int)
 
 
-def choose_bounds(flux: Floats, precision: Floats, wanted: list[bool], climb: float) -> Ints:
+def choose_bounds(flux: Floats, precision: Floats, wanted: list[bool], trace_offset: float) -> Ints:
     """Bins as fine as the faintest wanted source allows, with strong lines in bins of their own.
 
-    `flux` and `precision` are (column, source), and the trace climbs `climb` FWHM in all.
+    `flux` and `precision` are (column, source), and the trace climbs `trace_offset` FWHM in all.
     """
     columns = len(flux)
     starts = even_bounds(columns, _FEWEST)[:-1]
@@ -157,7 +161,7 @@ def choose_bounds(flux: Floats, precision: Floats, wanted: list[bool], climb: fl
     count = np.clip(
         (power.sum(axis=0)[wanted].min() - len(starts)) / _WANTED_SNR**2, _FEWEST, _MOST
     )
-    even = even_bounds(columns, int(np.clip(climb / _SMEAR, count, _MOST_FOR_STEEP_TRACES)))
+    even = even_bounds(columns, int(np.clip(trace_offset / _SMEAR, count, _MOST_FOR_STEEP_TRACES)))
     return np.union1d(even, _line_edges(flux, precision))
 
 

@@ -39,7 +39,7 @@ class Pixels(Protocol):
 
     def cut(self, first: int, stop: int) -> Cutout: ...
 
-    def lean(self, first: int, stop: int) -> Floats | None:
+    def tilt(self, first: int, stop: int) -> Floats | None:
         """How many columns on (column, row) the middle row has a pixel's wavelength, if known."""
 
 
@@ -79,15 +79,15 @@ class Source:
     tied_to: int | None = None  # keeps its distance from that source instead of its row
     extent: Extent | None = None
     frame: int = 0  # a template may lie in a second image
-    echo_of: int | None = None  # the source that this one is a negative trace of
+    negative_of: int | None = None  # the source that this one is a negative trace of
     also_listed: bool = False  # a template that is returned among the sources too
     group: int | None = None  # those that share a drift and a width; by default, by distance
     separations: tuple[Separation, ...] = ()  # each is on both its sources, and they form no loop
 
     @property
-    def is_stranger(self) -> bool:
+    def is_unlisted_star(self) -> bool:
         """Whether it is a neighbour that is fitted as a star, though it may be no single one."""
-        return self.role is Role.NEIGHBOUR and not self.extent and self.echo_of is None
+        return self.role is Role.NEIGHBOUR and not self.extent and self.negative_of is None
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def column_basis(count: int) -> Floats:
     return basis
 
 
-def climb_of(path: Floats, count: int) -> Floats:
+def trace_offset_of(path: Floats, count: int) -> Floats:
     """The value (column,) in each of `count` columns of a polynomial (term,)."""
     return column_basis(count) @ path
 

@@ -10,7 +10,7 @@ from .arrays import Floats
 from .bins import Bins, even_bounds, median_bins, offsets_in_median_bins
 from .gaps import find_gaps, measure_jumps
 from .inputs import Cutout, Pixels
-from .polynomials import climb_of
+from .polynomials import trace_offset_of
 from .screening import screened
 
 _REACH = 64  # rows either side of a source that most fits stay within
@@ -28,7 +28,7 @@ class Slit:
         Pixels at the `ceiling` are saturated.
         """
         self.pixels, self.shape = pixels, pixels.shape
-        self.lean, self._ceiling = pixels.lean, ceiling
+        self.tilt, self._ceiling = pixels.tilt, ceiling
         self._kept: dict[tuple[int, int], Bins | None] = {}
         ordered = np.sort(rows)
         for near in np.split(ordered, np.flatnonzero(np.diff(ordered) > 2 * _REACH) + 1):
@@ -67,21 +67,23 @@ class Slit:
             return np.zeros(columns)
         return measure_jumps([self.cut(*piece) for piece in pieces], gaps)
 
-    def climb(self, path: Floats) -> Floats:
+    def trace_offset(self, path: Floats) -> Floats:
         """The rows (column,) by which a trace on a `path` (term,) has climbed, jumps included."""
-        return climb_of(path, self.shape[1]) + self.jumps
+        return trace_offset_of(path, self.shape[1]) + self.jumps
 
     def median_bins(
-        self, first: int, stop: int, keep_lines: bool = False, climb: Floats | None = None
+        self, first: int, stop: int, keep_lines: bool = False, trace_offset: Floats | None = None
     ) -> Bins:
         """The median bins of the detector rows from `first` to before `stop`.
 
-        `keep_lines` and `climb` are as for `median_bins`.
+        `keep_lines` and `trace_offset` are as for `median_bins`.
         """
-        plain = not keep_lines and (climb is None or not offsets_in_median_bins(climb).any())
+        plain = not keep_lines and (
+            trace_offset is None or not offsets_in_median_bins(trace_offset).any()
+        )
         for (low, high), bins in self._kept.items() if plain else ():
             if low <= first and stop <= high:
                 bins = self._kept[low, high] = bins or median_bins(self.cut(low, high))
                 rows = slice(first - low, stop - low)
                 return Bins(bins.bounds, first, bins.data[:, rows], bins.precision[:, rows])
-        return median_bins(self.cut(first, stop), keep_lines, climb)
+        return median_bins(self.cut(first, stop), keep_lines, trace_offset)

@@ -43,9 +43,9 @@ def measure_correlation(deviations: Floats, blank: Bools) -> Correlation:
     Differences are blind to what the fit took from a whole column. What lasts along a row is
     no noise, and comes off first.
     """
-    lasting = ratio((deviations * blank).sum(axis=1), blank.sum(axis=1))[:, None]
+    correlated = ratio((deviations * blank).sum(axis=1), blank.sum(axis=1))[:, None]
     found = []
-    for axis, values in (1, deviations), (2, deviations - lasting):
+    for axis, values in (1, deviations), (2, deviations - correlated):
         values, used = np.moveaxis(values, axis, 0), np.moveaxis(blank, axis, 0)
         pairs = [used[lag:] & used[:-lag] for lag in range(1, LAGS + 2)]
         count = np.count_nonzero(pairs[-1])

@@ -68,13 +68,15 @@ def error_of_pixels(
     variance = (
         sky**2 * (sample.variance - photons) + source**2 * photons + (flat * sample.light) ** 2
     )
-    ripple = _ripple(replace(sample, variance=variance), fwhm)
-    profile = relative_misfit(sample.values, sample.good / (variance + ripple**2), sample.light)[1]
+    sky_residual = _sky_residual(replace(sample, variance=variance), fwhm)
+    profile = relative_misfit(
+        sample.values, sample.good / (variance + sky_residual**2), sample.light
+    )[1]
     deviation = sample.values / np.sqrt(variance)
     blank = sample.good & (sample.light**2 < _BLANK * variance) & (abs(deviation) < OUTLIER)
     blank &= leverage[runs.ravel()] < _LITTLE_LEVERAGE
     correlation = measure_correlation(deviation[index], blank[index])
-    return ModelError(sky, source, flat, float(profile.min()), ripple, correlation, sky_flat)
+    return ModelError(sky, source, flat, float(profile.min()), sky_residual, correlation, sky_flat)
 
 
 def _flat_of_sky(last: Residuals, expected: Floats) -> tuple[float, float]:
@@ -193,13 +195,13 @@ def error_of_bins(
     # Bins' errors are known less well than pixels', and a quiet few must not count for more.
     sky = max(sky, NO_NOISE) if deviation.size > 50 and not 0.6 < sky < 1.15 else 1.0
     variance = sky**2 * bins.variance
-    ripple = _ripple(
+    sky_residual = _sky_residual(
         replace(bins, variance=variance, light=bins.light + unknown / ROUGH_PROFILE), fwhm
     )
-    ripple = float(np.sqrt(max(ripple**2 - float(np.median(uneven**2)), 0)))
-    variance = variance + ripple**2 + unknown**2 + uneven**2
+    sky_residual = float(np.sqrt(max(sky_residual**2 - float(np.median(uneven**2)), 0)))
+    variance = variance + sky_residual**2 + unknown**2 + uneven**2
     profile, each = relative_misfit(bins.values, bins.good / variance, bins.light)
-    return ModelError(sky, sky, 0.0, profile, ripple, correlation), each
+    return ModelError(sky, sky, 0.0, profile, sky_residual, correlation), each
 
 
 def _clipped_rms(values: Floats) -> float:
@@ -211,7 +213,7 @@ def _clipped_rms(values: Floats) -> float:
     return rms
 
 
-def _ripple(last: Residuals, fwhm: float) -> float:
+def _sky_residual(last: Residuals, fwhm: float) -> float:
     """The scatter, beyond noise, of the blank rows' mean residuals: dust, stars, faint rings.
 
     It is measured in runs of rows as wide as a star, which is the scale that harms a flux, and

@@ -15,7 +15,7 @@ _CLEAR = 2.0  # sigma, so that a run's noise is not taken off its columns
 _DOUBT = 0.5  # of the misfit, by which it may change within a run
 
 
-def lasting_misfit(
+def persistent_misfit(
     residual: Floats, light: Floats, variance: Floats, good: Bools, typical: float
 ) -> tuple[Floats, Floats]:
     """The misfit (column, row) in the `residual` of a fit of all pixels, and its variance.

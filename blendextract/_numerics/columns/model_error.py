@@ -45,7 +45,7 @@ class ModelError:
     source: float = 1.0  # and in the sources' own photons
     flat: float = 0.0  # share of the light, from pixel to pixel
     profile: float = 0.0  # share of the light
-    ripple: float = 0.0  # of the sky from row to row, in the image's unit
+    sky_residual: float = 0.0  # of the sky from row to row, in the image's unit
     correlation: Correlation = field(default_factory=Correlation)
     sky_flat: float = 0.0  # share of the sky, from pixel to pixel
     noiseless: bool = False  # the frame has next to no noise, so the stated noise stands
@@ -61,9 +61,9 @@ class ModelError:
         least = min(scale, self.sky**2) * stated.least
         return PixelNoise(base, scale * stated.above, scale * stated.below, least)
 
-    def lasting(self, light: Floats) -> Floats:
+    def correlated(self, light: Floats) -> Floats:
         """The variance (column, row) that is the same in every column."""
-        return (self.profile * light) ** 2 + self.ripple**2
+        return (self.profile * light) ** 2 + self.sky_residual**2
 
     def at_least(self, profile: float) -> "ModelError":
         """The account for a test that must hold even if the profile is wrong by this share."""
@@ -77,7 +77,7 @@ class ModelError:
         """
         size = np.maximum(uniform_filter1d(abs(light), 3), abs(light))
         error = max(1.5 * self.profile, LEAST_PROFILE) * size + _LINE_PROFILE * abs(light - usual)
-        return error**2 + self.ripple**2 + line_tolerance(expected)
+        return error**2 + self.sky_residual**2 + line_tolerance(expected)
 
     def bin_variance(
         self, bins: Residuals, profile: Floats, unknown: Floats, uneven: Floats
@@ -92,7 +92,9 @@ class ModelError:
         share = np.clip(profile, self.profile, max(_MOST_PROFILE, self.profile))[:, None]
         variance = self.sky**2 * self.correlation.gain_along_slit * bins.variance
         variance += (
-            (share * bins.light) ** 2 + len(variance) * (self.ripple**2 + uneven**2) + unknown**2
+            (share * bins.light) ** 2
+            + len(variance) * (self.sky_residual**2 + uneven**2)
+            + unknown**2
         )
         return np.maximum(variance, (bins.values / OUTLIER) ** 2)
 

@@ -30,7 +30,7 @@ from .hits import (
     unlike_light,
 )
 from .linear_model import LinearFit, LinearModel
-from .misfit import lasting_misfit
+from .misfit import persistent_misfit
 from .variance import PixelNoise
 
 _RAISED = 0.55  # of the threshold: 2.5 sigma by default, which few pixels reach by chance
@@ -92,7 +92,7 @@ def fit_with_rejection(
     data, tolerance = problem.data, expected.tolerance
     misfit: Floats = np.zeros(good.shape)
     if not rough:
-        misfit, doubt = lasting_misfit(
+        misfit, doubt = persistent_misfit(
             residual, expected.light, variance, good, expected.profile_error
         )
         # Many cosmic rays can give it a star's shape, and that would change the fluxes.

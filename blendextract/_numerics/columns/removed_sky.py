@@ -24,8 +24,8 @@ def removed_sky_variance(
     rows, columns = data.shape
     if rows < _MIN_ROWS:
         return None
-    glance = np.s_[:: -(-rows // 128), :: -(-columns // 128)]
-    if _sky_is_present(data[glance], good[glance], gain):
+    subsample = np.s_[:: -(-rows // 128), :: -(-columns // 128)]
+    if _sky_is_present(data[subsample], good[subsample], gain):
         return None
 
     step = -(-rows // _MAX_ROWS)

@@ -99,19 +99,19 @@ class BinnedFit:
     def chi2(self) -> float:
         return float(np.sum(self.deviations**2))
 
-    def light(self, strangers: bool | None = None) -> Floats:
-        """Σ |F_k P_k| (bin, row), over all members, or those that are `strangers` or are not."""
-        chosen = [strangers in (None, self.model.sources[i].is_stranger) for i in self.members]
+    def light(self, unlisted: bool | None = None) -> Floats:
+        """Σ |F_k P_k| (bin, row), over all members, or those that are `unlisted` or are not."""
+        chosen = [unlisted in (None, self.model.sources[i].is_unlisted_star) for i in self.members]
         return np.einsum("bs,bsr->br", abs(self.flux) * chosen, abs(self.shares))
 
     def reweighted(self, least_error: float) -> "BinnedFit":
         """The fit again, with weights that allow for the error which this one shows."""
         binned, fwhm, precision = self.binned, self.model.fwhm, self.bins.precision
         good = precision > 0
-        known = self.light(strangers=False)
+        known = self.light(unlisted=False)
         bins = Residuals(self.residual, known, 1 / np.where(good, precision, 1), good)
         # A neighbour may be a galaxy or a double.
-        beside = maximum_filter1d(self.light(strangers=True), 2 * round(fwhm * 0.7) + 1)
+        beside = maximum_filter1d(self.light(unlisted=True), 2 * round(fwhm * 0.7) + 1)
         unknown = ROUGH_PROFILE * beside
         uneven = binned.strip.pattern.uneven(self.bins.bounds, fwhm)
         error, each = error_of_bins(bins, unknown, uneven, binned.error.correlation, fwhm)
@@ -164,7 +164,7 @@ class BinnedFit:
         arguments, light = model.layout.arguments[own], abs(self.flux).sum(axis=0)
         for member, its in zip(self.members, light, strict=True):
             factors = model.layout.factors[member, own]
-            if model.sources[member].is_stranger and its < _NO_SAY * light.max():
+            if model.sources[member].is_unlisted_star and its < _NO_SAY * light.max():
                 factors = factors * (arguments < FIRST_MODE)
             acting = np.flatnonzero(factors)
             modes = bool((arguments[acting] >= FIRST_MODE).any())

@@ -55,8 +55,8 @@ def bin_residuals(extraction: Extraction) -> BinnedStrip:
         bounds = even_bounds(columns, round(columns / size))
     else:
         wanted = [i in model.scene.known for i in members]
-        climb = abs(np.diff(strip.climb)).sum() / model.fwhm
-        bounds = choose_bounds(extraction.flux, precision, wanted, climb)
+        trace_offset = abs(np.diff(strip.trace_offset)).sum() / model.fwhm
+        bounds = choose_bounds(extraction.flux, precision, wanted, trace_offset)
     bounds = np.union1d(bounds, np.array(model.scene.gaps, int))
 
     def total(image: Floats) -> Floats:

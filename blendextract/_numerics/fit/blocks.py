@@ -38,7 +38,7 @@ from ..profile.arguments import (
     SHAPE,
 )
 from ..profile.cores import TYPICAL_SHAPE
-from ..profile.correction import MODES, RIPPLES
+from ..profile.correction import MODES, SINE_MODES
 from ..profile.extended import GAUSSIAN_INDEX
 from ..profile.host_modes import FINENESS, SHAPE_MODES, ZONE
 from ..profile.tables import width_trend
@@ -338,7 +338,7 @@ class Correction(Block):
         symmetric = settings.correction == "symmetric"
         smoothest = cls.prior.up_to(0 if symmetric else settings.profile_order)
         knee = cls.measured_knee if settings.profile == "measured" else cls.knee
-        for mode in range(RIPPLES):
+        for mode in range(SINE_MODES):
             odd = mode % 2
             factors = scene.close if odd else scene.points
             scale = 1 / (1 + (mode / knee) ** 2)
@@ -400,7 +400,7 @@ class AberrationDifference(Correction):
                     yield Parameter(-number, argument, gradient, own.up_to(1), family=mode % 2)
 
 
-class RippleDifference(AberrationDifference):
+class CorrectionDifference(AberrationDifference):
     """Each other group's smoothest ripples less the reference's: all that optics do not explain."""
 
     prior = Prior((1.3e-4, 6e-5), 0.01, typical=(1.3e-3, 6e-4))
@@ -427,5 +427,5 @@ BLOCKS: tuple[type[Block], ...] = (
     Correction,
     Aberration,
     AberrationDifference,
-    RippleDifference,
+    CorrectionDifference,
 )

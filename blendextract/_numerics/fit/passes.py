@@ -14,12 +14,12 @@ from ..base.arrays import Floats, weighted_mean
 from ..base.bins import sampled_columns
 from ..base.polynomials import column_basis
 from ..columns.first_estimate import median_ratio_estimate
-from ..columns.leaning_light import moved_light
 from ..columns.least_squares import design_matrix
 from ..columns.linear_model import LinearModel
 from ..columns.measure_error import error_of_pixels, noisy_columns, sky_noise_factor
 from ..columns.model_error import LEAST_PROFILE, ROUGH_PROFILE, ModelError, Residuals
 from ..columns.rejection import ColumnProblem, Expectation, fit_with_rejection
+from ..columns.tilted_light import moved_light
 from ..columns.variance import PixelNoise
 from ..sky.background import BackgroundPixels, weigh_background
 from ..sky.model import Sky, free_terms
@@ -57,8 +57,8 @@ def extract_first(model: Model, strip: Strip) -> Extraction:
     noise, variance = _true_noise(strip, error, residuals, image)
     usual = _usual_light(flux, profiles)
     tolerance = error.tolerance(light, usual, image)
-    if strip.lean is not None:  # the light that it moves is not yet known well enough to take off
-        tolerance += moved_light(strip.lean, profiles, flux, np.ones(flux.shape)) ** 2
+    if strip.tilt is not None:  # the light that it moves is not yet known well enough to take off
+        tolerance += moved_light(strip.tilt, profiles, flux, np.ones(flux.shape)) ** 2
     expected = Expectation(variance, tolerance, usual + level, usual, error.profile, model.fwhm)
     return _solved(model, strip, held, linear, noise, expected, error, rough=True)
 
@@ -126,7 +126,7 @@ def _solved_again(model: Model, last: Extraction) -> Extraction:
 
 
 def _linear_model(model: Model, strip: Strip) -> LinearModel:
-    columns = len(strip.climb)
+    columns = len(strip.trace_offset)
     profiles, flaws = Profiles(model, column_basis(columns)), strip.pattern.flaws(slice(None))
     shares = [profiles.shares(i, strip.edges, flaws) for i in strip.members(model)]
     terms = np.full(columns, free_terms(strip.settings))
@@ -140,9 +140,9 @@ def _usual_light(flux: Floats, profiles: Floats) -> Floats:
 
 
 def _moved(last: Extraction) -> Floats | float:
-    if last.strip.lean is None:
+    if last.strip.tilt is None:
         return 0.0
-    return moved_light(last.strip.lean, last.profiles, last.measured_flux, last.flux_variance)
+    return moved_light(last.strip.tilt, last.profiles, last.measured_flux, last.flux_variance)
 
 
 def _revised_sky(last: Extraction, held: Held, variance: Floats, error: ModelError) -> Sky:
@@ -150,7 +150,7 @@ def _revised_sky(last: Extraction, held: Held, variance: Floats, error: ModelErr
     strip, light, fwhm = last.strip, last.light, last.model.fwhm
     used, sampled = last.solved.trust, sampled_columns(len(light))
     # The stars' wings must not steer the sky.
-    weight = used / (variance + error.at_least(ROUGH_PROFILE).lasting(light))
+    weight = used / (variance + error.at_least(ROUGH_PROFILE).correlated(light))
     sky = strip.cutout.data - light - last.fit.source_terms - held.moved
     rms = np.sqrt(np.mean(light[sampled] ** 2, axis=0))
     misfit = max(error.profile, LEAST_PROFILE)

@@ -167,7 +167,7 @@ class Scene:
         """
         rows = np.array([source.row for source in self.sources])
         near = abs(rows[:, None] - rows[self.known]).min(axis=1) < _CLOSE * self.fwhm
-        return self.points * (near | [not source.is_stranger for source in self.sources])
+        return self.points * (near | [not source.is_unlisted_star for source in self.sources])
 
     @cached_property
     def gradient_factors(self) -> dict[int, Floats]:

@@ -14,12 +14,12 @@ from .profiles import Profiles
 class Suspect:
     """A close companion that the data suggest, and that is not in the model."""
 
-    host: int  # the source that it lies beside
+    primary: int  # the source that it lies beside
     row: float
-    share: float  # of the host's flux
+    share: float  # of the primary's flux
     certain: bool  # or else it could be the shape of the profile
-    host_row: float | None = None  # where the host would then lie
-    given: bool = False  # whether the caller said that the host is one source
+    primary_row: float | None = None  # where the primary would then lie
+    given: bool = False  # whether the caller said that the primary is one source
 
 
 @dataclass(frozen=True)

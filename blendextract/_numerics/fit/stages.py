@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Bools
 from ..base.inputs import Role
 from ..base.polynomials import AT_MIDDLE, TERMS
-from ..profile.arguments import ARGUMENTS, ODD_RIPPLES
+from ..profile.arguments import ARGUMENTS, ODD_SINE_MODES
 from ..sky.steps import find_steps
 from .binned_fit import BinnedFit, coefficient_equations, companions_in, fit_bins
 from .binned_strip import BinnedStrip, bin_residuals
@@ -109,7 +109,7 @@ def _free_everything(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
     Freed first, they could take the place of a companion.
     """
     if not (model.priors.learnt or model.scene.is_alone(model.scene.reference)):
-        odd = np.isin(model.layout.arguments, np.arange(ARGUMENTS)[ODD_RIPPLES])
+        odd = np.isin(model.layout.arguments, np.arange(ARGUMENTS)[ODD_SINE_MODES])
         regular = optimise_windows(model, binned, model.free & ~every_term(odd), _CORRECTION)
         model, binned = regular.model, regular.binned
     return optimise_windows(model, binned, model.free, _CORRECTION)
@@ -120,10 +120,10 @@ def _negative_companions(optimum: Optimum) -> dict[int, float]:
     model, found = optimum.model, {}
     for fit in optimum.fits:
         flux = dict(zip(fit.members, fit.mean_flux, strict=True))
-        for source, host in companions_in(fit):
-            offset = model.positions[source] - model.positions[host]
+        for source, primary in companions_in(fit):
+            offset = model.positions[source] - model.positions[primary]
             movable = not (model.sources[source].fixed or model.sources[source].separations)
-            if movable and flux[source] * flux[host] < 0 and abs(offset) < BLENDED * model.fwhm:
+            if movable and flux[source] * flux[primary] < 0 and abs(offset) < BLENDED * model.fwhm:
                 found[source] = float(np.sign(offset))
     return found
 

@@ -43,7 +43,7 @@ def first_model(scene: Scene, strips: Sequence[Strip], start: Start) -> Model:
     over_sky = _over_sky(home) if len(scene.sources) >= _CROWDED else np.inf
     scene = replace(scene, widest=widest_star(home, scene.fwhm), over_sky=over_sky)
     model = Model.at_means(
-        Layout(replace(scene, gaps=find_gaps(home.good), columns=len(home.climb)))
+        Layout(replace(scene, gaps=find_gaps(home.good), columns=len(home.trace_offset)))
     )
     for i, place in enumerate(start.rows):
         constant = model.layout.row(Position, i), 0

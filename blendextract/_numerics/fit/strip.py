@@ -22,13 +22,13 @@ class Strip:
 
     slit: Slit
     window: Window
-    climb: Floats  # (column,): of the trace that the window follows
+    trace_offset: Floats  # (column,): of the trace that the window follows
     settings: Settings
 
     @cached_property
     def span(self) -> tuple[int, int]:
         """The first row, and the one after the last."""
-        return self.window.rows(self.climb)
+        return self.window.rows(self.trace_offset)
 
     @cached_property
     def rows(self) -> Ints:
@@ -41,13 +41,13 @@ class Strip:
     @cached_property
     def limits(self) -> tuple[Floats, Floats]:
         """The window's ends (column,) on the slit, counted from its first row."""
-        lower, upper = self.window.limits(self.climb)
+        lower, upper = self.window.limits(self.trace_offset)
         return lower - self.span[0], upper - self.span[0]
 
     @cached_property
     def inside(self) -> Bools:
         """The pixels within the window."""
-        return self.window.contains(self.rows, self.climb)
+        return self.window.contains(self.rows, self.trace_offset)
 
     @cached_property
     def cutout(self) -> Cutout:
@@ -57,12 +57,12 @@ class Strip:
     @cached_property
     def slit_ends(self) -> tuple[Floats, Floats]:
         """The rows (column,) between which the slit lets light through."""
-        return self.window.ends.rows(self.climb)
+        return self.window.ends.rows(self.trace_offset)
 
     @cached_property
     def bins(self) -> Bins:
         """The median bins of the pixels as they are."""
-        return median_bins(self.cutout, climb=self.climb)
+        return median_bins(self.cutout, trace_offset=self.trace_offset)
 
     @cached_property
     def good(self) -> Bools:
@@ -72,7 +72,7 @@ class Strip:
     @cached_property
     def usable_rows(self) -> float:
         """How many good pixels a typical column has, of those that have any."""
-        counts = self.good[sampled_columns(len(self.climb))].sum(axis=1)
+        counts = self.good[sampled_columns(len(self.trace_offset))].sum(axis=1)
         return float(np.median(counts[counts > 0])) if counts.any() else 0.0
 
     @cached_property
@@ -82,20 +82,20 @@ class Strip:
     @cached_property
     def typical_noise(self) -> float:
         """The median pixel's error."""
-        return quantile(self.cutout.variance[sampled_columns(len(self.climb))], 0.5) ** 0.5
+        return quantile(self.cutout.variance[sampled_columns(len(self.trace_offset))], 0.5) ** 0.5
 
     @cached_property
     def pattern(self) -> SkyPattern:
         """The lean and the illumination that the sky's lines show."""
         if not self.settings.fit_sky:
             return SkyPattern()
-        lean = self.slit.lean(*self.span)
-        return find_pattern(self.cutout, self.bins, self.noise, self.climb, lean)
+        tilt = self.slit.tilt(*self.span)
+        return find_pattern(self.cutout, self.bins, self.noise, self.trace_offset, tilt)
 
     @cached_property
-    def lean(self) -> Floats | None:
+    def tilt(self) -> Floats | None:
         """λ − x, from the sky or else from the wavelengths. None if the slit is upright."""
-        return self.pattern.lean if self.settings.fit_sky else self.slit.lean(*self.span)
+        return self.pattern.tilt if self.settings.fit_sky else self.slit.tilt(*self.span)
 
     @cached_property
     def median_bins(self) -> Bins:
@@ -103,7 +103,7 @@ class Strip:
         if self.pattern.is_plain:
             return self.bins
         even = replace(self.cutout, data=self.cutout.data - self.pattern.image)
-        return median_bins(even, climb=self.climb)
+        return median_bins(even, trace_offset=self.trace_offset)
 
     def sky_level(self, columns: Floats) -> Floats:
         """The median pixel near some `columns`, or 0 if that is negative."""

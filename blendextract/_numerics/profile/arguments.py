@@ -1,7 +1,7 @@
 """The numbers that fix one source's profile in one column, and their order in arrays."""
 
 from ..base.gaps import MOST_GAPS
-from .correction import MODES, RIPPLES
+from .correction import MODES, SINE_MODES
 from .host_modes import SHAPE_MODES
 
 CENTRE = 0  # row
@@ -10,7 +10,7 @@ SHAPE = 2  # of the core, from Gaussian to Lorentzian
 DIMMING = 3  # the share of the slit's flaws that the source's light shows
 FIRST_CHIP = 4  # for each gap between chips, the rows added to the centre beyond it
 FIRST_MODE = FIRST_CHIP + MOST_GAPS  # the amplitudes of the correction's modes follow
-FIRST_ABERRATION = FIRST_MODE + RIPPLES
+FIRST_ABERRATION = FIRST_MODE + SINE_MODES
 POINT_ARGUMENTS = FIRST_MODE + MODES  # only an extended source has the rest
 LOG_SIZE = POINT_ARGUMENTS  # of its half-light radius in pixels
 LOG_INDEX = LOG_SIZE + 1  # of its Sérsic index
@@ -19,7 +19,7 @@ ARGUMENTS = FIRST_SHAPE_MODE + SHAPE_MODES
 
 GEOMETRY = slice(CENTRE, SHAPE + 1)
 CHIPS = slice(FIRST_CHIP, FIRST_MODE)
-ODD_RIPPLES = slice(FIRST_MODE + 1, FIRST_ABERRATION, 2)
+ODD_SINE_MODES = slice(FIRST_MODE + 1, FIRST_ABERRATION, 2)
 AMPLITUDES = slice(FIRST_MODE, POINT_ARGUMENTS)
 EXTENT = slice(LOG_SIZE, LOG_INDEX + 1)
 SHAPE_AMPLITUDES = slice(FIRST_SHAPE_MODE, ARGUMENTS)

@@ -9,9 +9,9 @@ import numpy as np
 from ..base.arrays import Floats
 from .cores import SPAN, TYPICAL_SHAPE, moffat
 
-RIPPLES = 32
+SINE_MODES = 32
 ABERRATIONS = 6
-MODES = RIPPLES + ABERRATIONS
+MODES = SINE_MODES + ABERRATIONS
 REACH = 8.0  # FWHM; the correction ends here
 _OPTICAL_BLUR = 0.22  # FWHM: the optics blur a star about half as much as all else does
 
@@ -21,10 +21,10 @@ def correction_modes(u: Floats, du: Floats, sharp: bool) -> Floats:
 
     The ripples come first. Within each kind, even modes and odd ones alternate.
     """
-    return np.hstack([_without_motions(_ripples(u, sharp), u, du), _aberrations(u, du)])
+    return np.hstack([_without_motions(_sine_modes(u, sharp), u, du), _aberrations(u, du)])
 
 
-def _ripples(u: Floats, sharp: bool) -> Floats:
+def _sine_modes(u: Floats, sharp: bool) -> Floats:
     """sin(π/2 (w(u) + 1) (m + 1)) × envelope(u), for each m.
 
     The warp w, from −1 to 1, widens them in the wings. `sharp` ones crowd about the half-maximum
@@ -34,8 +34,8 @@ def _ripples(u: Floats, sharp: bool) -> Floats:
     warped = np.arcsinh(inside / 0.6) / np.arcsinh(REACH / 0.6)
     if sharp:
         warped = 0.35 * warped + 0.65 * np.tanh(inside / 0.7)
-    ripples = np.sin(np.pi / 2 * (warped[:, None] + 1) * np.arange(1, RIPPLES + 1))
-    return ripples * ((1 + (u / 0.8) ** 2) ** (-1.3 if sharp else -0.9))[:, None]
+    sines = np.sin(np.pi / 2 * (warped[:, None] + 1) * np.arange(1, SINE_MODES + 1))
+    return sines * ((1 + (u / 0.8) ** 2) ** (-1.3 if sharp else -0.9))[:, None]
 
 
 def _aberrations(u: Floats, du: Floats) -> Floats:

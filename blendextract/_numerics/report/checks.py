@@ -91,8 +91,8 @@ def _misplaced(model: Model, binned: BinnedStrip) -> float:
     harm. So this is Σ √(r² − noise) / Σ L.
     """
     fit = fit_bins(model, binned)
-    light, precision = fit.light(strangers=False), binned.bins.precision
-    lit = (light**2 * precision > 25) & (light > fit.light(strangers=True))
+    light, precision = fit.light(unlisted=False), binned.bins.precision
+    lit = (light**2 * precision > 25) & (light > fit.light(unlisted=True))
     beyond = np.sqrt(np.maximum(fit.residual**2 - ratio(4, precision), 0))
     return float(ratio(beyond[lit].sum(), light[lit].sum()))
 
@@ -123,11 +123,11 @@ def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     reach = np.where(np.arange(measured) < outcome.listed, _CLOSE, _CLOSE / 2) * model.fwhm
     for i in model.scene.having(Role.NEIGHBOUR):
         close = np.flatnonzero(abs(positions[:measured] - positions[i]) < reach)
-        star = sources[i].is_stranger and not sources[i].frame
+        star = sources[i].is_unlisted_star and not sources[i].frame
         if close.size and star and outcome.position_errors[i] >= 0:
             yield findings.CloseNeighbour(positions[i], positions[close[0]], sources[close[0]].role)
-        elif sources[i].echo_of is not None and not sources[i].frame:
-            yield from _echo_on_source(fit, outcome, i)
+        elif sources[i].negative_of is not None and not sources[i].frame:
+            yield from _negative_trace_on_source(fit, outcome, i)
 
 
 def _doubts(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
@@ -138,28 +138,30 @@ def _doubts(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
                 yield findings.TooManyNeighbours(rows)
             case OtherScene(source, change):
                 yield findings.NearTie(positions[source], change)
-            case Suspect(host, row, share, certain, host_row, given):
-                own = positions[host] if host_row is None else host_row
-                role, alone = model.sources[host].role, len(model.scene.known) == 1
+            case Suspect(primary, row, share, certain, primary_row, given):
+                own = positions[primary] if primary_row is None else primary_row
+                role, alone = model.sources[primary].role, len(model.scene.known) == 1
                 if alone and not certain and _ALIKE < share < 1 / _ALIKE:
                     yield from [] if given else [findings.TwoHorns((min(row, own), max(row, own)))]
                 elif abs(row - own) < _DOUBLE * model.fwhm:
-                    yield findings.MaybeDouble(positions[host], role)
+                    yield findings.MaybeDouble(positions[primary], role)
                 else:
                     yield findings.UnfittedCompanion(
-                        row, share, positions[host], role, bool(certain)
+                        row, share, positions[primary], role, bool(certain)
                     )
 
 
-def _echo_on_source(fit: FrameFit, outcome: Outcome, echo: int) -> Iterator[Finding]:
+def _negative_trace_on_source(
+    fit: FrameFit, outcome: Outcome, negative_trace: int
+) -> Iterator[Finding]:
     """Any other source's echo at the throw of this one that is too near a source to be fitted."""
     model, positions = fit.model, outcome.positions
-    origin = model.sources[echo].echo_of
-    shifted = positions[: len(outcome.flux)] + positions[echo] - positions[origin]
+    origin = model.sources[negative_trace].negative_of
+    shifted = positions[: len(outcome.flux)] + positions[negative_trace] - positions[origin]
     for source in range(outcome.listed):
         distance = abs(shifted - positions[source]) / model.fwhm
         if distance[other := int(distance.argmin())] < APART:
-            yield findings.EchoOnSource(positions[other], positions[source])
+            yield findings.NegativeTraceOnSource(positions[other], positions[source])
 
 
 def _separations(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
@@ -211,12 +213,16 @@ def _ambiguity(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
 
 def _signs(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     flux = ratio(np.nansum(outcome.flux, axis=1), (~outcome.masked).sum(axis=1))
-    for source, host in (pair for binned in fit.optimum.fits for pair in companions_in(binned)):
-        close = abs(outcome.positions[source] - outcome.positions[host]) < BLENDED * fit.model.fwhm
-        if close and flux[source] * np.sign(flux[host]) < -_DISAGREES * np.linalg.norm(
+    for source, primary in (pair for binned in fit.optimum.fits for pair in companions_in(binned)):
+        close = (
+            abs(outcome.positions[source] - outcome.positions[primary]) < BLENDED * fit.model.fwhm
+        )
+        if close and flux[source] * np.sign(flux[primary]) < -_DISAGREES * np.linalg.norm(
             outcome.budget[source]
         ):
-            yield findings.NegativeCompanion(outcome.positions[source], flux[source] / flux[host])
+            yield findings.NegativeCompanion(
+                outcome.positions[source], flux[source] / flux[primary]
+            )
 
 
 def _columns(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:

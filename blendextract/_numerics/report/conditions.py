@@ -5,7 +5,7 @@ import numpy as np
 from ..fit.blocks import ChipShift
 from ..fit.extraction import Extraction
 from ..fit.solution import FrameFit
-from ..sky.lean import tilt_in_degrees
+from ..sky.tilt import tilt_in_degrees
 from .outcome import Conditions
 
 
@@ -31,7 +31,7 @@ def _conditions(extraction: Extraction) -> Conditions:
     return Conditions(
         first=first,
         stop=stop,
-        tilt=None if strip.lean is None else tilt_in_degrees(strip.lean, (stop - first) // 2),
+        tilt=None if strip.tilt is None else tilt_in_degrees(strip.tilt, (stop - first) // 2),
         illumination=(1 + slit.flaws).round(5).tolist() if slit else [],
         steps=[
             [first + step.rows.start, float(np.median(step.height))]

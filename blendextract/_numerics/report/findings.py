@@ -105,12 +105,12 @@ class CloseNeighbour:
     """An unlisted source was fitted, near enough to a measured one to matter."""
 
     row: float
-    host_row: float
-    host_role: Role
+    primary_row: float
+    primary_role: Role
 
 
 @dataclass(frozen=True)
-class EchoOnSource:
+class NegativeTraceOnSource:
     """The negative trace of one source lies on another."""
 
     origin_row: float
@@ -121,8 +121,8 @@ class EchoOnSource:
 class MaybeDouble:
     """A certain companion, too close to its host to be told from a different profile."""
 
-    host_row: float
-    host_role: Role
+    primary_row: float
+    primary_role: Role
 
 
 @dataclass(frozen=True)
@@ -131,8 +131,8 @@ class UnfittedCompanion:
 
     row: float
     share: float  # of the host's flux
-    host_row: float
-    host_role: Role
+    primary_row: float
+    primary_role: Role
     certain: bool
 
 
@@ -209,7 +209,7 @@ Finding = (
     | SourceMoved
     | SourcesMerged
     | CloseNeighbour
-    | EchoOnSource
+    | NegativeTraceOnSource
     | MaybeDouble
     | UnfittedCompanion
     | TwoHorns

@@ -36,19 +36,20 @@ def extract_phantoms(fit: FrameFit, covariance: Floats) -> list[Phantom]:
     step = covariance @ (slope - optimum.offset[free] / model.cautious_sigma[free] ** 2)
     templates = model.scene.having(Role.TEMPLATE)[:_MOST_TEMPLATES]
     phantoms = []
-    for source, host in pairs:
-        offset = positions[source] - positions[host]
-        for star, shift in (host, -offset), *((template, offset) for template in templates):
+    for source, primary in pairs:
+        offset = positions[source] - positions[primary]
+        for star, shift in (primary, -offset), *((template, offset) for template in templates):
             binned, row = optimum.fits[fit.home(star)], positions[star] + shift
             others = positions[[i for i in binned.members if i != star]]
             strip = binned.binned.strip
             lower, upper = (
-                np.median(end - strip.climb) for end in strip.window.limits(strip.climb)
+                np.median(end - strip.trace_offset)
+                for end in strip.window.limits(strip.trace_offset)
             )
             on_slit = lower + 0.5 < row < upper - 0.5
             if on_slit and (abs(others - row) > _CLEAR * model.fwhm).all():
                 bands = _shares(binned, star, shift, free, step, covariance)
-                phantoms += [Phantom(source, host, star, float(row), *bands)] if bands else []
+                phantoms += [Phantom(source, primary, star, float(row), *bands)] if bands else []
     return phantoms
 
 
@@ -72,7 +73,7 @@ def contradicts(phantom: Phantom, reference: int) -> bool:
 def leak_modes(failed: Sequence[Phantom], flux: Floats) -> Floats:
     """Error patterns (mode, source, column) for the leaks that the stated errors do not cover.
 
-    Each moves the worst `failed` phantom's share of the host's `flux` (source, column) to the
+    Each moves the worst `failed` phantom's share of the primary's `flux` (source, column) to the
     companion.
     """
     worst: dict[tuple[int, int], Floats] = {}
@@ -82,8 +83,8 @@ def leak_modes(failed: Sequence[Phantom], flux: Floats) -> Floats:
         pair = phantom.source, phantom.host
         worst[pair] = np.maximum(worst.get(pair, 0), np.maximum(share, abs(phantom.share)))
     modes = np.zeros((len(worst), *flux.shape))
-    for mode, ((source, host), share) in zip(modes, worst.items(), strict=True):
-        mode[source], mode[host] = share * flux[host], -share * flux[host]
+    for mode, ((source, primary), share) in zip(modes, worst.items(), strict=True):
+        mode[source], mode[primary] = share * flux[primary], -share * flux[primary]
     return modes
 
 

@@ -90,9 +90,9 @@ def agreement(fit: FrameFit, sources: list[int], traces: Floats, widths: Floats)
             distance = abs(extraction.strip.rows[first:stop] - traces[own, :, None])
             weight = extraction.weight[rows] * (distance < reach[..., None]).any(axis=0)
             residual = extraction.residuals.values[rows]
-            lasting = binned.error.lasting(extraction.light[rows])
+            correlated = binned.error.correlated(extraction.light[rows])
             total += np.sum(weight * residual**2, axis=1)
-            scaled += np.sum(weight * residual**2 / (1 + weight * lasting), axis=1)
+            scaled += np.sum(weight * residual**2 / (1 + weight * correlated), axis=1)
             passing += np.sum(weight * (residual - solved.misfit[rows]) ** 2, axis=1)
             freedom += np.sum(weight * (solved.variance[rows] - solved.fit.spread[rows]), axis=1)
     known = freedom >= 1

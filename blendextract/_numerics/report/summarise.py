@@ -20,8 +20,8 @@ from .outcome import Outcome
 from .phantoms import contradicts, extract_phantoms, leak_modes
 from .quality import agreement, source_flags, swamped
 from .systematics import (
+    correlated_modes,
     flux_responses,
-    lasting_modes,
     parameter_modes,
     pooled_covariance,
     position_errors,
@@ -64,7 +64,7 @@ def summarise(fit: FrameFit) -> Outcome:
 
     responses = flux_responses(fit, measured)
     phantoms = extract_phantoms(fit, own)
-    misfit, ripple = lasting_modes(fit, len(measured))
+    misfit, sky_residual = correlated_modes(fit, len(measured))
     failed = [phantom for phantom in phantoms if contradicts(phantom, model.scene.reference)]
     leaks = leak_modes(failed, np.nan_to_num(flux))
     wings, ties = wing_mode(fit, np.nan_to_num(flux)), tie_modes(fit, np.nan_to_num(flux))
@@ -73,7 +73,9 @@ def summarise(fit: FrameFit) -> Outcome:
     own_modes, pooled_modes = (0, 0) if pooled is None else map(len, of_parameters)
     weights = ratio(~masked, (~masked).sum(axis=1, keepdims=True))
     noise = np.diag(mean_covariance(weights, flux_covariance, correlations))
-    fitted, sky = (np.sum((each * weights).sum(axis=2) ** 2, axis=0) for each in (modes, ripple))
+    fitted, sky = (
+        np.sum((each * weights).sum(axis=2) ** 2, axis=0) for each in (modes, sky_residual)
+    )
     position = np.minimum(position_variances(fit, responses, ~masked), fitted)
     extents = [
         profiles.extent(i) if model.sources[i].extent else (np.nan, np.nan) for i in everyone
@@ -84,7 +86,7 @@ def summarise(fit: FrameFit) -> Outcome:
         flux=flux,
         covariance=flux_covariance,
         masked=masked,
-        error_modes=np.concatenate([modes, ripple]).astype(np.float32),
+        error_modes=np.concatenate([modes, sky_residual]).astype(np.float32),
         own_modes=own_modes,
         pooled_modes=pooled_modes,
         profile=sampled.sampled(star) if model.scene.points[star] else None,

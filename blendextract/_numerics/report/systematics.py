@@ -22,7 +22,7 @@ from ..profile.cores import SPAN
 
 _MOST_MODES = 24  # and four for each source: enough to hold nearly all the variance
 _WING_ERROR = 0.25  # observed standard stars move by this much when a frame is cropped a little
-_MOST_LASTING = 8  # and two for each source
+_MOST_CORRELATED = 8  # and two for each source
 
 
 def stated_covariance(optimum: Optimum) -> Floats:
@@ -104,7 +104,7 @@ def parameter_modes(fit: FrameFit, covariance: Floats, responses: list[Floats]) 
     return modes
 
 
-def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
+def correlated_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
     """Error patterns (mode, source, column) from the profile's misfit, and from an uneven sky.
 
     Misfit and ripple are an independent error in every row, the same in all columns: see
@@ -115,7 +115,7 @@ def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
     for extraction, binned in zip(fit.extractions, fit.optimum.binned, strict=True):
         own, error = [i for i in extraction.members if i < sources], binned.error
         slit = extraction.sky.pattern.illumination
-        if not (own and (error.profile or error.ripple or slit or extraction.sky.steps)):
+        if not (own and (error.profile or error.sky_residual or slit or extraction.sky.steps)):
             continue
         response = extraction.fit.response[:, : len(own)]  # (column, source, row)
         response = response * (extraction.measured_flux[:, : len(own), None] != 0)
@@ -124,17 +124,19 @@ def lasting_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
             causes.append(
                 (found[0], response * (error.profile * extraction.residuals.light[:, None]))
             )
-        if error.ripple:
-            causes.append((found[1], response * error.ripple))
+        if error.sky_residual:
+            causes.append((found[1], response * error.sky_residual))
         if slit:
             lit = response * np.asarray(extraction.sky.pattern.spectrum)[:, None]
-            level = shift_rows(lit.reshape(-1, lit.shape[2]), np.repeat(slit.climb, len(own)))
+            level = shift_rows(
+                lit.reshape(-1, lit.shape[2]), np.repeat(slit.trace_offset, len(own))
+            )
             causes.append((found[1], level @ slit.errors))
         for step in extraction.sky.steps:
             causes.append((found[1], step.error * response[..., step.rows].sum(axis=2)))
         for modes, patterns in causes:
             patterns = patterns.reshape(columns * len(own), -1)
-            leading = _leading(patterns, _MOST_LASTING + 2 * len(own))
+            leading = _leading(patterns, _MOST_CORRELATED + 2 * len(own))
             each = np.zeros((leading.shape[1], sources, columns))
             each[:, own] = (patterns @ leading).reshape(columns, len(own), -1).T
             modes.append(each)

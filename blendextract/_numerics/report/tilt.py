@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.arrays import Bools
-from ..columns.leaning_light import moved_light
+from ..columns.tilted_light import moved_light
 from ..fit.extraction import Extraction
 
 _MIXED = 1.0  # flux error, in sigma, that earns a flag
@@ -15,9 +15,9 @@ def mixed_by_tilt(extraction: Extraction) -> Bools:
     Between columns the pixels do not show the shape of an undersampled line. What a rougher spline
     would change stands for that error.
     """
-    lean, flux, variance = extraction.strip.lean, extraction.measured_flux, extraction.flux_variance
-    if lean is None:
+    tilt, flux, variance = extraction.strip.tilt, extraction.measured_flux, extraction.flux_variance
+    if tilt is None:
         return np.zeros(flux.shape, bool)
-    change = moved_light(lean, extraction.profiles, flux, variance, doubt=True)
+    change = moved_light(tilt, extraction.profiles, flux, variance, doubt=True)
     error = (extraction.fit.response @ change[..., None])[..., 0]
     return error**2 > _MIXED**2 * variance

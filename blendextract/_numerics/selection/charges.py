@@ -75,8 +75,8 @@ def _of_star(fit: SceneFit, star: int) -> float:
     if (brighter & (distances > _FLANK[0]) & (distances < _FLANK[1])).any():
         faint = min(faint, (fit.setting.level / GOOD_LEVEL) ** 2)
     if fit.setting.irregular:  # whose rings and horns are far brighter than that
-        hosts = light[others][distances < _RINGS]
-        faint += _doubt(float(light[star] / (hosts.max(initial=0) or 1e-30)), _BRIGHTEST_RING)
+        primaries = light[others][distances < _RINGS]
+        faint += _doubt(float(light[star] / (primaries.max(initial=0) or 1e-30)), _BRIGHTEST_RING)
     return 1 + faint + _doubt(distances.min(initial=np.inf), _CLOSE)
 
 
@@ -101,9 +101,9 @@ def _contrasts(fit: SceneFit) -> Floats:
     height = _RING_HEIGHT[fit.setting.irregular] * fit.setting.level
     rings = (height * (counts == 1) * light.max(axis=2)) @ (1 / (1 + u**2))
     # A source that is no higher than the ripples of an unflattened sky is charged double.
-    ripple = SLIT_FLAWS / _CONTRAST * abs(fit.flux) @ cuts.sky
+    sky_residual = SLIT_FLAWS / _CONTRAST * abs(fit.flux) @ cuts.sky
     own = light[range(count), range(count)]  # (component, row)
-    others = np.maximum((counts[:, None] @ light)[:, 0] + rings, ripple[:, None])
+    others = np.maximum((counts[:, None] @ light)[:, 0] + rings, sky_residual[:, None])
     lit = own >= _SIDE * own.max(axis=1, keepdims=True)
     return (ratio(own, others + 1e-6 * own) * lit).max(axis=1)
 
@@ -166,13 +166,13 @@ def _is_a_horn(fit: SceneFit, source: int) -> bool:
     broad = fit.components[source].kind is Kind.GALAXY and fit.size(source) > fit.fwhm / 2
     if broad or not stars or setting.others.level < SHOWS_PROFILE or setting.cuts.in_line.all():
         return False
-    host, *rest = sorted(stars, key=lambda k: abs(fit.rows[k] - fit.rows[source]))
-    if setting.level < SHOWS_PROFILE / 2 and (light[rest] > _THIRD_STAR * light[host]).any():
+    primary, *rest = sorted(stars, key=lambda k: abs(fit.rows[k] - fit.rows[source]))
+    if setting.level < SHOWS_PROFILE / 2 and (light[rest] > _THIRD_STAR * light[primary]).any():
         return False
-    own, its = fit.flux[source], fit.flux[host]
+    own, its = fit.flux[source], fit.flux[primary]
     unlike = _SAME_COLOUR[0] + _SAME_COLOUR[1] * setting.level
     # A faint source's colour must differ by more than its noise, too.
     noise = _BLENDED_NOISE * ratio(own**2, fit.power(source)).sum()
-    noise *= 0 < light[source] < _CONTRAST * light[host]
+    noise *= 0 < light[source] < _CONTRAST * light[primary]
     alike = (own @ its) ** 2 > ((1 - unlike**2) * (own @ own) - noise) * (its @ its)
-    return bool(alike and abs(fit.rows[source] - fit.rows[host]) < _HORNS * fit.fwhm)
+    return bool(alike and abs(fit.rows[source] - fit.rows[primary]) < _HORNS * fit.fwhm)

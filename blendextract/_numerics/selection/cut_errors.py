@@ -20,7 +20,7 @@ NOISE_ALONE = 3.0  # sigma
 _SHARPEST = 0.7  # of the first FWHM, which may be that of a blend
 _BLANK = 0.05  # of the light: a star's flank is no blank sky while this exceeds the noise
 _LEAST_SAMPLES = 20  # to measure a scatter on
-_LEAST_RIPPLE = 0.001  # of the sky; no slit is more even than this
+_LEAST_SKY_RESIDUAL = 0.001  # of the sky; no slit is more even than this
 _LEAST_ROWS = 5  # to measure its ripples on
 _SIDE = 0.8  # the quantile that gives the scatter to one side
 _BROADER = 5.0  # times those that the second differences show: most ripples are broader than that
@@ -76,7 +76,9 @@ def spot_factor(light: Floats, variance: Floats, offsets: Floats, fwhm: float) -
     return max(robust_sigma(sigmas[others]), 1)
 
 
-def ripple_of(light: Floats, variance: Floats, seen: Bools, sky: Floats, fwhm: float) -> Floats:
+def sky_residual_of(
+    light: Floats, variance: Floats, seen: Bools, sky: Floats, fwhm: float
+) -> Floats:
     """The error (bin,) that each row has in all bins alike, from the scatter of their mean.
 
     It follows the `sky`, as dust and the slit's jaws do, plus the noise, as a detector's flaws do.
@@ -88,7 +90,7 @@ def ripple_of(light: Floats, variance: Floats, seen: Bools, sky: Floats, fwhm: f
     mean, spread = weight @ (light * seen), weight**2 @ variance
     blank = maximum_filter1d(abs(mean - np.median(mean)), 2 * round(fwhm) + 1) < NOISE_ALONE
     # A flaw runs on over a star's width, so each of those rows gets that many times its variance.
-    least = np.sqrt(fwhm) * _LEAST_RIPPLE * sky
+    least = np.sqrt(fwhm) * _LEAST_SKY_RESIDUAL * sky
     if blank.sum() < _LEAST_ROWS:
         return least
     bends = _bends(mean, spread, fwhm)[blank]

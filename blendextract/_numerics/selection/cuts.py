@@ -25,7 +25,7 @@ from ..base.gaps import MOST_GAPS, find_gaps
 from ..base.polynomials import polynomial_basis
 from ..base.robust import masked_median, median_of_three
 from ..fit.strip import Strip
-from .cut_errors import NOISE_ALONE, bad_rows, noise_factors, ripple_of, spot_factor
+from .cut_errors import NOISE_ALONE, bad_rows, noise_factors, sky_residual_of, spot_factor
 from .spots import SPOT_COLUMNS, Spot
 
 BINS = 8  # enough to show a source's colour, and few enough for a trial to take milliseconds
@@ -60,7 +60,7 @@ class Cuts(_Levelled):
 
     rows: Floats  # (row,): where each lies at the middle column
     basis: Floats  # (bin, term): the polynomials along the dispersion, then a step at each gap
-    ripple: Floats  # (bin,): R
+    sky_residual: Floats  # (bin,): R
     in_line: Bools  # (bin,): those that are the columns of a spot
     rotation: Floats  # (row, bin, bin): it makes C diagonal,
     strengths: Floats  # (row, bin): with 1 + λ² times these on the diagonal
@@ -84,10 +84,10 @@ def make_cuts(
     strip: Strip, fwhm: float, difference: bool, spots: Sequence[Spot] = (), continuum: bool = True
 ) -> Cuts:
     """The cuts of a window: `BINS` for the `continuum`, and one for each of the `spots`."""
-    lower, upper = (np.median(end - strip.climb) for end in strip.limits)
+    lower, upper = (np.median(end - strip.trace_offset) for end in strip.limits)
     rows, gaps = np.arange(np.ceil(lower), np.ceil(upper)).astype(int), find_gaps(strip.good)
     parts = [_of_continuum(strip, rows, fwhm, gaps)] * continuum
-    ripple = [ripple_of(p.light, p.variance, p.seen, p.sky, fwhm) for p in parts]
+    sky_residual = [sky_residual_of(p.light, p.variance, p.seen, p.sky, fwhm) for p in parts]
     parts += [_of_spot(strip, rows, fwhm, spot) for spot in spots]
     own = {f.name: np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(_Levelled)}
     columns, light, seen = own["columns"], own["light"], own["seen"]
@@ -96,17 +96,17 @@ def make_cuts(
         smooth = uniform_filter1d(light, 2 * round(fwhm) + 1)
         light = light - np.quantile(smooth, _SKY, axis=1, keepdims=True)
 
-    beyond = 1.0 * np.greater.outer(columns, gaps) - np.greater(len(strip.climb) / 2, gaps)
+    beyond = 1.0 * np.greater.outer(columns, gaps) - np.greater(len(strip.trace_offset) / 2, gaps)
     steps = np.pad(beyond, ((0, 0), (0, MOST_GAPS - len(gaps))))
-    basis = np.hstack([polynomial_basis(columns, len(strip.climb)), steps])
-    flaws = np.concatenate([*ripple, np.zeros(len(spots))])
+    basis = np.hstack([polynomial_basis(columns, len(strip.trace_offset)), steps])
+    flaws = np.concatenate([*sky_residual, np.zeros(len(spots))])
     in_line = np.arange(len(columns)) >= len(columns) - len(spots)
     rotation, strengths = _diagonalised(_size(light, seen, fwhm), variance, flaws, basis, in_line)
     return Cuts(
         **own | {"light": light, "variance": variance},
         rows=1.0 * (rows + strip.span[0]),
         basis=basis,
-        ripple=flaws,
+        sky_residual=flaws,
         in_line=in_line,
         rotation=rotation,
         strengths=strengths,
@@ -177,18 +177,18 @@ def _levelled(
     if (uneven := strip.pattern.flaws(columns)) is not None:
         flaws += len(light) * (_FLAW_ERROR * uneven * strip.sky_level(columns)[:, None]) ** 2
 
-    climb = np.interp(bins.columns, np.arange(len(strip.climb)), strip.climb)
+    trace_offset = np.interp(bins.columns, np.arange(len(strip.trace_offset)), strip.trace_offset)
     counts = np.diff(bounds)
-    middle = np.repeat(np.add.reduceat(climb, bounds[:-1]) / counts, counts)
-    moves = middle.round() + (climb - middle).round()
+    middle = np.repeat(np.add.reduceat(trace_offset, bounds[:-1]) / counts, counts)
+    moves = middle.round() + (trace_offset - middle).round()
     wanted = rows + moves.astype(int)[:, None]
     there = wanted.clip(0, light.shape[1] - 1)
     light, variance = np.take_along_axis(light, there, 1), np.take_along_axis(variance, there, 1)
     flaws = np.take_along_axis(flaws, there, 1)
     seen = np.take_along_axis(seen, there, 1) & (there == wanted)
-    rise = strip.climb[bins.bounds[1:] - 1] - strip.climb[bins.bounds[:-1]]
+    rise = strip.trace_offset[bins.bounds[1:] - 1] - strip.trace_offset[bins.bounds[:-1]]
     widths, smear = np.diff(bins.bounds), np.minimum(rise**2, 1) / 12
-    shift, sky = climb - moves, np.zeros(len(climb))
+    shift, sky = trace_offset - moves, np.zeros(len(trace_offset))
     return _Levelled(bins.columns, widths, shift, smear, sky, light * seen, variance, seen), flaws
 
 
@@ -206,11 +206,11 @@ def _size(light: Floats, seen: Bools, fwhm: float) -> Floats:
 
 
 def _diagonalised(
-    size: Floats, variance: Floats, ripple: Floats, basis: Floats, in_line: Bools
+    size: Floats, variance: Floats, sky_residual: Floats, basis: Floats, in_line: Bools
 ) -> tuple[Floats, Floats]:
     """The rotation (row, bin, bin) and strengths (row, bin) that make C diagonal at any level."""
     unit, apart = np.eye(len(basis)), np.subtract.outer(basis[:, 1], basis[:, 1])
-    noise = variance.T[..., None] * unit + np.outer(ripple, ripple) * (1 + unit)
+    noise = variance.T[..., None] * unit + np.outer(sky_residual, sky_residual) * (1 + unit)
     profile = _GREY**2 + _COLOUR**2 * np.exp(-0.5 * (apart / _COLOUR_LENGTH) ** 2)
     profile += unit * (_WHITE * np.where(in_line, _IN_A_LINE, 1)) ** 2
     root = np.linalg.inv(np.linalg.cholesky(noise))

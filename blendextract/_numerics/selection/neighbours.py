@@ -87,7 +87,7 @@ def _negative_traces(
         pairs = []
         for i, each in stars.items():
             row = each.row + trough.row - star.row
-            trace = Source(row, Role.NEIGHBOUR, frame=each.frame, echo_of=i)
+            trace = Source(row, Role.NEIGHBOUR, frame=each.frame, negative_of=i)
             near = [n for n in left if abs(n.row - row) < APART * n.fwhm]
             if each.frame == star.frame and any(window.holds(trace) for window in windows):
                 pairs.append((trace, min(near, key=lambda n: abs(n.row - row), default=None)))

@@ -25,7 +25,10 @@ def widest_seeing(cuts: Cuts, fwhm: float) -> float:
     """The FWHM in rows, if the cuts show that it is less than that of their peak, `fwhm`."""
     weight = 1 / np.median(cuts.variance, axis=1)
     weight /= weight.sum()
-    light, variance = weight @ cuts.light, weight**2 @ cuts.variance + (weight @ cuts.ripple) ** 2
+    light, variance = (
+        weight @ cuts.light,
+        weight**2 @ cuts.variance + (weight @ cuts.sky_residual) ** 2,
+    )
     near = abs(cuts.rows - cuts.rows[(light / np.sqrt(variance)).argmax()]) < _REACH * fwhm
     rows, light = cuts.rows[near], light[near]
     error = np.sqrt(variance[near] + (_ERROR * maximum_filter1d(light, 2 * round(fwhm) + 1)) ** 2)

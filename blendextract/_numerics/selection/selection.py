@@ -54,7 +54,7 @@ class Chosen:
     def saturated(self) -> bool:
         """Whether its middle is often masked."""
         strip = self.strip
-        rows = (self.row + strip.climb - strip.span[0]).round().clip(0, len(strip.rows) - 1)
+        rows = (self.row + strip.trace_offset - strip.span[0]).round().clip(0, len(strip.rows) - 1)
         return bool(np.mean(~strip.cutout.good[range(len(rows)), rows.astype(int)]) > _SATURATED)
 
 
@@ -115,9 +115,9 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
 def has_negative_trace(strip: Strip, fwhm: float) -> bool:
     """Whether a window has a trough, clear of its ends, that is deeper than the sky is bright."""
     bins = strip.median_bins
-    if (cut := profile_of_bins(bins, strip.climb, fwhm)) is None:
+    if (cut := profile_of_bins(bins, strip.trace_offset, fwhm)) is None:
         return False
-    lower, upper = (np.median(end - strip.climb) + strip.span[0] for end in strip.limits)
+    lower, upper = (np.median(end - strip.trace_offset) + strip.span[0] for end in strip.limits)
     # The cut is taken from the median, which lies far above the sky where sources fill a window.
     level = max(cut.sky, 2 * masked_median(bins.data, bins.precision > 0).mean())
     return any(
@@ -149,7 +149,7 @@ def _first_scene(
 
 def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
     """Those of one window's scene."""
-    cuts, columns, found = fit.setting.cuts, len(strip.climb), []
+    cuts, columns, found = fit.setting.cuts, len(strip.trace_offset), []
     for k, (each, row) in enumerate(zip(fit.components, fit.peaks, strict=True)):
         if each.kind is Kind.STEP:
             continue

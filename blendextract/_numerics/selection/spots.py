@@ -95,9 +95,9 @@ def find_spots(pixels: SpotPixels, fwhm: float) -> list[Spot]:
     return sorted(spots, key=lambda spot: -spot.sigmas)
 
 
-def line_sources(spots: list[Spot], climb: Floats, fwhm: float) -> list[Spot]:
-    """The clearest spot of each source, with its row taken along the `climb` to the middle."""
-    rows = np.array([spot.row - climb[spot.column] for spot in spots])
+def line_sources(spots: list[Spot], trace_offset: Floats, fwhm: float) -> list[Spot]:
+    """The clearest spot of each source, with its row taken along the `trace_offset` to the middle."""
+    rows = np.array([spot.row - trace_offset[spot.column] for spot in spots])
     found: list[Spot] = []
     for spot, row in zip(spots, rows, strict=True):
         lit = sum(spots[k].lit for k in np.flatnonzero(abs(rows - row) < fwhm / 2))
@@ -112,13 +112,13 @@ def spots_in_residuals(fit: FrameFit) -> list[Spot]:
     for each in (extraction for extraction in fit.extractions if not extraction.hosts):
         last, strip = each.residuals, each.strip
         variance = np.maximum(last.variance, each.error.sky**2 * strip.cutout.variance)
-        variance += each.error.at_least(_FITTED_PROFILE).lasting(last.light)
+        variance += each.error.at_least(_FITTED_PROFILE).correlated(last.light)
         values = last.values + each.uneven  # which may have taken a spot for a fringe
         # True fringes fill the column, and do not average down over a spot's pixels.
         variance += SPOT_COLUMNS * model.fwhm * np.median(each.uneven**2, axis=1, keepdims=True)
         pixels = SpotPixels(values, variance, last.good, last.light, each.linear.design)
         spots = line_sources(
-            find_spots(pixels, model.fwhm), strip.climb - strip.span[0], model.fwhm
+            find_spots(pixels, model.fwhm), strip.trace_offset - strip.span[0], model.fwhm
         )
         known = model.positions[each.members]
         new = (spot for spot in spots if abs(known - spot.row).min() > _OWN * model.fwhm)

@@ -41,11 +41,11 @@ def left_in_the_profile(selection: Selection, wanted: Sequence[Chosen]) -> tuple
     """The close companions that were found, for a fit that is to have no neighbours."""
     doubts = []
     for each in selection.sources:
-        host = min(wanted, key=lambda star: abs(star.row - each.row))
-        share = float(ratio(each.flux, host.flux))
-        near = abs(host.row - each.row) < _NEAR * host.fwhm
+        primary = min(wanted, key=lambda star: abs(star.row - each.row))
+        share = float(ratio(each.flux, primary.flux))
+        near = abs(primary.row - each.row) < _NEAR * primary.fwhm
         if each not in wanted and each.kind is Kind.STAR and near and share > 0:
-            doubts.append(Suspect(wanted.index(host), each.row, share, certain=True))
+            doubts.append(Suspect(wanted.index(primary), each.row, share, certain=True))
     return tuple(doubts)
 
 
@@ -115,7 +115,7 @@ def _doubts(
             abs(added.row - same.row) > _SAME_PLACE * star.fwhm
             and not SHOWS_PROFILE < level < np.inf
         ):
-            host, companion = sorted([same, added], key=lambda each: -abs(each.flux))
-            share, given = float(ratio(companion.flux, host.flux)), star.given is not None
+            primary, companion = sorted([same, added], key=lambda each: -abs(each.flux))
+            share, given = float(ratio(companion.flux, primary.flux)), star.given is not None
             certain = trial.gain > 0 and level < np.inf
-            yield Suspect(wanted.index(star), companion.row, share, certain, host.row, given)
+            yield Suspect(wanted.index(star), companion.row, share, certain, primary.row, given)

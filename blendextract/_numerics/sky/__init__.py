@@ -4,7 +4,7 @@ The other modules are its terms:
 
 ====================================  ==========================================================
 `pattern`                             I(y) S(λ), from the next three
-`lean`, `spectrum`, `illumination`    the slit's tilt and curvature, S(λ), and I(y)
+`tilt`, `spectrum`, `illumination`    the slit's tilt and curvature, S(λ), and I(y)
 `weak_rows`                           I(y) where the sky has no lines
 `steps`                               E(y): steps between amplifiers, and hot rows
 `background`                          curvature, fringes, nebulae, haloes and a host's lines

@@ -40,7 +40,7 @@ class Illumination:
 
     flaws: Floats  # (row,)
     errors: Floats  # (row, mode): independent 1-sigma patterns
-    climb: Floats  # (column,): rows by which the flaws have moved from the middle column
+    trace_offset: Floats  # (column,): rows by which the flaws have moved from the middle column
 
     @cached_property
     def image(self) -> Floats:
@@ -49,9 +49,9 @@ class Illumination:
 
     def in_columns(self, values: Floats, columns: np.ndarray | slice) -> Floats:
         """Any `values` (row,) that move with the flaws, as they lie (column, row) in `columns`."""
-        climb = self.climb[columns]
-        level = np.broadcast_to(values, (len(climb), len(values)))
-        return shift_rows(level, -climb) if climb.any() else level
+        trace_offset = self.trace_offset[columns]
+        level = np.broadcast_to(values, (len(trace_offset), len(values)))
+        return shift_rows(level, -trace_offset) if trace_offset.any() else level
 
     def spread(self, fwhm: float) -> Floats:
         """The error (row,) of independent rows that would do the same harm to a star."""
@@ -60,30 +60,30 @@ class Illumination:
 
 
 def measure_illumination(
-    data: Floats, sky: Floats, light: Floats, weight: Floats, climb: Floats
+    data: Floats, sky: Floats, light: Floats, weight: Floats, trace_offset: Floats
 ) -> Illumination | None:
     """The flaws that `data` show against an even `sky`, or None if they show none.
 
-    `light` is the stars' rough light. The images are (column, row), and `climb` (column,) is the
+    `light` is the stars' rough light. The images are (column, row), and `trace_offset` (column,) is the
     traces'.
     """
     columns, strength, precision = _line_strengths(data, sky, light, weight)
     if len(columns) < _LEAST_BLOCKS:
         return None
-    follows = _FOLLOWS if np.ptp(climb[columns]) > 0.5 else _FOLLOWS[:1]
-    rows = [_along_rows(strength, precision, share * climb[columns]) for share in follows]
+    follows = _FOLLOWS if np.ptp(trace_offset[columns]) > 0.5 else _FOLLOWS[:1]
+    rows = [_along_rows(strength, precision, share * trace_offset[columns]) for share in follows]
     best = int(np.argmax(excess := [_excess(*each) for each in rows]))
     if excess[best] < _SIGNIFICANT / 2:
         return None
-    climb = follows[best] * climb
-    joined = _with_continuum(*rows[best], sky, light, weight, climb)
+    trace_offset = follows[best] * trace_offset
+    joined = _with_continuum(*rows[best], sky, light, weight, trace_offset)
     chance = float(np.interp(_excess(*joined), _DOUBTFUL, (0, 1)))
     if not chance:
         return None
     # These are the mean and the errors of a slit that has those flaws with that chance.
     flaws, errors = _under_prior(*joined)
     errors = np.column_stack([errors, np.sqrt(1 - chance) * flaws])
-    return Illumination(chance * flaws, np.sqrt(chance) * errors, climb)
+    return Illumination(chance * flaws, np.sqrt(chance) * errors, trace_offset)
 
 
 def _line_strengths(
@@ -128,20 +128,22 @@ def _line_strengths(
     continuum = median_filter(np.median(middle, axis=1), 5, mode="nearest")[best]
     dips = np.clip(1 - ratio(middle[best].min(axis=1), continuum), 0, 1)
     shared = ratio(_STAR_FEATURES + dips, np.ptp(lines[best], axis=1))[:, None]
-    lasting = (shared * folded(light)[best, _BLOCK // 2]) ** 2 + _LINE_SCATTER**2
+    correlated = (shared * folded(light)[best, _BLOCK // 2]) ** 2 + _LINE_SCATTER**2
     # Flaws take light away. A row with much more than the rest has a source's own line in it.
-    lasting += maximum_filter1d(np.maximum(strength / _BRIGHTEST - 1, 0), _FEATURE) ** 2
-    precision = power / (scatter + power * lasting)
+    correlated += maximum_filter1d(np.maximum(strength / _BRIGHTEST - 1, 0), _FEATURE) ** 2
+    precision = power / (scatter + power * correlated)
     # A line that most rows have at half its height or less is a cosmic ray across a short slit.
     precision *= np.clip(1 + 2 * masked_median(strength, power > 0), 0, 1)[:, None]
     most = _LEAST_BLOCKS * np.sort(precision, axis=0)[-_LEAST_BLOCKS]
     return best * _BLOCK + _BLOCK // 2, np.clip(strength, -1, 1), np.minimum(precision, most)
 
 
-def _along_rows(strength: Floats, precision: Floats, climb: Floats) -> tuple[Floats, Floats]:
+def _along_rows(strength: Floats, precision: Floats, trace_offset: Floats) -> tuple[Floats, Floats]:
     """The robust mean (row,) of the blocks, less a straight line, and its precision."""
-    if climb.any():
-        total, precision = (shift_rows(each, climb) for each in (strength * precision, precision))
+    if trace_offset.any():
+        total, precision = (
+            shift_rows(each, trace_offset) for each in (strength * precision, precision)
+        )
         strength = ratio(total, precision)
 
     def fit(last: RobustFit[Floats]) -> tuple[Floats, Floats]:
@@ -172,7 +174,12 @@ def _off_line(values: Floats, precision: Floats) -> Floats:
 
 
 def _with_continuum(
-    flaws: Floats, precision: Floats, sky: Floats, light: Floats, weight: Floats, climb: Floats
+    flaws: Floats,
+    precision: Floats,
+    sky: Floats,
+    light: Floats,
+    weight: Floats,
+    trace_offset: Floats,
 ) -> tuple[Floats, Floats]:
     """`flaws` (row,) and their `precision`, joined with what the sky's continuum says.
 
@@ -182,7 +189,8 @@ def _with_continuum(
     sampled = slice(_BLOCK // 2, None, _BLOCK)
     weighted = weight[sampled] * sky[sampled] * (_BLOCK * 2 / np.pi)
     overlap, power = (
-        shift_rows(weighted * each[sampled], climb[sampled]).sum(axis=0) for each in (light, sky)
+        shift_rows(weighted * each[sampled], trace_offset[sampled]).sum(axis=0)
+        for each in (light, sky)
     )
     continuum = _off_line(
         ratio(overlap, power), power / (1 + ratio(overlap**2, power) / _STARLIT**2)

@@ -57,8 +57,10 @@ def fit_sky_image(
         star = trace_star(slit, rows or [height / 2])
     except NoStarError:
         star = FirstTrace(0, 0.0, USUAL_FWHM, np.zeros(TERMS))
-    climb = slit.climb(star.path)
-    windows, neighbours = lay_out([slit], [Source(r) for r in rows], climb, star.fwhm, settings)
+    trace_offset = slit.trace_offset(star.path)
+    windows, neighbours = lay_out(
+        [slit], [Source(r) for r in rows], trace_offset, star.fwhm, settings
+    )
     stars = [*rows, *(neighbour.row for neighbour in neighbours)]
     image = SkyImage(
         np.full(slit.shape, np.nan), np.full(slit.shape, np.nan), np.zeros(slit.shape, bool)
@@ -69,14 +71,14 @@ def fit_sky_image(
         detector_rows = np.arange(first, stop)
         cutout = slit.cut(first, stop).within(between(detector_rows, *window.ends.rows(along)))
         inside = window.contains(detector_rows, along)
-        level = detector_rows - climb[:, None]
+        level = detector_rows - trace_offset[:, None]
         distance = np.min([abs(level - row) for row in [*avoid, np.inf]], axis=0)
         for radius in [width / 2] if width else np.multiply(_EXCLUDED, star.fwhm):
             blank = cutout.good & inside & (distance > radius)
             if np.median(blank.sum(axis=1)) >= _ENOUGH_ROWS:
                 break
-        bins, noise = median_bins(cutout, climb=along), learn_noise(cutout)
-        pattern = find_pattern(cutout, bins, noise, climb, slit.lean(first, stop))
+        bins, noise = median_bins(cutout, trace_offset=along), learn_noise(cutout)
+        pattern = find_pattern(cutout, bins, noise, trace_offset, slit.tilt(first, stop))
         lower, upper = (end - first for end in window.limits(along))
         fitted = _fit(replace(cutout, good=blank), noise, pattern.image, (lower, upper), settings)
         unset = inside & np.isnan(image.sky[first:stop].T)
@@ -84,13 +86,13 @@ def fit_sky_image(
             np.copyto(whole[first:stop].T, part, where=unset)
 
     for window in windows:
-        fill(window, climb, stars)
+        fill(window, trace_offset, stars)
     bounds = np.linspace(0, height, max(height // _TILE, 1) + 1).round().astype(int)
     for first, stop in pairwise(bounds):
         if whole_slit and np.isnan(image.sky[first:stop]).any():
-            cut = slit_profile(slit, first, stop, climb, star.fwhm)
+            cut = slit_profile(slit, first, stop, trace_offset, star.fwhm)
             others = cut.stars() if cut else []
-            fill(Window(0, first, stop, SlitEnds(height)), 0 * climb, [*stars, *others])
+            fill(Window(0, first, stop, SlitEnds(height)), 0 * trace_offset, [*stars, *others])
     return image
 
 

@@ -10,8 +10,8 @@ from ..base.arrays import Floats, bridged
 from ..base.bins import even_bounds
 from ..base.robust import robust_sigma
 from ..base.slit import Slit
-from .lean import measure_lean
 from .pattern import rough_light
+from .tilt import measure_tilt
 
 _CLEAR = 10.0  # times the noise between neighbouring columns
 _CONTINUUM = 41  # columns, within which a line must fall back to the continuum
@@ -44,8 +44,8 @@ def shifts_along_slit(slit: Slit, origin: Floats, traces: Floats) -> Floats:
         first, stop = max(bottom - _MARGIN, 0), min(top + _MARGIN + 1, height)
         cutout = slit.cut(first, stop)
         light, share = rough_light(slit.median_bins(first, stop))
-        lean = measure_lean(cutout.data - light, share * cutout.good, cutout.variance)
-        if lean is not None:
+        tilt = measure_tilt(cutout.data - light, share * cutout.good, cutout.variance)
+        if tilt is not None:
             places = np.broadcast_arrays(np.arange(columns), paths.clip(bottom, top) - first)
-            shifts += map_coordinates(lean, places, order=1, mode="nearest")
+            shifts += map_coordinates(tilt, places, order=1, mode="nearest")
     return shifts[1:] - shifts[0]

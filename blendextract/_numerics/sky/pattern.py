@@ -16,8 +16,8 @@ from ..columns.hits import exceeds
 from ..columns.model_error import OUTLIER, line_tolerance
 from ..columns.variance import PixelNoise
 from .illumination import Illumination, measure_illumination
-from .lean import measure_lean
-from .spectrum import leaning_sky
+from .spectrum import tilted_sky
+from .tilt import measure_tilt
 from .weak_rows import find_weak_rows
 
 _ROUGH_LIGHT = 0.5  # the error of the stars' light in median bins, which lack their lines
@@ -27,13 +27,13 @@ _ROUGH_LIGHT = 0.5  # the error of the stars' light in median bins, which lack t
 class SkyPattern:
     """By default the slit is upright and even."""
 
-    lean: Floats | None = None  # λ − x (column, row)
+    tilt: Floats | None = None  # λ − x (column, row)
     illumination: Illumination | None = None
     spectrum: Floats | float = 0.0  # S (column, row), if either of those needs it
 
     @property
     def is_plain(self) -> bool:
-        return self.lean is None and self.illumination is None
+        return self.tilt is None and self.illumination is None
 
     @cached_property
     def image(self) -> Floats | float:
@@ -63,35 +63,35 @@ class SkyPattern:
         if self.illumination:
             lit = 1 + self.illumination.image
             sky, weight = ratio(sky, lit), weight * lit**2
-        if self.lean is not None:
-            return replace(self, spectrum=leaning_sky(self.lean, sky, weight))
+        if self.tilt is not None:
+            return replace(self, spectrum=tilted_sky(self.tilt, sky, weight))
         level = weighted_mean(sky, weight)
         return replace(self, spectrum=np.broadcast_to(level[:, None], sky.shape))
 
 
 def find_pattern(
-    cutout: Cutout, bins: Bins, noise: PixelNoise, climb: Floats, lean: Floats | None
+    cutout: Cutout, bins: Bins, noise: PixelNoise, trace_offset: Floats, tilt: Floats | None
 ) -> SkyPattern:
-    """The pattern of a cutout with these median `bins`. A `lean` that is known is not measured."""
+    """The pattern of a cutout with these median `bins`. A `tilt` that is known is not measured."""
     light, share = rough_light(bins)
     sky, share = cutout.data - light, share * cutout.good
     spectrum: Floats
-    if lean is None:
-        lean = measure_lean(sky, share, cutout.variance)
-    if lean is None:
+    if tilt is None:
+        tilt = measure_tilt(sky, share, cutout.variance)
+    if tilt is None:
         level = masked_median(sky, share > 0.5)[:, None]
         spectrum = np.broadcast_to(level, sky.shape)
     else:
-        spectrum = leaning_sky(lean, sky, share / cutout.variance)
+        spectrum = tilted_sky(tilt, sky, share / cutout.variance)
         variance = noise.variance(spectrum)
         sigmas = abs(sky - spectrum) / np.sqrt(variance + line_tolerance(spectrum))
-        spectrum = leaning_sky(lean, sky, share * (1 - exceeds(sigmas, OUTLIER)) / variance)
+        spectrum = tilted_sky(tilt, sky, share * (1 - exceeds(sigmas, OUTLIER)) / variance)
     weight = cutout.good / noise.variance(spectrum + light)
-    illumination = measure_illumination(cutout.data, spectrum, light, weight, climb)
+    illumination = measure_illumination(cutout.data, spectrum, light, weight, trace_offset)
     illumination = illumination or find_weak_rows(bins)
-    if lean is None and illumination is None:
+    if tilt is None and illumination is None:
         return SkyPattern()
-    return SkyPattern(lean, illumination, spectrum)
+    return SkyPattern(tilt, illumination, spectrum)
 
 
 def rough_light(bins: Bins) -> tuple[Floats, Floats]:

@@ -14,13 +14,13 @@ _DETAIL_RUN = 5  # columns over which that power is taken, or more for a wide sp
 _WORSE = 25.0  # χ² that a leaning sky must add to a column, for that to be left upright
 
 
-def leaning_sky(lean: Floats, sky: Floats, weight: Floats) -> Floats:
-    """S(x + `lean`) that best fits `sky` with its `weight`. All are (column, row).
+def tilted_sky(tilt: Floats, sky: Floats, weight: Floats) -> Floats:
+    """S(x + `tilt`) that best fits `sky` with its `weight`. All are (column, row).
 
     S is linear between nodes. Each finer spline adds its detail only where that is more than noise,
     so the continuum is smooth and adds no noise to the sources.
     """
-    place = (lean + (np.arange(len(lean)) - lean.min())[:, None]) * _NODES
+    place = (tilt + (np.arange(len(tilt)) - tilt.min())[:, None]) * _NODES
     node = place.astype(np.intp)
     place -= node
     count = int(node.max()) + 3

@@ -15,7 +15,7 @@ from ..profile.cores import FWHM_PER_SIGMA
 from .following import DETECTED, blend_response, follow
 from .peaks import SURE, Peak, find_peak, leeway
 from .slit_ends import short_slit
-from .slit_profile import climb_in_bins
+from .slit_profile import trace_offset_in_bins
 
 USUAL_FWHM = 4.0  # pixels, where no star shows it
 _REACH = 48  # rows either side of the trace
@@ -139,17 +139,17 @@ def _response(bins: Bins, used: Bools, star: Peak) -> Floats:
 
 def _straightened(slit: Slit, row: float, path: Floats, keep_lines: bool) -> Bins:
     """The median bins about a trace, each moved along the slit so that the trace is level."""
-    climb = slit.climb(path)
-    first = int(np.clip(round(row + climb.min()) - _REACH, 0, slit.shape[0] - 1))
-    stop = int(np.clip(round(row + climb.max()) + _REACH + 1, first + 1, slit.shape[0]))
-    bins = slit.median_bins(first, stop, keep_lines, climb)
+    trace_offset = slit.trace_offset(path)
+    first = int(np.clip(round(row + trace_offset.min()) - _REACH, 0, slit.shape[0] - 1))
+    stop = int(np.clip(round(row + trace_offset.max()) + _REACH + 1, first + 1, slit.shape[0]))
+    bins = slit.median_bins(first, stop, keep_lines, trace_offset)
     data, precision = bins.data.copy(), bins.precision.copy()
     # Masked rows are bridged, so that they do not look like structure.
     for index in np.flatnonzero((precision == 0).any(axis=1)):
         if (good := precision[index] > 0).any():
             for image in data, precision:
                 image[index] = np.interp(bins.rows, bins.rows[good], image[index, good])
-    offsets, sky = climb_in_bins(bins, climb), np.median(data, axis=1, keepdims=True)
+    offsets, sky = trace_offset_in_bins(bins, trace_offset), np.median(data, axis=1, keepdims=True)
     rows = np.clip(np.arange(stop - first) + offsets[:, None].round(), 0, stop - first - 1)
     precision = np.take_along_axis(precision, rows.astype(int), axis=1)
     return replace(bins, data=shift_rows(data - sky, offsets) + sky, precision=precision)

@@ -15,7 +15,7 @@ from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.bins import Bins, even_bounds, shift_rows
 from ..base.polynomials import AT_MIDDLE, column_basis, smooth
 from ..base.robust import masked_median, quantile, robust_sigma
-from .slit_profile import CLEAR_PEAK, climb_in_bins
+from .slit_profile import CLEAR_PEAK, trace_offset_in_bins
 
 _ORDER = 2  # of the polynomial by which an end may depart from the trace
 _BLOCKS = 8  # of columns
@@ -42,10 +42,12 @@ class SlitEnds:
     lower: tuple[float, ...] = ()
     upper: tuple[float, ...] = ()
 
-    def rows(self, climb: Floats) -> tuple[Floats, Floats]:
-        """The rows (column,) between which there is light, for a trace with that `climb`."""
+    def rows(self, trace_offset: Floats) -> tuple[Floats, Floats]:
+        """The rows (column,) between which there is light, for a trace with that `trace_offset`."""
         lower, upper = (
-            climb + column_basis(len(climb))[:, : len(end)] @ end if end else 0 * climb + beyond
+            trace_offset + column_basis(len(trace_offset))[:, : len(end)] @ end
+            if end
+            else 0 * trace_offset + beyond
             for end, beyond in ((self.lower, -np.inf), (self.upper, np.inf))
         )
         return np.maximum(lower, -0.5), np.minimum(upper, self.height - 0.5)
@@ -68,13 +70,13 @@ class _Cuts:
 
 
 def find_slit_ends(
-    bins: Bins, sources: Floats, climb: Floats, fwhm: float, height: int
+    bins: Bins, sources: Floats, trace_offset: Floats, fwhm: float, height: int
 ) -> SlitEnds:
     """The ends that median `bins` show on either side of the `sources`' rows, which are in order.
 
-    The traces have that `climb` (column,).
+    The traces have that `trace_offset` (column,).
     """
-    offsets = climb_in_bins(bins, climb)
+    offsets = trace_offset_in_bins(bins, trace_offset)
     bounds = even_bounds(len(offsets), _BLOCKS)
     good = shift_rows(1.0 * (bins.precision > 0), offsets) > 0.999
     level = np.split(shift_rows(bins.data, offsets), bounds[1:-1])

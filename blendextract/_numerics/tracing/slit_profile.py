@@ -76,33 +76,33 @@ class SlitProfile:
 
 
 def slit_profile(
-    slit: Slit, first: int, stop: int, climb: Floats, fwhm: float
+    slit: Slit, first: int, stop: int, trace_offset: Floats, fwhm: float
 ) -> SlitProfile | None:
-    """The mean cut of some detector rows, along a trace with that `climb` (column,)."""
-    return profile_of_bins(slit.median_bins(first, stop), climb, fwhm)
+    """The mean cut of some detector rows, along a trace with that `trace_offset` (column,)."""
+    return profile_of_bins(slit.median_bins(first, stop), trace_offset, fwhm)
 
 
-def climb_in_bins(bins: Bins, climb: Floats) -> Floats:
-    """A `climb` (column,) at the middle of each bin."""
-    return np.interp(bins.columns, np.arange(len(climb)), climb)
+def trace_offset_in_bins(bins: Bins, trace_offset: Floats) -> Floats:
+    """A `trace_offset` (column,) at the middle of each bin."""
+    return np.interp(bins.columns, np.arange(len(trace_offset)), trace_offset)
 
 
-def profile_of_bins(bins: Bins, climb: Floats, fwhm: float) -> SlitProfile | None:
+def profile_of_bins(bins: Bins, trace_offset: Floats, fwhm: float) -> SlitProfile | None:
     """Σ w (data − sky) / Σ w over the straightened bins.
 
-    `climb` is (column,). None if next to no rows are usable.
+    `trace_offset` is (column,). None if next to no rows are usable.
     """
-    climb = climb_in_bins(bins, climb)
+    trace_offset = trace_offset_in_bins(bins, trace_offset)
     good = bins.precision > 0
     weight = good * masked_median(bins.precision, good)[:, None]
     sky = masked_median(bins.data, good)[:, None]
-    total = shift_rows(weight, climb).sum(axis=0)
+    total = shift_rows(weight, trace_offset).sum(axis=0)
     seen = total > 0.2 * total.max()
     if seen.sum() < 5:
         return None
     rows = bins.rows
-    cut = ratio(shift_rows(weight * (bins.data - sky), climb).sum(axis=0), total)
-    spread = ratio(shift_rows(ratio(weight**2, bins.precision), climb).sum(axis=0), total**2)
+    cut = ratio(shift_rows(weight * (bins.data - sky), trace_offset).sum(axis=0), total)
+    spread = ratio(shift_rows(ratio(weight**2, bins.precision), trace_offset).sum(axis=0), total**2)
     sigma = fwhm / FWHM_PER_SIGMA / 2
     light = gaussian_filter1d(np.interp(rows, rows[seen], cut[seen]), sigma)
     noise = np.sqrt(np.interp(rows, rows[seen], spread[seen]) / max(3.5 * sigma, 1))

@@ -33,18 +33,20 @@ class Window:
     def holds(self, source: Source) -> bool:
         return source.frame == self.frame and self.low <= source.row < self.high
 
-    def limits(self, climb: Floats) -> tuple[Floats, Floats]:
-        """The rows (column,) between which it lies on the slit, for a trace with that `climb`."""
-        lower, upper = self.ends.rows(climb)
-        return np.maximum(self.low + climb, lower), np.minimum(self.high + climb, upper)
+    def limits(self, trace_offset: Floats) -> tuple[Floats, Floats]:
+        """The rows (column,) between which it lies on the slit, for a trace with that `trace_offset`."""
+        lower, upper = self.ends.rows(trace_offset)
+        return np.maximum(self.low + trace_offset, lower), np.minimum(
+            self.high + trace_offset, upper
+        )
 
-    def contains(self, rows: Ints, climb: Floats) -> Bools:
+    def contains(self, rows: Ints, trace_offset: Floats) -> Bools:
         """Which pixels (column, row) are inside."""
-        return between(rows, *self.limits(climb))
+        return between(rows, *self.limits(trace_offset))
 
-    def rows(self, climb: Floats) -> tuple[int, int]:
+    def rows(self, trace_offset: Floats) -> tuple[int, int]:
         """The first detector row that the window touches, and the one after its last."""
-        lower, upper = self.limits(climb)
+        lower, upper = self.limits(trace_offset)
         return int(np.ceil(lower.min())), int(np.ceil(upper.max()))
 
 
@@ -61,7 +63,7 @@ def half_window(fwhm: float, settings: Settings) -> float:
 def lay_out(
     frames: Sequence[Slit],
     sources: Sequence[Source],
-    climb: Floats,
+    trace_offset: Floats,
     fwhm: float,
     settings: Settings,
 ) -> tuple[list[Window], list[Source]]:
@@ -70,14 +72,14 @@ def lay_out(
     for frame, slit in enumerate(frames):
         own = [s for s in sources if s.frame == frame]
         if own:
-            found, stars = _lay_out_frame(slit, own, climb, fwhm, settings)
+            found, stars = _lay_out_frame(slit, own, trace_offset, fwhm, settings)
             windows += [replace(w, frame=frame) for w in found]
             neighbours += [Source(row, Role.NEIGHBOUR, frame=frame) for row in stars]
     return windows, neighbours
 
 
 def _lay_out_frame(
-    slit: Slit, sources: Sequence[Source], climb: Floats, fwhm: float, settings: Settings
+    slit: Slit, sources: Sequence[Source], trace_offset: Floats, fwhm: float, settings: Settings
 ) -> tuple[list[Window], list[float]]:
     """A window about each cluster of sources, and the rows of other stars in or beside them."""
     rows = np.sort([s.row for s in sources])
@@ -100,12 +102,16 @@ def _lay_out_frame(
         low, high = max(cluster[0] - half, below), min(cluster[-1] + half, above)
         reach = (_GLARE + _MARGIN) * fwhm
         looked_at = Window(0, low - reach, high + reach, SlitEnds(slit.shape[0]))
-        bins = slit.median_bins(*looked_at.rows(climb), climb=climb)
+        bins = slit.median_bins(*looked_at.rows(trace_offset), trace_offset=trace_offset)
         given = cluster[~np.isin(cluster, unlisted)]
-        ends = find_slit_ends(bins, given if given.size else cluster, climb, fwhm, slit.shape[0])
-        lit = between(bins.rows, *(row[bins.columns.astype(int)] for row in ends.rows(climb)))
+        ends = find_slit_ends(
+            bins, given if given.size else cluster, trace_offset, fwhm, slit.shape[0]
+        )
+        lit = between(
+            bins.rows, *(row[bins.columns.astype(int)] for row in ends.rows(trace_offset))
+        )
         bins = replace(bins, precision=bins.precision * lit)
-        if settings.find_neighbours and (cut := profile_of_bins(bins, climb, fwhm)):
+        if settings.find_neighbours and (cut := profile_of_bins(bins, trace_offset, fwhm)):
             for row in cut.stars():
                 margin = (_GLARE if cut.is_bright(row) else _MARGIN) * fwhm
                 inside = max(low - margin, below) <= row < min(high + margin, above)

@@ -19,14 +19,14 @@ def test_median_bins_ignore_hits_and_state_their_noise():
 
 
 def test_straightening_levels_a_trace():
-    climb, rows = np.array([-2.25, 0, 3.5]), np.arange(20.0)
-    image = rows - climb[:, None]
-    level = shift_rows(image, climb)
+    trace_offset, rows = np.array([-2.25, 0, 3.5]), np.arange(20.0)
+    image = rows - trace_offset[:, None]
+    level = shift_rows(image, trace_offset)
     np.testing.assert_allclose(level[:, 3:16], np.tile(rows[3:16], (3, 1)))
 
 
 def test_a_strong_line_gets_a_bin_of_its_own():
     flux = np.full((1024, 1), 100.0)
     flux[500:506] = 1000
-    bounds = choose_bounds(flux, np.full(flux.shape, 0.01), [True], climb=0)
+    bounds = choose_bounds(flux, np.full(flux.shape, 0.01), [True], trace_offset=0)
     assert abs(bounds - 500).min() <= 2 and abs(bounds - 506).min() <= 2

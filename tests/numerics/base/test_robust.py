@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import median_filter
 
-from blendextract._numerics.base.polynomials import TERMS, climb_of, column_basis, smooth
+from blendextract._numerics.base.polynomials import TERMS, column_basis, smooth, trace_offset_of
 from blendextract._numerics.base.robust import (
     masked_median,
     median_of_three,
@@ -51,7 +51,9 @@ def test_a_robust_mean_ignores_outliers_and_keeps_the_rest():
 
 @given(st.lists(st.floats(-5, 5), min_size=TERMS, max_size=TERMS))
 def test_a_polynomials_constant_is_its_value_in_the_middle(coefficients):
-    assert climb_of(np.array(coefficients), 101)[50] == pytest.approx(coefficients[0], abs=1e-12)
+    assert trace_offset_of(np.array(coefficients), 101)[50] == pytest.approx(
+        coefficients[0], abs=1e-12
+    )
 
 
 @pytest.mark.parametrize("order", [0, 1, 3])
@@ -61,4 +63,4 @@ def test_smoothing_finds_the_order_despite_outliers(order):
     values[[5, 30]] += 2
     fitted = smooth(column_basis(48), values, np.full(48, 0.01), max_order=4)
     assert np.flatnonzero(fitted).max() == order
-    np.testing.assert_allclose(climb_of(fitted, 48), true, atol=0.015)
+    np.testing.assert_allclose(trace_offset_of(fitted, 48), true, atol=0.015)

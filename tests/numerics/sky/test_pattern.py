@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from blendextract._numerics.sky.slope import measure_tilt
 from hypothesis import given
 from hypothesis import strategies as st
 
 from blendextract._numerics.sky.illumination import measure_illumination
-from blendextract._numerics.sky.lean import measure_lean
-from blendextract._numerics.sky.spectrum import leaning_sky
+from blendextract._numerics.sky.spectrum import tilted_sky
 from blendextract._numerics.sky.steps import find_steps
 
 X, Y = np.meshgrid(np.arange(400.0), np.arange(60.0) - 29.5, indexing="ij")
@@ -25,32 +25,32 @@ def noise(seed):
 
 
 @given(st.floats(0.01, 0.15), st.sampled_from([-1, 1]), st.floats(-2e-4, 2e-4), seeds)
-def test_any_lean_is_measured_to_a_tenth_of_a_column(tilt, sign, bend, seed):
-    lean = sign * tilt * Y + bend * Y**2
-    true = sky(X + lean)
-    found = measure_lean(true + np.sqrt(true) * noise(seed), ONES, true)
-    assert abs(found - lean)[40:-40].max() < 0.1
+def test_any_tilt_is_measured_to_a_tenth_of_a_column(tilt, sign, bend, seed):
+    slope = sign * tilt * Y + bend * Y**2
+    true = sky(X + slope)
+    found = measure_tilt(true + np.sqrt(true) * noise(seed), ONES, true)
+    assert abs(found - slope)[40:-40].max() < 0.1
 
 
 @given(seeds)
 def test_noise_alone_shows_no_flaw(seed):
     true = sky(X)
     data = true + np.sqrt(true) * noise(seed)
-    assert measure_lean(data, ONES, true) is None
+    assert measure_tilt(data, ONES, true) is None
     assert measure_illumination(data, true, 0 * X, 1 / true, 0 * X[:, 0]) is None
     assert not find_steps(data - true, 1 / true, STAR, 0 * Y[0], 0.01)
 
 
-def test_one_spectrum_follows_leaning_lines():
-    lean = 0.05 * Y + 5e-4 * Y**2
-    fitted = leaning_sky(lean, sky(X + lean) + 10 * noise(0), ONES / 100)
-    assert np.sqrt(np.mean((fitted - sky(X + lean))[5:-5] ** 2)) < 2
+def test_one_spectrum_follows_tilted_lines():
+    slope = 0.05 * Y + 5e-4 * Y**2
+    fitted = tilted_sky(slope, sky(X + slope) + 10 * noise(0), ONES / 100)
+    assert np.sqrt(np.mean((fitted - sky(X + slope))[5:-5] ** 2)) < 2
 
 
 def test_a_sharp_line_a_thousand_times_the_continuum_keeps_its_height():
-    lean = 0.03 * Y
-    true = 100 + 1e5 * np.exp(-0.5 * (((X + lean) % 47 - 20) / 0.9) ** 2)
-    assert np.std(leaning_sky(lean, true, 1 / true) - true) < 0.03 * true.std()
+    slope = 0.03 * Y
+    true = 100 + 1e5 * np.exp(-0.5 * (((X + slope) % 47 - 20) / 0.9) ** 2)
+    assert np.std(tilted_sky(slope, true, 1 / true) - true) < 0.03 * true.std()
 
 
 def test_sky_lines_tell_a_speck_from_a_star():

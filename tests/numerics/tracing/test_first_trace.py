@@ -6,7 +6,7 @@ from blends import COLUMNS, blend, remade
 from small_fits import slit_of
 
 from blendextract._numerics.base.inputs import Settings, Source
-from blendextract._numerics.base.polynomials import climb_of
+from blendextract._numerics.base.polynomials import trace_offset_of
 from blendextract._numerics.base.slit import Slit
 from blendextract._numerics.tracing.first_trace import NoStarError, trace_star
 from blendextract._numerics.tracing.windows import lay_out
@@ -17,7 +17,9 @@ from blendextract._reading.frame import as_frame
 def test_a_star_is_followed_along_its_trace(fwhm, slope):
     truth = blend([80.2], [3000], template=None, fwhm=fwhm, trace=slope, cosmic_rays=1e-3)
     star = trace_star(slit_of(truth), [81.5])
-    np.testing.assert_allclose(star.row + climb_of(star.path, COLUMNS), truth.traces[0], atol=0.2)
+    np.testing.assert_allclose(
+        star.row + trace_offset_of(star.path, COLUMNS), truth.traces[0], atol=0.2
+    )
     assert star.fwhm == pytest.approx(fwhm, rel=0.2)
 
 

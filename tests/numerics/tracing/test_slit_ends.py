@@ -15,23 +15,30 @@ SKY = 200 * (1 + 0.5 * X)
 ROW, FWHM = 70.3, 4.0
 
 
-def star(climb, flux=5000):
-    return flux / 5 * (1 + ((Y - ROW - climb) / 3.5) ** 2) ** -2.5
+def star(trace_offset, flux=5000):
+    return flux / 5 * (1 + ((Y - ROW - trace_offset) / 3.5) ** 2) ** -2.5
 
 
-def ends_of(light, climb, bias=0.0, fwhm=FWHM):
+def ends_of(light, trace_offset, bias=0.0, fwhm=FWHM):
     data = np.random.default_rng(0).normal(light, np.sqrt(light + 16)) + bias
-    bins = median_bins(Cutout(0, data, light + 16, np.ones(X.shape, bool)), climb=climb[:, 0])
-    return find_slit_ends(bins, np.array([ROW]), climb[:, 0], fwhm, 160).rows(climb[:, 0])
+    bins = median_bins(
+        Cutout(0, data, light + 16, np.ones(X.shape, bool)), trace_offset=trace_offset[:, 0]
+    )
+    return find_slit_ends(bins, np.array([ROW]), trace_offset[:, 0], fwhm, 160).rows(
+        trace_offset[:, 0]
+    )
 
 
 @given(st.floats(-30, 30), st.floats(18, 35), st.floats(-1, 1), st.sampled_from([0, 900]))
 def test_both_ends_follow_a_bowed_order(bow, half, spread, bias):
-    climb = bow * X**2 + 4 * X
+    trace_offset = bow * X**2 + 4 * X
     reach = half + spread * X  # the slit's scale changes along the dispersion
-    lit = ndtr(reach - abs(Y - ROW - climb))
-    lower, upper = ends_of((SKY + star(climb)) * lit, climb, bias)
-    for inside in reach[:, 0] - (ROW + climb[:, 0] - lower), (ROW + climb + reach)[:, 0] - upper:
+    lit = ndtr(reach - abs(Y - ROW - trace_offset))
+    lower, upper = ends_of((SKY + star(trace_offset)) * lit, trace_offset, bias)
+    for inside in (
+        reach[:, 0] - (ROW + trace_offset[:, 0] - lower),
+        (ROW + trace_offset + reach)[:, 0] - upper,
+    ):
         # No row that is dimmed is kept, and few that are not are lost.
         assert inside.min() > 1.5
         assert inside.max() < 5.5

@@ -28,7 +28,7 @@ _OUTLIER = 3.0  # sigma
 _SETTLED = 0.05  # of the blur: a smaller change of the shifts needs no second step at that blur
 
 
-def measure_lean(sky: Floats, share: Floats, variance: Floats) -> Floats | None:
+def measure_tilt(sky: Floats, share: Floats, variance: Floats) -> Floats | None:
     """λ − x (column, row), or None if the lines are upright or there are none.
 
     `sky` has no stars' light to speak of where the pixels' `share` of the weight is near 1.
@@ -57,20 +57,20 @@ def measure_lean(sky: Floats, share: Floats, variance: Floats) -> Floats | None:
         if abs(design @ coefficients - before).max() < _SETTLED * blur and step < len(_BLURS) - 2:
             settled = blur
     basis, split = column_basis(columns), len(_TILT_PRIOR)
-    tilt, bend = (basis[:, : len(c), None] * c[:, None] for c in np.split(coefficients, [split]))
-    return (tilt.sum(axis=1) + bend.sum(axis=1) * lever) * lever
+    slope, bend = (basis[:, : len(c), None] * c[:, None] for c in np.split(coefficients, [split]))
+    return (slope.sum(axis=1) + bend.sum(axis=1) * lever) * lever
 
 
-def tilt_in_degrees(lean: Floats, row: int) -> float:
+def tilt_in_degrees(tilt: Floats, row: int) -> float:
     """At one `row` of the middle column; positive if a line lies at higher columns higher up."""
-    return float(-np.degrees(np.arctan(np.gradient(lean[len(lean) // 2])[row])))
+    return float(-np.degrees(np.arctan(np.gradient(tilt[len(tilt) // 2])[row])))
 
 
 def _design(lever: Floats, squared: Floats) -> Floats:
     """∂λ/∂coefficient (band, column, coefficient), from each band's mean y and y²."""
     basis = column_basis(lever.shape[1])
-    tilt, bend = basis[:, : len(_TILT_PRIOR)], basis[:, : len(_BEND_PRIOR)]
-    return np.concatenate([lever[..., None] * tilt, squared[..., None] * bend], axis=2)
+    slope, bend = basis[:, : len(_TILT_PRIOR)], basis[:, : len(_BEND_PRIOR)]
+    return np.concatenate([lever[..., None] * slope, squared[..., None] * bend], axis=2)
 
 
 def _step(

@@ -22,15 +22,15 @@ _FAINT_WINGS = 5e-4  # of the peak
 
 
 def moved_light(
-    lean: Floats, profiles: Floats, flux: Floats, variance: Floats, *, doubt: bool = False
+    tilt: Floats, profiles: Floats, flux: Floats, variance: Floats, *, doubt: bool = False
 ) -> Floats:
-    """Σ_k (F_k(x + d) − F_k(x)) P_k(y), of shape (column, row) like the `lean`.
+    """Σ_k (F_k(x + d) − F_k(x)) P_k(y), of shape (column, row) like the `tilt`.
 
     `profiles` is (column, source, row), and `flux` and its `variance` are (column, source). With
     `doubt`, it is what a rougher spline through the F_k would change in that.
     """
-    count = len(lean)
-    columns, moved = np.arange(count), np.zeros(lean.shape)
+    count = len(tilt)
+    columns, moved = np.arange(count), np.zeros(tilt.shape)
     for whole, values, spread in zip(profiles.swapaxes(0, 1), flux.T, variance.T, strict=True):
         heights = whole[:: max(count // 16, 1)].max(axis=0)
         lit = np.flatnonzero(heights > _FAINT_WINGS * heights.max())
@@ -43,8 +43,8 @@ def moved_light(
         if doubt:
             table, values = table - _upsampled(values, _ROUGHER_DEGREE), 0 * values
         core = profile**2
-        own = ratio(np.einsum("xr,xr->x", core, lean[:, rows]), core.sum(axis=1))
-        place = lean[:, rows] + (columns - own)[:, None]
+        own = ratio(np.einsum("xr,xr->x", core, tilt[:, rows]), core.sum(axis=1))
+        place = tilt[:, rows] + (columns - own)[:, None]
         np.clip(place, 0, count - 1, out=place)
         place *= _NODES
         node = place.astype(np.intp)
