@@ -12,7 +12,7 @@ STEEPEST = 0.06  # rows a column, for a trace through spots
 _EVEN_SKY = 0.2  # of its level
 _BAD_COLUMNS = 2  # side by side; a line of the sky is wider
 _FIELD_STARS = 3  # spots that share neither rows nor columns
-_MANY_SPOTS, _MOST_SPOTS = 12, 60  # beyond the first, some share by chance
+_MANY_PATCHES, _MOST_PATCHES = 12, 60  # beyond the first, some share by chance
 _BRIGHT = 4.0  # sigma
 
 
@@ -29,15 +29,15 @@ def is_direct_image(slit: Slit) -> bool:
         return False
     # Emission lines share a trace or a column with one another, and an image's stars do not.
     starts = range(0, slit.shape[0], PIECE)
-    places = np.vstack([_round_spots(slit.cut(s, min(s + PIECE, slit.shape[0]))) for s in starts])
-    places = places[:_MOST_SPOTS]
+    places = np.vstack([_round_patches(slit.cut(s, min(s + PIECE, slit.shape[0]))) for s in starts])
+    places = places[:_MOST_PATCHES]
     if len(places) and np.ptp(places[:, 1]) < STEEPEST * np.ptp(places[:, 0]):
         return False
     alone = (abs(places[:, None] - places) < 1.5).any(axis=2).sum(axis=1) == 1
-    return int(np.count_nonzero(alone)) >= max(_FIELD_STARS, min(len(places), _MANY_SPOTS) / 2)
+    return int(np.count_nonzero(alone)) >= max(_FIELD_STARS, min(len(places), _MANY_PATCHES) / 2)
 
 
-def _round_spots(cutout: Cutout) -> Floats:
+def _round_patches(cutout: Cutout) -> Floats:
     """The column and row (spot, 2) of each bright patch that is about as long as it is wide."""
     light: Floats = (cutout.data - masked_median(cutout.data, cutout.good)[:, None]) * cutout.good
     light = median_of_three(median_of_three(light).T).T  # without cosmic rays

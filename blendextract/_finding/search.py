@@ -15,15 +15,15 @@ from .._numerics.fit.start import Start, first_model
 from .._numerics.fit.strip import Strip
 from .._numerics.frame_fit import fit_frame
 from .._numerics.selection.components import Kind
+from .._numerics.selection.emission_lines import LineDetection, lines_in_residuals
 from .._numerics.selection.neighbours import neighbours_of
 from .._numerics.selection.selection import Guesses, Selection, has_negative_trace, select
-from .._numerics.selection.spots import Spot, spots_in_residuals
-from .._numerics.selection.ties import left_in_the_profile, near_ties, unfitted_traces
+from .._numerics.selection.ties import near_ties, unfitted_companions, unfitted_traces
 from .._numerics.tracing.first_trace import FirstTrace
 from .._numerics.tracing.slit_profile import profile_of_bins
 from .._numerics.tracing.windows import lay_out
 from .roles import Wanted, as_found, as_given
-from .survey import Survey, lines_in_place_of
+from .survey import Survey, lines_on_false_trace
 
 _SHORT_SLIT = 15.0  # FWHM
 _NO_SKY = 0.3  # of the highest peak
@@ -49,16 +49,16 @@ class Request:
 def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
     """The fit of the sources that the test chooses, and which of them are wanted."""
     report("searching", 0, 1)
-    star, spots = request.star, request.survey.spots if request.survey else []
+    star, lines = request.star, request.survey.lines if request.survey else []
     traced = None if request.survey else request.sources[star.which]
     if traced and traced.role is Role.LISTED and not traced.extent:
-        spots = lines_in_place_of(star, request.slits[0])
-        if spots:
+        lines = lines_on_false_trace(star, request.slits[0])
+        if lines:
             path = 0 * star.path if request.guide is None else request.guide
             request = replace(
-                request, star=FirstTrace(star.which, spots[0].row, spots[0].fwhm, path)
+                request, star=FirstTrace(star.which, lines[0].row, lines[0].fwhm, path)
             )
-    strips, guesses = _windows(request, spots)
+    strips, guesses = _windows(request, lines)
     if request.settings.sky is None:
         no_sky = all(_has_no_sky(strip, guesses.fwhm) for strip in strips)
         settings = replace(request.settings, sky="none" if no_sky else "fit")
@@ -70,15 +70,15 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
     # Beside a star, a source of emission lines shows only once that star has been fitted. The
     # light of another order is not fitted, and would look like such lines.
     crossed = any(each.kind is Kind.ORDER for each in selection.sources)
-    if request.settings.find_neighbours and not crossed and (spots := spots_in_residuals(fit)):
-        again = select(strips, replace(guesses, spots=[*guesses.spots, *spots]))
+    if request.settings.find_neighbours and not crossed and (lines := lines_in_residuals(fit)):
+        again = select(strips, replace(guesses, lines=[*guesses.lines, *lines]))
         with_lines = any(each.has_line for each in again.sources)
         if with_lines and len(again.sources) > len(selection.sources):
             return _fitted(request, again)
     return fit, wanted
 
 
-def _windows(request: Request, spots: Sequence[Spot]) -> tuple[list[Strip], Guesses]:
+def _windows(request: Request, lines: Sequence[LineDetection]) -> tuple[list[Strip], Guesses]:
     """The windows about all the places where there may be a source, and those places."""
     star, survey, given = request.star, request.survey or Survey(), request.sources
     apart = max(star.fwhm, _SAME_STAR)
@@ -86,7 +86,7 @@ def _windows(request: Request, spots: Sequence[Spot]) -> tuple[list[Strip], Gues
     # A search sees the frame with its sky.
     sky = "fit" if request.survey or request.settings.fit_sky else request.settings.sky
     settings = replace(request.settings, find_neighbours=True, sky=sky)
-    trace_offset, places = request.slits[0].trace_offset(star.path), [spot.source for spot in spots]
+    trace_offset, places = request.slits[0].trace_offset(star.path), [line.source for line in lines]
     windows, plain = lay_out(
         request.slits, [*given, *peaks, *places], trace_offset, star.fwhm, settings
     )
@@ -94,7 +94,7 @@ def _windows(request: Request, spots: Sequence[Spot]) -> tuple[list[Strip], Gues
         Strip(request.slits[window.frame], window, trace_offset, settings) for window in windows
     ]
     peaks = [*peaks, *plain] if star.snr else []
-    return strips, Guesses(given, peaks, spots, star.row, star.fwhm, bool(star.snr))
+    return strips, Guesses(given, peaks, lines, star.row, star.fwhm, bool(star.snr))
 
 
 def _has_no_sky(strip: Strip, fwhm: float) -> bool:
@@ -148,5 +148,5 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     if request.filled_with_nods:
         rivals += unfitted_traces(selection, wanted.chosen)
     if not settings.find_neighbours:
-        doubts += left_in_the_profile(selection, wanted.chosen)
+        doubts += unfitted_companions(selection, wanted.chosen)
     return replace(fit, doubts=doubts + neighbours.doubts, rivals=rivals), wanted

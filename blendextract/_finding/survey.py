@@ -11,7 +11,12 @@ from .._numerics.base.bins import Bins
 from .._numerics.base.polynomials import TERMS, polynomial_basis
 from .._numerics.base.robust import masked_median
 from .._numerics.base.slit import PIECE, Slit
-from .._numerics.selection.spots import Spot, SpotPixels, find_spots, line_sources
+from .._numerics.selection.emission_lines import (
+    LineDetection,
+    ResidualPixels,
+    detect_lines,
+    line_sources,
+)
 from .._numerics.tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError, trace_star
 from .._numerics.tracing.slit_ends import find_slit_ends
 from .._numerics.tracing.slit_profile import profile_of_bins
@@ -38,7 +43,7 @@ _PLAIN_ROW = 7.0  # sigma, for noise not to make a star look that sharp
 class Survey:
     guide: FirstTrace | None = None  # the clearest star, or else the clearest source of lines
     peaks: list[float] = field(default_factory=list)
-    spots: list[Spot] = field(default_factory=list)
+    lines: list[LineDetection] = field(default_factory=list)
     left_out: int = 0  # fainter peaks
     other_slits: tuple[float, ...] = ()  # the rows of traces beyond the ends of the guide's slit
     joined: tuple[float, ...] = ()  # the rows of lines that were taken for those of one source
@@ -67,29 +72,29 @@ def survey(slit: Slit) -> Survey:
         peaks.insert(0, guide.row)
     low, high = lower[len(trace_offset) // 2], upper[len(trace_offset) // 2]
 
-    def spots_of(width: float) -> list[Spot]:
-        seen = _spots(slit, width, low + trace_offset.min(), high + trace_offset.max())
-        return [spot for spot in seen if lower[spot.column] < spot.row < upper[spot.column]]
+    def lines_of_width(width: float) -> list[LineDetection]:
+        seen = _emission_lines(slit, width, low + trace_offset.min(), high + trace_offset.max())
+        return [line for line in seen if lower[line.column] < line.row < upper[line.column]]
 
-    spots = spots_of(fwhm)
+    lines = lines_of_width(fwhm)
     if not guide or guide.snr < _SHOWS_SEEING:
-        spots = spots or spots_of(0.0)
-        if guide and _sharper(line_sources(spots, trace_offset, fwhm), guide):
+        lines = lines or lines_of_width(0.0)
+        if guide and _narrower_than_trace(line_sources(lines, trace_offset, fwhm), guide):
             guide, trace_offset = None, slit.jumps
-    spots = [s for s in line_sources(spots, trace_offset, fwhm) if low < s.row < high][
+    lines = [s for s in line_sources(lines, trace_offset, fwhm) if low < s.row < high][
         : MOST_PEAKS // 2
     ]
     found = Survey(
         guide,
         [row for row in peaks if low + fwhm / 2 < row < high - fwhm / 2][:MOST_PEAKS],
-        spots,
+        lines,
         max(len(peaks) - MOST_PEAKS, 0),
         tuple(sorted(row for row in middles if not low - fwhm < row < high + fwhm)),
     )
-    return found if guide or not spots else _guided_by_lines(found, slit.shape)
+    return found if guide or not lines else _guided_by_lines(found, slit.shape)
 
 
-def lines_in_place_of(star: FirstTrace, slit: Slit) -> list[Spot]:
+def lines_on_false_trace(star: FirstTrace, slit: Slit) -> list[LineDetection]:
     """The spots on a faint trace that show it to be a flaw of the slit, the clearest first."""
     if star.snr >= _SHOWS_SEEING:
         return []
@@ -98,13 +103,13 @@ def lines_in_place_of(star: FirstTrace, slit: Slit) -> list[Spot]:
         star.row + trace_offset.min() - _BESIDE * fwhm,
         star.row + trace_offset.max() + _BESIDE * fwhm,
     )
-    spots = _spots(slit, fwhm, low, high) or _spots(slit, 0.0, low, high)
-    return _sharper(line_sources(spots, trace_offset, fwhm), star)
+    lines = _emission_lines(slit, fwhm, low, high) or _emission_lines(slit, 0.0, low, high)
+    return _narrower_than_trace(line_sources(lines, trace_offset, fwhm), star)
 
 
-def _sharper(spots: list[Spot], star: FirstTrace) -> list[Spot]:
+def _narrower_than_trace(lines: list[LineDetection], star: FirstTrace) -> list[LineDetection]:
     """Those that lie on a trace, and are too narrow for that to be a star's."""
-    return [spot for spot in spots if abs(spot.row - star.row) < star.fwhm > _WIDER * spot.fwhm]
+    return [line for line in lines if abs(line.row - star.row) < star.fwhm > _WIDER * line.fwhm]
 
 
 def _guide(slit: Slit) -> tuple[FirstTrace | None, list[float]]:
@@ -161,9 +166,9 @@ def _lit_share(slit: Slit, star: FirstTrace, dim: float) -> float:
     return float(np.mean(faint if sigmas.max() < 10 else clear))
 
 
-def _spots(slit: Slit, fwhm: float, low: float, high: float) -> list[Spot]:
+def _emission_lines(slit: Slit, fwhm: float, low: float, high: float) -> list[LineDetection]:
     """The star-sized spots between two rows that lie off the continua, clearest first."""
-    spots, whole = [], slit.median_bins(0, slit.shape[0]).data
+    lines, whole = [], slit.median_bins(0, slit.shape[0]).data
     brightest = np.quantile(whole.max(axis=1) - np.median(whole, axis=1), 0.8)
     for own, rows in _tiles(max(int(low), 0), min(int(high) + 1, slit.shape[0]), int(4 * fwhm)):
         cutout, bins = slit.cut(*rows), slit.median_bins(*rows)
@@ -173,10 +178,10 @@ def _spots(slit: Slit, fwhm: float, low: float, high: float) -> list[Spot]:
         values = cutout.data - light
         values -= masked_median(values, cutout.good)[:, None]
         variance = cutout.variance + (_OWN_LINES * light) ** 2 + (_GHOSTS * brightest) ** 2
-        pixels = SpotPixels(values, variance, cutout.good, light)
-        found = (replace(spot, row=spot.row + rows[0]) for spot in find_spots(pixels, fwhm))
-        spots += [spot for spot in found if round(spot.row) in own]
-    return sorted(spots, key=lambda spot: -spot.sigmas)
+        pixels = ResidualPixels(values, variance, cutout.good, light)
+        found = (replace(line, row=line.row + rows[0]) for line in detect_lines(pixels, fwhm))
+        lines += [line for line in found if round(line.row) in own]
+    return sorted(lines, key=lambda line: -line.sigmas)
 
 
 def _tiles(low: int, high: int, margin: int) -> Iterator[tuple[range, tuple[int, int]]]:
@@ -191,8 +196,8 @@ def _guided_by_lines(found: Survey, shape: tuple[int, int]) -> Survey:
 
     If one smooth trace runs through all the spots, they are taken for one source.
     """
-    spots, fwhm = found.spots, found.spots[0].fwhm
-    x, y = np.array(sorted((spot.column, spot.row) for spot in spots), float).T
+    lines, fwhm = found.lines, found.lines[0].fwhm
+    x, y = np.array(sorted((line.column, line.row) for line in lines), float).T
     if (
         len(x) > 1
         and np.diff(x).min() >= _SAME_LINE
@@ -203,6 +208,6 @@ def _guided_by_lines(found: Survey, shape: tuple[int, int]) -> Survey:
             fitted = np.linalg.lstsq(basis, y, rcond=None)[0]
             if abs(basis @ fitted - y).max() < fwhm / 2 and 0 <= fitted[0] < shape[0]:
                 row, path = float(fitted[0]), np.pad(fitted[1:], (1, TERMS - terms))
-                one = [replace(spots[0], row=row)]
+                one = [replace(lines[0], row=row)]
                 return Survey(FirstTrace(0, row, fwhm, path), [], one, joined=tuple(np.sort(y)))
-    return replace(found, peaks=[], guide=FirstTrace(0, spots[0].row, fwhm, np.zeros(TERMS)))
+    return replace(found, peaks=[], guide=FirstTrace(0, lines[0].row, fwhm, np.zeros(TERMS)))

@@ -9,7 +9,7 @@ from astropy.io import fits
 from blends import BRIGHT, COLUMNS, FAINT, blend, fluxes
 
 from blendextract import BlendWarning, Flag, deblend, find_sources, read_frame
-from blendextract._numerics.selection.neighbours import MOST_NEIGHBOURS, harm
+from blendextract._numerics.selection.neighbours import MOST_NEIGHBOURS, contamination
 
 NOISE = {"gain": 1, "read_noise": 5}
 
@@ -57,8 +57,12 @@ def test_harm_grows_with_a_neighbours_light_and_falls_with_its_distance():
 
     wanted = [star(50, 100), star(200, 1e4)]
     # A Lorentzian has half its height at half a FWHM, and 2% more comes by way of the sky.
-    assert harm(star(52, 10), wanted) == pytest.approx(0.1 * 0.52)
-    assert harm(star(90, 1e4), wanted) > harm(star(60, 100), wanted) > harm(star(204, 100), wanted)
+    assert contamination(star(52, 10), wanted) == pytest.approx(0.1 * 0.52)
+    assert (
+        contamination(star(90, 1e4), wanted)
+        > contamination(star(60, 100), wanted)
+        > contamination(star(204, 100), wanted)
+    )
 
 
 def test_of_too_many_neighbours_the_bright_one_is_kept():

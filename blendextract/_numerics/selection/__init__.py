@@ -14,7 +14,7 @@ one, each is fitted to a window's `cuts`, and `choice` makes the move that passe
 `scene_fit`       the best fit of one scene to the cuts
 `charges`         what each source must gain, and the scenes that are ruled out
 `proposers`       the moves: add, drop, split, swap, and change a source's kind
-`spots`           places to try a source that has emission lines and no continuum
+`lines`           places to try a source that has emission lines and no continuum
 `choice`          the test, and the loop
 `ties`            the scenes that nearly won, which the user is told of
 `neighbours`      the unlisted sources that the fit must model

@@ -10,7 +10,7 @@ from ..base.arrays import Floats, ratio
 from ..profile.arguments import CENTRE
 from ..tracing.peaks import SLIT_FLAWS
 from .components import Kind
-from .scene_fit import SceneFit, kept_with_fit
+from .scene_fit import SceneFit, cached_on_fit
 
 #: Noise alone gains this much about once in a million trials.
 CHARGE = 40.0
@@ -22,7 +22,7 @@ _IRREGULAR = 0.5  # charges
 # The limits at which a source is charged double.
 _CONTRAST = 0.3
 _CLOSE = 0.5  # FWHM
-_SPREAD = 0.35, 0.2  # without and with a star to show the seeing
+_BROADENING = 0.35, 0.2  # without and with a star to show the seeing
 
 _FLANK = 0.75, 1.5  # FWHM from a star
 GOOD_LEVEL = 2.0  # at which a star there is charged double, however faint
@@ -36,7 +36,7 @@ _MIDDLE = 0.4  # of a galaxy's size
 _HALO = 0.05  # of a star's peak: the most that its own halo has
 _OWN_LIGHT = 2.0, 0.75  # FWHM from a given galaxy, without and with a star to show the seeing
 _OUTSHINES = 10.0  # the contrast of a quasar on its host
-_HORNS = 1.5  # FWHM between the two peaks that bad focus makes, at most
+_DEFOCUS_SPLIT = 1.5  # FWHM between the two peaks that bad focus makes, at most
 _SAME_COLOUR = 0.03, 0.01  # the scatter of a flux ratio, and what each level adds to that
 _BLENDED_NOISE = 4.0  # times a lone star's variance: what chance may give one in a blend
 _THIRD_STAR = 0.2  # of a star's flux, for another to show its profile
@@ -54,12 +54,12 @@ def charge(fit: SceneFit) -> float:
         elif each.is_unlisted(Kind.STAR):
             count += _of_star(fit, k)
         elif each.given is None:
-            count += _GALAXY + _doubt(contrast(fit, k), _CONTRAST)
+            count += _GALAXY + _surcharge(contrast(fit, k), _CONTRAST)
             if each.kind is Kind.GALAXY:
                 seeing_shown = (
                     fit.having(Kind.STAR).size or fit.setting.others.level < SHOWS_PROFILE
                 )
-                count += _doubt(spread(fit, k), _SPREAD[bool(seeing_shown)])
+                count += _surcharge(broadening(fit, k), _BROADENING[bool(seeing_shown)])
     return CHARGE * count
 
 
@@ -68,7 +68,7 @@ def _of_star(fit: SceneFit, star: int) -> float:
     others, light = [k for k in fit.having(Kind.STAR) if k != star], fit.flux.sum(axis=1)
     distances = abs(fit.rows[others] - fit.rows[star]) / fit.fwhm
     faint, brighter = (
-        _doubt(contrast(fit, star), _CONTRAST),
+        _surcharge(contrast(fit, star), _CONTRAST),
         light[others] > _OUTSHINES * light[star],
     )
     # The profile takes most of a close companion's light, and a good profile has few flaws.
@@ -76,11 +76,13 @@ def _of_star(fit: SceneFit, star: int) -> float:
         faint = min(faint, (fit.setting.level / GOOD_LEVEL) ** 2)
     if fit.setting.irregular:  # whose rings and horns are far brighter than that
         primaries = light[others][distances < _RINGS]
-        faint += _doubt(float(light[star] / (primaries.max(initial=0) or 1e-30)), _BRIGHTEST_RING)
-    return 1 + faint + _doubt(distances.min(initial=np.inf), _CLOSE)
+        faint += _surcharge(
+            float(light[star] / (primaries.max(initial=0) or 1e-30)), _BRIGHTEST_RING
+        )
+    return 1 + faint + _surcharge(distances.min(initial=np.inf), _CLOSE)
 
 
-def _doubt(value: float, limit: float) -> float:
+def _surcharge(value: float, limit: float) -> float:
     return (limit / max(value, limit / 2)) ** 4
 
 
@@ -89,7 +91,7 @@ def contrast(fit: SceneFit, source: int) -> float:
     return float(_contrasts(fit)[source])
 
 
-@kept_with_fit
+@cached_on_fit
 def _contrasts(fit: SceneFit) -> Floats:
     """That (component,) of each. All light is weighted by that component's own spectrum."""
     cuts, count = fit.setting.cuts, len(fit.components)
@@ -108,13 +110,13 @@ def _contrasts(fit: SceneFit) -> Floats:
     return (ratio(own, others + 1e-6 * own) * lit).max(axis=1)
 
 
-def spread(fit: SceneFit, galaxy: int) -> float:
+def broadening(fit: SceneFit, galaxy: int) -> float:
     """The share by which a galaxy's peak is lower than that of a star of the same flux."""
     own, star = abs(fit.profiles[galaxy]).max(axis=1), fit.points[galaxy].max(axis=1)
     return float(1 - ratio(fit.flux[galaxy] @ own, fit.flux[galaxy] @ star))
 
 
-def faults(fit: SceneFit) -> int:
+def violations(fit: SceneFit) -> int:
     """How many things rule a scene out."""
     count, fwhm = 0, fit.fwhm
     for k, each in enumerate(fit.components):
@@ -131,7 +133,7 @@ def faults(fit: SceneFit) -> int:
             count += abs(fit.flux[k]).mean() > cuts.sky.mean() + _BIAS_STEP * noise
         else:
             sources = (*fit.having(Kind.STAR), *fit.having(Kind.GALAXY))
-            count += sum(lies_on(fit, k, int(other)) for other in sources) + _is_a_horn(fit, k)
+            count += sum(lies_on(fit, k, int(other)) for other in sources) + _may_be_defocus(fit, k)
     return int(count)
 
 
@@ -156,10 +158,10 @@ def lies_on(fit: SceneFit, one: int, other: int) -> bool:
     if alone and (flux[host] < flux[star] or peak[host] < _HALO * peak[star]):
         return bool(distance < max(NEAREST * fit.fwhm, _MIDDLE * fit.size(host)))
     plain = own.given is not None or contrast(fit, star) > _OUTSHINES
-    return bool(distance < NEAREST * fit.fwhm) and not (plain and spread(fit, host) > _HOST)
+    return bool(distance < NEAREST * fit.fwhm) and not (plain and broadening(fit, host) > _HOST)
 
 
-def _is_a_horn(fit: SceneFit, source: int) -> bool:
+def _may_be_defocus(fit: SceneFit, source: int) -> bool:
     """Whether a source has the spectrum of a star beside it, and no other shows the profile."""
     setting, light = fit.setting, fit.flux.sum(axis=1)
     stars = [k for k in fit.having(Kind.STAR) if k != source and light[k] > light[source] / 2]
@@ -175,4 +177,4 @@ def _is_a_horn(fit: SceneFit, source: int) -> bool:
     noise = _BLENDED_NOISE * ratio(own**2, fit.power(source)).sum()
     noise *= 0 < light[source] < _CONTRAST * light[primary]
     alike = (own @ its) ** 2 > ((1 - unlike**2) * (own @ own) - noise) * (its @ its)
-    return bool(alike and abs(fit.rows[source] - fit.rows[primary]) < _HORNS * fit.fwhm)
+    return bool(alike and abs(fit.rows[source] - fit.rows[primary]) < _DEFOCUS_SPLIT * fit.fwhm)

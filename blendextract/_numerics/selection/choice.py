@@ -6,25 +6,25 @@ A scene is better than another if
 
 Both are fitted at the lower of their two levels of the profile's error. So a move that leaves next
 to no misfit is judged strictly, and one that only mends a part of a real star's flaws gains little.
-The excess is the better reduced χ², if that is over 1. A scene with more `faults` never wins.
+The excess is the better reduced χ², if that is over 1. A scene with more `violations` never wins.
 """
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from .charges import CHARGE, GOOD_LEVEL, SHOWS_PROFILE, charge, faults
+from .charges import CHARGE, GOOD_LEVEL, SHOWS_PROFILE, charge, violations
 from .components import Kind
 from .proposers import POOR_LEVEL, Proposers, tidied
 from .scene_fit import HIGHEST_LEVEL, SceneFit
-from .setting import USUAL_LEVEL, Shown
+from .setting import USUAL_LEVEL, ProfileConstraint
 
 #: A scene that loses by less than this may be the true one.
 NEAR_TIE = 22.0
 _LEAST_GAIN = 2.0  # two fits of one scene differ by this much, so a smaller gain is none
 _MOST_MOVES = 12  # in one window, beyond one for each component that it starts with
 _SAME_LEVEL = 1.25  # a ratio of levels that needs no new fit
-_HOPE = 3.0  # times what a step expects to gain, is the most that all further steps might
+_OPTIMISM = 3.0  # times what a step expects to gain, is the most that all further steps might
 _SAME_PROFILE = 4.0  # χ² by which the other windows may move a fit, and its choice still stand
 
 
@@ -34,12 +34,12 @@ class Trial:
 
     fit: SceneFit
     gain: float
-    mended: int  # how many fewer faults it has
+    fewer_violations: int  # how many fewer faults it has
 
     @property
     def merit(self) -> tuple[int, float]:
         """What trials are ranked by."""
-        return self.mended, self.gain
+        return self.fewer_violations, self.gain
 
     @property
     def passes(self) -> bool:
@@ -61,63 +61,65 @@ def compare(old: SceneFit, new: SceneFit) -> Trial:
         level = min(old.setting.level, new.setting.level)
         old, new = (f if f.setting.level == level else f.within(level=level) for f in (old, new))
     gain = (old.cost - new.cost) / min(old.excess, new.excess) - charge(new) + charge(old)
-    return Trial(new, gain, faults(old) - faults(new))
+    return Trial(new, gain, violations(old) - violations(new))
 
 
 def choose(starts: Sequence[SceneFit]) -> list[Choice]:
     """The best scene of each window, from these `starts`. The first should have a bright star."""
-    fits, shown = list(starts), [Shown()] * len(starts)
+    fits, constraints = list(starts), [ProfileConstraint()] * len(starts)
 
     def in_context(k: int) -> SceneFit:
         """A window's scene, with the profile that all the other windows now show."""
-        others = sum((each for j, each in enumerate(shown) if j != k), Shown())
+        others = sum((each for j, each in enumerate(constraints) if j != k), ProfileConstraint())
         setting = replace(fits[k].setting, others=others)
         shared = fits[k].shared if fits[k].shared.any() else setting.prior[1]
         return _at_own_level(SceneFit(setting, fits[k].components, shared).optimised())
 
     for k in range(len(fits)):
         fits[k] = in_context(k)
-        shown[k] = fits[k].shown() if fits[k].level < SHOWS_PROFILE else Shown()
+        constraints[k] = (
+            fits[k].constraint() if fits[k].level < SHOWS_PROFILE else ProfileConstraint()
+        )
     # A window that lacks a source misleads the others, so the widest poor fit comes first.
     order = sorted(range(len(fits)), key=lambda k: (fits[k].level < POOR_LEVEL, -fits[k].fwhm))
     choices, changed = {}, 0
     for done, k in enumerate(order):
         start = fits[k] if k == len(fits) - 1 and not changed else in_context(k)
         choices[k] = _best_scene(start)
-        fits[k], shown[k] = choices[k].fit, choices[k].fit.shown()
+        fits[k], constraints[k] = choices[k].fit, choices[k].fit.constraint()
         changed = done + 1 if fits[k] is not start else changed
     for k in order[: max(changed - 1, 0)]:
         start = in_context(k)
-        moved = (start.shared - fits[k].shared)[: len(shown[k].pull)]
+        moved = (start.shared - fits[k].shared)[: len(constraints[k].pull)]
         now_shown = start.setting.others.level < SHOWS_PROFILE < fits[k].setting.others.level
-        if now_shown or moved @ shown[k].curvature @ moved > _SAME_PROFILE:
+        if now_shown or moved @ constraints[k].curvature @ moved > _SAME_PROFILE:
             choices[k] = _best_scene(start)
-            fits[k], shown[k] = choices[k].fit, choices[k].fit.shown()
+            fits[k], constraints[k] = choices[k].fit, choices[k].fit.constraint()
     return [choices[k] for k in range(len(fits))]
 
 
 def _best_scene(start: SceneFit) -> Choice:
     """That of one window, at first with the width and the level bounded."""
-    choice = _moved_on(start)
+    choice = _greedy_search(start)
     fit, added = choice.fit, len(choice.fit.components) > len(start.components)
     # Each of two missing sources may keep the fit too poor for the other to pay its charge.
     leads = [
         each
         for each in choice.rivals
-        if each.mended >= 0 and _sources(each.fit).total() > _sources(fit).total()
+        if each.fewer_violations >= 0 and _sources(each.fit).total() > _sources(fit).total()
         if each.gain > -CHARGE or each.fit.level < fit.level / _SAME_LEVEL
     ]
     if leads and fit.level > SHOWS_PROFILE:
         lead = min(leads, key=lambda each: (each.fit.level, -each.gain)).fit
-        further = _moved_on(_at_own_level(lead.within(irregular=False)))
+        further = _greedy_search(_at_own_level(lead.within(irregular=False)))
         if further.fit.level < USUAL_LEVEL and compare(fit, further.fit).passes:
             return further
     if fit.beyond[0] > 1 or (added and fit.level == HIGHEST_LEVEL):
-        return _moved_on(_at_own_level(fit.within(bounded=False)), choice.rivals)
+        return _greedy_search(_at_own_level(fit.within(bounded=False)), choice.rivals)
     return choice
 
 
-def _moved_on(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
+def _greedy_search(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
     """The scene that the best move leads to, again and again."""
     richer, irregular = True, None
     for _ in range(_MOST_MOVES + len(fit.components)):
@@ -179,7 +181,7 @@ def _tried(old: SceneFit, start: SceneFit) -> Trial:
     paid = charge(old)
 
     def hopeless(fit: SceneFit, expected: float) -> bool:
-        short = fit.cost - _HOPE * expected - old.cost - NEAR_TIE
+        short = fit.cost - _OPTIMISM * expected - old.cost - NEAR_TIE
         if not -2 * CHARGE < short < 2 * CHARGE * len(old.components):
             return short > 0
         # At a lower level, the same fall in cost would count for more.

@@ -62,7 +62,7 @@ def noise_factors(
     return np.repeat(each, np.diff(bounds))[:, None]
 
 
-def spot_factor(light: Floats, variance: Floats, offsets: Floats, fwhm: float) -> float:
+def line_noise_factor(light: Floats, variance: Floats, offsets: Floats, fwhm: float) -> float:
     """The same in the bin of a spot, from the rows whose `offsets` from that spot are large.
 
     Fringes and a nebula's lines make such spots all along the slit.
@@ -93,7 +93,7 @@ def sky_residual_of(
     least = np.sqrt(fwhm) * _LEAST_SKY_RESIDUAL * sky
     if blank.sum() < _LEAST_ROWS:
         return least
-    bends = _bends(mean, spread, fwhm)[blank]
+    bends = _second_differences(mean, spread, fwhm)[blank]
     # Flaws bend the cut both ways. Wings bend it only up, and a faint source down in a few rows.
     scatter = max(min(np.quantile(bends, _SIDE), np.quantile(-bends, _SIDE)), 0) / ndtri(_SIDE)
     chance = 1 + np.sqrt(2 * fwhm / blank.sum())
@@ -106,7 +106,7 @@ def _blank(light: Floats, variance: Floats, fwhm: float) -> Bools:
     return _BLANK * maximum_filter1d(abs(light), 2 * round(fwhm) + 1) < np.sqrt(variance)
 
 
-def _bends(light: Floats, variance: Floats, fwhm: float) -> Floats:
+def _second_differences(light: Floats, variance: Floats, fwhm: float) -> Floats:
     """The second differences of a cut (row,) across a star's width, over their noise."""
     lag = max(round(fwhm / 2), 1)
     smooth = gaussian_filter1d(1.0 * (np.arange(-3 * lag, 3 * lag + 1) == 0), lag / 2)

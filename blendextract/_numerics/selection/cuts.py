@@ -25,8 +25,8 @@ from ..base.gaps import MOST_GAPS, find_gaps
 from ..base.polynomials import polynomial_basis
 from ..base.robust import masked_median, median_of_three
 from ..fit.strip import Strip
-from .cut_errors import NOISE_ALONE, bad_rows, noise_factors, sky_residual_of, spot_factor
-from .spots import SPOT_COLUMNS, Spot
+from .cut_errors import NOISE_ALONE, bad_rows, line_noise_factor, noise_factors, sky_residual_of
+from .emission_lines import LINE_COLUMNS, LineDetection
 
 BINS = 8  # enough to show a source's colour, and few enough for a trial to take milliseconds
 # Shares of the light at level 1, which is about the best that a real star's profile is known.
@@ -41,7 +41,7 @@ _UNSEEN = 1e12  # times the largest variance, for a place with no good pixel
 
 
 @dataclass(frozen=True, eq=False)
-class _Levelled:
+class _Rectified:
     """Bins that were moved by whole rows, to make the trace level. Images are (bin, row)."""
 
     columns: Floats  # (bin,): the middle of each
@@ -55,7 +55,7 @@ class _Levelled:
 
 
 @dataclass(frozen=True, eq=False)
-class Cuts(_Levelled):
+class Cuts(_Rectified):
     """The cuts of one window."""
 
     rows: Floats  # (row,): where each lies at the middle column
@@ -81,15 +81,19 @@ class Cuts(_Levelled):
 
 
 def make_cuts(
-    strip: Strip, fwhm: float, difference: bool, spots: Sequence[Spot] = (), continuum: bool = True
+    strip: Strip,
+    fwhm: float,
+    difference: bool,
+    lines: Sequence[LineDetection] = (),
+    continuum: bool = True,
 ) -> Cuts:
-    """The cuts of a window: `BINS` for the `continuum`, and one for each of the `spots`."""
+    """The cuts of a window: `BINS` for the `continuum`, and one for each of the `lines`."""
     lower, upper = (np.median(end - strip.trace_offset) for end in strip.limits)
     rows, gaps = np.arange(np.ceil(lower), np.ceil(upper)).astype(int), find_gaps(strip.good)
     parts = [_of_continuum(strip, rows, fwhm, gaps)] * continuum
     sky_residual = [sky_residual_of(p.light, p.variance, p.seen, p.sky, fwhm) for p in parts]
-    parts += [_of_spot(strip, rows, fwhm, spot) for spot in spots]
-    own = {f.name: np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(_Levelled)}
+    parts += [_of_line(strip, rows, fwhm, line) for line in lines]
+    own = {f.name: np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(_Rectified)}
     columns, light, seen = own["columns"], own["light"], own["seen"]
     variance = np.where(seen, own["variance"], _UNSEEN * (own["variance"].max() or 1))
     if not difference:  # where sources fill the window, its median is no sky
@@ -99,9 +103,11 @@ def make_cuts(
     beyond = 1.0 * np.greater.outer(columns, gaps) - np.greater(len(strip.trace_offset) / 2, gaps)
     steps = np.pad(beyond, ((0, 0), (0, MOST_GAPS - len(gaps))))
     basis = np.hstack([polynomial_basis(columns, len(strip.trace_offset)), steps])
-    flaws = np.concatenate([*sky_residual, np.zeros(len(spots))])
-    in_line = np.arange(len(columns)) >= len(columns) - len(spots)
-    rotation, strengths = _diagonalised(_size(light, seen, fwhm), variance, flaws, basis, in_line)
+    flaws = np.concatenate([*sky_residual, np.zeros(len(lines))])
+    in_line = np.arange(len(columns)) >= len(columns) - len(lines)
+    rotation, strengths = _diagonalised(
+        _smoothed_light(light, seen, fwhm), variance, flaws, basis, in_line
+    )
     return Cuts(
         **own | {"light": light, "variance": variance},
         rows=1.0 * (rows + strip.span[0]),
@@ -113,11 +119,11 @@ def make_cuts(
     )
 
 
-def _of_continuum(strip: Strip, rows: Ints, fwhm: float, gaps: Sequence[int]) -> _Levelled:
+def _of_continuum(strip: Strip, rows: Ints, fwhm: float, gaps: Sequence[int]) -> _Rectified:
     """The means of runs of median bins."""
     bins = strip.median_bins
     bounds = np.union1d(even_bounds(len(bins.data), BINS), np.searchsorted(bins.columns, gaps))
-    fine, flaws = _levelled(strip, bins, rows, fwhm, bounds)
+    fine, flaws = _rectified(strip, bins, rows, fwhm, bounds)
     variance = (
         fine.variance * noise_factors(fine.light, fine.variance, fine.seen, bounds, fwhm) ** 2
     )
@@ -135,7 +141,7 @@ def _of_continuum(strip: Strip, rows: Ints, fwhm: float, gaps: Sequence[int]) ->
     kept = weight.any(axis=1) | (not weight.any())
     weight = ratio(weight, weight.sum(axis=1, keepdims=True))[kept]
     shift = weight @ fine.shift
-    return _Levelled(
+    return _Rectified(
         columns=weight @ fine.columns,
         widths=widths[kept],
         shift=shift,
@@ -147,23 +153,23 @@ def _of_continuum(strip: Strip, rows: Ints, fwhm: float, gaps: Sequence[int]) ->
     )
 
 
-def _of_spot(strip: Strip, rows: Ints, fwhm: float, spot: Spot) -> _Levelled:
+def _of_line(strip: Strip, rows: Ints, fwhm: float, line: LineDetection) -> _Rectified:
     """The mean of a spot's columns, without the cosmic rays that only one of them has."""
-    first, cutout = max(spot.column - SPOT_COLUMNS // 2, 0), strip.cutout
-    columns = slice(first, first + SPOT_COLUMNS)
+    first, cutout = max(line.column - LINE_COLUMNS // 2, 0), strip.cutout
+    columns = slice(first, first + LINE_COLUMNS)
     data, good = (cutout.data - strip.pattern.image)[columns], cutout.good[columns]
     light = median_of_three((data - masked_median(data, good)[:, None]) * good).mean(axis=0)
     precision = (1 / cutout.variance[columns]).sum(axis=0) * good.all(axis=0)
     bins = Bins(np.array([first, first + len(data)]), cutout.first, light[None], precision[None])
-    own, flaws = _levelled(strip, bins, rows, fwhm, np.arange(2))
-    offsets = np.where(own.seen[0], rows + strip.span[0] - spot.row, 0)
-    factor = spot_factor(own.light[0], own.variance[0], offsets, fwhm)
+    own, flaws = _rectified(strip, bins, rows, fwhm, np.arange(2))
+    offsets = np.where(own.seen[0], rows + strip.span[0] - line.row, 0)
+    factor = line_noise_factor(own.light[0], own.variance[0], offsets, fwhm)
     return replace(own, variance=own.variance * factor**2 + flaws)
 
 
-def _levelled(
+def _rectified(
     strip: Strip, bins: Bins, rows: Ints, fwhm: float, bounds: Ints
-) -> tuple[_Levelled, Floats]:
+) -> tuple[_Rectified, Floats]:
     """Some `bins` on the trace, and the variance (bin, row) that the detector's flaws add.
 
     Moves by whole rows keep the noise independent, and a sharp star sharp. Those of the bins
@@ -189,10 +195,10 @@ def _levelled(
     rise = strip.trace_offset[bins.bounds[1:] - 1] - strip.trace_offset[bins.bounds[:-1]]
     widths, smear = np.diff(bins.bounds), np.minimum(rise**2, 1) / 12
     shift, sky = trace_offset - moves, np.zeros(len(trace_offset))
-    return _Levelled(bins.columns, widths, shift, smear, sky, light * seen, variance, seen), flaws
+    return _Rectified(bins.columns, widths, shift, smear, sky, light * seen, variance, seen), flaws
 
 
-def _size(light: Floats, seen: Bools, fwhm: float) -> Floats:
+def _smoothed_light(light: Floats, seen: Bools, fwhm: float) -> Floats:
     """L: the mean cut, times each bin's brightness within a star's width.
 
     With the light itself for L, a fit would gain by making every source too faint. That is

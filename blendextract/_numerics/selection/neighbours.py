@@ -39,18 +39,18 @@ def neighbours_of(
         for each in others
         if each.kind is not Kind.ORDER and any(w.holds(_as_neighbour(each)) for w in windows)
         # Broad light that faint is left to the sky. As a galaxy, it would take a star's halo.
-        if each.kind is Kind.STAR or harm(each, wanted) > _HARMLESS / 2
+        if each.kind is Kind.STAR or contamination(each, wanted) > _HARMLESS / 2
     ]
-    ranked = sorted(others, key=lambda each: -harm(each, wanted))
+    ranked = sorted(others, key=lambda each: -contamination(each, wanted))
     kept = [each for each in others if each in ranked[:MOST_NEIGHBOURS]]
     positive, negative = ([each for each in kept if (each.flux < 0) == sign] for sign in (0, 1))
     traces = _negative_traces(wanted, negative, kept, windows)
-    harmful = tuple(e.row for e in ranked[MOST_NEIGHBOURS:] if harm(e, wanted) > _HARMLESS)
+    harmful = tuple(e.row for e in ranked[MOST_NEIGHBOURS:] if contamination(e, wanted) > _HARMLESS)
     doubts = (LeftOut(harmful),) if harmful else ()
     return Neighbours([*(_as_neighbour(e, wanted) for e in positive), *traces], positive, doubts)
 
 
-def harm(other: Chosen, wanted: Sequence[Chosen]) -> float:
+def contamination(other: Chosen, wanted: Sequence[Chosen]) -> float:
     """The largest share by which a source, if it were left out, could change a wanted flux.
 
     No telescope has stronger wings than a Lorentzian's, and any source biases the sky.

@@ -12,14 +12,14 @@ import numpy as np
 
 from ..base.arrays import Floats, ratio, with_values
 from ..profile.arguments import FIRST_MODE, LOG_INDEX, LOG_SIZE, LOG_WIDTH, SHAPE
-from .charges import CHARGE, GOOD_LEVEL, NEAREST, contrast, lies_on, spread
+from .charges import CHARGE, GOOD_LEVEL, NEAREST, broadening, contrast, lies_on
 from .components import FRAME, IRREGULAR, OWN, Component, Kind
-from .scene_fit import SceneFit, kept_with_fit
+from .scene_fit import SceneFit, cached_on_fit
 from .scene_profiles import LEEWAY
 
 _WORTH_A_FIT = 0.55 * CHARGE
 POOR_LEVEL = 4.0  # a fit that is worse than this may lack a source
-_HIDDEN = 3.0  # times less than its true gain, is what such a source shows
+_UNDERESTIMATE = 3.0  # times less than its true gain, is what such a source shows
 _MISSED = 4 * CHARGE  # the linear estimate of a loss may be this far above the true one
 _MOST_TRIED = 2  # of one kind of move
 _PEAKED = 0.85  # of a source's light in a third of the bins, for it to be a crossing trace
@@ -28,7 +28,11 @@ _A_PART = 0.1  # the contrast of a star that is no more than a flaw of a galaxy'
 _SHAPES = (-1, 0), (0, 0), (1, 0), (0.3, 2)  # a new galaxy's size and index, in their priors' σ
 _SHARP = -1.0  # the log width of a new step over a star's, since seeing does not blur it
 _A_STAR = 0.15  # the spread below which a galaxy is one
-_SPREADS = (-1, 0.4), (0.1, 0.7), (0.3, 0.8)  # that a galaxy has if it is one, two or three stars
+_BROADENINGS = (
+    (-1, 0.4),
+    (0.1, 0.7),
+    (0.3, 0.8),
+)  # that a galaxy has if it is one, two or three stars
 
 # In FWHM.
 _STEP = 0.3  # between the places where a star is tried
@@ -55,7 +59,7 @@ def _flux_equations(fit: SceneFit, shapes: Floats) -> tuple[Floats, Floats, Floa
     return own + ridge - taken @ taken.swapaxes(1, 2), pull, own
 
 
-@kept_with_fit
+@cached_on_fit
 def linear_gains(fit: SceneFit) -> tuple[Floats, Floats]:
     """Rows (place,), and the fall in cost (2, place) from a star or a negative trace there."""
     setting, cuts = fit.setting, fit.setting.cuts
@@ -94,18 +98,21 @@ class Proposers:
     def richer(self) -> Iterator[SceneFit]:
         """The scenes with more in them, the simplest moves first."""
         fit = self.fit
-        if self._of_irregular > _WORTH_A_FIT:
+        if self._irregular_gain > _WORTH_A_FIT:
             yield self.other_profile()
         yield from self.make_order()
         yield from self.add_star()
-        for star in self._suspects:
+        for star in self._poorly_fitted:
             # In a good fit, a star that was added beside it has already split it.
-            beside = self._missing and abs(self._missing.row - fit.rows[star]) < _REACH * fit.fwhm
+            beside = (
+                self._best_new_star
+                and abs(self._best_new_star.row - fit.rows[star]) < _REACH * fit.fwhm
+            )
             if fit.setting.level > POOR_LEVEL or not beside:
                 yield self.split(star)
         if len(fit.setting.cuts.rows) > _LEAST_SLIT * fit.setting.seeing:
             yield from self.add_background()
-            worth = [star for star, gain in self._suspects.items() if gain > _WORTH_A_FIT]
+            worth = [star for star, gain in self._poorly_fitted.items() if gain > _WORTH_A_FIT]
             unlisted = [star for star in worth if fit.components[star].given is None]
             # Where a star would gain much, a galaxy under a given one has just been tried.
             for star in (unlisted or worth * bool(linear_gains(self.fit)[1][0].max() <= CHARGE))[
@@ -127,57 +134,61 @@ class Proposers:
     @property
     def lacks_nothing(self) -> bool:
         """Whether the fit is good, and no further star would be worth a trial."""
-        return self.fit.level < POOR_LEVEL and self._missing is None
+        return self.fit.level < POOR_LEVEL and self._best_new_star is None
 
     @property
-    def _of_hidden(self) -> float:
+    def _least_gain_near_star(self) -> float:
         """The least linear gain that is worth a fit beside a star.
 
         A companion that raises the level, or that has bent the profile to a very good fit, gains
         far more than it shows.
         """
         usual = GOOD_LEVEL < self.fit.setting.level < POOR_LEVEL and len(self.fit.rows) == 1
-        return _WORTH_A_FIT / (1 if usual else _HIDDEN)
+        return _WORTH_A_FIT / (1 if usual else _UNDERESTIMATE)
 
     @cached_property
-    def _of_irregular(self) -> float:
+    def _irregular_gain(self) -> float:
         """What wider priors would gain. The profile has then bent to something."""
         return 0.0 if self.fit.setting.irregular else self.fit.gain_within(irregular=True)
 
     @cached_property
-    def _suspects(self) -> dict[int, float]:
+    def _poorly_fitted(self) -> dict[int, float]:
         """The stars that may be something else, the likeliest first, and what that might gain."""
         fit, (rows, gains) = self.fit, linear_gains(self.fit)
         stars = fit.having(Kind.STAR)
         light = abs(fit.flux[stars].sum(axis=1))
         share = ratio(light, light.max(initial=0))
         near = abs(rows - fit.rows[stars, None]) < _REACH * fit.fwhm
-        strain = (near * gains.max(axis=0)).max(axis=1) + self._of_irregular * share
+        strain = (near * gains.max(axis=0)).max(axis=1) + self._irregular_gain * share
         strain += [fit.components[k].values[1:] @ fit.components[k].values[1:] for k in stars]
         # In a poor fit, the misfit does not show which star is to blame.
         poor = (share > _BRIGHT) & (fit.setting.level > POOR_LEVEL)
-        worth = poor | ((strain > self._of_hidden) & (strain == strain.max(initial=0)))
+        worth = poor | ((strain > self._least_gain_near_star) & (strain == strain.max(initial=0)))
         ranked = [k for k in np.argsort(-strain) if worth[k]][: _MOST_TRIED + 1]
         return {int(stars[k]): np.inf if poor[k] else strain[k] for k in ranked}
 
     @cached_property
-    def _missing(self) -> Component | None:
+    def _best_new_star(self) -> Component | None:
         """The star that would gain the most, if that is worth a fit."""
         fit, (rows, gains) = self.fit, linear_gains(self.fit)
         distance = abs(rows[:, None] - fit.rows[fit.having(Kind.STAR)]).min(axis=1, initial=np.inf)
         gains = gains * (distance > NEAREST * fit.fwhm)
         negative, best = np.unravel_index(gains.argmax(), gains.shape)
-        if gains.max() > (self._of_hidden if distance[best] < _REACH * fit.fwhm else _WORTH_A_FIT):
+        if gains.max() > (
+            self._least_gain_near_star if distance[best] < _REACH * fit.fwhm else _WORTH_A_FIT
+        ):
             return Component.at(float(rows[best]), sign=-1 if negative else 1)
         return None
 
     def add_star(self) -> Iterator[SceneFit]:
         """A new star, or in a difference of frames a negative trace, where it gains the most."""
         fit = self.fit
-        if self._missing:
-            start = _with_plain_galaxies(_with(fit, (), self._missing))
-            near = abs(fit.rows[fit.having(Kind.STAR)] - self._missing.row) < _REACH * fit.fwhm
-            yield _unbent(start) if near.any() else start
+        if self._best_new_star:
+            start = _with_plain_galaxies(_with(fit, (), self._best_new_star))
+            near = (
+                abs(fit.rows[fit.having(Kind.STAR)] - self._best_new_star.row) < _REACH * fit.fwhm
+            )
+            yield _with_profile_reset(start) if near.any() else start
 
     def add_background(self) -> Iterator[SceneFit]:
         """A galaxy where a star would gain much, or a step in the sky that gains as much."""
@@ -199,7 +210,7 @@ class Proposers:
             near, far = rows[np.argsort(abs(rows - own.row))]
             first, second = (Component.at(row, sign=own.sign or 1) for row in (near, far))
             first = first if own.given is None else _given_at(own, near)
-            starts.append(_unbent(_with(fit, (star,), first, second)))
+            starts.append(_with_profile_reset(_with(fit, (star,), first, second)))
         return min(starts, key=lambda start: start.cost)
 
     def make_galaxy(self, star: int) -> SceneFit:
@@ -216,7 +227,7 @@ class Proposers:
     def make_order(self) -> Iterator[SceneFit]:
         """A crossing trace in place of an unlisted star that has its light in a few bins."""
         fit = self.fit
-        for star in self._suspects:
+        for star in self._poorly_fitted:
             power = np.sort(fit.power(star))
             peaked = power[-len(power) // 3 :].sum() > _PEAKED * power.sum()
             if peaked and fit.components[star].given is None:
@@ -226,7 +237,7 @@ class Proposers:
         """For a galaxy of an odd shape: a star at its peak, and the galaxy to one side of it."""
         fit = self.fit
         for k, each in enumerate(fit.components):
-            if _is_odd(each):
+            if _is_far_from_sersic(each):
                 stars = fit.rows[fit.having(Kind.STAR)]
                 on_it = stars[abs(stars - fit.peaks[k]) < fit.fwhm]
                 row = on_it[0] if on_it.size else fit.peaks[k]
@@ -267,11 +278,11 @@ class Proposers:
         fit = self.fit
         for k in (k for k, each in enumerate(fit.components) if each.is_unlisted(Kind.GALAXY)):
             light = np.cumsum(abs(fit.flux[k] @ fit.profiles[k]))
-            for count, (least, most) in enumerate(_SPREADS, 1):
+            for count, (least, most) in enumerate(_BROADENINGS, 1):
                 shares = light[-1] * (np.arange(count) + 0.5) / count
                 rows = np.interp(shares, light, fit.setting.cuts.edges[1:])
                 clear = abs(fit.rows[fit.having(Kind.STAR), None] - rows) > NEAREST * fit.fwhm
-                if clear.all() and least <= spread(fit, k) < most:
+                if clear.all() and least <= broadening(fit, k) < most:
                     sign = fit.components[k].sign
                     yield _with(fit, (k,), *(Component.at(row, sign=sign) for row in rows))
 
@@ -292,7 +303,9 @@ def tidied(fit: SceneFit) -> SceneFit | None:
     A galaxy may have taken over some unlisted stars as parts of itself, or have shrunk to a star.
     """
     galaxies = fit.having(Kind.GALAXY).tolist()
-    shrunk = [k for k in galaxies if fit.components[k].given is None and spread(fit, k) < _A_STAR]
+    shrunk = [
+        k for k in galaxies if fit.components[k].given is None and broadening(fit, k) < _A_STAR
+    ]
     parts = [
         k
         for k, each in enumerate(fit.components)
@@ -324,22 +337,25 @@ def _with_galaxy(fit: SceneFit, without: tuple[int, ...], row: float, sign: int)
     galaxy = Component.at(row, Kind.GALAXY, sign)
     extent = [OWN[Kind.GALAXY].index(argument) for argument in (LOG_SIZE, LOG_INDEX)]
     sized = (replace(galaxy, values=with_values(galaxy.values, extent, s)) for s in _SHAPES)
-    return min((_unbent(_with(fit, without, each)) for each in sized), key=lambda start: start.cost)
+    return min(
+        (_with_profile_reset(_with(fit, without, each)) for each in sized),
+        key=lambda start: start.cost,
+    )
 
 
 def _with_plain_galaxies(fit: SceneFit) -> SceneFit:
     """The scene with a Sérsic form for each unlisted galaxy that has bent far from one."""
     for k in reversed(fit.having(Kind.GALAXY).tolist()):
-        if _is_odd(each := fit.components[k]):
+        if _is_far_from_sersic(each := fit.components[k]):
             fit = _with_galaxy(fit, (k,), fit.peaks[k], each.sign)
     return fit
 
 
-def _is_odd(each: Component) -> bool:
+def _is_far_from_sersic(each: Component) -> bool:
     return each.is_unlisted(Kind.GALAXY) and bool(each.values @ each.values > CHARGE / 4)
 
 
-def _unbent(fit: SceneFit) -> SceneFit:
+def _with_profile_reset(fit: SceneFit) -> SceneFit:
     """The scene with the profile that the other windows show, since its own has bent to a misfit.
 
     If they show none, it starts from a plain profile that is a little narrower.

@@ -25,7 +25,7 @@ from ..profile.cores import TYPICAL_SHAPE
 from ..profile.extended import peak_of
 from .components import FRAME, SKEW, Kind
 from .scene_profiles import SceneProfiles
-from .setting import USUAL_LEVEL, Shown
+from .setting import USUAL_LEVEL, ProfileConstraint
 
 _RIDGE = 1e-9  # keeps sources that coincide, or lie on no good pixel, solvable
 # How far each argument may go in one step and still be linear. For the centre, in FWHM.
@@ -217,7 +217,7 @@ class SceneFit(SceneProfiles):
         weight = (self.profiles[source] ** 2 / self.setting.cuts.variance).sum(axis=1)
         return self.flux[source] ** 2 * weight
 
-    def shown(self) -> Shown:
+    def constraint(self) -> ProfileConstraint:
         """What this window shows of the frame's coefficients, whatever its own ones are."""
         frame, skew = len(FRAME), FRAME.index(SKEW)
         roots = self.absorbed(np.eye(len(self.step), frame))
@@ -229,7 +229,7 @@ class SceneFit(SceneProfiles):
         curvature[_BOUNDED, _BOUNDED] -= stiffness**2
         pull[_BOUNDED] -= stiffness * (stiffness * self.shared[_BOUNDED] - self.beyond)
         level = self.level if curvature[skew, skew] > 1 else np.inf
-        return Shown(curvature, pull - self.setting.others.pull, level)
+        return ProfileConstraint(curvature, pull - self.setting.others.pull, level)
 
     @cached_property
     def level(self) -> float:
@@ -276,7 +276,7 @@ class SceneFit(SceneProfiles):
         return SceneFit(replace(self.setting, **changes), self.components, self.shared).optimised()
 
 
-def kept_with_fit(function: Callable[[SceneFit], _Value]) -> Callable[[SceneFit], _Value]:
+def cached_on_fit(function: Callable[[SceneFit], _Value]) -> Callable[[SceneFit], _Value]:
     """Work a function out once for each fit, and let its value go when the fit does."""
 
     @wraps(function)

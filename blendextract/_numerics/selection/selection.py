@@ -16,10 +16,10 @@ from .charges import contrast
 from .choice import Choice, choose
 from .components import DIFFERENCE, FRAME, Component, Kind, share_of_difference
 from .cuts import Cuts, make_cuts
+from .emission_lines import LineDetection
 from .scene_fit import SceneFit
 from .seeing import widest_seeing
 from .setting import Setting
-from .spots import Spot
 
 _CORE = 1.5  # FWHM; light further out trades off against the sky, and differs from scene to scene
 _EDGE = 0.75  # FWHM; a source any nearer to the end of its window is not wholly seen
@@ -79,7 +79,7 @@ class Guesses:
 
     given: Sequence[Source]
     peaks: Sequence[Source]
-    spots: Sequence[Spot]
+    lines: Sequence[LineDetection]
     row: float  # of the star whose trace the windows follow,
     fwhm: float  # its width, which may be that of a blend,
     continuum: bool = True  # and whether it has one; if not, any continuum is a flaw of the slit
@@ -89,10 +89,10 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
     """Choose the sources of some windows."""
     fwhm = guesses.fwhm
     difference = any(has_negative_trace(strip, fwhm) for strip in strips)
-    lines = [[spot for spot in guesses.spots if s.window.holds(spot.source)] for s in strips]
+    in_windows = [[line for line in guesses.lines if s.window.holds(line.source)] for s in strips]
     cuts = [
-        make_cuts(strip, fwhm, difference, spots, guesses.continuum or not spots)
-        for strip, spots in zip(strips, lines, strict=True)
+        make_cuts(strip, fwhm, difference, lines, guesses.continuum or not lines)
+        for strip, lines in zip(strips, in_windows, strict=True)
     ]
     seeing = fwhm if difference else min(widest_seeing(each, fwhm) for each in cuts)
     starts = []
@@ -139,11 +139,11 @@ def _first_scene(
         for i, each in enumerate(guesses.given)
         if strip.window.holds(each)
     ]
-    spots = [spot.source for spot in guesses.spots]
-    for each in filter(strip.window.holds, [*guesses.peaks, *spots]):
+    lines = [line.source for line in guesses.lines]
+    for each in filter(strip.window.holds, [*guesses.peaks, *lines]):
         negative = difference and np.interp(each.row, cuts.rows, cuts.light.mean(axis=0)) < 0
         if all(abs(each.row - other.row) > guesses.fwhm / 2 for other in scene):
-            scene.append(Component.at(each.row, sign=-1 if negative and each not in spots else 1))
+            scene.append(Component.at(each.row, sign=-1 if negative and each not in lines else 1))
     return tuple(scene) or (Component.at(cuts.rows.mean()),)
 
 
@@ -169,7 +169,7 @@ def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
                 flux=float(cuts.widths @ spectrum / columns),
                 snr=float(np.sqrt(power.sum() / columns)),
                 contrast=contrast(fit, k),
-                is_trace=bool(inside and not _is_brief(power, cuts.in_line)),
+                is_trace=bool(inside and not _is_in_two_bins(power, cuts.in_line)),
                 has_line=_has_line(abs(spectrum), cuts.in_line),
             )
         )
@@ -181,7 +181,7 @@ def _has_line(light: Floats, in_line: Bools) -> bool:
     return bool(light[in_line].max(initial=0) > _LINE * light[~in_line].max(initial=0))
 
 
-def _is_brief(power: Floats, in_line: Bools) -> bool:
+def _is_in_two_bins(power: Floats, in_line: Bools) -> bool:
     """Whether a source's `power` (bin,) is nearly all in two bins, which hold no line."""
     best = np.sort(power)[-2:].sum()
     # Noise alone gives each of the other bins a power of about 1.

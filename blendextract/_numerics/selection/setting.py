@@ -19,16 +19,16 @@ _CURVED_SKY = 0.02, 3.0  # the σ of each such term: a share of the sky, and tim
 
 
 @dataclass(frozen=True, eq=False)
-class Shown:
+class ProfileConstraint:
     """What some windows show of the frame's coefficients x: a cost of xᵀ curvature x − 2 pull·x."""
 
     curvature: Floats = field(default_factory=lambda: np.zeros((len(FRAME), len(FRAME))))
     pull: Floats = field(default_factory=lambda: np.zeros(len(FRAME)))
     level: float = np.inf  # of the profile's error, in the best of those with a bright star
 
-    def __add__(self, other: "Shown") -> "Shown":
+    def __add__(self, other: "ProfileConstraint") -> "ProfileConstraint":
         level = min(self.level, other.level)
-        return Shown(self.curvature + other.curvature, self.pull + other.pull, level)
+        return ProfileConstraint(self.curvature + other.curvature, self.pull + other.pull, level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Setting:
     difference: bool  # whether the frame is one, and so may have negative traces
     adjoins: tuple[float, ...] = ()  # the rows at which it meets other windows
     profile: SampledProfile | None = None  # the mean of the profile's prior, if it was given
-    others: Shown = field(default_factory=Shown)
+    others: ProfileConstraint = field(default_factory=ProfileConstraint)
     level: float = USUAL_LEVEL
     irregular: bool = False  # whether the profile has the wider priors of `IRREGULAR`
     # While sources are missing, a wide profile with a large error would hide them. So at first the

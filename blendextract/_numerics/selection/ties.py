@@ -9,7 +9,7 @@ from ..fit.solution import Doubt, OtherScene, Rival, Suspect
 from .charges import SHOWS_PROFILE
 from .choice import NEAR_TIE, Trial
 from .components import Kind
-from .neighbours import harm
+from .neighbours import contamination
 from .selection import Chosen, Selection, sources_of
 
 _MATTERS = 0.03  # of a wanted star's flux, for a warning
@@ -31,13 +31,15 @@ def near_ties(
         found = (d for trial, other in scenes for d in _doubts(trial, own, other, wanted))
         doubts += filter(None, [next(found, None)])
         changed = (
-            _rival(trial, own, other, wanted) for trial, other in scenes if trial.mended >= 0
+            _rival(trial, own, other, wanted)
+            for trial, other in scenes
+            if trial.fewer_violations >= 0
         )
         rivals += [each for each in changed if each.changes][:_MOST_RIVALS]
     return tuple(doubts), tuple(rivals)
 
 
-def left_in_the_profile(selection: Selection, wanted: Sequence[Chosen]) -> tuple[Doubt, ...]:
+def unfitted_companions(selection: Selection, wanted: Sequence[Chosen]) -> tuple[Doubt, ...]:
     """The close companions that were found, for a fit that is to have no neighbours."""
     doubts = []
     for each in selection.sources:
@@ -56,7 +58,7 @@ def unfitted_traces(selection: Selection, wanted: Sequence[Chosen]) -> tuple[Riv
         traces = [each for each in selection.sources if each.strip is strip and each.flux < 0]
         cuts = choice.fit.setting.cuts
         changes = {
-            i: sum(harm(trace, [star]) for trace in traces) * star.spectrum[~cuts.in_line]
+            i: sum(contamination(trace, [star]) for trace in traces) * star.spectrum[~cuts.in_line]
             for i, star in enumerate(wanted)
             if star.strip is strip and star.flux > 0 and not cuts.in_line.all()
         }
@@ -109,7 +111,7 @@ def _doubts(
             continue
         added = next((each for each in unlisted if each is not same), None)
         if not added or len(other) <= len(own) or abs(added.row - star.row) > _NEAR * star.fwhm:
-            yield from [OtherScene(wanted.index(star), change)] * (trial.mended >= 0)
+            yield from [OtherScene(wanted.index(star), change)] * (trial.fewer_violations >= 0)
         # If the other bright stars fit no better, the likeliest cause is the profile.
         elif (
             abs(added.row - same.row) > _SAME_PLACE * star.fwhm

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_scenes import rows_of, scene
 
-from blendextract._numerics.selection.charges import CHARGE, charge, faults
+from blendextract._numerics.selection.charges import CHARGE, charge, violations
 from blendextract._numerics.selection.choice import choose, compare
 from blendextract._numerics.selection.components import Component, Kind
 from blendextract._numerics.selection.proposers import linear_gains
@@ -48,10 +48,10 @@ def test_a_skewed_profile_is_no_companion():
     assert not any(compare(fit, with_another(fit, row)).passes for row in (67, 72, 74, 77))
 
 
-def test_sources_on_top_of_each_other_are_a_fault():
+def test_sources_on_top_of_each_other_are_ruled_out():
     fit = scene([70], [BRIGHT], 70)
     doubled = SceneFit(fit.setting, (*fit.components, Component.at(70.8)), fit.shared)
-    assert faults(fit) == 0 and faults(doubled) >= 2  # one for each of the two
+    assert violations(fit) == 0 and violations(doubled) >= 2  # one for each of the two
     assert compare(doubled, fit).passes
 
 

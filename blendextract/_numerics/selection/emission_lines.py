@@ -19,11 +19,11 @@ from ..profile.cores import TYPICAL_SHAPE
 from ..profile.correction import MODES
 from ..profile.tables import profile_tables
 
-SPOT_COLUMNS = 5  # about the width of an unresolved line
+LINE_COLUMNS = 5  # about the width of an unresolved line
 _WORTH_A_FIT, _WORTH_A_TRIAL = 4.0, 5.0  # sigma: before a star is fitted to a spot, and after
 _UNFITTED_PROFILE = 0.05  # of the light under a spot: the error of a star that was not fitted
 _LIT, _LEAST_LIT, _LEAST_IN_ALL = 2.5, 3, 4  # sigma; such columns in a spot, and in all of a source
-_IN_ONE_SPOT = 3.0  # sigma less, since a frame has a million places for one to appear by chance
+_LOOK_ELSEWHERE = 3.0  # sigma less, since a frame has a million places for one to appear by chance
 _CAP = 3.0  # sigma, so that a cosmic ray's few pixels count for little
 _ROWS_PER_TRIAL, _MOST_PEAKS = 16, 500
 _WIDTHS = (0.5, 0.75, 1.0, 1.4)  # FWHM; a spot that the first fits best is a cosmic ray
@@ -38,7 +38,7 @@ _OWN = 0.8  # FWHM from a source, within which a spot is its own line
 
 
 @dataclass(frozen=True)
-class Spot:
+class LineDetection:
     column: int
     row: float  # of the image
     fwhm: float
@@ -52,7 +52,7 @@ class Spot:
 
 
 @dataclass(frozen=True)
-class SpotPixels:
+class ResidualPixels:
     """What is left of some pixels (column, row) without the sky and the known sources' `light`."""
 
     values: Floats
@@ -62,7 +62,7 @@ class SpotPixels:
     design: Floats | None = None  # (column, component, row), if that was a fit
 
 
-def find_spots(pixels: SpotPixels, fwhm: float) -> list[Spot]:
+def detect_lines(pixels: ResidualPixels, fwhm: float) -> list[LineDetection]:
     """The significant spots, clearest first."""
     fwhm = max(fwhm, _LEAST_FWHM)
     height, rows = 2 * int(fwhm / 3 + 0.4) + 1, pixels.good.shape[1]
@@ -78,35 +78,37 @@ def find_spots(pixels: SpotPixels, fwhm: float) -> list[Spot]:
     strength *= np.sqrt(_LEAST_LIT * height)
     columns = np.flatnonzero(strength.max(axis=1) > _WORTH_A_FIT)
     strength = strength[columns]
-    peaks = strength == maximum_filter(strength, (2 * SPOT_COLUMNS + 1, 2 * height + 1))
+    peaks = strength == maximum_filter(strength, (2 * LINE_COLUMNS + 1, 2 * height + 1))
     at, row = np.nonzero(peaks & (strength > _WORTH_A_FIT))
     # The cap gives a bright spot a flat top, which has many peaks.
     order = np.argsort(-strength[at, row], kind="stable")[:_MOST_PEAKS]
-    places = np.column_stack([columns[at] / SPOT_COLUMNS, row / fwhm])[order]
+    places = np.column_stack([columns[at] / LINE_COLUMNS, row / fwhm])[order]
     repeats = np.tril((abs(places[:, None] - places) < 2).all(axis=2), -1).any(axis=1)
     tried = order[~repeats][: max(rows // _ROWS_PER_TRIAL, 4)]
-    spots: list[Spot] = []
+    lines: list[LineDetection] = []
     for k in tried:
-        spot = _spot_at(pixels, int(columns[at[k]]), int(row[k]), fwhm)
-        if spot and all(
-            abs(spot.column - s.column) > 2 or abs(spot.row - s.row) > fwhm for s in spots
+        line = _line_at(pixels, int(columns[at[k]]), int(row[k]), fwhm)
+        if line and all(
+            abs(line.column - s.column) > 2 or abs(line.row - s.row) > fwhm for s in lines
         ):
-            spots.append(spot)
-    return sorted(spots, key=lambda spot: -spot.sigmas)
+            lines.append(line)
+    return sorted(lines, key=lambda line: -line.sigmas)
 
 
-def line_sources(spots: list[Spot], trace_offset: Floats, fwhm: float) -> list[Spot]:
+def line_sources(
+    lines: list[LineDetection], trace_offset: Floats, fwhm: float
+) -> list[LineDetection]:
     """The clearest spot of each source, with its row taken along the `trace_offset` to the middle."""
-    rows = np.array([spot.row - trace_offset[spot.column] for spot in spots])
-    found: list[Spot] = []
-    for spot, row in zip(spots, rows, strict=True):
-        lit = sum(spots[k].lit for k in np.flatnonzero(abs(rows - row) < fwhm / 2))
+    rows = np.array([line.row - trace_offset[line.column] for line in lines])
+    found: list[LineDetection] = []
+    for line, row in zip(lines, rows, strict=True):
+        lit = sum(lines[k].lit for k in np.flatnonzero(abs(rows - row) < fwhm / 2))
         if lit >= _LEAST_IN_ALL and all(abs(row - other.row) > fwhm for other in found):
-            found.append(Spot(spot.column, float(row), spot.fwhm, spot.sigmas, lit))
+            found.append(LineDetection(line.column, float(row), line.fwhm, line.sigmas, lit))
     return found
 
 
-def spots_in_residuals(fit: FrameFit) -> list[Spot]:
+def lines_in_residuals(fit: FrameFit) -> list[LineDetection]:
     """The sources of emission lines that a fit has left. A spot on a galaxy is its own line."""
     model, found = fit.model, []
     for each in (extraction for extraction in fit.extractions if not extraction.hosts):
@@ -115,30 +117,30 @@ def spots_in_residuals(fit: FrameFit) -> list[Spot]:
         variance += each.error.at_least(_FITTED_PROFILE).correlated(last.light)
         values = last.values + each.uneven  # which may have taken a spot for a fringe
         # True fringes fill the column, and do not average down over a spot's pixels.
-        variance += SPOT_COLUMNS * model.fwhm * np.median(each.uneven**2, axis=1, keepdims=True)
-        pixels = SpotPixels(values, variance, last.good, last.light, each.linear.design)
-        spots = line_sources(
-            find_spots(pixels, model.fwhm), strip.trace_offset - strip.span[0], model.fwhm
+        variance += LINE_COLUMNS * model.fwhm * np.median(each.uneven**2, axis=1, keepdims=True)
+        pixels = ResidualPixels(values, variance, last.good, last.light, each.linear.design)
+        lines = line_sources(
+            detect_lines(pixels, model.fwhm), strip.trace_offset - strip.span[0], model.fwhm
         )
         known = model.positions[each.members]
-        new = (spot for spot in spots if abs(known - spot.row).min() > _OWN * model.fwhm)
-        found += [replace(spot, frame=strip.window.frame) for spot in new]
+        new = (line for line in lines if abs(known - line.row).min() > _OWN * model.fwhm)
+        found += [replace(line, frame=strip.window.frame) for line in new]
     return found
 
 
-def _spot_at(pixels: SpotPixels, column: int, near: int, fwhm: float) -> Spot | None:
+def _line_at(pixels: ResidualPixels, column: int, near: int, fwhm: float) -> LineDetection | None:
     """The star that explains some columns when no pixel is rejected, if one does."""
     # The cap gives a bright spot a flat top, so its middle is found again.
-    first = max(column - SPOT_COLUMNS, 0)
+    first = max(column - LINE_COLUMNS, 0)
     nearby = (
-        pixels.values[first : column + SPOT_COLUMNS + 1, near]
-        * pixels.good[first : column + SPOT_COLUMNS + 1, near]
+        pixels.values[first : column + LINE_COLUMNS + 1, near]
+        * pixels.good[first : column + LINE_COLUMNS + 1, near]
     )
     column = first + int(
-        uniform_filter1d(median_of_three(nearby), SPOT_COLUMNS, mode="constant").argmax()
+        uniform_filter1d(median_of_three(nearby), LINE_COLUMNS, mode="constant").argmax()
     )
     columns, rows = (
-        slice(max(column - SPOT_COLUMNS // 2, 0), column + SPOT_COLUMNS // 2 + 1),
+        slice(max(column - LINE_COLUMNS // 2, 0), column + LINE_COLUMNS // 2 + 1),
         slice(None),
     )
     if pixels.design is None:
@@ -170,9 +172,11 @@ def _spot_at(pixels: SpotPixels, column: int, near: int, fwhm: float) -> Spot | 
     chi2 = (weight * (values - plain.fitted - flux[:, None] * left[:, best]) ** 2)[:, around].mean()
     under = ratio(np.sum(light @ trials[best] ** 2), flux.sum() * np.sum(trials[best] ** 3))
     total = max(sigmas.sum() / np.sqrt(len(sigmas)), 0)
-    total = min(total - _IN_ONE_SPOT, ratio(total, np.hypot(1, total * _UNFITTED_PROFILE * under)))
+    total = min(
+        total - _LOOK_ELSEWHERE, ratio(total, np.hypot(1, total * _UNFITTED_PROFILE * under))
+    )
     lit = int(np.count_nonzero(sigmas > _LIT))
     starlike = chi2 < _MOST_CHI2 and widths[best] > min(widths) and lit >= _LEAST_LIT
     if starlike and total > _WORTH_A_TRIAL:
-        return Spot(column, float(centres[best]), float(widths[best]), float(total), lit)
+        return LineDetection(column, float(centres[best]), float(widths[best]), float(total), lit)
     return None
