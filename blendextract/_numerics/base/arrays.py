@@ -18,7 +18,7 @@ def ratio(numerator: Any, denominator: Any) -> Floats:
 
 
 def weighted_mean(image: Floats, weight: Floats) -> Floats:
-    """Of each column (column,) of an `image` (column, row), and 0 where it has no `weight`."""
+    """Average an `image` (column, row) over its rows. A column with no `weight` gives 0."""
     return ratio(np.einsum("xr,xr->x", image, weight), weight.sum(axis=1))
 
 
@@ -30,7 +30,7 @@ def with_values(array: _Array, index: Any, values: Any) -> _Array:
 
 
 def bridged(values: Floats, known: Bools | None = None) -> Floats:
-    """`values` (column,) with straight lines between the `known` ones, by default the finite."""
+    """Interpolate `values` (column,) linearly between the `known` ones, by default the finite."""
     known = np.isfinite(values) if known is None else known
     if known.all():
         return values

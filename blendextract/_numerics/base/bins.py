@@ -1,4 +1,4 @@
-"""Columns gathered into bins, on which the non-linear fit runs."""
+"""Bins of neighbouring columns, on which the non-linear fit runs."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,11 +13,11 @@ from .robust import masked_median, median_of_three
 
 _FEWEST, _MOST = 16, 48  # bins: enough for the polynomials, and few enough to be quick
 _MOST_FOR_STEEP_TRACES = 192
-_LEAST_MEDIAN = 9  # columns, for a median to outvote a cosmic ray
+_LEAST_MEDIAN = 9  # columns that a bin needs for its median to reject a cosmic ray
 _SAMPLED_COLUMNS = 128
 _MOST_LINE_EDGES = 48
-_WANTED_SNR = 6.0  # in each bin, so that noise does not pass for knowledge of a position
-_SMEAR = 0.3  # FWHM that the trace may climb within a bin
+_WANTED_SNR = 6.0  # in each bin, so that a fitted position follows the source and not the noise
+_SMEAR = 0.3  # the most that the trace may move within one bin, in FWHM
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,12 @@ class Bins:
 
     @cached_property
     def columns(self) -> Floats:
-        """The middle (bin,) of each bin."""
+        """The middle column (bin,) of each bin."""
         return (self.bounds[1:] + self.bounds[:-1] - 1) / 2
 
     @cached_property
     def basis(self) -> Floats:
-        """The polynomials' basis (bin, term) there."""
+        """The polynomial basis (bin, term) at the middle of each bin."""
         return polynomial_basis(self.columns, int(self.bounds[-1]))
 
     @cached_property
@@ -49,10 +49,10 @@ class Bins:
 
 
 def sky_light(bins: Bins) -> Floats:
-    """The level (bin,) of the sky, without any bias that the frame may still have.
+    """Estimate the sky level (bin,), without any bias level that is still in the frame.
 
-    A bias adds no photon noise. So the sky is no brighter than its variance over the rise of
-    variance with light, which the rows of each bin show.
+    A bias adds no photon noise. So the sky can be no brighter than its variance divided by the
+    slope of variance against signal, and that slope is measured from the rows of the bins.
     """
     good = bins.precision > 0
     variance = ratio(1, bins.precision)
@@ -65,7 +65,7 @@ def sky_light(bins: Bins) -> Floats:
 
 
 def shift_rows(image: Floats, trace_offset: Floats) -> Floats:
-    """image(column, y + climb(column)), interpolated, so that a trace becomes level; 0 outside."""
+    """Straighten a trace: interpolate `image` at (x, y + trace_offset(x)), with 0 outside it."""
     count, rows = image.shape
     padded = np.zeros((count, rows + 3))
     padded[:, 1:-2] = image
@@ -83,12 +83,12 @@ def pixel_edges(rows: Ints) -> Floats:
 
 
 def even_bounds(columns: int, count: int) -> Ints:
-    """The bounds (bin + 1,) of `count` bins of like size."""
+    """Return the bounds (bin + 1,) of `count` bins of nearly equal size."""
     return np.linspace(0, columns, min(max(count, 1), columns) + 1).round().astype(int)
 
 
 def between_runs(values: Floats, length: int, columns: int) -> Floats:
-    """The `values` (run, any) of runs of that `length`, interpolated to all `columns`."""
+    """Interpolate `values` (run, any), one for each run of `length` columns, to every column."""
     places = np.clip((np.arange(columns) + 0.5) / length - 0.5, 0, len(values) - 1)
     before, part = places.astype(int), places[:, None] % 1
     return values[before] + part * np.diff(values, axis=0, append=values[-1:])[before]
@@ -97,11 +97,12 @@ def between_runs(values: Floats, length: int, columns: int) -> Floats:
 def median_bins(
     cutout: Cutout, keep_lines: bool = False, trace_offset: Floats | None = None
 ) -> Bins:
-    """Bins that cosmic rays cannot spoil, for use before there is a model to reject them with.
+    """Bin a cutout by medians, which reject cosmic rays before there is a model to find them.
 
-    Each is the median of some columns, whose precision is 2/π of their sum's. With `keep_lines`
-    it is the mean of running medians, so only features under three columns wide are lost. A trace
-    with a steep `trace_offset` (column,) would be smeared, so each column is first moved by whole rows.
+    A median has 2/π of the precision of a mean. With `keep_lines`, a bin is instead the mean of
+    three-column running medians, which keeps all but the narrowest emission lines. Binning would
+    smear a steep trace, so if `trace_offset` (column,) is given, each column is first shifted by
+    whole rows.
     """
     data, good = cutout.data, cutout.good
     weight: Floats = good / cutout.variance
@@ -113,14 +114,14 @@ def median_bins(
         data, weight = (np.take_along_axis(each, within, axis=1) for each in (data, weight))
         weight *= good
 
-    # Bins differ in size by a column, and the smaller are filled up with one that does not count.
+    # Bins differ in size by one column, so the smaller ones are padded with a masked column.
     columns = bounds[:-1, None] + np.arange(np.diff(bounds).max())
     own = (columns < bounds[1:, None])[:, None]
 
     def folded(image: np.ndarray) -> np.ndarray:
         return image.take(columns, axis=0, mode="clip").transpose(0, 2, 1)
 
-    # Sky lines would decide which column is the median, so they come out first.
+    # Sky lines would decide which column is the median, so the sky is subtracted first.
     sky = masked_median(data, good)[:, None]
     light: Floats = data - sky
     usable = folded(good) & own
@@ -140,7 +141,7 @@ def _median_bounds(columns: int) -> Ints:
 
 
 def offsets_in_median_bins(trace_offset: Floats) -> Ints:
-    """The whole rows (column,) by which a `trace_offset` departs from that at the middle of its bin."""
+    """Return the trace's offset (column,) from its row at the middle of each bin, in whole rows."""
     bounds = _median_bounds(len(trace_offset))
     middles = np.interp(
         (bounds[1:] + bounds[:-1] - 1) / 2, np.arange(len(trace_offset)), trace_offset
@@ -149,9 +150,10 @@ def offsets_in_median_bins(trace_offset: Floats) -> Ints:
 
 
 def choose_bounds(flux: Floats, precision: Floats, wanted: list[bool], trace_offset: float) -> Ints:
-    """Bins as fine as the faintest wanted source allows, with strong lines in bins of their own.
+    """Choose bins as narrow as the faintest `wanted` source allows, and return their bounds.
 
-    `flux` and `precision` are (column, source), and the trace climbs `trace_offset` FWHM in all.
+    Strong lines get bins of their own. `flux` and `precision` are (column, source). `trace_offset`
+    is the whole range of the trace in FWHM, since a steep trace needs narrower bins.
     """
     columns = len(flux)
     starts = even_bounds(columns, _FEWEST)[:-1]
@@ -166,7 +168,7 @@ def choose_bounds(flux: Floats, precision: Floats, wanted: list[bool], trace_off
 
 
 def _line_edges(flux: Floats, precision: Floats) -> Ints:
-    """The columns where any source's flux begins or ceases to stand well off its continuum."""
+    """Find the columns where a strong line begins or ends in the spectrum of any source."""
     run, block = 5, 64
     columns = len(flux)
     if columns < 2 * block:
@@ -190,5 +192,5 @@ def _line_edges(flux: Floats, precision: Floats) -> Ints:
 
 
 def sampled_columns(count: int) -> slice:
-    """Enough of `count` columns to measure a typical value on."""
+    """Return an evenly spaced sample of `count` columns, large enough to give a typical value."""
     return slice(None, None, max(count // _SAMPLED_COLUMNS, 1))

@@ -23,7 +23,7 @@ class Cutout:
     ceiling: float = float("inf")
 
     def within(self, kept: Bools) -> "Cutout":
-        """The cutout in which all but the `kept` pixels are bad."""
+        """Return the cutout with every pixel marked bad that is not `kept`."""
         if kept.all():
             return self
         data, variance = np.where(kept, self.data, 0), np.where(kept, self.variance, 1)
@@ -31,7 +31,7 @@ class Cutout:
 
 
 class Pixels(Protocol):
-    """A horizontal frame that hands out rows on demand, so that distant rows cost nothing."""
+    """A frame with horizontal dispersion. Rows are read on demand, so unused ones cost nothing."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -40,7 +40,10 @@ class Pixels(Protocol):
     def cut(self, first: int, stop: int) -> Cutout: ...
 
     def tilt(self, first: int, stop: int) -> Floats | None:
-        """How many columns on (column, row) the middle row has a pixel's wavelength, if known."""
+        """Return λ − x (column, row) from the wavelength calibration, or None if it is unknown.
+
+        λ is the column in which the middle row has the same wavelength as the pixel.
+        """
 
 
 class Role(Enum):
@@ -48,21 +51,24 @@ class Role(Enum):
 
     TEMPLATE = auto()
     LISTED = auto()
-    NEIGHBOUR = auto()  # found by the fit, and modelled so that it does no harm
+    NEIGHBOUR = auto()  # not listed, but found and modelled so that it does not bias the others
 
 
 @dataclass(frozen=True)
 class Extent:
-    """Effective radius in pixels and Sérsic index. None is fitted."""
+    """The shape of an extended source: effective radius in pixels, and Sérsic index.
+
+    A value of None is fitted.
+    """
 
     size: float | None
     index: float | None
-    cut: ImageCut | None = None  # in place of the Sérsic form; the size is then this cut's
+    cut: ImageCut | None = None  # replaces the Sérsic form; `size` is then this cut's radius
 
 
 @dataclass(frozen=True)
 class Separation:
-    """A source's known distance from another, in rows: its own less the other's."""
+    """A known separation in rows: this source's position minus that of the `other`."""
 
     other: int
     distance: float
@@ -76,17 +82,20 @@ class Source:
     row: float
     role: Role = Role.LISTED
     fixed: bool = False
-    tied_to: int | None = None  # keeps its distance from that source instead of its row
+    tied_to: int | None = None  # its distance from that source is fixed, rather than its row
     extent: Extent | None = None
     frame: int = 0  # a template may lie in a second image
     negative_of: int | None = None  # the source that this one is a negative trace of
     also_listed: bool = False  # a template that is returned among the sources too
-    group: int | None = None  # those that share a drift and a width; by default, by distance
-    separations: tuple[Separation, ...] = ()  # each is on both its sources, and they form no loop
+    group: int | None = None  # a group shares a drift and a width; None groups by distance
+    separations: tuple[Separation, ...] = ()  # stored on both sources; they must not form a loop
 
     @property
     def is_unlisted_star(self) -> bool:
-        """Whether it is a neighbour that is fitted as a star, though it may be no single one."""
+        """Whether this is an unlisted neighbour that is fitted as a point source.
+
+        Its true shape is unknown: it may be a galaxy, or several stars.
+        """
         return self.role is Role.NEIGHBOUR and not self.extent and self.negative_of is None
 
 

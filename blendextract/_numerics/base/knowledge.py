@@ -7,18 +7,19 @@ import numpy as np
 
 from .arrays import Floats
 
-#: The columns at which a profile is kept, as shares of the way from the first to the last.
+#: The columns at which a profile is sampled, as fractions of the way from the first to the last.
 PROFILE_COLUMNS = np.linspace(0, 1, 9)
-#: And the offsets, in FWHM. They are finest in the core, and still part the rings of diffraction.
+#: The offsets at which it is sampled, in FWHM. They are closest in the core, and still resolve
+#: diffraction rings further out.
 PROFILE_OFFSETS = 3 * np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(16 / 3))
-#: The offsets in rows at which a galaxy's light is kept.
-CUT_SAMPLING = 4  # in each row
+#: The offsets in rows at which a galaxy's light is sampled.
+CUT_SAMPLING = 4  # samples per row
 CUT_OFFSETS = np.arange(-256 * CUT_SAMPLING, 256 * CUT_SAMPLING + 1) / CUT_SAMPLING
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SampledProfile:
-    """A point source's profile before the pixels, at the `PROFILE_COLUMNS`."""
+    """A point source's profile at the `PROFILE_COLUMNS`, before it is integrated over pixels."""
 
     fwhm: Floats  # (column,), in rows
     heights: Floats  # (column, offset), at `PROFILE_OFFSETS` times that FWHM, on any scale
@@ -45,5 +46,5 @@ class ImageCut:
 
 
 def _digest(*arrays: Floats) -> str:
-    """A checkpoint knows its options by their repr, which must therefore follow every value."""
+    """Hash arrays for a repr. A checkpoint compares options by repr, so every value must count."""
     return hashlib.sha256(b"".join(each.tobytes() for each in arrays)).hexdigest()[:16]

@@ -2,8 +2,9 @@
 
     p(x) = a_0 + Σ_n a_n (L_n(t) − L_n(0)),     t from −1 at the first column to 1 at the last
 
-L_n is Legendre's. A trace is such a polynomial with a_0 = 0: its *path*. Its values are its
-*climb*, in rows from where it is at the middle column.
+The L_n are Legendre polynomials. The shape of a trace is such a polynomial with a_0 = 0. Its
+coefficients are called the *path*. Its values are the *trace offset*: the distance in rows from
+where the trace lies in the middle column.
 """
 
 from functools import lru_cache
@@ -21,7 +22,7 @@ _SIGNIFICANT = 3.0  # sigma, for a term to be kept and for a point to be an outl
 
 
 def polynomial_basis(columns: Floats, count: int) -> Floats:
-    """The basis (column, term) at some `columns` of a frame that has `count`."""
+    """Return the basis (column, term) at some `columns` of a frame with `count` columns."""
     t = (2 * columns - (count - 1)) / max(count - 1, 1)
     return legendre.legvander(t, TERMS - 1) - _AT_ZERO
 
@@ -35,17 +36,18 @@ def column_basis(count: int) -> Floats:
 
 
 def trace_offset_of(path: Floats, count: int) -> Floats:
-    """The value (column,) in each of `count` columns of a polynomial (term,)."""
+    """Evaluate the polynomial `path` (term,) in each of `count` columns."""
     return column_basis(count) @ path
 
 
 def smooth(basis: Floats, values: Floats, sigma: Floats, max_order: int) -> Floats:
-    """Coefficients (term,) of the lowest order that `values` ± `sigma` (point,) call for.
+    """Fit the polynomial of the lowest order that describes `values` ± `sigma` (point,).
 
-    With the weighted `basis` (point, term) = Q R, each element of Qᵀ values is what one more term
-    gains, in sigma. The last significant one sets the order. Outliers are discounted first.
+    If the weighted `basis` (point, term) is Q R, each element of Qᵀ values is the significance of
+    one more term, in sigma. The last significant term sets the order. Outliers are down-weighted
+    first. Returns the coefficients (term,).
     """
-    # Four points a term keep a polynomial from chasing an outlier, or swinging beyond the data.
+    # With four points per order, a polynomial cannot chase an outlier or swing beyond the data.
     top = min(max_order, max(len(values) // 4, min(len(values) // 3, 1)))
     design, target = basis[:, : top + 1] / sigma[:, None], values / sigma
 

@@ -1,4 +1,4 @@
-"""Tell whoever listens how far a long fit has got."""
+"""Report the progress of a long fit to a callback, if one is set."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

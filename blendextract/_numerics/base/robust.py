@@ -1,4 +1,4 @@
-"""Medians, scatters and fits that outliers do not move."""
+"""Medians, scatters and fits that are robust against outliers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ _Solution = TypeVar("_Solution")
 def masked_median(values: Floats, good: Bools, empty: float = 0.0) -> Floats:
     """Median (...) of the `good` `values` (..., n), and `empty` where there are none.
 
-    One sort serves, which is many times faster than `numpy.nanmedian` on short rows.
+    It sorts once, which is many times faster than `numpy.nanmedian` on short rows.
     """
     if not values.shape[-1]:
         return np.full(values.shape[:-1], empty)
@@ -34,7 +34,7 @@ def middle_value(a: Floats, b: Floats, c: Floats) -> Floats:
 
 
 def median_of_three(values: Floats) -> Floats:
-    """A running median along the first axis. Each end takes its neighbour's."""
+    """Take a running median of three along the first axis. Each end copies its neighbour."""
     if len(values) < 3:
         return values
     middle = middle_value(values[:-2], values[1:-1], values[2:])
@@ -48,7 +48,7 @@ def finite_median(values: Floats) -> float:
 
 
 def quantile(values: Floats, share: float) -> float:
-    """The nearest value, which on short arrays is far quicker to find than `numpy.quantile`."""
+    """Return the value whose rank is nearest to a quantile. It is faster than `numpy.quantile`."""
     rank = round(share * (values.size - 1))
     return float(np.partition(values, rank, axis=None)[rank])
 
@@ -78,8 +78,9 @@ def robust_fit(
 ) -> RobustFit[_Solution]:
     """Iteratively reweighted least squares, with trust = 1 / (1 + (deviation / knee scatter)⁴).
 
-    `fit` takes the last round, and returns a new solution and its deviations. The scatter is that
-    of the `used` points. Within the `knee` a point keeps nearly all its weight.
+    `fit` takes the previous round, and returns a new solution and its deviations in sigma. The
+    scatter is measured on the `used` points. A point within `knee` times the scatter keeps most of
+    its weight.
     """
     last = RobustFit(start, np.zeros(used.shape), 1.0, np.ones(used.shape))
     for _ in range(rounds):

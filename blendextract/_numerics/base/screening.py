@@ -1,6 +1,6 @@
-"""Pixels that measure nothing, though nothing masks them: filled gaps, and saturated cores.
+"""Find useless pixels that the mask has missed: filled gaps, and saturated cores.
 
-Both show by having less noise than any exposure has.
+Both are recognised by having less noise than any real exposure has.
 """
 
 from dataclasses import replace
@@ -12,22 +12,27 @@ from .arrays import Bools, Floats, Ints, ratio
 from .inputs import Cutout
 from .robust import median_of_three, robust_sigma
 
-NO_NOISE = 0.1  # under this share of the stated noise, a frame is a model and not an exposure
+NO_NOISE = 0.1  # a frame with less than this fraction of its stated noise is taken for a model
 _SAMPLED_COLUMNS = 32
-_CHANCE = 1e-7  # that noise alone does it in one place
+_CHANCE = 1e-7  # the accepted probability of a false detection in one place
 _LEAST_RUN = 8  # equal pixels
-_PILES = (0.0, 0.03, 0.1)  # widths, in sigma: exact, or scattered by the bias that was taken off
-_TAIL_DENSITY = 4.0  # values a sigma at the very top of a Gaussian's tail
+# Saturated peaks pile up at one level. These are the trial widths of that pile in sigma: it is
+# exact in a raw frame, and slightly scattered once a bias frame has been subtracted.
+_PILES = (0.0, 0.03, 0.1)
+_TAIL_DENSITY = 4.0  # values expected per sigma at the very top of a Gaussian sample
 _LEAST_PILE = 3  # columns
 _BRIGHT = 60.0  # sigma; no detector saturates on fewer photons than this implies
 _FLAT_TOP = 0.06  # of a peak's height
-_FLATNESS = (0.42, 0.6)  # a top's width over the FWHM: a Gaussian has 0.3, and a clipped star more
-_FAINTER = (0.2, 0.8)  # of the top
-_NEARLY_SATURATED = 0.985  # of the ceiling; a pixel this close may have lost its upward noise
+_FLATNESS = (0.42, 0.6)  # width of the top over the FWHM: 0.3 for a Gaussian, more if saturated
+_FAINTER = (0.2, 0.8)  # the range of peak heights, relative to the highest, that is unsaturated
+_NEARLY_SATURATED = 0.985  # of the ceiling; above this, upward noise may have been cut off
 
 
 def screened(cutout: Cutout, ceiling: float = np.inf) -> Cutout:
-    """The cutout without filled pixels, nor those at its own ceiling or at the one given."""
+    """Mark filled and saturated pixels as bad.
+
+    The saturation level is the lower of the given `ceiling` and any that the cutout itself shows.
+    """
     data, good = cutout.data, cutout.good
     sampled = slice(None, None, max(len(data) // _SAMPLED_COLUMNS, 1))
     both = good[sampled, 1:] & good[sampled, :-1]
@@ -37,7 +42,8 @@ def screened(cutout: Cutout, ceiling: float = np.inf) -> Cutout:
         return cutout
     ceiling = min(ceiling, _ceiling(cutout, min(noise, 1)))
     saturated = good & (data >= _NEARLY_SATURATED * ceiling) if np.isfinite(ceiling) else None
-    # Whole counts tie most often in the dark. That is measured where there is no long run.
+    # Integer counts are often equal by chance, most of all in dark pixels. That rate, measured
+    # outside long runs, sets how long a run of equal pixels must be to count as filled.
     levels = cutout.variance[sampled, 1:][both]
     dark = steps[(np.roll(steps, _LEAST_RUN) != 0) & (levels <= np.median(levels))]
     ties = np.sum(dark == 0) / max(dark.size, 1)
@@ -50,7 +56,7 @@ def screened(cutout: Cutout, ceiling: float = np.inf) -> Cutout:
 
 
 def _in_runs(data: Floats, length: int) -> Bools:
-    """The pixels that are among `length` or more equal ones in a line along the first axis."""
+    """Flag the pixels in runs of `length` or more equal values along the first axis."""
     found = np.zeros_like(data, bool)
     starts, reach = data[1:] == data[:-1], 1
     while reach < length - 1 and starts.any():
@@ -62,9 +68,9 @@ def _in_runs(data: Floats, length: int) -> Bools:
 
 
 def _ceiling(cutout: Cutout, noise: float) -> float:
-    """The level at which the columns' peaks pile up more tightly than photon noise allows.
+    """Find the saturation level, where the columns' peaks agree better than noise allows.
 
-    The true noise is `noise` times the stated one. With no such pile, it is infinite.
+    The true noise is `noise` times the stated one. Returns infinity if nothing is saturated.
     """
     rows = cutout.data.argmax(axis=1)
     columns = np.arange(len(rows))
@@ -72,7 +78,7 @@ def _ceiling(cutout: Cutout, noise: float) -> float:
     top = float(median_of_three(peaks).max())
     sigma = noise * np.sqrt(cutout.variance[columns, rows][abs(peaks - top).argmin()])
     depth = abs(top - peaks) / sigma
-    # Whole counts tie by chance, as if each were spread over the step between them.
+    # Integer counts are equal by chance, so the pile is widened by the step between them.
     levels = np.unique(cutout.data[abs(peaks - top).argmin()])
     step = np.diff(levels).min(initial=sigma) / sigma
     for width in _PILES if top > 5 * sigma else ():
@@ -84,13 +90,13 @@ def _ceiling(cutout: Cutout, noise: float) -> float:
 
 
 def _uneven_ceiling(data: Floats, peaks: Floats, top: float) -> float:
-    """The ceiling where a flat field has scattered it, or where it is approached gradually.
+    """Find a saturation level that a flat field has scattered, or that sets in gradually.
 
-    That shows as a star with a flat top in its brightest columns, and in no fainter ones.
+    The sign of it is a star that has a flat top in its brightest columns, but not in fainter ones.
     """
 
     def flatness(columns: Ints) -> tuple[Floats, Floats]:
-        """Each column's number of pixels at its top, and that over those above half of it."""
+        """Count the pixels in each column's flat top; also as a fraction of those in the FWHM."""
         light = data[columns] - np.median(data[columns], axis=1, keepdims=True)
         highest = light.max(axis=1, keepdims=True)
         flat, wide = ((light > share * highest).sum(axis=1) for share in (1 - _FLAT_TOP, 0.5))

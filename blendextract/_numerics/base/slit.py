@@ -1,4 +1,4 @@
-"""A frame as the numerics see it: rows on demand, and their median bins worked out once."""
+"""Access to the rows of a frame, with a cache of their median bins."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,7 +15,7 @@ from .screening import screened
 
 _REACH = 64  # rows either side of a source that most fits stay within
 _MOST_KEPT = 512  # rows in one piece
-_SAMPLE = 8  # rows either side of one, that show where the gaps are
+_SAMPLE = 8  # rows on either side of a sample row, in which gaps between chips are looked for
 PIECE = 256  # rows, in a search along the whole slit
 
 
@@ -23,7 +23,7 @@ class Slit:
     """`Pixels`, with a cache of their median bins."""
 
     def __init__(self, pixels: Pixels, rows: Sequence[float] = (), ceiling: float = np.inf) -> None:
-        """Bins about `rows` are kept, as the search, the layout and the first fit all need them.
+        """Cache the bins near `rows`, which the search, the layout and the first fit all need.
 
         Pixels at the `ceiling` are saturated.
         """
@@ -37,7 +37,7 @@ class Slit:
                 self._kept[max(first, 0), min(stop, self.shape[0])] = None
 
     def keep_all(self) -> None:
-        """Keep the bins of the whole slit, for a search along it."""
+        """Cache the bins of the whole slit, for a search along it."""
         height = self.shape[0]
         pieces = [median_bins(self.cut(*rows)) for rows in self._pieces()]
         data, precision = (
@@ -46,17 +46,17 @@ class Slit:
         self._kept = {(0, height): Bins(pieces[0].bounds, 0, data, precision)}
 
     def _pieces(self) -> list[tuple[int, int]]:
-        """The whole slit, in pieces of like size that take little memory."""
+        """Divide the slit into ranges of rows of similar size, to limit the memory in use."""
         bounds = even_bounds(self.shape[0], -(-self.shape[0] // PIECE))
         return list(pairwise(bounds.tolist()))
 
     def cut(self, first: int, stop: int) -> Cutout:
-        """The detector rows from `first` to before `stop`, with useless pixels marked bad."""
+        """Return the detector rows ``first:stop``, with saturated and filled pixels marked bad."""
         return screened(self.pixels.cut(first, stop), self._ceiling)
 
     @cached_property
     def jumps(self) -> Floats:
-        """The rows (column,) by which all traces have jumped at gaps, from the middle column."""
+        """The offset in rows (column,) of each column's chip from the middle column's chip."""
         height, columns = self.shape
         pieces = [
             rows for rows in self._kept if rows[1] - rows[0] < 2 * _MOST_KEPT
@@ -68,13 +68,13 @@ class Slit:
         return measure_jumps([self.cut(*piece) for piece in pieces], gaps)
 
     def trace_offset(self, path: Floats) -> Floats:
-        """The rows (column,) by which a trace on a `path` (term,) has climbed, jumps included."""
+        """Return the trace offset (column,) of a `path` (term,), with the jumps between chips."""
         return trace_offset_of(path, self.shape[1]) + self.jumps
 
     def median_bins(
         self, first: int, stop: int, keep_lines: bool = False, trace_offset: Floats | None = None
     ) -> Bins:
-        """The median bins of the detector rows from `first` to before `stop`.
+        """Return the median bins of the detector rows ``first:stop``, from the cache if possible.
 
         `keep_lines` and `trace_offset` are as for `median_bins`.
         """

@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 
 class _Fits:
-    """The limit is the whole process's: the first fit sets it, and the last lifts it."""
+    """The thread limit is process-wide, so the first fit sets it and the last one lifts it."""
 
     lock = threading.Lock()
     running = 0
