@@ -16,14 +16,17 @@ _LEAST_GAIN = 0.25  # guards against a noisy measurement of a negative correlati
 
 @dataclass(frozen=True)
 class Correlation:
-    """ρ between pixels 1, 2 and 3 apart, or nothing. That of two pixels is ρ(Δx) ρ(Δy)."""
+    """The correlation coefficients ρ of pixels 1, 2 and 3 apart, or none if they are independent.
+
+    Two pixels that are offset along both axes have the correlation ρ(Δx) ρ(Δy).
+    """
 
     along_dispersion: tuple[float, ...] = ()
     along_slit: tuple[float, ...] = ()
 
     @property
     def gain_along_dispersion(self) -> float:
-        """The variance of a long sum of columns, over that if they were independent."""
+        """The factor by which the correlation raises the variance of a long sum of columns."""
         return max(1 + 2 * sum(self.along_dispersion), _LEAST_GAIN)
 
     @property
@@ -32,16 +35,16 @@ class Correlation:
 
 
 def _correlated(values: Floats, rho: Sequence[float]) -> Floats:
-    """R `values` along the last axis, where R has 1 on its diagonal and `rho` beside it."""
+    """Multiply the last axis of `values` by the matrix with 1 on its diagonal and `rho` beside."""
     return correlate1d(values, np.r_[rho[::-1], 1, rho], mode="constant")
 
 
 def measure_correlation(deviations: Floats, blank: Bools) -> Correlation:
-    """From the `blank` residuals (run, column, row) in some runs of columns, in sigma.
+    """Measure the correlation from `blank` residuals (run, column, row), which are in sigma.
 
     ρ(lag) = 1 − γ(lag) / γ(4), where γ is the mean squared difference of pixels that far apart.
-    Differences are blind to what the fit took from a whole column. What lasts along a row is
-    no noise, and comes off first.
+    Differences do not depend on what the fit subtracted from a whole column. A residual that
+    persists along a row is not noise, so it is removed before ρ is measured along the slit.
     """
     correlated = ratio((deviations * blank).sum(axis=1), blank.sum(axis=1))[:, None]
     found = []
@@ -55,17 +58,18 @@ def measure_correlation(deviations: Floats, blank: Bools) -> Correlation:
         ]
         rho = 1 - ratio(np.array(gamma[:-1]), gamma[-1])
         clear = gamma[-1] > 0 and abs(rho[0]) > max(_LEAST, _SIGNIFICANT * np.sqrt(2 / count))
-        # Stripes, in a window of few rows, can give figures that no noise has.
+        # In a window of few rows, stripes can give coefficients that are impossible for noise.
         possible = abs(rho).max() < 1 and 1 + 2 * rho.sum() > 0
         found.append(tuple(rho.tolist()) if clear and possible else ())
     return Correlation(*found)
 
 
 def shared_noise(response: Floats, variance: Floats, rho: Sequence[float]) -> Floats:
-    """A (R − 1) Aᵀ (column, source, source): what `rho` along the slit adds to a fit's covariance.
+    """Return what a correlation `rho` along the slit adds to the fluxes' covariance.
 
-    A is the `response` (column, source, row) of the fluxes to pixels, times the root of their
-    `variance`.
+    That is A (R − 1) Aᵀ (column, source, source). R is the correlation matrix of the rows. A is the
+    `response` (column, source, row) of the fluxes to the pixels, times the square root of the
+    pixels' `variance`.
     """
     response = response * np.sqrt(variance)[:, None]
     return (_correlated(response, rho) - response) @ response.transpose(0, 2, 1)
@@ -74,7 +78,8 @@ def shared_noise(response: Floats, variance: Floats, rho: Sequence[float]) -> Fl
 def mean_covariance(weights: Floats, covariance: Floats, rho: Floats) -> Floats:
     """The noise covariance (source, source) of the means Σ w F, with `weights` (source, column).
 
-    `covariance` is (column, source, source), and `rho` (source, lag) that between columns.
+    `covariance` is (column, source, source), and `rho` (source, lag) is the correlation between
+    columns.
     """
     used = weights.T != 0
     terms = (
@@ -83,7 +88,7 @@ def mean_covariance(weights: Floats, covariance: Floats, rho: Floats) -> Floats:
         * np.where(used[:, :, None] & used[:, None], covariance, 0)
     )
     total = terms.sum(axis=0)
-    # Columns a few apart have much the same covariance, so their geometric mean serves.
+    # Nearby columns have much the same covariance, so their geometric mean is good enough.
     for lag, each in enumerate(rho.T if rho.any() else (), 1):
         shared = np.sign(terms[lag:]) * np.sqrt(np.maximum(terms[lag:] * terms[:-lag], 0))
         total += (each + each[:, None]) * shared.sum(axis=0)

@@ -1,4 +1,4 @@
-"""Fluxes that cosmic rays cannot spoil, to start the rejection from."""
+"""First fluxes that are robust against cosmic rays, from which the rejection starts."""
 
 import numpy as np
 
@@ -11,9 +11,9 @@ def median_ratio_estimate(
 ) -> tuple[Floats, Floats]:
     """Fluxes (column, source) and sky (column, 1), by F_k = median (D − sky − others) / P_k.
 
-    This is the paper's Section 5 for any number of `profiles` (column, source, row). Each source
-    owns the pixels of its core where its profile is the highest. They are taken from the brightest
-    down, in an order settled column by column, and each is subtracted before the next.
+    This is the paper's Section 5 for any number of `profiles` (column, source, row). Each source is
+    measured in the pixels of its core where its profile is about the highest. In each column the
+    sources are taken from the brightest down, and each is subtracted before the next is measured.
     """
     count, sources, rows = profiles.shape
     column = np.arange(count)

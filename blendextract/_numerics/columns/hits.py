@@ -1,10 +1,12 @@
 """The tests that tell a cosmic ray, or a pixel that is hot or dead, from light.
 
-A cosmic ray is a patch of pixels that all lie above the model, and of which at least one is a
-*hit*: far above it, and sharp. Light that came through the optics is no sharper than a star along
-the slit, or than a line along the dispersion. So it is left for the fluxes and the background.
+A cosmic ray is a patch of *raised* pixels, which lie a few sigma above the model. At least one of
+them is a *hit*, which is far above the model and also sharp. Light that came through the optics is
+no sharper than a star along the slit, or than a spectral line along the dispersion, so it is not
+rejected and is left to the fluxes and the background.
 
-Each test gives a probability that rises smoothly from 0 to 1 about its threshold. A pixel's own is
+Each test gives a probability that rises smoothly from 0 to 1 about its threshold. The probability
+that a pixel is part of a cosmic ray is
 
     p = min(raised, max(hit, p of its eight neighbours))
 
@@ -17,15 +19,15 @@ import numpy as np
 from ..base.arrays import Bools, Floats, Ints, where_true
 
 _SIDE = 2  # rows from a hit to where it has ended, on a thick chip too
-_SHARP = 0.3  # of a pixel's residual, by which it stands above those rows
-_LINE = 0.35  # a line 2.5 columns wide stands this share above the columns beside it
-_SHARPEST_LINE = 0.48  # and one that is 2 columns wide this share
-_KNOT = 0.2  # and a galaxy's knot this share above the rows, where no star shows the seeing
-_LEEWAY = 0.06  # of a pixel's light, by which it may be sharper still and be no hit
-_DOUBT = 2.0  # sigma by which its sharpness is in doubt
-_STANDS = 3.5  # sigma over the usual light; with less, it is the fit that is too low
+_SHARP = 0.3  # the fraction of its residual by which a hit stands above those rows
+_LINE = 0.35  # the peak of a line 2.5 columns wide exceeds its neighbours by this fraction
+_SHARPEST_LINE = 0.48  # the same for a line 2 columns wide
+_KNOT = 0.2  # the least that is allowed along the slit, since a galaxy may have sharp knots
+_LEEWAY = 0.06  # the fraction by which a pixel may exceed those limits and still be no hit
+_DOUBT = 2.0  # sigma: the allowance for noise in a pixel's sharpness
+_STANDS = 3.5  # sigma above the usual light; with less, the fault is in the fit, not the pixel
 _WIDEST_MASK = 16  # rows, across which a good pixel beside a hit is looked for
-REACH = 8  # pixels from a hit, so that one on a nebula does not take all the nebula with it
+REACH = 8  # pixels that a hit may spread, so that one on a nebula does not mask all of it
 _UNSEEN = 4.0  # sigma: the most charge that a pixel beside a hit may hold, and not be raised
 _BESIDE = np.indices((3, 3)).reshape(2, 9, 1) - 1
 
@@ -43,9 +45,10 @@ def hit_chance(
     threshold: float,
     tracks_only: bool = False,
 ) -> Floats:
-    """The probability that a pixel is a hit, in some `columns` whose residuals are `sigmas`.
+    """Return the probability that each pixel of some `columns` is a hit.
 
-    With `tracks_only`, it must be sharp along the dispersion, as in a track along the slit.
+    `sigmas` are the residuals of those columns, in sigma. With `tracks_only`, only sharpness along
+    the dispersion counts, which picks out tracks that run along the slit.
     """
     hit, high = np.zeros(sigmas.shape), where_true(sigmas > threshold - 0.5)
     pixels = residual, good, columns[high[0]], high[1]
@@ -57,7 +60,11 @@ def hit_chance(
 
 
 def _above_rows(residual: Floats, good: Bools, column: Ints, row: Ints) -> Floats:
-    """The share of their `residual` that some pixels have over the good ones two rows away."""
+    """Measure the sharpness of some pixels along the slit.
+
+    It is the fraction of their `residual` by which they exceed the nearest good pixels that are at
+    least two rows away.
+    """
     sides = []
     for direction in -1, 1:
         further = row[:, None] + direction * np.arange(_SIDE, _WIDEST_MASK)
@@ -69,7 +76,7 @@ def _above_rows(residual: Floats, good: Bools, column: Ints, row: Ints) -> Float
 
 
 def _above_columns(residual: Floats, good: Bools, column: Ints, row: Ints) -> Floats:
-    """The same over the columns beside them, beyond the share that a narrow line has."""
+    """Measure the sharpness along the dispersion: 0 for a narrow line, and 1 for a lone pixel."""
     height = residual[column, row]
     beside = np.clip(column + np.array([[-1], [1]]), 0, len(good) - 1)
     across = np.where(good[beside, row], residual[beside, row], height).mean(axis=0)
@@ -79,11 +86,12 @@ def _above_columns(residual: Floats, good: Bools, column: Ints, row: Ints) -> Fl
 def unlike_light(
     hit: Floats, light: Floats, variance: Floats, columns: Ints, fwhm: float
 ) -> Floats:
-    """A `hit` (some `columns`, row), less where the `light` above the usual is plainly a line's.
+    """Lower the probabilities `hit` (some `columns`, row) where the excess is a real line.
 
-    A line that is wider than its star, or displaced, leaves sharp residuals. But its light has come
-    through the optics. A Gaussian's peak has the share 1 − 2^(−4 / FWHM²) over the pixels beside
-    it, and its flanks have less.
+    An emission line that is wider than its star, or displaced from it, leaves sharp residuals. But
+    its `light`, the data minus the usual continuum, is no sharper than the optics allow. A
+    Gaussian's peak exceeds the pixels beside it by the fraction 1 − 2^(−4 / FWHM²), and its flanks
+    by less. `hit` is changed in place.
     """
     own, row = where_true(hit > 0)
     column, sides = columns[own], np.array([[-1], [1]])
@@ -92,7 +100,8 @@ def unlike_light(
     noise = np.sqrt(variance[column, row])
     beside = np.array([rows_beside, columns_beside]) / noise  # (axis, side, pixel)
     height = light[column, row] / noise
-    # Noise must not hide a faint hit, nor make one of the flank of a line.
+    # Allow for noise either way: it must neither hide a faint hit, nor turn a line's flank into
+    # one.
     doubt = np.clip(height + _DOUBT + 1 - beside.max(axis=(0, 1)), -_DOUBT, _DOUBT)
     over = height - beside.mean(axis=1)
     most = np.array([[np.clip(1 - 2 ** (-4 / fwhm**2), _KNOT, _LINE)], [_SHARPEST_LINE]])
@@ -103,9 +112,11 @@ def unlike_light(
 
 
 def dead_chance(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:
-    """The probability (column, row) that a pixel is dead: the lowest, and the worst, of its column.
+    """Return the probability (column, row) that a pixel is dead.
 
-    A fit that takes a hit for a star leaves many pixels too low, and they must stay to show it.
+    Only the lowest pixel of a column can be, and only if no unrejected pixel lies as far above the
+    fit. A fit that mistakes a hit for a star leaves many pixels too low, and rejecting those would
+    hide the hit.
     """
     dead = np.zeros(sigmas.shape)
     column = np.flatnonzero(sigmas.min(axis=1) < 0.5 - threshold)
@@ -116,14 +127,14 @@ def dead_chance(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:
 
 
 def _around(pixels: Ints, shape: tuple[int, ...]) -> Ints:
-    """The 3 × 3 (9, pixel) about some `pixels` of an image, all as flat indices."""
+    """Return the 3 × 3 neighbourhoods (9, pixel) of some `pixels`, all as flat indices."""
     column, row = np.divmod(pixels, shape[1])
     around = column + _BESIDE[0], row + _BESIDE[1]
     return np.asarray(np.ravel_multi_index(around, shape, mode="clip"))
 
 
 def spread_hits(hit: Floats, raised: Floats) -> Floats:
-    """The probability (column, row) that `raised` pixels join a pixel to a `hit`."""
+    """Return the probability (column, row) that a chain of `raised` pixels leads to a `hit`."""
     found, front = np.zeros(hit.size), np.flatnonzero(hit > 0)
     found[front] = np.minimum(hit.take(front), raised.take(front))
     for _ in range(REACH):
@@ -138,17 +149,20 @@ def spread_hits(hit: Floats, raised: Floats) -> Floats:
 
 
 def measure_softness(residual: Floats, hits: Ints) -> float:
-    """The share of its height that a peak among some flat `hits` has in its lowest neighbour."""
+    """Measure how far charge diffuses, from some `hits` that are given as flat indices.
+
+    The softness is the median ratio of a peak's lowest direct neighbour to the peak itself.
+    """
     nearby = residual.take(_around(hits, residual.shape))
     nearby = nearby[:, nearby[4] == nearby.max(axis=0)]
     return max(float(np.median(nearby[1::2].min(axis=0) / nearby[4])), 0) if nearby.size else 0.0
 
 
 def diffused_charge(charge: Floats, variance: Floats, softness: float) -> Floats | float:
-    """e² (column, row): the square of what the rejected `charge` may have shed.
+    """Return e² (column, row), where e is the charge diffused from rejected neighbours.
 
-    On a thick chip a cosmic ray has a Gaussian's edges. If the pixel beside its peak holds a share
-    s of it, which is its `softness`, then the next holds s³ of that one.
+    On a thick chip a cosmic ray has Gaussian edges. If the pixel beside its peak holds a fraction s
+    of the peak, where s is the `softness`, then the next pixel holds s³ of that one.
     """
     if not softness:
         return 0.0

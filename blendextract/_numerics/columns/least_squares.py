@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 from ..base.arrays import Floats, Ints
 
 _RIDGE = 1e-11  # keeps a column with too few good pixels solvable, at a huge error
-_MANY = 32  # columns for each component
+_MANY = 32  # columns per component, above which `_inverse` uses Gauss-Jordan elimination
 _SWITCHED_OFF = 1e30  # relative variance of a term that is zero in all of a column
 
 
@@ -35,7 +35,10 @@ def sky_basis(rows: int, terms: int) -> Floats:
 
 
 def design_matrix(profiles: list[Floats], sky_terms: Ints, rows: int) -> Floats:
-    """X (column, component, row): the `profiles` (column, row), then `sky_terms` (column,)."""
+    """Build X (column, component, row) from the `profiles` (column, row) and sky polynomials.
+
+    `sky_terms` (column,) is the number of polynomials that each column uses.
+    """
     count, most = len(profiles), int(sky_terms.max())
     design = np.empty((len(sky_terms), count + most, rows))
     for i, profile in enumerate(profiles):
@@ -55,7 +58,7 @@ def solve(design: Floats, data: Floats, weight: Floats, priors: int = 0) -> Colu
     normal = weighted @ design.transpose(0, 2, 1)
     diagonal = np.einsum("xii->xi", normal)
     diagonal += _RIDGE * diagonal
-    # Only the free terms have the image's unit.
+    # The terms with priors are dimensionless, so only the free ones set the scale of the ridge.
     free, with_priors = np.split(diagonal, [diagonal.shape[1] - priors], axis=1)
     typical = free.max(axis=1, keepdims=True, initial=0)
     free += np.where(typical > 0, typical, 1) / _SWITCHED_OFF
@@ -67,7 +70,7 @@ def solve(design: Floats, data: Floats, weight: Floats, priors: int = 0) -> Colu
 
 
 def _inverse(matrices: Floats) -> Floats:
-    """Of positive definite `matrices` (column, n, n). For many, Gauss-Jordan is quicker."""
+    """Invert positive definite `matrices` (column, n, n). For many, Gauss-Jordan is faster."""
     count, size, _ = matrices.shape
     if count < _MANY * size:
         return np.linalg.inv(matrices)

@@ -2,8 +2,9 @@
 
     D(y) = Σ_t a_t X_t(y) + Σ_j b_j B_j(y),     b_j ~ N(0, 1)
 
-Each B_j has been scaled to the width of its prior, so a term that the data do not ask for is 0, and
-changes nothing. All are solved together, and so the fluxes' errors hold whatever a term could hide.
+Each B_j has been scaled by the width of its prior, so a term that the data do not need is 0 and
+changes nothing. Everything is solved together, so the fluxes' errors include their covariance with
+the terms.
 """
 
 from collections.abc import Iterator
@@ -22,7 +23,7 @@ class Terms:
 
     columns: Ints
     modes: Floats  # B (column, mode, row)
-    of_sources: int = 0  # so many of the first modes are light of the sources, and the rest sky
+    of_sources: int = 0  # the number of leading modes that are source light; the rest are sky
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,12 @@ class LinearFit:
     covariance: Floats  # (column, component, component)
     response: Floats  # (column, source, row): how each flux follows each pixel
     fitted: Floats  # all the components and terms
-    spread: Floats  # the variance of that
-    source_terms: Floats  # the part of it that is terms of the sources
-    sky_terms: Floats  # and terms of the sky
+    spread: Floats  # the variance of `fitted`
+    source_terms: Floats  # the part of `fitted` from the sources' terms
+    sky_terms: Floats  # the part from the sky's terms
 
     def update(self, columns: Ints, part: "LinearFit") -> None:
-        """Take over the fit of some `columns`."""
+        """Replace the solution in some `columns` with that of `part`, in place."""
         for name, values in vars(part).items():
             getattr(self, name)[columns] = values
 
@@ -50,7 +51,7 @@ class LinearModel:
     terms: tuple[Terms, ...] = ()
 
     def fit(self, data: Floats, weight: Floats, columns: Ints | None = None) -> LinearFit:
-        """Solve all columns, or some. `data` and `weight` are (column, row), of those alone."""
+        """Solve the given `columns`, or all. `data` and `weight` (column, row) hold only those."""
         if not self.terms:
             return self._fit(self.design if columns is None else self.design[columns], data, weight)
         (count, rows), size = data.shape, self.design.shape[1]
@@ -64,14 +65,14 @@ class LinearModel:
 
     @cached_property
     def _places(self) -> Ints:
-        """Which of the `terms` (2, column) each column has, or −1, and its place in them."""
+        """Two indices (2, column): each column's entry in `terms`, or −1, and its place in that."""
         places = np.full((2, len(self.design)), -1)
         for group, terms in enumerate(self.terms):
             places[0, terms.columns], places[1, terms.columns] = group, range(len(terms.columns))
         return places
 
     def _groups(self, columns: Ints) -> Iterator[tuple[Ints, Floats, int]]:
-        """Those of the `columns` that have the same terms, with their design and terms together."""
+        """Group the `columns` that have the same terms, and yield each group's whole design."""
         groups, places = self._places[:, columns]
         for group in np.unique(groups):
             own = np.flatnonzero(groups == group)

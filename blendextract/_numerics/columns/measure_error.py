@@ -1,7 +1,8 @@
-"""Take the figures of a `ModelError` from residuals, of pixels or of bins.
+"""Measure the coefficients of a `ModelError` from the residuals of pixels or of bins.
 
-The difference between columns shows the noise, free of whatever lasts. What the residuals hold
-beyond that noise is what lasts.
+Errors that are correlated along the dispersion cancel in the difference of two columns, which
+therefore shows the noise alone. Whatever the residuals hold beyond that noise is the correlated
+error.
 """
 
 from dataclasses import replace
@@ -18,16 +19,16 @@ from .variance import PixelNoise
 
 _RUNS, _RUN = 16, 16  # the sample of a window's pixels: runs, and columns in each
 _LEAST_SAMPLES = 200
-_LEAST_CHANGE = 0.05  # a stated noise that is this nearly right stands
+_LEAST_CHANGE = 0.05  # the stated noise is kept if it is right to within this fraction
 _BLANK = 4.0  # (light / noise)², at most, in a pixel of blank sky
-_FAR_WINGS = 3e-3  # of the peak: light this faint is as good as sky, whatever its noise
-_LIT = 0.25  # of a pixel's variance from the sources, for it to show their noise
+_FAR_WINGS = 3e-3  # of the peak; fainter light counts as sky, however small the noise
+_LIT = 0.25  # the sources' least share of the variance in a pixel that measures their noise
 _MOST_LEVERAGE = 0.9  # a pixel that the fit follows more closely shows nothing of its noise
 _LITTLE_LEVERAGE = 0.2  # with more, the fit itself makes neighbouring residuals differ
-_BULK = 0.7  # of the bright pixels
-_BRIGHTEST = 48  # columns of the sky's lines, and as many of the others
+_BULK = 0.7  # the fraction of the bright pixels that a profile error must explain
+_BRIGHTEST = 48  # columns sampled in the brightest sky lines, and again over all levels
 _ROWS_APART = 3  # for two pixels to share no noise
-_MEDIAN_EFFICIENCY = 0.37  # of a median deviation, as a measure of variance
+_MEDIAN_EFFICIENCY = 0.37  # statistical efficiency of a median deviation as a measure of variance
 _CLEAR_SCATTER = 5.0  # sigma
 _CLEAR_FLAT = 8.0  # sigma
 _TRIAL_FLATS = np.r_[0, np.geomspace(1e-3, 0.1, 24)]
@@ -37,9 +38,10 @@ _TRIAL_ERRORS = np.r_[0, np.geomspace(2e-4, 0.3, 32)]
 def error_of_pixels(
     last: Residuals, expected: Floats, leverage: Floats, stated: PixelNoise, fwhm: float
 ) -> ModelError:
-    """The whole account, from a sample of runs of columns.
+    """Measure the whole error model of a window, from a sample of runs of columns.
 
-    `expected` is the whole model, which has taken up the share `leverage` of each pixel's noise.
+    `expected` is the fitted model. It has absorbed the fraction `leverage` of each pixel's
+    variance, so the residuals are first scaled up to make good that loss.
     """
     last = replace(last, values=last.values / np.sqrt(1 - np.clip(leverage, 0, _MOST_LEVERAGE)))
     count = len(last.values)
@@ -53,7 +55,7 @@ def error_of_pixels(
     uneven = (sky_flat * (expected[runs.ravel()] - sample.light)) ** 2
     sample = replace(sample, variance=sample.variance + uneven / scale**2)
 
-    # Pairs of columns too far apart to share noise, and near enough to share all else.
+    # The columns of a pair are too far apart to share noise, but near enough to share other errors.
     index = np.arange(runs.size).reshape(runs.shape)
     left, right = index[:, : -LAGS - 1].ravel(), index[:, LAGS + 1 :].ravel()
     change = _difference(_columns(sample, left), _columns(sample, right))
@@ -80,10 +82,11 @@ def error_of_pixels(
 
 
 def _flat_of_sky(last: Residuals, expected: Floats) -> tuple[float, float]:
-    """The flat field's error ε if the sky shows one, and the factor on the rest of its noise.
+    """Measure the flat-field error ε from the sky, and the factor on the rest of its noise.
 
-    Only ε makes the lines noisier than the continuum: in a column with sky S and stated variance V,
-    the scatter from row to row is factor² V + ε² S². Both are found by maximum likelihood.
+    In a column with sky S and stated variance V, the variance from row to row is factor² V + ε² S².
+    So only ε makes the sky lines noisier than the continuum, relative to V. Both are found by
+    maximum likelihood. Returns (0, 1) unless ε is clearly detected.
     """
     level = expected[:, :: max(expected.shape[1] // 5, 1)].min(axis=1)
     order = np.argsort(level)
@@ -105,7 +108,7 @@ def _flat_of_sky(last: Residuals, expected: Floats) -> tuple[float, float]:
     scales = np.maximum(np.median(excess, axis=1), NO_NOISE**2)
     excess /= scales[:, None]
     deviance = (excess - 1 - np.log(excess)) * counts[used] * _MEDIAN_EFFICIENCY
-    cost = np.minimum(deviance, OUTLIER**2).sum(axis=1)  # so that no few bad columns decide
+    cost = np.minimum(deviance, OUTLIER**2).sum(axis=1)  # so that a few bad columns cannot decide
     best = int(cost.argmin())
     if cost[0] - cost[best] < _CLEAR_FLAT**2:
         return 0.0, 1.0
@@ -113,10 +116,10 @@ def _flat_of_sky(last: Residuals, expected: Floats) -> tuple[float, float]:
 
 
 def noisy_columns(last: Residuals) -> Floats:
-    """The factor (column, 1) on the variance of columns that hold junk, and 1 for the others.
+    """Return a factor (column, 1) on the variance, which is 1 except in very noisy columns.
 
-    Their second differences along the slit are blind to all smooth light, and their median to
-    cosmic rays and to the stars.
+    The noise is measured from second differences along the slit, which cancel smooth light. Their
+    median ignores cosmic rays and stars.
     """
     seen = last.good[:, 2:] & last.good[:, 1:-1] & last.good[:, :-2]
     deviation = MAD_TO_SIGMA * abs(np.diff(last.values / np.sqrt(6 * last.variance), 2)) * seen
@@ -128,7 +131,7 @@ def noisy_columns(last: Residuals) -> Floats:
 
 
 def sky_noise_factor(last: Residuals) -> float:
-    """The `ModelError.sky` alone, for residuals too rough to show more."""
+    """Measure only `ModelError.sky`, for a fit that is too rough to show the other errors."""
     left = np.arange(len(last.values) - LAGS - 1)[sampled_columns(len(last.values))]
     return _sky_factor(_difference(_columns(last, left), _columns(last, left + LAGS + 1)))
 
@@ -140,7 +143,7 @@ def _columns(last: Residuals, columns: Ints) -> Residuals:
 
 
 def _difference(left: Residuals, right: Residuals) -> Residuals:
-    """(left − right) / √2, which has the noise of one column and nothing that lasts."""
+    """Return (left − right) / √2, which has the noise of one column and no correlated error."""
     return Residuals(
         (left.values - right.values) / np.sqrt(2),
         np.sqrt((left.light**2 + right.light**2) / 2),
@@ -150,24 +153,25 @@ def _difference(left: Residuals, right: Residuals) -> Residuals:
 
 
 def _sky_factor(change: Residuals) -> float:
-    """The scatter of blank pixels over their stated noise, or 1 unless it clearly is not."""
+    """Return the scatter of blank pixels over their stated noise, or 1 if the two agree."""
     blank = change.good & (change.light**2 < _BLANK * change.variance)
     count = np.count_nonzero(blank)
     if count < _LEAST_SAMPLES:
         return 1.0
     deviations = change.values[blank] / np.sqrt(change.variance[blank])
     rms = _clipped_rms(deviations)
-    # Mostly empty pixels say nothing of those with counts.
+    # If most pixels have no counts at all, their scatter says nothing about those that have.
     if robust_sigma(deviations) < rms / 2 and deviations.std() > NO_NOISE:
         return 1.0
     return rms if abs(rms - 1) > max(_LEAST_CHANGE, OUTLIER / np.sqrt(count)) else 1.0
 
 
 def _noise_factors(change: Residuals, photons: Floats) -> tuple[float, float]:
-    """The factors on the noise of the sky, and on the `photons` (column, row) of the sources.
+    """Return the factors on the noise of the sky, and on the photon noise of the sources.
 
-    A wrong gain is wrong for both, and a wrong read noise or sky level for the sky alone. The
-    sources' pixels say which it is. If there are too few, the second factor is the safer one.
+    `photons` (column, row) is the sources' part of the variance. A wrong gain affects both factors,
+    but a wrong read noise or sky level affects only the sky's. The sources' pixels show which case
+    holds. If there are too few of them, the larger factor is used.
     """
     sky, share = _sky_factor(change), photons / change.variance
     lit = change.good & (share > _LIT)
@@ -184,15 +188,16 @@ def _noise_factors(change: Residuals, photons: Floats) -> tuple[float, float]:
 def error_of_bins(
     bins: Residuals, unknown: Floats, uneven: Floats, correlation: Correlation, fwhm: float
 ) -> tuple[ModelError, Floats]:
-    """The account, and each bin's own share (bin,) of profile error.
+    """Measure the error model of some bins, and each bin's own fractional profile error (bin,).
 
-    `unknown` (bin, row) is the error of light that is not the known sources', and `uneven` that
-    of the sky from the slit's illumination.
+    `unknown` (bin, row) is the error from light that does not belong to the known sources. `uneven`
+    is the error of the sky from the slit's illumination.
     """
     blank = bins.good & (bins.light**2 < 25 * bins.variance)
     deviation = np.diff(bins.values / np.sqrt(2 * bins.variance), axis=0)[blank[1:] & blank[:-1]]
     sky = robust_sigma(deviation)
-    # Bins' errors are known less well than pixels', and a quiet few must not count for more.
+    # The errors of bins are less well known than those of pixels, so only a large mismatch rescales
+    # them. A few bins that scatter little by chance must not gain weight.
     sky = max(sky, NO_NOISE) if deviation.size > 50 and not 0.6 < sky < 1.15 else 1.0
     variance = sky**2 * bins.variance
     sky_residual = _sky_residual(
@@ -205,7 +210,7 @@ def error_of_bins(
 
 
 def _clipped_rms(values: Floats) -> float:
-    """The rms of the values within 4 sigma. Unlike a median, it is true of whole counts too."""
+    """Return the rms of the values within 4 sigma. Unlike a median, it suits integer counts too."""
     rms = quantile(abs(values), 0.8) / 1.28
     for _ in range(2):
         kept = values[abs(values) <= OUTLIER * rms]
@@ -214,10 +219,11 @@ def _clipped_rms(values: Floats) -> float:
 
 
 def _sky_residual(last: Residuals, fwhm: float) -> float:
-    """The scatter, beyond noise, of the blank rows' mean residuals: dust, stars, faint rings.
+    """Measure the row-to-row sky residual, which comes from dust, faint stars or faint rings.
 
-    It is measured in runs of rows as wide as a star, which is the scale that harms a flux, and
-    given as the scatter of independent rows that would do the same.
+    It is the scatter, beyond noise, of the mean residuals of the blank rows. It is measured in runs
+    of rows as wide as a star, since that is the scale that biases a flux. The result is the scatter
+    of independent rows that would have the same effect.
     """
     light = abs(last.light)
     blank = (light**2 < 9 * last.variance) | (light < _FAR_WINGS * light.max(axis=1, keepdims=True))
@@ -235,10 +241,11 @@ def _sky_residual(last: Residuals, fwhm: float) -> float:
 
 
 def relative_misfit(residual: Floats, precision: Floats, light: Floats) -> tuple[float, Floats]:
-    """The least ε at which r² / (V + (ε L)²) averages 1 over the bright pixels.
+    """Find the least fractional error ε at which r² / (V + (ε L)²) averages 1 in bright pixels.
 
-    A few bins may need more than the rest, as in a line that is extended or tilted. So it returns
-    the ε that the bulk certainly needs, and the likeliest (bin,) for each bin.
+    Here r is the residual, V the variance and L the light. A few bins may need a larger ε than the
+    rest, as in a line that is extended or tilted. So this returns a lower limit on the ε of most
+    bins, and also the best estimate (bin,) for each bin.
     """
     signal = light**2 * precision
     # Measured against a typical column's peak, so that a few wild columns do not set it.

@@ -1,4 +1,4 @@
-"""The part of a profile's misfit that lasts over a run of columns, and so is no cosmic ray."""
+"""Residuals that persist over many columns. They are errors of the profile, not cosmic rays."""
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -8,20 +8,21 @@ from ..base.bins import between_runs
 from ..base.robust import masked_median
 
 _RUN = 64  # columns; few cosmic rays follow a row for half as many
-_STRIDE = 2  # a misfit that matters is plain in half the columns
-_OVER_TYPICAL = 10.0  # a misfit larger than this is a flaw of the detector, or a long track
-_MOST = (0.03, 0.3)  # of the light: the range of that limit
-_CLEAR = 2.0  # sigma, so that a run's noise is not taken off its columns
-_DOUBT = 0.5  # of the misfit, by which it may change within a run
+_STRIDE = 2  # every second column is enough to show a misfit that matters
+_OVER_TYPICAL = 10.0  # times the typical error; more is a detector flaw or a long track
+_MOST = (0.03, 0.3)  # the range of that limit, as a fraction of the light
+_CLEAR = 2.0  # sigma; a run's median is shrunk by this much, so that noise is not subtracted
+_DOUBT = 0.5  # the fraction by which the misfit may change within a run
 
 
 def persistent_misfit(
     residual: Floats, light: Floats, variance: Floats, good: Bools, typical: float
 ) -> tuple[Floats, Floats]:
-    """The misfit (column, row) in the `residual` of a fit of all pixels, and its variance.
+    """Estimate the persistent misfit (column, row) and its variance from a fit's `residual`.
 
-    It is the median of each run, as a share of the sources' `light`. The profile's `typical` error,
-    which is such a share too, sets how large it can be.
+    The misfit is the median residual of each row in each run of columns, as a fraction of the
+    sources' `light`. It is limited to a multiple of `typical`, the profile's usual fractional
+    error.
     """
     columns, rows = good.shape
     runs = max(columns // _RUN, 1)

@@ -1,13 +1,14 @@
-"""The one account of how far the pixels lie from the model, beyond their stated noise.
+"""The error model: how far the pixels lie from the fitted model, beyond their stated noise.
 
 For a pixel with source light L and sky S, whose stated variance is V_sky + V_source:
 
-    noise   = sky² V_sky + source² V_source + (flat L)² + (sky_flat S)²    new in each column
-    lasting = (profile L)² + ripple²                                        alike in all
+    noise      = sky² V_sky + source² V_source + (flat L)² + (sky_flat S)²
+    correlated = (profile L)² + sky_residual²
 
-``measure_error`` takes each figure from a fit's residuals. The noise is the weight of every fit,
-and so gives each column's error. What lasts does not average down: it widens the rejection test,
-limits what the bins can say, and goes into the systematic error. The warnings quote these figures.
+``measure_error`` measures each coefficient from a fit's residuals, and the warnings quote them. The
+noise is independent from column to column. It sets the weights of every fit, and so gives each
+column's error. The correlated part is the same in every column, so it does not average down. It
+widens the rejection test, limits the weight of the bins, and goes into the systematic error.
 """
 
 from dataclasses import dataclass, field, replace
@@ -19,17 +20,18 @@ from ..base.arrays import Bools, Floats
 from .correlation import Correlation
 from .variance import PixelNoise
 
-ROUGH_PROFILE = 0.1  # of the light: for a profile not yet fitted, or that of an unknown neighbour
-LEAST_PROFILE = 0.01  # in the rejection, however good the fit: a bright core must not be lost
-_MOST_PROFILE = 0.08  # in the bins: more would leave the fit to the wings, where neighbours lie
-_LINE_PROFILE = 0.1  # of a line's light, which may be extended, displaced or scattered
+ROUGH_PROFILE = 0.1  # fractional error of a profile not yet fitted, or of an unlisted neighbour
+LEAST_PROFILE = 0.01  # the least assumed in the rejection, so that a bright core is not clipped
+# The most assumed in the bins. More would leave the fit to the wings, where neighbours lie.
+_MOST_PROFILE = 0.08
+_LINE_PROFILE = 0.1  # fractional error of a line, which may be extended, displaced or scattered
 _LINE_SHIFT = 0.1  # columns by which a tilted line may lie off its place in the model
 OUTLIER = 4.0  # sigma
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """What a fit left of some pixels or bins, each array (column, row)."""
+    """The residuals of some pixels or bins. Each array is (column, row)."""
 
     values: Floats
     light: Floats  # of the fitted sources
@@ -39,19 +41,19 @@ class Residuals:
 
 @dataclass(frozen=True)
 class ModelError:
-    """The account of one window. By default there is no error."""
+    """The error model of one window. The default adds nothing to the stated noise."""
 
     sky: float = 1.0  # the true noise over the stated one, in blank sky
-    source: float = 1.0  # and in the sources' own photons
-    flat: float = 0.0  # share of the light, from pixel to pixel
-    profile: float = 0.0  # share of the light
-    sky_residual: float = 0.0  # of the sky from row to row, in the image's unit
+    source: float = 1.0  # the same ratio for the sources' photon noise
+    flat: float = 0.0  # flat-field error from pixel to pixel, as a fraction of the light
+    profile: float = 0.0  # error of the profile, as a fraction of the light
+    sky_residual: float = 0.0  # rms error of the sky from row to row, in the image's unit
     correlation: Correlation = field(default_factory=Correlation)
-    sky_flat: float = 0.0  # share of the sky, from pixel to pixel
-    noiseless: bool = False  # the frame has next to no noise, so the stated noise stands
+    sky_flat: float = 0.0  # flat-field error from pixel to pixel, as a fraction of the sky
+    noiseless: bool = False  # the frame has almost no noise, so the stated noise is kept
 
     def noise(self, stated: PixelNoise, last: Residuals, expected: Floats) -> PixelNoise:
-        """The true noise of pixels, given the `last` fit and the values that it `expected`."""
+        """Return the true noise, given the `stated` one, the `last` fit and its `expected` image."""
         if (self.sky, self.source, self.flat, self.sky_flat) == (1, 1, 0, 0):
             return stated
         scale = self.source**2
@@ -66,14 +68,15 @@ class ModelError:
         return (self.profile * light) ** 2 + self.sky_residual**2
 
     def at_least(self, profile: float) -> "ModelError":
-        """The account for a test that must hold even if the profile is wrong by this share."""
+        """Return the error model with a fractional `profile` error of at least this size."""
         return replace(self, profile=max(self.profile, profile))
 
     def tolerance(self, light: Floats, usual: Floats, expected: Floats) -> Floats:
         """The variance (column, row) to add to the noise before a pixel is called a cosmic ray.
 
-        A profile errs most where it is steep, so a pixel has a share of its neighbours' `light`.
-        Where that is not the `usual` light there is a line, which may have a profile of its own.
+        A profile is least accurate where it is steep, so the `light` of the neighbouring rows
+        counts too. Where the light differs from the `usual` continuum there is a line, which may
+        have a profile of its own.
         """
         size = np.maximum(uniform_filter1d(abs(light), 3), abs(light))
         error = max(1.5 * self.profile, LEAST_PROFILE) * size + _LINE_PROFILE * abs(light - usual)
@@ -84,10 +87,10 @@ class ModelError:
     ) -> Floats:
         """The variance (bin, row) of bins in the non-linear fit.
 
-        `profile` (bin,) is each bin's own share, and `unknown` (bin, row) an error from light that
-        must not steer the fit. No number of bins averages away the ripple, or the error of an
-        `uneven` slit, so each gets that variance times their number. A residual beyond 4 sigma
-        counts as 4.
+        `profile` (bin,) is each bin's fractional profile error, and `unknown` (bin, row) the error
+        from light that must not steer the fit. The row-to-row sky residual and the error of an
+        `uneven` slit are the same in all bins. Their variance is multiplied by the number of bins,
+        so that they do not average down. A residual beyond 4 sigma counts as 4.
         """
         share = np.clip(profile, self.profile, max(_MOST_PROFILE, self.profile))[:, None]
         variance = self.sky**2 * self.correlation.gain_along_slit * bins.variance
@@ -100,7 +103,7 @@ class ModelError:
 
 
 def line_tolerance(expected: Floats) -> Floats:
-    """(shift × ∂D/∂x)²: on the slope of a line, a slight tilt makes a large residual."""
+    """Return (shift × ∂D/∂x)², since a slight tilt leaves large residuals on a line's flank."""
     tolerance = np.zeros(expected.shape)
     np.subtract(expected[2:], expected[:-2], out=tolerance[1:-1])
     tolerance *= _LINE_SHIFT / 2

@@ -1,4 +1,4 @@
-"""Scatter against level, measured on a sample of one frame's own pixels.
+"""The photon transfer curve, variance against level, from a sample of one frame's own pixels.
 
 The line is variance = offset + slope × level, and its slope is 1 / gain. Images are (row, column).
 """
@@ -47,7 +47,7 @@ def sample_scatter(data: np.ndarray, good: np.ndarray, *, bright: bool = False) 
         brightest = np.argpartition(-np.abs(brightness), top)[:top]
         row, column = np.r_[row, more_row[brightest]], np.r_[column, more_column[brightest]]
     patches = _patches(data, row, column).astype(float, copy=False)
-    # Padding and other constant areas have no noise to tell of.
+    # Padding and other constant areas have no noise to measure.
     usable = _patches(good, row, column).all(axis=0) & (patches != patches[0]).any(axis=0)
     if np.count_nonzero(usable) < _MIN_SAMPLES:
         return None
@@ -142,7 +142,7 @@ def _places(rows: int, columns: int, count: int) -> tuple[np.ndarray, np.ndarray
 
 
 def _patches(image: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-    """Nine pixels about each place, two apart because resampling correlates next neighbours."""
+    """Return 3 × 3 pixels about each place, two apart because resampling correlates neighbours."""
     down, across = np.mgrid[-2:3:2, -2:3:2].reshape(2, 9, 1)
     if image.flags.f_contiguous:  # indexing it flat in the other order would copy it
         image, row, column, down, across = image.T, column, row, across, down

@@ -5,12 +5,13 @@
     (1 − p) / (V + p r² + e²)
 
 for its variance V, its residual r, and the charge e that may have diffused into it from rejected
-neighbours. The columns whose weights have changed are fitted and judged again, until none change.
-A residual that lasts for dozens of columns is no cosmic ray but the profile's ``misfit``, and is
-taken off before any pixel is judged.
+neighbours. The columns whose weights have changed are fitted and judged again, until none change. A
+residual that persists for dozens of columns is an error of the profile and not a cosmic ray, so it
+is subtracted before any pixel is judged (``misfit``).
 
-A fit can take a hit for a star, and so hide it. In a column with a hit, pixels are therefore
-measured against the *usual* light, and against a line only if the columns beside show it too.
+A fit can mistake a hit for a star's light, and so hide it. In a column with a hit, pixels are
+therefore compared with the *usual* light: the model in which each source has its median flux of the
+surrounding columns. An emission line is allowed for only if the nearby columns show it too.
 """
 
 from dataclasses import dataclass
@@ -35,9 +36,9 @@ from .variance import PixelNoise
 
 _RAISED = 0.55  # of the threshold: 2.5 sigma by default, which few pixels reach by chance
 _CLEAR = 10.0  # sigma, for a hit to show how far charge diffuses
-_LINE_PEAK = 2.0  # over the next column, for a line that is two columns wide
+_LINE_PEAK = 2.0  # the most by which a line two columns wide exceeds the next column, as a ratio
 _MOST_ROUNDS = 8  # most columns settle in two
-_SETTLED = 0.05  # a smaller change of a pixel's share of its weight needs no new fit
+_SETTLED = 0.05  # a smaller change of a pixel's relative weight needs no new fit
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,13 @@ class ColumnProblem:
 
 @dataclass(frozen=True)
 class Expectation:
-    """What is thought of the pixels (column, row) beforehand."""
+    """What is expected of the pixels (column, row) before the fit."""
 
     variance: Floats
     tolerance: Floats  # the variance from the model's own errors
-    usual: Floats  # the `data`, if each source had its median flux of the columns around
+    usual: Floats  # the model, if each source had its median flux of the surrounding columns
     light: Floats  # of the sources
-    profile_error: float = 0.0  # its typical share
+    profile_error: float = 0.0  # the profile's typical error, as a fraction of the light
     fwhm: float = np.inf  # of a star
 
 
@@ -70,7 +71,7 @@ class RobustColumns:
     fit: LinearFit
     trust: Floats  # the share of its weight that each pixel keeps
     variance: Floats
-    rejected: Floats  # the probability
+    rejected: Floats  # the probability that each pixel is spoilt
     misfit: Floats
 
     @property
@@ -81,9 +82,9 @@ class RobustColumns:
 def fit_with_rejection(
     problem: ColumnProblem, expected: Expectation, threshold: float, rough: bool = False
 ) -> RobustColumns:
-    """Fit every column without the pixels that lie over `threshold` sigma from the others' fit.
+    """Fit every column, rejecting pixels more than `threshold` sigma from the fit of the rest.
 
-    A `rough` fit judges the pixels only once, and looks for no lasting misfit.
+    A `rough` fit judges the pixels only once, and does not look for a persistent misfit.
     """
     good, variance, trust = problem.good, expected.variance.copy(), 1.0 * problem.good
     weight = trust / variance
@@ -95,7 +96,8 @@ def fit_with_rejection(
         misfit, doubt = persistent_misfit(
             residual, expected.light, variance, good, expected.profile_error
         )
-        # Many cosmic rays can give it a star's shape, and that would change the fluxes.
+        # Many cosmic rays can give the misfit a star's shape. That part is projected out, since
+        # subtracting it would change the fluxes.
         taken = (fit.response @ misfit[..., None]).swapaxes(1, 2)
         misfit -= (taken @ problem.model.design[:, : problem.model.sources])[:, 0]
         data, tolerance = data - misfit, tolerance + doubt
@@ -110,7 +112,8 @@ def fit_with_rejection(
         # A pixel is compared with the fit of the others, from which it lies r / (1 − leverage).
         freedom = np.maximum(1 - fit.spread[columns] * weight[columns], 1e-6)
         sigmas = residual[columns] / freedom
-        # Photon counts have a longer upper tail than a Gaussian: the Cornish-Fisher term.
+        # Photon counts have a longer upper tail than a Gaussian, which this Cornish-Fisher term
+        # corrects.
         sigmas -= np.clip(sigmas, 0, (threshold**2 - 1) / 6 * problem.noise.above[columns])
         allowed = variance[columns] + tolerance[columns] + abs(fit.spread[columns]) / freedom
         sigmas /= np.sqrt(allowed)
@@ -118,7 +121,7 @@ def fit_with_rejection(
         hit[columns] = unlike_light(sharp, unusual, expected.variance, columns, expected.fwhm)
         dead[columns] = dead_chance(sigmas, rejected[columns], threshold)
 
-    scatter = np.sqrt(variance + tolerance)  # as expected, since a spoilt fit would widen it
+    scatter = np.sqrt(variance + tolerance)  # from before the fit, which a hit would inflate
     sigmas, excess = residual / scatter, residual.copy()
     raised = exceeds(sigmas, _RAISED * threshold)
     # Most columns have no pixel that is worth judging.
@@ -169,9 +172,10 @@ def fit_with_rejection(
 
 
 def _lone(fitted: Floats, usual: Floats, own: Ints, clean: Ints, peak: float) -> Floats:
-    """What has been `fitted` beyond the `usual` (column, row) in the `own` columns alone.
+    """Return the fitted excess (column, row) in the `own` columns that no real line explains.
 
-    A real line shows in the nearest `clean` columns too, and is at most `peak` times as high.
+    The excess is `fitted` − `usual`. A real line shows in the nearest `clean` columns too, and is
+    at most `peak` times as high as it is there.
     """
     lines = fitted[own] - usual[own]
     if not clean.size:

@@ -80,7 +80,7 @@ def _blank_statistics(
     blank = np.isfinite(values)
     values[~blank] = 0
     traces = _traces(values, sigma)
-    if traces.mean() > 0.25:  # so many have inflated sigma, and hidden the faint ones
+    if traces.mean() > 0.25:  # so many traces have inflated sigma, and hidden faint ones
         sigma = MAD_TO_SIGMA * _column_median(np.where(blank & ~traces, np.abs(values), np.nan))
         traces = _traces(values, sigma)
     blank &= ~traces
@@ -106,7 +106,7 @@ def _traces(residual: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     significance = np.add.reduceat(scaled, starts, axis=1) / np.sqrt(widths)
     significance -= np.median(significance, axis=0)
     significance = ndimage.maximum_filter1d(np.abs(significance), 3, axis=0)
-    # On a crowded slit the quietest rows have to do.
+    # On a crowded slit, the quietest fifth of the rows counts as blank in any case.
     trace = significance > np.maximum(3.5, np.quantile(significance, 0.2, axis=0))
     return np.repeat(trace, widths, axis=1)
 

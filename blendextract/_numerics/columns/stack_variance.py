@@ -1,4 +1,4 @@
-"""An uncertainty that is the scatter of a few stacked frames, and the noise model behind it.
+"""Replace an uncertainty that is only the scatter of a few stacked frames with a noise model.
 
 Such a variance is right on average, but for three frames it is out by a factor of three from one
 pixel to the next. As a weight it adds noise, and the errors come out far too small. Images are
@@ -17,9 +17,9 @@ from .photon_transfer import fit_slope, sample_scatter
 
 _SAMPLES = 6000
 _LEAST_SAMPLES = 500
-_ERRATIC = 0.3  # scatter in the log of neighbours' ratio; that of some 40 frames
-_FOLLOWS_DATA = 0.7  # share of neighbours whose variance differs as their value does
-_REAL = 25.0  # times the model, for a pixel's own variance to be no chance: a hit in one frame
+_ERRATIC = 0.3  # scatter of the log ratio of neighbouring variances, as in a stack of 40
+_FOLLOWS_DATA = 0.7  # fraction of neighbouring pairs whose brighter pixel has more variance
+_REAL = 25.0  # times the model; a higher variance is real, as from a hit in one frame
 _MOST_ROWS = 256
 _ROUNDS = 5
 _SMOOTHING = 41  # columns
@@ -53,11 +53,11 @@ def is_mere_scatter(sample: Sampler, shape: tuple[int, int]) -> bool:
 
 
 def smooth_variance(data: Floats, variance: Floats) -> Floats:
-    """base(column) + growth × max(data, 0), fitted to a variance that is only a scatter.
+    """Fit base(column) + growth × max(data, 0) to a variance that is only a scatter.
 
-    Changes of seeing and cloud add a scatter that goes as the square of a star's light. That is no
-    noise, so it is fitted too and left out. A pixel keeps its own variance if that is unusable, or
-    far too high to be chance.
+    Changes of seeing and cloud add a variance that goes as the square of a star's light. That is
+    not noise, so it is fitted too and then left out. A pixel keeps its own variance if that is
+    unusable, or far too high to be chance.
     """
     usable = np.isfinite(data) & np.isfinite(variance) & (variance > 0)
     level = np.where(usable, np.maximum(data, 0), 0)
@@ -70,7 +70,7 @@ def smooth_variance(data: Floats, variance: Floats) -> Floats:
     scatter = sample_scatter(data, usable, bright=True)
     measured = fit_slope(scatter) if scatter else None
     steepest = sum(measured) if measured else np.inf
-    # The first model is flat in each column, and each weights the next.
+    # The first model is nearly constant in each column. Each model gives the weights for the next.
     model = masked_median(given.T, good.T, empty=1) + 0.01 * terms[1, rows]
     for done in range(_ROUNDS):
         weight = (good & ((given < _REAL * model) | (done < 2))) / model**2
@@ -89,7 +89,7 @@ def smooth_variance(data: Floats, variance: Floats) -> Floats:
 
 
 def _smooth_base(base: Floats, size: Floats, count: Ints) -> Floats:
-    """A running mean of `base` (column,), but for the lines of a sky that has been subtracted."""
+    """Smooth `base` (column,) with a running mean, except at the lines of a subtracted sky."""
     error = size * np.sqrt(2 / np.maximum(count, 1))
     usual = median_filter(base, _SMOOTHING, mode="mirror")
     ordinary = (abs(base - usual) < 3 * error) & (count > 0)

@@ -1,8 +1,9 @@
-"""The light that a leaning slit moves between columns.
+"""The light that a tilted slit moves between columns.
 
-A row away from a source's centre sees its spectrum displaced by d = lean(y) − lean(centre), so its
-light is F(x + d) P(y). That couples neighbouring columns, but weakly. So each pass takes the part
-(F(x + d) − F(x)) P(y) as known from the pass before: a Jacobi solution of the banded equations.
+A row away from a source's centre sees its spectrum displaced by d = tilt(y) − tilt(centre), so its
+light is F(x + d) P(y). That couples neighbouring columns, but only weakly. So each pass takes the
+part (F(x + d) − F(x)) P(y) as known from the pass before, which is a Jacobi iteration of the banded
+equations.
 """
 
 from functools import cache
@@ -15,9 +16,9 @@ from scipy.ndimage import spline_filter1d
 from ..base.arrays import Floats, ratio
 
 _DEGREE, _ROUGHER_DEGREE = 5, 3  # of the spline through each spectrum
-_NODES = 8  # a column, in the table of each spectrum
-_NOISY = 3.0  # times a spectrum's usual error, for a column to be bridged
-_CLEAR = 10.0  # sigma, for it to stand all the same
+_NODES = 8  # per column, in the upsampled table of each spectrum
+_NOISY = 3.0  # a column with this many times the usual error is interpolated over
+_CLEAR = 10.0  # sigma; a noisy column whose flux is this significant is kept
 _FAINT_WINGS = 5e-4  # of the peak
 
 
@@ -27,7 +28,8 @@ def moved_light(
     """Σ_k (F_k(x + d) − F_k(x)) P_k(y), of shape (column, row) like the `tilt`.
 
     `profiles` is (column, source, row), and `flux` and its `variance` are (column, source). With
-    `doubt`, it is what a rougher spline through the F_k would change in that.
+    `doubt`, this returns an estimate of the interpolation error instead: the change in the result
+    if a spline of lower degree is put through the F_k.
     """
     count = len(tilt)
     columns, moved = np.arange(count), np.zeros(tilt.shape)

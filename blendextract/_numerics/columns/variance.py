@@ -29,12 +29,12 @@ class PixelNoise:
     def of_sky(
         self, variance: Floats, light: Floats, columns: Ints | slice = slice(None)
     ) -> Floats:
-        """The part of a `variance` that is not the photon noise of the sources' `light`."""
+        """Return a `variance` without the photon noise of the sources' `light`."""
         photons = light * np.where(light > 0, self.above[columns], self.below[columns])
         return np.clip(variance - photons, self.least[columns], variance)
 
     def times(self, factor: Floats) -> "PixelNoise":
-        """With the variance of each column scaled by a `factor` (column, 1)."""
+        """Return the noise with the variance of each column scaled by a `factor` (column, 1)."""
         return PixelNoise(
             *(factor * each for each in (self.base, self.above, self.below, self.least))
         )
@@ -47,7 +47,10 @@ class PixelNoise:
 
 
 def learn_noise(cutout: Cutout) -> PixelNoise:
-    """base = given variance − growth × data, which is free of each pixel's own noise."""
+    """Fit the noise model of a cutout.
+
+    Its base is the given variance − growth × data, which is free of each pixel's own noise.
+    """
     data, variance = cutout.data, cutout.variance
     above, below = _growth(cutout)
     typical = ratio(cutout.good.sum(axis=1), (cutout.good / variance).sum(axis=1))
@@ -56,9 +59,10 @@ def learn_noise(cutout: Cutout) -> PixelNoise:
 
 
 def _growth(cutout: Cutout) -> tuple[Floats, Floats]:
-    """dV/dD (column, 1) for positive and for negative data.
+    """Measure dV/dD (column, 1), for positive and for negative data.
 
-    It regresses variance on data in the checkerboard pattern of 2 × 2 pixels, which is noise.
+    The variance is regressed on the data in the checkerboard pattern of 2 × 2 pixels. Traces and
+    sky lines cancel in that pattern, which leaves only noise.
     """
     columns, rows = cutout.data.shape
     if min(columns, rows) < 2:
