@@ -1,21 +1,24 @@
 """All background that a straight line along the slit does not describe, as terms with priors.
 
 A curved sky, fringes, a nebula's lines and the halo of a large cosmic ray are all smooth along the
-slit. They are Legendre polynomials across the window, up to the degree whose waves are a few stars
-wide. A host galaxy's lines reach further than its stars and shift with its rotation. They are
-polynomials too, times the root of the host's profile, and count as its light.
+slit. They are modelled by Legendre polynomials across the window, up to the degree whose waves are
+a few stars wide. A host galaxy's emission lines reach further than its starlight, and shift with
+its rotation. They are modelled by polynomials times the square root of the host's profile, and
+count as its light. Each such shape is a *mode*.
 
-The terms are solved with the fluxes (``columns.linear_model``). This module sets their priors. The
-modes are in bands of like degree, and z_j(x) is what a column's residuals show of mode j, in sigma.
-Over a run of n columns, a band has the power
+The modes are solved with the fluxes (``columns.linear_model``), and this module sets their priors.
+Modes of similar degree form a *band*, which shares one prior. Let z_j(x) be the amplitude of mode j
+in the residuals of column x, in sigma. Over a run of n columns, a band has the power
 
     P = mean over j of (Σ_x z_j)² / n
 
-which is 1 for noise. The prior's variance is the largest excess of P over chance, in any run that
-holds the column, in units of that column's noise. So it is 0 where the data ask for nothing. And it
-is n times the light's own variance, so that what the prior holds back does not add up along a run.
+which is 1 for noise. The prior's variance, in units of a column's noise variance, is the largest
+excess of P over its chance level in any run that holds the column. So it is 0 where the residuals
+are only noise. For real light it is n times that light's own variance. The prior is made so wide
+because it biases every column of a run the same way, and that bias would otherwise add up.
 
-No prior is wider than its cause allows: the sky cannot vary by more than its own light, nor a host.
+Each prior also has a physical limit: neither the sky nor a host can vary by more than its own
+light.
 """
 
 from dataclasses import dataclass
@@ -34,13 +37,15 @@ from ..columns.linear_model import Terms
 
 _BLOCK = 32  # columns that share one set of independent modes
 _SHORT_RUNS = (3, 9, 27)  # columns: a line, a halo, a fringe
-_LONG_RUNS = (81, 243, 729)  # a curvature that is too faint to see in fewer
-_CHANCE = 1e-6  # that noise opens a band in one place
-_MOST_IN_RUN = 4.0  # sigma from one column, so that a bright line does not open a long run
+_LONG_RUNS = (81, 243, 729)  # columns: a curvature too faint to see in a short run
+_CHANCE = 1e-6  # the probability that noise alone switches a band on in one place
+_MOST_IN_RUN = 4.0  # sigma from one column, so that a bright line cannot switch on a long run
 _MEDIAN_VARIANCE = 0.45  # of the median of three, over that of one
-_FWHM_PER_DEGREE = 1.0  # of the window; waves of the last degree are π times as long
-_BROAD_FWHM_PER_DEGREE = 4.0  # of blank sky; a finer wave that lasts could be a star or its wing
-_BLANK_BESIDE_HOST = 0.5  # of a window at least, or wings that took the sky would hide its curves
+_FWHM_PER_DEGREE = 1.0  # FWHM of window per degree; the shortest waves are π times as long
+_BROAD_FWHM_PER_DEGREE = 4.0  # of blank sky; a finer persistent wave could be a star or its wing
+# Beside a host, at least this fraction of the window counts as blank. Otherwise, wings that had
+# absorbed the sky would leave too few blank rows to allow it any curvature.
+_BLANK_BESIDE_HOST = 0.5
 STRAIGHT = 2  # polynomials: a level and a slope
 _MOST_BROAD_TERMS = 7  # enough for vignetting, and for the wings of stars outside the window
 _MOST_TERMS, _MOST_HOST_MODES = 40, 10  # since a column's fit costs as the square of its terms
@@ -52,7 +57,7 @@ _BELOW_NOISE = 3.0  # sigma: the bound on a sky that has been subtracted
 
 @dataclass(frozen=True)
 class BackgroundPixels:
-    """What the free components have left of a window. Images are (column, row)."""
+    """The residuals of a window after the free components are fitted. Images are (column, row)."""
 
     residual: Floats
     weight: Floats  # low where the stars' own misfit could pass for background
@@ -68,37 +73,41 @@ class BackgroundPixels:
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """The terms of a window. By default it has none."""
+    """The background terms of a window. By default there are none.
+
+    The *broad* polynomials are those of low degree, which describe a curved sky.
+    """
 
     terms: tuple[Terms, ...] = ()
-    broad: Ints | int = 0  # (column,): how many of the broad polynomials are as good as free
-    curves: int = 0  # how many of those polynomials there are
-    uneven: Floats | float = 0.0  # (column,): the prior's variance over the noise's, in the others
+    broad: Ints | int = 0  # (column,): the number of broad polynomials that are in effect free
+    curves: int = 0  # the number of broad polynomials in all
+    uneven: Floats | float = 0.0  # (column,): prior over noise variance, in the other bands
 
     @property
     def is_uneven(self) -> Bools:
-        """The columns in which more than the broad polynomials have a say."""
+        """The columns in which a term other than the broad polynomials matters."""
         return np.greater(self.uneven, 1)
 
 
 def weigh_background(
     pixels: BackgroundPixels, curved: bool = True, fine: bool = True
 ) -> Background:
-    """The terms that the `pixels` ask for.
+    """Choose the background terms and their priors from the residuals in `pixels`.
 
-    The sky may be `curved` all along the dispersion, and have `fine` waves that come and go.
+    `curved` allows a broad curvature that persists along the dispersion. `fine` allows polynomials
+    of higher degree in short runs of columns.
     """
     modes = _Modes(pixels, pixels.design.shape[1] - pixels.sources, fine)
     if not modes.bands:
         return Background()
     scores, precision = _scores(pixels, modes)
-    lasts = np.array([curved and k in modes.broad for k in range(len(modes.bands))])
+    persistent = np.array([curved and k in modes.broad for k in range(len(modes.bands))])
     # The prior's variance (column, band) over the noise's.
-    freedom = _excess_power(scores, modes.bands, lasts, pixels.correlation)
+    freedom = _excess_power(scores, modes.bands, persistent, pixels.correlation)
     # Light that has fine waves has broader ones too.
     sky = freedom[:, modes.broad.start :]
     sky[:, ::-1] = np.maximum.accumulate(sky[:, ::-1], axis=1)
-    # And it has finer ones that are too faint to see, but not to bias a star.
+    # It also has finer waves, which are too faint to detect but can still bias a star.
     for k in range(modes.broad.stop + 1, len(modes.bands)):
         freedom[:, k] = np.maximum(freedom[:, k], _NEXT_BAND * freedom[:, k - 1])
 
@@ -121,7 +130,7 @@ def weigh_background(
 
 
 class _Modes:
-    """The hosts' modes, a band to each, then the broad polynomials one by one, then the rest."""
+    """The modes in order: a band for each host, one for each broad polynomial, then the rest."""
 
     def __init__(self, pixels: BackgroundPixels, lowest: int, fine: bool) -> None:
         self.pixels, self.lowest = pixels, lowest
@@ -153,7 +162,7 @@ class _Modes:
             modes = (
                 _polynomials(across, 0, size) * ratio(envelope, envelope.sum(1)[:, None])[:, None]
             )
-            # They add up to no light, so the host's own flux is that of its lines too.
+            # The modes sum to zero along the slit, so the host's flux includes its lines.
             found.append(modes - modes.sum(axis=2, keepdims=True) * profile[:, None])
         if count > self.of_hosts:
             lower, upper = (end[columns, None] for end in self.pixels.limits)
@@ -169,16 +178,16 @@ def _envelope(profile: Floats) -> Floats:
 
 
 def _polynomials(across: Floats, first: int, stop: int) -> Floats:
-    """Legendre's (column, degree, row) at places `across` (column, row), with an rms of 1."""
+    """Evaluate Legendre polynomials (column, degree, row) of rms 1 at `across` (column, row)."""
     scale = np.sqrt(2 * np.arange(first, stop) + 1)
     return np.moveaxis(legendre.legvander(across, stop - 1), 2, 1)[:, first:] * scale[:, None]
 
 
 def _scores(pixels: BackgroundPixels, modes: _Modes) -> tuple[Floats, Floats]:
-    """z (column, mode), and the precision (column, mode) with which a column shows each mode.
+    """Return z (column, mode), and the precision (column, mode) of each mode's amplitude.
 
-    In each block of columns, a QR decomposition makes the weighted modes independent of the free
-    components and of each other. So the broader of two has the first claim.
+    In each block of columns, a QR decomposition makes the weighted modes orthogonal to the free
+    components and to each other. Light that two modes could describe thus goes to the broader one.
     """
     (count, rows), free = pixels.weight.shape, pixels.design.shape[1]
     bounds = even_bounds(count, count // _BLOCK)
@@ -201,25 +210,26 @@ def _scores(pixels: BackgroundPixels, modes: _Modes) -> tuple[Floats, Floats]:
 
 
 def _excess_power(
-    scores: Floats, bands: list[slice], lasts: Bools, correlation: Correlation
+    scores: Floats, bands: list[slice], persistent: Bools, correlation: Correlation
 ) -> Floats:
-    """P (column, band) less what chance gives, for the `scores` (column, mode).
+    """Return the power P (column, band) above its chance level, from `scores` (column, mode).
 
-    Unless a band's light may be such as `lasts`, what does so is taken off first. That is a
-    star's wing or a flaw of the slit, and goes into the systematic error.
+    Only the bands marked in `persistent` may describe light that persists along the dispersion. In
+    the others such light is subtracted first, since it is a star's wing or a flaw of the slit, and
+    belongs in the systematic error.
     """
     sizes, count = np.array([band.stop - band.start for band in bands]), len(scores)
     runs = max(count // min(_LONG_RUNS), 1)
     length = count // runs
     medians = np.median(scores[: runs * length].reshape(runs, length, -1), axis=1)
-    medians *= np.repeat(~lasts, sizes)
+    medians *= np.repeat(~persistent, sizes)
     scores = scores - between_runs(median_of_three(medians), length, count)
     mean = np.repeat(np.eye(len(bands)) / sizes, sizes, axis=0).T  # (band, mode)
     chance = chdtri(sizes, _CHANCE) / sizes * max(correlation.gain_along_dispersion, 1)
     capped = np.clip(scores.T, -_MOST_IN_RUN, _MOST_IN_RUN, order="C")
     excess = np.zeros((len(bands), count))
     for run in _SHORT_RUNS + _LONG_RUNS:
-        own = lasts | (run in _SHORT_RUNS)
+        own = persistent | (run in _SHORT_RUNS)
         used = np.repeat(own, sizes)
         if run == min(_SHORT_RUNS):  # one column alone may hold what is left of a cosmic ray
             power = median_of_three(scores).T ** 2 / _MEDIAN_VARIANCE
@@ -232,7 +242,7 @@ def _excess_power(
 
 
 def _bounds(pixels: BackgroundPixels, bands: int) -> Floats:
-    """The most (column, band) that a band's light may be."""
+    """Return the physical upper limit (column, band) on each band's light."""
     weight = pixels.weight
     noise = np.sqrt(ratio(np.count_nonzero(weight, axis=1), weight.sum(axis=1)))
     sky = abs(pixels.sky) + _BELOW_NOISE * noise

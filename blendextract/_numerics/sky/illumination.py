@@ -1,8 +1,9 @@
 """The slit's illumination I(y), from the sky's lines: dust, uneven jaws and weak rows.
 
 A star's light changes slowly along the dispersion, and a sky line does not. So the strength of the
-lines in a row measures I there, even under a star. Its prior is a Gaussian process whose size and
-scale follow the evidence; a slit that shows no flaws gets none.
+lines in a row measures I there, even under a star. The departures I − 1 are called *flaws*. Their
+prior is a Gaussian process, whose amplitude and length scale maximise the Bayesian evidence. A slit
+that shows no significant flaws is taken to be even.
 """
 
 from dataclasses import dataclass
@@ -17,16 +18,16 @@ from ..base.robust import MAD_TO_SIGMA, RobustFit, masked_median, robust_fit
 from ..columns.least_squares import sky_basis
 
 _BLOCK = 32  # columns, in which a star's spectrum is taken for a straight line
-_LEAST_BLOCKS, _MOST_BLOCKS = 3, 24  # fewer could not outvote a bad column
+_LEAST_BLOCKS, _MOST_BLOCKS = 3, 24  # with fewer, one bad column could decide the result
 _LEAST_LINE = 1.0  # sigma in one row, for a block's lines to be of use
 _STAR_FEATURES = 0.03  # of a star's light: flat-field and telluric features under a sky line
 _LINE_WIDTH = 4.0  # columns over which a row's own features are alike
-_LINE_SCATTER = 2e-3  # between what two lines say of a row, from their shapes and the flat field
+_LINE_SCATTER = 2e-3  # scatter in I between two lines, from their shapes and the flat field
 _FEATURE = 5  # rows, within which a star's wing and a speck may cancel
 _BRIGHTEST = 0.25  # the most by which a slit passes more light in one place than elsewhere
 _STARLIT = 30.0  # sigma; a row's continuum that stands this high is a star's
 _RIDGE = 1e-9 * np.eye(2)  # for a window with no usable rows
-_FOLLOWS = (0.0, 0.5, 1.0)  # of the trace's climb: a weak row has none, and dust up to all
+_FOLLOWS = (0.0, 0.5, 1.0)  # of the trace offset: a weak row stays put, but dust may follow
 _SCALES = (0.01, 1.4, 4.0)  # rows over which the flaws are alike
 _SIZES = np.geomspace(3e-4, 0.5, 30)
 _SIGNIFICANT = 4.0  # sigma
@@ -48,13 +49,13 @@ class Illumination:
         return self.in_columns(self.flaws, slice(None))
 
     def in_columns(self, values: Floats, columns: np.ndarray | slice) -> Floats:
-        """Any `values` (row,) that move with the flaws, as they lie (column, row) in `columns`."""
+        """Shift `values` (row,) as the flaws move, and return them (column, row) in `columns`."""
         trace_offset = self.trace_offset[columns]
         level = np.broadcast_to(values, (len(trace_offset), len(values)))
         return shift_rows(level, -trace_offset) if trace_offset.any() else level
 
     def spread(self, fwhm: float) -> Floats:
-        """The error (row,) of independent rows that would do the same harm to a star."""
+        """Return the error (row,) of independent rows that would bias a star as `errors` do."""
         run = max(round(fwhm), 1)
         return np.sqrt(run * (uniform_filter1d(self.errors, run, axis=0) ** 2).sum(axis=1))
 
@@ -62,10 +63,10 @@ class Illumination:
 def measure_illumination(
     data: Floats, sky: Floats, light: Floats, weight: Floats, trace_offset: Floats
 ) -> Illumination | None:
-    """The flaws that `data` show against an even `sky`, or None if they show none.
+    """Measure the flaws by comparing `data` with an evenly lit `sky`; None if there are none.
 
-    `light` is the stars' rough light. The images are (column, row), and `trace_offset` (column,) is the
-    traces'.
+    `light` is a rough estimate of the stars' light. The images are (column, row), and
+    `trace_offset` is (column,).
     """
     columns, strength, precision = _line_strengths(data, sky, light, weight)
     if len(columns) < _LEAST_BLOCKS:
@@ -80,7 +81,7 @@ def measure_illumination(
     chance = float(np.interp(_excess(*joined), _DOUBTFUL, (0, 1)))
     if not chance:
         return None
-    # These are the mean and the errors of a slit that has those flaws with that chance.
+    # The flaws are real only with that probability, so return the mean and errors of the mixture.
     flaws, errors = _under_prior(*joined)
     errors = np.column_stack([errors, np.sqrt(1 - chance) * flaws])
     return Illumination(chance * flaws, np.sqrt(chance) * errors, trace_offset)
@@ -89,9 +90,10 @@ def measure_illumination(
 def _line_strengths(
     data: Floats, sky: Floats, light: Floats, weight: Floats
 ) -> tuple[np.ndarray, Floats, Floats]:
-    """The middle columns (block,) of the best blocks, and I − 1 (block, row) with its precision.
+    """Measure I − 1 in the blocks of columns that have the strongest sky lines.
 
-    In each row of a block, data = I × sky + a straight line.
+    Each row of a block is fitted as I × sky + a straight line. Returns the blocks' middle columns
+    (block,), and I − 1 (block, row) with its precision.
     """
     count, rows = len(data) // _BLOCK, data.shape[1]
 
@@ -139,7 +141,7 @@ def _line_strengths(
 
 
 def _along_rows(strength: Floats, precision: Floats, trace_offset: Floats) -> tuple[Floats, Floats]:
-    """The robust mean (row,) of the blocks, less a straight line, and its precision."""
+    """Return the robust mean (row,) of the blocks, minus a straight line, and its precision."""
     if trace_offset.any():
         total, precision = (
             shift_rows(each, trace_offset) for each in (strength * precision, precision)
@@ -151,7 +153,7 @@ def _along_rows(strength: Floats, precision: Floats, trace_offset: Floats) -> tu
         mean = ratio((trusted * strength).sum(axis=0), trusted.sum(axis=0))
         return mean, (strength - mean) * np.sqrt(precision)
 
-    # A fringed line says something else of each run of rows than the others do.
+    # A line with fringes disagrees with the others over runs of rows, so it loses weight.
     usual = masked_median(strength.T, precision.T > 0)
     in_runs = uniform_filter1d((strength - usual) * np.sqrt(precision), _FEATURE, axis=1)
     spread = MAD_TO_SIGMA * masked_median(abs(in_runs), precision > 0) * np.sqrt(_FEATURE)
@@ -162,7 +164,7 @@ def _along_rows(strength: Floats, precision: Floats, trace_offset: Floats) -> tu
 
 
 def _off_line(values: Floats, precision: Floats) -> Floats:
-    """`values` (row,) less the straight line that most of them follow."""
+    """Subtract a robustly fitted straight line from `values` (row,)."""
     ramp, root = sky_basis(len(values), 2), np.sqrt(precision)
 
     def fit(last: RobustFit[Floats]) -> tuple[Floats, Floats]:
@@ -181,10 +183,10 @@ def _with_continuum(
     weight: Floats,
     trace_offset: Floats,
 ) -> tuple[Floats, Floats]:
-    """`flaws` (row,) and their `precision`, joined with what the sky's continuum says.
+    """Combine the `flaws` (row,) and their `precision` with those of the sky's continuum.
 
-    Any feature there may be a star, and so has an error as large as itself. But where the
-    continuum is even, so is the slit, and that is known far better than weak lines could show.
+    Any feature in the continuum may be a star, so it gets an error as large as itself. But where
+    the continuum is even, so is the slit, and this constrains I far better than weak lines can.
     """
     sampled = slice(_BLOCK // 2, None, _BLOCK)
     weighted = weight[sampled] * sky[sampled] * (_BLOCK * 2 / np.pi)
@@ -200,7 +202,11 @@ def _with_continuum(
 
 
 def _excess(flaws: Floats, precision: Floats) -> float:
-    """In sigma, how far single rows or runs of them stand off, together or at their worst."""
+    """Return the significance of the flaws, in sigma.
+
+    It is the highest of several tests: the total χ² and the largest single χ², for runs of 1, 3 and
+    9 rows.
+    """
     found = []
     for run in 1, 3, 9:
         chi2 = ratio(

@@ -26,10 +26,10 @@ from .background import BackgroundPixels, weigh_background
 from .model import free_terms
 from .pattern import find_pattern
 
-_EXCLUDED = (4.0, 3.0, 2.0, 1.5)  # FWHM either side: the widest that leaves enough sky
+_EXCLUDED = (4.0, 3.0, 2.0, 1.5)  # FWHM about a star; the widest that leaves enough sky is used
 _ENOUGH_ROWS = 12
 _TILE = 80  # rows fitted together, far from the sources
-_BLANK_FWHMS = 8.0  # of sky, which allow a cubic; a higher degree could not bridge the sources
+_BLANK_FWHMS = 8.0  # FWHM of blank sky assumed: enough for a cubic, which can bridge the sources
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,10 @@ def _fit(
     limits: tuple[Floats, Floats],
     settings: Settings,
 ) -> tuple[Floats, Floats, Bools]:
-    """The sky, its variance and the pixels used (column, row), from a cutout's good pixels.
+    """Fit a cutout's good pixels, and return the sky, its variance and the pixels used.
 
-    They lie between the `limits` (column,), which count from its first row.
+    All three are (column, row). The window lies between the `limits` (column,), which count from
+    the cutout's first row.
     """
     blank, lines = cutout.good, np.broadcast_to(pattern, cutout.data.shape)
     data, (columns, rows) = cutout.data - lines, blank.shape

@@ -1,4 +1,4 @@
-"""What the sky's lines say of the wavelengths: their width, and their shift along the slit."""
+"""The width of the sky lines, and their shift in wavelength along the slit."""
 
 from itertools import pairwise
 
@@ -22,7 +22,7 @@ _MARGIN = 24  # rows beyond each end of a piece, so that its ends are measured w
 def line_width(sky: Floats) -> float:
     """The FWHM in columns of the lines of a `sky` (column,), or NaN if it has none.
 
-    Blends only widen lines, so this is the lower quartile.
+    Blending can only widen a line, so this takes the lower quartile of the widths.
     """
     sky = bridged(sky)
     least = _CLEAR * max(robust_sigma(np.diff(sky)), 1e-3 * abs(sky).max())
@@ -31,9 +31,10 @@ def line_width(sky: Floats) -> float:
 
 
 def shifts_along_slit(slit: Slit, origin: Floats, traces: Floats) -> Floats:
-    """How many columns on (source, column) the `origin` (column,) has each trace's wavelength.
+    """Measure the wavelength shift (source, column) of the `traces` from an `origin`, in columns.
 
-    The tilt is measured in overlapping pieces of the slit between them, and added up.
+    A trace's wavelength in column x is that of the `origin` (column,) in column x + shift. The tilt
+    is measured in overlapping pieces of the slit between them, and added up.
     """
     height, columns = slit.shape
     paths = np.vstack([origin, traces]).clip(0, height - 1)

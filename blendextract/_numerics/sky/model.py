@@ -2,9 +2,10 @@
 
     sky(x, y) = I(y) S(λ) + steps(y) + Σ_n s_n(x) L_n(y) + Σ_j b_j(x) B_j(x, y)
 
-The first two parts belong to the whole window. They are held during a pass over the columns, and
-revised between passes. The others are solved with the fluxes in each column, and carry the sky's
-noise to them. The s_n are free, and the b_j have the priors of ``background``.
+I is the slit's illumination and S the sky spectrum. The first two parts belong to the whole window.
+They are held fixed during a pass over the columns, and revised between passes. The others are
+solved with the fluxes in each column, so the sky's noise reaches the fluxes' errors. The
+coefficients s_n of the polynomials L_n are free, and the b_j have the priors of ``background``.
 """
 
 from dataclasses import dataclass, field
@@ -19,7 +20,7 @@ from .steps import Step, step_image
 
 @dataclass(frozen=True)
 class Sky:
-    """The form of the sky in one window of so many `rows`."""
+    """The sky model of one window, which is `rows` rows high."""
 
     rows: int
     pattern: SkyPattern
@@ -28,11 +29,11 @@ class Sky:
 
     @cached_property
     def known(self) -> Floats | float:
-        """The parts (column, row) that a pass holds."""
+        """The part of the sky (column, row) that is held fixed during a pass."""
         return self.pattern.image + step_image(self.steps, self.rows)
 
 
 def free_terms(settings: Settings) -> int:
-    """How many polynomials are free in every column. There are none if the frame has no sky."""
+    """Return the number of free sky polynomials in each column, or 0 if no sky is fitted."""
     order = settings.sky_order
     return (STRAIGHT if order is None else order + 1) * settings.fit_sky

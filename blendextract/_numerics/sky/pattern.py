@@ -1,6 +1,6 @@
-"""What the sky's lines show of a window before anything is fitted: its lean and its illumination.
+"""The tilt and illumination of the slit, measured from sky lines before the sources are fitted.
 
-sky(x, y) = I(y) S(x + lean(x, y))
+sky(x, y) = I(y) S(x + tilt(x, y))
 """
 
 from dataclasses import dataclass, replace
@@ -20,16 +20,16 @@ from .spectrum import tilted_sky
 from .tilt import measure_tilt
 from .weak_rows import find_weak_rows
 
-_ROUGH_LIGHT = 0.5  # the error of the stars' light in median bins, which lack their lines
+_ROUGH_LIGHT = 0.5  # fractional error of starlight from median bins, which lack emission lines
 
 
 @dataclass(frozen=True, eq=False)
 class SkyPattern:
-    """By default the slit is upright and even."""
+    """The tilt, illumination I and sky spectrum S of a window. The default is no tilt and I = 1."""
 
     tilt: Floats | None = None  # λ − x (column, row)
     illumination: Illumination | None = None
-    spectrum: Floats | float = 0.0  # S (column, row), if either of those needs it
+    spectrum: Floats | float = 0.0  # S (column, row); unused if the slit is plain
 
     @property
     def is_plain(self) -> bool:
@@ -37,7 +37,7 @@ class SkyPattern:
 
     @cached_property
     def image(self) -> Floats | float:
-        """I S (column, row), or 0 where each column's own level does as well."""
+        """I S (column, row), or 0 for a plain slit, where each column's free sky level suffices."""
         if self.illumination is None:
             return self.spectrum
         return self.spectrum * (1 + self.illumination.image)
@@ -57,7 +57,7 @@ class SkyPattern:
         )
 
     def refitted(self, sky: Floats, weight: Floats) -> "SkyPattern":
-        """With S fitted again, to a `sky` (column, row) that is free of stars and cosmic rays."""
+        """Return a copy with S refitted to a `sky` (column, row) free of stars and cosmic rays."""
         if self.is_plain:
             return self
         if self.illumination:
@@ -72,7 +72,7 @@ class SkyPattern:
 def find_pattern(
     cutout: Cutout, bins: Bins, noise: PixelNoise, trace_offset: Floats, tilt: Floats | None
 ) -> SkyPattern:
-    """The pattern of a cutout with these median `bins`. A `tilt` that is known is not measured."""
+    """Measure the pattern of a cutout with these median `bins`. A given `tilt` is used as it is."""
     light, share = rough_light(bins)
     sky, share = cutout.data - light, share * cutout.good
     spectrum: Floats
@@ -95,7 +95,11 @@ def find_pattern(
 
 
 def rough_light(bins: Bins) -> tuple[Floats, Floats]:
-    """The stars' light (column, row), and the share of its weight that this leaves each pixel."""
+    """Estimate the stars' light (column, row) from median bins, with no model.
+
+    Also returns the fraction of its weight that each pixel keeps as a measure of the sky, given the
+    error of that estimate.
+    """
     seen = bins.precision > 0
     light: Floats = (bins.data - masked_median(bins.data, seen)[:, None]) * seen
     light = median_of_three(median_of_three(light))

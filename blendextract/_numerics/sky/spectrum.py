@@ -1,4 +1,4 @@
-"""One sky spectrum S(λ) in true wavelength, fitted to the pixels where they lie."""
+"""One sky spectrum S(λ), fitted to the pixels at their own wavelengths with no resampling."""
 
 import numpy as np
 from scipy.linalg import solveh_banded
@@ -6,19 +6,20 @@ from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
 from ..base.arrays import Floats, ratio
 
-_NODES = 6  # a column; leaning rows sample the spectrum more finely than one row does
+_NODES = 6  # per column; tilted rows sample the spectrum more finely than one row does
 _BANDWIDTHS = (4.0, 1.0, 0.25)  # columns, of three smoothing splines: continuum, lines, edges
 _DETAIL_NOISE = 0.22  # the variance of the difference of two of them, times weight × bandwidth
-_REAL_DETAIL = 3.0  # times the power of its noise
+_REAL_DETAIL = 3.0  # detail is real if its power is this many times that of its noise
 _DETAIL_RUN = 5  # columns over which that power is taken, or more for a wide spline
-_WORSE = 25.0  # χ² that a leaning sky must add to a column, for that to be left upright
+_WORSE = 25.0  # a column is left untilted if the tilt raises its χ² by more than this
 
 
 def tilted_sky(tilt: Floats, sky: Floats, weight: Floats) -> Floats:
-    """S(x + `tilt`) that best fits `sky` with its `weight`. All are (column, row).
+    """Return the S(x + `tilt`) that best fits `sky` with its `weight`. All are (column, row).
 
-    S is linear between nodes. Each finer spline adds its detail only where that is more than noise,
-    so the continuum is smooth and adds no noise to the sources.
+    S is linear between nodes, and is built from smoothing splines of decreasing bandwidth. Each
+    adds its detail only where that exceeds the noise, so the continuum stays smooth and adds no
+    noise to the sources.
     """
     place = (tilt + (np.arange(len(tilt)) - tilt.min())[:, None]) * _NODES
     node = place.astype(np.intp)
@@ -37,7 +38,8 @@ def tilted_sky(tilt: Floats, sky: Floats, weight: Floats) -> Floats:
     if not total.any():
         return np.zeros(sky.shape)
 
-    # A line has far less weight than the continuum beside it, which must not stiffen its sides.
+    # The smoothing scales with the weight. A line has far less weight than the continuum beside it,
+    # so the local minimum is used, or the line's flanks would be smoothed too much.
     density = minimum_filter1d(uniform_filter1d(total, _NODES), _NODES + 1)
     density = np.maximum(density, 1e-4 * np.median(total[total > 0]))
     spectrum = coarse = _smoothing_spline(bands, target, density, _BANDWIDTHS[0])
@@ -62,7 +64,10 @@ def _smoothing_spline(bands: Floats, target: Floats, density: Floats, bandwidth:
 
 
 def _upright_where_better(fitted: Floats, sky: Floats, weight: Floats) -> Floats:
-    """A bad column, or the seam of two amplifiers, does not lean. There each column is level."""
+    """Make the sky constant along the slit in the columns where that fits much better.
+
+    A bad column, or the seam between two amplifiers, is not tilted as the sky lines are.
+    """
     level = ratio(np.einsum("xr,xr->x", weight, fitted), weight.sum(axis=1))[:, None]
     pattern = fitted - level
     weighted = weight * pattern

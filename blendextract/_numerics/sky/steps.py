@@ -1,6 +1,6 @@
 """The detector's own pattern along the slit: steps where two amplifiers meet, and hot rows.
 
-Each is an offset of some rows that lasts along the dispersion. It is solved together with the
+Each is an offset of some rows that persists along the dispersion. It is solved together with the
 fluxes and a smooth sky, on the means of a few blocks of columns.
 """
 
@@ -14,11 +14,11 @@ from ..columns.least_squares import sky_basis, solve
 
 _MOST_STEPS = 5
 _BLOCKS = 16  # of columns; amplifiers may divide the detector that way too
-_SMOOTH_TERMS = 5  # of a polynomial that has the first claim: only its sharpness shows a step
+_SMOOTH_TERMS = 5  # of a polynomial fitted too, so that only a sharp change counts as a step
 _SIGNIFICANT = 8.0  # times the scatter of the rows
 _LEAST_ROWS, _MARGIN = 24, 3  # in the window, and to either side of a step
-_LEFT_AT_EDGE = 0.4  # of the step; more, and the change is a gradual one
-_NEAR = 8  # the rows beside a step are this many times fewer than the window's
+_LEFT_AT_EDGE = 0.4  # of the step; a larger jump in the residual means that the change is gradual
+_NEAR = 8  # the rows beside a step are those within 1/8 of the window's height
 _CLEARLY = 4.0  # sigma
 
 
@@ -30,22 +30,23 @@ class Step:
 
 
 def step_shape(offset: range, rows: int) -> Floats:
-    """1 (row,) in the rows that have an `offset`, and 0 in the others."""
+    """Return an array (row,) that is 1 in the rows of `offset`, and 0 in the others."""
     return 1.0 * ((np.arange(rows) >= offset.start) & (np.arange(rows) < offset.stop))
 
 
 def step_image(steps: tuple[Step, ...], rows: int) -> Floats | float:
-    """All the `steps` (column, row), or 0."""
+    """Return the sum (column, row) of the `steps`, or 0 if there are none."""
     return sum((each.height[:, None] * step_shape(each.rows, rows) for each in steps), 0.0)
 
 
 def find_steps(
     sky: Floats, weight: Floats, profiles: Floats, light: Floats, error: float
 ) -> tuple[Step, ...]:
-    """The steps in a `sky` (column, row) with that `weight`, from its mean along the dispersion.
+    """Find the steps in a `sky` (column, row), from its weighted mean along the dispersion.
 
-    A step changes the fitted fluxes, so their `profiles` (column, source, row) are free again here.
-    The sources' rms `light` (row,) has been taken off, and may be wrong by the share `error`.
+    A step biases the fitted fluxes, so the sources' `profiles` (column, source, row) are fitted
+    again here. Their light has been subtracted from `sky`. Its rms is `light` (row,), and it may be
+    wrong by the fraction `error`.
     """
     columns, rows = sky.shape
     if rows < _LEAST_ROWS or columns < 2 * _BLOCKS:
@@ -75,7 +76,7 @@ def find_steps(
         found.append(best)
     if not found:
         return ()
-    # A straight sky pins a step down far better, if it fits.
+    # A straight sky constrains a step far better than a curved one, so it is used if it fits.
     straight, free = (
         solve(_with(each, shapes[found]), means, precision)
         for each in (design[:, : 2 - _SMOOTH_TERMS], design)
@@ -94,16 +95,17 @@ def find_steps(
 
 
 def _with(design: Floats, steps: Floats) -> Floats:
-    """A `design` (block, component, row) that begins with some `steps` (step, row)."""
+    """Prepend some `steps` (step, row) to a `design` (block, component, row)."""
     return np.concatenate([np.broadcast_to(steps, (len(design), *steps.shape)), design], axis=1)
 
 
 def _best_step(
     design: Floats, means: Floats, precision: Floats, shapes: Floats
 ) -> tuple[int, float]:
-    """Which of the `shapes` gains most, and its height. Unless it is clear and sharp, that is 0.
+    """Return the index and height of the trial shape that lowers χ² most.
 
-    For a trial t and residuals r, both less what the `design` takes up, it gains (t·r)² / t·t.
+    A trial t lowers χ² by (t·r)² / t·t, where r are the residuals, and the `design` has been
+    projected out of both. The height is 0 unless the step is significant and sharp.
     """
     fit = solve(design, means, precision)
     weighted = design * precision[:, None]
@@ -119,7 +121,7 @@ def _best_step(
     scatter = max(total @ left**2 / max(seen[-1] - design.shape[1], 1), 1)
     if height[best] ** 2 * power[best] < _SIGNIFICANT**2 * scatter:
         return best, 0.0
-    # What is left must not jump where the shape does.
+    # The step is sharp only if the remaining residual does not jump at its edges.
     edges = np.flatnonzero(np.diff(shapes[best]))
     noise = np.sqrt(ratio(1, total[edges]) + ratio(1, total[edges + 1]))
     sharp = abs(np.diff(left)[edges]) < _LEFT_AT_EDGE * abs(height[best]) + 2 * noise

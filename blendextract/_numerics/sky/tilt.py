@@ -1,10 +1,11 @@
-"""The lean of the slit, measured on the sky's lines.
+"""The tilt of the slit, measured from the sky lines.
 
 A pixel has the wavelength that the window's middle row has in column
 
-    λ(x, y) = x + tilt(x) y + bend(x) y²
+    λ(x, y) = x + slope(x) y + bend(x) y²
 
-where y counts rows from that one, and tilt and bend are polynomials along the dispersion.
+where y counts rows from the middle one, and slope and bend are polynomials along the dispersion.
+The array `tilt` that other modules use is λ − x.
 """
 
 import numpy as np
@@ -14,25 +15,26 @@ from ..base.arrays import Floats, ratio
 from ..base.polynomials import column_basis
 from ..base.robust import RobustFit, masked_median, robust_fit
 
-_TILT_PRIOR = (0.2, 0.01, 0.002, 0.0005)  # columns a row, from order 0 up; 0.2 is 11 degrees
-_BEND_PRIOR = (2e-4, 4e-5)  # columns a row²
+_TILT_PRIOR = (0.2, 0.01, 0.002, 0.0005)  # columns per row, by order; 0.2 is 11 degrees
+_BEND_PRIOR = (2e-4, 4e-5)  # columns per row²
 _PRIOR = np.r_[_TILT_PRIOR, _BEND_PRIOR]
 _BANDS, _LEAST_BANDS = 8, 3  # of rows, each with a mean spectrum
 _BLOCK = 16  # columns that give one shift between the bands
 _CONTINUUM = 33  # columns
 _BLURS = (1.5, 4.0, 4.0, 2.0, 2.0, 1.0, 1.0)  # columns: a test, then from coarse to fine
 _SHARP = 4.0  # sigma, for a slope of the sky to be the side of a line
-_LEAST_ERROR = 0.01  # columns; no one line may rule, since it could be a flaw of the detector
+_LEAST_ERROR = 0.01  # columns; no single line may dominate, since it could be a detector flaw
 _SIGNIFICANT = 4.5  # sigma
 _OUTLIER = 3.0  # sigma
 _SETTLED = 0.05  # of the blur: a smaller change of the shifts needs no second step at that blur
 
 
 def measure_tilt(sky: Floats, share: Floats, variance: Floats) -> Floats | None:
-    """λ − x (column, row), or None if the lines are upright or there are none.
+    """Measure λ − x (column, row), or return None if there are no lines or they are not tilted.
 
-    `sky` has no stars' light to speak of where the pixels' `share` of the weight is near 1.
-    Each Gauss-Newton step aligns the mean spectra of a few bands of rows to their median.
+    `share` is the fraction of its weight that each pixel keeps, and is near 1 only where `sky` has
+    little starlight. Each Gauss-Newton step aligns the mean spectra of a few bands of rows with
+    their median.
     """
     columns, rows = sky.shape
     if rows < 2 * _LEAST_BANDS or columns < _CONTINUUM:
@@ -62,7 +64,10 @@ def measure_tilt(sky: Floats, share: Floats, variance: Floats) -> Floats | None:
 
 
 def tilt_in_degrees(tilt: Floats, row: int) -> float:
-    """At one `row` of the middle column; positive if a line lies at higher columns higher up."""
+    """Return the tilt in degrees at one `row` of the middle column.
+
+    It is positive if a line moves to higher columns in higher rows.
+    """
     return float(-np.degrees(np.arctan(np.gradient(tilt[len(tilt) // 2])[row])))
 
 
@@ -76,7 +81,9 @@ def _design(lever: Floats, squared: Floats) -> Floats:
 def _step(
     spectra: Floats, precision: Floats, design: Floats, shift: Floats, blur: float
 ) -> tuple[Floats, float]:
-    """Better coefficients than those that gave `shift` (band, column), and their significance.
+    """Take one Gauss-Newton step from `shift` (band, column).
+
+    Returns the new coefficients, and their significance in sigma.
 
     With S the median of the aligned spectra Z, a band's further shift in a block of columns is
     Σ w S′ (Z − S) / Σ w S′².
@@ -92,7 +99,7 @@ def _step(
             )
             for each in (lines, precision)
         )
-    # The edge of a gap is upright, and no line.
+    # The edge of a gap is not tilted, and must not be mistaken for a line.
     precision = precision * (gaussian_filter1d((precision > 0) * 1.0, blur, mode="constant") > 0.97)
     common = masked_median(lines.T, precision.T > 0)
     slope = np.gradient(common)
@@ -116,7 +123,7 @@ def _step(
 
 
 def _fit_shifts(shifts: Floats, weight: Floats, design: Floats) -> tuple[Floats, float]:
-    """Fit `shifts` (band, block), each block less its own mean, under the priors."""
+    """Fit the coefficients to `shifts` (band, block), with priors and a free mean per block."""
 
     def fit(last: RobustFit[tuple[Floats, float]]) -> tuple[tuple[Floats, float], Floats]:
         trusted = weight * last.trust / last.scatter**2

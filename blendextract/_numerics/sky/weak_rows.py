@@ -1,8 +1,9 @@
-"""Single rows that respond less than the rest, where no sky lines show them.
+"""Find single rows that respond less than the rest, in a frame with no sky lines to show them.
 
-Stars and sky are smooth in the logarithm along the slit, and such a row is not. The sixth
-difference, scaled to answer a spike with its own height, is near 0 in all other rows. For the
-logarithm stands arcsinh(D / soft), which is smooth too where a difference of frames crosses 0.
+The logarithm of stars and sky is smooth along the slit, and a weak row makes a spike in it. The
+sixth difference is scaled to return the height of such a spike, and is near 0 for smooth light.
+arcsinh(D / soft) is used in place of the logarithm, since it stays smooth where a difference of two
+frames crosses 0.
 """
 
 import numpy as np
@@ -19,14 +20,14 @@ _REACH = 5  # rows either side: enough for the difference at a row and two to ea
 _DIFFERENCES = convolution_matrix(_SPIKE, 2 * _REACH + 1, "valid")  # (place, row)
 _SOFT = 0.3  # of the tested row's light
 _LIT = 10.0  # sigma in a bin, for a row to be tested there
-_LEAST_BINS = 0.5  # the share that must show a row
-_LEAST_FLAW = 0.03  # less is within the profile's own error
-_SHARPEST = 0.5  # the downward bend two rows away: that of a Gaussian with a FWHM of 3.3
+_LEAST_BINS = 0.5  # the least fraction of the bins in which a row must be that bright
+_LEAST_FLAW = 0.03  # a smaller deficit is within the profile's own error
+_SHARPEST = 0.5  # the most curvature allowed two rows away: a Gaussian's of FWHM 3.3 rows
 _CLEAR = 6.0  # times both the noise and what a spike leaves unexplained beside it
 
 
 def find_weak_rows(bins: Bins) -> Illumination | None:
-    """The rows of some median `bins` that lie under their neighbours by one factor."""
+    """Find the rows that are fainter than their neighbours by the same factor in most `bins`."""
     if len(bins.rows) <= 2 * _REACH:
         return None
     # Each is (bin, tested row, row about it).
