@@ -19,13 +19,13 @@ from .slit_profile import trace_offset_in_bins
 
 USUAL_FWHM = 4.0  # pixels, where no star shows it
 _REACH = 48  # rows either side of the trace
-_MIDDLE_SHARES = (1 / 16, 1 / 4, 1)  # of the columns, which are averaged until a star is sure
-_LEAST_BINS = 3  # for the others to outvote one
+_MIDDLE_SHARES = (1 / 16, 1 / 4, 1)  # fractions of the columns to average, until a star is certain
+_LEAST_BINS = 3  # so that the others can outvote one bad bin
 _LEAST_COLUMNS = 64  # few lines or cosmic rays fill half as many
-_MOST_IN_BIN = 2.0  # sigma over twice the usual light, so that no one bin passes for a star
-_SKY_ON_SHORT_SLIT = 0.3  # the quantile of its rows, since stars light many of them
-_NARROW_FWHM = 3.0  # pixels: a filter that parts most pairs, and still shows wider stars
-_STEEPEST = 0.1  # rows a column, from the position that was given to where a star is first lit
+_MOST_IN_BIN = 2.0  # sigma above twice the median light, so that one bin cannot pass for a star
+_SKY_ON_SHORT_SLIT = 0.3  # the sky's quantile among its rows; low, since stars light many
+_NARROW_FWHM = 3.0  # pixels: a filter that resolves most pairs, and still detects wider stars
+_STEEPEST = 0.1  # rows per column, between the given position and where the star is first seen
 _MOST_ROUNDS = 6  # each can follow a bowed trace a further `_REACH`
 
 
@@ -46,7 +46,7 @@ class FirstTrace:
 
 @dataclass(frozen=True)
 class _Sighting:
-    """A star in the mean of the `used` (bin,) of some straightened bins."""
+    """A detection of a star in the mean of those straightened bins that are `used` (bin,)."""
 
     bins: Bins
     used: Bools
@@ -60,7 +60,7 @@ def trace_star(
 ) -> FirstTrace:
     """Follow the clearest star near any of `guesses`. `guide` (term,) is the path to expect.
 
-    With `lines`, a source without a continuum will do.
+    With `lines`, a source that has only emission lines is accepted too.
     """
     guide = np.zeros(TERMS) if guide is None else guide
     for seen in _sightings(slit, guesses, guide, lines):
@@ -78,7 +78,7 @@ def trace_star(
 def _sightings(
     slit: Slit, guesses: Sequence[float], guide: Floats, lines: bool
 ) -> Iterator[_Sighting]:
-    """The clearest star at the guesses, then one further off, and then one of lines alone."""
+    """Yield detections to try in turn: in the middle columns, elsewhere, and in lines alone."""
 
     def clearest(keep_lines: bool) -> _Sighting:
         found = [_in_the_middle(slit, guesses, i, guide, keep_lines) for i in range(len(guesses))]
@@ -99,10 +99,10 @@ def _sightings(
 def _traced(
     slit: Slit, seen: _Sighting, guesses: Sequence[float], guide: Floats
 ) -> tuple[float, Floats, Peak]:
-    """The row and path (term,) of a star, and its peak along that path.
+    """Trace a detected star, and return its row, its path (term,) and its peak along that path.
 
-    Bins and cuts that were made along another path are blurred, so they are made again until the
-    path stands.
+    Bins that were straightened along a wrong path are blurred, so they are made again until the
+    path no longer changes.
     """
     path = guide
     for _ in range(_MOST_ROUNDS):
@@ -123,7 +123,7 @@ def _traced(
 
 
 def _blend(seen: _Sighting, guesses: Sequence[float]) -> Floats:
-    """The rows from a star that was `seen` to the guesses, and to other stars that are plain."""
+    """Return the offsets in rows from a detected star to the guesses and other obvious stars."""
     peak, guessed = seen.peak, np.subtract(guesses, guesses[seen.which], dtype=float)
     response = _response(seen.bins, seen.used, peak)
     plain = seen.bins.rows[find_peaks(response, height=DETECTED)[0]] - peak.row
@@ -131,7 +131,7 @@ def _blend(seen: _Sighting, guesses: Sequence[float]) -> Floats:
 
 
 def _response(bins: Bins, used: Bools, star: Peak) -> Floats:
-    """In sigma (row,), of a filter for stars like this one, in the `used` (bin,)."""
+    """Filter the mean of the `used` bins to match a `star`; return the response (row,) in sigma."""
     cut, variance, _ = _mean_cut(bins, used, star.row)
     sigma = star.fwhm / FWHM_PER_SIGMA
     return blend_response(star.sign * cut[None], variance[None], sigma, {0: 1})[0]
@@ -158,9 +158,10 @@ def _straightened(slit: Slit, row: float, path: Floats, keep_lines: bool) -> Bin
 def _mean_cut(
     bins: Bins, used: Bools, row: float, keep_lines: bool = False
 ) -> tuple[Floats, Floats, float]:
-    """The mean cut (row,) of the `used` (bin,) less the sky at a `row`, its variance, and that sky.
+    """Return the mean cut (row,) of the `used` bins minus the sky, its variance, and that sky.
 
-    A line or a long cosmic ray can fill a bin, so none may have far more light than most.
+    The sky is that of the part of the slit around `row`. A line or a long cosmic ray can fill a
+    bin, so bins are clipped to about twice the median light unless `keep_lines` is set.
     """
     weight, variance = np.median(bins.precision[used], axis=1), ratio(1, bins.precision[used])
     weight, sky = ratio(weight, weight.sum()), np.median(bins.data[used], axis=1)
@@ -178,7 +179,7 @@ def _mean_cut(
 def _peak_near(
     bins: Bins, used: Bools, row: float, guesses: Sequence[float], keep_lines: bool
 ) -> Peak:
-    """The star near a `row` in the `used` (bin,). There are stars at the other `guesses` too."""
+    """Find the star near `row` in the `used` bins. The other `guesses` are other stars."""
     cut, variance, sky = _mean_cut(bins, used, row, keep_lines)
     others = np.array(sorted(guesses, key=lambda guess: abs(guess - row))[1:])
     peak = find_peak(cut, variance, row - bins.first, others - bins.first, sky)
@@ -186,14 +187,14 @@ def _peak_near(
 
 
 def _least_bins(bins: Bins) -> int:
-    """How many it takes to tell a star from a line or a cosmic ray."""
+    """Return the number of bins that it takes to tell a star from a line or a cosmic ray."""
     return max(_LEAST_BINS, round(_LEAST_COLUMNS / np.diff(bins.bounds).mean()))
 
 
 def _in_the_middle(
     slit: Slit, guesses: Sequence[float], which: int, path: Floats, keep_lines: bool
 ) -> _Sighting:
-    """The star near one guess, in as few of the middle bins as make it sure."""
+    """Find the star near one guess, in as few of the middle bins as make it certain."""
     row = guesses[which]
     bins = _straightened(slit, row, path, keep_lines)
     from_middle = abs(bins.columns / slit.shape[1] - 0.5)
@@ -212,10 +213,10 @@ def _in_the_middle(
 def _towards_the_ends(
     slit: Slit, guesses: Sequence[float], which: int, path: Floats
 ) -> _Sighting | None:
-    """The star of a blend that is dark in the middle, where it is clearest.
+    """Find a star that is dark in the middle columns, in the bins where its blend is brightest.
 
-    The trace has moved by then. So the guesses are slid along the slit together, until they have
-    the most light.
+    The trace may lie at another row there. So the guesses are slid along the slit together, to
+    where they collect the most light.
     """
     row, offsets = guesses[which], np.subtract(guesses, guesses[which])
     bins, columns = _straightened(slit, row, path, False), slit.shape[1]

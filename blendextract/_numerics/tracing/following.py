@@ -5,13 +5,14 @@ from the one that is traced, and so the blend lies at a peak of
 
     Q(y) = Σ_k a_k max(R(y + d_k), 0) / √Σ a_k²
 
-The a_k are the roots of the stars' light where they were first seen, so that a faint one counts
-too, and Q keeps its peak whichever is the brightest elsewhere. A trace that followed a peak of R
-itself would hop from one star to the next where their brightness crosses.
+The weights a_k are the square roots of the stars' light where they were first seen. So a faint star
+counts too, and Q keeps its peak whichever star is the brightest elsewhere. A trace that followed a
+peak of R itself would hop from one star to the next where their spectra cross.
 
-The trace is a polynomial with a Gaussian prior. Going outward from where the star was seen, the
-bins so far predict its row in the next one, and how far off that may be. So the search is narrow
-where the trace is known, and widens across a dark stretch.
+The trace is a polynomial with a Gaussian prior, and is measured in *steps* of one or more bins. A
+*walk* goes outward from where the star was seen, like a Kalman filter: the steps so far predict the
+row in the next one, and its error. So the search is narrow where the trace is known, and widens
+across a dark stretch.
 """
 
 from collections.abc import Mapping
@@ -27,12 +28,12 @@ from ..base.robust import RobustFit, robust_fit
 from ..profile.cores import FWHM_PER_SIGMA
 from .peaks import SURE, Peak, sharpen
 
-DETECTED = 6.0  # sigma, for a star to be there
-_FOLLOWED = 4.0  # sigma, for it to be placed in one step along its trace
+DETECTED = 6.0  # sigma, to detect a star
+_FOLLOWED = 4.0  # sigma, to measure its position in one step along its trace
 _BLEND = 5.0  # FWHM; a star further off may not run quite parallel
 _SIDE = 10.0  # σ from a star, within which the light falls again even in a blend
-_PEAKED = 0.2  # of Q; a star on the slope of a galaxy has more
-_LEAST_SHARE = 0.05  # of the brightest star's light, for one that may be the brightest elsewhere
+_PEAKED = 0.2  # the least part of Q from a true peak; a star on the slope of a galaxy has more
+_LEAST_SHARE = 0.05  # of the brightest star's light; a fainter one may be the brightest elsewhere
 _LEAST_SIGMA = 0.6  # rows, for the filter to be more than one pixel
 _LEAST_ERROR = 0.15  # of the star's σ; the peak of a blend is no better a guide than this
 _GIVEN_ERROR = 1.0  # rows, of a position that the user read off a picture
@@ -43,9 +44,9 @@ _SEARCH = 3.0  # sigma of the prediction
 _TERM_SHARES = np.array([1, 0.5, 0.05, 0.01, 0.002, 0.0005, 0, 0])
 _SIZES = np.geomspace(0.3, 300, 10)  # rows: the sizes among which the evidence chooses
 _WALK_SIZES = (3.0, 30.0, 300.0)  # rows: a long slit, a prism, a cross-dispersed order
-_ENOUGH = 0.995  # of all the light that a walk could keep to
-_OUTVOTED = 5  # steps, of which a cosmic ray spoils no more than two
-_HEIGHT = 12.0  # the χ² that a peak is allowed for being e times as high as another
+_ENOUGH = 0.995  # of the best possible score, above which no further walk is tried
+_OUTVOTED = 5  # steps in a running median; a cosmic ray spoils no more than two
+_HEIGHT = 12.0  # the extra χ² allowed to a peak that is e times as high as another
 _ANYWHERE = 1e3  # rows: the prior of the constant term
 
 
@@ -56,13 +57,14 @@ _Found = list[tuple[int, float, float]]
 def follow(
     bins: Bins, used: Bools, peak: Peak, offsets: Floats, path: Floats, given: float
 ) -> tuple[float, Floats]:
-    """The row and the path (term,) of the star that has a `peak` in the `used` (bin,).
+    """Trace the star that has a `peak` in the `used` bins, and return its row and path (term,).
 
     The `bins` have been straightened along a first `path`. The blend's members lie about `offsets`
-    rows from this star. Where it is dark, it runs through its `given` row.
+    rows from this star. If the star is dark in the middle column, the trace is drawn through its
+    `given` row there.
     """
     offsets = offsets[abs(offsets) < _BLEND * peak.fwhm]
-    # A narrower filter parts close stars, where there is light to spare for it.
+    # A narrower filter resolves close stars, if the signal-to-noise allows it.
     nearest = np.diff(np.sort(offsets)).min(initial=np.inf)
     fwhm = np.clip(nearest / 3, peak.fwhm * np.clip(SURE / peak.snr, 1 / 4, 1), peak.fwhm)
     sigma = max(fwhm / FWHM_PER_SIGMA, _LEAST_SIGMA)
@@ -106,7 +108,7 @@ def follow(
 def blend_response(
     light: Floats, variance: Floats, sigma: float, stars: Mapping[float, float]
 ) -> Floats:
-    """Q (cut, row), for `stars` {d: a} of that `sigma`, in the `light` above the sky.
+    """Compute Q (cut, row) from the `light` above the sky, for `stars` {d: a} of width `sigma`.
 
     The filter also responds just inside an end of the slit, where the light falls on one side only.
     So Q is 0 unless a good part of it comes from a star that stands above both its sides.
@@ -126,11 +128,12 @@ def blend_response(
 
 
 def _best_walk(peaks: _Peaks, basis: Floats, seen_at: Floats, sigma: float) -> _Found:
-    """The steps in which the star is found, each with its shift and signal-to-noise.
+    """Return the steps in which the star is found, each with its shift and signal-to-noise.
 
     Each step has some `peaks`, and a row of the `basis` (step, term). The shift is 0 where the
-    basis is `seen_at`. A cosmic ray in a dark stretch can lead a walk astray. So walks are tried
-    from either side and from stiff to free, and the first that keeps to the most light stands.
+    basis equals `seen_at`. A cosmic ray in a dark stretch can lead a walk astray, so walks are
+    tried in both directions and with priors from narrow to wide. A later walk is preferred only if
+    it collects clearly more light.
     """
     along = basis[:, 1] - seen_at[1]
     # The cap keeps a bright cosmic ray from counting for more than the star.
@@ -157,7 +160,7 @@ def _walk(
     found = []
     for step in order:
         (shifts, sigmas), terms = peaks[step], basis[step]
-        # No one step may lead the next astray.
+        # The errors have a floor, so that no single step can lead the next one astray.
         errors = sigma * np.maximum(2 / sigmas, 2 * _LEAST_ERROR)
         misses = (shifts - terms @ mean) ** 2 / (terms @ covariance @ terms + errors**2)
         if (near := np.flatnonzero(misses < _SEARCH**2)).size:
@@ -165,7 +168,7 @@ def _walk(
             k = near[np.argmax(_HEIGHT * np.log(sigmas[near]) - misses[near])]
             mean, covariance = _updated(mean, covariance, terms, shifts[k], errors[k])
             found.append((step, shifts[k], sigmas[k]))
-    # Where most steps have a neighbour that shows the star too, the others are cosmic rays.
+    # If most detections are in adjacent steps, the isolated ones are taken for cosmic rays.
     steps = {step for step, *_ in found}
     joined = [each for each in found if steps & {each[0] - 1, each[0] + 1}]
     return joined if 2 * len(joined) > len(found) else found
@@ -193,14 +196,14 @@ def _updated(
 
 
 def _likeliest_path(basis: Floats, rows: Floats, errors: Floats, given: float) -> Floats:
-    """The coefficients (term,) for `rows` ± `errors` (point,), under the prior that fits best.
+    """Fit the coefficients (term,) to `rows` ± `errors` (point,), under the likeliest prior.
 
     With A the weighted `basis` (point, term) in units of the prior and b = Aᵀ rows,
 
         2 log evidence = bᵀ (AᵀA + 1)⁻¹ b − log det(AᵀA + 1)
 
-    The row that was `given` for the middle column then counts too. It has no say in the prior, so
-    that a wrong one cannot bend the trace.
+    The row that was `given` for the middle column is then added as one more measurement. It does
+    not affect the choice of prior, so that a wrong position cannot bend the trace.
     """
     priors = np.array([_prior(size) for size in _SIZES])
 

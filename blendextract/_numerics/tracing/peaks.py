@@ -8,10 +8,10 @@ from scipy.ndimage import gaussian_filter1d
 from ..base.arrays import Floats, ratio
 from ..profile.cores import FWHM_PER_SIGMA
 
-SURE = 25.0  # signal-to-noise
-SLIT_FLAWS = 0.015  # share of the sky by which an unflattened slit's light may ripple
+SURE = 25.0  # the signal-to-noise above which a star is certain, and its shape can be measured
+SLIT_FLAWS = 0.015  # fraction by which the sky may vary along a slit that has no flat field
 _LEAST_NEGATIVE = 0.1  # of the brightest star in sight
-_FARTHEST_HORN = 3.2  # in widths of one horn
+_FARTHEST_HORN = 3.2  # in widths of one horn, which is one of a defocused star's two peaks
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ def _blur(data: Floats, sigma: float) -> Floats:
 
 
 def sharpen(data: Floats, variance: Floats, sigma: float) -> tuple[Floats, Floats]:
-    """A star-sized filter that ignores smooth sky: its response, and the noise in that.
+    """Apply a star-sized filter that ignores smooth sky, and return its response and noise.
 
     The filter is G(σ) − G(3σ) along the last axis, and its squares sum to 0.124 / σ.
     """
@@ -39,9 +39,10 @@ def sharpen(data: Floats, variance: Floats, sigma: float) -> tuple[Floats, Float
 
 
 def find_peak(profile: Floats, variance: Floats, guess: float, others: Floats, sky: float) -> Peak:
-    """The clearest star near `guess` in a cut (row,) less its `sky`, at any of four widths.
+    """Find the most significant star near `guess` in a cut (row,), trying four widths.
 
-    `others` are the rows of stars too. With no star, the signal-to-noise is 0.
+    The level `sky` has been subtracted from the cut. `others` are the rows of other stars. If there
+    is no star, the peak's signal-to-noise is 0.
     """
     best = Peak(0.0, guess, 1.0, 1)
     rows = np.arange(len(profile))
@@ -52,7 +53,7 @@ def find_peak(profile: Floats, variance: Floats, guess: float, others: Floats, s
             # The filter rings beside a bright star, so the profile itself must have the peak.
             snr = np.minimum(ratio(sign * response, noise), ratio(sign * smoothed, noise))
             snr *= _is_peak(sign * smoothed) & (abs(rows - guess) <= max(3, 1.2 * sigma))
-            # Neither a ripple in the sky, nor the hollow between two stars' wings.
+            # Unevenness of the sky is no star, and the hollow between two stars is no negative one.
             least = max(SLIT_FLAWS * sky, _LEAST_NEGATIVE * smoothed.max() * (sign < 0))
             snr *= np.minimum(sign * response, sign * smoothed) > least / 2
             row = int(snr.argmax())
@@ -90,14 +91,14 @@ def _run_to(level: float, side: Floats) -> float | None:
 
 
 def _width(height: Floats, top: int, fallback: float) -> float:
-    """Width at half height, with one side cut short where a neighbour holds it up."""
+    """Measure the FWHM, limiting a side that a neighbour's light has widened."""
     runs = (_run_to(height[top] / 2, side) for side in (height[top:], height[top::-1]))
     sides = [run for run in runs if run is not None]
     return min(sum(sides), 3 * min(sides)) if len(sides) == 2 else 2 * sum(sides) or fallback
 
 
 def _join_horns(height: Floats, top: int, peak: Peak, guess: float, others: Floats) -> Peak:
-    """Take two like peaks for one defocused star, if the dip is shallow or the guess is in it."""
+    """Join two similar peaks as one defocused star, if the dip is shallow or holds the guess."""
     half = height[top] / 2
     horns = np.flatnonzero(_is_peak(height) & (height > half) & (height < 4 * half))
     horns = horns[abs(horns - top) <= _FARTHEST_HORN * peak.fwhm]

@@ -23,9 +23,9 @@ _STRETCH = 1.0  # FWHM: too long for the top or the flank of a star
 _BAD_ROWS = 5  # a running median of so many rows is blind to one or two bad ones
 _FADED = 6.0  # FWHM from the sources, within which their light has faded
 _SHORTEST = 16.0  # rows; within fewer, the rings of a sharp star would pass for sky
-_LEVEL = 0.15  # of the fall: the most by which a level stretch varies
+_LEVEL = 0.15  # the most that a level stretch may vary, as a fraction of the drop at the end
 _LONGER = 4.0  # times the σ of an end's blur: the fewest rows of level sky
-_LONG = 24.0  # rows of it, which are enough for vignetting of any softness
+_LONG = 24.0  # rows of level sky that are enough however blurred the end is
 _SOFTEST, _SOFTEST_ROWS = 0.75, 3.0  # FWHM or rows: the σ of an end's blur; more is a galaxy
 _MARGIN = 2.7  # times that σ, inside which the slit passes 99.7% of the light
 _SHARP = 1.5  # rows: the σ of an end that is in focus
@@ -36,14 +36,17 @@ _LEAST_ERROR = 0.1  # rows, of an end's place in one block
 
 @dataclass(frozen=True)
 class SlitEnds:
-    """The coefficients of each end's row less the trace's climb. An end out of sight has none."""
+    """The polynomial coefficients of each end's row minus the trace offset.
+
+    An end that was not found has no coefficients.
+    """
 
     height: int  # of the detector
     lower: tuple[float, ...] = ()
     upper: tuple[float, ...] = ()
 
     def rows(self, trace_offset: Floats) -> tuple[Floats, Floats]:
-        """The rows (column,) between which there is light, for a trace with that `trace_offset`."""
+        """Return the lower and upper rows (column,) between which the slit passes light."""
         lower, upper = (
             trace_offset + column_basis(len(trace_offset))[:, : len(end)] @ end
             if end
@@ -64,7 +67,7 @@ class _Cuts:
     basis: Floats  # (block, term)
 
     def mirrored(self) -> "_Cuts":
-        """Upside down, so that the lower end becomes the upper one."""
+        """Flip the cuts, so that the lower end becomes the upper one."""
         light, seen = self.light[:, ::-1], self.seen[:, ::-1]
         return _Cuts(light, seen, -self.rows[::-1], -self.sources[::-1], self.basis)
 
@@ -72,9 +75,9 @@ class _Cuts:
 def find_slit_ends(
     bins: Bins, sources: Floats, trace_offset: Floats, fwhm: float, height: int
 ) -> SlitEnds:
-    """The ends that median `bins` show on either side of the `sources`' rows, which are in order.
+    """Find the ends of the slit in median `bins`, on either side of the `sources`.
 
-    The traces have that `trace_offset` (column,).
+    `sources` are rows in rising order, and `trace_offset` is (column,).
     """
     offsets = trace_offset_in_bins(bins, trace_offset)
     bounds = even_bounds(len(offsets), _BLOCKS)
@@ -98,7 +101,7 @@ def find_slit_ends(
 
 
 def short_slit(cut: Floats, rows: Ints, source: float, fwhm: float) -> Bools:
-    """The lit `rows` of one `cut`, if the slit ends on both sides of a `source`; or else all."""
+    """Flag the lit `rows` of a `cut` if the slit ends on both sides of `source`, or else all."""
     seen = np.ones((1, len(cut)), bool)
     lower, upper = _both_ends(
         _Cuts(cut[None], seen, 1.0 * rows, np.array([source]), AT_MIDDLE), fwhm
@@ -107,7 +110,7 @@ def short_slit(cut: Floats, rows: Ints, source: float, fwhm: float) -> Bools:
 
 
 def _both_ends(cuts: _Cuts, fwhm: float) -> tuple[Floats, Floats]:
-    """The coefficients of the lower end and of the upper, or none."""
+    """Return the coefficients of the lower and upper ends. An end that is not found has none."""
     sides = cuts.mirrored(), cuts
     ends = below, above = [_upper_end(side, fwhm) for side in sides]
     # A galaxy fades on both sides too, but not sharply, and a star's rings are nearer to it.
@@ -127,9 +130,9 @@ def _both_ends(cuts: _Cuts, fwhm: float) -> tuple[Floats, Floats]:
 @dataclass(frozen=True)
 class _End:
     coefficients: Floats  # of the last row that is fully lit
-    row: float  # that is half lit
+    row: float  # the row that is half lit
     sharp: bool
-    half_lit: float  # the level half way down it
+    half_lit: float  # the light in that row
 
 
 def _noise(cut: Floats) -> float:
@@ -137,10 +140,10 @@ def _noise(cut: Floats) -> float:
 
 
 def _lit_below(cuts: _Cuts, end: _End, fwhm: float) -> bool:
-    """Whether the light on the sources' other side stays above that of an upper `end`.
+    """Whether the slit below the sources is brighter than the half-lit level of an upper `end`.
 
-    An end on a source's very flank shows no sky of its own. What passed for sky may then be a
-    galaxy behind the sources, so the light must stay up for longer.
+    If the end lies on a source's flank, no sky is seen between the two. What was taken for sky may
+    then be a galaxy behind the sources, so the light must stay high for twice as far.
     """
     below, on_flank = cuts.sources[0] - cuts.rows, end.row - cuts.sources[-1] < fwhm
     reach = max(_FADED * fwhm, _SHORTEST) * (1 + on_flank)
@@ -156,9 +159,10 @@ def _upper_end(cuts: _Cuts, fwhm: float) -> _End | None:
 
 
 def _end_between(cuts: _Cuts, middles: tuple[int, int], half: int, fwhm: float) -> _End | None:
-    """The end between a stretch of sky and a dark one, which reach `half` rows from `middles`.
+    """Measure the end between a stretch of sky and a dark one, or return None if it is no end.
 
-    With f the share of the sky's light in each row about an end, the end lies Σ f rows on, and is
+    The two stretches reach `half` rows from their `middles`. Let f be the fraction of the sky's
+    light in each row between them. The end lies Σ f rows beyond the first of those rows, and is
     blurred by σ = √π Σ f (1 − f).
     """
     rows = cuts.rows
@@ -186,8 +190,8 @@ def _end_between(cuts: _Cuts, middles: tuple[int, int], half: int, fwhm: float) 
     level = np.median(np.count_nonzero(abs(light - fall) < _LEVEL * fall + noise[:, None], axis=1))
     if level < min(_LONGER * blur, _LONG):
         return None
-    # Under a bias the dark is not near 0. There an end is told from a step between amplifiers by
-    # having the sky's spectrum, and from a wing by being sharp.
+    # If a bias level remains, the dark rows are not near 0. An end then differs from a step between
+    # amplifiers by having the sky's spectrum, and from a star's wing by being sharp.
     if dark.mean() > sky.mean() / 2 and not (sharp and has_spectrum):
         return None
     places = rows[first] - 1 + share.sum(axis=1)
@@ -207,9 +211,9 @@ def _end_between(cuts: _Cuts, middles: tuple[int, int], half: int, fwhm: float) 
 def _skies_and_darks(
     cut: Floats, rows: Floats, sources: Floats, fwhm: float, length: int
 ) -> Iterator[tuple[int, int]]:
-    """The middles of a level stretch of sky and of a darker one, outward from the `sources`.
+    """Yield the middle rows of a level stretch of sky and a darker one, outward from `sources`.
 
-    The sky's is the lowest that is joined to the sources by rows that are all lit.
+    The stretch of sky is the faintest one that is joined to the sources by rows that are all lit.
     """
     clear = CLEAR_PEAK * _noise(cut)
     cut = median_filter(cut, _BAD_ROWS, mode="nearest")  # a bad row is no end

@@ -14,7 +14,7 @@ from ..profile.cores import FWHM_PER_SIGMA
 from .peaks import SLIT_FLAWS
 
 CLEAR_PEAK = 7.0  # sigma
-_NEGATIVE = (0.02, 0.2)  # of the highest peak: a trough that may be a trace, and one that must be
+_NEGATIVE = (0.02, 0.2)  # of the highest peak: depths at which a trough may, or must, be a trace
 _SURROUNDINGS, _RIM = 5.0, 1.5  # FWHM from a peak; a bright rim lies right at the slit's end
 _UNEVEN = 0.3  # of the sky: the most by which a lit slit varies
 _BRIGHT = 300.0  # sigma, for a star whose wings reach far
@@ -45,7 +45,7 @@ class SlitProfile:
 
     def troughs(self) -> list[float]:
         """Rows of the negative traces of a difference of frames."""
-        # No dust can take more than the sky's light.
+        # Dust can remove no more than the sky's light, so a deeper trough is a negative trace.
         dust = np.clip(self.sky, *np.multiply(_NEGATIVE, max(self.light.max(), 0)))
         depth = np.maximum(CLEAR_PEAK * self.noise, dust)
         widths = 0.5 * self.fwhm, 3 * self.fwhm
@@ -58,7 +58,7 @@ class SlitProfile:
         return bool(abs(self.light[i]) > _BRIGHT * self.noise[i])
 
     def rise(self, row: float) -> float:
-        """A peak's height over its surroundings; 0 for a ripple in the sky or the slit's rim."""
+        """Return a peak's height over its surroundings, or 0 for uneven sky or the slit's rim."""
         i = int(row) - self.rows[0]
 
         def lowest(fwhms: float) -> tuple[float, float]:
@@ -83,14 +83,14 @@ def slit_profile(
 
 
 def trace_offset_in_bins(bins: Bins, trace_offset: Floats) -> Floats:
-    """A `trace_offset` (column,) at the middle of each bin."""
+    """Interpolate a `trace_offset` (column,) to the middle of each bin."""
     return np.interp(bins.columns, np.arange(len(trace_offset)), trace_offset)
 
 
 def profile_of_bins(bins: Bins, trace_offset: Floats, fwhm: float) -> SlitProfile | None:
-    """Σ w (data − sky) / Σ w over the straightened bins.
+    """Average the straightened bins into one cut, Σ w (data − sky) / Σ w, and smooth it.
 
-    `trace_offset` is (column,). None if next to no rows are usable.
+    `trace_offset` is (column,). Returns None if almost no rows are usable.
     """
     trace_offset = trace_offset_in_bins(bins, trace_offset)
     good = bins.precision > 0

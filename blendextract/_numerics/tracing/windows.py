@@ -34,7 +34,7 @@ class Window:
         return source.frame == self.frame and self.low <= source.row < self.high
 
     def limits(self, trace_offset: Floats) -> tuple[Floats, Floats]:
-        """The rows (column,) between which it lies on the slit, for a trace with that `trace_offset`."""
+        """Return its lower and upper rows (column,) along a trace, cut off at the slit's ends."""
         lower, upper = self.ends.rows(trace_offset)
         return np.maximum(self.low + trace_offset, lower), np.minimum(
             self.high + trace_offset, upper
@@ -56,7 +56,7 @@ def between(rows: Ints, lower: Floats, upper: Floats) -> Bools:
 
 
 def half_window(fwhm: float, settings: Settings) -> float:
-    """The rows that a window has on either side of a star."""
+    """Return the number of rows that a window extends on either side of a star."""
     return settings.window or max(_HALF_WINDOW * fwhm, _LEAST_HALF_WINDOW)
 
 
@@ -67,7 +67,7 @@ def lay_out(
     fwhm: float,
     settings: Settings,
 ) -> tuple[list[Window], list[Source]]:
-    """Windows that do not overlap, and the unlisted stars that are plain to see in them."""
+    """Lay out windows that do not overlap, and find the obvious unlisted neighbours in them."""
     windows, neighbours = [], []
     for frame, slit in enumerate(frames):
         own = [s for s in sources if s.frame == frame]
@@ -87,7 +87,7 @@ def _lay_out_frame(
     # A host galaxy's wings need sky beyond them.
     sizes = [s.extent.size or fwhm for s in sources if s.extent]
     half += 0 if settings.window else 4 * max(sizes, default=0)
-    # And they would run on into the next window, so that must be the same one.
+    # Those wings would run on into the next window, so the two windows are joined.
     on_host = np.isin(rows, [s.row for s in sources if s.extent])
     link = np.where(on_host[1:] | on_host[:-1], 2 * half, min(_SHARED_WINDOW * fwhm, 2 * half))
     clusters = np.split(rows, np.flatnonzero(np.diff(rows) > link) + 1)
@@ -124,7 +124,7 @@ def _lay_out_frame(
 def _make_room(
     windows: list[Window], clusters: list[Floats], everything: Floats, fwhm: float
 ) -> list[Window]:
-    """Take in the stars on a window's edge, and part two windows where the slit is emptiest."""
+    """Widen windows to include stars on their edges, and divide overlaps at the widest gap."""
     lows, highs = [], []
     for window in windows:
         reach = _GLARE * fwhm
