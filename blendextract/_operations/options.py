@@ -95,12 +95,12 @@ def make_settings(given: Mapping[str, Any], columns: int | None = None) -> Setti
 
     A profile from outside is sampled for a frame of so many `columns`, or left out without them.
     """
-    chosen, outside = chosen_options(given), {}
+    chosen, outside = chosen_options(given), None
     if callable(profile := chosen.get("profile")) or isinstance(profile, BlendResult):
         chosen["profile"] = "moffat"
-        outside = {"given_profile": sampled_profile(profile, columns)} if columns else {}
-    options = {name: _checked(name, value) for name, value in chosen.items()} | outside
-    return Settings(**_PRESETS.get(options.pop("preset", ""), {}) | options)
+        outside = sampled_profile(profile, columns) if columns else None
+    options = {name: _checked(name, value) for name, value in chosen.items()}
+    return Settings(**_PRESETS.get(options.pop("preset", ""), {}) | options, given_profile=outside)
 
 
 def _checked(name: str, value: Any) -> Any:

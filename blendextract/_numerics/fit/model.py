@@ -50,7 +50,8 @@ class Model:
 
     @property
     def tables(self) -> ProfileTables:
-        return profile_tables(self.settings.profile or "moffat", self.settings.given_profile)
+        core, given = self.settings.profile or "moffat", self.settings.given_profile
+        return profile_tables(core, given, self.scene.undersampled)
 
     @property
     def free(self) -> Bools:

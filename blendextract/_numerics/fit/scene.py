@@ -11,6 +11,7 @@ from ..base.inputs import Role, Separation, Settings, Source
 
 _SAME_BLEND = 4.0  # FWHM between neighbouring members of a group, at most
 _CLOSE = 2.0  # FWHM
+_NYQUIST = 2.2  # pixels in a FWHM: 2, and a tenth more for the error of the first measurement
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,11 @@ class Scene:
     columns: int = 1
     lines_only: bool = False  # the reference has no continuum, so median bins do not show it
     over_sky: float = np.inf  # on a crowded slit, the highest peak near the reference over the sky
+
+    @property
+    def undersampled(self) -> bool:
+        """Whether the pixels are too coarse to show the shape of a star's core."""
+        return bool(self.fwhm < _NYQUIST)
 
     def having(self, *roles: Role) -> list[int]:
         """The sources in any of these roles."""

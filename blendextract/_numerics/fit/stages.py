@@ -88,7 +88,9 @@ def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
         again = _free_everything(model.with_coefficients((rows, 0), further), binned)
         analytic = analytic if _negative_companions(again) else again
     model = analytic.model
-    limit = _NO_CORE / 4 if model.of(Core)[0] < 0 else _NO_CORE  # no core has a flat top
+    # No core has a flat top or diffraction rings, so a smaller correction then shows its failure.
+    undersampled = model.scene.undersampled
+    limit = _NO_CORE / 4 if model.of(Core)[0] < 0 or undersampled else _NO_CORE
     if learnt or model.settings.profile is not None or model.largest_correction < limit:
         return analytic
 
@@ -97,7 +99,8 @@ def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
         measured = optimise_windows(trial, binned, trial.free, stage)
         trial, binned = measured.model, measured.binned
     rival = optimise(model, binned, model.free, _SAME_WEIGHTS)
-    if measured.chi2 > _CLEARLY_BETTER * rival.chi2:
+    # An undersampled profile has the same modes either way, so the trial was only a fresh start.
+    if measured.chi2 > (1 if undersampled else _CLEARLY_BETTER) * rival.chi2:
         return replace(analytic, model=rival.model)
     return measured
 

@@ -13,25 +13,30 @@ SINE_MODES = 32
 ABERRATIONS = 6
 MODES = SINE_MODES + ABERRATIONS
 REACH = 8.0  # FWHM; the correction ends here
+# The sine modes are finest within this many FWHM of the centre, for a well sampled and for an
+# undersampled profile. Pixels show no detail in the core of the second, so its modes are spread
+# almost evenly. They can then follow diffraction rings, which such sharp profiles often have.
+_KNEES = 0.6, 4.0
 _OPTICAL_BLUR = 0.22  # FWHM: the optics blur a star about half as much as all else does
 
 
-def correction_modes(u: Floats, du: Floats, sharp: bool) -> Floats:
+def correction_modes(u: Floats, du: Floats, sharp: bool, undersampled: bool) -> Floats:
     """The modes Q_m (point, mode) on a grid `u` (point,) whose cells are `du` wide.
 
     The ripples come first. Within each kind, even modes and odd ones alternate.
     """
-    return np.hstack([_without_motions(_sine_modes(u, sharp), u, du), _aberrations(u, du)])
+    sines = _sine_modes(u, sharp and not undersampled, _KNEES[undersampled])
+    return np.hstack([_without_motions(sines, u, du), _aberrations(u, du)])
 
 
-def _sine_modes(u: Floats, sharp: bool) -> Floats:
+def _sine_modes(u: Floats, sharp: bool, knee: float) -> Floats:
     """sin(π/2 (w(u) + 1) (m + 1)) × envelope(u), for each m.
 
-    The warp w, from −1 to 1, widens them in the wings. `sharp` ones crowd about the half-maximum
-    points, where a defocused star has its edges.
+    The warp w, from −1 to 1, widens them beyond the `knee`. `sharp` ones crowd about the
+    half-maximum points, where a defocused star has its edges.
     """
     inside = np.clip(u, -REACH, REACH)
-    warped = np.arcsinh(inside / 0.6) / np.arcsinh(REACH / 0.6)
+    warped = np.arcsinh(inside / knee) / np.arcsinh(REACH / knee)
     if sharp:
         warped = 0.35 * warped + 0.65 * np.tanh(inside / 0.7)
     sines = np.sin(np.pi / 2 * (warped[:, None] + 1) * np.arange(1, SINE_MODES + 1))

@@ -6,8 +6,8 @@
 The core is a Chebyshev series in its shape, so p is a weighted sum of fixed functions of u. Their
 integrals are tabulated once, and interpolated linearly.
 
-A profile that was given adds Σ_j b_j(x) D_j(u), its difference from the typical core as a polynomial
-along the dispersion. So it is what p is with every other coefficient at its prior's mean.
+A profile that was given adds Σ_j b_j(x) D_j(u), its difference from the typical core as a
+polynomial along the dispersion. So p equals it when every other coefficient is at its prior's mean.
 """
 
 from collections.abc import Callable
@@ -41,11 +41,10 @@ class ProfileTables:
     The methods take a `shape` (column,) and the modes' `amplitudes` (column, mode).
     """
 
-    def __init__(self, core: str) -> None:
+    def __init__(self, core: str, undersampled: bool) -> None:
         u, du = _fine_grid()
-        self._terms = np.hstack(
-            [_core_series(CORES[core], u, du), correction_modes(u, du, core == "measured")]
-        )
+        modes = correction_modes(u, du, core == "measured", undersampled)
+        self._terms = np.hstack([_core_series(CORES[core], u, du), modes])
         self._derivative = chebyshev.chebder(np.eye(_CORE_TERMS), scl=2)
         self._tabulate()
 
@@ -70,11 +69,8 @@ class ProfileTables:
         return np.concatenate([amplitudes, fixed], axis=-1)
 
     def _tabulate(self) -> None:
-        (u, du), densities, modes = (
-            _fine_grid(),
-            self._terms,
-            slice(_CORE_TERMS, _CORE_TERMS + MODES),
-        )
+        u, du = _fine_grid()
+        densities, modes = self._terms, slice(_CORE_TERMS, _CORE_TERMS + MODES)
         light = (densities * du[:, None]).reshape(_CELLS, _SUBCELLS, -1).sum(axis=1)
         # A last, empty cell catches u = infinity.
         step = np.vstack([light, np.zeros(light.shape[1])])
@@ -189,19 +185,22 @@ class ProfileTables:
         return (gather @ self._modes).reshape(*lines.shape[:2], MODES).swapaxes(1, 2)
 
 
-def profile_tables(core: str, given: SampledProfile | None = None) -> ProfileTables:
-    """The tables for one of `CORES` and any `given` profile, built when first needed."""
-    return _plain_tables(core) if given is None else _given_tables(core, given)
+def profile_tables(
+    core: str, given: SampledProfile | None = None, undersampled: bool = False
+) -> ProfileTables:
+    """Return the tables for one of `CORES` and any `given` profile, built when first needed."""
+    plain = _plain_tables(core, undersampled)
+    return plain if given is None else _given_tables(plain, given)
 
 
 @cache
-def _plain_tables(core: str) -> ProfileTables:
-    return ProfileTables(core)
+def _plain_tables(core: str, undersampled: bool) -> ProfileTables:
+    return ProfileTables(core, undersampled)
 
 
-@lru_cache(maxsize=2)
-def _given_tables(core: str, given: SampledProfile) -> ProfileTables:
-    return _plain_tables(core).about(given)
+@lru_cache(maxsize=4)
+def _given_tables(plain: ProfileTables, given: SampledProfile) -> ProfileTables:
+    return plain.about(given)
 
 
 def along_dispersion(values: Floats) -> Floats:
