@@ -13,7 +13,7 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from .._files.atomic import atomic_file
+from .._files.atomic import atomic_file, naming_failures
 from .._files.names import Writable
 from .._numerics.report.outcome import Fluxes
 from .._reading.variance import POWERS
@@ -31,7 +31,9 @@ def result_file(path: Writable, overwrite: bool) -> Iterator[Any]:
     if not isinstance(path, str | os.PathLike):
         if not hasattr(path, "write"):
             raise TypeError(f"Give a path or an open file, not {type(path).__name__}.")
-        yield path
+        name = getattr(path, "name", None)
+        with naming_failures(name if isinstance(name, str) else "the open file"):
+            yield path
         return
     with atomic_file(path, overwrite) as file:
         if Path(path).suffix == ".gz":

@@ -15,7 +15,8 @@ from .units import parse_axis_unit, plain_letters
 _WAVELENGTH_WORD = re.compile(r"a?wave?(le[a-z]+|s)?|lam(bda|da)?|wl|wvl|λ|loglam|freq(uency)?")
 _PIXEL_HEADING = re.compile(r"(pix(els?)?|px|col(umn)?|x)( (number|index|pix|px))?")
 _ERROR_WORDS = {"err", "error", "sigma", "unc", "uncertainty", "rms", "residual", "delta", "step"}
-_WILD_STEP = 3  # times its neighbours: more than rounding or any dispersion gives
+# Neither rounding nor any real dispersion makes a step so many times those beside it.
+_WILD_STEP = 3
 _REMEDY = "head the column like 'wavelength (nm)'"
 
 
@@ -28,7 +29,7 @@ def names_wavelengths(heading: str) -> bool:
 
 
 def from_table(table: Table, origin: str, shape: Shape, disp_axis: int) -> Wavelengths:
-    """From an astropy table, with a row per pixel or one row of arrays."""
+    """Read wavelengths from an astropy table that has a row per pixel, or one row of arrays."""
 
     def numbers(index: int) -> np.ndarray:
         column = table.columns[index]
@@ -45,7 +46,7 @@ def from_table(table: Table, origin: str, shape: Shape, disp_axis: int) -> Wavel
 
 
 def from_text(table: TextTable, shape: Shape, disp_axis: int) -> Wavelengths:
-    """From a text table with a row per pixel, or with all the wavelengths on one line."""
+    """Read wavelengths from a text table that has a row per pixel, or all of them on one line."""
     if len(table.rows) == 1:
         cells = [[cell] for cell in table.rows[0]]
         table = TextTable(table.origin, [""], cells, table.lines * len(cells))
@@ -71,7 +72,8 @@ def _from_columns(
     shape: Shape,
     disp_axis: int,
 ) -> Wavelengths:
-    # A bad cell must be reported, and not make another column pass for the wavelengths.
+    # The column is chosen leniently, so that a bad cell in it is reported. Otherwise another
+    # column could be mistaken for the wavelengths.
     index = _wavelength_column(headings, units, leniently, origin)
     values = numbers(index)
     heading = headings[index]
@@ -91,7 +93,7 @@ def _from_columns(
 
 
 def _check_ends(values: np.ndarray, origin: str) -> None:
-    """A wrong number at either end can still leave the column in order."""
+    """Refuse a wild first or last value, which the check of the column's order cannot catch."""
     if values.ndim != 1 or values.size < 8:
         return
     for end, stretch in ("first", values[:8]), ("last", values[:-9:-1]):
@@ -109,7 +111,11 @@ def _wavelength_column(
     numbers: Callable[[int], np.ndarray],
     origin: str,
 ) -> int:
-    """Go by name; else by unit; else take the one column that runs one way and is no count."""
+    """Return the index of the column that holds the wavelengths.
+
+    It is found by its name, or failing that by its unit. The last resort is the only column that
+    rises or falls throughout and does not merely count the pixels.
+    """
     if len(headings) == 1:
         return 0
     found = [index for index, heading in enumerate(headings) if names_wavelengths(heading)]
@@ -147,7 +153,7 @@ def _could_be_wavelengths(values: np.ndarray) -> bool:
 
 
 def _in_pixel_order(values: np.ndarray, pixels: np.ndarray, origin: str) -> np.ndarray:
-    """Undo any sorting: a spreadsheet sorted by wavelength would mirror the spectrum."""
+    """Sort the values by pixel, since a table sorted by wavelength could mirror the spectrum."""
     order = np.argsort(pixels)
     if pixels.shape != values.shape or not np.allclose(np.diff(pixels[order]), 1):
         raise ValueError(

@@ -5,6 +5,8 @@ import csv
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import astropy.units as u
@@ -16,17 +18,23 @@ _NUMBER = re.compile(
     r"[+-]?([0-9][0-9.,' ]*|[.,][0-9]+)([ed][+-]?[0-9]+)?|[+-]?(nan|inf)", re.IGNORECASE
 )
 _COMMENT = "#!%\\"
-# What programs write for a number that they lack, and a number with a slip of the finger.
+_DELIMITERS = ";|\t,"
+# These match what programs write for a missing number, and a number with a typing error.
 _NO_VALUE = re.compile(r"#[A-Z/0]{3,6}[!?]?(?<=[A!?])|(?i:n/?a|null|none|indef)|\?+|--?")
 _MISTYPED = re.compile(r"(?=(?:\D*\d){2})[\dOl.,]{3,}[^\s\d]?")
-_COMMENT_AFTER = re.compile(r"\s#(?!N/A|[A-Z/0]{3,6}[!?])")
+# A "#" starts a comment, unless it is within quotes or begins a spreadsheet's error code.
+_COMMENT_AFTER = re.compile(r'("[^"]*")|\s#(?!N/A|[A-Z/0]{3,6}[!?]).*')
+_DITTO = re.compile(r'[,;|\s]"[,;|\s]*$')
 # A bracketed unit stays with the word before it.
 _WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+')
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """Rows of cells with the line each came from, and one heading (maybe empty) per column."""
+    """The cells of a text table, with the line on which each row begins.
+
+    There is one heading for each column, which is empty if the file gives none.
+    """
 
     origin: str
     headings: list[str]
@@ -63,7 +71,7 @@ class TextTable:
         return values
 
     def sound_numbers(self, index: int) -> np.ndarray:
-        """The cells of one column that are plain numbers."""
+        """Return those cells of one column that are plain numbers, and skip the others."""
         cells = (row[index] for row in self.rows if index < len(row))
         return np.array([float(cell) for cell in cells if re.fullmatch(r"\d+(\.\d*)?", cell)])
 
@@ -97,11 +105,11 @@ def split_table(text: str, origin: str) -> TextTable:
     # Blank lines, rules and rows of bare delimiters are dropped.
     lines = [
         (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
+        for number, line in _records(text)
         if re.search(r"\w", line) or _NO_VALUE.fullmatch(line.strip())
     ]
     body = [
-        (number, _COMMENT_AFTER.split(line)[0]) for number, line in lines if not _is_comment(line)
+        (number, _COMMENT_AFTER.sub(r"\1", line)) for number, line in lines if not _is_comment(line)
     ]
     delimiter = _delimiter([line for _, line in body])
     rows = [(number, _cells(line, delimiter)) for number, line in body]
@@ -133,6 +141,32 @@ def split_table(text: str, origin: str) -> TextTable:
     return TextTable(origin, headings, [row[1] for row in rows], [row[0] for row in rows])
 
 
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number, but join the lines over which a quoted cell runs."""
+    lines, start = text.split("\n"), 0
+    while start < len(lines):
+        stop = start + _lines_in_record(lines, start)
+        yield start + 1, " ".join(lines[start:stop])
+        start = stop
+
+
+def _lines_in_record(lines: list[str], start: int) -> int:
+    """Count the lines of the record that begins at `start`. A stray quote joins none."""
+    if lines[start].count('"') % 2 == 0 or _is_comment(lines[start]):
+        return 1
+    # The delimiter is not known yet, since it is found from whole records.
+    for delimiter in _DELIMITERS + " ":
+        rest = (lines[index].rstrip() for index in range(start, len(lines)))
+        reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
+        with suppress(csv.Error):
+            next(reader)
+            ends = lines[start], lines[start + reader.line_num - 1]
+            # Ditto marks in two rows look like the quotes around one cell.
+            if reader.line_num > 1 and not all(map(_DITTO.search, ends)):
+                return reader.line_num
+    return 1
+
+
 def _is_comment(line: str) -> bool:
     start = re.split(r"[\s,;|]", line.strip())[0]
     return line.lstrip()[0] in _COMMENT and not _NO_VALUE.fullmatch(start)
@@ -153,7 +187,7 @@ def _is_damaged_row(cells: list[str], width: int) -> bool:
 
 
 def _has_spoilt_number(cells: list[str], width: int) -> bool:
-    """Tell a first row with a bad cell from a heading, which would be dropped."""
+    """Tell whether this is a row with a bad cell, which must not be dropped as a heading."""
     kinds = _NUMBER, _NO_VALUE, _MISTYPED
     return len(cells) == width and all(any(k.fullmatch(cell) for k in kinds) for cell in cells)
 
@@ -161,9 +195,9 @@ def _has_spoilt_number(cells: list[str], width: int) -> bool:
 def _delimiter(lines: list[str]) -> str | None:
     """Return the mark that most rows hold, or None for blanks."""
     sample = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines[len(lines) // 2 :][:50]]
-    for mark in ";|\t,":
+    for mark in _DELIMITERS:
         if 2 * sum(mark in line for line in sample) > len(sample):
-            # In "1 4000,5" blanks part the columns, and the comma is decimal.
+            # In "1 4000,5" blanks separate the columns, and the comma is decimal.
             blanks = mark == "," and all(re.search(r"\d +[-+\d]", line) for line in sample)
             mixed = mark == "\t" and any(re.search(r"\.\d+ +[-+\d]", line) for line in sample)
             return None if blanks or mixed else mark
@@ -185,7 +219,10 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _headings(above: list[str], delimiter: str | None, width: int) -> list[str]:
-    """Take the last line that fits the columns, joined to the one before if it holds units."""
+    """Return the headings from the lines above the numbers.
+
+    They are in the last line. If that holds units, the names are in the line before it.
+    """
     if width == 1:
         split = [[line.strip(' \t",;')] for line in above[-2:]]
     else:
@@ -203,7 +240,7 @@ def _headings(above: list[str], delimiter: str | None, width: int) -> list[str]:
         if len(last) == width:
             return [f"{name} ({unit})" for name, unit in zip(split[0], last, strict=True)]
     if delimiter is not None and len(last) > width > 1:
-        return last[:width]  # the last columns are empty
+        return last[:width]  # The last columns have headings but no values.
     return last if len(last) == width else [""] * width
 
 
