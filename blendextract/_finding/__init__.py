@@ -1,7 +1,17 @@
-"""What is on a slit, from a first look to the fit. No step undoes an earlier one.
+"""From a frame to its fit: where to look for sources, and what to do with those that are chosen.
 
-`survey` finds the slit and the places to try. `search` hands those to ``_numerics.selection``,
-which alone decides what is a source, gives them their `roles`, and fits them.
+Start at `search.select_and_fit`, which takes every frame through these steps:
 
-May import ``_results`` and all that it may.
+1. If no positions were given, the caller first runs `survey.survey`. It finds the slit, a star to
+   trace, and the peaks and emission lines at which there may be sources.
+2. `search` lays out windows about the given sources and those candidates.
+3. ``_numerics.selection`` decides which sources each window holds. Its docstring says how.
+4. `roles` says which of them are returned and which serve as templates. The rest are neighbours.
+5. ``_numerics.frame_fit`` fits that list, and never changes it. If its residuals show an emission
+   line of another source, steps 3 to 5 are repeated once.
+
+`direct_image` recognises a frame that is no spectrum. `description` and `plot` make the table and
+the picture of `find_sources`.
+
+This package may import ``_results`` and everything that ``_results`` may import.
 """

@@ -11,13 +11,15 @@ from .._numerics.fit.solution import FrameFit
 from .._numerics.profile.extended import peak_of
 from .._numerics.report.systematics import mean_flux_error, position_errors
 
-_CONTINUUM_RUN = 65  # columns
-_CLEAR = 5.0  # sigma
-_BEYOND_LEAK = 3.0  # systematic errors, for a continuum to be a source's own
+_CONTINUUM_RUN = 65  # The continuum is a running median over this many columns.
+_CLEAR = 5.0  # A line or a continuum is detected at this many sigma.
+_BEYOND_LEAK = 3.0  # A continuum under this many systematic errors may be a neighbour's leak.
 
 
 @dataclass(frozen=True)
 class Found:
+    """One row of the table that `find_sources` returns."""
+
     position: float
     position_error: float
     flux: float
@@ -29,7 +31,7 @@ class Found:
 
 
 def describe_sources(fit: FrameFit, template: int | None) -> list[Found]:
-    """The sources that a fit returns, in order along the slit."""
+    """Describe each source that a fit returns. `template` is the index of the best one."""
     errors = position_errors(fit, fit.optimum.covariance)
     return [_described(fit, i, float(errors[i]), i == template) for i in fit.model.scene.returned]
 
@@ -53,7 +55,8 @@ def _described(fit: FrameFit, source: int, position_error: float, template: bool
     lines_only, extended = bool(has_lines and not has_continuum), bool(model.sources[source].extent)
     position, middle = model.positions[source], len(flux) // 2
     if extended:
-        # Its shape changes with its colour, and is best known where it is brightest.
+        # A galaxy's peak moves with wavelength, so its position is weighted to where it is
+        # brightest.
         sampled = slice(None, None, _CONTINUUM_RUN)
         peaks_at = [peak_of(1.0 * strip.rows, own) for own in extraction.profiles[sampled, slot]]
         weight = continuum[sampled] ** 2

@@ -1,4 +1,4 @@
-"""Tell a direct image from a spectrum, so that it is refused at once."""
+"""Tell a direct image from a spectrum, so that it can be refused before any search."""
 
 import numpy as np
 from scipy.ndimage import find_objects, label, median_filter
@@ -8,16 +8,17 @@ from .._numerics.base.inputs import Cutout
 from .._numerics.base.robust import masked_median, median_of_three
 from .._numerics.base.slit import PIECE, Slit
 
-STEEPEST = 0.06  # rows a column, for a trace through spots
-_EVEN_SKY = 0.2  # of its level
-_BAD_COLUMNS = 2  # side by side; a line of the sky is wider
-_FIELD_STARS = 3  # spots that share neither rows nor columns
-_MANY_PATCHES, _MOST_PATCHES = 12, 60  # beyond the first, some share by chance
-_BRIGHT = 4.0  # sigma
+STEEPEST = 0.06  # A trace through emission lines has at most this slope, in rows per column.
+_EVEN_SKY = 0.2  # A sky with no lines varies by less than this share of its level.
+_BAD_COLUMNS = 2  # This many bad columns may lie side by side; a sky line is wider.
+_FIELD_STARS = 3  # An image has at least this many patches that share no row or column.
+# Among more patches than the first number, some share a row or column by chance.
+_MANY_PATCHES, _MOST_PATCHES = 12, 60
+_BRIGHT = 4.0  # A patch's pixels are this many sigma above the sky.
 
 
 def is_direct_image(slit: Slit) -> bool:
-    """Whether a frame has no line of the sky, but round stars all over."""
+    """Whether a frame has no sky lines, and has round stars scattered over it."""
     columns = slit.shape[1]
     first = max(slit.shape[0] - PIECE, 0) // 2
     middle = slit.cut(first, min(first + PIECE, slit.shape[0]))
@@ -38,9 +39,10 @@ def is_direct_image(slit: Slit) -> bool:
 
 
 def _round_patches(cutout: Cutout) -> Floats:
-    """The column and row (spot, 2) of each bright patch that is about as long as it is wide."""
+    """Return the column and row (patch, 2) of each bright patch that is roughly round."""
     light: Floats = (cutout.data - masked_median(cutout.data, cutout.good)[:, None]) * cutout.good
-    light = median_of_three(median_of_three(light).T).T  # without cosmic rays
+    # Medians along both axes remove cosmic rays.
+    light = median_of_three(median_of_three(light).T).T
     found = []
     for box in find_objects(label(light > _BRIGHT * np.sqrt(np.median(cutout.variance)))[0]):
         short, long = sorted(light[box].shape)

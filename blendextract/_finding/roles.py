@@ -1,4 +1,4 @@
-"""Which of the chosen sources are wanted, and which of those serve as templates."""
+"""Decide which of the chosen sources are returned, and which of those serve as templates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,15 +10,16 @@ from .._numerics.selection.selection import Chosen
 from .._numerics.tracing.first_trace import NoStarError
 
 MOST_SOURCES = 64
-_ISOLATED = 3.0  # FWHM
-_HARMLESS = 0.05  # flux of a star that does not spoil a template's isolation from 2 FWHM on
-_HALO = 0.01  # of a star's flux
+_ISOLATED = 3.0  # A template has no other source within this many FWHM.
+_HARMLESS = 0.05  # A source with under this share of its flux need only be 2 FWHM away.
+_HALO = 0.01  # Broad light with under this share of a star's flux may be that star's halo.
 _MOST_TEMPLATES = 3
-_LEAST_SNR, _GOOD_SNR = 3.0, 10.0  # in a column: for the best template, and for any other
+# The best template needs the first signal-to-noise ratio per column, and any other the second.
+_LEAST_SNR, _GOOD_SNR = 3.0, 10.0
 
 
 class NothingFoundError(NoStarError):
-    """The test passed no source, but for any templates that were given."""
+    """The search found no source, apart from any templates that were given."""
 
 
 @dataclass(frozen=True)
@@ -26,21 +27,24 @@ class Wanted:
     """The sources whose spectra are measured: the listed ones, and then the templates."""
 
     sources: list[Source]
-    chosen: list[Chosen]  # each of them as the selection has it
-    reference: int
-    best: int | None = None  # the best isolated star that was found
-    left_out: int = 0  # beyond `MOST_SOURCES`
-    orders: tuple[float, ...] = ()  # the rows of traces that cross the others
+    chosen: list[Chosen]  # The selection's record of each.
+    reference: int  # The index of the star whose trace and profile the others follow.
+    best: int | None = None  # The index of the best isolated star that was found.
+    left_out: int = 0  # The number of sources beyond `MOST_SOURCES`.
+    orders: tuple[float, ...] = ()  # The rows of traces that cross the others.
 
 
 def as_given(sources: Sequence[Source], chosen: Sequence[Chosen], reference: int) -> Wanted:
-    """The caller's own."""
+    """Return the caller's own sources as the wanted ones."""
     own = {each.given: each for each in chosen}
     return Wanted(list(sources), [own[i] for i in range(len(sources))], reference)
 
 
 def as_found(templates: Sequence[Source], chosen: Sequence[Chosen]) -> Wanted:
-    """All that was found, then the `templates`. With none given, isolated stars serve as both."""
+    """Return every source that was found as wanted, followed by the given `templates`.
+
+    If no template was given, the best isolated stars serve as templates and are returned too.
+    """
     seen = [each for each in chosen if each.given is None and each.is_trace and each.flux > 0]
     found = [each for each in seen if each.kind is not Kind.ORDER and not _is_a_halo(each, chosen)]
     if not found:
@@ -50,7 +54,8 @@ def as_found(templates: Sequence[Source], chosen: Sequence[Chosen]) -> Wanted:
     found = [each for each in found if each not in faintest]
     stars = _isolated_stars(found, chosen)
     more = [star for star in stars[1:] if star.snr > _GOOD_SNR and not star.saturated]
-    # More than one template is of use only to a blend, and a lone star is none.
+    # Further templates help only if some source is not isolated. At least one source must remain
+    # that is not a template.
     serving = (stars[:1] + more * (len(stars) < len(found)))[: min(_MOST_TEMPLATES, len(found) - 1)]
     serving = [] if templates else serving
     listed = [each for each in found if each not in serving]
@@ -69,9 +74,9 @@ def as_found(templates: Sequence[Source], chosen: Sequence[Chosen]) -> Wanted:
 
 
 def _is_a_halo(source: Chosen, chosen: Sequence[Chosen]) -> bool:
-    """Whether broad light lies right under a star, or is so faint that it may be that star's own.
+    """Whether a galaxy lies right under a star, or is near one and faint enough to be its halo.
 
-    It is fitted as a neighbour, and not listed.
+    Such light is fitted as a neighbour, and is not returned.
     """
     return source.size is not None and any(
         abs(source.row - star.row)
@@ -82,7 +87,7 @@ def _is_a_halo(source: Chosen, chosen: Sequence[Chosen]) -> bool:
 
 
 def _isolated_stars(found: Sequence[Chosen], chosen: Sequence[Chosen]) -> list[Chosen]:
-    """Those that could be templates, best first."""
+    """Return the stars that could be templates: unsaturated ones first, then by signal."""
 
     def is_isolated(star: Chosen) -> bool:
         return all(

@@ -1,4 +1,4 @@
-"""Lay out the windows, select their sources, and fit them. No step undoes an earlier one."""
+"""Lay out the windows, select their sources, and fit them. `select_and_fit` is the entry point."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -25,32 +25,35 @@ from .._numerics.tracing.windows import lay_out
 from .roles import Wanted, as_found, as_given
 from .survey import Survey, lines_on_false_trace
 
-_SHORT_SLIT = 15.0  # FWHM
-_NO_SKY = 0.3  # of the highest peak
-_SAME_STAR = 3.0  # rows, or a FWHM, between a peak and the position of a template
-_PLAIN = 4.0  # the contrast from which the selection places a source better than its given row
+_SHORT_SLIT = 15.0  # Negative traces can fill a slit that is shorter than this many FWHM.
+# A mean level under this share of the highest peak shows that the sky was subtracted.
+_NO_SKY = 0.3
+_SAME_STAR = 3.0  # A peak within this many rows, or one FWHM, of a given source is that source.
+_PLAIN = 4.0  # Above this contrast, the fit starts from the selection's row and not the given one.
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to fit. With a `survey`, all that is found is wanted, and only templates are given."""
+    """What to fit. With a `survey`, only templates are given and all that is found is wanted."""
 
     slits: Sequence[Slit]
     sources: Sequence[Source]
-    star: FirstTrace  # whose trace the windows follow; `which` is its index among the sources
+    star: FirstTrace  # The trace that the windows follow. Its `which` indexes the `sources`.
     settings: Settings
-    guide: Floats | None = None  # a path that the user gave
+    guide: Floats | None = None  # The polynomial of a trace that the user gave.
     survey: Survey | None = None
-    #: If the sky is to be taken off once the sources' rows are known, this gives those slits.
+    # If the sky is to be subtracted first, this takes the sources' rows and returns the subtracted
+    # slits.
     without_sky: Callable[[Sequence[float]], Sequence[Slit]] | None = None
-    filled_with_nods: bool = False  # whether negative traces fill a short slit
+    filled_with_nods: bool = False  # Whether negative traces fill a short slit.
 
 
 def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
-    """The fit of the sources that the test chooses, and which of them are wanted."""
+    """Choose a frame's sources and fit them. Return the fit, and which sources are wanted."""
     report("searching", 0, 1)
     star, lines = request.star, request.survey.lines if request.survey else []
     traced = None if request.survey else request.sources[star.which]
+    # If a given source has only emission lines, the trace that was found may be a flaw of the slit.
     if traced and traced.role is Role.LISTED and not traced.extent:
         lines = lines_on_false_trace(star, request.slits[0])
         if lines:
@@ -67,8 +70,8 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
     report("searching", 1, 1)
     fit, wanted = _fitted(request, selection)
 
-    # Beside a star, a source of emission lines shows only once that star has been fitted. The
-    # light of another order is not fitted, and would look like such lines.
+    # Beside a star, a source of emission lines shows only once that star has been fitted. The check
+    # is skipped if another order crosses, since its unfitted light would look like such lines.
     crossed = any(each.kind is Kind.ORDER for each in selection.sources)
     if request.settings.find_neighbours and not crossed and (lines := lines_in_residuals(fit)):
         again = select(strips, replace(guesses, lines=[*guesses.lines, *lines]))
@@ -79,11 +82,11 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
 
 
 def _windows(request: Request, lines: Sequence[LineDetection]) -> tuple[list[Strip], Guesses]:
-    """The windows about all the places where there may be a source, and those places."""
+    """Return windows about every place where there may be a source, and those places."""
     star, survey, given = request.star, request.survey or Survey(), request.sources
     apart = max(star.fwhm, _SAME_STAR)
     peaks = [Source(row) for row in survey.peaks if all(abs(row - s.row) > apart for s in given)]
-    # A search sees the frame with its sky.
+    # With no positions, the sky cannot be subtracted yet, so it is fitted during the search.
     sky = "fit" if request.survey or request.settings.fit_sky else request.settings.sky
     settings = replace(request.settings, find_neighbours=True, sky=sky)
     trace_offset, places = request.slits[0].trace_offset(star.path), [line.source for line in lines]
@@ -98,7 +101,10 @@ def _windows(request: Request, lines: Sequence[LineDetection]) -> tuple[list[Str
 
 
 def _has_no_sky(strip: Strip, fwhm: float) -> bool:
-    """Whether negative traces fill a short slit whose light sums to 0, as a pipeline's nods do."""
+    """Whether negative traces fill a short slit and its light sums to about 0.
+
+    That is so when a pipeline has subtracted nods, and then no row is left to show the sky.
+    """
     if strip.usable_rows > _SHORT_SLIT * fwhm or not has_negative_trace(strip, fwhm):
         return False
     cut = profile_of_bins(strip.bins, strip.trace_offset, fwhm)
@@ -107,7 +113,7 @@ def _has_no_sky(strip: Strip, fwhm: float) -> bool:
 
 
 def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
-    """The fit of a selection, with all that is doubtful about it."""
+    """Fit the sources of a `selection`, and attach the search's warnings and rival scenes."""
     star, settings, chosen = request.star, request.settings, selection.sources
     if request.survey:
         wanted = as_found(request.sources, chosen)
@@ -115,12 +121,14 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
         wanted = as_given(request.sources, chosen, star.which)
     others = [each for each in chosen if each not in wanted.chosen and settings.find_neighbours]
     if request.filled_with_nods:
-        # No row then shows the wings, which could grow without bound against such traces.
+        # Negative traces are then not fitted. No row shows the profile's wings, so positive and
+        # negative wings could grow without limit and cancel.
         others = [each for each in others if each.flux > 0]
     strips = [s for s in selection.strips if any(s.window.holds(each) for each in wanted.sources)]
     neighbours = neighbours_of(wanted.chosen, others, [strip.window for strip in strips])
     sources, fwhm = (*wanted.sources, *neighbours.sources), wanted.chosen[wanted.reference].fwhm
-    if all(each.extent for each in sources):  # galaxies alone only bound the seeing
+    # Galaxies alone give only an upper limit on the seeing, so the fit starts well below it.
+    if all(each.extent for each in sources):
         fwhm = selection.choices[0].fit.setting.seeing / 2
     trace_offset, windows = strips[0].trace_offset, [strip.window for strip in strips]
     if any(each.extent and each not in request.sources for each in sources):

@@ -1,4 +1,8 @@
-"""A first look at a whole frame, with no positions: the slit, and the places to try sources."""
+"""A first look at a frame that has no given positions, to find the slit and candidate sources.
+
+The candidates are peaks along the slit and emission lines. They only tell the selection where to
+start, and it may drop any of them or add others.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -24,34 +28,37 @@ from .._numerics.tracing.windows import between
 from .direct_image import STEEPEST, is_direct_image
 
 MOST_PEAKS = 40
-_MIDDLE = 1 / 8  # of the columns, within which even a steep trace is nearly level
-_MOST_GUIDES = 5
-_LIT = 0.1  # of the columns, for a peak to be a trace
-_LONGEST_GALAXY = 0.3  # of the columns of a direct image
-_SAME_LINE = 4  # columns; two spots this near are of different sources
-_USUAL = 5  # median bins, of which a line fills no more than two
-_GHOSTS = 1e-3  # of the brightest star's peak: the light of its reflections
-_OWN_LINES = 1.0  # a star's lines may be as bright as its continuum
-_SHOWS_SEEING = 50.0  # signal-to-noise; a fainter trace may owe its width to the slit's flaws
-_WIDER = 1.8  # times a spot on it, for such a trace to be no star
-_BESIDE = 6.0  # FWHM of rows that show the sky beside such a spot
-_HOT_ROW = 0.04  # of a peak's height in the rows beside it; no optics are that sharp
-_PLAIN_ROW = 7.0  # sigma, for noise not to make a star look that sharp
+_MIDDLE = 1 / 8  # Within this share of the columns about the middle, a trace is nearly straight.
+_MOST_GUIDES = 5  # This many peaks are tried as the star to trace.
+_LIT = 0.1  # A peak is a trace if it has light in this share of the columns.
+_LONGEST_GALAXY = 0.3  # No object in a direct image spans more than this share of the columns.
+_SAME_LINE = 4  # Two lines within this many columns are one wavelength, so of two sources.
+_USUAL = 5  # The continuum is the median of this many bins, of which a line fills at most two.
+_GHOSTS = 1e-3  # Reflections of the brightest star may have this share of its peak.
+_OWN_LINES = 1.0  # A star's own lines may be this bright, relative to its continuum.
+_SHOWS_SEEING = 50.0  # A trace with a lower signal-to-noise ratio may owe its width to flaws.
+_WIDER = 1.8  # Such a trace is no star if it is this many times as wide as a line on it.
+_BESIDE = 6.0  # The rows within this many FWHM of such a trace are searched for lines.
+_HOT_ROW = 0.04  # A peak is a hot row if the rows beside it have under this share of its height.
+# It must also be this many sigma high, or noise could make a star look that sharp.
+_PLAIN_ROW = 7.0
 
 
 @dataclass(frozen=True)
 class Survey:
-    guide: FirstTrace | None = None  # the clearest star, or else the clearest source of lines
+    """The candidates of a frame, and what the user must be told was left out or assumed."""
+
+    guide: FirstTrace | None = None  # The clearest star, or else the clearest source of lines.
     peaks: list[float] = field(default_factory=list)
     lines: list[LineDetection] = field(default_factory=list)
-    left_out: int = 0  # fainter peaks
-    other_slits: tuple[float, ...] = ()  # the rows of traces beyond the ends of the guide's slit
-    joined: tuple[float, ...] = ()  # the rows of lines that were taken for those of one source
+    left_out: int = 0  # The number of peaks beyond `MOST_PEAKS`.
+    other_slits: tuple[float, ...] = ()  # The rows of traces beyond the ends of the guide's slit.
+    joined: tuple[float, ...] = ()  # The rows of lines that were taken for those of one source.
     direct_image: bool = False
 
 
 def survey(slit: Slit) -> Survey:
-    """Where the sources of a frame may be."""
+    """Trace the clearest star, find the ends of its slit, and list the candidates between them."""
     slit.keep_all()
     guide, middles = _guide(slit)
     long = guide and _lit_share(slit, guide, 0.2) > _LONGEST_GALAXY
@@ -95,7 +102,11 @@ def survey(slit: Slit) -> Survey:
 
 
 def lines_on_false_trace(star: FirstTrace, slit: Slit) -> list[LineDetection]:
-    """The spots on a faint trace that show it to be a flaw of the slit, the clearest first."""
+    """Return any emission lines that show a faint trace to be a flaw of the slit.
+
+    A line cannot be narrower than the seeing, so a much wider trace under it is no star. The
+    clearest line comes first.
+    """
     if star.snr >= _SHOWS_SEEING:
         return []
     fwhm, trace_offset = min(star.fwhm, 2 * USUAL_FWHM), slit.trace_offset(star.path)
@@ -108,12 +119,12 @@ def lines_on_false_trace(star: FirstTrace, slit: Slit) -> list[LineDetection]:
 
 
 def _narrower_than_trace(lines: list[LineDetection], star: FirstTrace) -> list[LineDetection]:
-    """Those that lie on a trace, and are too narrow for that to be a star's."""
+    """Return the `lines` that lie on a trace and are much narrower than it."""
     return [line for line in lines if abs(line.row - star.row) < star.fwhm > _WIDER * line.fwhm]
 
 
 def _guide(slit: Slit) -> tuple[FirstTrace | None, list[float]]:
-    """The clearest star, and the rows of the highest peaks in the middle columns."""
+    """Return the trace of the clearest star, and the rows of the peaks in the middle columns."""
     bins = slit.median_bins(0, slit.shape[0])
     along = abs(bins.basis[:, 1, None])
     for share in _MIDDLE, 1:
@@ -130,7 +141,7 @@ def _guide(slit: Slit) -> tuple[FirstTrace | None, list[float]]:
 
 
 def _peaks(bins: Bins, trace_offset: Floats, fwhm: float) -> list[float]:
-    """The rows of the peaks of the mean cut, highest first."""
+    """Return the rows of the peaks of the mean cut, highest first, leaving out hot rows."""
     cut, sharp = (
         profile_of_bins(bins, trace_offset, fwhm),
         profile_of_bins(bins, 0 * trace_offset, 0.1),
@@ -151,7 +162,7 @@ def _peaks(bins: Bins, trace_offset: Floats, fwhm: float) -> list[float]:
 
 
 def _lit_share(slit: Slit, star: FirstTrace, dim: float) -> float:
-    """The share of the columns in which a star has over `dim` of its greatest light."""
+    """Return the share of the columns in which a star has over `dim` times its greatest light."""
     trace_offset, row = slit.trace_offset(star.path), int(star.row)
     reach = round(4 * star.fwhm + abs(trace_offset).max())
     bins = slit.median_bins(max(row - reach, 0), min(row + reach + 1, slit.shape[0]))
@@ -160,14 +171,15 @@ def _lit_share(slit: Slit, star: FirstTrace, dim: float) -> float:
     light = (weight * (bins.data - np.median(bins.data, axis=1, keepdims=True))).sum(axis=1)
     sigmas = ratio(light, np.sqrt(weight.sum(axis=1)))
     sigmas *= np.sign(sigmas.sum())
-    # Noise alone passes the first test in a third of the bins, but not the second.
+    # Noise alone passes the test for `faint` in a third of the bins, so a star that is bright
+    # enough gets the stricter one.
     faint = sigmas > min(sigmas.max() / 5, 0.5)
     clear = sigmas > max(min(sigmas.max() / 5, 2.5), dim * sigmas.max())
     return float(np.mean(faint if sigmas.max() < 10 else clear))
 
 
 def _emission_lines(slit: Slit, fwhm: float, low: float, high: float) -> list[LineDetection]:
-    """The star-sized spots between two rows that lie off the continua, clearest first."""
+    """Return the emission lines between two rows that lie off the continua, clearest first."""
     lines, whole = [], slit.median_bins(0, slit.shape[0]).data
     brightest = np.quantile(whole.max(axis=1) - np.median(whole, axis=1), 0.8)
     for own, rows in _tiles(max(int(low), 0), min(int(high) + 1, slit.shape[0]), int(4 * fwhm)):
@@ -185,16 +197,17 @@ def _emission_lines(slit: Slit, fwhm: float, low: float, high: float) -> list[Li
 
 
 def _tiles(low: int, high: int, margin: int) -> Iterator[tuple[range, tuple[int, int]]]:
-    """Each tile's own rows, and its first and stop with a `margin`."""
+    """Divide some rows into tiles. Yield each one's rows, and its bounds with a `margin`."""
     for first in range(low, high, PIECE):
         stop = min(first + PIECE, high)
         yield range(first, stop), (max(first - margin, low), min(stop + margin, high))
 
 
 def _guided_by_lines(found: Survey, shape: tuple[int, int]) -> Survey:
-    """With no star to show the trace, the lines of one source on a tilted trace look like several.
+    """Return the survey with a trace from emission lines, for a frame with no continuum.
 
-    If one smooth trace runs through all the spots, they are taken for one source.
+    The lines of one source on a tilted trace lie in different rows, and so look like several
+    sources. If one smooth trace runs through all of them, they are taken for one source.
     """
     lines, fwhm = found.lines, found.lines[0].fwhm
     x, y = np.array(sorted((line.column, line.row) for line in lines), float).T

@@ -14,10 +14,17 @@ listed before it, and none imports from the rest of the package.
 ``report``      systematic errors, flags, findings
 ==============  ====================================================================
 
-A *column* is a pixel along the dispersion, x, and a *row* one along the slit, y. Pixels are
-indexed (column, row), so that one column's are contiguous. A *cut* is the light along the slit.
+A *column* is a pixel along the dispersion, x, and a *row* one along the slit, y. Pixels are indexed
+(column, row), so that those of one column are contiguous. A *cut* is the light along the slit, and
+a *bin* is a run of columns that have been averaged. The *trace offset* is the distance in rows of a
+trace from where it lies in the middle column.
+
 A `Slit` is a whole frame, a `Cutout` some of its rows, a `Window` the rows to fit about some
-sources, and a `Strip` the pixels in a window. In shapes, a *term* is one of a polynomial along the
-dispersion, and a *component* a flux or a sky coefficient. Functions return new values, and leave
-their arguments as they were.
+sources, and a `Strip` the pixels in a window. The sources in a window are its *members*. The
+*reference* is the star whose trace and profile the others are measured from. In a close pair, the
+brighter star is the *primary* and the fainter its *companion*. A *host* is always a galaxy.
+
+An array's shape is written after it, as in "the flux (column, source)". There a *term* is one of a
+polynomial along the dispersion, and a *component* is a flux or a sky coefficient. Unless they say
+otherwise, functions return new values and leave their arguments unchanged.
 """

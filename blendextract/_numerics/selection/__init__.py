@@ -1,24 +1,44 @@
-"""Which sources a frame has. This is the only place that decides, and the fit takes its list.
+"""Decide which sources a frame has. No other part of the package adds or drops a source.
 
-A *scene* is a list of sources. The `proposers` suggest scenes that are one move from the present
-one, each is fitted to a window's `cuts`, and `choice` makes the move that passes its one test.
+This is model selection by a greedy search. ``docs/finding.rst`` describes it for users, and
+``_finding.search`` calls it and then fits the list that it returns.
 
-================  ===================================================================
-`selection`       the way in: from a frame's windows to the sources that they hold
-`cuts`            a window's light in a few bins of columns, with all its errors
-`cut_errors`      those errors, as the frame itself shows them
-`seeing`          a first width of a star, from light that may be all blends
-`components`      a star or a galaxy in a scene, and the priors of its profile
-`setting`         all that the scenes of one window share
-`scene_profiles`  from a scene's coefficients to its sources' profiles
-`scene_fit`       the best fit of one scene to the cuts
-`charges`         what each source must gain, and the scenes that are ruled out
-`proposers`       the moves: add, drop, split, swap, and change a source's kind
-`lines`           places to try a source that has emission lines and no continuum
-`choice`          the test, and the loop
-`ties`            the scenes that nearly won, which the user is told of
-`neighbours`      the unlisted sources that the fit must model
-================  ===================================================================
+**How a source gets onto the list.** Each *window*, the rows about one group of sources, goes
+through these steps:
 
-May import ``fit`` and all that it may.
+1. `cuts.make_cuts` averages the window into a few *cuts*. A cut is the light along the slit in one
+   bin of columns. All later steps see only these cuts, so a trial fit takes milliseconds.
+2. `selection.select` builds the first *scene*, which is a trial list of stars and galaxies. It has
+   the sources that the caller gave, and a star at each other peak and emission line.
+3. `proposers.Proposers` suggests *moves*, such as adding, dropping or splitting a star. Each leads
+   to another scene, which `scene_fit.SceneFit` fits to the cuts.
+4. `choice.compare` tests that scene against the present one. The fall in χ² must exceed the rise
+   in the *charge*, a penalty for each unlisted source that keeps noise and errors of the profile
+   from being listed (`charges.charge`). Some scenes are ruled out (`charges.violations`).
+5. `choice.choose` makes the best move that passes, and repeats from step 3 until none does.
+6. `selection.sources_of` turns the last scene into `Chosen` sources. ``_finding.roles`` says which
+   of them are returned or serve as templates, and `neighbours` which others the fit must model.
+
+Two more terms are used throughout. A *given* source is one whose position the caller supplied, and
+all others are *unlisted*. The *level* is the size of the profile's error, as a multiple of the
+smallest that real stars show. It is measured from a fit's residuals, and 3 is usual (`cuts`).
+
+================  ========================================================================
+`selection`       the entry point, from a frame's windows to the sources that they hold
+`cuts`            a window's cuts, with the covariance of their errors
+`cut_errors`      the noise and the sky's residuals, measured on the cuts
+`seeing`          a first estimate of a star's FWHM, even if every source is blended
+`emission_lines`  candidate sources that have emission lines and no continuum
+`components`      the members of a scene, and the priors of their profiles
+`setting`         everything that the scenes of one window share
+`scene_profiles`  the components' profiles and derivatives, from a scene's coefficients
+`scene_fit`       the least-squares fit of one scene to the cuts
+`charges`         the penalty for each source, and the rules that exclude a scene
+`proposers`       the moves: add, drop, split, swap, or change a source's kind
+`choice`          the test of a move, and the search loop
+`ties`            the errors and warnings that come from scenes that nearly won
+`neighbours`      the sources that are not wanted, but that the final fit must model
+================  ========================================================================
+
+This package may import ``fit`` and everything that ``fit`` may import.
 """

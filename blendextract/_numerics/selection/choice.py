@@ -1,12 +1,17 @@
-"""The one test of a move, and the loop that makes moves until none passes it.
+"""The test of a move, and the greedy search that makes moves until none passes.
 
-A scene is better than another if
+A new scene replaces the present one if
 
     gain = (fall in cost) / excess − (rise in charge)  >  2
 
-Both are fitted at the lower of their two levels of the profile's error. So a move that leaves next
-to no misfit is judged strictly, and one that only mends a part of a real star's flaws gains little.
-The excess is the better reduced χ², if that is over 1. A scene with more `violations` never wins.
+The cost is χ² plus the priors (`scene_fit`), and the charge is the penalty for unlisted sources
+(`charges`). The excess is the smaller of the two reduced χ², or 1 if that is more. The number of
+`violations` comes before the gain: a scene with fewer always wins, and one with more never does.
+
+χ² depends on the level of the profile's error, so both scenes are fitted at the lower of their two
+levels. A move that leaves almost no misfit is therefore measured against small errors, and gains
+much. A move that only fits a part of a real star's irregularities leaves the errors large, and
+gains little.
 """
 
 from collections import Counter
@@ -21,24 +26,25 @@ from .setting import USUAL_LEVEL, ProfileConstraint
 
 #: A scene that loses by less than this may be the true one.
 NEAR_TIE = 22.0
-_LEAST_GAIN = 2.0  # two fits of one scene differ by this much, so a smaller gain is none
-_MOST_MOVES = 12  # in one window, beyond one for each component that it starts with
-_SAME_LEVEL = 1.25  # a ratio of levels that needs no new fit
-_OPTIMISM = 3.0  # times what a step expects to gain, is the most that all further steps might
-_SAME_PROFILE = 4.0  # χ² by which the other windows may move a fit, and its choice still stand
+_LEAST_GAIN = 2.0  # Two fits of one scene can differ by this much, so a smaller gain means nothing.
+_MOST_MOVES = 12  # A window gets this many moves, plus one for each component that it starts with.
+_SAME_LEVEL = 1.25  # Two levels within this ratio are close enough to need no new fit.
+_OPTIMISM = 3.0  # All further steps of a fit gain at most this many times what the next expects.
+# A window is searched again if the other windows move its profile by more than this χ².
+_SAME_PROFILE = 4.0
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A scene, as the test finds it against another."""
+    """A fitted scene, with the result of its test against the present one."""
 
     fit: SceneFit
     gain: float
-    fewer_violations: int  # how many fewer faults it has
+    fewer_violations: int  # The present scene's count of `violations` minus this one's.
 
     @property
     def merit(self) -> tuple[int, float]:
-        """What trials are ranked by."""
+        """The key by which trials are ranked: violations first, and then the gain."""
         return self.fewer_violations, self.gain
 
     @property
@@ -48,14 +54,14 @@ class Trial:
 
 @dataclass(frozen=True)
 class Choice:
-    """The best scene of a window, and the last ones that lost to it."""
+    """The best scene of a window, and the trials that lost to it at the end of the search."""
 
     fit: SceneFit
     rivals: list[Trial]
 
 
 def compare(old: SceneFit, new: SceneFit) -> Trial:
-    """The test of a `new` scene against an `old` one."""
+    """Test a `new` scene against an `old` one, at the lower of their two levels."""
     if new.cost < old.cost or new.setting.level != old.setting.level:
         new = _at_own_level(new) if new.level < new.setting.level else new
         level = min(old.setting.level, new.setting.level)
@@ -65,11 +71,16 @@ def compare(old: SceneFit, new: SceneFit) -> Trial:
 
 
 def choose(starts: Sequence[SceneFit]) -> list[Choice]:
-    """The best scene of each window, from these `starts`. The first should have a bright star."""
+    """Return the best scene of each window, searching from the `starts`.
+
+    The windows share one profile, so each is fitted with the others' constraints on it as a prior.
+    The first window should have a bright star, since it is fitted before any such constraint
+    exists.
+    """
     fits, constraints = list(starts), [ProfileConstraint()] * len(starts)
 
     def in_context(k: int) -> SceneFit:
-        """A window's scene, with the profile that all the other windows now show."""
+        """Refit a window's scene, with the profile that all the other windows now show."""
         others = sum((each for j, each in enumerate(constraints) if j != k), ProfileConstraint())
         setting = replace(fits[k].setting, others=others)
         shared = fits[k].shared if fits[k].shared.any() else setting.prior[1]
@@ -80,7 +91,8 @@ def choose(starts: Sequence[SceneFit]) -> list[Choice]:
         constraints[k] = (
             fits[k].constraint() if fits[k].level < SHOWS_PROFILE else ProfileConstraint()
         )
-    # A window that lacks a source misleads the others, so the widest poor fit comes first.
+    # A window that lacks a source gives the others too wide a profile, so poor fits are searched
+    # first, and the widest of them first of all.
     order = sorted(range(len(fits)), key=lambda k: (fits[k].level < POOR_LEVEL, -fits[k].fwhm))
     choices, changed = {}, 0
     for done, k in enumerate(order):
@@ -88,6 +100,7 @@ def choose(starts: Sequence[SceneFit]) -> list[Choice]:
         choices[k] = _best_scene(start)
         fits[k], constraints[k] = choices[k].fit, choices[k].fit.constraint()
         changed = done + 1 if fits[k] is not start else changed
+    # Windows that were searched before the last change are searched again if it affects them.
     for k in order[: max(changed - 1, 0)]:
         start = in_context(k)
         moved = (start.shared - fits[k].shared)[: len(constraints[k].pull)]
@@ -99,10 +112,11 @@ def choose(starts: Sequence[SceneFit]) -> list[Choice]:
 
 
 def _best_scene(start: SceneFit) -> Choice:
-    """That of one window, at first with the width and the level bounded."""
+    """Search one window, at first with the profile's width and the level bounded."""
     choice = _greedy_search(start)
     fit, added = choice.fit, len(choice.fit.components) > len(start.components)
-    # Each of two missing sources may keep the fit too poor for the other to pay its charge.
+    # If two sources are missing, adding either may leave the fit too poor to pay its charge. So
+    # from a poor fit, the search also continues from the best rejected scene with more sources.
     leads = [
         each
         for each in choice.rivals
@@ -114,32 +128,37 @@ def _best_scene(start: SceneFit) -> Choice:
         further = _greedy_search(_at_own_level(lead.within(irregular=False)))
         if further.fit.level < USUAL_LEVEL and compare(fit, further.fit).passes:
             return further
+    # If the fit still presses against a bound, the star really is that wide or irregular.
     if fit.beyond[0] > 1 or (added and fit.level == HIGHEST_LEVEL):
         return _greedy_search(_at_own_level(fit.within(bounded=False)), choice.rivals)
     return choice
 
 
 def _greedy_search(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
-    """The scene that the best move leads to, again and again."""
+    """Make the best move that passes the test, and repeat until none does.
+
+    The trials that were `beaten` earlier stay among the rivals if no move is made.
+    """
     richer, irregular = True, None
     for _ in range(_MOST_MOVES + len(fit.components)):
         trials = _trials(fit, richer)
         if irregular and not any(trial.passes for trial in trials):
             held, irregular = compare(fit, irregular), None
-            # Sources that leave no misfit, and fit far better, need no irregular profile.
+            # The irregular profile that was set aside is now tested, unless the added sources fit
+            # far better than it did and leave no misfit.
             plain = fit.setting.level <= GOOD_LEVEL and not fit.setting.irregular
             trials += [held] * (not plain or held.fit.cost < fit.cost + CHARGE)
         if not (passing := [trial for trial in trials if trial.passes]):
             return Choice(fit, [*trials, *beaten])
-        # An irregular profile would hide sources, so they go first, and it is compared with
-        # where they lead, unless that is back to the start.
+        # An irregular profile can absorb a real source. So it is set aside while the moves that
+        # change the sources are followed, unless they have led back to as few as it had.
         best = max(passing, key=lambda trial: trial.merit)
         regular = [trial for trial in passing if not trial.fit.setting.irregular]
         others = [trial for trial in regular if _sources(trial.fit) != _sources(fit)]
         led_back = irregular and len(fit.components) <= len(irregular.components)
         if best.fit.setting.irregular > fit.setting.irregular and others and not led_back:
             irregular, best = irregular or best.fit, max(others, key=lambda trial: trial.merit)
-        # A change of priors that gains little cannot make room for another source.
+        # After a change of the profile's priors that gains little, adding a source is no use.
         richer = best.fit.setting.irregular == fit.setting.irregular or best.gain > NEAR_TIE
         fit = _at_own_level(best.fit)
         # Two gains can be compared only if they were measured at one level.
@@ -150,12 +169,15 @@ def _greedy_search(fit: SceneFit, beaten: Sequence[Trial] = ()) -> Choice:
 
 
 def _sources(fit: SceneFit) -> Counter[Kind]:
-    """How many sources of each kind a scene has."""
+    """Count a scene's sources of each kind."""
     return Counter(each.kind for each in fit.components if each.kind is not Kind.STEP)
 
 
 def _trials(fit: SceneFit, richer: bool) -> list[Trial]:
-    """The tests of one kind of move after another, until some move passes."""
+    """Test one group of moves after another, and stop at the first group in which one passes.
+
+    Moves that add to the scene are tried only if `richer` is true.
+    """
     trials: list[Trial] = []
     moves = Proposers(fit)
     for starts in (
@@ -166,7 +188,8 @@ def _trials(fit: SceneFit, richer: bool) -> list[Trial]:
     ):
         for start in starts:
             trials.append(trial := _tried(fit, start))
-            # Where a source has gone, or has left no misfit, the others could do little better.
+            # If this move dropped a source, or added one and left no misfit, the rest of the group
+            # could do little better.
             added = len(start.components) - len(fit.components)
             best = trial.passes and trial.merit >= max(each.merit for each in trials)
             if best and (added < 0 or (added and Proposers(trial.fit).lacks_nothing)):
@@ -177,7 +200,10 @@ def _trials(fit: SceneFit, richer: bool) -> list[Trial]:
 
 
 def _tried(old: SceneFit, start: SceneFit) -> Trial:
-    """The test of the best fit from a `start`, which is given up once it cannot come close."""
+    """Fit a new scene from its `start`, and test it against the `old` one.
+
+    To save time, the fit is abandoned as soon as it cannot come within `NEAR_TIE` of winning.
+    """
     paid = charge(old)
 
     def hopeless(fit: SceneFit, expected: float) -> bool:
@@ -191,13 +217,14 @@ def _tried(old: SceneFit, start: SceneFit) -> Trial:
 
     trial = compare(old, start.optimised(hopeless))
     if trial.fit.setting.level < old.setting.level or trial.fit.cost < old.cost:
-        # A galaxy may have taken over some stars.
+        # A galaxy may have absorbed some stars, which should then be dropped.
         fewer = tidied(trial.fit)
         return max(trial, compare(old, fewer), key=lambda each: each.merit) if fewer else trial
     return trial
 
 
 def _at_own_level(fit: SceneFit) -> SceneFit:
+    """Refit a scene until the level that it assumes is the one that its residuals show."""
     for _ in range(2):
         if 1 / _SAME_LEVEL < fit.level / fit.setting.level < _SAME_LEVEL:
             break

@@ -1,8 +1,9 @@
-"""The sources of a scene, and the priors of the profile that they are fitted with.
+"""The members of a scene, and the priors of the profile that they are fitted with.
 
-Each argument of a source's profile (``profile.arguments``) is a polynomial along the dispersion,
-and the sum of three parts: one for the frame, one for the window, and the source's own. Every
-coefficient is kept in units of its prior's σ, so that its cost is its square.
+A profile has *arguments*, such as its centre, width and shape (``profile.arguments``). Each is a
+polynomial along the dispersion, and is the sum of three parts: one for the whole frame (`FRAME`),
+one for the window (`DIFFERENCE`), and the component's own (`OWN`). Every coefficient is stored in
+units of its prior's σ, so its prior adds its square to the cost.
 """
 
 from collections.abc import Mapping
@@ -28,15 +29,15 @@ from ..profile.arguments import (
 from ..profile.host_modes import FINENESS, INNER_MODES, NUCLEUS
 
 KURTOSIS, SKEW = FIRST_ABERRATION, FIRST_ABERRATION + 1
-#: Scattered light makes a halo, which is a sum of three. These are their radii, in FWHM.
+#: Scattered light gives a star a halo, which is modelled as three terms with these radii in FWHM.
 HALOES = np.array([1.5, 4.0, 10.0])
-FIRST_HALO = ARGUMENTS  # their shares of the light follow the arguments of the profile
-_FAR = 50.0  # FWHM between stars that differ as `DIFFERENCE` says
+FIRST_HALO = ARGUMENTS  # Their shares of the light come after the profile's other arguments.
+_FAR = 50.0  # Stars this many FWHM apart differ by a whole `DIFFERENCE`.
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Some coefficients (coefficient,): the argument and order of each, and its prior's σ."""
+    """A set of coefficients: the argument, order and prior σ (coefficient,) of each."""
 
     arguments: Ints
     orders: Ints
@@ -44,7 +45,7 @@ class Terms:
 
     @classmethod
     def of(cls, priors: Mapping[int, tuple[float, ...]]) -> "Terms":
-        """From each argument's σ for the orders 0, 1, 2 and so on. A σ of 0 holds that term."""
+        """Build the set from each argument's σ, from order 0 up. A σ of 0 omits that term."""
         rows = [(a, n, s) for a, each in priors.items() for n, s in enumerate(each) if s]
         return cls(*map(np.array, zip(*rows, strict=True)))
 
@@ -52,18 +53,18 @@ class Terms:
         return len(self.sigmas)
 
     def index(self, argument: int) -> int:
-        """Where the constant term of an argument is."""
+        """Return the index of an argument's constant term."""
         return int(np.flatnonzero((self.arguments == argument) & (self.orders == 0))[0])
 
     def widened(self, factors: Mapping[int, tuple[float, ...]]) -> Floats:
-        """The factor (coefficient,) on each σ, from those for each order. By default it is 1."""
+        """Return a factor (coefficient,) for each σ, from `factors` by order, or else 1."""
         terms = zip(self.arguments, self.orders, strict=True)
         return np.array([(*factors.get(a, ()), *[1] * (n + 1))[n] for a, n in terms], float)
 
 
-# Centres are in FWHM, and their last terms are the jumps at gaps between chips. A profile may have
-# many shapes, but its shape changes little with wavelength. So a companion shows by its spectrum,
-# or by lying beside one star only.
+# Centres are in FWHM, and their last terms are the jumps at gaps between chips. The priors allow a
+# profile many shapes, but little change of shape with wavelength. So a companion is recognised by
+# its different spectrum, or by lying beside one star and not the others.
 FRAME = Terms.of(
     {
         CENTRE: (0, 0.3, 0.15, 0.05, 0.03, 0.02, 0.01, 0, 0) + (0.3,) * MOST_GAPS,
@@ -76,7 +77,8 @@ FRAME = Terms.of(
         **{FIRST_HALO + k: (0.04, 0.02, 0.01) for k in range(len(HALOES))},
     }
 )
-#: Between real stars that lie far apart on one slit. Each window has a share of it.
+#: The differences between real stars that lie far apart on one slit. A window has a share of them
+#: that grows with its distance from the traced star.
 DIFFERENCE = Terms.of(
     {
         CENTRE: (0, 0.25, 0.08, 0.02),
@@ -86,8 +88,9 @@ DIFFERENCE = Terms.of(
         SKEW: (0.012, 0.008),
     }
 )
-#: The factor on each σ, of the frame and then of the window, for an *irregular* profile. That may
-#: have horns or rings, its trace may bend at the ends, and its focus may change along the slit.
+#: The factor on each σ, of the frame and then of the window, for an *irregular* profile. Such a
+#: profile may have two peaks or rings, its trace may bend at the ends, and its focus may change
+#: along the slit.
 IRREGULAR = np.r_[
     FRAME.widened(
         {
@@ -105,18 +108,19 @@ class Kind(Enum):
 
     STAR = auto()
     GALAXY = auto()
-    STEP = auto()  # in the sky's level, between amplifiers or at an end of the slit
-    ORDER = auto()  # a trace that crosses the others: another order, or a ghost
+    STEP = auto()  # A step in the sky's level, between amplifiers or at an end of the slit.
+    ORDER = auto()  # A trace that crosses the others: another spectral order, or a ghost.
 
 
 _TRACE = (1, 0.25, 0.08)
-# A galaxy has no bump as narrow as a star, but for its nucleus.
+# Apart from its nucleus, a galaxy may have no bump as narrow as a star, or it could absorb one.
 _BROAD: list[int] = np.flatnonzero(FINENESS < 2).tolist()
 _GALAXY_MODES: dict[int, tuple[float, ...]] = {
     **{FIRST_SHAPE_MODE + m: (0.2, 0.1) if m < INNER_MODES else (0.05,) for m in _BROAD},
     FIRST_SHAPE_MODE + NUCLEUS: (0.35, 0.2),
 }
-#: Each component's own terms. A star's are shared out by distance, as a `DIFFERENCE` is.
+#: Each component's own terms. A star's σ are scaled by its distance from the window's brightest
+#: source, with `share_of_difference`.
 OWN = {
     Kind.STAR: Terms.of({CENTRE: _TRACE, LOG_WIDTH: (0.04, 0.02), SKEW: (0.012,)}),
     Kind.GALAXY: Terms.of({CENTRE: _TRACE, LOG_SIZE: (1.0,), LOG_INDEX: (0.6,), **_GALAXY_MODES}),
@@ -126,27 +130,28 @@ OWN = {
 
 
 def share_of_difference(distance: float) -> float:
-    """How much of a `DIFFERENCE` stars have that are this many FWHM apart.
+    """Return the share of a `DIFFERENCE` that stars have at a `distance` in FWHM.
 
-    It shrinks as the root of the distance, as for anything that wanders, but not to nothing.
+    It grows as the square root of the distance, as in a random walk, and is not 0 even for close
+    stars.
     """
     return float(np.sqrt((abs(distance) + 1) / _FAR))
 
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """One member of a scene."""
+    """One member of a scene: a star, a galaxy, a step in the sky or another order."""
 
-    row: float  # the mean of its position's prior
+    row: float  # The mean of its position's prior.
     kind: Kind
-    values: Floats  # its `OWN` coefficients, of which the first is its position
-    sign: int = 1  # of its flux; 0 allows either
-    given: int | None = None  # which of the caller's sources it is
-    cut: ImageCut | None = None  # a given galaxy's light, from an image
+    values: Floats  # Its `OWN` coefficients, of which the first is its position.
+    sign: int = 1  # The sign that its flux must have, or 0 to allow either.
+    given: int | None = None  # Its index among the caller's sources, or None if it is unlisted.
+    cut: ImageCut | None = None  # A given galaxy's light along the slit, from an image.
 
     @classmethod
     def at(cls, row: float, kind: Kind = Kind.STAR, sign: int = 1) -> "Component":
-        """One that nobody listed, with the profile of its neighbours."""
+        """Return an unlisted component at a `row`, with the window's shared profile."""
         return cls(float(row), kind, np.zeros(len(OWN[kind])), sign)
 
     def is_unlisted(self, kind: Kind) -> bool:

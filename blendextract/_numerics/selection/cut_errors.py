@@ -1,8 +1,8 @@
-"""The errors of a window's bins, as the frame itself shows them.
+"""The errors of a window's bins, measured on the frame itself.
 
-No source is judged by the stated noise alone, since the bias, gain or read noise may be wrong.
-Each error is measured at the scale of a star, which is the one that can mimic a source. Images are
-(bin, row).
+The stated noise is not enough to judge a source by, since the bias, gain or read noise may be wrong
+and the slit may be uneven. Each error is measured at the scale of a star, because only structure of
+that size can mimic a source. Images have the shape (bin, row).
 """
 
 import numpy as np
@@ -16,20 +16,24 @@ from ..profile.cores import FWHM_PER_SIGMA
 from ..tracing.first_trace import USUAL_FWHM
 from ..tracing.peaks import SLIT_FLAWS, sharpen
 
-NOISE_ALONE = 3.0  # sigma
-_SHARPEST = 0.7  # of the first FWHM, which may be that of a blend
-_BLANK = 0.05  # of the light: a star's flank is no blank sky while this exceeds the noise
-_LEAST_SAMPLES = 20  # to measure a scatter on
-_LEAST_SKY_RESIDUAL = 0.001  # of the sky; no slit is more even than this
-_LEAST_ROWS = 5  # to measure its ripples on
-_SIDE = 0.8  # the quantile that gives the scatter to one side
-_BROADER = 5.0  # times those that the second differences show: most ripples are broader than that
-_OWN_ROWS = 2.5  # FWHM from a spot
+NOISE_ALONE = 3.0  # Noise alone seldom exceeds this many sigma.
+_SHARPEST = 0.7  # A star may be this share of the first FWHM, which may be that of a blend.
+_BLANK = 0.05  # A row is blank sky only if this share of the light near it is below the noise.
+_LEAST_SAMPLES = 20  # A scatter is measured on at least this many samples.
+_LEAST_SKY_RESIDUAL = 0.001  # No slit is more even than this share of the sky.
+_LEAST_ROWS = 5  # The sky's residual is measured on at least this many blank rows.
+_SIDE = 0.8  # This quantile measures the scatter on one side of zero.
+_BROADER = 5.0  # Second differences miss broad residuals, so what they show is scaled by this.
+_OWN_ROWS = 2.5  # Rows within this many FWHM of an emission line hold its own light.
 
 
 def bad_rows(light: Floats, variance: Floats, seen: Bools, fwhm: float) -> Floats:
-    """The variance to add where light is sharper than any star: hot rows, and grazing tracks."""
-    star = 1 - 2 ** (-4 / (_SHARPEST * min(fwhm, USUAL_FWHM)) ** 2)  # its own fall in one row
+    """Return the variance (bin, row) to add where the light is sharper than any star.
+
+    Such light is a hot row, or a cosmic ray that runs along the dispersion.
+    """
+    # This is the share by which the sharpest Gaussian star falls in one row from its peak.
+    star = 1 - 2 ** (-4 / (_SHARPEST * min(fwhm, USUAL_FWHM)) ** 2)
 
     def beyond_a_star(values: Floats, noise: Floats) -> Floats:
         spike = abs(values - median_of_three(values.T).T) - star * abs(values)
@@ -44,9 +48,10 @@ def bad_rows(light: Floats, variance: Floats, seen: Bools, fwhm: float) -> Float
 def noise_factors(
     light: Floats, variance: Floats, seen: Bools, bounds: Ints, fwhm: float
 ) -> Floats:
-    """The true noise (bin, 1) over the stated one, for the bins between each two `bounds`.
+    """Return the true noise over the stated noise (bin, 1), for each run of bins in `bounds`.
 
-    It shows in the change from bin to bin. Fringes and resampling raise it, as does a wrong gain.
+    It is measured on the change from one bin to the next in blank sky, in which the sources cancel.
+    Fringes and resampling raise it, as does a wrong gain.
     """
     response, noise = sharpen(light, variance, fwhm / FWHM_PER_SIGMA)
     sigmas = np.diff(response, axis=0) / np.hypot(noise[1:], noise[:-1])
@@ -57,20 +62,21 @@ def noise_factors(
         return np.ones((len(light), 1))
     runs = zip(np.split(sigmas, bounds[1:-1]), np.split(blank, bounds[1:-1]), strict=True)
     each = np.array([robust_sigma(run[used]) for run, used in runs])
-    # One run's figure is rough, so it counts only as far as it stands out.
+    # The estimate from one run is noisy, so it is used only as far as it exceeds its own error.
     each = np.maximum(overall, each / (1 + np.sqrt(len(each) / samples)))
     return np.repeat(each, np.diff(bounds))[:, None]
 
 
 def line_noise_factor(light: Floats, variance: Floats, offsets: Floats, fwhm: float) -> float:
-    """The same in the bin of a spot, from the rows whose `offsets` from that spot are large.
+    """Return the true noise over the stated noise, in the bin of an emission line.
 
-    Fringes and a nebula's lines make such spots all along the slit.
+    It is measured in the rows at large `offsets` (row,) from the line. Fringes and a nebula's lines
+    make similar peaks all along the slit, and so raise it.
     """
     others = _blank(light, variance, fwhm) & (abs(offsets) > _OWN_ROWS * fwhm)
     if others.sum() < _LEAST_SAMPLES:
         return 1.0
-    # A running median takes out the stars' wings exactly, since they fall all the way.
+    # A running median removes the stars' wings exactly, since they are monotonic.
     smooth = median_filter(light, 2 * round(2 * fwhm) + 1, mode="nearest")
     sigmas = ratio(*sharpen(light - smooth, variance, fwhm / FWHM_PER_SIGMA))
     return max(robust_sigma(sigmas[others]), 1)
@@ -79,9 +85,11 @@ def line_noise_factor(light: Floats, variance: Floats, offsets: Floats, fwhm: fl
 def sky_residual_of(
     light: Floats, variance: Floats, seen: Bools, sky: Floats, fwhm: float
 ) -> Floats:
-    """The error (bin,) that each row has in all bins alike, from the scatter of their mean.
+    """Return the row-to-row sky residual (bin,): the error that a row has in all bins alike.
 
-    It follows the `sky`, as dust and the slit's jaws do, plus the noise, as a detector's flaws do.
+    It is measured from the scatter of the mean cut in blank rows. Its size in each bin has one part
+    in proportion to the `sky`, for dust and uneven jaws, and one to the noise, for the detector's
+    flaws.
     """
     noise = np.sqrt(masked_median(variance, seen))
     most = SLIT_FLAWS * sky + noise
@@ -89,12 +97,14 @@ def sky_residual_of(
     weight = ratio(weight, weight @ most)
     mean, spread = weight @ (light * seen), weight**2 @ variance
     blank = maximum_filter1d(abs(mean - np.median(mean)), 2 * round(fwhm) + 1) < NOISE_ALONE
-    # A flaw runs on over a star's width, so each of those rows gets that many times its variance.
+    # A flaw is correlated over a star's width, but the rows are treated as independent. So each
+    # row's variance is multiplied by that width.
     least = np.sqrt(fwhm) * _LEAST_SKY_RESIDUAL * sky
     if blank.sum() < _LEAST_ROWS:
         return least
     bends = _second_differences(mean, spread, fwhm)[blank]
-    # Flaws bend the cut both ways. Wings bend it only up, and a faint source down in a few rows.
+    # Flaws curve the cut both ways. Wings curve it only upward, and a faint source downward in only
+    # a few rows, so the quieter side measures the flaws.
     scatter = max(min(np.quantile(bends, _SIDE), np.quantile(-bends, _SIDE)), 0) / ndtri(_SIDE)
     chance = 1 + np.sqrt(2 * fwhm / blank.sum())
     share = _BROADER * np.sqrt(max(scatter**2 - chance, 0) * np.median(spread))
@@ -102,12 +112,12 @@ def sky_residual_of(
 
 
 def _blank(light: Floats, variance: Floats, fwhm: float) -> Bools:
-    """The places that are clear of bright stars."""
+    """Return the places (bin, row) that are clear of bright stars."""
     return _BLANK * maximum_filter1d(abs(light), 2 * round(fwhm) + 1) < np.sqrt(variance)
 
 
 def _second_differences(light: Floats, variance: Floats, fwhm: float) -> Floats:
-    """The second differences of a cut (row,) across a star's width, over their noise."""
+    """Return the second differences of a cut (row,) across a star's width, in sigma."""
     lag = max(round(fwhm / 2), 1)
     smooth = gaussian_filter1d(1.0 * (np.arange(-3 * lag, 3 * lag + 1) == 0), lag / 2)
     kernel = 2 * smooth - np.roll(smooth, lag) - np.roll(smooth, -lag)

@@ -1,15 +1,19 @@
-"""A window's light in a few bins of columns, along the trace, with the covariance of its errors.
+"""A window's light in a few bins of columns, aligned on the trace, with its error covariance.
 
-Rows are taken as independent. Within one row, the bins a and b have the covariance
+A *cut* is the light along the slit in one bin. Rows are taken as independent. Within one row, the
+bins a and b have the covariance
 
     C_ab = V_a δ_ab + R_a R_b (1 + δ_ab)
            + λ² L_a L_b [grey² + colour² exp(−(t_a − t_b)² / 2 ℓ²) + white² δ_ab]
 
-V is the noise that the frame shows, and R the error of the sky from the slit's flaws
-(`cut_errors`). Flaws need not follow the trace, so each bin has its own as well. The last term is
-the error of any profile: a share of the light L, which changes slowly with the place t along the
-dispersion. Its *level* λ is measured from a fit's residuals. All else comes from the pixels alone,
-so every scene is weighed alike.
+V is the noise that the frame shows, and R is the row-to-row sky residual that the slit's flaws
+leave (`cut_errors`). Flaws need not follow the trace, so each bin has an independent R as well as
+the common one.
+
+The last term is the error of the profile, which is a share of the light L. One part of it is the
+same at all wavelengths, one changes slowly with the place t along the dispersion, and one is
+independent in each bin. Its scale λ is called the *level*, and is measured from a fit's residuals.
+Everything else comes from the pixels alone, so all scenes have the same weights at one level.
 """
 
 from collections.abc import Sequence
@@ -28,42 +32,43 @@ from ..fit.strip import Strip
 from .cut_errors import NOISE_ALONE, bad_rows, line_noise_factor, noise_factors, sky_residual_of
 from .emission_lines import LINE_COLUMNS, LineDetection
 
-BINS = 8  # enough to show a source's colour, and few enough for a trial to take milliseconds
-# Shares of the light at level 1, which is about the best that a real star's profile is known.
+BINS = 8  # This is enough to show a source's colour, and few enough for a trial to be fast.
+# These are shares of the light at level 1, which is about the best that a real profile is known.
 _GREY, _COLOUR, _WHITE = 0.006, 0.003, 0.002
-_COLOUR_LENGTH = 0.5  # ℓ, where t runs from −1 to 1
-_IN_A_LINE = 10.0  # times the white error, since a line may be extended, tilted or displaced
-_USUAL = 5  # median bins, of which a long cosmic ray spoils no more than two
-_OWN_CHANGE = 0.5  # of the light: a star's spectrum seldom changes more from one bin to the next
-_FLAW_ERROR = 0.5  # of the slit's measured flaws, which need not be the same in every column
-_SKY = 0.1  # the quantile of the rows that is surely sky
-_UNSEEN = 1e12  # times the largest variance, for a place with no good pixel
+_COLOUR_LENGTH = 0.5  # This is ℓ, where t runs from −1 to 1.
+# The white error is this much larger in a line, which may be extended, tilted or displaced.
+_IN_A_LINE = 10.0
+_USUAL = 5  # The running median spans this many bins, of which a cosmic ray spoils at most two.
+_OWN_CHANGE = 0.5  # A star's spectrum seldom changes by more than this share between bins.
+_FLAW_ERROR = 0.5  # The slit's measured flaws may differ between columns by this share.
+_SKY = 0.1  # This quantile of the rows is taken for the sky.
+_UNSEEN = 1e12  # A place with no good pixel gets this many times the largest variance.
 
 
 @dataclass(frozen=True, eq=False)
 class _Rectified:
-    """Bins that were moved by whole rows, to make the trace level. Images are (bin, row)."""
+    """Bins that were shifted by whole rows to straighten the trace. Images are (bin, row)."""
 
-    columns: Floats  # (bin,): the middle of each
-    widths: Floats  # (bin,): its number of columns
-    shift: Floats  # (bin,): the fraction of a row by which the trace is still off level
-    smear: Floats  # (bin,): the variance, in rows², of the trace's place within the bin
-    sky: Floats  # (bin,): the part of the level that is light, and not bias
-    light: Floats  # above a rough sky
-    variance: Floats  # V
-    seen: Bools
+    columns: Floats  # (bin,): the middle column of each.
+    widths: Floats  # (bin,): the number of columns in each.
+    shift: Floats  # (bin,): the trace offset that is left, as a fraction of a row.
+    smear: Floats  # (bin,): the variance of the trace's row within the bin.
+    sky: Floats  # (bin,): the sky's light, without any bias.
+    light: Floats  # The light above a rough estimate of the sky.
+    variance: Floats  # The noise V.
+    seen: Bools  # The places that have good pixels.
 
 
 @dataclass(frozen=True, eq=False)
 class Cuts(_Rectified):
-    """The cuts of one window."""
+    """The cuts of one window, with their covariance C in a form that is quick to invert."""
 
-    rows: Floats  # (row,): where each lies at the middle column
-    basis: Floats  # (bin, term): the polynomials along the dispersion, then a step at each gap
-    sky_residual: Floats  # (bin,): R
-    in_line: Bools  # (bin,): those that are the columns of a spot
-    rotation: Floats  # (row, bin, bin): it makes C diagonal,
-    strengths: Floats  # (row, bin): with 1 + λ² times these on the diagonal
+    rows: Floats  # (row,): the detector's row at the middle column.
+    basis: Floats  # (bin, term): the polynomials along the dispersion, then a step at each gap.
+    sky_residual: Floats  # (bin,): R.
+    in_line: Bools  # (bin,): true for the bins of emission lines.
+    rotation: Floats  # (row, bin, bin): the transform that makes C diagonal.
+    strengths: Floats  # (row, bin): that diagonal is 1 + λ² times these.
 
     @cached_property
     def edges(self) -> Floats:
@@ -71,11 +76,11 @@ class Cuts(_Rectified):
 
     @cached_property
     def count(self) -> int:
-        """Of the places that have good pixels."""
+        """The number of places (bin, row) that have good pixels."""
         return int(np.count_nonzero(self.seen))
 
     def precision(self, level: float) -> Floats:
-        """C⁻¹ (row, bin, bin) at one level."""
+        """Return C⁻¹ (row, bin, bin) at one level."""
         scaled = self.rotation / (1 + level**2 * self.strengths)[..., None]
         return self.rotation.swapaxes(1, 2) @ scaled
 
@@ -87,7 +92,10 @@ def make_cuts(
     lines: Sequence[LineDetection] = (),
     continuum: bool = True,
 ) -> Cuts:
-    """The cuts of a window: `BINS` for the `continuum`, and one for each of the `lines`."""
+    """Return a window's cuts: about `BINS` for the `continuum`, and one for each of the `lines`.
+
+    If the frame is a `difference` of nods, its sources may be negative.
+    """
     lower, upper = (np.median(end - strip.trace_offset) for end in strip.limits)
     rows, gaps = np.arange(np.ceil(lower), np.ceil(upper)).astype(int), find_gaps(strip.good)
     parts = [_of_continuum(strip, rows, fwhm, gaps)] * continuum
@@ -96,7 +104,8 @@ def make_cuts(
     own = {f.name: np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(_Rectified)}
     columns, light, seen = own["columns"], own["light"], own["seen"]
     variance = np.where(seen, own["variance"], _UNSEEN * (own["variance"].max() or 1))
-    if not difference:  # where sources fill the window, its median is no sky
+    # If sources fill the window, its median is above the sky, so a low quantile is used.
+    if not difference:
         smooth = uniform_filter1d(light, 2 * round(fwhm) + 1)
         light = light - np.quantile(smooth, _SKY, axis=1, keepdims=True)
 
@@ -120,20 +129,20 @@ def make_cuts(
 
 
 def _of_continuum(strip: Strip, rows: Ints, fwhm: float, gaps: Sequence[int]) -> _Rectified:
-    """The means of runs of median bins."""
+    """Return the continuum's cuts, each a weighted mean of a run of the window's median bins."""
     bins = strip.median_bins
     bounds = np.union1d(even_bounds(len(bins.data), BINS), np.searchsorted(bins.columns, gaps))
     fine, flaws = _rectified(strip, bins, rows, fwhm, bounds)
     variance = (
         fine.variance * noise_factors(fine.light, fine.variance, fine.seen, bounds, fwhm) ** 2
     )
-    # What only one or two median bins have is a cosmic ray, a ghost or a line, and is cut off.
+    # Light in only one or two median bins is a cosmic ray, a ghost or a line, and is clipped.
     usual = median_filter(fine.light, (_USUAL, 1), mode="mirror")
     allowed = _OWN_CHANGE * maximum_filter1d(abs(usual), 3) + NOISE_ALONE * np.sqrt(variance)
     light = np.clip(fine.light, usual - allowed, usual + allowed)
     variance += flaws + np.minimum(abs(fine.light - light), NOISE_ALONE * allowed) ** 2
 
-    # Every row of a cut must hold the same bins, or a star's own spectrum would distort it.
+    # All rows of a cut must weight the bins alike, or a star's spectrum would distort its profile.
     index = np.arange(len(light))
     weight = (index >= bounds[:-1, None]) & (index < bounds[1:, None])
     widths = weight @ fine.widths
@@ -154,7 +163,7 @@ def _of_continuum(strip: Strip, rows: Ints, fwhm: float, gaps: Sequence[int]) ->
 
 
 def _of_line(strip: Strip, rows: Ints, fwhm: float, line: LineDetection) -> _Rectified:
-    """The mean of a spot's columns, without the cosmic rays that only one of them has."""
+    """Return the mean cut through an emission line, without cosmic rays in single columns."""
     first, cutout = max(line.column - LINE_COLUMNS // 2, 0), strip.cutout
     columns = slice(first, first + LINE_COLUMNS)
     data, good = (cutout.data - strip.pattern.image)[columns], cutout.good[columns]
@@ -170,10 +179,11 @@ def _of_line(strip: Strip, rows: Ints, fwhm: float, line: LineDetection) -> _Rec
 def _rectified(
     strip: Strip, bins: Bins, rows: Ints, fwhm: float, bounds: Ints
 ) -> tuple[_Rectified, Floats]:
-    """Some `bins` on the trace, and the variance (bin, row) that the detector's flaws add.
+    """Return `bins` aligned on the trace, and the variance (bin, row) that flaws add.
 
-    Moves by whole rows keep the noise independent, and a sharp star sharp. Those of the bins
-    between two `bounds` differ as little as they can.
+    Shifts by whole rows need no interpolation, so the noise stays independent and a sharp star
+    stays sharp. The bins between two `bounds` are averaged later, so they are aligned with each
+    other as closely as possible.
     """
     columns = bins.columns.astype(int)
     seen = (bins.precision > 0) & strip.inside[columns]
@@ -199,14 +209,15 @@ def _rectified(
 
 
 def _smoothed_light(light: Floats, seen: Bools, fwhm: float) -> Floats:
-    """L: the mean cut, times each bin's brightness within a star's width.
+    """Return L (bin, row): the mean cut, scaled to each bin's brightness within a star's width.
 
-    With the light itself for L, a fit would gain by making every source too faint. That is
-    Peelle's puzzle (D'Agostini 1994).
+    If the errors were proportional to the noisy light itself, a fit would lower χ² by making every
+    source too faint. That is Peelle's puzzle (D'Agostini 1994).
     """
     size = abs(light) * seen
     mean = ratio(size.sum(axis=0), seen.sum(axis=0)) * seen
-    # A profile errs most where it is steep, so a row has a share of its neighbours' light.
+    # A profile's error is largest where it is steep, so a row gets a share of its neighbours'
+    # light.
     spread = np.maximum(mean, gaussian_filter1d(mean, fwhm / 4))
     return spread * ratio(*gaussian_filter1d([size, mean], fwhm))
 
@@ -214,7 +225,11 @@ def _smoothed_light(light: Floats, seen: Bools, fwhm: float) -> Floats:
 def _diagonalised(
     size: Floats, variance: Floats, sky_residual: Floats, basis: Floats, in_line: Bools
 ) -> tuple[Floats, Floats]:
-    """The rotation (row, bin, bin) and strengths (row, bin) that make C diagonal at any level."""
+    """Return the rotation (row, bin, bin) and strengths (row, bin) that diagonalise C.
+
+    C = N + λ² P for the noise N and the profile's error P. The rotation turns N into the identity
+    and P into a diagonal matrix, so it serves at every level λ.
+    """
     unit, apart = np.eye(len(basis)), np.subtract.outer(basis[:, 1], basis[:, 1])
     noise = variance.T[..., None] * unit + np.outer(sky_residual, sky_residual) * (1 + unit)
     profile = _GREY**2 + _COLOUR**2 * np.exp(-0.5 * (apart / _COLOUR_LENGTH) ** 2)

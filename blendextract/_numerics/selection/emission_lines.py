@@ -1,6 +1,9 @@
-"""Spots of emission lines, which median bins miss and rejection takes for cosmic rays.
+"""Find emission lines of sources that have no continuum.
 
-A spot is a source if it is significant and has a star's profile in several columns running.
+The search for continua would miss such a source, because median bins remove its lines, and the
+final fit could reject them as cosmic rays. A line is *detected* here if it is significant and has a
+star's profile in several adjacent columns. A detection is only a candidate: it gets a cut of its
+own, and must then pass the same test as any other source.
 """
 
 from dataclasses import dataclass, replace
@@ -19,31 +22,39 @@ from ..profile.cores import TYPICAL_SHAPE
 from ..profile.correction import MODES
 from ..profile.tables import profile_tables
 
-LINE_COLUMNS = 5  # about the width of an unresolved line
-_WORTH_A_FIT, _WORTH_A_TRIAL = 4.0, 5.0  # sigma: before a star is fitted to a spot, and after
-_UNFITTED_PROFILE = 0.05  # of the light under a spot: the error of a star that was not fitted
-_LIT, _LEAST_LIT, _LEAST_IN_ALL = 2.5, 3, 4  # sigma; such columns in a spot, and in all of a source
-_LOOK_ELSEWHERE = 3.0  # sigma less, since a frame has a million places for one to appear by chance
-_CAP = 3.0  # sigma, so that a cosmic ray's few pixels count for little
+LINE_COLUMNS = 5  # This is about the width of an unresolved line.
+# A peak needs the first significance, in sigma, for a star to be fitted to it, and that fit needs
+# the second for a detection.
+_WORTH_A_FIT, _WORTH_A_TRIAL = 4.0, 5.0
+_UNFITTED_PROFILE = 0.05  # The light of a star under the line is uncertain by this share.
+# A column is lit above the first figure, in sigma. A line needs the second number of lit columns,
+# and all the lines of a source together need the third.
+_LIT, _LEAST_LIT, _LEAST_IN_ALL = 2.5, 3, 4
+# This many sigma are subtracted, since a frame has a million places for a chance peak.
+_LOOK_ELSEWHERE = 3.0
+_CAP = 3.0  # Pixels are clipped at this many sigma, so that a cosmic ray's few count for little.
 _ROWS_PER_TRIAL, _MOST_PEAKS = 16, 500
-_WIDTHS = (0.5, 0.75, 1.0, 1.4)  # FWHM; a spot that the first fits best is a cosmic ray
-_SHIFTS = np.linspace(-0.6, 0.6, 13)  # FWHM
-_SIDE = 2.5  # FWHM from a spot to the rows that it must stand above
-_REACH = 4.0  # FWHM of rows either side, where there is no fit to lean on
-_LEAST_FWHM = 2.5  # pixels; where stars are narrower, their spots cannot be told from cosmic rays
-_ON_SKY_LINE = 0.4  # its light counts this much, for the slit's flaws
-_MOST_CHI2 = 1.7  # a cosmic ray is fitted worse than this
-_FITTED_PROFILE = 0.025  # of the light: the error of a fitted star in the columns of a line
-_OWN = 0.8  # FWHM from a source, within which a spot is its own line
+# These trial widths are in FWHM. A peak that the narrowest fits best is a cosmic ray.
+_WIDTHS = (0.5, 0.75, 1.0, 1.4)
+_SHIFTS = np.linspace(-0.6, 0.6, 13)  # The trial centres, in FWHM.
+_SIDE = 2.5  # A line must stand above the rows that are this many FWHM away.
+_REACH = 4.0  # With no earlier fit, the sky is fitted within this many FWHM of the line.
+_LEAST_FWHM = 2.5  # A line narrower than this many rows cannot be told from a cosmic ray.
+_ON_SKY_LINE = 0.4  # A sky line counts as this much of a star's light, for the slit's flaws.
+_MOST_CHI2 = 1.7  # A star's profile fits a cosmic ray with a higher reduced χ² than this.
+_FITTED_PROFILE = 0.025  # A fitted star's light is uncertain by this share in a line's columns.
+_OWN = 0.8  # A line within this many FWHM of a fitted source belongs to that source.
 
 
 @dataclass(frozen=True)
 class LineDetection:
+    """An emission line that has a star's profile along the slit."""
+
     column: int
-    row: float  # of the image
+    row: float  # In the line's own column, until `line_sources` refers it to the middle one.
     fwhm: float
     sigmas: float
-    lit: int  # columns
+    lit: int  # The number of columns in which it is significant.
     frame: int = 0
 
     @property
@@ -53,17 +64,20 @@ class LineDetection:
 
 @dataclass(frozen=True)
 class ResidualPixels:
-    """What is left of some pixels (column, row) without the sky and the known sources' `light`."""
+    """Pixels (column, row) from which the sky and the known sources' `light` were subtracted."""
 
     values: Floats
     variance: Floats
     good: Bools
     light: Floats
-    design: Floats | None = None  # (column, component, row), if that was a fit
+    design: Floats | None = None  # (column, component, row), if they are a fit's residuals.
 
 
 def detect_lines(pixels: ResidualPixels, fwhm: float) -> list[LineDetection]:
-    """The significant spots, clearest first."""
+    """Return the significant emission lines in some pixels, the clearest first.
+
+    A box filter of a line's size finds the peaks, and a star's profile is fitted to the highest.
+    """
     fwhm = max(fwhm, _LEAST_FWHM)
     height, rows = 2 * int(fwhm / 3 + 0.4) + 1, pixels.good.shape[1]
     capped = (pixels.values / np.sqrt(pixels.variance)).astype("f4")
@@ -71,7 +85,7 @@ def detect_lines(pixels: ResidualPixels, fwhm: float) -> list[LineDetection]:
         np.clip(capped, -_CAP, _CAP) * pixels.good, _LEAST_LIT, 0, mode="constant"
     )
     strength = uniform_filter1d(capped, height, mode="constant")
-    # What a leaning sky line leaves runs on along the slit.
+    # The residual of a tilted sky line extends along the slit, so the rows beside are subtracted.
     apart = round(_SIDE * fwhm)
     beside = np.pad(strength, ((0, 0), (apart, apart)), constant_values=_CAP)
     strength = strength - np.clip(np.minimum(beside[:, :rows], beside[:, 2 * apart :]), 0, None)
@@ -80,7 +94,7 @@ def detect_lines(pixels: ResidualPixels, fwhm: float) -> list[LineDetection]:
     strength = strength[columns]
     peaks = strength == maximum_filter(strength, (2 * LINE_COLUMNS + 1, 2 * height + 1))
     at, row = np.nonzero(peaks & (strength > _WORTH_A_FIT))
-    # The cap gives a bright spot a flat top, which has many peaks.
+    # Clipping gives a bright line a flat top with many peaks, of which only one is tried.
     order = np.argsort(-strength[at, row], kind="stable")[:_MOST_PEAKS]
     places = np.column_stack([columns[at] / LINE_COLUMNS, row / fwhm])[order]
     repeats = np.tril((abs(places[:, None] - places) < 2).all(axis=2), -1).any(axis=1)
@@ -98,7 +112,7 @@ def detect_lines(pixels: ResidualPixels, fwhm: float) -> list[LineDetection]:
 def line_sources(
     lines: list[LineDetection], trace_offset: Floats, fwhm: float
 ) -> list[LineDetection]:
-    """The clearest spot of each source, with its row taken along the `trace_offset` to the middle."""
+    """Return the clearest line of each source, with its row referred to the middle column."""
     rows = np.array([line.row - trace_offset[line.column] for line in lines])
     found: list[LineDetection] = []
     for line, row in zip(lines, rows, strict=True):
@@ -109,14 +123,18 @@ def line_sources(
 
 
 def lines_in_residuals(fit: FrameFit) -> list[LineDetection]:
-    """The sources of emission lines that a fit has left. A spot on a galaxy is its own line."""
+    """Return the sources of emission lines that a fit has left in its residuals.
+
+    Windows with a galaxy are skipped, since a line there belongs to the galaxy.
+    """
     model, found = fit.model, []
     for each in (extraction for extraction in fit.extractions if not extraction.hosts):
         last, strip = each.residuals, each.strip
         variance = np.maximum(last.variance, each.error.sky**2 * strip.cutout.variance)
         variance += each.error.at_least(_FITTED_PROFILE).correlated(last.light)
-        values = last.values + each.uneven  # which may have taken a spot for a fringe
-        # True fringes fill the column, and do not average down over a spot's pixels.
+        # The fitted background is put back, since it may have taken a line for a fringe.
+        values = last.values + each.uneven
+        # True fringes fill the column, and do not average down over a line's pixels.
         variance += LINE_COLUMNS * model.fwhm * np.median(each.uneven**2, axis=1, keepdims=True)
         pixels = ResidualPixels(values, variance, last.good, last.light, each.linear.design)
         lines = line_sources(
@@ -129,8 +147,11 @@ def lines_in_residuals(fit: FrameFit) -> list[LineDetection]:
 
 
 def _line_at(pixels: ResidualPixels, column: int, near: int, fwhm: float) -> LineDetection | None:
-    """The star that explains some columns when no pixel is rejected, if one does."""
-    # The cap gives a bright spot a flat top, so its middle is found again.
+    """Fit a star's profile to the columns about a peak, and return the line if it is one.
+
+    No pixel is rejected in this fit, so a cosmic ray shows by its poor χ² or its narrow width.
+    """
+    # Clipping gave a bright line a flat top, so its centre is found again in the unclipped pixels.
     first = max(column - LINE_COLUMNS, 0)
     nearby = (
         pixels.values[first : column + LINE_COLUMNS + 1, near]

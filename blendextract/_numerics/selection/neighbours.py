@@ -1,4 +1,4 @@
-"""Which of the chosen sources the fit must model, though nobody wants their spectra."""
+"""Choose the *neighbours*: sources that are not wanted, but whose light the fit must model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,32 +13,35 @@ from .components import Kind
 from .selection import Chosen
 
 MOST_NEIGHBOURS = 24
-APART = 0.8  # FWHM; a negative trace any closer would take a share of the source itself
-_HARMLESS = 0.01  # of a wanted flux
-_SHARES = (0.02, 1.5)  # of a star's flux, for a negative trace to be its own
-_COMPACT = 1.0  # FWHM: the size of a galaxy that is about twice as wide as a star
-_CLEAR = 3.0  # FWHM, beyond which the wings of such a galaxy are no higher than a star's
-_SKY_BIAS = 0.02  # of a star's flux: what a source gets of it by way of the window's sky
+APART = 0.8  # A negative trace within this many FWHM of a source would take some of its flux.
+_HARMLESS = 0.01  # A neighbour that changes no wanted flux by this share needs no warning.
+_SHARES = (0.02, 1.5)  # A star's negative trace has between these shares of its flux.
+_COMPACT = 1.0  # A galaxy of this size in FWHM is about twice as wide as a star.
+_CLEAR = 3.0  # Beyond this many FWHM, the wings of such a galaxy are no higher than a star's.
+_SKY_BIAS = 0.02  # An unfitted source changes others by this share of its flux, by raising the sky.
 
 
 @dataclass(frozen=True)
 class Neighbours:
-    """The unlisted sources of a fit."""
+    """The neighbours of a fit, and a warning of any that had to be left out."""
 
     sources: list[Source]
-    chosen: list[Chosen]  # the first of those, as the selection has them
+    chosen: list[Chosen]  # The selection's records of the positive ones, which come first.
     doubts: tuple[LeftOut, ...]
 
 
 def neighbours_of(
     wanted: Sequence[Chosen], others: Sequence[Chosen], windows: Sequence[Window]
 ) -> Neighbours:
-    """The `others` in some `windows`. Of too many, those that could do the most harm are kept."""
+    """Return those of the `others` that lie in the `windows`, as neighbours of the `wanted`.
+
+    If there are over `MOST_NEIGHBOURS`, those with the greatest `contamination` are kept.
+    """
     others = [
         each
         for each in others
         if each.kind is not Kind.ORDER and any(w.holds(_as_neighbour(each)) for w in windows)
-        # Broad light that faint is left to the sky. As a galaxy, it would take a star's halo.
+        # A very faint galaxy is left to the sky, since its model would absorb a star's halo.
         if each.kind is Kind.STAR or contamination(each, wanted) > _HARMLESS / 2
     ]
     ranked = sorted(others, key=lambda each: -contamination(each, wanted))
@@ -51,9 +54,10 @@ def neighbours_of(
 
 
 def contamination(other: Chosen, wanted: Sequence[Chosen]) -> float:
-    """The largest share by which a source, if it were left out, could change a wanted flux.
+    """Return the largest share by which a source could change a wanted flux if not fitted.
 
-    No telescope has stronger wings than a Lorentzian's, and any source biases the sky.
+    This is an upper limit. It takes the wings to be Lorentzian, since no telescope's are stronger,
+    and adds the source's effect on the fitted sky.
     """
     rows, flux = np.array([(each.row, each.flux) for each in wanted]).T
     wings = 1 / (1 + (2 * (rows - other.row) / (other.fwhm + 4 * (other.size or 0))) ** 2)
@@ -61,9 +65,10 @@ def contamination(other: Chosen, wanted: Sequence[Chosen]) -> float:
 
 
 def _as_neighbour(each: Chosen, wanted: Sequence[Chosen] = ()) -> Source:
-    """A compact galaxy that is clear of all `wanted` sources is a star of its own width.
+    """Return a chosen source in the form that the fit takes.
 
-    It then does not matter which of the two the test chose.
+    A compact galaxy that is clear of all `wanted` sources becomes a star with its own width. The
+    result then does not depend on whether the search called it a star or a galaxy.
     """
     clear = all(abs(each.row - other.row) > _CLEAR * each.fwhm for other in wanted)
     is_galaxy = each.size and (each.size > _COMPACT * each.fwhm or not clear)
@@ -74,16 +79,18 @@ def _as_neighbour(each: Chosen, wanted: Sequence[Chosen] = ()) -> Source:
 def _negative_traces(
     wanted: Sequence[Chosen], negative: list[Chosen], kept: list[Chosen], windows: Sequence[Window]
 ) -> list[Source]:
-    """In a difference of nodded frames, each star has a negative trace at every throw.
+    """Return the negative traces to fit in a difference of nodded frames.
 
-    The plain ones give the throws, and those say where the ones are that are too faint to find.
+    Each star has a negative trace at every *throw*, the distance between two nod positions. The
+    traces that were detected give the throws, and the throws give the rows of those too faint to
+    detect.
     """
     stars = {i: each for i, each in enumerate(wanted) if each.kind is Kind.STAR}
     left, found = sorted(negative, key=lambda each: each.flux), []
     taken = [each.row for each in (*wanted, *kept)]
 
     def traces(trough: Chosen, star: Chosen) -> list[tuple[Source, Chosen | None]]:
-        """Every star's trace at the throw between these two, and the one that was found there."""
+        """Pair each star's trace at the throw from `star` to `trough` with any detected there."""
         pairs = []
         for i, each in stars.items():
             row = each.row + trough.row - star.row
@@ -94,6 +101,7 @@ def _negative_traces(
         return pairs
 
     def support(trough: Chosen, star: Chosen) -> tuple[float, float]:
+        """Rank a throw by how many detected traces it explains, and then by its shortness."""
         found = sum(seen is not None for _, seen in traces(trough, star))
         return found, -abs(trough.row - star.row)
 

@@ -1,7 +1,7 @@
-"""The moves that might better a scene. Each gives the start of a fit, and none holds a verdict.
+"""The moves that might improve a scene. Each gives the starting point of a fit.
 
-Proposers only keep the trials few. They pass over a move if a linear estimate shows that it would
-gain far less than it is charged.
+A proposer never decides whether a source is real; `choice.compare` does. It only keeps the trials
+few, by skipping a move whose gain, estimated from the linearised fit, is far below its charge.
 """
 
 from collections.abc import Iterator
@@ -17,36 +17,41 @@ from .components import FRAME, IRREGULAR, OWN, Component, Kind
 from .scene_fit import SceneFit, cached_on_fit
 from .scene_profiles import LEEWAY
 
-_WORTH_A_FIT = 0.55 * CHARGE
-POOR_LEVEL = 4.0  # a fit that is worse than this may lack a source
-_UNDERESTIMATE = 3.0  # times less than its true gain, is what such a source shows
-_MISSED = 4 * CHARGE  # the linear estimate of a loss may be this far above the true one
-_MOST_TRIED = 2  # of one kind of move
-_PEAKED = 0.85  # of a source's light in a third of the bins, for it to be a crossing trace
-_BRIGHT = 0.2  # of the brightest star, for another to be the cause of a poor fit
-_A_PART = 0.1  # the contrast of a star that is no more than a flaw of a galaxy's model
-_SHAPES = (-1, 0), (0, 0), (1, 0), (0.3, 2)  # a new galaxy's size and index, in their priors' σ
-_SHARP = -1.0  # the log width of a new step over a star's, since seeing does not blur it
-_A_STAR = 0.15  # the spread below which a galaxy is one
-_BROADENINGS = (
-    (-1, 0.4),
-    (0.1, 0.7),
-    (0.3, 0.8),
-)  # that a galaxy has if it is one, two or three stars
+_WORTH_A_FIT = 0.55 * CHARGE  # A move is fitted if its estimated gain is above this.
+POOR_LEVEL = 4.0  # A fit above this level may lack a source.
+# The linear estimate of a close companion's gain may be this many times too low.
+_UNDERESTIMATE = 3.0
+_MISSED = 4 * CHARGE  # A source is not tried for dropping if the estimated loss is above this.
+_MOST_TRIED = 2  # This many moves of one kind are tried.
+_PEAKED = 0.85  # A crossing trace has this share of its (S/N)² in a third of the bins.
+_BRIGHT = 0.2  # A star needs this share of the brightest one's flux to be blamed for a poor fit.
+_A_PART = 0.1  # A star with a lower contrast is only an error in a galaxy's model.
+# These are the trial sizes and Sérsic indices of a new galaxy, in units of their priors' σ.
+_SHAPES = (-1, 0), (0, 0), (1, 0), (0.3, 2)
+_SHARP = -1.0  # A new step starts at this log width over a star's, since seeing does not blur it.
+_A_STAR = 0.15  # A galaxy with less broadening than this is a star.
+# A galaxy that is really one, two or three stars has a broadening in these ranges.
+_BROADENINGS = (-1, 0.4), (0.1, 0.7), (0.3, 0.8)
 
-# In FWHM.
-_STEP = 0.3  # between the places where a star is tried
-_REACH = 1.5  # within which a misfit is a star's own
-_SPLITS = (-0.3, 0.3), (-0.12, 0.8), (-0.8, 0.12)  # from a star to its two parts
-_LEAST_SLIT = 9.0  # on a shorter one, a galaxy is no different from the sky
-_NARROWER = 0.8  # times the width, to start from where no other window shows it
+# The next four are in FWHM.
+_STEP = 0.3  # The spacing of the rows at which a star is tried.
+_REACH = 1.5  # A misfit this close to a star is attributed to that star.
+_SPLITS = (-0.3, 0.3), (-0.12, 0.8), (-0.8, 0.12)  # The trial offsets of a star's two parts.
+_LEAST_SLIT = 9.0  # On a shorter slit, a galaxy cannot be told from the sky.
+# A trial's width starts at this share of the present one, if no other window shows it.
+_NARROWER = 0.8
 
 
 def _flux_equations(fit: SceneFit, shapes: Floats) -> tuple[Floats, Floats, Floats]:
-    """A (place, bin, bin), b (place, bin) and TᵀT for the fluxes of new `shapes` (bin, place, row).
+    """Return the normal equations for the fluxes of trial `shapes` (bin, place, row).
 
-    With T a shape in each bin and J the Jacobian, all weighted, a refit leaves its fluxes the
-    curvature A = TᵀT − TᵀJ (JᵀJ)⁻¹ JᵀT and a pull b. A spectrum s gains (s·b)² / sᵀAs.
+    Let T be a trial shape in each bin, and J the Jacobian of all that is already fitted, both
+    weighted. If those parameters are refitted, the trial's fluxes have the curvature
+
+        A = TᵀT − TᵀJ (JᵀJ)⁻¹ JᵀT
+
+    and the right-hand side, or *pull*, b. A spectrum s at its best scale then lowers the cost by
+    (s·b)² / sᵀAs. The result is A (place, bin, bin), b (place, bin) and TᵀT (place, bin, bin).
     """
     setting = fit.setting
     weighted = fit.weighted_jacobian.swapaxes(0, 1), fit.weighted_shapes[..., fit.used]
@@ -61,7 +66,10 @@ def _flux_equations(fit: SceneFit, shapes: Floats) -> tuple[Floats, Floats, Floa
 
 @cached_on_fit
 def linear_gains(fit: SceneFit) -> tuple[Floats, Floats]:
-    """Rows (place,), and the fall in cost (2, place) from a star or a negative trace there."""
+    """Estimate how far the cost would fall with one more star, at each of a grid of rows.
+
+    The result is the rows (place,) and the gains (2, place), for a star and for a negative trace.
+    """
     setting, cuts = fit.setting, fit.setting.cuts
     step = _STEP * max(fit.fwhm, 1)
     count = int(np.ptp(cuts.rows) / 2 / step)
@@ -78,7 +86,7 @@ def linear_gains(fit: SceneFit) -> tuple[Floats, Floats]:
 
 
 def best_step(fit: SceneFit) -> tuple[float, float]:
-    """The row at which a step in the sky would lower the cost the most, and by how much."""
+    """Return the row at which a step in the sky would lower the cost most, and that gain."""
     cuts = fit.setting.cuts
     edges = cuts.edges[2:-2]
     steps = np.broadcast_to(
@@ -91,19 +99,19 @@ def best_step(fit: SceneFit) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Proposers:
-    """The moves from one `fit`."""
+    """The moves from one fitted scene. Each public method gives starts for new fits."""
 
     fit: SceneFit
 
     def richer(self) -> Iterator[SceneFit]:
-        """The scenes with more in them, the simplest moves first."""
+        """Yield the scenes with more sources or a freer profile, the simplest moves first."""
         fit = self.fit
         if self._irregular_gain > _WORTH_A_FIT:
             yield self.other_profile()
         yield from self.make_order()
         yield from self.add_star()
         for star in self._poorly_fitted:
-            # In a good fit, a star that was added beside it has already split it.
+            # In a good fit, adding a star beside this one was the same move as splitting it.
             beside = (
                 self._best_new_star
                 and abs(self._best_new_star.row - fit.rows[star]) < _REACH * fit.fwhm
@@ -114,7 +122,8 @@ class Proposers:
             yield from self.add_background()
             worth = [star for star, gain in self._poorly_fitted.items() if gain > _WORTH_A_FIT]
             unlisted = [star for star in worth if fit.components[star].given is None]
-            # Where a star would gain much, a galaxy under a given one has just been tried.
+            # If a new star would gain much, `add_background` has already tried a galaxy under the
+            # given one.
             for star in (unlisted or worth * bool(linear_gains(self.fit)[1][0].max() <= CHARGE))[
                 :1
             ]:
@@ -122,11 +131,12 @@ class Proposers:
             yield from self.part_star_and_host()
 
     def simpler(self) -> Iterator[SceneFit]:
-        """The scenes with less in them, and those with stars for a galaxy."""
+        """Yield the scenes with fewer sources or a regular profile, or with stars for a galaxy."""
         yield from self.drop()
         yield from self.make_stars()
         for star, each in enumerate(self.fit.components):
-            if each.is_unlisted(Kind.STAR) and self._galaxies_beside(star):  # it may be a cusp
+            # A star on a galaxy may be only that galaxy's cusp.
+            if each.is_unlisted(Kind.STAR) and self._galaxies_beside(star):
                 yield self.make_galaxy(star)
         if self.fit.setting.irregular and self.fit.gain_within(irregular=False) > -_WORTH_A_FIT:
             yield self.other_profile()
@@ -138,22 +148,22 @@ class Proposers:
 
     @property
     def _least_gain_near_star(self) -> float:
-        """The least linear gain that is worth a fit beside a star.
+        """The least estimated gain for which a companion close to a star is worth a fit.
 
-        A companion that raises the level, or that has bent the profile to a very good fit, gains
-        far more than it shows.
+        It is usually lowered, because the estimate is far too small if the companion has raised the
+        level, or if the profile has distorted to absorb it.
         """
         usual = GOOD_LEVEL < self.fit.setting.level < POOR_LEVEL and len(self.fit.rows) == 1
         return _WORTH_A_FIT / (1 if usual else _UNDERESTIMATE)
 
     @cached_property
     def _irregular_gain(self) -> float:
-        """What wider priors would gain. The profile has then bent to something."""
+        """The estimated gain from an irregular profile, which is large if a source is hidden."""
         return 0.0 if self.fit.setting.irregular else self.fit.gain_within(irregular=True)
 
     @cached_property
     def _poorly_fitted(self) -> dict[int, float]:
-        """The stars that may be something else, the likeliest first, and what that might gain."""
+        """The stars that may be doubles or galaxies, the likeliest first, and the gain of each."""
         fit, (rows, gains) = self.fit, linear_gains(self.fit)
         stars = fit.having(Kind.STAR)
         light = abs(fit.flux[stars].sum(axis=1))
@@ -169,7 +179,7 @@ class Proposers:
 
     @cached_property
     def _best_new_star(self) -> Component | None:
-        """The star that would gain the most, if that is worth a fit."""
+        """The new star that would gain the most, or None if it is not worth a fit."""
         fit, (rows, gains) = self.fit, linear_gains(self.fit)
         distance = abs(rows[:, None] - fit.rows[fit.having(Kind.STAR)]).min(axis=1, initial=np.inf)
         gains = gains * (distance > NEAREST * fit.fwhm)
@@ -181,7 +191,7 @@ class Proposers:
         return None
 
     def add_star(self) -> Iterator[SceneFit]:
-        """A new star, or in a difference of frames a negative trace, where it gains the most."""
+        """Add a star where it gains the most. In a difference of nods it may be negative."""
         fit = self.fit
         if self._best_new_star:
             start = _with_plain_galaxies(_with(fit, (), self._best_new_star))
@@ -191,7 +201,7 @@ class Proposers:
             yield _with_profile_reset(start) if near.any() else start
 
     def add_background(self) -> Iterator[SceneFit]:
-        """A galaxy where a star would gain much, or a step in the sky that gains as much."""
+        """Add a galaxy where a star would gain much, and try a step if that would gain more."""
         fit, (rows, (gains, _)) = self.fit, linear_gains(self.fit)
         if gains.max() > CHARGE:
             best = rows[gains.argmax()]
@@ -203,7 +213,7 @@ class Proposers:
                 yield _with(fit, (), replace(step, values=sharp))
 
     def split(self, star: int) -> SceneFit:
-        """Two narrower stars in place of one. A given one keeps to the side of its given row."""
+        """Replace a star by two narrower ones. If it was given, the nearer one stays given."""
         fit, own, starts = self.fit, self.fit.components[star], []
         for offsets in _SPLITS:
             rows = fit.rows[star] + np.multiply(offsets, fit.fwhm)
@@ -214,7 +224,7 @@ class Proposers:
         return min(starts, key=lambda start: start.cost)
 
     def make_galaxy(self, star: int) -> SceneFit:
-        """A galaxy under a given star, or in place of another and of any galaxy beside it."""
+        """Put a galaxy under a given star, or in place of an unlisted one and galaxies near it."""
         fit, own = self.fit, self.fit.components[star]
         without = (star, *self._galaxies_beside(star)) if own.given is None else ()
         return _with_galaxy(fit, without, fit.rows[star], own.sign or 1)
@@ -225,7 +235,7 @@ class Proposers:
         return [int(k) for k in near if fit.components[k].is_unlisted(Kind.GALAXY)]
 
     def make_order(self) -> Iterator[SceneFit]:
-        """A crossing trace in place of an unlisted star that has its light in a few bins."""
+        """Replace an unlisted star whose light is in a few bins by a trace of another order."""
         fit = self.fit
         for star in self._poorly_fitted:
             power = np.sort(fit.power(star))
@@ -234,7 +244,7 @@ class Proposers:
                 yield _with(fit, (star,), Component.at(fit.rows[star], Kind.ORDER))
 
     def part_star_and_host(self) -> Iterator[SceneFit]:
-        """For a galaxy of an odd shape: a star at its peak, and the galaxy to one side of it."""
+        """Replace a galaxy that is far from Sérsic by a star at its peak and a galaxy beside it."""
         fit = self.fit
         for k, each in enumerate(fit.components):
             if _is_far_from_sersic(each):
@@ -246,21 +256,21 @@ class Proposers:
                     yield _with_galaxy(start, (), row + side * fit.fwhm, each.sign)
 
     def other_profile(self) -> SceneFit:
-        """The same sources with an irregular profile, or with a regular one if they have that."""
+        """Keep the sources, and switch between the regular and the irregular profile."""
         setting = replace(self.fit.setting, irregular=not self.fit.setting.irregular)
         return SceneFit(setting, self.fit.components, self.fit.shared)
 
     def drop_faint(self) -> Iterator[SceneFit]:
-        """The scene without all the unlisted components that noise alone could make."""
+        """Drop at once all the unlisted components that noise alone could have made."""
         fit = self.fit
         unlisted = [k for k, each in enumerate(fit.components) if each.given is None]
         if faint := tuple(k for k in unlisted if fit.power(k).sum() < CHARGE):
             yield _with(fit, faint)
 
     def drop(self) -> Iterator[SceneFit]:
-        """The scene without an unlisted component that would hardly be missed.
+        """Drop one unlisted component whose loss would raise the cost little.
 
-        That merges a pair too, as the other star then moves to take up its light.
+        This also merges a pair, since the other star then moves to take up the light.
         """
         fit = self.fit
         unlisted = [k for k, each in enumerate(fit.components) if each.given is None]
@@ -271,9 +281,9 @@ class Proposers:
             yield from (_with(fit, (unlisted[k],)) for k in order if losses[k] < _MISSED)
 
     def make_stars(self) -> Iterator[SceneFit]:
-        """One, two or three stars in place of an unlisted galaxy, as far as its spread allows.
+        """Replace an unlisted galaxy by one, two or three stars, as its broadening allows.
 
-        They share its light equally.
+        The stars start at the rows that divide the galaxy's light equally.
         """
         fit = self.fit
         for k in (k for k, each in enumerate(fit.components) if each.is_unlisted(Kind.GALAXY)):
@@ -287,7 +297,7 @@ class Proposers:
                     yield _with(fit, (k,), *(Component.at(row, sign=sign) for row in rows))
 
     def swap(self) -> Iterator[SceneFit]:
-        """A given source changes places with an unlisted one that lies nearer to its given row."""
+        """Exchange a given source with an unlisted one that lies nearer to its given row."""
         fit = self.fit
         for k, own in enumerate(fit.components):
             misses = abs(fit.rows - own.row)
@@ -298,9 +308,10 @@ class Proposers:
 
 
 def tidied(fit: SceneFit) -> SceneFit | None:
-    """The best fit once its galaxies have settled, if they call for another scene.
+    """Return the fit of a simpler scene if the fitted galaxies call for one, or else None.
 
-    A galaxy may have taken over some unlisted stars as parts of itself, or have shrunk to a star.
+    Unlisted stars that have become parts of a galaxy are dropped, and a galaxy that has shrunk to a
+    point becomes a star.
     """
     galaxies = fit.having(Kind.GALAXY).tolist()
     shrunk = [
@@ -317,23 +328,27 @@ def tidied(fit: SceneFit) -> SceneFit | None:
 
 
 def _given_at(given: Component, row: float) -> Component:
+    """Return a given component moved to a `row`, with its prior still at the given row."""
     return replace(given, values=with_values(0 * given.values, 0, (row - given.row) / LEEWAY))
 
 
 def _with(fit: SceneFit, without: tuple[int, ...], *more: Component) -> SceneFit:
-    """The scene `without` some components and with `more`. Unlisted ones' priors move with them."""
+    """Return the scene `without` some components and with `more`.
+
+    The position prior of each unlisted component is centred again on its fitted row.
+    """
     kept = [
         each if each.given is not None else replace(each, row=row, values=np.r_[0, each.values[1:]])
         for k, (each, row) in enumerate(zip(fit.components, fit.rows, strict=True))
         if k not in without
     ]
-    # Galaxies alone do not show the seeing, and may have drawn it anywhere.
+    # Galaxies alone do not constrain the seeing, so their fit of it is discarded.
     shared = fit.shared if fit.having(Kind.STAR).size else fit.setting.prior[1]
     return SceneFit(fit.setting, (*kept, *more), shared)
 
 
 def _with_galaxy(fit: SceneFit, without: tuple[int, ...], row: float, sign: int) -> SceneFit:
-    """The scene with a galaxy of the best of a few shapes."""
+    """Return the scene with a new galaxy, which starts from the best of a few shapes."""
     galaxy = Component.at(row, Kind.GALAXY, sign)
     extent = [OWN[Kind.GALAXY].index(argument) for argument in (LOG_SIZE, LOG_INDEX)]
     sized = (replace(galaxy, values=with_values(galaxy.values, extent, s)) for s in _SHAPES)
@@ -344,7 +359,7 @@ def _with_galaxy(fit: SceneFit, without: tuple[int, ...], row: float, sign: int)
 
 
 def _with_plain_galaxies(fit: SceneFit) -> SceneFit:
-    """The scene with a Sérsic form for each unlisted galaxy that has bent far from one."""
+    """Return the scene with each distorted, unlisted galaxy reset to a Sérsic form."""
     for k in reversed(fit.having(Kind.GALAXY).tolist()):
         if _is_far_from_sersic(each := fit.components[k]):
             fit = _with_galaxy(fit, (k,), fit.peaks[k], each.sign)
@@ -352,13 +367,15 @@ def _with_plain_galaxies(fit: SceneFit) -> SceneFit:
 
 
 def _is_far_from_sersic(each: Component) -> bool:
+    """Whether a component is an unlisted galaxy whose shape is unlikely under its priors."""
     return each.is_unlisted(Kind.GALAXY) and bool(each.values @ each.values > CHARGE / 4)
 
 
 def _with_profile_reset(fit: SceneFit) -> SceneFit:
-    """The scene with the profile that the other windows show, since its own has bent to a misfit.
+    """Return the scene with its profile reset to the one that the other windows show.
 
-    If they show none, it starts from a plain profile that is a little narrower.
+    The old profile has distorted to absorb the missing source, and would be a poor start. If no
+    other window shows the profile, the start is a plain one that is a little narrower.
     """
     (precision, mean, _), width = fit.setting.prior, FRAME.index(LOG_WIDTH)
     bent = (FRAME.arguments >= FIRST_MODE) | (FRAME.arguments == SHAPE)

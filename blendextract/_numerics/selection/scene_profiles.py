@@ -1,4 +1,4 @@
-"""From the coefficients of a scene to its components' profiles, and to their derivatives."""
+"""The profiles of a scene's components, and their derivatives, from its coefficients."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -34,28 +34,30 @@ from .components import (
 )
 from .setting import Setting
 
-LEEWAY = Position.prior.most  # rows: the σ of a position that was given
-_LOG_WIDTHS = np.log([0.15, 3.0])  # the least and most width, over the first
-_LOG_EXTENTS = np.log([[0.1, 0.3], [10.0, 6.0]])  # and size in FWHM, and Sérsic index
+LEEWAY = Position.prior.most  # The prior σ of a given position, in rows.
+_LOG_WIDTHS = np.log([0.15, 3.0])  # The limits on the width, over the first seeing.
+# The lower and upper limits on a galaxy's size in FWHM and on its Sérsic index.
+_LOG_EXTENTS = np.log([[0.1, 0.3], [10.0, 6.0]])
 _POINTS = Kind.STAR, Kind.ORDER
-_WIDTHS = [FRAME.index(LOG_WIDTH), len(FRAME) + DIFFERENCE.index(LOG_WIDTH)]  # the constants
+# These are the indices of the width's constant terms among the shared coefficients.
+_WIDTHS = [FRAME.index(LOG_WIDTH), len(FRAME) + DIFFERENCE.index(LOG_WIDTH)]
 
 
 class _Effects(NamedTuple):
-    """What each coefficient acts on. The shared ones come first."""
+    """The component and argument that each coefficient acts on. Shared ones come first."""
 
-    owners: Ints  # (coefficient,): 0 if it is shared, or else 1 + its component
+    owners: Ints  # (coefficient,): 0 if it is shared, or else 1 + the index of its component.
     arguments: Ints  # (coefficient,)
     sizes: Floats  # ∂argument/∂coefficient (bin, coefficient)
 
 
 @dataclass(frozen=True, eq=False)
 class SceneProfiles:
-    """A scene at some values of its coefficients."""
+    """The profiles of a scene at fixed values of its coefficients."""
 
     setting: Setting
     components: tuple[Component, ...]
-    shared: Floats  # the coefficients of the frame, and then those of the window
+    shared: Floats  # The `FRAME` coefficients, followed by the window's `DIFFERENCE`.
 
     @cached_property
     def values(self) -> Floats:
@@ -63,11 +65,12 @@ class SceneProfiles:
         return np.concatenate([self.shared, *(each.values for each in self.components)])
 
     def having(self, kind: Kind) -> Ints:
-        """The components of one kind."""
+        """Return the indices of the components of one kind."""
         return np.flatnonzero([each.kind is kind for each in self.components])
 
     @cached_property
     def effects(self) -> "_Effects":
+        """The linear map from the coefficients to the profiles' arguments."""
         setting, seeing = self.setting, self.setting.seeing
         terms, sigmas = [FRAME, DIFFERENCE], [FRAME.sigmas, setting.share * DIFFERENCE.sigmas]
         for each in self.components:
@@ -83,7 +86,7 @@ class SceneProfiles:
         return _Effects(owners, arguments, basis * sizes)
 
     def changes(self, values: Floats) -> Floats:
-        """What coefficients add to the arguments (1 + component, bin, argument) of `arguments`."""
+        """Return what the coefficients `values` add to `arguments`, in the same shape."""
         owners, arguments, sizes = self.effects
         shape = 1 + len(self.components), len(sizes), FIRST_HALO + len(HALOES)
         places = (owners * shape[1] + np.arange(shape[1])[:, None]) * shape[2] + arguments
@@ -94,7 +97,10 @@ class SceneProfiles:
 
     @cached_property
     def arguments(self) -> Floats:
-        """(1 + component, bin, argument): those of a plain star at row 0, then each component's."""
+        """The profiles' arguments (1 + component, bin, argument).
+
+        The first entry is for a star at row 0 that has only the shared coefficients.
+        """
         cuts, seeing = self.setting.cuts, self.setting.seeing
         found = self.changes(self.values)
         found[..., CENTRE] += np.array([0, *(each.row for each in self.components)])[:, None]
@@ -108,13 +114,13 @@ class SceneProfiles:
 
     @cached_property
     def fwhm(self) -> float:
-        """Of a star's core, at the middle column."""
+        """The FWHM of a star's analytic core, at the middle column."""
         log = self.effects.sizes[0, _WIDTHS] @ self.shared[_WIDTHS]
         return float(self.setting.seeing * np.exp(np.clip(log, *_LOG_WIDTHS)))
 
     @cached_property
     def whole_fwhm(self) -> float:
-        """Of a star's whole profile, which in bad focus is not that of its core."""
+        """The FWHM of core and correction together, which in bad focus is not the core's."""
         middle = [abs(self.setting.cuts.basis[:, 1]).argmin()]
         own, modes = self.arguments[0, middle], self._amplitudes(self.arguments[0])[middle]
         whole = self.setting.tables.full_width(own[:, SHAPE], modes)
@@ -128,33 +134,34 @@ class SceneProfiles:
         return np.array([each.row for each in self.components]) + moved
 
     def _amplitudes(self, arguments: Floats, share: Floats | float = 1.0) -> Floats:
-        """What the tables take (..., bin, mode), with that `share` of the correction."""
+        """Return the tables' amplitudes (..., bin, mode), with a `share` of the correction."""
         modes = arguments[..., AMPLITUDES] * share
         return self.setting.tables.with_given(modes, self.setting.cuts.basis)
 
     def size(self, galaxy: int) -> float:
-        """A galaxy's half-light radius, in rows."""
+        """Return a galaxy's half-light radius, in rows."""
         cut = self.components[galaxy].cut
         return (
             cut.half_light_radius if cut else float(np.exp(self.arguments[1 + galaxy, 0, LOG_SIZE]))
         )
 
     def stars_at(self, rows: Floats) -> Floats:
-        """The profiles (bin, star, row) that plain stars at some `rows` would have."""
+        """Return the profiles (bin, star, row) of stars at some `rows`, with the shared shape."""
         own, edges = self.arguments[0], (self.setting.cuts.edges - rows[:, None]).ravel()
         u = (edges - own[:, CENTRE, None]) / np.exp(own[:, LOG_WIDTH, None])
-        # Laid end to end, they share one look-up. Their seams are dropped.
+        # The stars are laid end to end to share one look-up, and the values at the joins are
+        # dropped.
         shares = self.setting.tables.shares(u, own[:, SHAPE], self._amplitudes(own))
         return np.pad(shares, ((0, 0), (0, 1))).reshape(len(u), len(rows), -1)[..., :-1]
 
     @cached_property
     def _is_point(self) -> Floats:
-        """1 (component, 1, 1) for those with the correction, which a galaxy or a step hides."""
+        """1 (component, 1, 1) for point sources, which alone have the profile's correction."""
         return np.reshape([1.0 * (c.kind in _POINTS) for c in self.components], (-1, 1, 1))
 
     @cached_property
     def _stars(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """For a star at each place (component × bin, ...): u, the FWHM, shape and amplitudes."""
+        """The offsets u, FWHM, shape and amplitudes (component × bin, ...) of each as a star."""
         own = self.arguments[1:].reshape(-1, self.arguments.shape[2])
         fwhm = np.exp(own[:, LOG_WIDTH])
         u = (self.setting.cuts.edges - own[:, CENTRE, None]) / fwhm[:, None]
@@ -170,7 +177,7 @@ class SceneProfiles:
 
     @cached_property
     def _haloes(self) -> Floats:
-        """(component, bin, halo, row): (1 + (y / radius)²)^−3/2, which sums to 1."""
+        """The haloes (component, bin, halo, row), as (1 + (y / radius)²)^−3/2 with a sum of 1."""
         radii = self.setting.seeing * HALOES[:, None]
         u = (self.setting.cuts.rows - self.arguments[1:, :, None, CENTRE, None]) / radii
         u = 1 + u * u
@@ -184,7 +191,7 @@ class SceneProfiles:
 
     @cached_property
     def profiles(self) -> Floats:
-        """P (component, bin, row), with the sign of each flux."""
+        """The profiles P (component, bin, row), which are negative for a negative trace."""
         found = (self.arguments[1:, :, None, FIRST_HALO:] @ self._haloes)[:, :, 0]
         for k, (each, point) in enumerate(zip(self.components, self.points, strict=True)):
             if each.kind is Kind.GALAXY:
@@ -195,7 +202,7 @@ class SceneProfiles:
         return found
 
     def slopes(self, flux: Floats) -> Floats:
-        """∂ Σ F_k P_k / ∂coefficient (bin, coefficient, row), for a `flux` (component, bin)."""
+        """Return ∂(Σ F_k P_k)/∂coefficient (bin, coefficient, row), for `flux` (component, bin)."""
         owners, arguments, sizes = self.effects
         signed = (flux.T * [each.sign or 1 for each in self.components]).T[..., None]
         stars = self.setting.tables.slopes(*self._stars)
@@ -220,5 +227,5 @@ class SceneProfiles:
 
 
 def _summed(profile: Floats) -> Floats:
-    """A step (..., row), blurred by a `profile`."""
+    """Return a unit step (..., row) that is blurred by a `profile`."""
     return profile.cumsum(axis=-1) - profile / 2

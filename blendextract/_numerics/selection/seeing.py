@@ -1,7 +1,8 @@
-"""The width of a star, from light that may be all blends and galaxies.
+"""A first estimate of a star's FWHM, from light that may be all blends and galaxies.
 
-No source is narrower than a star. So the seeing is at most the width of the widest Gaussian of
-which the light is a sum with no negative part.
+No source is narrower than a star. So the seeing is at most the width of the widest Gaussian from
+which the light can be built with no negative amplitudes. Non-negative least squares tests ever
+narrower Gaussians, until a narrower one no longer fits clearly better.
 """
 
 import numpy as np
@@ -13,16 +14,16 @@ from ..base.bins import pixel_edges
 from ..profile.cores import FWHM_PER_SIGMA
 from .cuts import Cuts
 
-_WIDTHS = 0.85 ** np.arange(10)  # times the first FWHM
-_GAUSSIAN_CORE = 0.9  # of a star's FWHM: the widest Gaussian that fits under its wings
-_ERROR = 0.008  # of the nearest peak, for the shape of a real star's core
-_CLEARLY_BETTER = 25.0  # in χ²
-_REACH = 8.0  # FWHM from the highest peak
-_SHARPEST = 1.0  # rows
+_WIDTHS = 0.85 ** np.arange(10)  # The trial widths, over the first FWHM.
+_GAUSSIAN_CORE = 0.9  # The widest Gaussian that fits under a star has this share of its FWHM.
+_ERROR = 0.008  # A real star's core departs from the model by this share of the nearest peak.
+_CLEARLY_BETTER = 25.0  # A narrower Gaussian must lower χ² by this much.
+_REACH = 8.0  # The rows within this many FWHM of the highest peak are used.
+_SHARPEST = 1.0  # The search stops at this FWHM in rows.
 
 
 def widest_seeing(cuts: Cuts, fwhm: float) -> float:
-    """The FWHM in rows, if the cuts show that it is less than that of their peak, `fwhm`."""
+    """Return the largest FWHM in rows that a star can have, which is at most `fwhm`."""
     weight = 1 / np.median(cuts.variance, axis=1)
     weight /= weight.sum()
     light, variance = (

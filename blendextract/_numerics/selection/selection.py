@@ -1,4 +1,4 @@
-"""From the windows of a frame to the sources that they hold."""
+"""The entry point of the selection, from a frame's windows to the sources that they hold."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,30 +21,32 @@ from .scene_fit import SceneFit
 from .seeing import widest_seeing
 from .setting import Setting
 
-_CORE = 1.5  # FWHM; light further out trades off against the sky, and differs from scene to scene
-_EDGE = 0.75  # FWHM; a source any nearer to the end of its window is not wholly seen
-_LITTLE = 0.1  # of the power in a source's two best bins
-_LINE = 2.0  # times the continuum
-_SATURATED = 0.05  # of the columns
+# A source's spectrum is summed within this many FWHM. Light further out trades off against the sky,
+# and so differs from scene to scene.
+_CORE = 1.5
+_EDGE = 0.75  # A source within this many FWHM of its window's end is not wholly seen.
+_LITTLE = 0.1  # Under this share of the two best bins' (S/N)², the other bins count as dark.
+_LINE = 2.0  # An emission line is at least this many times as bright as the continuum.
+_SATURATED = 0.05  # A star is saturated if its centre is masked in this share of the columns.
 
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
-    """One source of a scene."""
+    """One source of a scene, with the figures that later steps need."""
 
-    given: int | None  # which of the caller's sources it is
+    given: int | None  # Its index among the caller's sources, or None if it is unlisted.
     strip: Strip
     row: float
     kind: Kind
-    size: float | None  # a galaxy's half-light radius
-    index: float  # and its Sérsic index
-    fwhm: float  # of a star there
-    spectrum: Floats  # (bin,): the light of its core in one column, negative for a negative trace
-    flux: float  # the mean of that
-    snr: float  # in a column
-    contrast: float  # its light over that of the sources beside it
-    is_trace: bool  # it is wholly seen, and has lines or light in more than two bins
-    has_line: bool  # it is much brighter in the columns of some spot than elsewhere
+    size: float | None  # A galaxy's half-light radius in rows, or None for a star.
+    index: float  # A galaxy's Sérsic index.
+    fwhm: float  # The FWHM of a star in this window.
+    spectrum: Floats  # (bin,): the core's flux per column, which is negative for a negative trace.
+    flux: float  # The mean of `spectrum` over the columns.
+    snr: float  # The signal-to-noise ratio in one column.
+    contrast: float  # Its light over that of the sources beside it; see `charges.contrast`.
+    is_trace: bool  # It is wholly in the window, and has lines or light in more than two bins.
+    has_line: bool  # It is much brighter at some detected emission line than elsewhere.
 
     @property
     def frame(self) -> int:
@@ -52,7 +54,7 @@ class Chosen:
 
     @cached_property
     def saturated(self) -> bool:
-        """Whether its middle is often masked."""
+        """Whether the pixel at the source's centre is masked in many columns."""
         strip = self.strip
         rows = (self.row + strip.trace_offset - strip.span[0]).round().clip(0, len(strip.rows) - 1)
         return bool(np.mean(~strip.cutout.good[range(len(rows)), rows.astype(int)]) > _SATURATED)
@@ -60,14 +62,14 @@ class Chosen:
 
 @dataclass(frozen=True)
 class Selection:
-    """The best scene of each window."""
+    """The outcome of the search: the best scene of each window, and its closest rivals."""
 
     strips: Sequence[Strip]
     choices: list[Choice]
 
     @cached_property
     def sources(self) -> list[Chosen]:
-        """Those of all windows, in order along the slit."""
+        """The sources of all windows, in order along the slit."""
         windows = zip(self.strips, self.choices, strict=True)
         found = (each for strip, choice in windows for each in sources_of(choice.fit, strip))
         return sorted(found, key=lambda each: (each.frame, each.row))
@@ -75,18 +77,20 @@ class Selection:
 
 @dataclass(frozen=True)
 class Guesses:
-    """Where sources may be. Only the `given` ones are sure to stay."""
+    """The places at which the search starts. Only the `given` sources are sure to be kept."""
 
     given: Sequence[Source]
     peaks: Sequence[Source]
     lines: Sequence[LineDetection]
-    row: float  # of the star whose trace the windows follow,
-    fwhm: float  # its width, which may be that of a blend,
-    continuum: bool = True  # and whether it has one; if not, any continuum is a flaw of the slit
+    row: float  # The row of the star whose trace the windows follow.
+    fwhm: float  # That star's measured width, which may be the width of a blend.
+    # Whether that star has a continuum. If it has none, any continuum in the frame is taken for a
+    # flaw of the slit.
+    continuum: bool = True
 
 
 def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
-    """Choose the sources of some windows."""
+    """Choose the sources in each of the windows, whose pixels are the `strips`."""
     fwhm = guesses.fwhm
     difference = any(has_negative_trace(strip, fwhm) for strip in strips)
     in_windows = [[line for line in guesses.lines if s.window.holds(line.source)] for s in strips]
@@ -107,18 +111,24 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
         given, edges = strip.settings.given_profile, tuple(sorted(adjoins))
         setting = Setting(its, seeing, float(middle), share, difference, edges, given)
         starts.append(SceneFit(setting, components, np.zeros(len(FRAME) + len(DIFFERENCE))))
+    # The window of the traced star goes first, since it shows the profile best.
     order = np.argsort([start.setting.share for start in starts], kind="stable")
     choices = choose([starts[k] for k in order])
     return Selection(strips, [choices[k] for k in np.argsort(order)])
 
 
 def has_negative_trace(strip: Strip, fwhm: float) -> bool:
-    """Whether a window has a trough, clear of its ends, that is deeper than the sky is bright."""
+    """Whether a window has a negative trace, as a difference of nodded frames does.
+
+    That is a trough, clear of the window's ends, that is deeper than the sky is bright. A flaw of
+    the slit cannot remove more light than the sky has.
+    """
     bins = strip.median_bins
     if (cut := profile_of_bins(bins, strip.trace_offset, fwhm)) is None:
         return False
     lower, upper = (np.median(end - strip.trace_offset) + strip.span[0] for end in strip.limits)
-    # The cut is taken from the median, which lies far above the sky where sources fill a window.
+    # The cut is measured from the window's median, which is far above the sky if sources fill the
+    # window.
     level = max(cut.sky, 2 * masked_median(bins.data, bins.precision > 0).mean())
     return any(
         lower + fwhm < row < upper - fwhm and np.interp(row, cut.rows, cut.light) < -level
@@ -129,7 +139,7 @@ def has_negative_trace(strip: Strip, fwhm: float) -> bool:
 def _first_scene(
     strip: Strip, cuts: Cuts, guesses: Guesses, difference: bool
 ) -> tuple[Component, ...]:
-    """The given sources of a window, and a star at each other peak and spot."""
+    """Return a window's given sources, and a star at each other peak and emission line."""
     scene = [
         replace(
             Component.at(each.row, Kind.GALAXY if each.extent else Kind.STAR, 0),
@@ -148,7 +158,7 @@ def _first_scene(
 
 
 def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
-    """Those of one window's scene."""
+    """Return the sources of one window's fitted scene, leaving out steps in the sky."""
     cuts, columns, found = fit.setting.cuts, len(strip.trace_offset), []
     for k, (each, row) in enumerate(zip(fit.components, fit.peaks, strict=True)):
         if each.kind is Kind.STEP:
@@ -177,12 +187,15 @@ def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
 
 
 def _has_line(light: Floats, in_line: Bools) -> bool:
-    """Whether a source's `light` (bin,) stands out from its continuum in the bin of a spot."""
+    """Whether a source's `light` (bin,) stands above its continuum in an emission line's bin."""
     return bool(light[in_line].max(initial=0) > _LINE * light[~in_line].max(initial=0))
 
 
 def _is_in_two_bins(power: Floats, in_line: Bools) -> bool:
-    """Whether a source's `power` (bin,) is nearly all in two bins, which hold no line."""
+    """Whether nearly all of a source's (S/N)², its `power` (bin,), is in two continuum bins.
+
+    Such light is more likely a ghost or a long cosmic ray than a spectrum.
+    """
     best = np.sort(power)[-2:].sum()
     # Noise alone gives each of the other bins a power of about 1.
     little = min(best / 2, _LITTLE * best + 2 * len(power))

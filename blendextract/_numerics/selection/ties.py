@@ -1,4 +1,8 @@
-"""Scenes that nearly won. What they would change goes into the errors, and if large, a warning."""
+"""Turn the scenes that nearly won the search into systematic errors and warnings.
+
+A `Rival` holds the change that another scene would make to the wanted fluxes, and becomes an error
+mode. A `Doubt` becomes a warning.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,16 +16,16 @@ from .components import Kind
 from .neighbours import contamination
 from .selection import Chosen, Selection, sources_of
 
-_MATTERS = 0.03  # of a wanted star's flux, for a warning
-_MOST_RIVALS = 2  # of one window, in the errors
-_NEAR = 2.5  # FWHM, within which a star can take another's light
-_SAME_PLACE = 0.3  # FWHM
+_MATTERS = 0.03  # A change of a wanted star's flux by this share gets a warning.
+_MOST_RIVALS = 2  # This many rival scenes of each window go into the errors.
+_NEAR = 2.5  # Within this many FWHM, a star can take another's light.
+_SAME_PLACE = 0.3  # Sources of two scenes are the same if they lie within this many FWHM.
 
 
 def near_ties(
     selection: Selection, wanted: Sequence[Chosen]
 ) -> tuple[tuple[Doubt, ...], tuple[Rival, ...]]:
-    """For each window, what to warn of and how the `wanted` fluxes could change."""
+    """Return the warnings, and the changes of the `wanted` fluxes, from each window's rivals."""
     doubts: list[Doubt] = []
     rivals: list[Rival] = []
     for strip, choice in zip(selection.strips, selection.choices, strict=True):
@@ -40,7 +44,7 @@ def near_ties(
 
 
 def unfitted_companions(selection: Selection, wanted: Sequence[Chosen]) -> tuple[Doubt, ...]:
-    """The close companions that were found, for a fit that is to have no neighbours."""
+    """Return a warning for each close companion, for a fit with ``find_neighbours=False``."""
     doubts = []
     for each in selection.sources:
         primary = min(wanted, key=lambda star: abs(star.row - each.row))
@@ -52,7 +56,7 @@ def unfitted_companions(selection: Selection, wanted: Sequence[Chosen]) -> tuple
 
 
 def unfitted_traces(selection: Selection, wanted: Sequence[Chosen]) -> tuple[Rival, ...]:
-    """How much of each `wanted` flux the negative traces may hide, if they are not fitted."""
+    """Return how much of each `wanted` flux is lost if the negative traces are not fitted."""
     rivals = []
     for strip, choice in zip(selection.strips, selection.choices, strict=True):
         traces = [each for each in selection.sources if each.strip is strip and each.flux < 0]
@@ -69,7 +73,7 @@ def unfitted_traces(selection: Selection, wanted: Sequence[Chosen]) -> tuple[Riv
 def _counterparts(
     own: list[Chosen], other: list[Chosen], wanted: Sequence[Chosen]
 ) -> Iterator[tuple[Chosen, Chosen]]:
-    """Each wanted star near which two scenes differ, and that star in the `other` one."""
+    """Yield each wanted star near which two scenes differ, with its match in the `other`."""
     unlike = [*_unmatched(own, other), *_unmatched(other, own)]
     for star in (each for each in own if each in wanted and each.kind is Kind.STAR):
         near = [abs(e.row - star.row) < _NEAR * star.fwhm + 2 * (e.size or 0) for e in unlike]
@@ -80,7 +84,7 @@ def _counterparts(
 
 
 def _unmatched(sources: list[Chosen], others: list[Chosen]) -> Iterator[Chosen]:
-    """Those that have no counterpart among the `others`."""
+    """Yield the `sources` that have no counterpart among the `others`."""
     for each in sources:
         reach = _SAME_PLACE * (each.fwhm + (each.size or 0))
         if not any(e.kind is each.kind and abs(e.row - each.row) < reach for e in others):
@@ -88,7 +92,10 @@ def _unmatched(sources: list[Chosen], others: list[Chosen]) -> Iterator[Chosen]:
 
 
 def _rival(trial: Trial, own: list[Chosen], other: list[Chosen], wanted: Sequence[Chosen]) -> Rival:
-    """The changes count in full for a tie, and fade to nothing as a scene loses by `NEAR_TIE`."""
+    """Return the changes that a trial scene would make to the wanted fluxes.
+
+    They count in full for a tie, and fade to nothing as the scene's loss reaches `NEAR_TIE`.
+    """
     cuts, weight = trial.fit.setting.cuts, np.sqrt(min(1 + trial.gain / NEAR_TIE, 1))
     continuum = np.flatnonzero(~cuts.in_line)
     changes = {
@@ -102,7 +109,7 @@ def _rival(trial: Trial, own: list[Chosen], other: list[Chosen], wanted: Sequenc
 def _doubts(
     trial: Trial, own: list[Chosen], other: list[Chosen], wanted: Sequence[Chosen]
 ) -> Iterator[Doubt]:
-    """One for each wanted star to which the `other` sources give a very different flux."""
+    """Yield a warning for each wanted star whose flux is very different in the `other` scene."""
     level = trial.fit.setting.others.level
     unlisted = [e for e in _unmatched(other, own) if e.given is None and e.kind is Kind.STAR]
     for star, same in _counterparts(own, other, wanted):
@@ -112,7 +119,7 @@ def _doubts(
         added = next((each for each in unlisted if each is not same), None)
         if not added or len(other) <= len(own) or abs(added.row - star.row) > _NEAR * star.fwhm:
             yield from [OtherScene(wanted.index(star), change)] * (trial.fewer_violations >= 0)
-        # If the other bright stars fit no better, the likeliest cause is the profile.
+        # If the other bright stars fit as badly, the cause is the profile and not a companion.
         elif (
             abs(added.row - same.row) > _SAME_PLACE * star.fwhm
             and not SHOWS_PROFILE < level < np.inf
