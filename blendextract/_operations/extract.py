@@ -31,16 +31,33 @@ _ON_THE_STAR = 1.0  # pixels
 
 @dataclass(eq=False, repr=False)
 class SpectralExtraction(SpecreduceOperation, ABC):
-    """The abstract base of operations that turn an image and a trace into spectra.
+    """The abstract base class of operations that turn an image and a trace into spectra.
 
-    A subclass defines ``__call__``.
+    `BlendExtract` and `ProfileExtract` derive from it. A subclass only needs to define
+    ``__call__``, and inherits the `spectrum` property.
 
     Parameters
     ----------
     image : `~astropy.nddata.CCDData` or image-like
         The frame.
     trace_object : `~specreduce.tracing.Trace`
-        Where to extract.
+        The trace along which to extract.
+
+    Examples
+    --------
+    An extraction that sums the 21 rows about a flat trace:
+
+    >>> from specreduce.tracing import FlatTrace
+    >>> from specutils import Spectrum
+    >>> from blendextract import SpectralExtraction, simulate
+    >>> class RowSum(SpectralExtraction):
+    ...     def __call__(self):
+    ...         row = int(self.trace_object.trace_pos)
+    ...         flux = self.image.data[row - 10 : row + 11].sum(axis=0)
+    ...         return Spectrum(flux * self.image.unit)
+    >>> ccd = simulate([32], [1000], template=None, sky=0, shape=(64, 256), seed=1).image
+    >>> print(RowSum(ccd, FlatTrace(ccd, 32)).spectrum.flux.mean().round(-2))
+    1000.0 electron
     """
 
     image: Image
@@ -54,7 +71,7 @@ class SpectralExtraction(SpecreduceOperation, ABC):
 
     @property
     def spectrum(self) -> Spectrum | SpectrumList:
-        """What calling the operation returns."""
+        """The extracted spectrum or spectra, as returned by calling the operation."""
         return self()
 
     def __repr__(self) -> str:
@@ -102,13 +119,14 @@ class _FittedExtraction(FitOptions, ImageOptions, SpectralExtraction):
         if inherits_axis and trace.spectral_axis is not None and frame.wavelengths.row is None:
             star = trace._result._record.outcome.traces[0]
             frame = replace(frame, wavelengths=replace(frame.wavelengths, row=star))
-        # Our own trace is fitted again from its star, which must not count twice.
+        # A TemplateTrace is fitted again from its star. Using it as a guide too would count that
+        # star twice.
         guide = None if isinstance(trace, TemplateTrace) else trace_offset
         return frame, self._sources(origin), make_settings(options, frame.shape[1]), (origin, guide)
 
     @cached_property
     def result(self) -> BlendResult:
-        """The whole `BlendResult`. The fit runs when it is first needed."""
+        """The full `BlendResult`. The fit runs on first use, and again if an option is changed."""
         frame, listed, settings, (origin, guide) = self._inputs()
         trace = self.trace_object
         stars = template_sources(trace._stars if isinstance(trace, TemplateTrace) else origin)
@@ -126,7 +144,11 @@ class _FittedExtraction(FitOptions, ImageOptions, SpectralExtraction):
 
 
 def _combined(listed: list[Source], stars: list[Source]) -> list[Source]:
-    """A star that is itself to be extracted is no template. Fixed offsets move with the first."""
+    """Return the listed sources followed by the template stars.
+
+    A star that is itself to be extracted is not added again as a template. Sources at fixed offsets
+    are tied to the first star, so that they move with it when its position is fitted.
+    """
     apart = [s for s in stars if all(abs(s.row - other.row) > _ON_THE_STAR for other in listed)]
     nearest = min(range(len(listed)), key=lambda i: abs(listed[i].row - stars[0].row))
     anchor = len(listed) if stars[0] in apart else nearest
@@ -141,7 +163,8 @@ def _combined(listed: list[Source], stars: list[Source]) -> list[Source]:
 class BlendExtract(_FittedExtraction):
     """Separate the spectra of sources at known offsets from a template star.
 
-    Calling it returns the spectra, and ``result`` is the whole `BlendResult`.
+    This is `deblend` in the form of a specreduce operation. Calling it returns the spectra, and
+    `result` holds the full `BlendResult` with its errors and diagnostics.
 
     Parameters
     ----------
@@ -151,22 +174,26 @@ class BlendExtract(_FittedExtraction):
         A `TemplateTrace`, or any specreduce trace of the template star.
     offsets : sequence of float or `ExtendedSource`
         Each source's distance from the trace at the middle column, in pixels. An offset of 0
-        makes the traced star one of the sources, and the blend its own template.
+        makes the traced star one of the sources. The profile is then learnt from the blend itself.
     fit_positions : bool or sequence of bool
-        False holds an offset at the value given.
+        Whether to refine the offsets. False holds an offset at the value given.
     separations : dict, optional
-        Distances known from imaging, as for `deblend`, by index into ``offsets``.
+        Distances known from imaging, as for `deblend`. Its indices refer to ``offsets``.
     **options
-        The other keywords of `deblend`, but for ``progress``.
+        The other keywords of `deblend`, except ``progress``.
+
+    References
+    ----------
+    * Hynes, R. I. 2002, "An optimal extraction of spatially blended spectra", A&A, 382, 752
 
     Examples
     --------
     >>> from blendextract import BlendExtract, TemplateTrace, simulate
-    >>> ccd = simulate([80, 84], [20_000, 1000], shape=(128, 256), seed=1).image
-    >>> extract = BlendExtract(ccd, TemplateTrace(ccd, guess=30), offsets=[50, 54])
-    >>> f, g = extract()
-    >>> print(extract.result.positions.round())
-    [80. 84.]
+    >>> ccd = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1).image
+    >>> extract = BlendExtract(ccd, TemplateTrace(ccd, guess=16), offsets=[28, 32])
+    >>> primary, companion = extract()
+    >>> print(extract.result.positions.round(), companion.flux.mean().round(-2))
+    [44. 48.] 1000.0 electron
     """
 
     offsets: Sources
@@ -188,7 +215,7 @@ class BlendExtract(_FittedExtraction):
     ) -> SpectrumList:
         """Return the spectra, in the order of ``offsets``.
 
-        Arguments stand in for the operation's own in this call alone; ``result`` stays as it is.
+        Any arguments replace the operation's own for this call only, and leave `result` unchanged.
         """
         given = {"disp_axis": disp_axis, "variance": variance}
         return self._with(image=image, trace_object=trace_object, **given).result.spectra
@@ -196,27 +223,35 @@ class BlendExtract(_FittedExtraction):
 
 @dataclass(eq=False, repr=False)
 class ProfileExtract(_FittedExtraction):
-    """The optimal extraction of one source, in place of specreduce's ``HorneExtract``.
+    """Extract a single source optimally, as an alternative to specreduce's ``HorneExtract``.
 
-    Calling it, or ``spectrum``, returns the spectrum; ``result`` is the whole `BlendResult`.
+    The profile, the sky and any unlisted neighbours are fitted as in `deblend`. Calling the
+    operation, or reading `spectrum`, gives the spectrum, and `result` holds the full `BlendResult`.
 
     Parameters
     ----------
     image : `~astropy.nddata.CCDData` or image-like
         Any image that `deblend` takes, with or without its sky.
     trace_object : `~specreduce.tracing.Trace`
-        Any trace of the source. With ``template_trace + offset``, the template helps to give a
-        faint source its profile.
+        Any trace of the source. For a faint source, give a `TemplateTrace` plus an offset, so
+        that the template star helps to determine the profile.
     fit_positions : bool
-        False holds the offset from a template at the value given.
+        Whether to refine the position. False holds the offset from a template at the value given.
     **options
-        The other keywords of `deblend`, but for ``separations`` and ``progress``.
+        The other keywords of `deblend`, except ``separations`` and ``progress``.
+
+    References
+    ----------
+    * Horne, K. 1986, "An optimal extraction algorithm for CCD spectroscopy", PASP, 98, 609
+    * Hynes, R. I. 2002, "An optimal extraction of spatially blended spectra", A&A, 382, 752
 
     Examples
     --------
+    Extract a faint star that lies 30 pixels along the slit from a bright one:
+
     >>> from blendextract import ProfileExtract, TemplateTrace, simulate
-    >>> ccd = simulate([80], [1000], shape=(128, 256), seed=1).image
-    >>> star = ProfileExtract(ccd, TemplateTrace(ccd, guess=30) + 50).spectrum
+    >>> ccd = simulate([46], [1000], template=16, shape=(64, 256), seed=1).image
+    >>> star = ProfileExtract(ccd, TemplateTrace(ccd, guess=16) + 30).spectrum
     >>> print(star.flux.mean().round(-2))
     1000.0 electron
     """
@@ -237,7 +272,7 @@ class ProfileExtract(_FittedExtraction):
     ) -> Spectrum:
         """Return the spectrum.
 
-        Arguments stand in for the operation's own in this call alone; ``result`` stays as it is.
+        Any arguments replace the operation's own for this call only, and leave `result` unchanged.
         """
         given = {"disp_axis": disp_axis, "variance": variance}
         return self._with(image=image, trace_object=trace_object, **given).result.spectra[0]

@@ -59,18 +59,24 @@ def find_sources(
     Returns
     -------
     `~astropy.table.QTable`
-        A row for each source, in order along the slit; none if the slit is empty. The columns
-        are ``position``, ``position_error`` and ``fwhm`` in pixels; ``flux``, the mean per column;
-        ``snr``, the median per column, or the highest for a source with ``lines_only``;
-        ``template``, true for the brightest isolated star if there is one; and ``extended``.
+        A table with a row for each source, in order along the slit. It is empty if nothing is
+        found. Its columns are:
+
+        * ``position``, ``position_error`` and ``fwhm``, in pixels.
+        * ``flux``: the mean flux per column.
+        * ``snr``: the median signal-to-noise ratio per column, or the highest one for a source
+          with ``lines_only``.
+        * ``lines_only``: whether the source shows emission lines but no continuum.
+        * ``template``: true for the brightest isolated star, if there is one.
+        * ``extended``: whether the source is resolved.
 
     Examples
     --------
     >>> from blendextract import find_sources, simulate
-    >>> ccd = simulate([80, 84], [20_000, 1000], template=30, shape=(128, 512), seed=1).image
+    >>> ccd = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1).image
     >>> table = find_sources(ccd)
     >>> table["position"].round().tolist(), table["template"].tolist()
-    ([30.0, 80.0, 84.0], [True, False, False])
+    ([16.0, 44.0, 48.0], [True, False, False])
     """
     frame = replace(read_image(image, look=True, **image_options(locals())), sky=None)
     with reporting_to(progress):
@@ -81,7 +87,7 @@ def find_sources(
 
 
 def found_table(result: Search, unit: u.UnitBase) -> QTable:
-    """What a search found, in a frame of that `unit`."""
+    """Return the sources that a search found as a table, with their fluxes in `unit`."""
     table = QTable()
     for name, (kind, form) in _COLUMNS.items():
         table[name] = np.array([getattr(entry, name) for entry in result.found], dtype=kind)

@@ -27,34 +27,50 @@ from .trace import follow
 
 
 class SkyBackground(Background):
-    """The sky of a long-slit frame: a polynomial along the slit in each column.
+    """The sky of a long-slit frame, fitted as a polynomial along the slit in each column.
 
-    The sky is fitted near each group of sources, without the sources, other stars and cosmic
-    rays, and the rest of the slit in pieces of about 80 rows. ``image - sky`` subtracts it, and
-    adds its variance. It follows tilted sky lines and an uneven slit.
+    It can be used in place of specreduce's `~specreduce.background.Background`. The sky is fitted
+    separately near each group of sources, and in pieces of about 80 rows along the rest of the
+    slit. The sources, other stars and cosmic rays are left out, and the fit follows tilted sky
+    lines and uneven slit illumination. ``image - sky`` subtracts the sky and adds its variance to
+    the image's.
+
+    `deblend` does not need this step, because it fits the sky together with the sources.
 
     Parameters
     ----------
     image : `~astropy.nddata.CCDData` or image-like
         Any image that `deblend` takes.
     exclude : sequence of float or `~specreduce.tracing.Trace`
-        The sources' positions at the middle column. The excluded rows follow their curvature.
+        The sources' positions at the middle column. The excluded rows follow the curve of the
+        traces.
     width : float, optional
-        The rows to leave out about each source. By default 8 FWHM, or less on a crowded slit.
+        The number of rows to leave out about each source. The default is 8 FWHM, or less on a
+        crowded slit.
     order : int, optional
-        The polynomial's order. By default 1, and up to 3 in the columns that need it.
+        The polynomial's order. By default it is 1, and up to 3 in the columns that need it.
     clip : float, optional
-        Pixels this many sigma from the fit are rejected. By default 4.5.
+        Pixels this many sigma from the fit are rejected. The default is 4.5.
     spectral_axis, disp_axis, variance, gain, read_noise, mask_treatment
         As for `deblend`.
+
+    References
+    ----------
+    * Horne, K. 1986, "An optimal extraction algorithm for CCD spectroscopy", PASP, 98, 609
 
     Examples
     --------
     >>> from blendextract import SkyBackground, simulate
-    >>> ccd = simulate([80, 84], [20_000, 1000], sky=100, shape=(128, 256), seed=1).image
-    >>> sky = SkyBackground(ccd, exclude=[30, 80, 84])
+    >>> ccd = simulate([32], [1000], template=None, sky=100, shape=(64, 256), seed=1).image
+    >>> sky = SkyBackground(ccd, exclude=[32])
     >>> print(sky.bkg_spectrum().flux.mean().round(-1))
     100.0 electron
+
+    Once the sky is subtracted, each column sums to the flux of the star:
+
+    >>> subtracted = ccd - sky
+    >>> print(subtracted.flux.sum(axis=0).mean().round(-2))
+    1000.0 electron
     """
 
     def __init__(
@@ -127,15 +143,21 @@ class SkyBackground(Background):
         return as_spectrum(self._matching(image), sky.sky.copy(), sky.variance, np.isnan(sky.sky))
 
     def bkg_spectrum(self, image: Image | None = None) -> Spectrum:
-        """Return the sky per pixel, averaged over the excluded positions or else the slit."""
+        """Return the spectrum of the sky, as a flux per pixel.
+
+        It is the mean over the excluded positions, or over the whole slit if there are none.
+        """
         sky, variance = self._near
-        # The errors of nearby rows are as good as fully correlated.
+        # Nearby rows share one polynomial, so their errors are treated as fully correlated.
         mean, sigma = (np.ma.masked_invalid(v).mean(axis=0) for v in (sky, np.sqrt(variance)))
         flux, mask = mean.filled(np.nan), np.ma.getmaskarray(mean)
         return as_spectrum(self._matching(image), flux, sigma.filled(np.nan) ** 2, mask)
 
     def sub_image(self, image: Image | None = None) -> Spectrum:
-        """Return ``image``, by default the fitted one, less the sky and with its variance added."""
+        """Return an image with the sky subtracted and the sky's variance added.
+
+        By default ``image`` is the one to which the sky was fitted.
+        """
         frame, sky = self._matching(image), self._sky
         data = frame.data - sky.sky
         variance = frame.variance.of(slice(None), frame.whole.data).T + sky.variance
@@ -157,7 +179,7 @@ class SkyBackground(Background):
         return self.sub_image(image)
 
     def __neg__(self) -> NoReturn:
-        # An NDCube subtracts by adding the negative, and never asks __rsub__.
+        # An NDCube subtracts by adding the negative, and never calls __rsub__.
         raise TypeError("Subtract the sky from an NDCube with sky.sub_image(cube).")
 
     def _read(self, image: Image) -> Frame:

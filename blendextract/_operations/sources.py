@@ -17,38 +17,48 @@ from .._reading.numbers import Number, positive_number
 from .knowledge import image_cut
 
 SAME_POSITION = 0.25  # pixels
-_UNBLURRED = 0.2  # pixels: a seeing that the pixels cannot tell from none
+_UNBLURRED = 0.2  # pixels; any smaller seeing is indistinguishable from none
 
 
 @dataclass(frozen=True)
 class ExtendedSource:
     """A galaxy or other resolved source, to be listed among ``sources`` in place of a position.
 
-    Its light along the slit starts from ``exp(-b * abs(y / size) ** (1 / index))``, convolved with
-    the profile of a point source. It departs from that form, and changes colour along the slit, as
-    far as the data ask. Its spectrum is free, and includes its extended emission lines.
+    Its light along the slit is modelled as a Sérsic profile,
+    ``exp(-b * abs(y / size) ** (1 / index))``, convolved with the profile of a point source. The
+    fit lets it depart from that form, and change colour along the slit, as far as the data require.
+    Its flux is free in every column, so its spectrum includes its extended emission lines.
 
     Parameters
     ----------
     position : float
-        The centre, in pixels along the slit. For `BlendExtract`, the offset from the template.
+        The centre, in pixels along the slit. For `BlendExtract` it is the offset from the template.
     shape : {"sersic", "gaussian"} or callable
-        A Gaussian is a Sérsic shape with an index of 0.5. A function ``shape(offset)`` takes the
-        place of the Sérsic form. It gives the galaxy's light along the slit, on any scale, at an
-        array of offsets in pixels from `position`; see :doc:`/knowledge`.
+        The form of the profile. A Gaussian is a Sérsic profile with an index of 0.5. A function
+        ``shape(offset)``, such as a cut through an image, replaces the Sérsic form. It returns the
+        galaxy's brightness, on any scale, at an array of offsets in pixels from `position`; see
+        :doc:`/knowledge`.
     size : float, optional
         The effective (half-light) radius in pixels of a round galaxy with this cut through its
-        centre; for a Gaussian, half its FWHM. Fitted by default.
+        centre. For a Gaussian it is half the FWHM. By default it is fitted.
     index : float, optional
-        The Sérsic index, from 0.25 to 8. Fitted by default.
+        The Sérsic index, from 0.25 to 8. By default it is fitted.
     seeing : float, optional
         The FWHM of stars in the image that a ``shape`` function comes from, in pixels of the
-        spectrum's frame. By default the function has no blur.
+        spectrum's frame. By default the function is taken to be free of seeing.
 
     Examples
     --------
-    >>> from blendextract import ExtendedSource
-    >>> sources = [84, ExtendedSource(80, index=1)]
+    Separate a supernova from the exponential disc of its host galaxy:
+
+    >>> from blendextract import ExtendedSource, deblend, simulate
+    >>> ccd = simulate(
+    ...     [44, 48], [20_000, 3000], extents=[(4, 1), None], template=16, shape=(64, 256), seed=1
+    ... ).image
+    >>> result = deblend(ccd, template=16, sources=[ExtendedSource(44, index=1), 48])
+    >>> host, supernova = result.spectra
+    >>> print(supernova.flux.mean().round(-3))
+    3000.0 electron
     """
 
     position: Number
@@ -101,7 +111,7 @@ def position_of(given: Any) -> float:
 
 
 def as_list(given: Any) -> list[Any]:
-    """One item or several, as a list. None is none."""
+    """Return one item or several as a list. None gives an empty list."""
     if given is None:
         return []
     return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
@@ -150,7 +160,7 @@ def check_sources(sources: Sequence[Source], height: int) -> None:
         )
     check_on_frame([source.row for source in sources], height)
     for one, other in combinations(sources, 2):
-        # A point source may lie at the very centre of its host.
+        # A point source may lie at the very centre of its host galaxy.
         alike = (one.extent is None) == (other.extent is None)
         if alike and one.frame == other.frame and abs(one.row - other.row) < SAME_POSITION:
             hint = "; a template must be a separate star" * (

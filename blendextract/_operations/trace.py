@@ -22,8 +22,9 @@ from .sources import Positions, position_of, template_sources
 class TemplateTrace(FitOptions, ImageOptions, Trace):
     """The trace and spatial profile of an isolated star.
 
-    It serves wherever specreduce takes a `~specreduce.tracing.Trace`. ``trace + 50`` is the same
-    curve 50 pixels along the slit, and still knows its star.
+    It can be used wherever specreduce takes a `~specreduce.tracing.Trace`. ``trace + 50`` is the
+    same curve moved 50 pixels along the slit. The moved trace remembers its star, which
+    `BlendExtract` and `ProfileExtract` use as their template.
 
     Parameters
     ----------
@@ -33,10 +34,11 @@ class TemplateTrace(FitOptions, ImageOptions, Trace):
         The star's position at the middle column, to about a pixel. With several stars the trace
         is that of the first, and `BlendExtract` interpolates between them all.
     **options
-        The keywords of `deblend`, but for ``fit_positions``, ``separations`` and ``progress``. The
-        extractions inherit ``spectral_axis``, ``disp_axis``, the options of the fit, and the noise
-        if they lack it. A 1-D ``spectral_axis`` holds along the star's trace, unless
-        ``spectral_axis_row`` says otherwise, and is carried from there to each source.
+        The keywords of `deblend`, except ``fit_positions``, ``separations`` and ``progress``. An
+        extraction along this trace inherits ``spectral_axis``, ``disp_axis`` and the options of
+        the fit, and also the noise options if it has no noise information of its own. A 1-D
+        ``spectral_axis`` is taken to hold along the star's trace, unless ``spectral_axis_row``
+        says otherwise, and is corrected from there for the slit's tilt to each source.
 
     Attributes
     ----------
@@ -49,12 +51,17 @@ class TemplateTrace(FitOptions, ImageOptions, Trace):
     spectrum : `~specutils.Spectrum`
         The star's own spectrum.
 
+    References
+    ----------
+    * Hynes, R. I. 2002, "An optimal extraction of spatially blended spectra", A&A, 382, 752
+
     Examples
     --------
     >>> from blendextract import TemplateTrace, simulate
-    >>> ccd = simulate([80], [1000], template=30.4, shape=(128, 256), seed=1).image
-    >>> print(round(TemplateTrace(ccd, guess=30).trace_pos, 1))
-    30.4
+    >>> ccd = simulate([46], [1000], template=16.4, shape=(64, 256), seed=1).image
+    >>> trace = TemplateTrace(ccd, guess=16)
+    >>> print(f"{trace.trace_pos:.1f} {(trace + 30).trace_pos:.1f}")
+    16.4 46.4
     """
 
     image: Image
@@ -80,6 +87,7 @@ class TemplateTrace(FitOptions, ImageOptions, Trace):
 
     @property
     def spectrum(self) -> Spectrum:
+        """The extracted spectrum of the template star."""
         return self._result.template
 
     @property
@@ -102,7 +110,10 @@ class TemplateTrace(FitOptions, ImageOptions, Trace):
 
 
 def follow(trace: Trace, columns: int) -> tuple[float, Floats]:
-    """Any trace's position at the middle column, and the coefficients of its climb from there."""
+    """Fit a polynomial to any specreduce trace.
+
+    Return its position at the middle column, and the coefficients of the trace offset from there.
+    """
     if not isinstance(trace, Trace):
         raise TypeError(f"trace_object must be a Trace, not {type(trace).__name__}.")
     centres: np.ma.MaskedArray = np.ma.masked_invalid(np.ma.asarray(trace.trace, dtype=float))

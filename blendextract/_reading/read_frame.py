@@ -40,7 +40,8 @@ def read_frame(
 ) -> CCDData:
     """Read a long-slit frame from a FITS file, raw or reduced.
 
-    What the options do not give comes from the header, and failing that from the pixels.
+    The frame gets the unit, uncertainty, mask and wavelengths that `deblend` needs. A value that is
+    not given as an option is taken from the header or, failing that, estimated from the pixels.
 
     Parameters
     ----------
@@ -51,12 +52,13 @@ def read_frame(
         The image's index, name, or name and version. By default the first ``SCI`` extension,
         or else the first 2-D image.
     gain : float or `~astropy.units.Quantity`, optional
-        Electrons per ADU.
+        The gain, in electrons per ADU.
     read_noise : float or `~astropy.units.Quantity`, optional
-        In electrons. Giving this or ``gain`` replaces any uncertainty in the file.
+        The read noise, in electrons. Giving this or ``gain`` replaces any uncertainty in the file.
     bias : float, array, `~astropy.nddata.CCDData` or path-like, optional
-        A level or a frame to subtract, in the unit of the image. A mosaic gives the same chip.
-        By default a raw frame loses the level of its ``BIASSEC``; 0 keeps the pixels as they are.
+        A bias level or frame to subtract, in the unit of the image. If the bias file is a mosaic,
+        the image of the frame's own chip is used. By default the level in the overscan that
+        ``BIASSEC`` names is subtracted from a raw frame. Give 0 to keep the pixels as they are.
     disp_axis : {1, 0}, optional
         The numpy axis of dispersion: 1 is horizontal and 0 is vertical.
     saturation : float or `~astropy.units.Quantity`, optional
@@ -84,6 +86,21 @@ def read_frame(
     BlendWarning
         If the noise had to be estimated or disagrees with the scatter in the sky, or if a bias
         level seems to remain.
+
+    Examples
+    --------
+    Write a simulated raw frame with a gain of 2 and a bias level of 500 ADU, and read it back:
+
+    >>> from astropy.io import fits
+    >>> from blendextract import read_frame, simulate
+    >>> electrons = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1).image
+    >>> header = fits.Header({"GAIN": 2.0, "RDNOISE": 5.0, "DISPAXIS": 1})
+    >>> fits.writeto("raw.fits", electrons.data / 2 + 500, header)
+    >>> ccd = read_frame("raw.fits", bias=500)
+    >>> print(ccd.shape, ccd.unit)
+    (64, 256) adu
+    >>> ccd.meta["BXGAIN"]
+    '2 e-/ADU, from GAIN'
     """
     options = {"hdu": hdu, "gain": gain, "read_noise": read_noise, "bias": bias}
     file = as_file(path)
@@ -103,7 +120,7 @@ def load_frame(
     disp_axis: Any = None,
     saturation: Any = None,
 ) -> tuple[CCDData, list[Notice]]:
-    """As `read_frame`, but it returns its warnings, which a worker process could not raise."""
+    """Read a frame as `read_frame` does, but return the warnings, which a worker cannot raise."""
     gain = _checked("gain", gain, [u.electron / u.adu, u.electron / u.count])
     read_noise = _checked("read_noise", read_noise, [u.electron], zero=True)
     _checked("saturation", getattr(saturation, "value", saturation), [], infinite=True)
@@ -174,7 +191,10 @@ def _check_hdu(hdu: Any) -> None:
 
 
 def _wcs(image: StoredImage, axis: int, notes: Notes) -> WCS | None:
-    """From the file's wavelength image, whose pixels off the slit are masked, or its header."""
+    """Return the frame's WCS, from the file's wavelength image or else from its header.
+
+    Pixels that a wavelength image shows to be off the slit are added to the mask.
+    """
     if (values := image.wavelengths) is not None:
         origin = notes.lines["wavelengths"]
         unit = image.wavelength_unit or stated_unit(image.header, 2 - axis)
@@ -219,7 +239,7 @@ def _weighted(
 def _stored_uncertainty(
     uncertainty: NDUncertainty, mask: np.ndarray, bias_variance: float | np.ndarray
 ) -> NDUncertainty:
-    """Mask the pixels that the file's uncertainty says nothing of, and add the bias's noise."""
+    """Mask the pixels with no valid uncertainty in the file, and add the noise of the bias."""
     mask |= ~(np.isfinite(uncertainty.array) & (uncertainty.array > 0))
     if not np.any(bias_variance):
         return uncertainty

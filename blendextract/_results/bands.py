@@ -19,16 +19,31 @@ BandEnd: TypeAlias = u.Quantity | float | None
 class BandMeasurement:
     """A band flux, a ratio or another measurement, with its 1-sigma errors.
 
-    It unpacks as ``value, error``.
+    It is returned by the ``band_flux``, ``band_ratio`` and ``measure`` methods of `BlendResult` and
+    `SeriesResult`, and unpacks as ``value, error``.
 
     Attributes
     ----------
     value : `~astropy.units.Quantity`
-        The flux of each source, the ratio, or what a function gave.
+        The flux of each source, the ratio, or the value that a function returned.
     statistical : `~astropy.units.Quantity`
-        The error from the noise in the band's own pixels, with any correlation between them.
+        The error from the noise in the band's own pixels, allowing for any correlation between
+        them. It averages down as the band widens.
     systematic : `~astropy.units.Quantity`
-        The error from the profile, the positions and an uneven sky.
+        The error from the profile, the positions and an uneven sky. It is correlated between
+        columns and does not average down, so it tends to dominate in a wide band.
+
+    Examples
+    --------
+    >>> from blendextract import deblend, simulate
+    >>> ccd = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1).image
+    >>> result = deblend(ccd, template=16, sources=[44, 48])
+    >>> ratio = result.band_ratio()
+    >>> value, error = ratio
+    >>> print(f"{value:.2f}")
+    0.05
+    >>> print(error >= max(ratio.statistical, ratio.systematic))
+    True
     """
 
     value: u.Quantity
@@ -37,7 +52,7 @@ class BandMeasurement:
 
     @property
     def error(self) -> u.Quantity:
-        """The two errors added in quadrature."""
+        """The total error: the statistical and systematic errors added in quadrature."""
         return np.hypot(self.statistical, self.systematic)
 
     def __iter__(self) -> Iterator[u.Quantity]:
@@ -45,10 +60,13 @@ class BandMeasurement:
 
 
 def band_shares(axes: u.Quantity, lower: BandEnd, upper: BandEnd, may_miss: bool = False) -> Floats:
-    """How much of each column (source, column) lies in a band. None leaves that end open."""
+    """Return the fraction of each column (source, column) that lies in a band.
+
+    An end that is None is open. A band that misses a spectrum is an error, unless `may_miss`.
+    """
     values = axes.value
     ends = [_in_axis_unit(end, axes.unit) for end in (lower, upper)]
-    # Frequencies turn a band of wavelengths round.
+    # The order of the ends reverses between wavelength and frequency, and so do the open ends.
     turned = any(
         isinstance(end, u.Quantity) and _in_axis_unit(2 * end, axes.unit) < value
         for end, value in zip((lower, upper), ends, strict=True)
@@ -82,9 +100,10 @@ def _in_axis_unit(end: Any, unit: u.UnitBase) -> Any:
 
 
 def band_means(fluxes: Fluxes, sources: list[int], shares: Floats) -> tuple[Floats, Floats, Floats]:
-    """Mean fluxes of `sources`, with their statistical and systematic covariance.
+    """Return the mean fluxes of `sources`, and their statistical and systematic covariances.
 
-    `shares` (source, column) must be 0 in masked columns. A source with none gets NaN.
+    `shares` (source, column) weights the columns, and must be 0 where they are masked. A source
+    with no weight in any column gets NaN.
     """
     total = shares.sum(axis=1, keepdims=True)
     weights = shares / np.where(total > 0, total, np.nan)
@@ -97,6 +116,6 @@ def band_means(fluxes: Fluxes, sources: list[int], shares: Floats) -> tuple[Floa
 
 
 def ratio_of_means(mean: Floats, *covariances: Floats) -> tuple[float, ...]:
-    """The first mean over the second, then its error from each covariance matrix."""
+    """Return the ratio of the first mean to the second, then its error from each covariance."""
     slope = np.array([1, -mean[0] / mean[1]]) / mean[1]
     return (mean[0] / mean[1], *(np.sqrt(abs(slope @ c @ slope)) for c in covariances))

@@ -25,7 +25,7 @@ Seed = int | np.random.Generator | None
 
 
 class MeasuredSpectra(ABC):
-    """Spectra with their whole errors."""
+    """The base class of results that hold spectra with statistical and systematic errors."""
 
     _axes: u.Quantity  # (measured, column)
     _unit: u.UnitBase
@@ -36,34 +36,60 @@ class MeasuredSpectra(ABC):
 
     @abstractmethod
     def _spectrum(self, index: int, flux: np.ndarray | None = None) -> Spectrum:
-        """One measured source's spectrum, with its own or another `flux`."""
+        """Return the spectrum of one measured source, with `flux` in place of its own if given."""
 
     @abstractmethod
     def _updated(self, update: Update, ratio: dict[str, Any], warnings: tuple[str, ...]) -> Self:
-        """A new result, with a `ratio` and its `warnings` recorded."""
+        """Return a new result with the `update` applied, and the `ratio` and `warnings` recorded.
+        """
 
     @property
     def error_modes(self) -> u.Quantity:
-        """Independent 1-sigma patterns (mode, source, column) of the systematic error.
+        """The systematic error as independent 1-sigma patterns, with shape (mode, source, column).
 
-        The true spectra are the measured ones plus each mode times a standard normal number, plus
-        the noise. The modes' squares add up to ``systematic`` squared. Masked columns are NaN.
+        Each mode is one way in which the spectra may be wrong together, such as light that has
+        leaked from one source into another at all wavelengths. The true spectra are the measured
+        ones, plus each mode times its own standard normal number, plus the noise. The modes add in
+        quadrature to `systematic`. Masked columns are NaN.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from blendextract import deblend, simulate
+        >>> ccd = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1).image
+        >>> result = deblend(ccd, template=16, sources=[44, 48])
+        >>> np.allclose(np.sqrt((result.error_modes**2).sum(axis=0)), result.systematic)
+        True
         """
         return listed_modes(self._fluxes) * self._unit
 
     def band_flux(self, lower: BandEnd = None, upper: BandEnd = None) -> BandMeasurement:
-        """Return each source's mean flux per column in a band, with its whole error.
+        """Return each source's mean flux per column in a band, with its total error.
+
+        Use this in place of averaging a spectrum yourself. A spectrum's uncertainty leaves out the
+        systematic error, which does not average down and so tends to dominate in a wide band.
 
         Parameters
         ----------
         lower, upper : `~astropy.units.Quantity`, optional
-            The band's ends, by default those of the spectrum. Plain numbers serve for spectra in
-            pixels. A column that an end cuts counts in part, and masked columns are left out.
+            The ends of the band, by default those of the spectrum. Plain numbers are accepted for
+            spectra in pixels. A column that lies partly in the band counts in proportion, and
+            masked columns are left out.
 
         Returns
         -------
         BandMeasurement
-            With one value for each source.
+            The mean flux and its errors, with one value for each source.
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> from blendextract import deblend, simulate
+        >>> truth = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1)
+        >>> result = deblend(truth.image, 16, [44, 48], spectral_axis=truth.wavelengths)
+        >>> flux, error = result.band_flux(4100 * u.AA, 4300 * u.AA)
+        >>> print(flux[1].round(-2))
+        1000.0 electron
         """
         sources = list(range(self._fluxes.listed))
         mean, *covariances = self._band(sources, lower, upper, together=False)
@@ -78,18 +104,31 @@ class MeasuredSpectra(ABC):
         numerator: int = 1,
         denominator: int = 0,
     ) -> BandMeasurement:
-        """Return the ratio of two sources' band fluxes, with their covariance in its error.
+        """Return the ratio of two sources' fluxes in a band, with its total error.
+
+        The error allows for the covariance between the two fluxes, which is large in a close blend.
 
         Parameters
         ----------
         lower, upper : `~astropy.units.Quantity`, optional
-            As for `band_flux`. A column masked in either source is left out of both.
+            The ends of the band, as for `band_flux`. A column that is masked in either source is
+            left out of both.
         numerator, denominator : int
-            Indices into `spectra`: by default the second source over the first.
+            Indices into `spectra`. By default the second source is divided by the first.
 
         Returns
         -------
         BandMeasurement
+            The ratio and its errors.
+
+        Examples
+        --------
+        >>> from blendextract import deblend, simulate
+        >>> ccd = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1).image
+        >>> result = deblend(ccd, template=16, sources=[44, 48])
+        >>> ratio, error = result.band_ratio(50, 200)
+        >>> print(f"{ratio:.2f}")
+        0.05
         """
         pair = self._pair(numerator, denominator)
         figures = ratio_of_means(*self._band(pair, lower, upper, together=True))
@@ -105,23 +144,43 @@ class MeasuredSpectra(ABC):
         numerator: int = 1,
         denominator: int = 0,
     ) -> Self:
-        """Return a new result, given the ratio of two sources' fluxes in a band.
+        """Return a new result that is constrained by a known flux ratio of two sources in a band.
 
-        A ratio from imaging shows how much of one star's light has leaked into the other. That
-        mends the spectra at other wavelengths too, and narrows their systematic errors. Calls may
-        be chained for more bands or pairs. The fitted images and any light curves stay as they are.
+        A ratio from imaging shows how much of one star's light has leaked into the other's
+        spectrum. The leak is correlated between wavelengths, so the ratio also corrects the spectra
+        outside the band, and reduces their systematic errors. The correction is a Gaussian update
+        through the `error_modes`, and needs no new fit.
+
+        Calls may be chained for more bands or pairs. The fitted images and any light curves are not
+        changed.
 
         Parameters
         ----------
         ratio, error : float
-            The ratio, as `band_ratio` would give it, and its 1-sigma error.
+            The ratio, defined as in `band_ratio`, and its 1-sigma error.
         lower, upper, numerator, denominator
             As for `band_ratio`.
+
+        Returns
+        -------
+        BlendResult or SeriesResult
+            A new result of the same class.
 
         Warns
         -----
         BlendWarning
-            If the ratio is over 3 sigma from the one measured.
+            If the ratio differs from the measured one by more than 3 sigma.
+
+        Examples
+        --------
+        A ratio that is known in the first half of the spectrum also improves the second half:
+
+        >>> from blendextract import deblend, simulate
+        >>> ccd = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1).image
+        >>> result = deblend(ccd, template=16, sources=[44, 48])
+        >>> better = result.with_ratio(0.05, 0.0001, 0, 127)
+        >>> print(better.band_ratio(128, 255).error < result.band_ratio(128, 255).error)
+        True
         """
         value = positive_number("ratio", ratio, [u.one], zero=True)
         sigma = positive_number("error", error, [u.one], zero=True)
@@ -131,7 +190,8 @@ class MeasuredSpectra(ABC):
         shares = self._shares(pair, lower, upper, together=True)
         if not shares.any(axis=1).all():
             raise ValueError(f"The band from {lower} to {upper} is wholly masked.")
-        measured, *errors = ratio_of_means(*band_means(self._fluxes, pair, shares))
+        measured, noise, systematic = ratio_of_means(*band_means(self._fluxes, pair, shares))
+        whole = float(np.hypot(noise, systematic))
         update = given_ratio(self._fluxes, pair, shares, value, sigma)
         band = self._axes[pair[0]][shares[0] > 0].value
         known = {
@@ -140,13 +200,13 @@ class MeasuredSpectra(ABC):
             "ratio": value,
             "error": sigma,
             "band": [float(band.min()), float(band.max())],
-            "measured": [float(measured), float(np.hypot(*errors))],
+            "measured": [float(measured), whole],
         }
         said: tuple[str, ...] = ()
         if update.sigmas > _CONTRADICTS:
             said = (
                 f"The ratio {value:.4g} +/- {sigma:.2g} is {update.sigmas:.1f} sigma from the "
-                f"{measured:.4g} +/- {np.hypot(*errors):.2g} that was measured, so the new spectra "
+                f"{measured:.4g} +/- {whole:.2g} that was measured, so the new spectra "
                 "are not to be trusted. Check the band and the order of the sources, and whether "
                 "one varies or loses more light at the slit.",
             )
@@ -154,17 +214,31 @@ class MeasuredSpectra(ABC):
         return self._updated(update, known, said)
 
     def sample(self, count: int, seed: Seed = None) -> u.Quantity:
-        """Return random spectra (sample, source, column) that scatter as the true ones may.
+        """Draw random spectra from the distribution of the errors about the measured ones.
 
-        They have all the errors: the noise, with its covariance between sources and columns, and
-        the `error_modes`. Masked columns are NaN.
+        The samples include both the noise, with its covariance between sources and between columns,
+        and the systematic `error_modes`. Use them to propagate the errors through your own
+        analysis.
 
         Parameters
         ----------
         count : int
-            The number of samples. Together they may have 2**28 values, which is 2 GiB.
+            The number of samples. Together they may hold at most 2**28 values, which is 2 GiB.
         seed : int or `numpy.random.Generator`, optional
-            For samples that can be repeated.
+            A seed that makes the samples repeatable.
+
+        Returns
+        -------
+        `~astropy.units.Quantity`
+            The fluxes, with shape (sample, source, column). Masked columns are NaN.
+
+        Examples
+        --------
+        >>> from blendextract import deblend, simulate
+        >>> ccd = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1).image
+        >>> result = deblend(ccd, template=16, sources=[44, 48])
+        >>> result.sample(100, seed=1).shape
+        (100, 2, 256)
         """
         fluxes, random = self._fluxes, np.random.default_rng(seed)
         modes, flux = listed_modes(fluxes), fluxes.flux[: fluxes.listed]
@@ -176,22 +250,39 @@ class MeasuredSpectra(ABC):
     def measure(
         self, function: Callable[[SpectrumList], Any], *, samples: int = 200, seed: Seed = 0
     ) -> BandMeasurement:
-        """Return any number that is made from the spectra, with its whole error.
+        """Evaluate a function of the spectra, and propagate the errors through it.
+
+        The statistical error is the scatter of the function over random draws of the noise. The
+        systematic error is the quadrature sum of its changes when each of the `error_modes` is
+        added to the spectra.
 
         Parameters
         ----------
         function : callable
-            It takes the list of spectra, and gives a number or an array, with or without a unit.
-            It is called once for each of the `error_modes` and each sample of the noise.
+            A function that takes the list of spectra and returns a number or an array, with or
+            without a unit. It is called once for each error mode and each draw of the noise.
         samples : int
-            The draws of the noise. The default gives the statistical error to 5%.
+            The number of draws of the noise. The default gives the statistical error to 5%.
         seed : int or `numpy.random.Generator`, optional
-            Of those draws.
+            The seed for those draws.
 
         Returns
         -------
         BandMeasurement
-            It unpacks as ``value, error``, in the function's unit.
+            The function's value and its errors, in the function's unit.
+
+        Examples
+        --------
+        Measure the colour of the companion, whose true spectrum is flat:
+
+        >>> from blendextract import deblend, simulate
+        >>> ccd = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1).image
+        >>> result = deblend(ccd, template=16, sources=[44, 48])
+        >>> def colour(spectra):
+        ...     return spectra[1].flux[:128].mean() / spectra[1].flux[128:].mean()
+        >>> value, error = result.measure(colour, samples=20)
+        >>> print(f"{value:.1f}")
+        1.0
         """
         fluxes, random = self._fluxes, np.random.default_rng(seed)
         flux = fluxes.flux[: fluxes.listed]

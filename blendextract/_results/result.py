@@ -16,19 +16,40 @@ from .file import read_result, write_result
 from .measuring import MeasuredSpectra
 from .propagation import Update
 from .record import Record, with_known_ratio
+from .rendering import as_html, as_text
 from .spectrum import extracted_spectrum
-from .summary import describe, source_table, with_ratios_in_meta
+from .summary import describe, source_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class BlendResult(MeasuredSpectra):
-    """The separated spectra of one frame, and the means to judge them.
+    """The separated spectra of one frame, with their errors and the diagnostics of the fit.
 
-    It comes from `deblend`, `BlendExtract` or `BlendResult.read`. Sources are in the order in
-    which they were given, and a *column* is one pixel along the dispersion. The images have the
-    frame's shape and orientation, and cover the rows that were fitted.
+    It is returned by `deblend` and `BlendResult.read`, and is the ``result`` of a `BlendExtract` or
+    `ProfileExtract`. Sources are in the order in which they were given, and a *column* is one pixel
+    along the dispersion. The images have the frame's shape and orientation, but hold values only in
+    the rows that were fitted.
+
+    There are two kinds of error. The uncertainty of each of the `spectra` is the statistical error,
+    which averages down over many columns. The `systematic` error comes from the profile, the
+    positions and an uneven sky, and does not average down. `band_flux`, `band_ratio`, `measure` and
+    `sample` include both.
+
+    Examples
+    --------
+    >>> from blendextract import deblend, simulate
+    >>> ccd = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1).image
+    >>> result = deblend(ccd, template=16, sources=[44, 48])
+    >>> primary, companion = result.spectra
+    >>> flux, error = result.band_flux()
+    >>> print(flux[1].round(-2))
+    1000.0 electron
+    >>> result.systematic.shape, result.residual.shape
+    ((2, 256), (64, 256))
+    >>> result.warnings
+    ()
     """
 
     def __init__(self, record: Record) -> None:
@@ -45,11 +66,18 @@ class BlendResult(MeasuredSpectra):
         return BlendResult, (self._record,)
 
     def __repr__(self) -> str:
-        return describe(self._record)
+        return as_text(describe(self._record))
+
+    def _repr_html_(self) -> str:
+        return as_html(describe(self._record))
 
     @cached_property
     def spectra(self) -> SpectrumList:
-        """Each source's spectrum. Its uncertainty is the noise of each column on its own."""
+        """The spectrum of each source, as a `~specutils.SpectrumList`.
+
+        A spectrum's uncertainty is the statistical error of each column. It does not include the
+        `systematic` error.
+        """
         return SpectrumList(self._spectrum(i) for i in range(self._outcome.listed))
 
     @cached_property
@@ -70,34 +98,42 @@ class BlendResult(MeasuredSpectra):
 
     @property
     def position_errors(self) -> np.ndarray:
-        """Their 1-sigma errors: 0 for a fixed position, NaN for a source too faint to locate."""
+        """The 1-sigma errors of the `positions`, in pixels.
+
+        The error is 0 for a fixed position, and NaN for a source that is too faint to locate.
+        """
         return self._outcome.position_errors[self._listed].copy()
 
     @property
     def neighbours(self) -> np.ndarray:
-        """The positions of unlisted stars that were found and fitted, to keep their light out."""
+        """The positions of the unlisted neighbours.
+
+        These are stars that were found and fitted so that their light stays out of the spectra.
+        """
         return self._record.outcome.unlisted(extended=False)
 
     @property
     def traces(self) -> np.ndarray:
-        """The position (source, column) in every column, in pixels."""
+        """Each source's position in every column, in pixels, with shape (source, column)."""
         return self._outcome.traces[self._listed].copy()
 
     @property
     def fwhm(self) -> np.ndarray:
-        """The full width at half maximum (source, column) of a point source, in pixels."""
+        """The FWHM in pixels of a point source at each source's place, with shape (source, column).
+        """
         return self._outcome.widths[self._listed].copy()
 
     @property
     def covariance(self) -> u.Quantity:
-        """The covariance (column, source, source) of the fluxes in each column."""
+        """The statistical covariance between the fluxes, with shape (column, source, source)."""
         return self._outcome.covariance[:, self._listed, self._listed] * self._record.unit**2
 
     @property
     def systematic(self) -> u.Quantity:
-        """The 1-sigma flux error (source, column) from the profile, positions and an uneven sky.
+        """The 1-sigma systematic error of the fluxes, with shape (source, column).
 
-        It is correlated along the dispersion and does not average down; see `band_flux`.
+        It comes from the profile, the positions and an uneven sky. It is correlated along the
+        dispersion and does not average down; see `band_flux` and `error_modes`.
         """
         return self._outcome.systematic[self._listed] * self._record.unit
 
@@ -113,22 +149,22 @@ class BlendResult(MeasuredSpectra):
 
     @property
     def model(self) -> u.Quantity:
-        """The fitted light of all sources, templates and neighbours; 0 in rows not fitted."""
+        """The fitted image of all sources, templates and neighbours. Rows not fitted are 0."""
         return self._image(self._outcome.model, 0.0) << self._record.unit
 
     @property
     def sky(self) -> u.Quantity:
-        """The fitted sky; NaN in rows not fitted."""
+        """The fitted image of the sky. Rows that were not fitted are NaN."""
         return self._image(self._outcome.sky, np.nan) << self._record.unit
 
     @property
     def residual(self) -> u.Quantity:
-        """The image less `model` and `sky`; NaN in masked pixels and rows not fitted."""
+        """The image minus `model` and `sky`. Masked pixels and rows not fitted are NaN."""
         return self._image(self._outcome.residual, np.nan) << self._record.unit
 
     @property
     def rejected(self) -> np.ndarray:
-        """The pixels rejected as cosmic rays."""
+        """A boolean image that is true for the pixels rejected as cosmic rays."""
         return self._image(self._outcome.rejected, False)
 
     @property
@@ -138,7 +174,7 @@ class BlendResult(MeasuredSpectra):
 
     @property
     def meta(self) -> dict[str, Any]:
-        """How the result was made: the version, the positions given and the options."""
+        """A record of how the result was made: the version, the positions given and the options."""
         return self._record.meta
 
     def summary(self) -> QTable:
@@ -155,7 +191,7 @@ class BlendResult(MeasuredSpectra):
         ``phantom_error`` are the share of a bright neighbour's flux that was extracted where there
         is no source, or NaN; see :doc:`/judging`.
         """
-        return with_ratios_in_meta(source_table(self._outcome), self.meta)
+        return source_table(self._record)
 
     def plot(self, panel: str | None = None, *, figure: "Figure | None" = None) -> "Figure":
         """Draw the fit on one page, or one of its panels alone; see :doc:`/judging`.
@@ -176,12 +212,38 @@ class BlendResult(MeasuredSpectra):
         return plot_result(self._record, panel, figure)
 
     def write(self, path: Writable, *, overwrite: bool = False) -> None:
-        """Write the whole result to one FITS file; see :doc:`/files`."""
+        """Write the whole result to one FITS file, whose layout :doc:`/files` describes.
+
+        Parameters
+        ----------
+        path : path-like or file-like
+            The file to write. A name that ends in ``.gz`` is compressed.
+        overwrite : bool
+            Whether to replace a file that exists.
+
+        Examples
+        --------
+        >>> from blendextract import BlendResult, deblend, simulate
+        >>> ccd = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1).image
+        >>> deblend(ccd, template=16, sources=[44, 48]).write("pair.fits")
+        >>> print(BlendResult.read("pair.fits").positions.round())
+        [44. 48.]
+        """
         write_result(self._record, path, overwrite)
 
     @classmethod
     def read(cls, path: Readable) -> "BlendResult":
-        """Read what `write` made, from a path or an open file."""
+        """Read a result that `write` saved.
+
+        Parameters
+        ----------
+        path : path-like, file-like or `~astropy.io.fits.HDUList`
+            The file to read.
+
+        Returns
+        -------
+        BlendResult
+        """
         return cls(read_result(path))
 
     def _spectrum(self, index: int, flux: np.ndarray | None = None) -> Spectrum:

@@ -1,6 +1,5 @@
-"""A result in a few figures for each source, as a table and as text."""
+"""Summarise the result of one frame. The summary of a series is built from the same parts."""
 
-import textwrap
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from typing import Any
@@ -11,12 +10,15 @@ from astropy.table import QTable
 
 from .._numerics.base.arrays import ratio
 from .._numerics.base.robust import finite_median
+from .._numerics.report.flags import Flag
 from .._numerics.report.outcome import CAUSES, Conditions, Outcome
 from .record import Record
+from .rendering import Block, Cells, cells
+from .trust import frame_verdicts, mean_flux
 from .wavelengths import NOTABLE_SHIFT, shift_between_sources
 
+_LEADING_FORMATS = {"position": ".3f", "flux": ".5g", "error": ".3g"}
 _FORMATS = {
-    "position": ".3f",
     "position_error": ".3f",
     "snr": ".1f",
     "correlation": "+.2f",
@@ -33,21 +35,84 @@ _BUDGET_FORMATS = {f"from_{cause}": ".2%" for cause in CAUSES} | {
 }
 
 
-def source_table(outcome: Outcome) -> QTable:
+def source_table(record: Record) -> QTable:
+    """Return the table of `BlendResult.summary`, with a row for each listed source."""
+    outcome = record.outcome
     table = QTable([_figures(outcome, source) for source in range(outcome.listed)])
+    return finished(table, _FORMATS | _BUDGET_FORMATS, record, frame_verdicts(outcome, record.warnings))
+
+
+def finished(table: QTable, formats: Mapping[str, str], record: Any, verdicts: list[str]) -> QTable:
+    """Give a frame's or a series' table its units, its formats and the verdict on each source."""
+    for name in "flux", "error":
+        table[name] = table[name].value << record.unit
     for name in table.colnames:
-        table[name].format = (_FORMATS | _BUDGET_FORMATS)[name]
-    return table
-
-
-def with_ratios_in_meta(table: QTable, meta: Mapping[str, Any]) -> QTable:
-    if ratios := meta.get("ratios"):
+        table[name].info.format = (_LEADING_FORMATS | dict(formats))[name]
+    table.add_column(verdicts, name="trust", index=table.colnames.index("error") + 1)
+    if ratios := record.meta.get("ratios"):
         table.meta["ratios"] = deepcopy(ratios)
     return table
 
 
-def ratio_lines(meta: Mapping[str, Any], unit: u.UnitBase) -> list[str]:
-    """One for each ratio that was given with `with_ratio`."""
+def rounded(flux: float, error: float) -> tuple[str, str]:
+    """Format a flux and its error alike, to the error's second significant digit."""
+    if not (np.isfinite(flux) and 0 < error < np.inf):
+        return f"{flux:.5g}", f"{error:.2g}"
+    last = int(np.floor(np.log10(error))) - 1
+    if -6 <= last <= 4:
+        return f"{flux:.{max(-last, 0)}f}", f"{error:.{max(-last, 0)}f}"
+    first = int(np.floor(np.log10(max(abs(flux), error))))
+    return f"{flux:.{first - last}e}", f"{error:.1e}"
+
+
+def leading_blocks(table: QTable, record: Any) -> list[Block]:
+    """Return what a user asks first: each flux, its whole error, and the reasons to doubt it."""
+    pairs = list(zip(table["flux"].value, table["error"].value, strict=True))
+    fluxes, errors = zip(*(rounded(*pair) for pair in pairs), strict=True)
+    columns = cells(table, ["position"]).columns | {
+        "flux": list(fluxes),
+        "error": list(errors),
+        "error/flux": [f"{e / abs(f):.2%}" if abs(f) > e else "" for f, e in pairs],
+        "trust": table["trust"].tolist(),
+    }
+    return [
+        "Mean flux per column, with its whole error (noise and systematic):",
+        Cells(columns),
+        *_ratio_lines(record.meta, record.axes.unit),
+        *numbered(record.warnings),
+    ]
+
+
+def numbered(warnings: Sequence[str]) -> list[str]:
+    """Give the warnings the numbers by which the ``trust`` column refers to them."""
+    return [f"Warning {number}: {text}" for number, text in enumerate(warnings, 1)]
+
+
+def describe(record: Record) -> list[Block]:
+    """Return the summary of one frame, to be rendered as text or as HTML."""
+    outcome, axes, table = record.outcome, record.axes, source_table(record)
+    blocks: list[Block] = [
+        f"BlendResult: {outcome.listed} source{'s' * (outcome.listed != 1)} in {record.unit}, "
+        f"{axes.shape[1]} columns from {axes.value[0, 0]:.6g} to {axes.value[0, -1]:.6g} {axes.unit}",
+        *leading_blocks(table, record),
+        "",
+        _scene_line(outcome),
+        *_noise_lines(outcome),
+        *filter(None, map(_conditions_line, outcome.conditions)),
+        *_tilt_lines(outcome, axes),
+        *(f"gap at column {x}: the traces step by {rise:+.2f} px" for x, rise in outcome.gaps),
+        *_flag_lines(outcome),
+        cells(table, [name for name in table.colnames if name in _FORMATS]),
+    ]
+    # Files of format 1 have no error budget.
+    if np.isfinite(outcome.budget).any():
+        names = [name for name in _BUDGET_FORMATS if np.isfinite(table[name]).any()]
+        blocks += ["", "Error of the summed flux, by cause:", cells(table, names)]
+    return blocks
+
+
+def _ratio_lines(meta: Mapping[str, Any], unit: u.UnitBase) -> list[str]:
+    """Describe each ratio that was given with `with_ratio`."""
     return [
         "given: source {numerator} / source {denominator} = {ratio:.4g} +/- {error:.2g} from "
         "{band[0]:.6g} to {band[1]:.6g} {unit}; measured {measured[0]:.4g} +/- "
@@ -56,49 +121,32 @@ def ratio_lines(meta: Mapping[str, Any], unit: u.UnitBase) -> list[str]:
     ]
 
 
-def describe(record: Record) -> str:
-    outcome, axes, unit = record.outcome, record.axes, record.unit
+def _scene_line(outcome: Outcome) -> str:
+    """Name what was fitted besides the listed sources, and give the seeing."""
 
-    def rows(label: str, positions: np.ndarray) -> list[str]:
-        return [f"{label} at {', '.join(f'{p:.1f}' for p in sorted(positions))}"] * bool(
-            len(positions)
-        )
+    def at(label: str, positions: np.ndarray) -> list[str]:
+        rows = ", ".join(f"{position:.1f}" for position in sorted(positions))
+        return [f"{label} at {rows}"] if rows else []
 
     measured, columns = outcome.flux.shape
-    width = outcome.widths[outcome.reference, columns // 2]
     facts = [
-        *(rows("template", outcome.positions[outcome.listed : measured]) or ["no template"]),
-        f"FWHM {width:.2f} px",
-        *rows("unlisted neighbours fitted", outcome.unlisted(extended=False)),
-        *rows("unlisted host fitted", outcome.unlisted(extended=True)),
+        *(at("template", outcome.positions[outcome.listed : measured]) or ["no template"]),
+        f"FWHM {outcome.widths[outcome.reference, columns // 2]:.2f} px",
+        *at("unlisted neighbours fitted", outcome.unlisted(extended=False)),
+        *at("unlisted host fitted", outcome.unlisted(extended=True)),
     ]
-    table, budget = source_table(outcome), []
-    if np.isfinite(outcome.budget).any():
-        names = [name for name in _BUDGET_FORMATS if np.isfinite(table[name]).any()]
-        for name in set(names) & {"phantom", "phantom_error"}:
-            table[name] = [
-                "" if np.isnan(v) else format(v, _BUDGET_FORMATS[name]) for v in table[name]
-            ]
-        budget = ["Error of the summed flux, by cause:", *table["position", *names].pformat(-1, -1)]
-    return "\n".join(
-        [
-            f"BlendResult: {outcome.listed} source{'s' * (outcome.listed != 1)} in {unit}, "
-            f"{columns} columns from {axes.value[0, 0]:.6g} to {axes.value[0, -1]:.6g} {axes.unit}",
-            "; ".join(facts),
-            *ratio_lines(record.meta, axes.unit),
-            *_noise_lines(outcome),
-            *filter(None, map(_conditions_line, outcome.conditions)),
-            *_tilt_lines(outcome, axes),
-            *(f"gap at column {x}: the traces step by {rise:+.2f} px" for x, rise in outcome.gaps),
-            *table[[name for name in table.colnames if name in _FORMATS]].pformat(-1, -1),
-            *budget,
-            *warning_lines(record.warnings),
-        ]
-    )
+    return f"The fit: {'; '.join(facts)}"
+
+
+def _flag_lines(outcome: Outcome) -> list[str]:
+    """Count the columns that have each flag."""
+    counts = {flag.name: np.count_nonzero(outcome.flags & flag.value) for flag in Flag}
+    listed = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
+    return [f"flagged columns: {listed}"] if listed else []
 
 
 def _noise_lines(outcome: Outcome) -> list[str]:
-    """What the frame showed of its noise, if that is not as stated."""
+    """Describe the frame's noise, if it was found to differ from what was stated."""
     factor, rho = outcome.noise_factors[0], outcome.correlations[0, 0]
     facts = [f"{factor:.2f} times that stated"] * bool(factor != 1)
     facts += [f"correlated by {rho:.2f} between neighbouring columns"] * bool(rho)
@@ -106,7 +154,7 @@ def _noise_lines(outcome: Outcome) -> list[str]:
 
 
 def _tilt_lines(outcome: Outcome, axes: u.Quantity) -> list[str]:
-    """How far the tilt moves a line between sources that are all in the frame's own columns."""
+    """Say how far the tilt moves a line between sources, if their spectra are in pixels."""
     shift = shift_between_sources(outcome)
     if axes.unit != u.pix or (axes != axes[0]).any() or shift < NOTABLE_SHIFT:
         return []
@@ -116,7 +164,7 @@ def _tilt_lines(outcome: Outcome, axes: u.Quantity) -> list[str]:
 
 
 def _conditions_line(found: Conditions) -> str:
-    """What one window showed of the slit and the detector; empty if it is clean."""
+    """Describe the flaws of the slit and the detector in one window. A clean one gets no text."""
     facts = [] if found.tilt is None else [f"slit is tilted by {found.tilt:+.2f} deg"]
     if found.illumination:
         flaws = np.subtract(found.illumination, 1)
@@ -130,15 +178,7 @@ def _conditions_line(found: Conditions) -> str:
         facts.append(f"saturated at {found.saturation:.5g}")
     if found.uneven_columns:
         facts.append(f"fringes or extended lines in {found.uneven_columns} columns")
-    line = f"rows {found.first} to {found.stop - 1}: {'; '.join(facts)}"
-    return textwrap.fill(line, 100, subsequent_indent="  ") if facts else ""
-
-
-def warning_lines(warnings: Sequence[str]) -> list[str]:
-    return [
-        textwrap.fill(f"Warning: {text}", 100, subsequent_indent="  ", break_long_words=False)
-        for text in warnings
-    ]
+    return f"rows {found.first} to {found.stop - 1}: {'; '.join(facts)}" if facts else ""
 
 
 def _figures(outcome: Outcome, source: int) -> dict[str, float]:
@@ -151,8 +191,11 @@ def _figures(outcome: Outcome, source: int) -> dict[str, float]:
         if not np.array_equal(outcome.flux[other], outcome.flux[source], equal_nan=True)
     ]
     modes = outcome.error_modes[:, source, usable].sum(axis=1, dtype=float)
+    mean, error = mean_flux(outcome, source)
     figures = {
         "position": outcome.positions[source],
+        "flux": mean,
+        "error": error,
         "position_error": outcome.position_errors[source],
         "snr": finite_median(flux / sigma[:, source]),
         "correlation": max(correlations, key=abs, default=0.0),

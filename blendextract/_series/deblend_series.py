@@ -1,4 +1,4 @@
-"""A whole night in one call."""
+"""Deblend a series of frames in one call."""
 
 from __future__ import annotations
 
@@ -76,43 +76,50 @@ def deblend_series(
     find_neighbours: bool | None = None,
     trust_template: bool | None = None,
 ) -> SeriesResult:
-    """Deblend many frames of one field, for averaged spectra and light curves.
+    """Deblend many frames of one field, and return averaged spectra and light curves.
 
-    Seeing, pointing and flexure are fitted in each frame, and whatever does not change is learnt
-    from them all. Narrow spikes that one exposure alone shows are left out of the averages. Frames
-    are read one at a time, twice, and their results wait in a scratch file. One that cannot be
-    read or fitted is masked, with a warning. See :doc:`/series`.
+    Each frame is extracted as in `deblend`. The seeing, pointing and flexure are fitted in each
+    frame, while whatever does not change, such as the separations, is learnt from all frames
+    together. Narrow spikes that appear in only one exposure are left out of the averages. A frame
+    that cannot be read or fitted is masked, with a warning. See :doc:`/series`.
+
+    The frames are read one at a time, twice each, and their results are kept in a scratch file, so
+    a long series needs little memory.
 
     Parameters
     ----------
     frames : iterable of path-like, file-like or image-like
         FITS files for `read_frame`, or any images that `deblend` takes. At most 100,000.
     template, sources
-        As for `deblend`, in the first frame. The stars are found again in each of the others.
-        Light curves are relative to the templates, so give one if the best star may vary.
+        The positions in the first frame, as for `deblend`. The stars are found again in each of
+        the other frames. Light curves are relative to the templates, so choose one yourself if
+        the brightest isolated star may be variable.
     executor : `concurrent.futures.Executor`, optional
-        Where to run the frames, such as a process pool or Dask's ``client.get_executor()``. Its
+        An executor to fit the frames, such as a process pool or Dask's ``client.get_executor()``. Its
         workers must be able to open any paths given.
     times : `~astropy.time.Time`, optional
-        The middle of each exposure, in place of the headers'.
+        The middle of each exposure. By default the times come from the headers.
     least_transparency : float
-        A frame is masked if its template, or without one each of several sources, has less than
-        this share of its usual count rate.
+        A frame is masked if its template has less than this fraction of its usual count rate. With
+        no template and several sources, it is masked if all the sources are that faint.
     keep_images : bool, optional
         Whether each frame's result keeps its model, sky and residual. By default they are kept
         if they come to under 1 GiB in all.
     checkpoint : path-like, optional
-        A folder for finished frames. The same call after an interruption goes on from there.
+        A folder in which to save finished frames. After an interruption, the same call resumes from
+        them.
     progress : callable, optional
-        Called with the stage's name, the frames done and their total, as each one finishes.
+        A function that is called as ``progress(stage, done, total)`` whenever a frame finishes,
+        with the name of the stage and its numbers of finished and total frames.
     fit_positions : bool or sequence of bool
         False holds a source at the distance from the template that it has in the first frame.
     hdu, bias, saturation
         As for `read_frame`, if the frames are files.
     spectral_axis : optional
         One wavelength solution as for `deblend`, which holds for the first frame. The others are
-        registered to it by the lines of the sky or the template. Or a list with a solution for
-        each frame: those are trusted, as are any in the frames' headers.
+        registered to it by the lines of the sky or the template. It may also be a list with a
+        solution for each frame. Those are used without registration, as are any solutions in the
+        frames' headers.
     separations, spectral_axis_row, disp_axis, variance, gain, read_noise, mask_treatment
         As for `deblend`.
     preset, profile, correction, trace_order, profile_order, drift_order, fit_width
@@ -123,13 +130,22 @@ def deblend_series(
     Returns
     -------
     SeriesResult
+        The averaged spectra, the light curves and each frame's own result.
+
+    References
+    ----------
+    * Hynes, R. I. 2002, "An optimal extraction of spatially blended spectra", A&A, 382, 752
 
     Examples
     --------
+    The stars move by one pixel along the slit between these two exposures:
+
     >>> from blendextract import deblend_series, simulate
-    >>> night = (simulate([80 + k, 84 + k], [5000, 1000], template=30 + k, seed=k) for k in (0, 1))
-    >>> frames = [exposure.image for exposure in night]
-    >>> series = deblend_series(frames, template=30, sources=[80, 84])
+    >>> frames = [
+    ...     simulate([44 + k, 48 + k], [5000, 1000], template=16 + k, shape=(64, 256), seed=k).image
+    ...     for k in range(2)
+    ... ]
+    >>> series = deblend_series(frames, template=16, sources=[44, 48])
     >>> series.frames["shift"].value.round().tolist()
     [0.0, 1.0]
     """

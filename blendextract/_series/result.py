@@ -23,6 +23,7 @@ from .._results.bands import BandEnd
 from .._results.measuring import MeasuredSpectra
 from .._results.propagation import Update
 from .._results.record import with_known_ratio
+from .._results.rendering import as_html, as_text
 from .._results.result import BlendResult
 from .._results.spectrum import extracted_spectrum
 from .file import read_series, write_series
@@ -37,11 +38,28 @@ _AXIS_TYPES = {u.m: "em.wl", u.Hz: "em.freq", u.J: "em.energy", u.m**-1: "em.wav
 
 
 class SeriesResult(MeasuredSpectra):
-    """Averaged spectra, trailed spectrograms and light curves of a series of frames.
+    """The averaged spectra, trailed spectrograms and light curves of a series of frames.
 
-    It comes from `deblend_series` or `SeriesResult.read`. Frames and sources are in the order in
-    which they were given. Spectra are on the wavelengths of the first usable frame, and
-    `band_flux` and `band_ratio` measure the averages.
+    It is returned by `deblend_series` and `SeriesResult.read`. Frames and sources are in the order
+    in which they were given, and all spectra are on the wavelengths of the first usable frame.
+    `band_flux`, `band_ratio`, `measure` and `sample` work on the averaged spectra, and `results`
+    holds the fit of each frame.
+
+    Examples
+    --------
+    >>> from blendextract import deblend_series, simulate
+    >>> frames = [
+    ...     simulate([44, 48], [5000, 1000], template=16, shape=(64, 256), seed=k).image
+    ...     for k in range(2)
+    ... ]
+    >>> series = deblend_series(frames, template=16, sources=[44, 48])
+    >>> primary, companion = series.spectra
+    >>> print(companion.flux.mean().round(-2))
+    1000.0 electron
+    >>> series.spectrograms["source_1"].data.shape
+    (2, 256)
+    >>> print(series.results[1].positions.round())
+    [44. 48.]
     """
 
     def __init__(self, record: SeriesRecord) -> None:
@@ -56,7 +74,10 @@ class SeriesResult(MeasuredSpectra):
         return SeriesResult, (self._record,)
 
     def __repr__(self) -> str:
-        return describe(self._record)
+        return as_text(describe(self._record))
+
+    def _repr_html_(self) -> str:
+        return as_html(describe(self._record))
 
     @property
     def results(self) -> Sequence[BlendResult | None]:
@@ -65,25 +86,27 @@ class SeriesResult(MeasuredSpectra):
 
     @cached_property
     def spectra(self) -> SpectrumList:
-        """Each source's averaged spectrum, as in one frame of the median throughput.
+        """Each source's averaged spectrum, on the flux scale of one frame of median throughput.
 
-        Frames are scaled by their ``throughput`` and averaged with `weights`. The uncertainty is
-        from the noise alone; see `systematic`.
+        The frames are divided by their ``throughput`` (see `frames`) and averaged with `weights`.
+        The uncertainty is the statistical error alone; see `systematic`.
         """
         return SpectrumList(self._spectrum(i) for i in range(self._record.listed))
 
     @property
     def systematic(self) -> u.Quantity:
-        """The 1-sigma error (source, column) of `spectra` from profile, positions and uneven sky.
+        """The 1-sigma systematic error of the `spectra`, with shape (source, column).
 
-        The profile errs alike in every exposure, so most of it falls neither with more frames nor
-        in a band; see `band_flux`.
+        It comes from the profile, the positions and an uneven sky. The profile has much the same
+        error in every exposure, so most of this error averages down neither with more frames nor
+        over a band; see `band_flux`.
         """
         return self._fluxes.systematic[: self._record.listed] * self._record.unit
 
     @property
     def covariance(self) -> u.Quantity:
-        """The covariance (column, source, source) of the averaged fluxes in each column."""
+        """The statistical covariance of the averaged fluxes, with shape (column, source, source).
+        """
         listed = slice(self._record.listed)
         return self._fluxes.covariance[:, listed, listed] * self._record.unit**2
 
@@ -95,9 +118,10 @@ class SeriesResult(MeasuredSpectra):
 
     @property
     def weights(self) -> np.ndarray:
-        """Each frame's share (source, frame) of the average.
+        """The weight of each frame in the average, with shape (source, frame).
 
-        It follows from sky, seeing and throughput, and not from the source's flux in that frame.
+        The weights depend on the sky, the seeing and the throughput. They do not depend on the
+        source's flux in each frame, since that would bias the average of a variable source.
         """
         return self._record.weights[: self._record.listed].copy()
 
@@ -120,23 +144,33 @@ class SeriesResult(MeasuredSpectra):
 
     @property
     def frames(self) -> QTable:
-        """Seeing and quality, with a row for each frame.
+        """A table of the observing conditions and the quality of the fit, with a row per frame.
 
-        The columns are ``name``, ``mjd``, ``exposure``, ``shift`` along the slit from the first
-        frame, ``flexure`` along the dispersion (NaN if no lines show it), ``fwhm``, ``sky`` (its
-        median in a pixel), ``throughput`` (the template's counts, or else the exposure time, over
-        the median), ``transparency`` (its count rate over the median), ``chi2``, ``rejected``
-        pixels on the sources, ``masked``, and a ``note`` with any warnings or the reason for
-        masking. Where frames have wavelengths of their own, ``flexure`` is what those leave.
+        Its columns are:
+
+        * ``name``, ``mjd`` and ``exposure``, which identify the frame.
+        * ``shift``: the offset along the slit from the first frame.
+        * ``flexure``: the offset along the dispersion, or NaN if no lines show it. For frames with
+          their own wavelengths, it is the offset that remains after those are applied.
+        * ``fwhm``: the width of a point source.
+        * ``sky``: the median sky level per pixel.
+        * ``throughput``: the template's counts, or without a template the exposure time, divided by
+          the median over all frames.
+        * ``transparency``: the template's count rate, divided by the median over all frames.
+        * ``chi2``: the median reduced chi-squared.
+        * ``rejected``: the number of pixels rejected on the sources.
+        * ``masked``: whether the frame is left out of the averages and light curves.
+        * ``note``: any warnings, or the reason for masking the frame.
         """
         return QTable(self._record.frames, units=self._record.frame_units)
 
     @cached_property
     def spectrograms(self) -> NDCollection:
-        """An `~ndcube.NDCube` (time, wavelength) for ``"source_0"``, ``"template_0"`` and so on.
+        """The trailed spectrograms, as a collection of `~ndcube.NDCube` with axes (time, wavelength).
 
-        The fluxes are as extracted, on the first frame's wavelengths. The mask includes the spikes
-        that the averages leave out. With no `times`, the first axis is the frame's number.
+        The keys are ``"source_0"``, ``"template_0"`` and so on. The fluxes are resampled to the
+        first frame's wavelengths, but not scaled by the throughput. The mask includes the spikes
+        that the averages leave out. If there are no `times`, the first axis is the frame's number.
         """
         record = self._record
         names = [f"source_{i}" for i in range(record.listed)]
@@ -147,12 +181,12 @@ class SeriesResult(MeasuredSpectra):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The warnings that were raised, with like ones from many frames joined."""
+        """The warnings that were raised. Similar warnings from several frames are merged."""
         return self._record.warnings
 
     @property
     def meta(self) -> dict[str, Any]:
-        """How the result was made."""
+        """A record of how the result was made: the version, the positions given and the options."""
         return self._record.meta
 
     def summary(self) -> QTable:
@@ -176,24 +210,40 @@ class SeriesResult(MeasuredSpectra):
         *,
         relative: bool | None = None,
     ) -> TimeSeries:
-        """Return the sources' fluxes in a band, or in each of many, against time.
+        """Return the sources' fluxes against time, in one band or in each of several.
 
         Parameters
         ----------
         lower, upper : `~astropy.units.Quantity`, optional
-            The band's ends, as for `BlendResult.band_flux`, or arrays of the ends of many bands.
+            The ends of the band, as for `band_flux`, or arrays with the ends of several bands.
         relative : bool, optional
-            Whether to divide by the template's flux in the band, which removes cloud and the
-            slit losses that the two share. By default, yes if there is a template. Several
-            templates are summed.
+            Whether to divide by the template's flux in the band, which removes the effect of cloud
+            and of the slit losses that the two share. The default is True if there is a template.
+            Several templates are summed.
 
         Returns
         -------
         `~astropy.timeseries.TimeSeries`
-            With ``flux_0``, ``error_0``, ``flux_1`` and so on, which for many bands have the shape
-            (frame, band). The errors include those of each frame's profile and positions, but not
-            the part that moves the whole curve. A value is masked if its frame is, or over a fifth
-            of the band.
+            A table with the columns ``flux_0``, ``error_0``, ``flux_1`` and so on. For several
+            bands each has the shape (frame, band). The errors include those of each frame's
+            profile and positions, but not the part that shifts the whole curve. A value is masked
+            if its frame is masked, or if more than a fifth of the band is.
+
+        Examples
+        --------
+        The times normally come from the headers, but simulated frames have none:
+
+        >>> from blendextract import deblend_series, simulate
+        >>> frames = [
+        ...     simulate([44, 48], [5000, 1000], template=16, shape=(64, 256), seed=k).image
+        ...     for k in range(2)
+        ... ]
+        >>> times = ["2024-03-01T02:00:00", "2024-03-01T02:10:00"]
+        >>> curve = deblend_series(frames, template=16, sources=[44, 48], times=times).light_curve()
+        >>> curve.colnames
+        ['time', 'flux_0', 'error_0', 'flux_1', 'error_1']
+        >>> print(curve["flux_1"].unmasked.round(3))
+        [0.025 0.025]
         """
         record, times = self._record, self.times
         has_template = record.listed < len(record.flux)
@@ -232,12 +282,42 @@ class SeriesResult(MeasuredSpectra):
         return plot_series(self._record, panel, figure)
 
     def write(self, path: Writable, *, overwrite: bool = False) -> None:
-        """Write the whole result, with every frame's, to one FITS file; see :doc:`/files`."""
+        """Write the series and every frame's result to one FITS file; see :doc:`/files`.
+
+        Parameters
+        ----------
+        path : path-like or file-like
+            The file to write. A name that ends in ``.gz`` is compressed.
+        overwrite : bool
+            Whether to replace a file that exists.
+
+        Examples
+        --------
+        >>> from blendextract import deblend_series, simulate
+        >>> frames = [
+        ...     simulate([44, 48], [5000, 1000], template=16, shape=(64, 256), seed=k).image
+        ...     for k in range(2)
+        ... ]
+        >>> deblend_series(frames, template=16, sources=[44, 48]).write("night.fits")
+        >>> from blendextract import SeriesResult
+        >>> len(SeriesResult.read("night.fits").results)
+        2
+        """
         write_series(self._record, path, overwrite)
 
     @classmethod
     def read(cls, path: Readable) -> "SeriesResult":
-        """Read what `write` made. Each frame's result is read when it is asked for."""
+        """Read a series that `write` saved. Each frame's result is loaded only when it is needed.
+
+        Parameters
+        ----------
+        path : path-like, file-like or `~astropy.io.fits.HDUList`
+            The file to read.
+
+        Returns
+        -------
+        SeriesResult
+        """
         return cls(read_series(path))
 
     def _spectrum(self, index: int, flux: np.ndarray | None = None) -> Spectrum:

@@ -11,7 +11,7 @@ from scipy import signal, special
 
 Profile = Callable[[np.ndarray], np.ndarray]
 
-# Distances in FWHM: steps of 0.001 in the core, growing until even Lorentzian wings are spent.
+# Distances in FWHM: steps of 0.001 in the core, growing outwards to cover even Lorentzian wings.
 _EDGES = np.sinh(np.linspace(-16.0, 16.0, 32_001))
 _MIDDLES = (_EDGES[1:] + _EDGES[:-1]) / 2
 
@@ -21,7 +21,7 @@ def _moffat(x: np.ndarray) -> np.ndarray:
 
 
 def _kolmogorov(x: np.ndarray) -> np.ndarray:
-    """Transform the long-exposure transfer function of Kolmogorov turbulence."""
+    """Return the seeing profile of Kolmogorov turbulence, from its transfer function."""
     size, step = 2**18, 0.005
     frequency = 2 * np.pi * np.fft.rfftfreq(size, step)
     spread = np.fft.irfft(np.exp(-(frequency ** (5 / 3))))[: size // 2]
@@ -29,7 +29,8 @@ def _kolmogorov(x: np.ndarray) -> np.ndarray:
 
 
 def _defocused(x: np.ndarray) -> np.ndarray:
-    """Blur the pupil, a ring with a 40% obstruction, summed across the slit."""
+    """Return a blurred image of the pupil, a ring with a 40% obstruction, summed across the slit.
+    """
     height = np.linspace(-1, 1, 101)
     chord = np.sqrt(1 - height**2) - np.sqrt(np.clip(0.4**2 - height**2, 0, None))
     return _moffat((x[:, None] - height) / 0.35) @ chord
@@ -64,7 +65,8 @@ def enclosed_light(profile: str | Profile) -> np.ndarray:
 
 @cache
 def _named_light(name: str) -> np.ndarray:
-    """Scale the shape to unit FWHM, and put its centre of light at zero."""
+    """Return the enclosed light of a named profile, scaled to unit FWHM and with its centroid at 0.
+    """
     density = _NAMED[name](_MIDDLES)
     excess = density - density.max() / 2
     first, last = np.flatnonzero(excess > 0)[[0, -1]]

@@ -18,34 +18,47 @@ _SKY_LINE_SIGMA = 1.3  # columns
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """A frame made by `simulate`, and the truth behind it.
+    """A frame made by `simulate`, together with the true values that went into it.
 
     Plain arrays are in electrons or pixels, and images are indexed (row, column).
 
     Attributes
     ----------
     image : `~astropy.nddata.CCDData`
-        The frame in electrons. As for a real one, its variance is estimated from the noisy data,
-        and its mask does not know of the cosmic rays.
+        The frame in electrons. As in a real frame, its variance is estimated from the noisy data,
+        and its mask does not mark the cosmic rays.
     flux : ndarray (source, column)
-        Each source's total flux, counting light that misses the detector.
+        Each source's total flux, including light that misses the detector.
     template_flux : ndarray or None
-        The same for the template: (column,) for one, (template, column) for a list.
+        The total flux of the template, with shape (column,), or (template, column) if a list of
+        templates was given.
     positions : ndarray (source,)
         Each source's row at the middle column.
     traces : ndarray (source, column)
         Each source's row in every column.
     sky : ndarray
-        The sky alone, without noise.
+        The image of the sky alone, without noise.
     noiseless : ndarray
-        Sky, templates and sources, without noise or cosmic rays.
+        The image of the sky, templates and sources, without noise or cosmic rays.
     cosmic_rays : ndarray of bool
         The pixels that were hit.
     wavelengths : `~astropy.units.Quantity`
-        Every pixel's wavelength: 4000 Angstrom plus 1.5 per column, in the middle row.
+        The wavelength of every pixel. In the middle row it is 4000 Angstrom plus 1.5 per column.
     noise_limit : ndarray (source, column)
         The 1-sigma flux error of the best column-by-column extraction, with the profiles and the
         sky known exactly. It is infinite where a source cannot be measured.
+
+    Examples
+    --------
+    Compare an extraction with the truth:
+
+    >>> from blendextract import deblend, simulate
+    >>> truth = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1)
+    >>> truth
+    <Simulation: 64 x 256 pixels, sources at [44.0, 48.0]>
+    >>> companion = deblend(truth.image, template=16, sources=[44, 48]).spectra[1]
+    >>> print(f"{companion.flux.value.sum() / truth.flux[1].sum():.1f}")
+    1.0
     """
 
     image: CCDData
@@ -87,6 +100,9 @@ def simulate(
 ) -> Simulation:
     """Simulate a long-slit frame of blended sources, dispersed along its rows.
 
+    Use it to plan an observation, or to test an extraction against known fluxes. The simulator
+    shares no code with the fit, so such a test is independent.
+
     Parameters
     ----------
     positions : sequence of float
@@ -108,41 +124,45 @@ def simulate(
         of light at the position; or a function of the signed distance in FWHM. The profile is
         scaled to unit total flux and integrated over each pixel.
     trace : float or array over the columns
-        The rows that every trace climbs from the middle column to the last, or the trace's
-        shape, whose value at the middle column is subtracted.
+        The trace offset of all sources and templates, in rows. A number is the offset of a
+        straight trace at the last column, relative to the middle column. An array gives the
+        trace's shape, and its value at the middle column is subtracted.
     drift : float or array over the columns
-        Likewise, a further climb of the sources but not the templates.
+        A further trace offset, in the same form, that applies to the sources but not the templates.
     width_ratio : float or sequence of float
-        The sources' FWHM over the template's, for all or for each.
+        The ratio of the sources' FWHM to the template's, as one value for all or one for each.
     extents : sequence, optional
         For each source, None for a point, or a galaxy's half-light radius in pixels and Sersic
         index (0.5 is Gaussian). The cut through its centre is convolved with the profile.
     sky : float or array over the columns
-        Electrons per pixel, in the middle row.
+        The sky level in the middle row, in electrons per pixel.
     sky_lines : int
         The number of sky lines, 3 columns wide and 2 to 20 times as bright as the mean ``sky``.
     tilt : float
-        The angle in degrees by which lines of constant wavelength lean to higher columns at higher
-        rows, in sky and sources alike. ``fluxes`` then hold along each source's own trace.
+        The tilt in degrees of lines of constant wavelength, in the sky and the sources alike. A
+        positive tilt moves them to higher columns at higher rows. ``fluxes`` then hold along each
+        source's own trace.
     read_noise : float
-        Electrons per pixel.
+        The read noise, in electrons per pixel.
     cosmic_rays : float
-        Hits per pixel. Each covers one to four pixels, with 300 to 30,000 electrons in each.
+        The number of cosmic rays per pixel. Each covers one to four pixels, and leaves 300 to
+        30,000 electrons in each of them.
     noise : bool
         Whether to add photon and read noise. The variance is given either way.
     seed : int or `numpy.random.Generator`, optional
-        Makes the noise, the sky lines and the cosmic rays repeatable.
+        A seed that makes the noise, the sky lines and the cosmic rays repeatable.
 
     Returns
     -------
     Simulation
+        The frame, and the true values that went into it.
 
     Examples
     --------
     The best signal-to-noise per column of a companion 1 FWHM from a star 20 times as bright:
 
     >>> from blendextract import simulate
-    >>> frame = simulate([80, 84], [20_000, 1000], seed=1)
+    >>> frame = simulate([44, 48], [20_000, 1000], template=16, shape=(64, 256), seed=1)
     >>> print(round((frame.flux / frame.noise_limit)[1].mean()))
     13
     """
@@ -283,7 +303,7 @@ def _floats(value: Any, name: str, unit: u.UnitBase, low: float, high: float) ->
 def _spread(
     value: Any, size: int, name: str, unit: u.UnitBase, low: float = -1e15, high: float = 1e15
 ) -> np.ndarray:
-    """Check one number or ``size`` of them, and return ``size``."""
+    """Check that `value` is one number or `size` numbers, and return an array of that size."""
     values = _floats(value, name, unit, low, high)
     if values.shape not in ((), (size,)):
         raise ValueError(f"{name} must be one number or {size}, but has shape {values.shape}.")
