@@ -31,7 +31,9 @@ class BlendWarning(AstropyUserWarning):
 
 @dataclass(frozen=True)
 class Notice:
-    """A warning that is yet to be raised. A series merges its frames' notices of the same `kind`.
+    """A warning that is yet to be raised.
+
+    A series merges those notices of its frames that have the same `kind`.
     """
 
     kind: str

@@ -1,4 +1,8 @@
-"""The command line. The science stack is imported only once the arguments are known good."""
+"""The command line.
+
+The scientific libraries are slow to import, so they are loaded only after the arguments have been
+parsed. That keeps ``--help`` and usage errors quick.
+"""
 
 import os
 import signal
@@ -15,7 +19,7 @@ from typing import Any
 from .arguments import parse
 from .remedies import in_flags
 
-_SIGNALLED = 128  # plus the signal's number is the shells' exit status
+_SIGNALLED = 128  # By convention, the exit status after a signal is this plus the signal's number.
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -43,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _interrupted_by_sigterm() -> Iterator[None]:
-    """A batch system's stop cleans up as Ctrl-C does."""
+    """Treat SIGTERM like Ctrl-C, so that a job that a batch system stops still cleans up."""
 
     def interrupt(number: int, frame: object) -> None:
         raise KeyboardInterrupt(number)

@@ -28,7 +28,10 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
     demo = command("demo", "deblend a simulated frame, and compare with the truth")
     demo.add_argument(
-        "-o", "--output", metavar="FILE", help="default: a new blendextract-demo.fits"
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="the result file, by default a new blendextract-demo.fits",
     )
     _add_overwrite(demo)
 
@@ -53,18 +56,22 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         nargs="+",
         type=_source,
         metavar="ROW",
-        help="0-based positions along the slit at the middle column, good to a pixel; "
+        help="0-based positions along the slit at the middle column, accurate to about a pixel; "
         "add :sersic or :gaussian for a galaxy, as in 61.5:sersic; "
-        "by default, all that is found",
+        "by default, every source that is found",
     )
     extract.add_argument(
-        "--template", nargs="+", type=float, metavar="ROW", help="isolated stars, if any"
+        "--template",
+        nargs="+",
+        type=float,
+        metavar="ROW",
+        help="the positions of isolated stars, if any, from which to learn the trace and profile",
     )
     extract.add_argument(
         "-o",
         "--output",
         metavar="FILE",
-        help="default: the first frame's name with _deblended.fits",
+        help="the result file, by default the first frame's name with _deblended.fits",
     )
     extract.add_argument(
         "--plot",
@@ -77,13 +84,14 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     extract.add_argument(
         "--wavelengths",
         metavar="FILE",
-        help="a text or FITS table, a wavelength image or a calibrated spectrum",
+        help="take the wavelengths from a text or FITS table, a wavelength image or a calibrated "
+        "spectrum",
     )
     extract.add_argument(
         "--spectral-axis-row",
         type=float,
         metavar="ROW",
-        help="the position along a tilted slit at which 1-D wavelengths hold",
+        help="the position along a tilted slit at which a 1-D wavelength solution holds",
     )
     extract.add_argument("--fix-positions", action="store_true", help="do not refine the positions")
     extract.add_argument(
@@ -100,24 +108,30 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         type=_ratio,
         metavar="I,J=RATIO,ERROR[,LOWER,UPPER]",
         help="the flux of source I over that of source J, known from imaging, in a band in the "
-        "spectra's own unit, as in 1,0=0.1,0.001,5000,6000; repeat it for more",
+        "unit of the spectral axis, as in 1,0=0.1,0.001,5000,6000; repeat it for more ratios",
     )
     extract.add_argument(
-        "--profile", metavar="FILE", help="the result file of a star in another exposure"
+        "--profile",
+        metavar="FILE",
+        help="take the spatial profile from the result file of a star in another exposure",
     )
     extract.add_argument(
         "--trust-template",
         action="store_true",
-        help="take the blend to have the template's profile, but for width and wings",
+        help="assume that the blend has the template's profile, apart from its width and wings",
     )
     extract.add_argument(
         "--sky",
         choices=["fit", "subtract", "none"],
         help="fit the sky with the sources (default), subtract it first, or take it to be zero",
     )
-    extract.add_argument("--preset", choices=["hynes2002"], help="make the paper's choices")
+    extract.add_argument("--preset", choices=["hynes2002"], help="make the choices of Hynes (2002)")
     extract.add_argument(
-        "--jobs", type=_count, default=1, metavar="N", help="processes for a series (default 1)"
+        "--jobs",
+        type=_count,
+        default=1,
+        metavar="N",
+        help="the number of processes that fit a series (default 1)",
     )
     _add_reading(extract)
     return parser.parse_args(arguments)
@@ -132,9 +146,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--hdu", type=_hdu, help="the image's index or name, or NAME,VERSION")
     group.add_argument("--gain", type=float, help="electrons per ADU")
     group.add_argument("--read-noise", type=float, metavar="NOISE", help="in electrons")
-    group.add_argument("--bias", type=_level_or_file, help="a level or a FITS frame to subtract")
+    group.add_argument("--bias", type=_level_or_file, help="a bias level or FITS frame to subtract")
     group.add_argument(
-        "--saturation", type=float, metavar="LEVEL", help="mask pixels from this level up"
+        "--saturation", type=float, metavar="LEVEL", help="mask pixels at or above this level"
     )
     group.add_argument(
         "--disp-axis", type=int, choices=[1, 0], help="the dispersion: 1 horizontal, 0 vertical"
@@ -168,8 +182,8 @@ def _ratio(text: str) -> tuple[int, int, list[float]]:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(
-        f"{text!r} is not like 1,0=0.1,0.001 or 1,0=0.1,0.001,5000,6000, with two different sources "
-        "and no negative ratio or error"
+        f"{text!r} is not like 1,0=0.1,0.001 or 1,0=0.1,0.001,5000,6000, with two different "
+        "sources and no negative ratio or error"
     )
 
 

@@ -35,7 +35,7 @@ def read_and_report(path: str, options: Namespace) -> CCDData:
 
 
 def stem_of(file: str) -> str:
-    """A frame's name without its folder and its endings, short enough to take new ones."""
+    """Return a file's name without its folder and FITS suffixes, short enough to add new ones."""
     stem = re.sub(r"(?i)(\.(fits?|fts))?(\.(gz|bz2|xz|fz))?$", "", Path(file).name, count=1)
     while len(os.fsencode(stem)) > _LONGEST_STEM:
         stem = stem[:-1]
@@ -45,7 +45,7 @@ def stem_of(file: str) -> str:
 def check_outputs(
     output: Path | None, picture: Path | None, inputs: Sequence[Any], overwrite: bool
 ) -> None:
-    """Refuse before the work, not after it."""
+    """Check that the outputs can be written, so that a bad name is refused before a long fit."""
     if picture and picture.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot {picture}: the name must end in {', '.join(_PICTURES)}")
     if picture and output and picture.resolve() == output.resolve():
@@ -84,6 +84,7 @@ def report_and_save(
 
 def save_picture(figure: Any, picture: Path, overwrite: bool) -> None:
     with atomic_file(picture, overwrite) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # of a name, in the title
+        # The title holds the file's name, which may have characters that the font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(file, format=picture.suffix[1:].lower(), dpi=110)
     print(f"wrote {picture}")

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def worker_pool(jobs: int) -> Iterator[Executor | None]:
-    """None for one job, which runs here."""
+    """Yield a pool of `jobs` processes, or None for one job, which runs in this process."""
     if jobs == 1:
         yield None
         return
@@ -20,7 +20,7 @@ def worker_pool(jobs: int) -> Iterator[Executor | None]:
     try:
         yield pool
     except BaseException:
-        # Workers write no files, so their frames in hand need not be waited for.
+        # Workers write no files, so it is safe to kill them in the middle of a frame.
         for worker in set(multiprocessing.active_children()) - others:
             worker.kill()
         raise
@@ -29,13 +29,14 @@ def worker_pool(jobs: int) -> Iterator[Executor | None]:
 
 
 def _follow_parent() -> None:
+    """Set up a worker to leave Ctrl-C to its parent, and to exit when the parent does."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_end_with_parent, daemon=True).start()
 
 
 def _end_with_parent() -> None:
-    """A parent that is killed outright cannot end its workers."""
+    """Exit when the parent process ends, since one that is killed cannot stop its workers."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)

@@ -1,4 +1,4 @@
-"""Files as users name them or hand them over, opened safely and written whole.
+"""Open the files that users name or pass in, and write files so that none is left half done.
 
 Imports nothing from the rest of the package.
 """

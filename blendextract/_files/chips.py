@@ -13,12 +13,12 @@ _CHIP_KEYWORDS = (
 
 
 def place_in_mosaic(hdu: Any, number: int, count: int) -> str:
-    """The value of `PLACE_KEYWORD`, which stays with a frame when its file is closed."""
+    """Return the value of `PLACE_KEYWORD`, which records which of its file's images a frame was."""
     return f"{hdu.name},{hdu.ver} ({number + 1} of {count})"
 
 
 def same_chip(frame: Mapping[str, Any], candidates: Sequence[Any]) -> int | None:
-    """Which HDU is of the same chip as the frame with this header. None if nothing tells."""
+    """Return the index of the HDU from the same chip as the `frame` header, or None if unclear."""
     for matches in _likenesses(frame, candidates):
         if sum(matches) == 1:
             return matches.index(True)
@@ -31,8 +31,8 @@ def is_of_mosaic(frame: Mapping[str, Any]) -> bool:
 
 
 def other_chip(frame: Mapping[str, Any], hdu: Any) -> str | None:
-    """The evidence, if any, that an HDU is not of the frame's chip."""
-    for name in _CHIP_KEYWORDS[:-1]:  # a section changes with trimming
+    """Return the evidence, if there is any, that an HDU is from another chip than the frame."""
+    for name in _CHIP_KEYWORDS[:-1]:  # DETSEC is left out, since trimming changes it.
         ours, theirs = frame.get(name), hdu.header.get(name)
         if ours is not None and theirs is not None and _plain(ours) != _plain(theirs):
             return f"{name} is {theirs!r}, and the frame's {ours!r}"
@@ -46,7 +46,11 @@ def _plain(name: object) -> str:
 
 
 def _likenesses(frame: Mapping[str, Any], hdus: Sequence[Any]) -> Iterator[list[bool]]:
-    """Tests of each HDU, the surest first: the chip's name, the extension's, then the order."""
+    """Yield which of the HDUs match the frame, by one test after another.
+
+    The most reliable tests come first: the chip's name, then the extension's name and version, and
+    last the order in the file.
+    """
     for keyword in _CHIP_KEYWORDS:
         if keyword in frame:
             yield [_plain(hdu.header.get(keyword)) == _plain(frame[keyword]) for hdu in hdus]

@@ -44,7 +44,7 @@ def open_fits(path: File) -> Iterator[list[Any]]:
             if len(hdus) > MAX_HDUS:
                 raise ValueError(f"{path} has over {MAX_HDUS} HDUs; save the frame on its own")
             with reporting_damage(path):
-                # In astropy 7.0, a tile-compressed HDU does not know its place, but its table does.
+                # In astropy 7.0, a tile-compressed HDU has no fileinfo, but its table does.
                 extent = hdus[-1].fileinfo() or hdus[-1]._bintable.fileinfo()
                 end = extent["datLoc"] + extent["datSpan"]
                 stream.seek(min(end, size))
@@ -54,7 +54,7 @@ def open_fits(path: File) -> Iterator[list[Any]]:
                 check_size(getattr(hdus[-1], "shape", ()), path)
                 raise OSError(f"{path} is truncated; copy or download it again")
             for index, hdu in enumerate(hdus):
-                # astropy gives a header of no known kind an HDU that is neither image nor table.
+                # If astropy cannot recognise a header, it makes an HDU that is neither of these.
                 if not isinstance(hdu, fits.PrimaryHDU | ExtensionHDU):
                     raise OSError(f"{path} is damaged at HDU {index}; copy or download it again")
             yield hdus

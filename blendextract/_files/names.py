@@ -1,4 +1,4 @@
-"""A path or an open file, as one kind of thing that has a name and can be read."""
+"""Treat a path and an open file alike, as something that has a name and can be read."""
 
 import io
 import os
@@ -17,7 +17,7 @@ Readable: TypeAlias = Writable | fits.HDUList
 
 @dataclass(frozen=True)
 class HeldFile:
-    """The content of an open file that no path leads to."""
+    """The content of an open file, held in memory because it cannot be reopened by a path."""
 
     name: str
     content: bytes = field(repr=False)
@@ -33,18 +33,25 @@ File: TypeAlias = Path | HeldFile
 
 
 def as_path(name: str | os.PathLike[str]) -> Path:
-    """A leading ``~`` is a home folder only if there is such a user, and no such file."""
+    """Return a name as a path, with a leading ``~`` expanded unless a file has that very name."""
     text = os.fsdecode(name)
     return Path(text if os.path.lexists(text) else os.path.expanduser(text))
 
 
 def is_file(given: Any) -> bool:
-    """Whether this is a path or an open file, and not data. Tables and images can `read` too."""
+    """Tell whether this is a path or an open file, as opposed to data.
+
+    A ``read`` method is not enough to tell, since tables and images have one too.
+    """
     return isinstance(given, str | os.PathLike | fits.HDUList | HeldFile) or _is_stream(given)
 
 
 def as_file(given: Any, *, hold: bool = False) -> File:
-    """An open file is left open where it was. To `hold` it is to read it now, lest it vanish."""
+    """Return a path or an open file as a `File`. An open file keeps its position and stays open.
+
+    With `hold`, an open file is read into memory now even if it is on disk, in case it is deleted
+    before it is needed.
+    """
     if isinstance(given, HeldFile):
         return given
     if isinstance(given, str | bytes | os.PathLike):

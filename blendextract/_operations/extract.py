@@ -26,7 +26,7 @@ from .separations import Separations, with_separations
 from .sources import Sources, check_sources, listed_sources, template_sources
 from .trace import TemplateTrace, follow
 
-_ON_THE_STAR = 1.0  # pixels
+_ON_THE_STAR = 1.0  # pixels; a listed source this close to a template is taken to be that star
 
 
 @dataclass(eq=False, repr=False)
@@ -182,6 +182,13 @@ class BlendExtract(_FittedExtraction):
     **options
         The other keywords of `deblend`, except ``progress``.
 
+    Attributes
+    ----------
+    result : `BlendResult`
+        The full result. The fit runs on first use, and again if an option is changed.
+    spectrum : `~specutils.SpectrumList`
+        The spectra, as returned by calling the operation.
+
     References
     ----------
     * Hynes, R. I. 2002, "An optimal extraction of spatially blended spectra", A&A, 382, 752
@@ -239,6 +246,13 @@ class ProfileExtract(_FittedExtraction):
         Whether to refine the position. False holds the offset from a template at the value given.
     **options
         The other keywords of `deblend`, except ``separations`` and ``progress``.
+
+    Attributes
+    ----------
+    result : `BlendResult`
+        The full result. The fit runs on first use, and again if an option is changed.
+    spectrum : `~specutils.Spectrum`
+        The spectrum, as returned by calling the operation.
 
     References
     ----------

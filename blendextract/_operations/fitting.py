@@ -1,4 +1,4 @@
-"""From a checked frame and sources to a result."""
+"""Fit the sources in a checked frame, and make the result."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +20,7 @@ from .._warnings import warn
 from .sources import check_sources
 from .unaided import fit_unaided
 
-_LEAST_SLIT = 2.0  # FWHM
+_LEAST_SLIT = 2.0  # FWHM; on a shorter slit a source cannot be told from the sky
 
 
 @one_thread()
@@ -32,7 +32,10 @@ def run(
     *,
     find: bool = False,
 ) -> BlendResult:
-    """Fit `sources`, the listed ones first, and raise the fit's warnings."""
+    """Fit the `sources`, raise the fit's warnings, and return the result.
+
+    The sources to extract must come before the templates. The arguments are as for `fit_sources`.
+    """
     frame, fit, _ = fit_sources(frames, sources, settings, guide, find=find)
     result = BlendResult(make_record(frame, fit)[0])
     for message in result.warnings:
@@ -48,9 +51,14 @@ def fit_sources(
     *,
     find: bool = False,
 ) -> tuple[Frame, FrameFit, FirstTrace]:
-    """The first frame as the fit saw it, the fit, and the first trace of its reference star.
+    """Fit the `sources`, or with `find` search the slit and fit whatever is on it.
 
-    To `find` the sources, give only templates or nothing.
+    With `find`, `sources` may hold only templates. The spectra are extracted from the first of the
+    `frames`, and a second one may hold the template stars. `guide` is the polynomial of a trace
+    that the user gave.
+
+    Return the first frame with any sky that was subtracted from it, the fit, and the first trace of
+    the reference star.
     """
     check_sources(sources, frames[0].shape[0])
     given = frames[0]
@@ -81,7 +89,11 @@ def fit_sources(
 
 
 def with_sky(frame: Frame, rows: Sequence[float], settings: Settings) -> Frame:
-    """The frame as the fit is to see it: with its sky left in, or taken off."""
+    """Return the frame with the sky that the fit should subtract, or with none.
+
+    A sky is subtracted only if the `settings` say that it is not to be fitted with the sources. If
+    the frame has none yet, it is measured beside the sources' `rows`.
+    """
     if settings.fit_sky:
         return replace(frame, sky=None)
     if settings.sky == "none" or frame.sky is not None:
@@ -94,7 +106,12 @@ def with_sky(frame: Frame, rows: Sequence[float], settings: Settings) -> Frame:
 def _locate(
     frames: Sequence[Slit], sources: Sequence[Source], guide: Floats | None = None
 ) -> tuple[list[Source], FirstTrace]:
-    """Make sure of every template, and choose the star whose trace the others follow."""
+    """Trace every template, and choose the reference star, whose trace the others follow.
+
+    That is the template with the highest signal-to-noise ratio, or one of the sources if there is
+    no template. Return the sources, with the templates at their measured rows, and the reference
+    star's trace.
+    """
     sources = list(sources)
     templates = [i for i, source in enumerate(sources) if source.role is Role.TEMPLATE]
     if not templates:

@@ -1,4 +1,4 @@
-"""Images as the operations take them in and hand them out."""
+"""Convert the user's images to frames, and frames back to spectra."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .._wavelengths.solution import Wavelengths
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class ImageOptions:
-    """How to read an image. `deblend` describes each option."""
+    """The options for reading an image, each of which `deblend` describes."""
 
     spectral_axis: SpectralAxis | None = None
     spectral_axis_row: Number | None = None
@@ -32,20 +32,25 @@ class ImageOptions:
 
 
 def image_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The `ImageOptions` among a call's arguments or an object's attributes."""
+    """Pick the `ImageOptions` out of a call's arguments or an object's attributes."""
     return {field.name: given[field.name] for field in fields(ImageOptions) if field.name in given}
 
 
 class SkySubtracted(ExtractedSpectrum):
-    """An image that remembers the sky taken off it. Slices and arithmetic forget it."""
+    """An image that keeps a record of the sky that `SkyBackground` subtracted from it.
+
+    A slice of it, or the result of arithmetic on it, has no such record.
+    """
 
     removed: tuple[Wavelengths, SkyImage] | None = None
 
 
 def read_image(image: Any, **options: Any) -> Frame:
-    """As `as_frame`, but an image less our own sky comes back whole, with that sky beside it.
+    """Convert an image to a frame as `as_frame` does, but undo the subtraction of our own sky.
 
-    A sky's error is common to the pixels of a column, which per-pixel uncertainties cannot say.
+    For a `SkySubtracted` image, the frame holds the original pixels and variance, and keeps the sky
+    separately. The error of a fitted sky is shared by the pixels of a column, and an uncertainty
+    for each pixel cannot express that.
     """
     removed = image.removed if isinstance(image, SkySubtracted) else None
     if removed is None:
@@ -70,7 +75,10 @@ def as_spectrum(
     mask: np.ndarray,
     kind: type[ExtractedSpectrum] = ExtractedSpectrum,
 ) -> Spectrum:
-    """A spectrum (column,) or an image (row, column), in the terms of the user's own image."""
+    """Wrap a spectrum (column,) or an image (row, column) as a `Spectrum`.
+
+    It gets the unit, orientation, header and class of uncertainty of the user's own image.
+    """
     return kind(
         flux=frame.oriented(flux) << frame.unit,
         spectral_axis=frame.wavelengths.along((frame.shape[0] - 1) / 2),

@@ -1,4 +1,4 @@
-"""A profile or a galaxy's light as users give them, checked and sampled for the numerics."""
+"""Check a profile or a galaxy's shape that the user gives, and sample it for the numerics."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,12 +15,16 @@ from .._numerics.base.knowledge import (
 )
 from .._results.result import BlendResult
 
-# Where a profile's width is first sought: finely near its centre, and out to the widest seeing.
+# The offsets in pixels at which a profile is sampled to find its FWHM. They are closely spaced near
+# the centre, and reach far enough for the worst seeing.
 _SEARCH = np.sinh(np.linspace(-1, 1, 2001) * np.arcsinh(50))
 
 
 def sampled_profile(given: Callable[..., Any] | BlendResult, columns: int) -> SampledProfile:
-    """The profile for a frame of so many `columns`."""
+    """Sample a profile function, or take an earlier result's profile.
+
+    `columns` is the number of columns in the frame that is to be fitted.
+    """
     if isinstance(given, BlendResult):
         return _of_result(given, columns)
     widths, heights = [], []
@@ -51,7 +55,7 @@ def _of_result(result: BlendResult, columns: int) -> SampledProfile:
 
 
 def _light(function: Callable[..., Any], name: str, offsets: Floats, *more: float) -> Floats:
-    """A user's function at some `offsets`, over its highest value."""
+    """Evaluate a user's function at the `offsets`, check the values, and scale their peak to 1."""
     span = f"offsets from {offsets[0]:.4g} to {offsets[-1]:.4g} pixels"
     try:
         values = function(offsets.copy(), *more)
@@ -77,7 +81,7 @@ def _light(function: Callable[..., Any], name: str, offsets: Floats, *more: floa
 
 
 def _full_width(light: Floats, name: str) -> float:
-    """At half of the maximum, of a profile at the `_SEARCH` offsets whose peak is 1."""
+    """Return the FWHM of a profile that is sampled at the `_SEARCH` offsets and peaks at 1."""
     low, high = np.flatnonzero(light >= 0.5)[[0, -1]]
     if low == 0 or high == len(light) - 1:
         raise ValueError(f"{name} does not fall to half its peak within {_SEARCH[-1]:.0f} pixels.")

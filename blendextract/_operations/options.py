@@ -49,7 +49,10 @@ _Result = TypeVar("_Result")
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class FitOptions:
-    """The options that `deblend` describes. None leaves a choice to the preset, then the data."""
+    """The options of the fit, each of which `deblend` describes.
+
+    None leaves the choice to the preset, or failing that to the default or the data.
+    """
 
     preset: Preset | None = None
     profile: Profile | None = None
@@ -72,7 +75,7 @@ OPTION_NAMES = tuple(field.name for field in fields(FitOptions))
 
 
 def naming_its_options(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Make a function answer a misspelt keyword with the list of those that it has."""
+    """Decorate a function so that the error for an unknown keyword lists the valid options."""
     parameters = inspect.signature(function).parameters
     options = [name for name, each in parameters.items() if each.kind is each.KEYWORD_ONLY]
 
@@ -86,14 +89,16 @@ def naming_its_options(function: Callable[_Arguments, _Result]) -> Callable[_Arg
 
 
 def chosen_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The `FitOptions` that are set among a call's arguments or an object's attributes."""
+    """Pick the `FitOptions` that are not None out of some arguments or attributes."""
     return {name: given[name] for name in OPTION_NAMES if given.get(name) is not None}
 
 
 def make_settings(given: Mapping[str, Any], columns: int | None = None) -> Settings:
     """Check the `chosen_options`, and fill in the rest from the preset.
 
-    A profile from outside is sampled for a frame of so many `columns`, or left out without them.
+    A profile that is given as a function or a result is sampled for a frame with this many
+    `columns`. Without `columns` it is left out, so that the other options can be checked before any
+    frame is read.
     """
     chosen, outside = chosen_options(given), None
     if callable(profile := chosen.get("profile")) or isinstance(profile, BlendResult):

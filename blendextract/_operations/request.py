@@ -12,7 +12,7 @@ from .sources import listed_sources, template_sources
 def given_sources(
     sources: Any, template: Any, fit_positions: Any, separations: Any
 ) -> list[Source]:
-    """The listed sources, then the templates. If `sources` is None, the templates alone."""
+    """Return the listed sources and then the templates, or only the latter if `sources` is None."""
     if sources is not None:
         listed = with_separations(listed_sources(sources, fit_positions), separations)
         return [*listed, *template_sources(template)]

@@ -17,11 +17,11 @@ Separations: TypeAlias = Mapping[tuple[int, int], tuple[Number, Number]]
 _FORM = (
     "separations must be like {(0, 1): (4.86, 0.02)}: two sources' indices, then pixels and error"
 )
-_POSITION_ERROR = 1.5  # pixels by which each given position may be out
+_POSITION_ERROR = 1.5  # pixels; the error that is tolerated in each given position
 
 
 def with_separations(sources: list[Source], given: Separations | None) -> list[Source]:
-    """The listed `sources`, each with its distances from the others."""
+    """Return the listed `sources`, each with its known separations from the others attached."""
     if given is None:
         return sources
     if not isinstance(given, Mapping):
@@ -64,6 +64,6 @@ def _checked(pair: Any, value: Any, count: int) -> tuple[int, int, float, float]
     i, j = (whole_number("An index in separations", k, 0, count - 1) for k in (first, second))
     if i == j:
         raise ValueError(f"A separation needs two different sources, not {pair!r}.")
-    # The positions say which source is above, so a sign adds nothing.
+    # The positions say which source is above the other, so the distance's sign is ignored.
     error = positive_number("A separation's error", error, [u.pix], zero=True)
     return i, j, abs(position_of(distance)), error

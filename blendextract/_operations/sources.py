@@ -47,6 +47,10 @@ class ExtendedSource:
         The FWHM of stars in the image that a ``shape`` function comes from, in pixels of the
         spectrum's frame. By default the function is taken to be free of seeing.
 
+    References
+    ----------
+    * Sérsic, J. L. 1963, Boletín de la Asociación Argentina de Astronomía, 6, 41
+
     Examples
     --------
     Separate a supernova from the exponential disc of its host galaxy:

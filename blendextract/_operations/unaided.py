@@ -1,4 +1,4 @@
-"""A frame that was given no positions: its sources, and what to tell the user of the search."""
+"""Find and fit the sources in a frame that was given no positions, and report on the search."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -30,12 +30,12 @@ _ONLY_TEMPLATE = (
 
 
 class DirectImageError(NoStarError):
-    """The frame is no spectrum."""
+    """The frame is a direct image of the field, not a spectrum."""
 
 
 @dataclass(frozen=True)
 class Search:
-    """What `find_sources` lists, or why there is nothing."""
+    """The sources that `find_sources` lists, or the error that explains why there are none."""
 
     found: list[Found] = field(default_factory=list)
     guide: FirstTrace | None = None
@@ -44,7 +44,7 @@ class Search:
 
 @one_thread()
 def searched(slit: Slit) -> Search:
-    """What is on a slit, with a warning if that is not all."""
+    """Search a slit for sources, and warn of anything that the search left out or assumed."""
     try:
         fit, wanted, star = fit_unaided(slit, (), Settings())
     except NoStarError as error:
@@ -61,7 +61,11 @@ def fit_unaided(
     guide: Floats | None = None,
     without_sky: Callable[[Sequence[float]], Sequence[Slit]] | None = None,
 ) -> tuple[FrameFit, Wanted, FirstTrace]:
-    """The fit of all that is found, and the trace that it started on. The rest is a `Request`'s."""
+    """Survey the slit, then select and fit its sources.
+
+    Return the fit, the choice of sources and templates, and the trace from which the fit started.
+    The arguments are passed on to the `Request`, which describes them.
+    """
     seen = survey(slit)
     if seen.direct_image:
         raise DirectImageError(_DIRECT_IMAGE)
@@ -78,7 +82,7 @@ def fit_unaided(
 
 
 def _notes(seen: Survey, wanted: Wanted) -> Iterator[str]:
-    """The warnings of what the search left out or assumed."""
+    """Yield a warning for each thing that the search left out or assumed."""
     crop = "Crop the image to the part of the slit that you need."
     if seen.left_out:
         yield (

@@ -1,6 +1,6 @@
-"""Files and images, turned into one checked, horizontal frame.
+"""Read files and images, and turn them into checked frames with horizontal dispersion.
 
-`read_frame` makes a ``CCDData`` of a FITS file, and `frame` makes a `Frame` of any image.
+`read_frame` makes a ``CCDData`` from a FITS file, and `frame` makes a `Frame` from any image.
 
 May import ``_warnings``, ``_files``, ``_numerics`` and ``_wavelengths``.
 """

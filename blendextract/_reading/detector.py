@@ -33,11 +33,11 @@ _PER = r"\s*(/|per)\s*"
 
 @dataclass(frozen=True)
 class Stated:
-    """A value and where it came from; or None, and why there is none."""
+    """A value and where it came from. If the value is None, `origin` says why there is none."""
 
     value: float | None
     origin: str
-    given: bool = False  # whether it rests on the user's own figure
+    given: bool = False  # whether it derives from a value that the user gave
 
 
 def data_unit(header: fits.Header, notes: Notes) -> u.UnitBase:
@@ -144,11 +144,11 @@ def mask_saturated(
 def _levels(
     image: StoredImage, unit: u.UnitBase, gain: float | None, notes: Notes
 ) -> list[tuple[float, str]]:
-    """Every level at which the frame is known to saturate."""
+    """Return every level at which the frame is known to saturate, each with its origin."""
     levels = []
     if image.ceiling is not None:
         levels.append((image.ceiling, "the limit of the file's integers"))
-    # A 16-bit converter's limit outlasts conversion to a wider type.
+    # Pixels from a 16-bit converter still saturate at its limit when stored in a wider type.
     if np.fmax.reduce(image.data, axis=None) in (65534, 65535):
         levels.append((65534.0, "the limit of 16 bits"))
     for keyword in _SATURATION:

@@ -1,4 +1,4 @@
-"""The one place where any accepted image becomes a checked, horizontal frame."""
+"""Convert any accepted kind of image to a checked frame with horizontal dispersion."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,8 @@ from .numbers import checked_disp_axis, positive_number
 from .orientation import looks_vertical
 from .variance import StoredVariance, Variance, resolve_variance
 
-# specreduce's names, and whether each uses the mask. Pixels that are not finite are never used.
+# specreduce's mask treatments, and whether each uses the image's mask. Pixels that are not finite
+# are never used.
 MASK_TREATMENTS = {
     "apply": True,
     "apply_mask_only": True,
@@ -43,7 +44,11 @@ MaskTreatment: TypeAlias = Literal[
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Views (row, column) of the user's arrays. Pixels are converted only when they are cut out."""
+    """An image with its noise, mask and wavelengths, indexed (row, column).
+
+    The arrays are views of the user's own. Pixels are copied and converted to double precision only
+    when they are cut out.
+    """
 
     data: np.ndarray
     variance: Variance
@@ -53,7 +58,7 @@ class Frame:
     wavelengths: Wavelengths
     header: fits.Header
     text: dict[str, str]  # entries of the image's meta that a header cannot hold as they are
-    sky: SkyImage | None = None  # taken off every cutout
+    sky: SkyImage | None = None  # subtracted from every cutout
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -64,6 +69,7 @@ class Frame:
         return self.variance.uncertainty_class
 
     def cut(self, first: int, stop: int) -> Cutout:
+        """Return the rows from `first` up to `stop`, as arrays indexed (column, row)."""
         rows = slice(first, stop)
         data = np.array(self.data[rows].T, dtype=float, order="C")
         variance = self.variance.of(rows, data)
@@ -79,6 +85,11 @@ class Frame:
         return Cutout(first, data, variance, good, sky_sigma)
 
     def tilt(self, first: int, stop: int) -> np.ndarray | None:
+        """Return the tilt (column, row) that a 2-D wavelength solution implies, or else None.
+
+        For each pixel in the rows from `first` up to `stop`, it is the offset to the column that
+        has the same wavelength in the middle one of those rows.
+        """
         if not self.wavelengths.is_2d:
             return None
         grid = self.wavelengths.grid(first, stop)
@@ -94,7 +105,7 @@ class Frame:
         return np.interp(grid.T, np.r_[ends[0], middle, ends[1]], columns) - columns[1:-1, None]
 
     def oriented(self, image: np.ndarray) -> np.ndarray:
-        """A (row, column) image in the user's orientation, or the reverse."""
+        """Turn a (row, column) image to the user's orientation, or back again."""
         return image if self.disp_axis == 1 else image.T
 
     @cached_property
@@ -114,7 +125,11 @@ def as_frame(
     mask_treatment: str = "apply",
     look: bool = False,
 ) -> Frame:
-    """With `look`, the picture may settle a direction that nothing states."""
+    """Check an image and the options that `deblend` describes, and return them as a `Frame`.
+
+    If nothing states the dispersion direction it is horizontal, unless `look` is true and the
+    pixels clearly show vertical spectra.
+    """
     if mask_treatment not in MASK_TREATMENTS:
         raise ValueError(
             f"mask_treatment must be one of {', '.join(MASK_TREATMENTS)}, not {mask_treatment!r}."
@@ -217,13 +232,13 @@ def _stated_axis(image: Any, given: Any) -> int | None:
 
 
 def _loose(image: Any) -> Mapping[str, Any]:
-    """What lies beside the header in a ``meta`` that has one."""
+    """Return the image's ``meta`` if it is a dictionary, which may hold more than a header."""
     meta = getattr(image, "meta", None)
     return meta if isinstance(meta, dict) else {}
 
 
 def _header(image: Any) -> fits.Header:
-    """The image's FITS header, or those entries of a plain ``meta`` that a header can hold."""
+    """Return the image's FITS header, or make one from the suitable entries of a plain ``meta``."""
     meta = header_of(image)
     if isinstance(meta, fits.Header):
         return meta.copy()

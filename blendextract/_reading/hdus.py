@@ -14,7 +14,7 @@ HduKey = int | str | tuple[str, int]
 
 
 def image_shape(hdu: Any) -> tuple[int, ...]:
-    """The shape of an image without its outer axes of length 1; empty for anything else."""
+    """Return an image's shape without leading axes of length 1, or () for any other HDU."""
     shape = tuple(hdu.shape) if getattr(hdu, "is_image", False) else ()
     while len(shape) > 2 and shape[0] == 1:
         shape = shape[1:]
@@ -22,14 +22,18 @@ def image_shape(hdu: Any) -> tuple[int, ...]:
 
 
 class Images:
-    """The 2-D HDUs of a file. `indices` are those that are not errors, flags or their like."""
+    """The 2-D HDUs of a file.
+
+    `indices` lists those that hold images, as opposed to errors, weights, flags or wavelengths.
+    """
 
     def __init__(self, hdus: list[Any], file: File) -> None:
         self._hdus, self._file = hdus, file
         shapes = enumerate(map(image_shape, hdus))
         self._planes = [i for i, shape in shapes if len(shape) == 2 and min(shape) > 1]
         self.indices = [i for i in self._planes if plane_of(hdus[i]) is Plane.IMAGE]
-        if not self.indices:  # then a name such as SCI_WAVELENGTH says how it was calibrated
+        if not self.indices:
+            # With no other image, one named like SCI_WAVELENGTH is a wavelength-calibrated frame.
             self.indices = [i for i in self._planes if plane_of(hdus[i]) is Plane.WAVELENGTH]
 
     def label(self, index: int) -> str:
@@ -41,6 +45,7 @@ class Images:
         return ", ".join(map(self.label, indices[:4])) + (" and more" if indices[4:] else "")
 
     def science(self, notes: Notes) -> int:
+        """Return the index of the science image, with a warning if others could equally be it."""
         first = self._candidates()[0]
         if rivals := [index for index in self._alike(first) if index != first]:
             notes.warn(
@@ -51,7 +56,7 @@ class Images:
         return first
 
     def chips(self, index: int) -> list[int]:
-        """The images that may make up a mosaic with this one, which is among them."""
+        """Return the images that may form a mosaic with the one at `index`, including that one."""
         alike, shape = self._alike(index), image_shape(self._hdus[index])
         if alike[1:] or is_science(self._hdus[index]):
             return alike
@@ -67,7 +72,7 @@ class Images:
         ]
 
     def of_chip(self, header: fits.Header, shape: tuple[int, ...], notes: Notes) -> int:
-        """The image that was taken with the same chip as a frame of this header and shape."""
+        """Return the index of the image from the same chip as a frame of this header and shape."""
         candidates = self._candidates()
         fitting = [i for i in candidates if image_shape(self._hdus[i]) == shape]
         first = (fitting or candidates)[0]
@@ -107,7 +112,11 @@ class Images:
         return matches[0]
 
     def companions(self, index: int) -> list[int]:
-        """An image's other planes: as its header names them, by EXTVER and name, or by order."""
+        """Return the indices of the planes, such as errors and flags, that belong to an image.
+
+        If the file has several images, the planes are those that the image's header names, or else
+        those whose ``EXTVER`` and name match it, or else those between it and the next image.
+        """
         hdus, images, own = self._hdus, self.indices, self._hdus[index]
         planes = [i for i in self._planes if i not in images]
         if index not in images:

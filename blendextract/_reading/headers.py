@@ -33,7 +33,7 @@ def merged_header(image: fits.Header, primary: fits.Header | None) -> fits.Heade
         other_image = bool(primary.get("NAXIS"))
         if other_image:
             own.add("BUNIT")
-        # Half of one coordinate system and half of another would make a wrong one.
+        # Mixing the keywords of two coordinate systems would give a wrong one.
         own_coordinates = other_image or "CRVAL1" in own or "CRVAL2" in own
         cards += [
             card
@@ -45,7 +45,7 @@ def merged_header(image: fits.Header, primary: fits.Header | None) -> fits.Heade
 
 
 def _valid_cards(header: fits.Header) -> Iterator[fits.Card]:
-    """Mend what breaks the standard, and drop what cannot be mended."""
+    """Yield a header's cards, repairing those that break the standard or else dropping them."""
     for card in header.cards:
         try:
             if not card.keyword or _STORAGE.fullmatch(card.keyword):

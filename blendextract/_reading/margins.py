@@ -1,7 +1,7 @@
-"""The dark rows that a pipeline keeps at the ends of a slit.
+"""Find the dark rows that a pipeline keeps at the ends of a slit.
 
-JWST's wavelengths reach a pixel or two beyond the light. Left in, such rows make a short slit's sky
-look like a wide source.
+JWST's wavelength images reach a pixel or two beyond the illuminated rows. If those dark rows were
+used, the sky on a short slit would look like a wide source.
 """
 
 import numpy as np
@@ -9,14 +9,15 @@ from scipy.ndimage import median
 
 from .._numerics.base.robust import robust_sigma
 
-_MOST_ROWS = 4
-_LIT = 0.85  # of the faintest row further in
+_MOST_ROWS = 4  # the most that may be dark at each end
+_LIT = 0.85  # a row is lit if it has this fraction of the level of the faintest row further in
 
 
 def dark_margins(data: np.ndarray, good: np.ndarray, on_slit: np.ndarray) -> np.ndarray:
-    """The pixels at either end of the slit that lack its sky. All are (row, column).
+    """Return a mask of the pixels at either end of the slit that are darker than its sky.
 
-    Where the sky is under the noise, or has been subtracted, there are none.
+    All arrays are (row, column). No pixel is marked if the sky is fainter than the noise, or has
+    been subtracted.
     """
     dark, usable = np.zeros(data.shape, bool), good & on_slit
     steps = np.diff(np.where(usable, data, np.nan), axis=1)

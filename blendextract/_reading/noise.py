@@ -1,7 +1,8 @@
 """Build a frame's variance from its stated noise, checked against the frame's own scatter.
 
-Every variance has the form ``blank + |data| / gain`` or ``blank + max(data, 0) / gain``, with
-``blank`` free of the pixel's own noise. The fit relies on that to weight by its model.
+Every variance has the form ``blank + |data| / gain`` or ``blank + max(data, 0) / gain``, where
+``blank`` is the variance at a level of zero and does not depend on the pixel's own value. The fit
+relies on this form to compute its weights from the model in place of the noisy data.
 """
 
 from dataclasses import dataclass
@@ -80,7 +81,7 @@ def frame_variance(
 def _gain(
     detector: Detector, scatter: Scatter | None, slope: tuple[float, float] | None, notes: Notes
 ) -> float:
-    """The stated gain, or else the best that the frame can tell."""
+    """Return the stated gain, or else an estimate from the frame's scatter with a warning."""
     stated, per = detector.gain, f"e-/{'ADU' if detector.unit == u.adu else f'({detector.unit})'}"
     if stated.value is not None:
         per = "" if detector.unit == u.electron else f" {per}"
@@ -94,7 +95,7 @@ def _gain(
     elif counts or scatter is None:
         gain, line = 1.0, f"1 {per}, assumed as the frame has too little range to measure it"
     else:
-        # One electron to the sky's own level is the most photon noise that the scatter allows.
+        # The lowest gain that the scatter allows makes all of the sky's variance photon noise.
         sigma = scatter.dark_variance**0.5
         gain = max(scatter.dark_level, 10 * sigma) / scatter.dark_variance
         line = f"{gain:.3g} {per}, assumed as the frame has too little range to measure it"
@@ -111,7 +112,11 @@ def _blank_variance(
     columns: int,
     notes: Notes,
 ) -> float | np.ndarray:
-    """The variance at level zero, in a frame that still has its sky."""
+    """Return the variance at a level of zero, for a frame that still has its sky.
+
+    This is normally the variance of the read noise and the bias frame. If the scatter is too low
+    for the frame's level, a bias level is taken to remain, and the variance is measured instead.
+    """
     stated = detector.read_noise
     read_variance = ((stated.value or 0) / gain) ** 2
     bias_variance = float(np.mean(detector.bias_variance))
@@ -145,7 +150,7 @@ def _blank_variance(
         return photon_transfer.fit_column_offsets(scatter, 1 / gain, offset, columns)
 
     if stated.value is None:
-        # Under a bright sky the read noise is lost in the error, and matters as little.
+        # Under a bright sky the read noise cannot be measured, but then it hardly matters.
         read_variance = max(true_offset - bias_variance, min(error, scatter.dark_variance / 20))
         notes.lines["read noise"] = (
             f"{gain * read_variance**0.5:.3g} e-, estimated from the scatter ({stated.origin})"

@@ -15,10 +15,12 @@ _REMEDY = "give disp_axis= (--disp-axis): 1 if the spectra run horizontally, 0 i
 _NAMES = {1: "horizontal", 0: "vertical"}
 
 _CUTS = 10
-_CUT_WIDTHS = (15, 100)  # columns: for tilted ridges, and for faint ones
-_EVEN = 0.1  # ridges this even, and three times more so than those across them, are lines
-_MANY = 6  # so many ridges, all even, are lines and not stars
-_ELONGATED = 1.5
+_CUT_WIDTHS = (15, 100)  # columns; narrow cuts suit tilted ridges, and wide cuts faint ones
+# Ridges are sky or arc lines if their unevenness is below this, and that of the ridges that cross
+# them is over three times this.
+_EVEN = 0.1
+_MANY = 6  # this many evenly lit ridges are taken to be lines and not stars
+_ELONGATED = 1.5  # the ratio of a frame's sides from which its shape suggests the direction
 
 
 def dispersion_axis(
@@ -34,7 +36,7 @@ def dispersion_axis(
 
 
 def _from_header(header: fits.Header) -> tuple[int, str] | None:
-    # A unit alone may be left over from before the frame was turned.
+    # CTYPE is trusted first, since a unit may be left over from before the frame was transposed.
     spectral = [axis for axis in (1, 2) if has_spectral_type(header, axis)]
     spectral = spectral or [axis for axis in (1, 2) if is_spectral_axis(header, axis)]
     stated = stated_dispersion_axis(header)
@@ -47,19 +49,19 @@ def _from_header(header: fits.Header) -> tuple[int, str] | None:
 
 @dataclass(frozen=True)
 class _Ridges:
-    """The narrow features that run along one axis."""
+    """The narrow features, such as traces or sky lines, that run along one axis."""
 
     count: float
     unevenness: float  # the relative range of the brightest one along its length; NaN if faint
 
     @property
     def are_traces(self) -> bool:
-        """A star's spectrum rises and falls along its trace."""
+        """Whether they look like stars, whose brightness rises and falls along their traces."""
         return 0 < self.count < 2 * _MANY and self.unevenness > 0.45
 
     @property
     def are_lines(self) -> bool:
-        """Sky and arc lines light the slit evenly, and come in numbers."""
+        """Whether they look like sky or arc lines, which are many and light the slit evenly."""
         return self.count >= _MANY and self.unevenness < 0.35
 
 
@@ -79,13 +81,16 @@ def looks_vertical(data: np.ndarray, mask: np.ndarray | None) -> bool:
 
 
 def _votes(data: np.ndarray, mask: np.ndarray) -> tuple[dict[int, _Ridges], dict[int, int]]:
-    """The ridges along each axis, and how many signs say that it is the dispersion."""
+    """Return the ridges along each axis, and each axis's votes for being the dispersion.
+
+    An axis gets one vote if traces run along it, and one if lines run across it.
+    """
     for width in _CUT_WIDTHS:
         along = {1: _ridges(data, mask, width), 0: _ridges(data.T, mask.T, width)}
         votes = {}
         for axis in 0, 1:
             own, across = along[axis], along[1 - axis]
-            # Unless the shape says otherwise, even one or two lines will do.
+            # One or two very even lines are enough, unless the frame's shape contradicts them.
             evener = across.unevenness < _EVEN < own.unevenness / 3
             few_lines = evener and data.shape[1 - axis] < _ELONGATED * data.shape[axis]
             votes[axis] = int(own.are_traces) + int(across.are_lines or few_lines)
@@ -139,10 +144,10 @@ def _ridges(data: np.ndarray, mask: np.ndarray, widest: int) -> _Ridges:
             continue
         steps = np.abs(cut[2:] - cut[:-2])
         noise = max(MAD_TO_SIGMA * np.median(steps) / np.sqrt(2), 0.2 * steps.mean())
-        # A running median keeps slit ends and gradients out; a short one, bad rows.
+        # The long running median removes slit ends and gradients, and the short one bad rows.
         relief = ndimage.median_filter(cut, 3) - ndimage.median_filter(cut, 41, mode="mirror")
         relief = np.abs(relief)
-        edge = min(10, cut.size // 20 + 1)  # overscan strips are no ridges
+        edge = min(10, cut.size // 20 + 1)  # An overscan strip must not count as a ridge.
         relief[:edge] = relief[-edge:] = 0
         peaks = (relief > 5 * noise) & (relief == ndimage.maximum_filter1d(relief, 7))
         counts.append(np.count_nonzero(peaks[1:] & ~peaks[:-1]))
@@ -152,6 +157,6 @@ def _ridges(data: np.ndarray, mask: np.ndarray, widest: int) -> _Ridges:
     count = float(np.median(counts)) if counts else 0.0
     if len(heights) < _CUTS // 2:
         return _Ridges(count, np.nan)
-    # Without the extremes, which may be a slit end or a crossing star.
+    # The extremes are left out, since they may be a slit end or a star that crosses the ridge.
     inner = np.sort(heights)[1:-1]
     return _Ridges(count, float(np.ptp(inner) / np.median(inner)))

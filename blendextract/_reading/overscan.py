@@ -8,14 +8,18 @@ from .._numerics.base.robust import MAD_TO_SIGMA
 from .stored_image import StoredImage
 
 _SECTION = re.compile(r"\[\s*(\d+)\s*:\s*(\d+)\s*,\s*(\d+)\s*:\s*(\d+)\s*\]")
-_LONG = 0.9  # of one side of the image, along which an overscan runs,
-_NARROW = 0.25  # and of the other side
+_LONG = 0.9  # an overscan covers at least this fraction of one side of the image
+_NARROW = 0.25  # and at most this fraction of the other side
 _DARKEST = 0.1  # the share of the pixels that may lie below the bias, in bad columns or by noise
-_NOISE = 2.0  # sigma by which those lie below it
+_NOISE = 2.0  # sigma by which the overscan's level may exceed that quantile of the frame
 
 
 def overscan_level(image: StoredImage) -> float | None:
-    """The level in ``BIASSEC``, unless binning, trimming or processing has outdated that."""
+    """Return the bias level in ``BIASSEC``, or None if there is no usable overscan.
+
+    Binning, trimming or processing may leave the keyword out of date. So the image must still hold
+    integers, and the section must be a long, narrow and dark strip within it.
+    """
     shape, header = image.data.shape, image.header
     keywords = [name for name in ("BIASSEC", "DATASEC", "TRIMSEC") if name in header]
     sections = [_section(header[name], shape) for name in keywords]
@@ -35,7 +39,7 @@ def overscan_level(image: StoredImage) -> float | None:
 
 
 def _section(text: object, shape: tuple[int, ...]) -> tuple[slice, slice] | None:
-    """The rows and columns of an IRAF section, ``[x1:x2,y1:y2]``, if it lies within an image."""
+    """Return the rows and columns of an IRAF section, ``[x1:x2,y1:y2]``, if it fits in `shape`."""
     if not (match := _SECTION.fullmatch(str(text).strip())):
         return None
     numbers = [int(each) for each in match.groups()]

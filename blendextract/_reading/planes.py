@@ -46,14 +46,14 @@ def name_words(hdu: Any) -> list[str]:
 
 
 def last_word(hdu: Any) -> str:
-    """The word that says what an extension holds: ERR in ``ERR``, ``CHIP1.ERR`` or ``ERR2``."""
+    """Return the word that says what an HDU holds: ERR in ``ERR``, ``CHIP1.ERR`` or ``ERR2``."""
     words = (word.rstrip("0123456789") for word in reversed(name_words(hdu)))
     return next((word for word in words if word), "")
 
 
 def plane_of(hdu: Any) -> Plane:
     named = _BY_NAME.get(last_word(hdu), Plane.IMAGE)
-    # A class that contradicts a plain name was copied from another plane's header.
+    # A recognised name overrules the class, which may have been copied from another plane's header.
     if named is Plane.IMAGE or (named is Plane.WEIGHT and _class(hdu, 2) == "ERROR"):
         return _BY_CLASS.get(_class(hdu, 2), named)
     return named
@@ -72,7 +72,11 @@ def uncertainty_of(hdu: Any, values: np.ndarray) -> NDUncertainty | None:
 
 
 def bad_pixels(hdu: Any, values: np.ndarray, header: fits.Header, product: Product) -> np.ndarray:
-    """Where a quality plane has a bit set that is fatal. `header` is the image's."""
+    """Return a mask of the pixels that a quality plane marks as unusable.
+
+    Only the *fatal* bits count. Those are stated in the plane's header or the image's `header`, or
+    else are known for the pipeline's `product`.
+    """
     if _class(hdu, 3) == "MASKONE":
         return values != 1
     stated = (each.get(name) for name in ("QUALMASK", "SDQFLAGS") for each in (hdu.header, header))

@@ -1,4 +1,4 @@
-"""What each pipeline means by its files, where the headers do not say it themselves."""
+"""The conventions of each pipeline's files that their headers do not state."""
 
 import re
 from dataclasses import dataclass, field
@@ -14,16 +14,18 @@ EVERY_BIT = -1
 
 @dataclass(frozen=True)
 class Product:
+    """The conventions of one pipeline. The defaults are for a file of unknown origin."""
+
     name: str = ""
-    fatal_bits: int = EVERY_BIT
-    nonlinear_bits: int = 0  # not fatal, but they mark a core that is too faint
+    fatal_bits: int = EVERY_BIT  # the quality bits that make a pixel unusable
+    nonlinear_bits: int = 0  # bits that are not fatal, but mark a pixel that reads too low
     wavelength_unit: u.UnitBase | None = None
-    cards: dict[str, Any] = field(default_factory=dict)  # true of it, whatever the header says
+    cards: dict[str, Any] = field(default_factory=dict)  # keywords that override the header's own
     raw_header: bool = False  # whether its header is a copy of the raw frame's
 
 
-# pypeit/spec2dobj.py and images/imagebitmask.py. Bit 8, EXTRACT, marks the misfits of PypeIt's
-# own extraction, as of a companion that it did not know.
+# pypeit/spec2dobj.py and images/imagebitmask.py. Bit 8, EXTRACT, is not fatal. It marks pixels
+# that PypeIt's own extraction fitted badly, such as those of a companion that it did not detect.
 _PYPEIT = Product(
     "PypeIt",
     fatal_bits=~(1 << 8),
@@ -68,7 +70,7 @@ def correct_header(header: fits.Header, product: Product) -> None:
 
 
 def why_no_wavelengths(header: fits.Header) -> str | None:
-    """What to do about a product with no wavelength image, if its solution cannot be read."""
+    """Return a warning if a product with no wavelength image has a solution that we cannot read."""
     if product_of(header, "") is _JWST and "WAVSTART" in header and "CRVAL1" not in header:
         return (
             "the file has no WAVELENGTH image, so the spectra will be in pixels; give "
@@ -78,10 +80,11 @@ def why_no_wavelengths(header: fits.Header) -> str | None:
 
 
 def why_approximate(header: fits.Header, hdus: list[Any], version: int) -> str | None:
-    """The reason, if the header's linear wavelengths only stand in for the pipeline's own."""
+    """Return the end of a warning if the header only approximates the pipeline's wavelengths."""
     if header.get("INSTRUME") == "STIS" and header.get("X2DCORR", "COMPLETE") != "COMPLETE":
         return "are STIS's nominal ones; read the x2d or sx2 file, or give spectral_axis"
-    # DRAGONS says the same when only the sky coordinates are approximate.
+    # DRAGONS also writes this when only the sky coordinates are approximate, so its WCS table is
+    # searched for a non-linear model.
     if header.get("FITS-WCS") == "APPROXIMATE":
         tables = [h for h in hdus if (h.name, h.ver) == ("WCS", version) and not h.is_image]
         if tables and re.search(rb"(?i)chebyshev|polynomial|spline", tables[0].data.tobytes()):

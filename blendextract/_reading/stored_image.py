@@ -21,7 +21,7 @@ from .planes import Plane, bad_pixels, plane_of, uncertainty_of, with_bits
 from .products import Product, correct_header, product_of, why_approximate, why_no_wavelengths
 
 _READ_FIRST = ("EXTNAME", "EXTVER", "BSCALE", "BZERO", "BLANK", "UTYPE", "HDUCLAS2", "HDUCLAS3")
-_INVERTED = 0.8  # the share of masked pixels from which a mask may mark the good ones
+_INVERTED = 0.8  # a mask that covers more than this fraction may be marking the good pixels
 
 
 @dataclass
@@ -31,7 +31,7 @@ class StoredImage:
     data: np.ndarray
     header: fits.Header
     mask: np.ndarray
-    ceiling: float | None  # where its integers run out; None for floating point
+    ceiling: float | None  # the level at which its integer type saturates; None for floating point
     uncertainty: NDUncertainty | None = None
     weights: np.ndarray | None = None
     wavelengths: np.ndarray | None = None  # of each pixel; NaN off the slit
@@ -110,7 +110,7 @@ def _add_quality(
     notes.lines["image"] += f"; mask from {label}"
     if np.any((values != 0) & ~bad) and hdu.header.get("HDUCLAS3") != "MASKONE":
         notes.lines["image"] += ", its fatal bits only"
-    # A pipeline masks all that is off the slit.
+    # A known pipeline masks everything off the slit, so its mask may well cover most pixels.
     if bad.mean() > _INVERTED and not product.name:
         notes.warn(
             "mask inverted",
@@ -129,7 +129,7 @@ def _add_quality(
 def _add_header_wavelengths(
     image: StoredImage, hdus: list[Any], version: int, notes: Notes
 ) -> None:
-    """Look up a ``-TAB`` axis while its table is at hand, and doubt a stand-in solution."""
+    """Read a ``-TAB`` axis while its table is at hand, or warn of a missing or rough solution."""
     for axis in 1, 2:
         values = tabulated_axis(image.header, hdus, axis, image.data.shape[2 - axis])
         if values is not None:

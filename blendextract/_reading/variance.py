@@ -34,11 +34,17 @@ class StoredVariance:
     origin: str = "given for each pixel"
 
     def of(self, rows: slice, data: np.ndarray) -> np.ndarray:
-        """The variance (column, row) of some rows. It is not positive and finite where unusable."""
+        """Return the variance (column, row) of some rows.
+
+        An unusable pixel has a variance that is not positive or not finite.
+        """
         return self._converted(self.values[rows].T)
 
     def modelled_if_scatter(self, data: np.ndarray) -> "StoredVariance":
-        """This, unless it is the scatter of a few frames: then the noise model that it implies."""
+        """Return this variance, or a smooth model of it if it is the scatter of a few frames.
+
+        The scatter of a small stack is too noisy to weight the pixels by.
+        """
 
         def sample(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return data[rows, columns].astype(float), self._converted(self.values[rows, columns])
@@ -57,7 +63,7 @@ class StoredVariance:
             values *= self.scale
         if self.uncertainty_class is VarianceUncertainty:
             return values
-        # Squared, a negative error would pass for a good one.
+        # A negative error is set to 0, since squaring would make it look valid.
         uncertainty = self.uncertainty_class(np.maximum(values, 0, out=values), copy=False)
         with np.errstate(divide="ignore", over="ignore"):
             return uncertainty.represent_as(VarianceUncertainty).array
@@ -91,7 +97,10 @@ def resolve_variance(
     gain: Any,
     read_noise: Any,
 ) -> Variance:
-    """Options come before the image's own uncertainty, whose class the spectra keep."""
+    """Return the variance from the options, or failing those from the image's own uncertainty.
+
+    The result also records which class of uncertainty the spectra should have.
+    """
     own = getattr(image, "uncertainty", None)
     if gain is not None or read_noise is not None:
         if variance is not None:
@@ -144,7 +153,7 @@ def _from_detector(
         raise ValueError(
             f"The noise needs both gain= (electrons per {unit}) and read_noise= (electrons)."
         )
-    # The counting units stand for one another, but none of them for electrons.
+    # ADU, DN and counts are interchangeable here, but none of them means electrons.
     counts = [u.adu, u.DN, u.count]
     per = [u.electron / each for each in (counts if unit in counts else [unit])]
     gain = positive_number("gain", gain, per)

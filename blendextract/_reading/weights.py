@@ -1,7 +1,7 @@
-"""What a weight image says of the noise.
+"""Derive the noise from a weight image.
 
-A ``WHT`` may be the inverse variance, that of the background alone, or an exposure map. No keyword
-tells which, so the frame's own scatter does.
+A ``WHT`` extension may be the inverse variance, the inverse variance of the background alone, or an
+exposure map. No keyword says which, so the weights are compared with the frame's own scatter.
 """
 
 import numpy as np
@@ -11,15 +11,20 @@ from .._numerics.base.robust import MAD_TO_SIGMA, masked_median
 from .notes import Notes
 
 _LAG = 3  # pixels: beyond the correlation that resampling leaves
-_AGREEMENT = 2.0  # in sigma: drizzling lowers the scatter by up to this
+_AGREEMENT = 2.0  # the factor by which drizzling may lower the scatter below the stated sigma
 _BRIGHT = 20.0  # sigmas, at which a source's own photons outweigh any sky's
-_PHOTONS_SHOW = 1.05  # the least rise of the variance in such pixels
+_PHOTONS_SHOW = 1.05  # the least factor by which photon noise raises the variance of such pixels
 
 
 def uncertainty_from_weights(
     data: np.ndarray, weights: np.ndarray, mask: np.ndarray, gain: float | None, notes: Notes
 ) -> VarianceUncertainty | None:
-    """For images (row, column). None if the detector's `gain` gives the noise better."""
+    """Return the uncertainty that the `weights` imply, with all arrays as (row, column).
+
+    Weights that disagree with the scatter are scaled to match it. If the detector's `gain` is known
+    it describes such a frame's noise better, so None is returned, as it is if there is no scatter
+    to measure.
+    """
     with np.errstate(divide="ignore"):
         variance = np.where(mask, np.nan, 1 / weights)
     ratio = _scatter_over_stated(data, variance)
@@ -53,7 +58,10 @@ def uncertainty_from_weights(
 
 
 def _scatter_over_stated(data: np.ndarray, variance: np.ndarray) -> float:
-    """From differences across both axes, in which traces and sky lines cancel."""
+    """Return the ratio of the measured scatter to the stated noise.
+
+    The scatter comes from differences across both axes, in which traces and sky lines cancel.
+    """
     ends = slice(None, -_LAG), slice(_LAG, None)
     corners = [(rows, columns) for rows in ends for columns in ends]
     with np.errstate(invalid="ignore"):

@@ -22,7 +22,7 @@ def register_with_specutils() -> None:
 
 
 class _AfterSpecutils:
-    """Stands in line for the import of specutils, and registers once that is done."""
+    """An import finder that registers the readers as soon as specutils has been imported."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         spec = PathFinder.find_spec(name, path) if name == "specutils" else None
@@ -43,7 +43,7 @@ def _register() -> None:
     from specutils import Spectrum, SpectrumList
 
     for kind, reader in (SpectrumList, _read_all), (Spectrum, _read_one):
-        # The priority wins over specutils' loader for any FITS table.
+        # The high priority puts this ahead of specutils' own loader, which accepts any FITS table.
         registry.register_reader("blendextract", kind, reader, force=True, priority=100)
         registry.register_identifier("blendextract", kind, _identify, force=True)
 

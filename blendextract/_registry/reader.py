@@ -1,4 +1,4 @@
-"""The spectra in a result file of either kind, for specutils' readers."""
+"""Read the spectra from the result file of a frame or a series, for specutils' readers."""
 
 from astropy.io import fits
 from specutils import Spectrum, SpectrumList

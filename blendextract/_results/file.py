@@ -47,7 +47,8 @@ _ARRAYS = (
 _NUMBERS = ("listed", "height", "reference", "sky_noise")
 _MODE_COUNTS = ("own_modes", "pooled_modes")  # from format 3 on
 _GIVEN = "GIVEN_"
-# Format 1 has none of these. The shape of each for one source, and its value in such a file:
+# Files of format 1 lack these arrays. Each entry gives the array's shape for one source, and the
+# value that fills it when such a file is read.
 _ERROR_FACTS = {
     "budget": ((len(CAUSES),), np.nan),
     "noise_factors": ((), 1.0),

@@ -27,7 +27,11 @@ _TFORMS = {"f8": "D", "f4": "E", "i8": "K", "i4": "J", "i2": "I", "b1": "L"}
 
 @contextmanager
 def result_file(path: Writable, overwrite: bool) -> Iterator[Any]:
-    """An open file as it is, or an atomic one that is packed if its name ends in ``.gz``."""
+    """Yield a file to write a result to.
+
+    An open file is used as it is. A path is written atomically, and compressed if it ends in
+    ``.gz``.
+    """
     if not isinstance(path, str | os.PathLike):
         if not hasattr(path, "write"):
             raise TypeError(f"Give a path or an open file, not {type(path).__name__}.")
@@ -75,7 +79,7 @@ def unit_text(unit: u.UnitBase) -> str | None:
 
 
 def table_hdu(name: str, columns: Mapping[str, Any]) -> fits.BinTableHDU:
-    """A plain table from 1-D arrays, Quantities or lists of ASCII text."""
+    """Make a binary table from columns that are 1-D arrays, Quantities or lists of ASCII text."""
     built = []
     for title, values in columns.items():
         unit = unit_text(values.unit) if isinstance(values, u.Quantity) else None
@@ -95,12 +99,12 @@ def image_hdu(name: str, array: np.ndarray, unit: u.UnitBase | None = None) -> f
 
 
 def source_labels(listed: int, measured: int) -> list[str]:
-    """The suffixes of table columns: indices into the spectra, then ``t0`` on for templates."""
+    """Return the suffixes of table columns: 0, 1, ... for sources and t0, t1, ... for templates."""
     return [*map(str, range(listed)), *(f"t{i}" for i in range(measured - listed))]
 
 
 def spectra_columns(fluxes: Fluxes, axes: u.Quantity, unit: u.UnitBase) -> dict[str, Any]:
-    """The columns of the table of spectra."""
+    """Return the columns of the table of spectra, five for each source and template."""
     columns: dict[str, Any] = {}
     for i, label in enumerate(source_labels(fluxes.listed, len(fluxes.flux))):
         columns |= {
@@ -118,7 +122,11 @@ def stacked_columns(table: fits.BinTableHDU, name: str, labels: list[str]) -> np
 
 
 def description_hdus(record: Any, more: Mapping[str, Any]) -> list[fits.BinTableHDU]:
-    """The image's header, and how the result was made. JSON keeps any text whole in ASCII."""
+    """Make the tables that hold the image's header and say how the result was made.
+
+    The facts, including any `more`, are stored as JSON, which can hold any text in the ASCII that
+    FITS requires.
+    """
     with warnings.catch_warnings(action="ignore", category=fits.verify.VerifyWarning):
         text = record.header.tostring(padding=False).encode("ascii", "replace").decode()
     facts = {
@@ -137,7 +145,11 @@ def description_hdus(record: Any, more: Mapping[str, Any]) -> list[fits.BinTable
 
 
 def read_description(named: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The fields that both kinds of record have, and all the facts."""
+    """Read the tables that `description_hdus` makes.
+
+    Return the fields that the records of a frame and of a series have in common, and all the stored
+    facts.
+    """
     table = named["META"].data
     facts = dict(zip(table["key"], map(json.loads, table["value"]), strict=True))
     facts["axis_unit"] = u.Unit(facts["axis_unit"])
@@ -153,16 +165,16 @@ def read_description(named: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str
 
 
 def _as_json(value: Any) -> Any:
-    """What a user may have added to ``meta``."""
+    """Convert a value that JSON cannot hold, such as one that a user has added to ``meta``."""
     plain = isinstance(value, np.ndarray | np.generic) and not isinstance(value, u.Quantity)
     return value.tolist() if plain else str(value)
 
 
 def array_of(hdu: fits.ImageHDU) -> np.ndarray:
-    """An image's pixels, also if one of its axes has no length."""
+    """Return an HDU's pixels, even if one of its axes has length 0 and so it has no data."""
     return np.zeros(hdu.shape, np.float32) if hdu.data is None else native(hdu.data)
 
 
 def native(array: Any) -> np.ndarray:
-    """A plain copy in the machine's byte order."""
+    """Return a copy as a plain array in the machine's byte order."""
     return np.array(array, dtype=array.dtype.newbyteorder("="))

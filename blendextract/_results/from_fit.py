@@ -1,4 +1,4 @@
-"""The record of a finished fit."""
+"""Make the record of a finished fit."""
 
 from dataclasses import replace
 from typing import Any
@@ -18,7 +18,7 @@ from .wavelengths import source_wavelengths
 
 
 def make_record(frame: Frame, fit: FrameFit) -> tuple[Record, list[Notice]]:
-    """The record of a fit, and its warnings with their kinds."""
+    """Return the record of a fit, and its warnings as notices that a series can merge by kind."""
     outcome = summarise(fit)
     notices = [notice_of(finding) for finding in check_fit(fit, outcome)]
     notices += [Notice(note, note) for note in fit.notes]
@@ -71,7 +71,7 @@ def _options(settings: Settings) -> dict[str, Any]:
 
 
 def _given_values(scene: Scene) -> dict[str, Floats]:
-    """What the user's functions gave, by the names that the result file has for it."""
+    """Return the samples of the user's profile and shape functions, keyed by their stored names."""
     values = {}
     if profile := scene.settings.given_profile:
         values = {"profile_fwhm": profile.fwhm, "profile_heights": profile.heights}

@@ -40,8 +40,7 @@ class MeasuredSpectra(ABC):
 
     @abstractmethod
     def _updated(self, update: Update, ratio: dict[str, Any], warnings: tuple[str, ...]) -> Self:
-        """Return a new result with the `update` applied, and the `ratio` and `warnings` recorded.
-        """
+        """Return a new result that has the `update`, and records the `ratio` and `warnings`."""
 
     @property
     def error_modes(self) -> u.Quantity:

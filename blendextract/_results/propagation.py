@@ -15,7 +15,11 @@ from .bands import band_means
 
 
 def draw_noise(fluxes: Fluxes, count: int, random: np.random.Generator) -> Floats:
-    """n (sample, listed, column), with its covariance between sources and between columns."""
+    """Draw `count` samples of the noise n, as (sample, listed, column).
+
+    White noise is filtered along the dispersion to give it the correlation between columns. In each
+    column it is then multiplied by a square root of the covariance between the sources.
+    """
     listed, columns = fluxes.listed, fluxes.flux.shape[1]
     rho, length = fluxes.correlations[:listed], next_fast_len(columns + LAGS, real=True)
     good = ~fluxes.masked[:listed].T
@@ -34,14 +38,18 @@ def draw_noise(fluxes: Fluxes, count: int, random: np.random.Generator) -> Float
 
 
 def listed_modes(fluxes: Fluxes) -> Floats:
-    """M (mode, listed, column), and NaN in masked columns."""
+    """Return the listed sources' error modes M (mode, listed, column), with NaN where masked."""
     listed = slice(fluxes.listed)
     return np.where(fluxes.masked[listed], np.nan, fluxes.error_modes[:, listed].astype(float))
 
 
 @dataclass(frozen=True)
 class Update:
-    """The spectra once a ratio is known, and how far the data alone were from it."""
+    """The fluxes and error modes after a known ratio has been applied.
+
+    `sigmas` is the difference between the known ratio and the measured one, in units of their
+    combined error.
+    """
 
     flux: Floats
     error_modes: Floats
@@ -51,11 +59,17 @@ class Update:
 def given_ratio(
     fluxes: Fluxes, pair: list[int], shares: Floats, value: float, error: float
 ) -> Update:
-    """Condition on the ratio of a `pair`'s mean fluxes N and D, over a band's `shares` (2, column).
+    """Update the spectra, given that the flux ratio of a `pair` of sources is `value` ± `error`.
 
-    The misfit h = N − value × D should be 0. It has m = ∂h/∂z, and the variance
-    S = |m|² + var(its noise) + (error × D)². Then F becomes F − cov(F, h) h / S, and the modes'
-    covariance loses m mᵀ / S, which shortens the one combination of them that h shows.
+    N and D are the two sources' mean fluxes in a band, whose columns have the weights `shares`
+    (2, column). The misfit h = N − value × D should be 0. Its response to the error modes is
+    m = ∂h/∂z, and its variance is
+
+        S = |m|² + var(noise in h) + (error × D)²
+
+    Conditioning on h = 0 turns F into F − cov(F, h) h / S, and subtracts m mᵀ / S from the
+    covariance of z. That shrinks the one combination of the modes to which h is sensitive, and
+    leaves the others as they were.
     """
     mean, noise, _ = band_means(fluxes, pair, shares)
     slope = np.array([1, -value])

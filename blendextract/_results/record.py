@@ -1,4 +1,4 @@
-"""All that the result of one frame holds."""
+"""The data that the result of one frame holds."""
 
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from .._numerics.report.outcome import Outcome
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """All that a result holds, and so all that its file must hold."""
+    """Everything that a result holds, and therefore everything that its file must store."""
 
     outcome: Outcome
     axes: u.Quantity  # (measured, column)
@@ -28,5 +28,5 @@ class Record:
 
 
 def with_known_ratio(meta: dict[str, Any], ratio: dict[str, Any]) -> dict[str, Any]:
-    """A copy of a result's meta that lists one more ratio from imaging."""
+    """Return a copy of a result's `meta` that lists one more ratio from imaging."""
     return deepcopy(meta | {"ratios": [*meta.get("ratios", ()), ratio]})

@@ -1,4 +1,4 @@
-"""The spectra that results hand out."""
+"""The class of the spectra that results return."""
 
 from typing import Any
 
@@ -15,13 +15,17 @@ _Base: Any = getattr(specutils, "Spectrum1D", Spectrum)
 
 
 class ExtractedSpectrum(_Base):
-    """A `Spectrum` that is also a ``Spectrum1D`` while that lasts, never warns, and pickles."""
+    """A `Spectrum` that can be pickled, and written to FITS even if it is in electrons.
+
+    It is also a ``Spectrum1D`` for as long as specutils has that class, but does not raise its
+    deprecation warning.
+    """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         Spectrum.__init__(self, *args, **kwargs)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A tabulated axis's WCS does not pickle, so it is built anew.
+        # The WCS of a tabulated axis cannot be pickled, so the spectrum is rebuilt from its parts.
         uncertainty = self.uncertainty
         if uncertainty is not None:
             uncertainty = type(uncertainty)(uncertainty.array, unit=uncertainty.unit)
@@ -41,7 +45,7 @@ class ExtractedSpectrum(_Base):
 
 
 class _Write(UnifiedReadWrite):
-    """Write the spectrum with specutils. FITS knows no electrons, so they are saved as counts."""
+    """Write the spectrum with specutils. Electrons are saved as counts, since FITS lacks them."""
 
     def __init__(self, instance: Any, cls: type) -> None:
         super().__init__(instance, cls, "write", registry=None)
@@ -67,7 +71,7 @@ ExtractedSpectrum.write = UnifiedReadWriteMethod(_Write)
 
 
 def fits_unit(unit: u.UnitBase) -> u.UnitBase:
-    """The nearest unit that FITS knows: electrons become counts, and DN becomes ADU."""
+    """Return the nearest unit that FITS allows: electrons become counts, and DN becomes ADU."""
     if not set(getattr(unit, "bases", ())) & set(_NEAREST_FITS_UNIT):
         return unit
     bases = [_NEAREST_FITS_UNIT.get(base, base) for base in unit.bases]
@@ -77,7 +81,10 @@ def fits_unit(unit: u.UnitBase) -> u.UnitBase:
 def extracted_spectrum(
     record: Any, index: int, flux: np.ndarray, variance: np.ndarray, position: float
 ) -> Spectrum:
-    """One source's spectrum in the terms of a result's record, masked where the flux is NaN."""
+    """Make one source's spectrum, masked where the flux is NaN.
+
+    Its unit, wavelengths, header and class of uncertainty come from the result's `record`.
+    """
     return ExtractedSpectrum(
         flux=flux * record.unit,
         spectral_axis=record.axes[index].copy(),

@@ -12,11 +12,16 @@ from .._numerics.sky.lines import line_width, shifts_along_slit
 from .._reading.frame import Frame
 from .._warnings import Notice
 
-NOTABLE_SHIFT = 0.5  # columns; an arc's solution is usually good to a few times less
+NOTABLE_SHIFT = 0.5  # columns; this is a few times the usual error of an arc's solution
 
 
 def source_wavelengths(frame: Frame, outcome: Outcome) -> tuple[u.Quantity, list[Notice]]:
-    """The wavelengths (measured, column) along each trace, and any warning about them."""
+    """Return the wavelengths (measured, column) along each trace, and any warning about them.
+
+    A 2-D solution is read along the traces. A 1-D solution for a known row is shifted to each trace
+    by the tilt of the sky lines. Any other is used for all sources, with a warning if the tilt
+    matters.
+    """
     solution, traces = frame.wavelengths, outcome.traces[: len(outcome.flux)]
     axes = np.array([solution.along(trace).value for trace in traces])
     notices = []
@@ -47,7 +52,7 @@ def source_wavelengths(frame: Frame, outcome: Outcome) -> tuple[u.Quantity, list
 
 
 def shift_between_sources(outcome: Outcome) -> float:
-    """The columns between a line in the lowest and the highest measured source, by the tilt."""
+    """Return how many columns the tilt moves a line over the rows that the sources span."""
     tilts = [((w.first + w.stop) / 2, w.tilt) for w in outcome.conditions if w.tilt is not None]
     if not tilts:
         return 0.0
@@ -58,7 +63,10 @@ def shift_between_sources(outcome: Outcome) -> float:
 
 
 def shifted(axes: Floats, shifts: Floats) -> Floats:
-    """The `axes` (source, column) as they are so many columns on. Each end goes on straight."""
+    """Interpolate the `axes` (source, column) at each column plus its shift.
+
+    Beyond either end, an axis is extrapolated linearly.
+    """
     count = axes.shape[1]
     if count < 2 or not shifts.any():
         return axes

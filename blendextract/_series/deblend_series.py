@@ -95,8 +95,8 @@ def deblend_series(
         the other frames. Light curves are relative to the templates, so choose one yourself if
         the brightest isolated star may be variable.
     executor : `concurrent.futures.Executor`, optional
-        An executor to fit the frames, such as a process pool or Dask's ``client.get_executor()``. Its
-        workers must be able to open any paths given.
+        An executor to fit the frames, such as a process pool or Dask's ``client.get_executor()``.
+        Its workers must be able to open any paths given.
     times : `~astropy.time.Time`, optional
         The middle of each exposure. By default the times come from the headers.
     least_transparency : float
@@ -135,6 +135,7 @@ def deblend_series(
     References
     ----------
     * Hynes, R. I. 2002, "An optimal extraction of spatially blended spectra", A&A, 382, 752
+    * Horne, K. 1986, "An optimal extraction algorithm for CCD spectroscopy", PASP, 98, 609
 
     Examples
     --------

@@ -29,8 +29,7 @@ def _kolmogorov(x: np.ndarray) -> np.ndarray:
 
 
 def _defocused(x: np.ndarray) -> np.ndarray:
-    """Return a blurred image of the pupil, a ring with a 40% obstruction, summed across the slit.
-    """
+    """Return a blurred pupil, a ring with a 40% obstruction, summed across the slit."""
     height = np.linspace(-1, 1, 101)
     chord = np.sqrt(1 - height**2) - np.sqrt(np.clip(0.4**2 - height**2, 0, None))
     return _moffat((x[:, None] - height) / 0.35) @ chord
@@ -65,8 +64,7 @@ def enclosed_light(profile: str | Profile) -> np.ndarray:
 
 @cache
 def _named_light(name: str) -> np.ndarray:
-    """Return the enclosed light of a named profile, scaled to unit FWHM and with its centroid at 0.
-    """
+    """Return the enclosed light of a named profile, with unit FWHM and its centroid at 0."""
     density = _NAMED[name](_MIDDLES)
     excess = density - density.max() / 2
     first, last = np.flatnonzero(excess > 0)[[0, -1]]

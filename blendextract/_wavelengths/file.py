@@ -31,7 +31,10 @@ MAX_TEXT_BYTES = 8 * 2**20
 
 
 def from_file(path: File, shape: Shape, disp_axis: int, frame: Mapping[str, Any]) -> Wavelengths:
-    """Read the file, whose kind is told from its content. `frame` is the image's header."""
+    """Read wavelengths from a file, whose format is recognised by its content.
+
+    `frame` is the image's header, which is used to choose the right chip of a mosaic.
+    """
     origin = f"the file {path.name!r}"
     content = _first_bytes(path)
     if content.startswith(b"SIMPLE  ="):
@@ -85,7 +88,11 @@ def _from_fits(
 def _from_hdus(
     hdus: fits.HDUList, origin: str, shape: Shape, disp_axis: int, frame: Mapping[str, Any]
 ) -> Wavelengths:
-    """Prefer data labelled as wavelengths, then header keywords, then the only data there is."""
+    """Read the wavelengths from a FITS file's HDUs.
+
+    Data that are labelled as wavelengths come first, then a solution in a header's keywords. The
+    last resort is the data of the file's only HDU that has any.
+    """
     with_data = [hdu for hdu in hdus if keyword(hdu.header, "NAXIS")]
     labelled = [hdu for hdu in with_data if _is_labelled(hdu)]
     if len(labelled) > 1:
@@ -117,7 +124,7 @@ def _from_hdus(
         return from_table(Table.read(hdu), origin, shape, disp_axis)
     unit = parse_axis_unit(keyword(hdu.header, "BUNIT"))
     data = data.squeeze()
-    # PypeIt and JWST state no unit, and no wavelengths off the slit.
+    # The wavelength images of PypeIt and JWST state no unit, and have no values off the slit.
     if data.ndim == 2 and (
         hdu.name.endswith("WAVEIMG") or hdus[0].header.get("TELESCOP") == "JWST"
     ):
@@ -128,7 +135,10 @@ def _from_hdus(
 
 
 def _of_chip(images: list[Any], frame: Mapping[str, Any], origin: str) -> list[Any]:
-    """The images whose headers may be asked: of a mosaic's solutions, only the frame's."""
+    """Return the images whose headers may hold the frame's solution.
+
+    In a mosaic with a solution for each chip, that is only the image of the frame's own chip.
+    """
     solved = [h for h in images if any(holds_wavelengths(h.header, axis) for axis in (1, 2))]
     # The planes of errors and flags repeat the solution of their chip.
     kinds = [re.sub(r"\d", "", hdu.name) for hdu in solved]

@@ -6,10 +6,10 @@ _END_COLUMNS = 10  # enough to average out rounding, and few enough to follow a 
 
 
 def filled(image: np.ndarray) -> np.ndarray:
-    """An image (row, column) with no NaN, whose rows stay smooth where they leave the slit.
+    """Fill the NaN in a wavelength image (row, column), so that its rows stay smooth off the slit.
 
     A missing pixel takes the nearest known one in its column, moved along that column's tilt.
-    Columns with none are interpolated between the others, or continue their ends.
+    Columns with no known pixel are interpolated between the others, or extrapolated at the ends.
     """
     known = np.isfinite(image)
     columns = np.flatnonzero(known.any(axis=0))

@@ -1,7 +1,8 @@
-"""The WCS of a frame that is read from a file.
+"""Build the WCS of a frame that is read from a file.
 
-Slicing a ``CCDData`` moves its WCS and not its header, so whatever wavelengths the file has must
-be in the WCS, in the standard's own form, and a fault on the slit's axis must not lose it.
+Slicing a ``CCDData`` updates its WCS but not its header. So any wavelengths in the file must go
+into the WCS, in the form that the FITS standard defines. They are kept even if the keywords of the
+slit's axis are faulty.
 """
 
 import re
@@ -38,15 +39,15 @@ _REFERENCE_FRAME = re.compile(
     r"|REST(WAV|FRE?Q)|PS\d_\d+|(PC|CD)\d{6}|[AB]P?_(ORDER|\d_\d)|WCSNAME"
 )
 _STANDARD_TYPES = {u.m: "WAVE", u.Hz: "FREQ", u.J: "ENER", u.m**-1: "WAVN"}
-_LINEAR = 1e-3  # pixels; an image this close to a line needs no table
+_LINEAR = 1e-3  # pixels; wavelengths that are this close to linear need no table
 Cards = dict[str, Any]
 
 
 def frame_wcs(header: fits.Header, axis: int) -> tuple[WCS | None, tuple[str, ...]]:
-    """The WCS of a frame dispersed along this FITS axis, and any doubts about its wavelengths."""
+    """Return the WCS of a frame dispersed along this FITS axis, and any warnings about it."""
     if not any(name in header for name in ("CTYPE1", "CTYPE2", "CRVAL1", "CRVAL2")):
         return None, ()
-    # The rest of a long header would take most of the time.
+    # Only the WCS keywords are passed on, since parsing a long header would take most of the time.
     cards = {
         name: header[name]
         for name in header
@@ -68,7 +69,7 @@ def frame_wcs(header: fits.Header, axis: int) -> tuple[WCS | None, tuple[str, ..
 
 
 def tabulated_wcs(wavelengths: np.ndarray, unit: u.UnitBase, axis: int) -> WCS:
-    """A linear WCS with a table of offsets, which gives each pixel of an image its wavelength."""
+    """Return a linear WCS plus a table of offsets that reproduces an image of `wavelengths`."""
     along = np.arange(wavelengths.shape[2 - axis], dtype=float)
     start = float(wavelengths.mean(axis=axis - 1)[0])
     step = (float(wavelengths.mean(axis=axis - 1)[-1]) - start) / along[-1]
@@ -97,7 +98,10 @@ def tabulated_wcs(wavelengths: np.ndarray, unit: u.UnitBase, axis: int) -> WCS:
 
 
 def realign_table(wcs: WCS) -> None:
-    """Move a `tabulated_wcs`'s table to its reference pixel, which ``Cutout2D`` moves alone."""
+    """Realign a `tabulated_wcs`'s table with its reference pixel.
+
+    ``Cutout2D`` moves the reference pixel but leaves the table where it was.
+    """
     if wcs.wcs.name == TABULATED and wcs.has_distortion:
         origin = tuple(wcs.wcs.crpix)
         wcs.cpdis1, wcs.cpdis2 = (_lookup(each.data, origin) for each in (wcs.cpdis1, wcs.cpdis2))
@@ -108,7 +112,7 @@ def _lookup(table: np.ndarray, origin: tuple[float, ...]) -> DistortionLookupTab
 
 
 def _with_unit(formula: Formula, axis: int) -> Formula:
-    """The standard has no logarithmic axis without a unit."""
+    """Assume Angstrom for a logarithmic axis with no unit, since the standard requires one."""
     if formula.unit is not None or formula.scale == "linear":
         return formula
     if not could_be_angstrom(formula(np.zeros(1), np.zeros(1))):
@@ -118,7 +122,7 @@ def _with_unit(formula: Formula, axis: int) -> Formula:
 
 
 def _with_formula(cards: Cards, axis: int, formula: Formula) -> Cards:
-    """The cards with the spectral axis as the standard writes it, and a whole matrix."""
+    """Return the cards with the spectral axis in standard form, and the matrix of both axes."""
     slit, unit = 3 - axis, formula.unit
     start, steps, logarithmic = formula.start, formula.steps, formula.scale == "exponential"
     if formula.scale == "log10":
@@ -136,7 +140,8 @@ def _with_formula(cards: Cards, axis: int, formula: Formula) -> Cards:
     matrix |= {f"{slit}_{slit}": across[0], f"{slit}_{axis}": across[1]}
     replaced = r"(CDELT|CROTA)\d|(CD|PC)(\d_\d|\d{6})|WCSAXES|C[A-Z]{4}[3-9]"
     changed = {name: value for name, value in cards.items() if not re.fullmatch(replaced, name)}
-    # The file's own form is kept, so that a frame written again has no rival keywords.
+    # The file's own choice of PC, CD or CDELT is kept, so that a frame that is written again has no
+    # conflicting keywords.
     if uses_pc(cards, axis) and (own := cards.get(f"PC{axis}_{axis}", 1)):
         changed |= {f"PC{index}": cards[f"PC{index}"] for index in matrix if f"PC{index}" in cards}
         changed |= {f"CDELT{axis}": steps[0] / own, f"CDELT{slit}": cards.get(f"CDELT{slit}") or 1}
@@ -155,7 +160,11 @@ def _with_formula(cards: Cards, axis: int, formula: Formula) -> Cards:
 
 
 def _with_plain_slit(cards: Cards, slit: int, level: int) -> Cards:
-    """The slit's axis as it is (0), without its type and unit (1), or as bare pixels (2)."""
+    """Return the cards with the slit's axis simplified, for a WCS that wcslib has refused.
+
+    At `level` 0 the axis is unchanged, at 1 it loses its type and unit, and at 2 it is in plain
+    pixels.
+    """
     if not level:
         return cards
     cards = {name: value for name, value in cards.items() if not name.startswith(f"PV{slit}")}
@@ -174,7 +183,7 @@ def _parsed(cards: Cards) -> WCS | None:
             wcs = WCS(fits.Header([("NAXIS", 2), *cards.items()]))
             wcs = wcs.sub(2) if wcs.naxis > 2 else wcs
             wcs.wcs.set()
-            # A lone sky axis passes until it is used.
+            # A celestial axis without its partner raises no error until the WCS is used.
             wcs.wcs_pix2world([[0, 0]], 0)
         except (ValueError, TypeError, LookupError, AttributeError, RuntimeError, MemoryError):
             return None

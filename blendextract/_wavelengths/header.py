@@ -114,7 +114,7 @@ def read_formula(header: Any, axis: int) -> Formula:
         return _multispec_formula(header, unit)
     start, iraf_unit = _number(header, f"CRVAL{axis}"), parse_axis_unit(texts[1], lenient=True)
     remarks, factor = _remarks(header, axis), 1.0
-    # The standard's own logarithmic axis starts at a true wavelength, whatever IRAF's flag says.
+    # On the standard's -LOG axis CRVAL is a wavelength and not a logarithm, whatever DC-FLAG says.
     standard = kind.endswith("-LOG") and start > 10**_SHORTEST_EXPONENT
     logarithms = _number(header, "DC-FLAG", 0.0) == 1 and not standard
     if unit == u.m and start > LONGEST_WAVELENGTH:
@@ -145,7 +145,11 @@ def read_formula(header: Any, axis: int) -> Formula:
 
 
 def _unit_of_logarithm(in_metres: float) -> u.UnitBase:
-    """wcslib converts IRAF's logarithms as if they were lengths. One unit undoes it sensibly."""
+    """Return the unit that IRAF's logarithms had before wcslib converted them to metres.
+
+    wcslib scales them as if they were lengths. Only the original unit undoes that to give a
+    plausible wavelength.
+    """
     for unit in u.AA, u.nm, u.um:
         exponent = u.m.to(unit, in_metres) + np.log10(unit.to(u.m))
         if _SHORTEST_EXPONENT < exponent < np.log10(LONGEST_WAVELENGTH):
@@ -190,7 +194,7 @@ def _remarks(header: Any, axis: int) -> tuple[str, ...]:
 
 
 def uses_pc(header: Any, axis: int) -> bool:
-    """Whether the PC matrix gives the steps. It comes before CD, unless it is only the default."""
+    """Tell whether the PC matrix gives the steps. It overrides CD, unless it is the default."""
     along, across = f"PC{axis}_{axis}", f"PC{axis}_{3 - axis}"
     default = keyword(header, along) == 1 == header.get(f"CDELT{axis}", 1)
     stale = default and keyword(header, f"CD{axis}_{axis}")

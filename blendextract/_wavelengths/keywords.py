@@ -1,4 +1,7 @@
-"""What an image's header or WCS says of its axes. An `axis` is FITS's: 1 is horizontal."""
+"""Read what an image's header or WCS says about its axes.
+
+An `axis` is numbered as in FITS, so 1 is horizontal and 2 is vertical.
+"""
 
 import re
 from collections.abc import Mapping
@@ -39,7 +42,7 @@ def axis_type(header: Any, axis: int) -> str:
 def stated_unit(header: Any, axis: int) -> u.UnitBase | None:
     """Return the unit in CUNIT or else in IRAF's WAT keywords, if it is one we know.
 
-    Pixels give way to a spectral unit, since a calibration may leave either keyword stale.
+    A spectral unit is preferred to pixels, since a calibration may leave either keyword stale.
     """
     units = [parse_axis_unit(text, lenient=True) for text in unit_texts(header, axis)]
     return next((unit for unit in units if unit not in (None, u.pix)), units[0] or units[1])
@@ -73,7 +76,7 @@ def stated_dispersion_axis(header: Any) -> int | None:
 
 
 def has_spectral_type(header: Any, axis: int) -> bool:
-    """Tell whether CTYPE names a wavelength or its like, or a velocity."""
+    """Tell whether CTYPE names a spectral quantity, such as wavelength, frequency or velocity."""
     kind = axis_type(header, axis)
     return bool(SPECTRAL_TYPE.match(kind) or VELOCITY_TYPE.match(kind))
 

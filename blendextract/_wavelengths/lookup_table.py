@@ -10,7 +10,7 @@ from .keywords import axis_type, has_spectral_type
 
 
 def tabulated_axis(header: Any, hdus: Sequence[Any], axis: int, length: int) -> np.ndarray | None:
-    """Each pixel's wavelength, or None if the axis has no 1-D table that covers it."""
+    """Return each pixel's wavelength, or None if the axis has no 1-D table that covers it."""
     if not (has_spectral_type(header, axis) and axis_type(header, axis).endswith("-TAB")):
         return None
     wanted = str(header.get(f"PS{axis}_0")).upper(), header.get(f"PV{axis}_1", 1)

@@ -45,7 +45,8 @@ def resolve_wavelengths(
 
     ``image`` is the user's object, dispersed along its numpy axis ``disp_axis``; ``shape`` is
     (rows along the slit, columns along the dispersion). Wavelengths that were asked for and
-    cannot be used are an error. Those that merely came with the image warn, and give pixels.
+    cannot be used are an error. If they merely came with the image, there is a warning and the
+    spectra are in pixels.
     """
     if spectral_axis is None:
         return _from_image(image, shape, disp_axis)
@@ -116,7 +117,10 @@ def _values_of(given: Any, n_columns: int) -> tuple[Any, u.UnitBase | None, str]
 
 
 def _true_unit(axis: u.Quantity) -> u.UnitBase | None:
-    """A spectrum claims metres if its FITS WCS had no unit, or held IRAF's logarithms."""
+    """Return a spectral axis's unit, or None if it is wrongly given as metres.
+
+    A spectrum claims to be in metres if its FITS WCS had no unit, or held IRAF's logarithms.
+    """
     if axis.unit == u.m and (axis.value.min() > LONGEST_WAVELENGTH or axis.max() < SHORTEST):
         return None
     return axis.unit
@@ -144,6 +148,6 @@ def _own_wavelengths(image: Any, shape: Shape, disp_axis: int) -> Wavelengths | 
             origin = "the image's spectral axis"
             unit, remedy = _true_unit(axis), "give the axis its unit"
             return from_values(axis.value, unit, origin, shape, disp_axis=disp_axis, remedy=remedy)
-    # The WCS comes first, because slicing keeps it up to date and the header not.
+    # The WCS comes first, because slicing updates it but not the header.
     found = None if wcs is None else from_wcs(wcs, header, "the image's WCS", shape, disp_axis)
     return found or from_header(header, "the image's header", shape, disp_axis)

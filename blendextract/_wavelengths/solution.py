@@ -11,7 +11,8 @@ import numpy as np
 from .units import assume_angstrom, is_spectral
 
 Shape = tuple[int, int]
-# Takes columns (column,) and rows that broadcast against them. Built with `partial`, to pickle.
+# A lookup gives the wavelengths at some columns (column,) and at rows that broadcast against them.
+# Each is built with `partial` and not as a closure, so that it can be pickled.
 Lookup = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 # A change along the slit below this share of a pixel is rounding.
@@ -27,10 +28,13 @@ class Wavelengths:
     shape: Shape
     is_2d: bool
     lookup: Lookup = field(repr=False)
-    row: float | np.ndarray | None = None  # or trace (column,), at which a 1-D solution holds
+    row: float | np.ndarray | None = None  # where a 1-D solution holds: a row or a trace (column,)
 
     def along(self, rows: Any) -> u.Quantity:
-        """One value per column, at fractional ``rows``; rows off the detector take its edge's."""
+        """Return one wavelength per column, at fractional ``rows``.
+
+        A row that is off the detector takes the wavelength at the detector's edge.
+        """
         n_rows, n_columns = self.shape
         path = np.broadcast_to(np.asarray(rows, dtype=float), (n_columns,))
         path = np.clip(path, -0.5, n_rows - 0.5)
@@ -39,7 +43,7 @@ class Wavelengths:
         return values << self.unit
 
     def grid(self, first_row: int, stop_row: int) -> np.ndarray:
-        """Values in ``unit`` as (row, column), for ``first_row`` up to ``stop_row``; read-only."""
+        """Return the read-only wavelengths (row, column) from ``first_row`` up to ``stop_row``."""
         n_rows, n_columns = self.shape
         rows = np.clip(np.arange(first_row, stop_row, dtype=float), -0.5, n_rows - 0.5)
         values = self.lookup(np.arange(n_columns, dtype=float), rows[:, None])
@@ -56,7 +60,7 @@ class Wavelengths:
 
 
 def in_pixels(shape: Shape) -> Wavelengths:
-    """Column numbers, for a frame with no wavelengths."""
+    """Return a solution that gives the column numbers, for a frame with no wavelengths."""
     columns = np.arange(shape[1], dtype=float)
     return Wavelengths(u.pix, "pixels", shape, False, partial(_same_in_every_row, columns))
 
@@ -64,7 +68,7 @@ def in_pixels(shape: Shape) -> Wavelengths:
 def from_values(
     values: Any, unit: u.UnitBase | None, origin: str, shape: Shape, *, disp_axis: int, remedy: str
 ) -> Wavelengths:
-    """From one value per column, or from an image in the orientation of the user's frame."""
+    """Make a solution from one value per column, or from an image oriented like the user's."""
     numbers = _as_floats(values, origin)
     expected = shape if disp_axis == 1 else shape[::-1]
     if numbers.shape == expected:
@@ -92,7 +96,7 @@ def from_values(
 def from_lookup(
     lookup: Lookup, unit: u.UnitBase | None, origin: str, shape: Shape, *, remedy: str = ""
 ) -> Wavelengths:
-    """From a function of column and row, which is checked on a few rows only."""
+    """Make a solution from a function of column and row, which is checked on a few rows only."""
     rows = np.linspace(0, shape[0] - 1, 5)[:, None]
     sample = lookup(np.arange(shape[1], dtype=float), rows)
     _check_values(sample, origin, rows.ravel())

@@ -15,7 +15,7 @@ from .units import parse_axis_unit, plain_letters
 _WAVELENGTH_WORD = re.compile(r"a?wave?(le[a-z]+|s)?|lam(bda|da)?|wl|wvl|λ|loglam|freq(uency)?")
 _PIXEL_HEADING = re.compile(r"(pix(els?)?|px|col(umn)?|x)( (number|index|pix|px))?")
 _ERROR_WORDS = {"err", "error", "sigma", "unc", "uncertainty", "rms", "residual", "delta", "step"}
-# Neither rounding nor any real dispersion makes a step so many times those beside it.
+# Neither rounding nor a real dispersion makes one step this many times as large as its neighbours.
 _WILD_STEP = 3
 _REMEDY = "head the column like 'wavelength (nm)'"
 

@@ -19,7 +19,11 @@ def with_tilt(
     straight: Wavelengths,
     formula: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Wavelengths:
-    """Bend ``straight`` along the tilt. ``formula`` gives it at any pixel, if that is known."""
+    """Combine a `tilt` with the 1-D solution `straight` to make a 2-D solution.
+
+    If `formula` is given, it evaluates the 1-D solution at any pixel. Otherwise that is
+    interpolated, and extrapolated beyond its ends.
+    """
     if straight.is_2d:
         raise ValueError(
             f"The wavelengths in {straight.origin} already vary along the slit; give a "
@@ -40,7 +44,10 @@ def with_tilt(
 
 
 def _corrected_columns(tilt: TiltSolution, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Invert the tilt by Newton's method: its own inverse is a fit, and needs an image shape."""
+    """Return the tilt-corrected column of each detector pixel, by Newton's method.
+
+    The TiltSolution's own inverse is not used, since it is only a fit and needs an image shape.
+    """
     corrected = columns.copy()
     with np.errstate(all="ignore"):
         for _ in range(30):

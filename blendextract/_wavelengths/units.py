@@ -15,7 +15,7 @@ _ANGSTROM_RANGE = (900.0, 60_000.0)
 # No slit spectrograph works beyond this, in metres. wcslib takes numbers with no unit for metres.
 LONGEST_WAVELENGTH = 1e-3
 SHORTEST = 20 * u.AA  # anything less is a logarithm
-# IRAF lets these be cut short, and people misspell them.
+# These names are matched loosely, since IRAF allows abbreviations and people misspell them.
 _LONG_NAMES = {"angstroms": u.AA, "nanometers": u.nm, "microns": u.um, "micrometers": u.um}
 _SPELLINGS = {
     r"a|aa|ang|angs|angstro?e?ms?": u.AA,
@@ -43,7 +43,10 @@ def is_spectral(unit: u.UnitBase) -> bool:
 
 
 def parse_axis_unit(text: object, *, lenient: bool = False) -> u.UnitBase | None:
-    """Return the spectral or pixel unit that ``text`` spells, or if `lenient` nearly spells."""
+    """Return the spectral or pixel unit that ``text`` spells, or None.
+
+    With `lenient`, an abbreviated or slightly misspelt name is also accepted.
+    """
     name = str(text or "").strip().removeprefix("[").removesuffix("]")
     if not name:
         return None
@@ -66,7 +69,7 @@ def _nearly_spelt(name: str) -> u.UnitBase | None:
 
 
 def is_stale(text: str) -> bool:
-    """Tell whether a spectral axis's unit is one of the detector or the sky, left from before."""
+    """Tell whether a spectral axis has no real unit, or one left from before its calibration."""
     return bool(
         re.fullmatch(r"(px|pix(el)?|deg(ree)?|arc ?sec(ond)?|rad|none|unknown)s?|", text.lower())
     )

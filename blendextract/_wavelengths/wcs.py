@@ -1,4 +1,8 @@
-"""Wavelengths from a header or a WCS object: which axis holds them, and who evaluates it."""
+"""Read wavelengths from a header or a WCS object.
+
+Linear and logarithmic FITS axes are passed to `header`. All others are evaluated through astropy's
+low-level WCS interface.
+"""
 
 import copy
 import warnings
@@ -81,7 +85,10 @@ def from_wcs(
 
 
 def _unwrapped(wcs: Any) -> Any:
-    """The FITS WCS of a slice that keeps all its axes, as an ``NDData`` or a cube wraps it."""
+    """Return the FITS WCS inside the wrapper that slicing an ``NDData`` or a cube puts on it.
+
+    The wrapper is kept if the slice dropped an axis, or if the WCS has a distortion.
+    """
     if isinstance(wcs, SlicedLowLevelWCS):
         with suppress(TypeError, ValueError), warnings.catch_warnings(action="ignore"):
             inner, dropped = unwrap_wcs_to_fitswcs(copy.deepcopy(wcs))
@@ -138,7 +145,7 @@ def _wcslib_wcs(header: Any, axis: int, n_axes: int) -> WCS:
 
 
 def _output_unit(unit: u.UnitBase, stated: u.UnitBase | None) -> u.UnitBase:
-    """Undo wcslib's conversion to SI; where the header's unit is lost, Angstrom stands in."""
+    """Undo wcslib's conversion to SI units. If the header's unit is unknown, use Angstrom."""
     wanted = stated if stated is not None and stated.is_equivalent(unit) else unit
     return u.AA if wanted == u.m else wanted
 
