@@ -1,4 +1,4 @@
-"""The fit's findings in words, each with its cause and its remedy."""
+"""Put each of the fit's findings into words, with its cause and its remedy."""
 
 from dataclasses import astuple
 from typing import assert_never
@@ -12,7 +12,7 @@ _ROLES = {Role.LISTED: "source", Role.TEMPLATE: "template"}
 
 
 def notice_of(finding: Finding) -> Notice:
-    """A finding's message. Those that differ only in their figures are of one kind."""
+    """Return a finding's message. Findings that differ only in their figures share a kind."""
     cases = [v if v is None or isinstance(v, bool | Role) else ... for v in astuple(finding)]
     return Notice(f"{type(finding).__name__} {cases}", _text(finding))
 
@@ -109,9 +109,9 @@ def _text(finding: Finding) -> str:
             )
         case findings.MaybeDouble(primary, role):
             return (
-                f"The {_ROLES[role]} at {primary:.1f} may be a close double, or its profile is unlike "
-                "that of the other stars. Look at the cuts in result.plot(), and try another "
-                "template."
+                f"The {_ROLES[role]} at {primary:.1f} may be a close double, or its profile is "
+                "unlike that of the other stars. Look at the cuts in result.plot(), and try "
+                "another template."
             )
         case findings.UnfittedCompanion(row, share, primary, role, certain=True):
             return (
@@ -121,13 +121,14 @@ def _text(finding: Finding) -> str:
             )
         case findings.UnfittedCompanion(row, share, primary, role):
             return (
-                f"The {_ROLES[role]} at {primary:.1f} has a shoulder near {row:.1f} with {share:.0%} "
-                "of its flux. The data cannot tell a companion of the same colour from the shape "
-                "of the profile, and took it for the shape. Give an isolated template star."
+                f"The {_ROLES[role]} at {primary:.1f} has a shoulder near {row:.1f} with "
+                f"{share:.0%} of its flux. The data cannot tell a companion of the same colour "
+                "from the shape of the profile, and took it for the shape. Give an isolated "
+                "template star, or a model or a standard star with profile=."
             )
         case findings.TwoHorns((low, high)):
             return (
-                f"The source has two like peaks, at {low:.1f} and {high:.1f}, and was taken for "
+                f"The source has two similar peaks, at {low:.1f} and {high:.1f}, and was taken for "
                 "one star out of focus. If it is a pair of one colour, give both positions with "
                 "sources=."
             )
@@ -135,7 +136,7 @@ def _text(finding: Finding) -> str:
             return (
                 "Another list of stars and galaxies fits almost as well, and changes the flux of "
                 f"the source at {row:.1f} by {change:+.0%}. List all that an image shows there "
-                "with sources=, and give an isolated template star."
+                "with sources=, and give an isolated template star or profile=."
             )
         case findings.TooManyNeighbours(rows):
             return (
@@ -147,13 +148,14 @@ def _text(finding: Finding) -> str:
             return (
                 f"The data cannot tell the source at {row:.1f} from the shape of its neighbour's "
                 f"profile: its continuum is uncertain by {error:.0%}. Give a bright, isolated "
-                "template star, or a separation known from imaging with separations=."
+                "template star, or a model or a standard star with profile=. From an image, give "
+                "separations=, a flux ratio (with_ratio) or a host galaxy's shape=."
             )
         case findings.NegativeCompanion(row, share):
             return (
                 f"The source at {row:.1f} came out at {share:.1%} of its neighbour, which no star "
                 "can: the profile has taken its place, and the errors are too small. Check its "
-                "position, or give a template star or a separation."
+                "position, or give a template star, profile= or separations=."
             )
         case findings.TooManyRejected(columns):
             return (

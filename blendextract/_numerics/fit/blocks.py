@@ -300,20 +300,29 @@ class SersicIndex(Block):
 class HostShape(Block):
     """The amplitude of each mode by which an extended source departs from the Sérsic form.
 
-    Their higher orders are its changes of colour. Modes of one size and at like radii are one
-    family, so the galaxy's far side shows how rough it may be under a point source.
+    The higher orders of a mode are the galaxy's changes of colour along the slit. Modes of one size
+    and at similar radii are one family, so the galaxy's far side shows how rough it may be under a
+    point source.
+
+    When a galaxy is the reference, no star shows the seeing, and a red nucleus looks just like
+    seeing that improves towards the red. The evidence cannot choose between the two, so the nucleus
+    then keeps the freedom that real ones have.
     """
 
-    prior = Prior((1e-2, 3e-3, 1e-3, 1e-3), 1.0)  # of the waves; broad and narrow bumps follow
+    prior = Prior((1e-2, 3e-3, 1e-3, 1e-3), 1.0)  # This is for the waves, and the bumps follow.
     priors = prior, Prior((1e-3, 3e-4, 1e-4, 1e-4), 1.0), Prior((3e-4, 1e-4, 3e-5), 0.5)
+    nucleus_prior = Prior((0.05, 0.03, 0.01), 1.0)
     largest_step = 1.0
-    headroom = 10.0  # real galaxies depart from the Sérsic form by at least this much more
+    headroom = 10.0  # Real galaxies depart from the Sérsic form by at least this much more.
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        no_star = not scene.points[scene.reference]
         for i, source in enumerate(scene.sources):
             for mode in range(SHAPE_MODES if source.extent else 0):
-                prior, first = cls.priors[FINENESS[mode]], i * SHAPE_MODES
+                in_nucleus = FINENESS[mode] and not ZONE[mode]
+                prior = cls.nucleus_prior if no_star and in_nucleus else cls.priors[FINENESS[mode]]
+                first = i * SHAPE_MODES
                 family = first + len(cls.priors) * FINENESS[mode] + ZONE[mode]
                 yield Parameter(
                     first + mode, FIRST_SHAPE_MODE + mode, scene.only(i), prior, family=family
