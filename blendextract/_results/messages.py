@@ -128,7 +128,7 @@ def _text(finding: Finding) -> str:
             )
         case findings.TwoHorns((low, high)):
             return (
-                f"The source has two similar peaks, at {low:.1f} and {high:.1f}, and was taken for "
+                f"The source has two like peaks, at {low:.1f} and {high:.1f}, and was taken for "
                 "one star out of focus. If it is a pair of one colour, give both positions with "
                 "sources=."
             )
