@@ -119,8 +119,7 @@ class BlendResult(MeasuredSpectra):
 
     @property
     def fwhm(self) -> np.ndarray:
-        """The FWHM in pixels of a point source at each source's place, with shape (source, column).
-        """
+        """A point source's FWHM at each source's place, in pixels, with shape (source, column)."""
         return self._outcome.widths[self._listed].copy()
 
     @property
@@ -180,11 +179,17 @@ class BlendResult(MeasuredSpectra):
     def summary(self) -> QTable:
         """Return a table with a row for each source.
 
-        Its columns are ``position``, ``position_error``, ``snr`` (the median per column),
-        ``correlation`` (the median, with the source whose flux is most correlated with this one),
-        ``systematic`` (as a share of the summed flux), ``chi2`` (the median), ``rejected``
-        (pixels within 1 FWHM), ``masked`` (columns) and, if any source is extended, its fitted
-        ``size`` and Sérsic ``index``.
+        The first columns are the source's ``position``, its mean ``flux`` per column, and the whole
+        ``error`` of that flux, both statistical and systematic. ``trust`` is "no warnings", or
+        "check:" with the reasons: the numbers of the `warnings` that bear on the source, counted
+        from 1; a flux that is negative or under 3 sigma; or more than 5% of columns masked or
+        flagged as doubtful.
+
+        Then come ``position_error``, ``snr`` (the median per column), ``correlation`` (the median,
+        with the source whose flux is most correlated with this one), ``systematic`` (as a share of
+        the summed flux), ``chi2`` (the median), ``rejected`` (pixels within 1 FWHM) and ``masked``
+        (columns). If any source is extended, ``size`` is its half-light radius in pixels and
+        ``index`` is its Sérsic index, which is NaN for a shape that you gave as a function.
 
         The error of the summed flux is split by cause, each as a share of that flux, in
         ``from_photons``, ``from_profile``, ``from_position`` and ``from_sky``. ``phantom`` and

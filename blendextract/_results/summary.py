@@ -39,7 +39,8 @@ def source_table(record: Record) -> QTable:
     """Return the table of `BlendResult.summary`, with a row for each listed source."""
     outcome = record.outcome
     table = QTable([_figures(outcome, source) for source in range(outcome.listed)])
-    return finished(table, _FORMATS | _BUDGET_FORMATS, record, frame_verdicts(outcome, record.warnings))
+    verdicts = frame_verdicts(outcome, record.warnings)
+    return finished(table, _FORMATS | _BUDGET_FORMATS, record, verdicts)
 
 
 def finished(table: QTable, formats: Mapping[str, str], record: Any, verdicts: list[str]) -> QTable:
@@ -91,9 +92,10 @@ def numbered(warnings: Sequence[str]) -> list[str]:
 def describe(record: Record) -> list[Block]:
     """Return the summary of one frame, to be rendered as text or as HTML."""
     outcome, axes, table = record.outcome, record.axes, source_table(record)
+    first, last = axes.value[0, [0, -1]]
     blocks: list[Block] = [
         f"BlendResult: {outcome.listed} source{'s' * (outcome.listed != 1)} in {record.unit}, "
-        f"{axes.shape[1]} columns from {axes.value[0, 0]:.6g} to {axes.value[0, -1]:.6g} {axes.unit}",
+        f"{axes.shape[1]} columns from {first:.6g} to {last:.6g} {axes.unit}",
         *leading_blocks(table, record),
         "",
         _scene_line(outcome),

@@ -105,8 +105,7 @@ class SeriesResult(MeasuredSpectra):
 
     @property
     def covariance(self) -> u.Quantity:
-        """The statistical covariance of the averaged fluxes, with shape (column, source, source).
-        """
+        """The statistical covariance of the averages, with shape (column, source, source)."""
         listed = slice(self._record.listed)
         return self._fluxes.covariance[:, listed, listed] * self._record.unit**2
 
@@ -166,7 +165,7 @@ class SeriesResult(MeasuredSpectra):
 
     @cached_property
     def spectrograms(self) -> NDCollection:
-        """The trailed spectrograms, as a collection of `~ndcube.NDCube` with axes (time, wavelength).
+        """The trailed spectrograms, each an `~ndcube.NDCube` with axes (time, wavelength).
 
         The keys are ``"source_0"``, ``"template_0"`` and so on. The fluxes are resampled to the
         first frame's wavelengths, but not scaled by the throughput. The mask includes the spikes
@@ -192,10 +191,14 @@ class SeriesResult(MeasuredSpectra):
     def summary(self) -> QTable:
         """Return a table with a row for each source.
 
-        Its columns are ``position``, the average's mean ``flux`` and its whole ``error``, ``snr``
-        (the median per column), ``systematic`` (as a share of the flux), ``rejected`` (the columns
-        of all frames that held a spike), ``masked`` (columns) and, if any source is extended, its
-        ``size`` and Sérsic ``index``.
+        The first columns are the source's ``position``, the mean ``flux`` per column of its
+        average, the whole ``error`` of that flux, and ``trust``, as in `BlendResult.summary`. Every
+        warning of a series counts against all of its sources, and ``trust`` also says if the
+        exposures disagree.
+
+        Then come ``snr`` (the median per column), ``systematic`` (as a share of the flux),
+        ``rejected`` (the columns of all frames that held a spike), ``masked`` (columns) and, if any
+        source is extended, its ``size`` and Sérsic ``index``.
 
         ``chi2`` tests the source's light curve against a constant, with ``dof`` degrees of
         freedom, and ``scatter`` is that curve's rms as a share of the flux. A large ``chi2`` means

@@ -125,6 +125,7 @@ def test_a_series_shows_progress_and_survives_an_interruption(capsys, monkeypatc
     assert main(words) == 130
     assert not os.path.exists("night.fits")
     monkeypatch.setattr(Progress, "__call__", show)
+    monkeypatch.setattr("blendextract._cli.progress._LOG_INTERVAL", 0)
     assert main([*words, "--jobs", "2"]) == 0
     err = capsys.readouterr().err
     assert "extracting: 2 of 4" in err
@@ -197,7 +198,16 @@ def test_a_files_name_is_not_taken_for_an_option():
     assert text == "disp_axis.fits: give --gain, and check --disp-axis."
 
 
-def test_only_long_work_on_one_frame_shows_progress(capsys):
-    for delay in 1e6, 0:
-        Progress("step", delay)("fitting", 1, 3)
-    assert capsys.readouterr().err == "fitting: 1 of 3 steps\n"
+def test_a_log_gets_a_line_only_now_and_then_from_a_long_run(capsys, monkeypatch):
+    clock = iter([0, 1, 3, 31, 32, 62])
+    monkeypatch.setattr("blendextract._cli.progress.time", Namespace(monotonic=clock.__next__))
+    progress = Progress()
+    for done in range(1, 6):
+        progress("extracting", done, 5)
+    assert capsys.readouterr().err == "extracting: 3 of 5 frames\nextracting: 5 of 5 frames\n"
+
+
+def test_a_terminal_gets_no_bar_from_short_work(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    Progress("step", delay=1e6)("fitting", 3, 3)
+    assert not capsys.readouterr().err

@@ -41,6 +41,14 @@ def saved(folder, content):
         "lambda/Angstroms\n4000,5\n4002,25\n4004\n4005,75\n",
         "# made by hand\n# wave (A)  flux\n4.0005D3 7\n4002.25  3 # weak\n4004 9\n4005.75 1\n",
         "flux,wavelength\nadu,Angstrom\n1,4000.5\n2,4002.25\n3,4004\n4,4005.75\n",
+        # These have a quoted note over several lines, which may itself hold numbers.
+        'wave (A),note\n4000.5,"weak,\n\n12, ""or"" so\n# 7"\n4002.25,\n4004,ok\n4005.75,"a\nb"\n',
+        'note;wave (A)\r\n"He I\r\n3888";4000,5\r\nb;4002,25\r\nc;4004\r\nd;4005,75\r\n',
+        '"Arc of night 2\n1,2\n3,4"\n' + PLAIN,
+        '"wavelength\n(A)",flux\n4000.5,1\n4002.25,2\n4004,3\n4005.75,4\n',
+        # These quotes are arcseconds and ditto marks, and join no lines.
+        'wave (A),slit\n4000.5,1"\n4002.25,1"\n4004,2"\n4005.75,2"\n',
+        'wave (A),lamp\n4000.5,Xe\n4002.25,"\n4004,"\n4005.75,Ne\n',
         "pixel,wavelength (A)\n4,4005.75\n3,4004\n2,4002.25\n1,4000.5\n",
     ],
 )
@@ -82,6 +90,7 @@ def test_text_without_a_unit_warns(content, tmp_path):
         (PLAIN.replace("4002.25", "n/a"), "Line 3 .*'n/a' is not a number"),
         (PLAIN.replace("4000.5", "#N/A"), "Line 2 .*'#N/A' is not a number"),
         (PLAIN.replace("4002.25", ""), "Line 3"),
+        ('wave (A),note\n4000.5,"a\nb"\nn/a,c\n4004,d\n4005.75,e\n', "Line 4 .*'n/a'"),
         (PLAIN.replace("3,4005", "9,4005"), "skips or repeats"),
         (PLAIN + "4,4007\n", "5 wavelengths"),
         ("x;wave (nm)\n0;1,000\n1;1,002\n2;1,004\n3;1,006\n", "decimal comma or a thousands"),
