@@ -43,6 +43,11 @@ class SpectralExtraction(SpecreduceOperation, ABC):
     trace_object : `~specreduce.tracing.Trace`
         The trace along which to extract.
 
+    Attributes
+    ----------
+    spectrum : `~specutils.Spectrum` or `~specutils.SpectrumList`
+        The extracted spectrum or spectra, as returned by calling the operation.
+
     Examples
     --------
     An extraction that sums the 21 rows about a flat trace:

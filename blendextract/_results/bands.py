@@ -32,6 +32,8 @@ class BandMeasurement:
     systematic : `~astropy.units.Quantity`
         The error from the profile, the positions and an uneven sky. It is correlated between
         columns and does not average down, so it tends to dominate in a wide band.
+    error : `~astropy.units.Quantity`
+        The total error, which is those two added in quadrature.
 
     Examples
     --------
