@@ -37,6 +37,7 @@ def describe_sources(fit: FrameFit, template: int | None) -> list[Found]:
 
 
 def _described(fit: FrameFit, source: int, position_error: float, template: bool) -> Found:
+    """Measure one fitted source, on the columns in which its core is free of bad pixels."""
     model, profiles, extraction = fit.model, fit.profiles, fit.extractions[fit.home(source)]
     strip, slot = extraction.strip, extraction.members.index(source)
     trace, width = profiles.centre(source), profiles.full_width(source)
@@ -55,8 +56,7 @@ def _described(fit: FrameFit, source: int, position_error: float, template: bool
     lines_only, extended = bool(has_lines and not has_continuum), bool(model.sources[source].extent)
     position, middle = model.positions[source], len(flux) // 2
     if extended:
-        # A galaxy's peak moves with wavelength, so its position is weighted to where it is
-        # brightest.
+        # A galaxy's peak moves with wavelength, so the brightest columns get the most weight.
         sampled = slice(None, None, _CONTINUUM_RUN)
         peaks_at = [peak_of(1.0 * strip.rows, own) for own in extraction.profiles[sampled, slot]]
         weight = continuum[sampled] ** 2

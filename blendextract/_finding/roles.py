@@ -9,11 +9,11 @@ from .._numerics.selection.components import Kind
 from .._numerics.selection.selection import Chosen
 from .._numerics.tracing.first_trace import NoStarError
 
-MOST_SOURCES = 64
+MOST_SOURCES = 64  # The covariance in each column grows as the square of this number.
 _ISOLATED = 3.0  # A template has no other source within this many FWHM.
 _HARMLESS = 0.05  # A source with under this share of its flux need only be 2 FWHM away.
 _HALO = 0.01  # Broad light with under this share of a star's flux may be that star's halo.
-_MOST_TEMPLATES = 3
+_MOST_TEMPLATES = 3  # This many can show how the profile changes along the slit.
 # The best template needs the first signal-to-noise ratio per column, and any other the second.
 _LEAST_SNR, _GOOD_SNR = 3.0, 10.0
 

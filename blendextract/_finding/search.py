@@ -42,8 +42,7 @@ class Request:
     settings: Settings
     guide: Floats | None = None  # The polynomial of a trace that the user gave.
     survey: Survey | None = None
-    # If the sky is to be subtracted first, this takes the sources' rows and returns the subtracted
-    # slits.
+    # If the sky is to be subtracted first, this returns the slits without it, given source rows.
     without_sky: Callable[[Sequence[float]], Sequence[Slit]] | None = None
     filled_with_nods: bool = False  # Whether negative traces fill a short slit.
 

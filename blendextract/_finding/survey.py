@@ -27,7 +27,7 @@ from .._numerics.tracing.slit_profile import profile_of_bins
 from .._numerics.tracing.windows import between
 from .direct_image import STEEPEST, is_direct_image
 
-MOST_PEAKS = 40
+MOST_PEAKS = 40  # This bounds the time that the search of a crowded slit takes.
 _MIDDLE = 1 / 8  # Within this share of the columns about the middle, a trace is nearly straight.
 _MOST_GUIDES = 5  # This many peaks are tried as the star to trace.
 _LIT = 0.1  # A peak is a trace if it has light in this share of the columns.

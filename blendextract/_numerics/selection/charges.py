@@ -8,7 +8,7 @@ distinct it is, such as its `contrast` or its distance from the nearest star, it
 
     CHARGE × (limit / value)⁴,     up to 16 CHARGE
 
-so the charge doubles where the value falls to its limit.
+so a star's charge doubles where one value falls to its limit.
 """
 
 import numpy as np
@@ -26,7 +26,7 @@ SHOWS_PROFILE = 12.0  # A star that is fitted below this level shows what the pr
 _GALAXY = 1.7  # A galaxy costs this many charges, since its shape is free too.
 _IRREGULAR = 0.5  # An irregular profile costs this many.
 
-# A source is charged double at these limits of its contrast, distance and broadening.
+# A source pays one more charge at each of these limits of its contrast, distance and broadening.
 _CONTRAST = 0.3
 _CLOSE = 0.5  # In FWHM from the nearest star.
 _BROADENING = 0.35, 0.2  # Without, and with, a star to show the seeing.
@@ -36,14 +36,14 @@ GOOD_LEVEL = 2.0  # At this level, a star on that flank is charged at most doubl
 _SIDE = 0.3  # A source's contrast is measured where it has at least this share of its peak.
 _SMOOTH = 0.5  # Only this share of a galaxy's light counts against a star, since it is smooth.
 _RINGS = 2.0  # Diffraction rings reach this many FWHM from a star.
-# Their height over the star's peak at level 1, for a regular and an irregular profile.
+# The rings have this share of the star's peak at level 1, for a regular and an irregular profile.
 _RING_HEIGHT = 0.004, 0.012
 _BRIGHTEST_RING = 0.12  # The share of a star's flux that a ring of an irregular profile may hold.
 _HOST = 0.7  # A galaxy under a star needs this much broadening, or it would share the star's core.
 _MIDDLE = 0.4  # A galaxy's centre extends to this share of its half-light radius.
 _HALO = 0.05  # A star's own halo has at most this share of its peak.
-# Light within this many FWHM of a given galaxy is its own, without and with a star to show the
-# seeing.
+# A point source within this many FWHM of a given galaxy is taken for a part of it. The second
+# figure applies if a star shows the seeing.
 _OWN_LIGHT = 2.0, 0.75
 _OUTSHINES = 10.0  # A source with this contrast outshines another, as a quasar does its host.
 _DEFOCUS_SPLIT = 1.5  # The two peaks of a defocused star are at most this many FWHM apart.

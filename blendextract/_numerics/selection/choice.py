@@ -49,6 +49,7 @@ class Trial:
 
     @property
     def passes(self) -> bool:
+        """Whether the new scene should replace the present one."""
         return self.merit > (0, _LEAST_GAIN)
 
 

@@ -72,6 +72,7 @@ class Cuts(_Rectified):
 
     @cached_property
     def edges(self) -> Floats:
+        """The rows (row + 1,) of the pixels' edges."""
         return pixel_edges(self.rows.astype(int))
 
     @cached_property
@@ -216,8 +217,7 @@ def _smoothed_light(light: Floats, seen: Bools, fwhm: float) -> Floats:
     """
     size = abs(light) * seen
     mean = ratio(size.sum(axis=0), seen.sum(axis=0)) * seen
-    # A profile's error is largest where it is steep, so a row gets a share of its neighbours'
-    # light.
+    # A profile's error is largest where it is steep, so each row shares in the light beside it.
     spread = np.maximum(mean, gaussian_filter1d(mean, fwhm / 4))
     return spread * ratio(*gaussian_filter1d([size, mean], fwhm))
 

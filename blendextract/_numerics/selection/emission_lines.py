@@ -59,6 +59,7 @@ class LineDetection:
 
     @property
     def source(self) -> Source:
+        """A source at the row of this line."""
         return Source(self.row, frame=self.frame)
 
 

@@ -12,7 +12,7 @@ from ..tracing.windows import Window
 from .components import Kind
 from .selection import Chosen
 
-MOST_NEIGHBOURS = 24
+MOST_NEIGHBOURS = 24  # Each adds a flux to every column, so many more would make the fit slow.
 APART = 0.8  # A negative trace within this many FWHM of a source would take some of its flux.
 _HARMLESS = 0.01  # A neighbour that changes no wanted flux by this share needs no warning.
 _SHARES = (0.02, 1.5)  # A star's negative trace has between these shares of its flux.
@@ -128,4 +128,5 @@ def _negative_traces(
 
 
 def _distance(rows: Sequence[float] | Floats, row: float) -> float:
+    """Return the distance from a `row` to the nearest of the `rows`."""
     return float(abs(np.subtract(rows, row)).min())

@@ -230,6 +230,7 @@ class Proposers:
         return _with_galaxy(fit, without, fit.rows[star], own.sign or 1)
 
     def _galaxies_beside(self, star: int) -> list[int]:
+        """Return the indices of the unlisted galaxies that peak near a star."""
         fit = self.fit
         near = np.flatnonzero(abs(fit.peaks - fit.rows[star]) < _REACH * fit.fwhm)
         return [int(k) for k in near if fit.components[k].is_unlisted(Kind.GALAXY)]

@@ -123,6 +123,7 @@ class SceneFit(SceneProfiles):
 
     @cached_property
     def chi2(self) -> float:
+        """The χ² of the cuts alone, rᵀ C⁻¹ r."""
         return float(np.sum(self.residual * self.setting.weighted(self.residual)))
 
     @property
@@ -186,6 +187,7 @@ class SceneFit(SceneProfiles):
 
     @cached_property
     def _here(self) -> tuple[Floats, Floats]:
+        """The `_parabola` under this scene's own prior."""
         return self._parabola(self.setting.prior)
 
     @cached_property
@@ -239,8 +241,7 @@ class SceneFit(SceneProfiles):
         stiffness = (self.beyond != 0) * FRAME.sigmas[_BOUNDED] / _SOFTNESS
         curvature[_BOUNDED, _BOUNDED] -= stiffness**2
         pull[_BOUNDED] -= stiffness * (stiffness * self.shared[_BOUNDED] - self.beyond)
-        # The level counts only if a star is bright enough to measure the skew better than its
-        # prior.
+        # The level counts only if a star is so bright that the data constrain its skew.
         level = self.level if curvature[skew, skew] > 1 else np.inf
         return ProfileConstraint(curvature, pull - self.setting.others.pull, level)
 
@@ -263,6 +264,7 @@ class SceneFit(SceneProfiles):
         return float(np.clip(level, 1, HIGHEST_LEVEL if self.setting.bounded else np.inf))
 
     def _moved(self, step: Floats) -> "SceneFit":
+        """Return the fit whose coefficients differ from these by a `step`."""
         sizes = np.cumsum([len(self.shared), *(len(each.values) for each in self.components)])
         shared, *own = np.split(self.values + step, sizes[:-1])
         components = (replace(c, values=v) for c, v in zip(self.components, own, strict=True))

@@ -149,8 +149,7 @@ class SceneProfiles:
         """Return the profiles (bin, star, row) of stars at some `rows`, with the shared shape."""
         own, edges = self.arguments[0], (self.setting.cuts.edges - rows[:, None]).ravel()
         u = (edges - own[:, CENTRE, None]) / np.exp(own[:, LOG_WIDTH, None])
-        # The stars are laid end to end to share one look-up, and the values at the joins are
-        # dropped.
+        # The stars are laid end to end to share one look-up, and the joins are then dropped.
         shares = self.setting.tables.shares(u, own[:, SHAPE], self._amplitudes(own))
         return np.pad(shares, ((0, 0), (0, 1))).reshape(len(u), len(rows), -1)[..., :-1]
 
@@ -184,6 +183,7 @@ class SceneProfiles:
         return 1 / (2 * radii * u * np.sqrt(u))
 
     def _galaxy(self, galaxy: int) -> ExtendedShape:
+        """Return the shape with which a star's profile is blurred to give a galaxy's."""
         own = self.arguments[1 + galaxy]
         cut = self.components[galaxy].cut
         size, index = (cut.seeing / 2, GAUSSIAN_INDEX) if cut else np.exp(own[0, EXTENT])

@@ -50,6 +50,7 @@ class Chosen:
 
     @property
     def frame(self) -> int:
+        """The index of the frame that the source lies in."""
         return self.strip.window.frame
 
     @cached_property

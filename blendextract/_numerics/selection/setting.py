@@ -57,6 +57,7 @@ class Setting:
 
     @property
     def tables(self) -> ProfileTables:
+        """The tables of a Moffat profile, or of the caller's own profile if one was given."""
         return profile_tables("moffat", self.profile)
 
     @cached_property
