@@ -1,4 +1,9 @@
-"""Look over a finished fit for reasons to distrust it."""
+"""Check a finished fit for reasons to distrust it.
+
+A fit can converge and still be wrong, for example if a source has moved onto another star or a
+neighbour is missing from the model. Each check here looks for one kind of fault and yields
+`findings`, which become the user's warnings. No check changes the fit.
+"""
 
 from collections.abc import Iterator
 
@@ -23,24 +28,24 @@ from .phantoms import contradicts, phantom_sigmas
 from .quality import agreement
 from .systematics import stated_covariance
 
-_SCATTER_RANGE = (0.8, 1.2)  # of the sky, over the stated noise
-_AT_LIMIT = 0.98
+_SCATTER_RANGE = (0.8, 1.2)  # the accepted scatter of the sky, over the stated noise
+_AT_LIMIT = 0.98  # of the greatest allowed FWHM: a star this wide was stopped by the limit
 _NARROWEST = 0.75  # pixels; the optics of no spectrograph are this sharp
-_SHORT_SLIT = 3.5  # FWHM
-_POOR_CHI2 = 1.5
-_HARMLESS, _POOR_MISFIT = 0.005, 0.02  # of the source light
-_MANY_HITS = 0.25  # of the columns
-_CLOSE = 3.0  # FWHM
-_DOUBLE = 0.55  # FWHM
-_ALIKE = 0.5  # the least flux ratio of the two horns that bad focus makes
-_MERGED = 0.2  # FWHM
-_AMBIGUOUS = 0.2  # systematic error over flux
+_SHORT_SLIT = 3.5  # FWHM: a slit shorter than this leaves too little sky beside a source
+_POOR_CHI2 = 1.5  # reduced χ²
+_HARMLESS, _POOR_MISFIT = 0.005, 0.02  # the fraction of the sources' light that is misplaced
+_MANY_HITS = 0.25  # of the columns: cosmic rays cannot account for so many rejections
+_CLOSE = 3.0  # FWHM from a listed source, within which an unlisted neighbour is reported
+_DOUBLE = 0.55  # FWHM: a closer companion cannot be told from a difference of profile
+_ALIKE = 0.5  # the least flux ratio of the two peaks (horns) of a defocused star
+_MERGED = 0.2  # FWHM: two sources closer than this cannot be told apart
+_AMBIGUOUS = 0.2  # the systematic error, as a fraction of the flux, that earns a warning
 _DISAGREES = 4.0  # sigma
 _WITHOUT_SEPARATIONS = Stage(tolerance=1, least_error=None, iterations=30, least_gain=0.1)
 
 
 def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:
-    """Every finding, with those about the whole fit first."""
+    """Run every check, and return the findings with those about the whole fit first."""
     checks = (
         _fit_quality,
         _positions,
@@ -56,6 +61,7 @@ def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:
 
 
 def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    """Check the convergence, the star's width, the noise of the sky and the goodness of fit."""
     if not fit.optimum.converged:
         yield findings.NotConverged()
     scene = fit.model.scene
@@ -77,7 +83,7 @@ def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     chi2 = finite_median(agreement(fit, sources, outcome.traces, outcome.widths).unexplained)
     suspect = [b for b in fit.optimum.binned if chi2 > _POOR_CHI2 or b.error.profile > _HARMLESS]
     misfit = max((_misplaced(fit.model, binned) for binned in suspect), default=0.0)
-    # A very bright star shows misfits far too small to matter.
+    # A high χ² alone is not enough, since a very bright star shows misfits far too small to matter.
     high_chi2, high_misfit = chi2 > _POOR_CHI2 and misfit > _HARMLESS, misfit > _POOR_MISFIT
     if high_chi2 or high_misfit:
         chi2 = finite_median(outcome.chi2)
@@ -85,10 +91,12 @@ def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
 
 
 def _misplaced(model: Model, binned: BinnedStrip) -> float:
-    """The share of the known sources' light that lasting misfit puts in the wrong pixel.
+    """Return the fraction of the known sources' light that the model puts in the wrong pixel.
 
-    Faint wings may be wrong by much of their own light, as an Airy pattern's rings are, and do no
-    harm. So this is Σ √(r² − noise) / Σ L.
+    This is Σ √max(r² − 4 V, 0) / Σ L, for the residual r, variance V and source light L of the
+    bins. The sums cover the pixels where L is over 5 sigma and exceeds the light of unlisted stars.
+    The misfit is compared with all the light, because faint wings may be wrong by much of their own
+    light and do no harm, as with the rings of an Airy pattern.
     """
     fit = fit_bins(model, binned)
     light, precision = fit.light(unlisted=False), binned.bins.precision
@@ -98,6 +106,7 @@ def _misplaced(model: Model, binned: BinnedStrip) -> float:
 
 
 def _positions(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    """Find sources that moved far from where they were given, merged, or are too faint to place."""
     model, sources, positions = fit.model, fit.model.sources, outcome.positions
     listed = model.scene.having(Role.LISTED)
     for i in model.scene.having(Role.TEMPLATE):
@@ -118,6 +127,7 @@ def _positions(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
 
 
 def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    """Find unlisted neighbours close to a measured source, and negative traces that fall on one."""
     model, sources, positions = fit.model, fit.model.sources, outcome.positions
     measured = len(outcome.flux)
     reach = np.where(np.arange(measured) < outcome.listed, _CLOSE, _CLOSE / 2) * model.fwhm
@@ -131,6 +141,7 @@ def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
 
 
 def _doubts(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    """Turn the selection's doubts about the list of sources into findings."""
     model, positions = fit.model, outcome.positions
     for doubt in fit.doubts:
         match doubt:
@@ -154,7 +165,11 @@ def _doubts(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
 def _negative_trace_on_source(
     fit: FrameFit, outcome: Outcome, negative_trace: int
 ) -> Iterator[Finding]:
-    """Any other source's echo at the throw of this one that is too near a source to be fitted."""
+    """Find the negative traces that fall too near a listed source to be fitted.
+
+    One fitted `negative_trace` gives the throw of the nod. Every measured source must have a
+    negative trace at the same throw, whether or not it is in the model.
+    """
     model, positions = fit.model, outcome.positions
     origin = model.sources[negative_trace].negative_of
     shifted = positions[: len(outcome.flux)] + positions[negative_trace] - positions[origin]
@@ -165,9 +180,10 @@ def _negative_trace_on_source(
 
 
 def _separations(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
-    """Fit again without the known separations, to see what the frame itself says.
+    """Check the separations that the user gave, by fitting again with wide priors in their place.
 
-    A linear test would not do, since the profile has bent to suit them.
+    A linear test about the existing fit would miss a disagreement, because the profile has already
+    changed its shape to suit the given separations.
     """
     model, ties = fit.model, fit.model.scene.ties
     if not ties or model.priors.learnt:
@@ -189,6 +205,7 @@ def _separations(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
 
 
 def _phantoms(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    """Report the worst failed phantom of each source."""
     failed = sorted(
         (p for p in outcome.phantoms if contradicts(p, outcome.reference)), key=phantom_sigmas
     )
@@ -200,7 +217,11 @@ def _phantoms(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
 
 
 def _ambiguity(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
-    """A source of lines alone has no continuum to measure against, so the rms flux serves."""
+    """Find listed sources whose errors from the profile and positions are large for their flux.
+
+    The errors are compared with the rms flux, corrected for noise, because a source that has only
+    emission lines has no continuum to compare them with.
+    """
     for i in range(outcome.listed if outcome.listed > 1 else 0):
         flux = outcome.flux[i, ~outcome.masked[i]]
         if flux.size and not np.isnan(outcome.position_errors[i]):
@@ -212,6 +233,7 @@ def _ambiguity(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
 
 
 def _signs(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    """Find close companions whose mean flux clearly has the opposite sign to their primary's."""
     flux = ratio(np.nansum(outcome.flux, axis=1), (~outcome.masked).sum(axis=1))
     for source, primary in (pair for binned in fit.optimum.fits for pair in companions_in(binned)):
         close = (
@@ -226,6 +248,7 @@ def _signs(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
 
 
 def _columns(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    """Check for too many rejections, saturation, lines mixed by the tilt and masked spectra."""
     hit = max(len(np.unique(outcome.hit_columns(i))) for i in range(len(outcome.flux)))
     if hit > _MANY_HITS * len(outcome.flags):
         yield findings.TooManyRejected(hit)

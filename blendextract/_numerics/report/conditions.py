@@ -1,4 +1,4 @@
-"""What a fit found of the slit and the detector, to tell the user."""
+"""The properties of the slit and the detector that a fit measured, for the user's information."""
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from .outcome import Conditions
 
 
 def window_conditions(fit: FrameFit) -> tuple[Conditions, ...]:
-    """Those of each window of the first frame, in order along the slit."""
+    """Return the conditions in each window of the first frame, in order along the slit."""
     own = [each for each in fit.extractions if each.strip.window.frame == 0]
     return tuple(_conditions(each) for each in own)
 
 
 def chip_shifts(fit: FrameFit) -> tuple[tuple[int, float], ...]:
-    """Each gap's middle column, and the rows by which the traces rise across it."""
+    """Return the middle column of each gap between chips, and the traces' shift in rows there."""
     model, basis = fit.model, fit.profiles.basis
     return tuple(
         (column, float(basis[column] @ model.of(ChipShift, gap) * np.sign(basis[column, 1])))

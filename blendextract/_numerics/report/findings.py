@@ -15,7 +15,7 @@ class NotConverged:
 
 @dataclass(frozen=True)
 class WidthAtLimit:
-    """The reference star would have grown wider than a star can be."""
+    """The reference star's FWHM grew until it reached the limit that is set for a star."""
 
     fwhm: float
     first: float  # as first measured
@@ -40,7 +40,7 @@ class ShortSlit:
 class WrongNoise:
     """The sky's scatter is not the stated noise, so the errors were scaled."""
 
-    scatter: float  # over the stated noise
+    scatter: float  # as a multiple of the stated noise
     understated: bool
 
 
@@ -51,16 +51,18 @@ class NoNoise:
 
 @dataclass(frozen=True)
 class PhantomHasFlux:
-    """The check for leaks failed, so a companion's errors were widened."""
+    """A phantom source has significant flux, so the errors of its companion were widened."""
 
     row: float
-    share: float  # of the star that it lies beside
+    share: float  # of the flux of the star that it lies beside
     sigmas: float
     source_row: float
 
 
 @dataclass(frozen=True)
 class SeparationDisagrees:
+    """A separation that the user gave disagrees with the one that the frame shows."""
+
     rows: tuple[float, float]
     given: float
     measured: float  # by the frame alone
@@ -69,10 +71,10 @@ class SeparationDisagrees:
 
 @dataclass(frozen=True)
 class PoorFit:
-    """Each figure is None unless it is too high."""
+    """The model fits the pixels poorly. Each figure is None unless it is too high."""
 
     chi2: float | None
-    misfit: float | None  # share of the source light
+    misfit: float | None  # the fraction of the sources' light that is misplaced
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ class SourceMoved:
 
 @dataclass(frozen=True)
 class SourcesMerged:
-    """Two sources came out in one place, or in each other's."""
+    """Two sources were fitted at the same position, or swapped their positions."""
 
     given: tuple[float, float]
     fitted: tuple[float, float]
@@ -119,7 +121,7 @@ class NegativeTraceOnSource:
 
 @dataclass(frozen=True)
 class MaybeDouble:
-    """A certain companion, too close to its host to be told from a different profile."""
+    """A star may have a second component, too close to be told from a difference of profile."""
 
     primary_row: float
     primary_role: Role
@@ -127,10 +129,10 @@ class MaybeDouble:
 
 @dataclass(frozen=True)
 class UnfittedCompanion:
-    """A companion that is not in the model. One that is not `certain` may be a shoulder."""
+    """A companion that is not in the model. Unless `certain`, it may be part of the profile."""
 
     row: float
-    share: float  # of the host's flux
+    share: float  # of the primary's flux
     primary_row: float
     primary_role: Role
     certain: bool
@@ -138,7 +140,7 @@ class UnfittedCompanion:
 
 @dataclass(frozen=True)
 class TwoHorns:
-    """One star out of focus, or a pair of one colour."""
+    """A source has two similar peaks: it is one defocused star, or a pair of the same colour."""
 
     rows: tuple[float, float]
 
@@ -148,12 +150,12 @@ class NearTie:
     """Another list of sources fits almost as well."""
 
     row: float
-    change: float  # of that source's flux, as a share
+    change: float  # the fractional change that the other list makes to that source's flux
 
 
 @dataclass(frozen=True)
 class TooManyNeighbours:
-    rows: tuple[float, ...]  # of those that were left out, and could do harm
+    rows: tuple[float, ...]  # of the neighbours that were left out and could bias the spectra
 
 
 @dataclass(frozen=True)
@@ -161,15 +163,15 @@ class AmbiguousSource:
     """A source that trades off against the shape of its neighbour's profile."""
 
     row: float
-    error: float  # share of its continuum
+    error: float  # the systematic error, as a fraction of its flux
 
 
 @dataclass(frozen=True)
 class NegativeCompanion:
-    """A close companion whose flux is clearly of the other sign than its host's."""
+    """A close companion whose flux clearly has the opposite sign to its primary's."""
 
     row: float
-    share: float  # of the host's flux
+    share: float  # of the primary's flux
 
 
 @dataclass(frozen=True)
@@ -179,7 +181,7 @@ class TooManyRejected:
 
 @dataclass(frozen=True)
 class Saturated:
-    """Pixels that nothing masked were found to be clipped, and were left out."""
+    """Unmasked pixels were found to be saturated, and were left out of the fit."""
 
     level: float
 

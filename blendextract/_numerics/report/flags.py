@@ -1,4 +1,4 @@
-"""Quality bits of a column."""
+"""The quality flags of each column of a spectrum."""
 
 from enum import IntFlag
 
@@ -13,7 +13,8 @@ class Flag(IntFlag):
     <Flag.BAD_PIXEL|COSMIC_RAY: 6>
     """
 
-    #: Too little of a source falls on usable pixels, or the column is junk. Its spectrum is masked.
+    #: Too little of a source falls on usable pixels, or its flux is only noise with an error far
+    #: above the usual. Its spectrum is masked.
     NO_DATA = 1
     #: A masked or non-finite pixel lies in a source's core. The error allows for it.
     BAD_PIXEL = 2
@@ -27,7 +28,7 @@ class Flag(IntFlag):
     UNTRACED = 32
     #: A line on a tilted slit is too sharp to be followed between columns, so its light mixes.
     TILTED_LINE = 64
-    #: A source's core was found saturated. Its flux rests on the wings, with a larger error.
+    #: A source's core was saturated. Its flux is measured from the wings, with a larger error.
     SATURATED = 128
     #: Fringes, or a nebula's or galaxy's line, were fitted under a source. The error allows for it.
     UNEVEN_BACKGROUND = 256

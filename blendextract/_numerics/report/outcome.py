@@ -1,4 +1,4 @@
-"""All that a fit found, as plain arrays."""
+"""Everything that a fit found, as plain arrays."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,15 +16,18 @@ _OF_ALL = ("positions", "position_errors", "extents", "traces", "widths", "shape
 
 @dataclass(frozen=True)
 class Phantom:
-    """What was extracted where there is no source, as a share of the flux of the star beside it."""
+    """The flux extracted where there is no source, as a fraction of that of the star beside it.
 
-    source: int  # the companion that it stands for
-    host: int  # the brighter source beside that companion
-    star: int  # what it lies beside: the host, or a template
+    See ``phantoms``. The `source`, `host` and `star` are indices of sources.
+    """
+
+    source: int  # the companion whose errors it checks
+    host: int  # that companion's primary; result files store it under this name
+    star: int  # the star that the phantom lies beside: the primary, or a template
     row: float
     share: float
     error: float
-    # The same in a few bands.
+    # The mean column, the fraction and its error in each of a few bands.
     columns: Sequence[float]
     shares: Sequence[float]
     errors: Sequence[float]
@@ -32,20 +35,23 @@ class Phantom:
 
 @dataclass(frozen=True)
 class Conditions:
-    """The slit and the detector in the rows from `first` to before `stop`."""
+    """The state of the slit and the detector in the rows from `first` to `stop` − 1."""
 
     first: int
     stop: int
     tilt: float | None  # degrees, in the middle of those rows and of the columns
-    illumination: Sequence[float]  # of each row at the middle column, or none if it is even
-    steps: Sequence[Sequence[float]]  # the first row above each, and its height
-    saturation: float | None  # the level, where nothing had masked it
-    uneven_columns: int  # that have fringes or a host's lines
+    illumination: Sequence[float]  # of each row at the middle column; empty if the slit is even
+    steps: Sequence[Sequence[float]]  # of the background: each one's first row above, and height
+    saturation: float | None  # the level of any saturation that the input had not masked
+    uneven_columns: int  # how many columns have fringes or a host galaxy's lines
 
 
 @dataclass(frozen=True)
 class Fluxes:
-    """Spectra with all their errors. The `measured` sources are those listed, then templates."""
+    """Spectra with all their errors.
+
+    The *measured* sources, which have spectra, are the `listed` ones followed by the templates.
+    """
 
     listed: int
     flux: Floats  # (measured, column)
@@ -61,20 +67,21 @@ class Fluxes:
 
     @cached_property
     def systematic(self) -> Floats:
+        """The error (measured, column) from all error modes in quadrature; NaN where masked."""
         return np.where(self.masked, np.nan, np.linalg.norm(self.error_modes.astype(float), axis=0))
 
 
 @dataclass(frozen=True)
 class Outcome(Fluxes):
-    """The fit of one frame. Sources are in the order listed, templates, neighbours."""
+    """The results for one frame. The listed sources come first, then templates, then neighbours."""
 
     positions: Floats  # (source,)
     position_errors: Floats  # (source,), NaN for one too faint to fit
     extents: Floats  # (source, 2): half-light radius and Sérsic index, NaN for a point
     traces: Floats  # (source, column)
     widths: Floats  # (source, column): FWHM of a point source
-    shapes: Floats  # (source, column)
-    chi2: Floats  # (column,)
+    shapes: Floats  # (source, column): of the core, from 0 (Gaussian) to 1 (Lorentzian)
+    chi2: Floats  # (column,): reduced χ² near the sources
     flags: Ints  # (column,)
     sky_noise: float  # of a typical pixel
 
@@ -87,10 +94,10 @@ class Outcome(Fluxes):
     pixel_sigma: Floats
     rejected: Bools
 
-    # For pictures: each source's mean light in a few runs of columns,
+    # For the plots: each source's mean light in a few runs of columns.
     cut_columns: Ints  # (cut, 2): first and stop
     cut_light: Floats  # (cut, source, row)
-    # and the reference star's centre, FWHM and shape, fitted bin by bin.
+    # For the plots too: the reference star's centre, FWHM and shape, fitted bin by bin.
     reference: int
     bin_columns: Floats  # (bin,)
     bin_values: Floats  # (bin, 3)
@@ -100,23 +107,26 @@ class Outcome(Fluxes):
     noise_factors: Floats  # (measured,): the true over the stated noise of the sky
     phantoms: tuple[Phantom, ...]
     conditions: tuple[Conditions, ...]
-    gaps: tuple[tuple[int, float], ...]  # between chips: the column, and the traces' rise there
+    gaps: tuple[tuple[int, float], ...]  # between chips: the column, and the traces' shift in rows
 
     profile: SampledProfile | None = None  # of the reference star, if there is a point source
 
-    # In a series, the first error modes are the frame's own. The next are those of the parameters
-    # that were pooled over all frames.
+    # In a series, the first `own_modes` error modes come from this frame's own parameters. The next
+    # `pooled_modes` come from the parameters' mean over all frames.
     own_modes: int = 0
     pooled_modes: int = 0
 
     def unlisted(self, extended: bool) -> Floats:
-        """The rows of the fitted neighbours that are `extended`, or that are not."""
+        """Return the rows of the fitted neighbours: the `extended` ones, or else the stars."""
         chosen = np.isfinite(self.extents[:, 0]) == extended
         chosen[: len(self.flux)] = False
         return self.positions[chosen]
 
     def with_listed(self, sources: list[int]) -> "Outcome":
-        """The outcome in which those measured `sources` are the listed ones. Templates stay too."""
+        """Return the outcome with these measured `sources` as the listed ones.
+
+        The templates keep their own entries, so one that is among the `sources` appears twice.
+        """
         if sources == list(range(self.listed)):
             return self
         measured = [*sources, *range(self.listed, len(self.flux))]

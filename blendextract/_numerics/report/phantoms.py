@@ -1,8 +1,12 @@
-"""A check that does not rest on the model's own errors: extract a source where there is none.
+"""Check the errors on the frame itself, by extracting a source where there is none.
 
-A *phantom* lies as far from a star as a real companion does from its own: on that star's other
-side, or beside a template. It goes through the same fit, with every parameter free to take what it
-can, so its flux should be zero within its error. What it gets is the leak on this very frame.
+The *leak* is the fraction of a bright star's flux that is wrongly given to its companion. The
+systematic errors allow for it, but they depend on the priors. This check measures it directly.
+
+A *phantom* lies as far from a star as a real companion lies from its primary: either on the
+primary's other side, or beside a template. Its flux is solved together with every free parameter of
+the fit, as the companion's was, and should be zero within its error. Any flux that it does get is a
+measurement of the leak.
 """
 
 from collections.abc import Sequence
@@ -16,14 +20,17 @@ from ..fit.solution import FrameFit
 from .outcome import Phantom
 
 _BANDS = 4
-_CLEAR = 0.75  # FWHM from every real source
-_NEAREST = 0.3  # FWHM from its star; any closer, it is that star
+_CLEAR = 0.75  # FWHM: the least distance of a phantom from any other real source
+_NEAREST = 0.3  # FWHM: a phantom any closer to its star could not be told from that star
 _MOST_TEMPLATES, _MOST_COMPANIONS = 2, 8
 _CONTRADICTS = 4.0  # sigma, in any band: under one frame in a thousand by chance
 
 
 def extract_phantoms(fit: FrameFit, covariance: Floats) -> list[Phantom]:
-    """The phantoms of every listed source that has a brighter one beside it."""
+    """Extract the phantoms of the listed point sources that have a brighter source beside them.
+
+    `covariance` (free, free) is that of the fitted coefficients, as used for the stated errors.
+    """
     model, optimum = fit.model, fit.optimum
     positions, free = model.positions, optimum.free
     pairs = sorted(pair for binned in optimum.fits for pair in companions_in(binned))
@@ -32,7 +39,8 @@ def extract_phantoms(fit: FrameFit, covariance: Floats) -> list[Phantom]:
     if not pairs:
         return []
     slope = coefficient_slope(optimum.fits, free)
-    # The errors may rest on wider priors than the fit did, and then so must the phantom's flux.
+    # The errors may assume wider priors than the fit did. The phantom's flux must assume the same
+    # ones, so this is the step to the best coefficients under those priors.
     step = covariance @ (slope - optimum.offset[free] / model.cautious_sigma[free] ** 2)
     templates = model.scene.having(Role.TEMPLATE)[:_MOST_TEMPLATES]
     phantoms = []
@@ -54,27 +62,29 @@ def extract_phantoms(fit: FrameFit, covariance: Floats) -> list[Phantom]:
 
 
 def phantom_sigmas(phantom: Phantom) -> float:
-    """How far a phantom's flux is from zero, overall or in its worst band."""
+    """Return how many sigma a phantom's flux is from zero, overall or in its worst band."""
     return float(
         np.max(np.abs([phantom.share, *phantom.shares]) / [phantom.error, *phantom.errors])
     )
 
 
 def contradicts(phantom: Phantom, reference: int) -> bool:
-    """Whether a phantom has more flux than its errors allow.
+    """Return whether a phantom's flux is further from zero than its errors allow.
 
-    The model takes its profile from the `reference`. So beside a template that is the reference a
-    deficit is only part of that profile, while an excess may be a star that is taken for it.
+    Negative flux beside a template that is the `reference` star is excused. The model takes its
+    profile from that star, so a deficit there is only a feature of the profile. Positive flux still
+    counts, since it may be an unlisted star that was mistaken for part of the profile.
     """
     harmless = phantom.star == reference != phantom.host and phantom.share < 0
     return phantom_sigmas(phantom) > _CONTRADICTS and not harmless
 
 
 def leak_modes(failed: Sequence[Phantom], flux: Floats) -> Floats:
-    """Error patterns (mode, source, column) for the leaks that the stated errors do not cover.
+    """Return error modes (mode, source, column) for the leaks that the stated errors do not cover.
 
-    Each moves the worst `failed` phantom's share of the primary's `flux` (source, column) to the
-    companion.
+    There is one mode for each pair that has `failed` phantoms. It moves a fraction of the primary's
+    `flux` (source, column) to the companion. In each column, that fraction is the largest that the
+    pair's phantoms show, either overall or in excess of the error in that band.
     """
     worst: dict[tuple[int, int], Floats] = {}
     for phantom in failed:
@@ -91,10 +101,17 @@ def leak_modes(failed: Sequence[Phantom], flux: Floats) -> Floats:
 def _shares(
     fit: BinnedFit, star: int, shift: float, free: Bools, step: Floats, covariance: Floats
 ) -> tuple[float, float, tuple[float, ...], tuple[float, ...], tuple[float, ...]] | None:
-    """A phantom's share of a star's flux and its error; then each band's column, share and error.
+    """Solve for a phantom that lies `shift` rows from a `star`, in the linearised fit.
 
-    With T (band, pixel) the star's light shifted, and J the Jacobian, both less what the fluxes
-    and sky take up, the shares solve (T Tᵀ − T J C Jᵀ Tᵀ) s = T r − T J step.
+    T (band, pixel) is the star's light in each band, moved by the shift, and J is the Jacobian.
+    From both, the part that the fluxes and sky can absorb has been removed. With C the
+    coefficients' `covariance` and r the weighted residuals, the phantom's fractions s (band,) of
+    the star's flux solve
+
+        (T Tᵀ − T J C Jᵀ Tᵀ) s = T r − T J step
+
+    This returns the overall fraction and its error, and then each band's column, fraction and
+    error. It returns None if the data cannot determine them.
     """
     bins, slot = fit.bins, fit.members.index(star)
     trial = fit.unabsorbed(fit.profiles.shifted(star, bins.edges, np.array([shift])))[:, 0]

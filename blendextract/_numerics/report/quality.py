@@ -1,4 +1,4 @@
-"""Each column's flags, and the last check of the model against the pixels."""
+"""Flag each column of the spectra, and compare the final model with the pixels."""
 
 from dataclasses import dataclass
 
@@ -12,17 +12,21 @@ from .flags import Flag
 from .systematics import centre_errors
 from .tilt import mixed_by_tilt
 
-_LEAST_COVERAGE = 0.15  # of a source's light on usable pixels
-_SWAMPED = 100.0  # times the usual error; a bright sky line has a tenth of that
-_AROUND = 65  # columns that show the usual error: twice as many as junk at an edge may fill
-_CLEAR = 10.0  # sigma, for a line that stands whatever its error
-_UNTRACED = 0.25  # error of the centre, in FWHM
+_LEAST_COVERAGE = 0.15  # the fraction of a source's light that must fall on usable pixels
+_SWAMPED = 100.0  # times the usual error; a bright sky line reaches only a tenth of that
+_AROUND = 65  # columns that give the usual error: twice as many as may be junk at an edge
+_CLEAR = 10.0  # sigma: a flux this significant is kept, however large its error
+_UNTRACED = 0.25  # FWHM: the error of the centre above which a column counts as untraced
 _NEAR = 3.0  # FWHM about the sources over which chi-squared is taken
-_UNLIKELY = 1e-6  # the chance of a column's chi-squared, for it to be a poor fit
+_UNLIKELY = 1e-6  # a column is a poor fit if its chi-squared is less probable than this
 
 
 def source_flags(fit: FrameFit, covariance: Floats, traces: Floats, widths: Floats) -> Ints:
-    """The `Flag` bits (source, column) of the known sources, with these `traces` and `widths`."""
+    """Return the `Flag` bits (source, column) of the known sources.
+
+    `traces` and `widths` are (source, column). `covariance` (free, free) is that of the fitted
+    coefficients, and gives the error of each trace.
+    """
     known = fit.model.scene.known
     flags = np.array([_flags(fit, covariance, i, traces[i], widths[i]) for i in known])
     for extraction in fit.extractions:
@@ -60,7 +64,10 @@ def _flags(fit: FrameFit, covariance: Floats, source: int, trace: Floats, width:
 
 
 def swamped(flux: Floats, variance: Floats) -> Bools:
-    """The fluxes (source, column) that are mere noise, and so large as to spoil any sum."""
+    """Mark the fluxes (source, column) that are only noise, and large enough to spoil any sum.
+
+    Their error is far above the running median of the errors, and they are not clear detections.
+    """
     usual = np.array([median_filter(each, _AROUND, mode="mirror") for each in variance])
     return variance > np.maximum(_SWAMPED**2 * usual, (flux / _CLEAR) ** 2)
 
@@ -69,15 +76,16 @@ def swamped(flux: Floats, variance: Floats) -> Bools:
 class Agreement:
     """How well the whole model describes the pixels about some sources. Each array is (column,)."""
 
-    chi2: Floats  # over its degrees of freedom, and NaN where there are none
-    unexplained: Floats  # the same, if the profile may err as the systematic errors allow
-    excess: Floats  # the part of `chi2` that is neither a lasting misfit nor chance
+    chi2: Floats  # reduced χ², or NaN where there is less than one degree of freedom
+    unexplained: Floats  # the same, with the correlated errors added to the variance
+    excess: Floats  # the part of `chi2` that neither a systematic misfit nor chance explains
 
 
 def agreement(fit: FrameFit, sources: list[int], traces: Floats, widths: Floats) -> Agreement:
-    """The last check: Σ r² / V near `sources`, whose `traces` and `widths` are (source, column).
+    """Compare the model with the pixels near some `sources`, by χ² = Σ r² / V in each column.
 
-    A pixel has 1 − h degrees of freedom, where h is the share of its noise that the fit took up.
+    `traces` and `widths` are (source, column). Each pixel contributes 1 − h degrees of freedom,
+    where its leverage h is the fraction of its noise that the linear fit absorbed.
     """
     total, scaled, passing, freedom = np.zeros((4, traces.shape[1]))
     for extraction, binned in zip(fit.extractions, fit.optimum.binned, strict=True):
@@ -100,6 +108,7 @@ def agreement(fit: FrameFit, sources: list[int], traces: Floats, widths: Floats)
     chance = np.interp(freedom, counts, chdtri(counts, _UNLIKELY))
     chi2, unexplained = (np.where(known, ratio(s, freedom), np.nan) for s in (total, scaled))
     excess = np.maximum(passing - chance, 0) / np.maximum(freedom, 1)
-    # What not even the profile's error explains is likely to be smooth, and so to pass for a star.
+    # A residual that even the profile's error cannot explain is likely to be smooth, and so to
+    # mimic a star. It is divided among the FWHMs that the sum spans, and not among the pixels.
     excess = np.maximum(excess, np.maximum(np.minimum(scaled, passing) - chance, 0) / (2 * _NEAR))
     return Agreement(chi2, unexplained, excess)

@@ -31,11 +31,16 @@ from .systematics import (
     wing_mode,
 )
 
-_CUTS, _CUT_COLUMNS = 15, 20  # for pictures: how many cuts along the slit, and how wide
+_CUTS, _CUT_COLUMNS = 15, 20  # for the plots: the number of cuts, and the columns in each
 
 
 def summarise(fit: FrameFit) -> Outcome:
-    """The spectra, errors, flags and images of a fit."""
+    """Compute the spectra, errors, flags and images of a fit.
+
+    There are two kinds of error. The noise is a covariance between the sources in each column. The
+    systematic errors are *error modes*: independent 1-sigma patterns (mode, source, column), each
+    of which moves whole spectra at once.
+    """
     model, profiles = fit.model, fit.profiles
     measured, listed = model.scene.known, model.scene.having(Role.LISTED)
     everyone = range(len(model.sources))
@@ -111,7 +116,10 @@ def summarise(fit: FrameFit) -> Outcome:
 
 
 def _fluxes(fit: FrameFit, count: int) -> tuple[Floats, Floats]:
-    """The first `count` sources' flux (source, column) and covariance (column, source, source)."""
+    """Gather the fluxes of the first `count` sources from their windows.
+
+    This returns the flux (source, column) and its noise covariance (column, source, source).
+    """
     columns = len(fit.extractions[0].flux)
     flux, covariance = np.zeros((count, columns)), np.zeros((columns, count, count))
     for each in fit.extractions:
@@ -129,7 +137,7 @@ def _fluxes(fit: FrameFit, count: int) -> tuple[Floats, Floats]:
 
 
 def _images(fit: FrameFit) -> dict[str, Any]:
-    """The outcome's images and cuts, of the first frame's windows."""
+    """Assemble the outcome's images and cuts from the windows of the first frame."""
     extractions = [each for each in fit.extractions if each.strip.window.frame == 0]
     rows = np.unique(np.concatenate([each.strip.rows for each in extractions]))
     height, columns = extractions[0].strip.slit.shape
@@ -166,7 +174,10 @@ def _images(fit: FrameFit) -> dict[str, Any]:
 
 
 def _bin_fits(fit: FrameFit) -> dict[str, Any]:
-    """The reference star's centre, whole FWHM and shape in each bin, to plot beside the model's."""
+    """Fit the reference star's centre, FWHM and shape in each bin, to plot beside the model's.
+
+    The FWHM is that of the whole profile, with its correction.
+    """
     model, reference = fit.model, fit.model.scene.reference
     binned = fit.optimum.binned[fit.home(reference)]
     values, errors = fit_each_bin(model, binned, steps=1)

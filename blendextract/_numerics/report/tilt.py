@@ -1,4 +1,4 @@
-"""Where a line is too sharp for its light to be followed along a leaning slit."""
+"""Find the columns in which a tilted slit mixes a sharp line between the sources."""
 
 import numpy as np
 
@@ -6,14 +6,15 @@ from ..base.arrays import Bools
 from ..columns.tilted_light import moved_light
 from ..fit.extraction import Extraction
 
-_MIXED = 1.0  # flux error, in sigma, that earns a flag
+_MIXED = 1.0  # sigma: the flux error from interpolation at which a column is flagged
 
 
 def mixed_by_tilt(extraction: Extraction) -> Bools:
-    """The columns (column, member) whose flux depends on how the spectra are interpolated.
+    """Mark the fluxes (column, member) that depend on how the spectra are interpolated.
 
-    Between columns the pixels do not show the shape of an undersampled line. What a rougher spline
-    would change stands for that error.
+    On a tilted slit, the model needs each spectrum between its columns, where the pixels do not
+    show the shape of an undersampled line. The error is estimated as the change in the flux when a
+    spline of lower degree does the interpolation.
     """
     tilt, flux, variance = extraction.strip.tilt, extraction.measured_flux, extraction.flux_variance
     if tilt is None:
