@@ -4,16 +4,16 @@ from ..base.gaps import MOST_GAPS
 from .correction import MODES, SINE_MODES
 from .host_modes import SHAPE_MODES
 
-CENTRE = 0  # row
-LOG_WIDTH = 1  # of the core's FWHM in pixels
+CENTRE = 0  # in rows
+LOG_WIDTH = 1  # the log of the core's FWHM in pixels
 SHAPE = 2  # of the core, from Gaussian to Lorentzian
-DIMMING = 3  # the share of the slit's flaws that the source's light shows
+DIMMING = 3  # the fraction of the slit's uneven illumination that the source's light shows
 FIRST_CHIP = 4  # for each gap between chips, the rows added to the centre beyond it
 FIRST_MODE = FIRST_CHIP + MOST_GAPS  # the amplitudes of the correction's modes follow
 FIRST_ABERRATION = FIRST_MODE + SINE_MODES
 POINT_ARGUMENTS = FIRST_MODE + MODES  # only an extended source has the rest
-LOG_SIZE = POINT_ARGUMENTS  # of its half-light radius in pixels
-LOG_INDEX = LOG_SIZE + 1  # of its Sérsic index
+LOG_SIZE = POINT_ARGUMENTS  # the log of its half-light radius in pixels
+LOG_INDEX = LOG_SIZE + 1  # the log of its Sérsic index
 FIRST_SHAPE_MODE = LOG_INDEX + 1  # the amplitudes of its departures from the Sérsic form follow
 ARGUMENTS = FIRST_SHAPE_MODE + SHAPE_MODES
 

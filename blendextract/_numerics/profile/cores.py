@@ -1,6 +1,7 @@
-"""The analytic cores, as functions of u, the distance from the centre in FWHM.
+"""The analytic cores of a star's profile, as functions of u, the distance from the centre in FWHM.
 
-Each has a FWHM of 1 and any height. Its `shape` runs from 0, a Gaussian, to 1, a Lorentzian.
+Each has a FWHM of 1 and is not normalised. Its `shape` runs from 0, a Gaussian, to 1, a Lorentzian.
+The default is the profile of Moffat (1969, A&A 3, 455).
 """
 
 from collections.abc import Callable
@@ -32,7 +33,8 @@ def gaussian(u: Floats, shape: float) -> Floats:
     return np.exp(-0.5 * (FWHM_PER_SIGMA * u) ** 2)
 
 
-# A "measured" profile differs in its correction, which is free enough to replace the core.
+# A "measured" profile also starts from a Moffat core, but its correction is free enough to replace
+# that core.
 CORES: dict[str, Callable[[Floats, float], Floats]] = {
     "moffat": moffat,
     "voigt": voigt,

@@ -1,7 +1,12 @@
-"""The modes of the numerical correction, which takes up what the analytic core lacks.
+"""The numerical correction, which describes how a real star departs from the analytic core.
 
-There are two kinds. *Ripples* can make any smooth shape. *Aberrations* are the few shapes that a
-spectrograph's optics give to a star, and those are mostly how two stars on one slit differ.
+A small error in a bright star's profile is a large error in its faint companion's flux, so the core
+alone is not enough. The correction adds Σ_m a_m Q_m(u), where u is the distance from the centre in
+FWHM. The amplitudes a_m are fitted, and this module defines the profile modes Q_m.
+
+There are two kinds. The *sine modes* can together make any smooth shape. The *aberrations* are the
+few shapes that a spectrograph's optics give to a star, and they account for most of the difference
+between two stars on one slit.
 """
 
 import numpy as np
@@ -13,27 +18,30 @@ SINE_MODES = 32
 ABERRATIONS = 6
 MODES = SINE_MODES + ABERRATIONS
 REACH = 8.0  # FWHM; the correction ends here
-# The sine modes are finest within this many FWHM of the centre, for a well sampled and for an
-# undersampled profile. Pixels show no detail in the core of the second, so its modes are spread
-# almost evenly. They can then follow diffraction rings, which such sharp profiles often have.
+# The sine modes are finest within this many FWHM of the centre: the first value for a well sampled
+# profile, and the second for an undersampled one. The pixels show no detail in an undersampled
+# core, so its modes are spread almost evenly. They can then follow the diffraction rings that such
+# sharp profiles often have.
 _KNEES = 0.6, 4.0
-_OPTICAL_BLUR = 0.22  # FWHM: the optics blur a star about half as much as all else does
+_OPTICAL_BLUR = 0.22  # FWHM: the optics blur a star about half as much as all other causes do
 
 
 def correction_modes(u: Floats, du: Floats, sharp: bool, undersampled: bool) -> Floats:
-    """The modes Q_m (point, mode) on a grid `u` (point,) whose cells are `du` wide.
+    """Return the modes Q_m (point, mode) on a grid `u` (point,) whose cells are `du` wide.
 
-    The ripples come first. Within each kind, even modes and odd ones alternate.
+    The sine modes come first, and then the aberrations. Within each kind, even and odd modes
+    alternate. `sharp` asks for the sine modes of a "measured" profile.
     """
     sines = _sine_modes(u, sharp and not undersampled, _KNEES[undersampled])
     return np.hstack([_without_motions(sines, u, du), _aberrations(u, du)])
 
 
 def _sine_modes(u: Floats, sharp: bool, knee: float) -> Floats:
-    """sin(π/2 (w(u) + 1) (m + 1)) × envelope(u), for each m.
+    """Return sin(π/2 (w(u) + 1) (m + 1)) × envelope(u), of shape (point, mode).
 
-    The warp w, from −1 to 1, widens them beyond the `knee`. `sharp` ones crowd about the
-    half-maximum points, where a defocused star has its edges.
+    The warped coordinate w runs from −1 to 1, and makes the oscillations wider beyond the `knee`.
+    With `sharp`, they are concentrated in the core, out to the half-maximum points where a
+    defocused star has its edges.
     """
     inside = np.clip(u, -REACH, REACH)
     warped = np.arcsinh(inside / knee) / np.arcsinh(REACH / knee)
@@ -44,10 +52,11 @@ def _sine_modes(u: Floats, sharp: bool, knee: float) -> Floats:
 
 
 def _aberrations(u: Floats, du: Floats) -> Floats:
-    """The leading ways in which a typical profile changes under a small, random blur.
+    """Return the main changes (point, mode) of a typical profile under a small, random blur.
 
-    The blur moves light by s with an amplitude of exp(−s² / 2 blur²). The modes are the principal
-    components of the result: kurtosis and skew first. Each has a peak of 1.
+    The blur moves light by a distance s, with an amplitude of exp(−s² / 2 blur²). The modes are the
+    principal components of the resulting changes, of which the first two are kurtosis and skew.
+    Each is scaled to a peak of 1.
     """
     shifts = np.linspace(0, 4, 17) * _OPTICAL_BLUR
     above, below = (moffat(u[:, None] - side * shifts, TYPICAL_SHAPE) for side in (1, -1))
@@ -61,7 +70,11 @@ def _aberrations(u: Floats, du: Floats) -> Floats:
 
 
 def _without_motions(modes: Floats, u: Floats, du: Floats) -> Floats:
-    """`modes` less what would move, widen or brighten a typical profile: other parameters' jobs."""
+    """Remove from `modes` (point, mode) the parts that would brighten, move or widen a profile.
+
+    The flux, the centre and the width describe those changes, and the modes would be degenerate
+    with them. For a typical profile p, the three patterns are p, p′ and p + u p′.
+    """
     typical = moffat(u, TYPICAL_SHAPE)
     slope = np.gradient(typical, u)
     motions = np.column_stack([typical, slope, typical + u * slope])

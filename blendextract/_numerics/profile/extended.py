@@ -1,18 +1,24 @@
-"""The light of an extended source along the slit, as a blur applied to the point profile.
+"""The profile of an extended source: its light along the slit, convolved with a star's core.
+
+A galaxy is seldom a pure Sérsic profile, and any misfit goes into the flux of a point source that
+lies on it. So the Sérsic form (see Graham & Driver 2005, PASA 22, 118) is only the starting point
+of the galaxy's kernel K:
 
     G(y) = exp(−b |y / size|^(1 / index) + Σ_inner h_m C_m(y))
     K(y) ∝ G(y) + rise(G) Σ_outer h_m C_m(y),     P = K ∗ the core of a star
 
-The Sérsic form is only where K starts from. The `host_modes` C_m let it be lopsided, or a bulge on
-a disc with arms. With the h_m changing along the dispersion, its colour can change along the slit.
-They also stand for the correction of a star's profile, so a galaxy has no say in that.
+Here b makes `size` the effective radius. The `host_modes` C_m let the galaxy be lopsided, or be a
+bulge on a disc with arms. Their amplitudes h_m change along the dispersion, so its colour can
+change along the slit. A galaxy has these modes in place of the correction of a star's profile, so
+it does not affect that correction.
 
-A cut from an image takes the place of the Sérsic form, once that image's own blur is taken out. The
-size and the index are then those of its stars.
+The inner modes multiply the light. The outer modes add to it, because a factor can neither truncate
+a galaxy nor give it a distant arm. They are scaled by rise(G), the height of the galaxy's middle
+above its outskirts, which the data determine well. With any other scale, the fit could weaken their
+priors by taking the sky for part of the galaxy.
 
-The outer modes add light, since a factor can neither end a galaxy nor give it a far arm. Their unit
-is how far G's middle rises above its outskirts, which the data fix. In any other, a fit could make
-them cheaper by taking the sky for part of the galaxy.
+If the user gives a cut from an image, it replaces the Sérsic form once it has been deconvolved from
+that image's seeing. The size and the index then describe the stars of that image.
 """
 
 from dataclasses import dataclass
@@ -29,18 +35,23 @@ from .host_modes import INNER_MODES, host_modes
 
 GAUSSIAN_INDEX = 0.5
 _OVERSAMPLING = 8  # of the Sérsic form, which may have a cusp or be smaller than a pixel
-_INTEGRATED = 8 * _OVERSAMPLING  # cells of it
+_INTEGRATED = 8 * _OVERSAMPLING  # central cells of the Sérsic form that are integrated exactly
 _KERNELS = 128  # a shape changes slowly, so neighbouring columns share a kernel
-_RISE = (1.5, 6.0)  # FWHM: a galaxy's rise is its mean over the one, less that over the other
-_TOP = 0.8  # of a galaxy's peak, above which its light gives its position
-_LEAST_TRANSFER = 0.03  # of an image's blur; finer detail is its noise, and is not restored
-_LARGEST_LOG = 30.0
-_STEP = 1e-5
+_RISE = (1.5, 6.0)  # FWHM: the rise is the difference of two means with Gaussian weights this wide
+_TOP = 0.8  # the light above this fraction of a galaxy's peak gives its position
+# Detail that an image's seeing has suppressed below this fraction is mostly noise, and is not
+# restored.
+_LEAST_TRANSFER = 0.03
+_LARGEST_LOG = 30.0  # keeps the exponential of the inner modes finite
+_STEP = 1e-5  # in log size and log index, for their finite differences
 
 
 @dataclass(frozen=True)
 class ExtendedShape:
-    """`size` is the effective radius of the round galaxy that has this cut through its centre."""
+    """The parameters of an extended source's kernel K.
+
+    `size` is the effective radius of the round galaxy that has this cut through its centre.
+    """
 
     size: float
     index: float
@@ -49,7 +60,7 @@ class ExtendedShape:
     cut: ImageCut | None = None
 
     def smooth(self, length: int, grown: tuple[float, float] = (1, 1)) -> Floats:
-        """G (place,) without the modes, if the size and the index have `grown` by these factors."""
+        """Return G (place,) without the modes, with the size and index multiplied by `grown`."""
         form = _sersic(self.size * grown[0], self.index * grown[1], length)
         if self.cut is None:
             return form
@@ -59,7 +70,7 @@ class ExtendedShape:
 
 
 def blurred(point: Floats, shape: ExtendedShape) -> Floats:
-    """An extended source's profile (column, row), from that of a `point` source at its centre."""
+    """Return an extended source's profile (column, row), from a `point` source's at its centre."""
     count, rows = point.shape
     stride, length = -(-count // _KERNELS), _length(rows)
     amplitudes = shape.amplitudes[np.minimum(np.arange(0, count, stride) + stride // 2, count - 1)]
@@ -72,10 +83,12 @@ def blurred(point: Floats, shape: ExtendedShape) -> Floats:
 
 
 def blurred_slopes(point: Floats, slopes: Floats, shape: ExtendedShape) -> Floats:
-    """An extended source's derivatives (bin, argument, row), from the `slopes` of a `point`'s core.
+    """Return an extended source's derivatives (bin, argument, row).
 
-    The blur is linear, so it acts on each derivative. K sums to 1, so a change δ of its
-    unnormalised form changes it by (δ − K Σ δ) / its sum. Those by size and index are differences.
+    `point` (bin, row) is a star's core at its centre, and `slopes` are that core's derivatives. The
+    convolution is linear, so it is applied to each of them. K is normalised to a sum of 1, so a
+    change δ of its unnormalised form K₀ changes it by (δ − K Σ δ) / Σ K₀. The derivatives by size
+    and index are finite differences.
     """
     rows = point.shape[1]
     length, grown = _length(rows), np.exp(_STEP)
@@ -83,7 +96,8 @@ def blurred_slopes(point: Floats, slopes: Floats, shape: ExtendedShape) -> Float
     factor, bumps = _departures(shape.amplitudes, modes)
     sersic = shape.smooth(length)
     moved = np.array([shape.smooth(length, (grown, 1)), shape.smooth(length, (1, grown))])
-    # G and its derivatives (bin, 1 + argument, place), which each carry the bumps with them.
+    # These are G and its derivatives (bin, 1 + argument, place). The outer modes scale with the
+    # rise of G, so each derivative includes a change of theirs.
     smooth = factor[:, None] * np.vstack(
         [sersic, (moved - sersic) / _STEP, sersic * modes[:INNER_MODES]]
     )
@@ -102,7 +116,10 @@ def blurred_slopes(point: Floats, slopes: Floats, shape: ExtendedShape) -> Float
 
 
 def peak_of(rows: Floats, light: Floats) -> float:
-    """The position of a galaxy with this `light` (row,), which need not be its Sérsic centre."""
+    """Return the centroid of the top of a galaxy's `light` (row,), as its position.
+
+    This need not be the centre of its Sérsic form.
+    """
     return float(np.average(rows, weights=np.maximum(light - _TOP * light.max(), 0)))
 
 
@@ -115,13 +132,13 @@ def _departures(amplitudes: Floats, modes: Floats) -> tuple[Floats, Floats]:
 
 
 def _length(rows: int) -> int:
-    """Of the transforms: even, and long enough that no light wraps round into the rows."""
+    """Return an FFT length that is even, and long enough that no light wraps into the rows."""
     return 2 * next_fast_len(rows, real=True)
 
 
 @lru_cache(maxsize=8)
 def _sersic(size: float, index: float, length: int) -> Floats:
-    """The Sérsic kernel (place,) at whole rows from its centre, in the order of a transform."""
+    """Return the Sérsic kernel (place,) at whole rows from its centre, in the order of an FFT."""
     radii = np.arange(length * _OVERSAMPLING + 1) / _OVERSAMPLING
     scale, width = gammaincinv(2 * index, 0.5), 1 / _OVERSAMPLING / size
     light = np.exp(-scale * (radii / size) ** (1 / index))
@@ -129,21 +146,22 @@ def _sersic(size: float, index: float, length: int) -> Floats:
     # Near the middle the light changes too fast for its value at the centre of a cell to serve.
     enclosed = gammainc(index, scale * (radii[:_INTEGRATED] / size + width / 2) ** (1 / index))
     light[:_INTEGRATED] = np.diff(enclosed, prepend=-enclosed[0]) / 2
-    # Cut at the pixels' Nyquist frequency: plain sampling would fail for a cusp or a small size.
+    # The kernel is band-limited to the pixels' Nyquist frequency, since plain sampling would fail
+    # for a cusp or a small size.
     kernel = np.fft.irfft(np.fft.hfft(light)[: length + 1])
     return np.r_[kernel[: length // 2], kernel[-length // 2 :]]
 
 
 @lru_cache(maxsize=8)
 def _transform(cut: ImageCut, length: int) -> np.ndarray:
-    """That of the part of a `cut` that fits into `length` rows, up to the pixels' frequency."""
+    """Return the Fourier transform of `length` rows of a `cut`, up to the Nyquist frequency."""
     offsets = np.fft.fftfreq(length * CUT_SAMPLING, 1 / length)
     return rfft(np.interp(offsets, CUT_OFFSETS, cut.light, 0, 0))[: length // 2 + 1]
 
 
 @lru_cache(maxsize=8)
 def _modes(length: int, fwhm: float) -> tuple[Floats, Floats]:
-    """C_m (mode, place) at the same places, and the weights (place,) that give a kernel's rise."""
+    """Return the modes C_m (mode, place) in FFT order, and the weights (place,) for rise(G)."""
     u = np.fft.fftfreq(length, 1 / length) / fwhm
     middle, wide = (np.exp(-0.5 * (u / sigma) ** 2) for sigma in _RISE)
     return host_modes(u), middle / middle.sum() - wide / wide.sum()

@@ -1,4 +1,4 @@
-"""The profile of a point source, integrated over pixels: this is where it is evaluated.
+"""Evaluate the profile of a point source, integrated over pixels, and its derivatives.
 
     p(u) = core(u; shape) + Σ_m a_m Q_m(u),     u = (y − centre) / FWHM
     P(y) = C(u at y + ½) − C(u at y − ½),       C(u) = ∫ p up to u
@@ -6,8 +6,9 @@
 The core is a Chebyshev series in its shape, so p is a weighted sum of fixed functions of u. Their
 integrals are tabulated once, and interpolated linearly.
 
-A profile that was given adds Σ_j b_j(x) D_j(u), its difference from the typical core as a
-polynomial along the dispersion. So p equals it when every other coefficient is at its prior's mean.
+If the user gave a profile, p has the further terms Σ_j b_j(x) D_j(u). They are that profile's
+difference from the typical core, expanded in the polynomials b_j along the dispersion. So p equals
+the given profile when every fitted coefficient is at its prior's mean.
 """
 
 from collections.abc import Callable
@@ -49,7 +50,7 @@ class ProfileTables:
         self._tabulate()
 
     def about(self, given: SampledProfile) -> "ProfileTables":
-        """The tables whose profile is the `given` one, where the shape is typical."""
+        """Return tables that give the `given` profile at the typical shape, with no correction."""
         (u, du), tables = _fine_grid(), copy(self)
         core = self._terms[:, :_CORE_TERMS] @ self._core_weights(np.array([TYPICAL_SHAPE]))[0][0]
         heights = np.array([np.interp(u, PROFILE_OFFSETS, each) for each in given.heights])
@@ -61,7 +62,11 @@ class ProfileTables:
         return tables
 
     def with_given(self, amplitudes: Floats, basis: Floats) -> Floats:
-        """The `amplitudes` (..., column, mode) that the other methods take, at a `basis`."""
+        """Append the weights of any given profile's terms to `amplitudes` (..., column, mode).
+
+        Those weights are the polynomials' `basis` (column, term). The other methods take the result
+        as their amplitudes.
+        """
         count = self._terms.shape[1] - _CORE_TERMS - MODES
         if not count:
             return amplitudes
@@ -84,17 +89,21 @@ class ProfileTables:
         # No telescope has much stronger wings than a Lorentzian.
         far = abs(self._middles[wings])
         self.highest_wings = np.where(far > 1.8, 0.9 / (1 + 4 * far**2), np.inf)
-        # A profile's slopes follow it, and its group's other members often have the same.
+        # The sums are cached, because a profile's slopes need the same table next, and so, often,
+        # do the other members of its group.
         self._tables = lru_cache(_KEPT_TABLES)(self._summed_tables)
 
     def _summed_tables(self, packed: bytes) -> Floats:
-        """C (column × cell,), for the terms' weights (column, term) as bytes."""
+        """Return C (column × cell,) for weights (column, term), passed as bytes for the cache."""
         weights = np.frombuffer(packed).reshape(-1, len(self._by_term))
         used = len(self._by_term) if weights[:, _CORE_TERMS:].any() else _CORE_TERMS
         return (weights[:, :used] @ self._by_term[:used]).ravel()
 
     def _core_weights(self, shape: Floats) -> tuple[Floats, Floats]:
-        """Series weights and their slopes. Shapes outside [0, 1] continue along the tangent."""
+        """Return the Chebyshev weights (column, term) of each `shape`, and their derivatives.
+
+        Outside [0, 1], the weights are extrapolated linearly.
+        """
         inside = np.clip(shape, 0, 1)
         terms = np.cos(np.arccos(2 * inside - 1)[:, None] * np.arange(_CORE_TERMS))
         slopes = terms[:, :-1] @ self._derivative
@@ -115,7 +124,7 @@ class ProfileTables:
         return np.array([np.interp(x, self._middles, p) for x, p in zip(u, heights, strict=True)])
 
     def full_width(self, shape: Floats, amplitudes: Floats) -> Floats:
-        """The FWHM (column,) of core and correction together, over that of the core."""
+        """Return the FWHM (column,) of core and correction together, in units of the core's."""
         heights = np.hstack([self._core_weights(shape)[0], amplitudes]) @ self._heights.T
         excess = heights - heights.max(axis=1, keepdims=True) / 2
         each, edges = np.arange(len(heights)), []
@@ -128,10 +137,11 @@ class ProfileTables:
     def shares(
         self, u: Floats, shape: Floats, amplitudes: Floats, each_own: bool = False
     ) -> Floats:
-        """P (column, row), from `u` (column, row + 1) at the pixels' edges.
+        """Return P (column, row), the fraction of the light in each pixel.
 
-        Shape and correction change slowly, so neighbouring columns share a table, unless they are
-        unrelated and need `each_own`.
+        `u` (column, row + 1) is given at the pixels' edges. The shape and the correction change
+        slowly along the dispersion, so neighbouring columns share a table. With `each_own`, every
+        column has its own, as unrelated profiles need.
         """
         count = len(u)
         stride = 1 if each_own else -(-count // _TABLES_ALONG_DISPERSION)
@@ -171,9 +181,10 @@ class ProfileTables:
         return slopes
 
     def _mode_shares(self, cell: Ints, fraction: Floats) -> Floats:
-        """Δ ∫Q_m (bin, mode, row), for edges (bin, row + 1) that lie so far into these cells.
+        """Return Δ ∫Q_m (bin, mode, row), the integral of each mode over each pixel.
 
-        Each pixel is a weighted sum of four lines of the table, which one sparse product gathers.
+        `cell` and `fraction` (bin, row + 1) locate the pixels' edges in the table. Each pixel is a
+        weighted sum of four lines of the table, which one sparse product gathers.
         """
         upper, lower = np.s_[:, 1:], np.s_[:, :-1]
         lines = np.stack([cell[upper], cell[upper] + 1, cell[lower], cell[lower] + 1], axis=2)
@@ -204,7 +215,7 @@ def _given_tables(plain: ProfileTables, given: SampledProfile) -> ProfileTables:
 
 
 def along_dispersion(values: Floats) -> Floats:
-    """The polynomials (term, ...) through `values` (column, ...) at the `PROFILE_COLUMNS`."""
+    """Fit polynomials to `values` (column, ...) at the `PROFILE_COLUMNS`; return (term, ...)."""
     basis = polynomial_basis(PROFILE_COLUMNS, 2)[:, :_GIVEN_TERMS]
     terms = np.linalg.lstsq(basis, values, rcond=None)[0]
     return np.concatenate([terms, np.zeros((TERMS - _GIVEN_TERMS, *values.shape[1:]))])
@@ -237,7 +248,10 @@ def _locate(u: Floats) -> tuple[Ints, Floats]:
 
 
 def _core_series(core: Callable[[Floats, float], Floats], u: Floats, du: Floats) -> Floats:
-    """Chebyshev coefficients (point, term) in the shape, of a core that sums to 1 within `SPAN`."""
+    """Expand a core in Chebyshev polynomials of its shape, with coefficients (point, term).
+
+    The core is first normalised to a sum of 1 within `SPAN`.
+    """
     nodes = chebyshev.chebpts1(_CORE_TERMS)
     densities = np.array([core(u, (node + 1) / 2) for node in nodes])
     densities /= (densities @ (du * (abs(u) < SPAN)))[:, None]
