@@ -1,47 +1,64 @@
-"""The method from top to bottom: Hynes (2002), for any number of sources.
+"""Fit one frame with a fixed list of sources. This module is the method from top to bottom.
+
+The spectra of stars that overlap on a slit can be separated if their profiles are known, because
+each column is then a linear problem in their fluxes. The profiles are not known, so they are fitted
+to the same frame. The method is that of Hynes (2002, A&A 382, 752), which extends the optimal
+extraction of Horne (1986, PASP 98, 609) to blends. Here it takes any number of sources.
 
 **The model** of the pixel at row y of column x is
 
     M(y, x) = Σ_k F_k(λ) P_k(y; θ(x)) [1 + d_k (I(y) − 1)] + I(y) S(λ) + E(y)
               + Σ_n s_n(x) L_n(y) + Σ_j b_j(x) B_j(y, x)
 
-F_k is a source's flux, and P_k its profile integrated over the pixel (``fit.profiles``). The slit
-is tilted, so λ = x + tilt(y, x). The sky is one spectrum S through an uneven slit I, whose flaws a
-source shows by the fitted share d_k. E is the detector's steps and hot rows, the L_n are a level
-and a slope, and the B_j are all other background (``sky.model``). A pass solves each column for F,
-s and b together, and takes the rest from the pass before. `Extraction.image` evaluates M.
+- F_k is the flux of source k. P_k is its profile, integrated over the pixel, which depends on the
+  non-linear parameters θ (``fit.profiles``).
+- λ = x + tilt(y, x) is the wavelength, in columns, since the slit may be tilted.
+- S is the sky's spectrum, and I the slit's uneven illumination. A source's light shows a fitted
+  fraction d_k of that unevenness.
+- E is the detector's steps and hot rows.
+- The L_n are the sky's free polynomials along the slit, by default a level and a slope.
+- The B_j are all other background (``sky.model``).
 
-**The likelihood** is Gaussian in each pixel. Its variance V follows M and not the noisy data
-(``columns.variance``), and is as large as the residuals show (``columns.model_error``). A pixel
-loses its weight as it becomes likely to be spoilt (``columns.rejection``). The fit minimises
+A *pass* solves each column for F, s and b together, and takes the other terms from the pass before.
+`Extraction.image` evaluates M.
+
+**The likelihood** is Gaussian in each pixel. Its variance V is computed from M, and not from the
+noisy data D (``columns.variance``), and is scaled to match the residuals (``columns.model_error``).
+A pixel loses its weight smoothly as it becomes likely to be a cosmic ray or a defect
+(``columns.rejection``). The fit minimises
 
     Σ (D − M)² / V  +  Σ (b / σ_b)²  +  Σ ((θ − mean) / σ)²  +  penalty(θ)
 
-**The priors.** F and s are free in every column. Each σ_b is 0 unless the residuals ask for its
-term, and is bounded by the light that causes it (``sky.background``). All three are linear, and are
-solved exactly for each θ (``columns.linear_model``). θ are the coefficients of polynomials in x,
-for the trace, positions, width, core, extent and correction, and for how each blend's differ from
-the reference star's. Each has a Gaussian prior (``fit.blocks``), whose σ follows the evidence
-(``fit.evidence``). The penalty is 0 unless the profile turns unphysical (``fit.penalty``).
+**The linear parameters** F, s and b are solved exactly for each θ (``columns.linear_model``). F and
+s are free in every column. Each b has a prior of width σ_b, which is 0 unless the residuals show
+that term, and is bounded by the light that causes it (``sky.background``).
 
-θ is fitted on bins of columns (``fit.optimiser``), where V also holds the errors that do not
-average down, and a residual beyond 4 sigma counts as 4. Some derivatives are set to 0, so that
-noise cannot steer the fit (``fit.binned_fit``): a source's in the bins where it is dark, an
-undetected source's own, and the correction's for a faint unlisted neighbour. While the core is
-fitted alone, the position of a source in another's wings is held too (``fit.stages``).
+**The non-linear parameters** θ are the coefficients of polynomials in x. They describe the trace,
+the positions, the profile's width, core and correction, any galaxy's extent, and how each blend
+differs in these from the reference star. Each has a Gaussian prior (``fit.blocks``). Its width σ is
+set by the *evidence*, the probability of the data given σ (``fit.evidence``). The penalty is 0
+unless the profile becomes unphysical (``fit.penalty``).
 
-**The steps** follow a first trace of the reference star's blend (``tracing.first_trace``):
+θ is fitted on bins of columns (``fit.optimiser``). There V also includes the errors that do not
+average down, and a residual beyond 4 sigma counts as 4. So that noise cannot steer the fit, three
+kinds of derivative are set to 0 (``fit.binned_fit``): those of a source in the bins where it has no
+light, those by an undetected source's own parameters, and those of a faint unlisted neighbour by
+the correction. While the core is fitted alone, the position of a source in another's wings is held
+too (``fit.stages``).
+
+**The steps** start from a first trace of the reference star's blend (``tracing.first_trace``):
 
 1. Lay a window of rows about each group of sources, within the slit's curved ends, and choose the
    sources in it (``selection``). This module takes that list, and never changes it.
-2. Fit θ to median bins: the core alone, and then all. A reference with no continuum skips this.
+2. Fit θ to bins that are medians of columns: first the core alone, and then every parameter. This
+   step is skipped if the reference star has no continuum.
 3. Solve every column, and reject cosmic rays roughly. Learn the noise, the sky and each σ_b from
-   that pass, and make a full one (``fit.passes``).
-4. Fit θ to bins of the residuals. While that moves the model much, make another pass and fit.
+   that pass, and then make a full pass (``fit.passes``).
+4. Fit θ to bins of the residuals, and solve the columns again. Repeat until the model hardly moves.
 
-``report`` then compares M with the pixels, and widens the errors of the columns that it does not
-describe. It carries the covariance of θ to the fluxes, checks that with phantom sources, and looks
-for other reasons to distrust them.
+``report`` then compares M with the pixels, and widens the errors of the columns that it fits
+poorly. It propagates the covariance of θ to the fluxes, checks those errors with phantom sources,
+and looks for other reasons to distrust the fit.
 """
 
 from collections.abc import Sequence
@@ -58,7 +75,9 @@ from .fit.strip import Strip
 
 _MOST_ROUNDS = 5
 _SETTLED = 500.0  # a round that moves the model by less χ² than this is the last
-_ON_HOST = 60.0  # the same where a host's shape and its lines bend to each other, and creep
+# With a host galaxy the limit is tighter, because its shape and its emission lines adapt to each
+# other, and so converge in many small moves.
+_ON_HOST = 60.0
 
 
 def fit_frame(model: Model, strips: Sequence[Strip]) -> FrameFit:
@@ -76,14 +95,14 @@ def fit_frame(model: Model, strips: Sequence[Strip]) -> FrameFit:
 
 
 def fit_first_core(model: Model, strips: Sequence[Strip]) -> Optimum:
-    """The start of step 2."""
+    """Fit the core alone to median bins, as step 2 begins. Refit if they show background steps."""
     core = fit_core(*first_profile(model, [bin_medians(strip, model) for strip in strips]))
     binned = [with_steps(fit) for fit in core.fits]
     return fit_core(core.model, binned) if any(each.steps for each in binned) else core
 
 
 def fit_columns(model: Model, strips: Sequence[Strip], rounds: int = _MOST_ROUNDS) -> FrameFit:
-    """Steps 3 and 4, in turn, for at most so many `rounds`."""
+    """Run step 3, and then repeat step 4 at most `rounds` times."""
     extractions = extract_again(model, [extract_first(model, strip) for strip in strips])
     settled = _ON_HOST if any(each.hosts for each in extractions) else _SETTLED
     for _ in range(rounds):

@@ -1,12 +1,17 @@
-"""The model on one window's bins: fluxes and sky solved, and the rest linearised about them.
+"""Solve the fluxes and sky in one window's bins, and linearise the model in its other parameters.
 
-This is variable projection (Golub & Pereyra 1973), with Kaufman's (1975) Jacobian. For design X
-and weights w, the linear fit leaves (1 − H) of any pattern, where H = Xᵀ (X w Xᵀ)⁻¹ X w. So
+The fluxes and the sky are linear, so they can be eliminated from the fit of the non-linear
+parameters θ. This is variable projection (Golub & Pereyra 1973), with Kaufman's (1975) Jacobian.
+For design X and weights w, the linear fit leaves (1 − H) of any pattern, where H = Xᵀ (X w Xᵀ)⁻¹ X
+w. So
 
     J = √w (1 − H) Σ_k F_k ∂P_k/∂θ
 
-is how the weighted residuals fall with the parameters θ while fluxes and sky follow. In J, a flux
-that is only noise counts as 0.
+is the rate at which the weighted residuals fall with θ, while the fluxes and sky are refitted. In
+J, a flux that is only noise counts as 0.
+
+In the arrays' shapes, *own* counts the parameters that this window's members depend on, and *free*
+the polynomial coefficients that are being fitted in the whole frame.
 """
 
 from collections.abc import Sequence
@@ -29,14 +34,16 @@ from .binned_strip import BinnedStrip
 from .model import Model
 from .profiles import Profiles
 
-_NEAR = 4.0  # FWHM; no light leaks further
-_OWN_LINE = 5.0  # times a member's usual contrast
-_NO_SAY = 0.02  # of the brightest member's flux
+_NEAR = 4.0  # FWHM: no light leaks between sources that are further apart
+_OWN_LINE = 5.0  # times a member's median contrast: a bin above this holds a line of its own
+_NO_SAY = 0.02  # of the brightest member's flux: a fainter neighbour does not fit the correction
 _DETECTED = 6.0  # sigma
 
 
 @dataclass(frozen=True, eq=False)
 class BinnedFit:
+    """The linear fit of one window's bins for given profiles, with its derivatives by θ."""
+
     profiles: Profiles
     binned: BinnedStrip
     design: Floats  # (bin, component, row)
@@ -82,7 +89,7 @@ class BinnedFit:
 
     @property
     def mean_flux(self) -> Floats:
-        """Each member's weighted mean."""
+        """Each member's flux (member,), as an inverse-variance mean over the bins."""
         return ratio((self.flux * self.flux_precision).sum(axis=0), self.flux_precision.sum(axis=0))
 
     @cached_property
@@ -100,17 +107,23 @@ class BinnedFit:
         return float(np.sum(self.deviations**2))
 
     def light(self, unlisted: bool | None = None) -> Floats:
-        """Σ |F_k P_k| (bin, row), over all members, or those that are `unlisted` or are not."""
+        """Return Σ |F_k P_k| (bin, row) over all members.
+
+        If `unlisted` is True, only the unlisted stars count, and if it is False, only the others.
+        """
         chosen = [unlisted in (None, self.model.sources[i].is_unlisted_star) for i in self.members]
         return np.einsum("bs,bsr->br", abs(self.flux) * chosen, abs(self.shares))
 
     def reweighted(self, least_error: float) -> "BinnedFit":
-        """The fit again, with weights that allow for the error which this one shows."""
+        """Measure the model's error from the residuals, and refit with weights that allow for it.
+
+        `least_error` is the smallest fractional error of the profile that the weights assume.
+        """
         binned, fwhm, precision = self.binned, self.model.fwhm, self.bins.precision
         good = precision > 0
         known = self.light(unlisted=False)
         bins = Residuals(self.residual, known, 1 / np.where(good, precision, 1), good)
-        # A neighbour may be a galaxy or a double.
+        # An unlisted neighbour may be a galaxy or a double, so the light near it is uncertain.
         beside = maximum_filter1d(self.light(unlisted=True), 2 * round(fwhm * 0.7) + 1)
         unknown = ROUGH_PROFILE * beside
         uneven = binned.strip.pattern.uneven(self.bins.bounds, fwhm)
@@ -121,9 +134,11 @@ class BinnedFit:
         return replace(self, binned=replace(binned, weight=weight, error=error))
 
     def significance(self) -> Floats:
-        """Of each member's detection, in sigma: by its continuum, or by any bins that stand out.
+        """Return the significance (member,) of each detection, in sigma.
 
-        It is the larger of |Σ F p| / √Σ p and (Σ F² p − n) / √2n, for precisions p in n bins.
+        It is the larger of |Σ F p| / √Σ p, which detects a continuum, and (Σ F² p − n) / √2n, which
+        detects bins that stand out, such as emission lines. Here p is the precision of the flux in
+        each of n bins.
         """
         precision = self.flux_precision
         continuum = ratio(abs((self.flux * precision).sum(axis=0)), np.sqrt(precision.sum(axis=0)))
@@ -132,9 +147,11 @@ class BinnedFit:
         return np.maximum(continuum, power)
 
     def contrast(self, slot: int) -> float:
-        """A member's light over the others' in its own core: Σ F_k P_k P_k² over Σ F_j P_j P_k².
+        """Return the ratio of a member's light to that of the others, within its own core.
 
-        The sums are over all bins, or else over the best bin with a clear line.
+        This is Σ F_k P_k P_k² / Σ_j |Σ F_j P_j P_k²|, for the other members j. It is taken over all
+        bins together, or in the best single bin where the member is clearly detected, whichever is
+        larger.
         """
         overlap = (self.shares @ self.shares[:, slot, :, None] ** 2)[..., 0]
         seen = overlap * self.flux
@@ -144,20 +161,22 @@ class BinnedFit:
         lines = self.flux[:, slot] ** 2 * precision > _DETECTED**2
         overall = ratio(abs(own @ precision), others @ precision)
         each = abs(own) / others
-        # A flaw in the profile would follow the others' light, and a line of its own does not.
+        # An error in the profile would follow the others' light, and give a similar contrast in
+        # every bin. So a bin counts only half, unless it stands out as a line does.
         each /= np.where(each > _OWN_LINE * np.median(each), 1, 2)
         return float(max(overall, each[lines].max(initial=0)))
 
     @cached_property
     def parameters(self) -> Ints:
-        """The wanted rows of the model that the members depend on. In shapes they are `own`."""
+        """The model's rows (own,) for the wanted parameters that the members depend on."""
         return np.flatnonzero((self.model.layout.used_by(self.members) & self.wanted).any(axis=1))
 
     @cached_property
     def _slopes(self) -> list[tuple[Ints, Floats]]:
-        """For each member, which own parameters act on it, and ∂P_k/∂θ (bin, acting, row).
+        """For each member, the own parameters that act on it, and ∂P_k/∂θ (bin, acting, row).
 
-        A neighbour far fainter than the brightest member has no say in the correction.
+        An unlisted star that is far fainter than the brightest member gets no derivatives by the
+        correction, so it cannot influence it.
         """
         model, own = self.model, self.parameters
         found: list[tuple[Ints, Floats]] = []
@@ -176,9 +195,13 @@ class BinnedFit:
         return found
 
     def responses(self) -> Floats:
-        """The solution (bin, component, member, own) that the columns give to each ∂P_k/∂θ."""
+        """Return the response (bin, component, member, own) of the linear fit to each ∂P_k/∂θ.
+
+        This is (X w Xᵀ)⁻¹ X w ∂P_k/∂θ: the change of the solution per unit of the member's flux,
+        apart from its sign.
+        """
         columns = self
-        if self._free < self.design.shape[1]:  # the columns have no terms with priors
+        if self._free < self.design.shape[1]:  # the fit of single columns lacks the sky's `curves`
             plain = replace(self.binned, curves=None)
             columns = replace(self, binned=plain, design=self.design[:, : self._free])
         estimator = columns._estimator
@@ -188,7 +211,10 @@ class BinnedFit:
         return found
 
     def by_coefficient(self, values: Floats, free: Bools) -> Floats:
-        """Derivatives (bin, ..., own) by each bin's values, as (bin, ..., free) by coefficient."""
+        """Convert derivatives by each bin's parameters into ones by the `free` coefficients.
+
+        `values` is (bin, ..., own), and the result is (bin, ..., free).
+        """
         inside, own, term = self.among(free)
         spread = np.zeros((*values.shape[:-1], np.count_nonzero(free)))
         basis = self.bins.basis[:, term].reshape(len(values), *[1] * (values.ndim - 2), -1)
@@ -196,7 +222,7 @@ class BinnedFit:
         return spread
 
     def among(self, free: Bools) -> tuple[Ints, Ints, Ints]:
-        """Which of the `free` coefficients act here, and the own parameter and term of each."""
+        """Return which `free` coefficients act here, and the own parameter and term of each."""
         parameter, term = np.nonzero(free)
         inside = np.flatnonzero(np.bincount(self.parameters, minlength=len(free))[parameter])
         return inside, np.searchsorted(self.parameters, parameter[inside]), term[inside]
@@ -207,7 +233,11 @@ class BinnedFit:
         return self.linear.covariance @ (self.design * self.binned.weight[:, None])
 
     def unabsorbed(self, patterns: Floats) -> Floats:
-        """√w (1 − H) `patterns` (bin, k, row): what the fit leaves of them, as `deviations`."""
+        """Return √w (1 − H) `patterns`: the part of each that the fluxes and sky cannot absorb.
+
+        `patterns` is (bin, k, row). The result is (bin, k, row + prior), laid out like the
+        `deviations`.
+        """
         taken, rows = patterns @ self._estimator.transpose(0, 2, 1), patterns.shape[2]
         left = np.empty((*patterns.shape[:2], self.deviations.shape[1]))
         np.subtract(patterns, taken @ self.design, out=left[..., :rows])
@@ -216,9 +246,10 @@ class BinnedFit:
         return left
 
     def _lit(self) -> Bools:
-        """Not the bins (bin, member) where a source that is clear elsewhere is dark.
+        """Mark the fluxes (bin, member) that count in the Jacobian.
 
-        Its flux there is noise, which would pass for knowledge of where it lies.
+        A source that is clearly detected elsewhere is left out of the bins where it has no light.
+        Its flux there is noise, which the fit would mistake for information about its position.
         """
         sigmas = self.flux * np.sqrt(self.flux_precision)
         nearby = abs(uniform_filter1d(np.clip(sigmas, -3, 3), 5, axis=0)) * np.sqrt(5)
@@ -226,9 +257,10 @@ class BinnedFit:
 
     @cached_property
     def jacobian(self) -> Floats:
-        """J (bin, own, row), by each parameter's value in that bin.
+        """J (bin, own, row + prior), the derivatives by each parameter's value in that bin.
 
-        Single precision will not do: a run of steps along a valley magnifies its rounding.
+        It needs double precision, because successive steps along a narrow valley of χ² magnify its
+        rounding errors.
         """
         flux = self.flux * self._lit()
         total = np.zeros((len(flux), len(self.parameters), len(self.bins.rows)))
@@ -247,7 +279,10 @@ class BinnedFit:
 
     @cached_property
     def by_terms(self) -> tuple[Floats, Ints]:
-        """Σ_bins JᵀJ b_m b_n (pair, own × own), and which pair (term, term) each m and n are."""
+        """The sums Σ_bins JᵀJ b_m b_n (pair, own × own), for each pair of basis polynomials b.
+
+        The second array (term, term) gives the index of the pair for each m and n.
+        """
         local = self.normal_equations[0]
         terms = np.flatnonzero(self.wanted[self.parameters].any(axis=0)).max(initial=0) + 1
         m, n = np.triu_indices(terms)
@@ -302,7 +337,10 @@ def coefficient_slope(fits: Sequence[BinnedFit], free: Bools) -> Floats:
 
 
 def undetected_sources(fits: Sequence[BinnedFit]) -> list[int]:
-    """The sources too faint for their own parameters to be fitted. Never the reference."""
+    """Return the sources too faint for their own parameters to be fitted.
+
+    The reference star is never among them.
+    """
     return [
         member
         for fit in fits
@@ -312,7 +350,11 @@ def undetected_sources(fits: Sequence[BinnedFit]) -> list[int]:
 
 
 def companions_in(fit: BinnedFit) -> list[tuple[int, int]]:
-    """Each listed point source that has a brighter known one near it, and the brightest such."""
+    """Return the (companion, primary) pairs of a window.
+
+    A companion is a listed point source with a brighter known source near it. Its primary is the
+    brightest of those.
+    """
     model, pairs = fit.model, []
     known = {
         i: abs(f) for i, f in zip(fit.members, fit.mean_flux, strict=True) if i in model.scene.known

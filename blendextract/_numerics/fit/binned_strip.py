@@ -1,4 +1,8 @@
-"""A window's columns gathered into the bins that the non-linear fit runs on."""
+"""Average a window's columns into the bins on which the non-linear parameters are fitted.
+
+The profile changes slowly along the dispersion, so bins hold nearly all that the pixels say about
+it, and are far quicker to fit.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -14,29 +18,35 @@ from .model import Model
 from .profiles import Profiles
 from .strip import Strip
 
-# No slit is more even than the first share of the sky, nor any bias than the second of the noise.
+# The least curvature of the sky along the slit that is assumed. The first figure is a fraction of
+# the sky, since no slit is more even. The second is a fraction of the noise, since no bias is
+# flatter.
 _CURVED = 0.002, 0.015
 
 
 @dataclass(frozen=True, eq=False)
 class BinnedStrip:
+    """The bins of one window, with their weights and the terms of the sky that are fitted."""
+
     strip: Strip
     bins: Bins
     members: list[int]
-    sky_terms: Ints  # (bin,)
-    weight: Floats  # (bin, row): the bins' precision, less what the model's errors cost
+    sky_terms: Ints  # (bin,): the number of free sky polynomials
+    weight: Floats  # (bin, row): the inverse variance, including the model's errors
     error: ModelError = field(default_factory=ModelError)  # that the weights allow for
-    steps: tuple[range, ...] = ()  # their heights stay free, or the profile would bend to them
-    curves: Floats | None = None  # (bin, term, row): more of the sky, each with a prior of 0 ± 1
+    # The rows of each step in the background. Their heights are fitted in every bin, or the profile
+    # would be distorted to fit them.
+    steps: tuple[range, ...] = ()
+    curves: Floats | None = None  # (bin, term, row): further sky terms, with priors of 0 ± 1
 
     @property
     def flaws(self) -> Floats | None:
-        """I − 1 (bin, row)."""
+        """The slit's uneven illumination I − 1 (bin, row), or None if it is even."""
         return self.strip.pattern.flaws(self.bins.columns.astype(int))
 
 
 def bin_medians(strip: Strip, model: Model) -> BinnedStrip:
-    """Median bins, which serve before any cosmic ray has been found."""
+    """Bin a window by medians, which are safe to use before any cosmic ray has been rejected."""
     bins = strip.median_bins
     bins = replace(bins, precision=bins.precision * strip.inside[bins.columns.astype(int)])
     terms = np.full(len(bins.data), free_terms(strip.settings))
@@ -44,9 +54,11 @@ def bin_medians(strip: Strip, model: Model) -> BinnedStrip:
 
 
 def bin_residuals(extraction: Extraction) -> BinnedStrip:
-    """Bins that hold Σ mean F_k P_k at their middle column, plus their weighted mean residual.
+    """Bin a window after a pass, as the model plus the weighted mean of the residuals.
 
-    A plain mean would be smeared by a tilted trace, and dented by rejected pixels.
+    The model of a bin is Σ F_k P_k, with the bin's mean fluxes and the profiles at its middle
+    column. A plain mean of the pixels would be smeared by a sloping trace, and dented where pixels
+    were rejected.
     """
     model, strip, members = extraction.model, extraction.strip, extraction.members
     precision = ratio(1, extraction.flux_variance)
@@ -74,7 +86,8 @@ def bin_residuals(extraction: Extraction) -> BinnedStrip:
         f[:, None] * profiles.shares(i, bins.edges, flaws)
         for i, f in zip(members, flux.T, strict=True)
     )
-    # The residuals lack whatever any of their columns took for sky.
+    # Any sky polynomial that was fitted in one of a bin's columns is missing from its residuals, so
+    # it must be free in the bin too.
     broad = np.broadcast_to(extraction.sky.background.broad, columns)
     terms = free_terms(strip.settings) + np.maximum.reduceat(broad, bounds[:-1])
     return BinnedStrip(
@@ -90,10 +103,11 @@ def bin_residuals(extraction: Extraction) -> BinnedStrip:
 
 
 def _hidden_curves(extraction: Extraction, bins: Bins, free: Ints) -> Floats:
-    """The sky's broad polynomials (bin, term, row) beyond the `free` (bin,), times their σ.
+    """Return the sky's broad polynomials (bin, term, row), each times the σ of its prior.
 
-    A star's wings take up a slight curve of the sky, so no residual would ask for it. It is the
-    same in all bins, so each of them gets its variance times their number.
+    They are those beyond the `free` (bin,) ones. A star's wings can absorb a slight curvature of
+    the sky, so the residuals would never show that it is there. The curvature is the same in all
+    bins and must not average down, so its variance in each is multiplied by the number of bins.
     """
     strip, first = extraction.strip, free_terms(extraction.strip.settings)
     stop = first + extraction.sky.background.curves

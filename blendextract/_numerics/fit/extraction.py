@@ -1,4 +1,4 @@
-"""One pass over the columns of a window, and the whole model of its pixels that results."""
+"""The result of one pass over a window's columns, and the whole model of its pixels."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ from ..sky.model import Sky
 from .model import Model
 from .strip import Strip
 
-_LEAST_COVERAGE = 0.01  # of a source's light on used pixels, for its flux to be more than noise
+_LEAST_COVERAGE = 0.01  # the fraction of a source's light on used pixels that gives it a flux
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Held:
     """The light (column, row) that a pass takes as known from the one before."""
 
     sky: Sky
-    moved: Floats | float  # between columns, by the slit's tilt
+    moved: Floats | float  # the source light that the slit's tilt moves between columns
 
     @cached_property
     def image(self) -> Floats | float:
@@ -37,7 +37,7 @@ class Extraction:
     held: Held
     linear: LinearModel
     solved: RobustColumns
-    error: ModelError  # as the pass before showed it
+    error: ModelError  # as measured from the pass before
 
     @cached_property
     def image(self) -> Floats:
@@ -56,13 +56,13 @@ class Extraction:
 
     @cached_property
     def residuals(self) -> Residuals:
-        """The pixels less the `image`, with the true noise as their variance."""
+        """The pixels minus the `image`, with the measured noise as their variance."""
         values = self.strip.cutout.data - self.image
         return Residuals(values, self.light, self.solved.variance, self.strip.good)
 
     @property
     def uneven(self) -> Floats:
-        """The part of the `image` that is terms with priors."""
+        """The part of the `image` that comes from the background terms with priors."""
         return self.fit.source_terms + self.fit.sky_terms
 
     @cached_property
@@ -72,7 +72,7 @@ class Extraction:
 
     @property
     def hosts(self) -> list[int]:
-        """Which of the members are extended."""
+        """The indices into `members` of the extended sources."""
         return [slot for slot, i in enumerate(self.members) if self.model.sources[i].extent]
 
     @property
@@ -103,7 +103,7 @@ class Extraction:
 
     @property
     def flux_covariance(self) -> Floats:
-        """(column, member, member)."""
+        """The fluxes' noise covariance (column, member, member)."""
         return self.fit.covariance[:, : len(self.members), : len(self.members)]
 
     @property
@@ -112,17 +112,17 @@ class Extraction:
 
     @cached_property
     def seen(self) -> Floats:
-        """The share (column, member) of each source's light that fell on good pixels."""
+        """The fraction (column, member) of each source's light that fell on good pixels."""
         return np.einsum("xsr,xr->xs", self.profiles, 1.0 * self.strip.good)
 
     @cached_property
     def coverage(self) -> Floats:
-        """The share (column, member) that fell on pixels which were not rejected either."""
+        """The fraction (column, member) that fell on good pixels which were not rejected."""
         return (self.profiles @ self.solved.trust[..., None])[..., 0]
 
     @property
     def measured(self) -> Bools:
-        """Which fluxes (column, member) rest on enough of their light to be more than noise."""
+        """Which fluxes (column, member) have enough `coverage` to be more than noise."""
         return self.coverage > _LEAST_COVERAGE
 
     @property

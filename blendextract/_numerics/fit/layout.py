@@ -1,4 +1,7 @@
-"""The parameters of all blocks, laid out as the rows of one array."""
+"""Lay out the parameters of all blocks as the rows of one array (parameter, term).
+
+Each parameter is a polynomial along the dispersion, and its row holds the coefficients.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -12,11 +15,11 @@ from .blocks import BLOCKS, Block
 from .priors import Priors
 from .scene import Scene
 
-Key = tuple[type[Block], int]  # a parameter's block, and its number there
+Key = tuple[type[Block], int]  # a parameter's block, and its number within that block
 
 
 class Layout:
-    """Which parameter each row is, and what it acts on. It never changes."""
+    """Records which parameter each row holds, and what it acts on. It never changes."""
 
     def __init__(self, scene: Scene, blocks: Sequence[type[Block]] = BLOCKS) -> None:
         self.scene, self.blocks = scene, blocks
@@ -30,7 +33,7 @@ class Layout:
             [p.factors for p in self.parameters]
         ).T  # (source, parameter)
 
-        # Each (parameter,) or, for the bounds, (2, parameter, 1).
+        # These are (parameter,), except for the bounds, which are (2, parameter, 1).
         self.largest_steps: Floats = np.array([block.largest_step for block, _ in found])
         self.headroom: Floats = np.array([block.headroom for block, _ in found])
         self.bounds: Floats = np.array([own.bounds or block.bounds for block, own in found]).T[
@@ -40,7 +43,8 @@ class Layout:
         self.typical: Floats = np.array([each.prior.typical_widths() for each in self.parameters])
         self.typical *= scene.settings.own_profiles
 
-        # The coefficients (parameter, term) with one label share the evidence for their σ.
+        # Each coefficient (parameter, term) gets the label of its family. The evidence scales the σ
+        # of a whole family together.
         names = [(block, p.number if p.family is None else p.family) for block, p in found]
         self.families: Ints = np.add.outer([TERMS * names.index(n) for n in names], range(TERMS))
 
@@ -53,11 +57,11 @@ class Layout:
         return self.rows[block, number]
 
     def select(self, *blocks: type[Block]) -> Bools:
-        """The coefficients (parameter, term) of these blocks and their subclasses."""
+        """Mark the coefficients (parameter, term) of these blocks and their subclasses."""
         return every_term(np.array([issubclass(block, blocks) for block, _ in self.keys]))
 
     def used_by(self, sources: Sequence[int]) -> Bools:
-        """The coefficients (parameter, term) that any of these sources' profiles depend on."""
+        """Mark the coefficients (parameter, term) that any of these sources' profiles depend on."""
         return every_term(abs(self.factors[list(sources)]).sum(axis=0) > 0)
 
     def first_priors(self) -> Priors:
@@ -72,5 +76,5 @@ class Layout:
 
 
 def every_term(chosen: Bools) -> Bools:
-    """The coefficients (parameter, term) of the `chosen` (parameter,)."""
+    """Expand a mask of parameters (parameter,) to all their coefficients (parameter, term)."""
     return np.repeat(chosen[:, None], TERMS, axis=1)

@@ -1,9 +1,12 @@
-"""Damped Gauss-Newton steps in the polynomials' coefficients θ, on bins. They minimise
+"""Fit the polynomials' coefficients θ to the bins, by damped Gauss-Newton steps.
+
+The objective is
 
     χ²(θ) + Σ ((θ − mean) / σ)² + penalty(θ)
 
-in which χ² has the fluxes and sky at their best for that θ. Between steps, σ follows the evidence
-and the weights follow the misfit.
+in which χ² has the fluxes and sky at their best for that θ (``binned_fit``). A step that fails is
+damped as in Marquardt (1963, J. SIAM 11, 431). Between steps, the priors' widths σ are updated from
+the evidence, and the bins' weights from the remaining misfit.
 """
 
 from collections.abc import Sequence
@@ -19,32 +22,37 @@ from .evidence import posterior_covariance, solve_positive, weigh_evidence
 from .model import Model
 from .penalty import penalty, penalty_equations
 
-_MUCH_BETTER = 0.7  # χ² over what it was when the weights were set, for them to be set again
-_SHORT = 10  # times the tolerance: the χ² by which a short step moves the model
-_WEIGHINGS = 3  # short steps in which σ follows the evidence, before it is held
-_LAST_STEPS = 4  # of all that are allowed, in which it is held too
-_ACROSS = 1e-4  # damping that lets a step cross a valley, and not run along it
-_TRIALS = 5  # of one step, each damped 20 times more
-_MOST_LIMITS = 12  # solutions of one step, each of which meets more of the penalty's limits
-_SHORTER = 0.3 ** np.arange(7)  # the shares of such a solution that are tried
-_SETTLED = 0.1  # the χ² that one gains, for it to be the last
+_MUCH_BETTER = 0.7  # the weights are set again once χ² has fallen to this fraction
+_SHORT = 10  # a step is short if it moves the model by a χ² below this many tolerances
+_WEIGHINGS = 3  # after this many short steps, σ is held so that the fit can converge
+_LAST_STEPS = 4  # σ is also held in this many of the last allowed iterations
+_ACROSS = 1e-4  # damping that lets a step cross a valley of χ², but not run along it
+_TRIALS = 5  # attempts at one step, each damped 20 times more than the last
+_MOST_LIMITS = 12  # times that a step is solved again as it meets more of the penalty's limits
+_SHORTER = 0.3 ** np.arange(7)  # the fractions of each such solution that are tried
+_SETTLED = 0.1  # a solution that gains less χ² than this is the last
 
 
 @dataclass(frozen=True)
 class Stage:
-    """How one run of the optimiser goes."""
+    """The settings of one run of the optimiser."""
 
-    tolerance: float  # it ends with a step that would gain less χ² than this
-    least_error: float | None = 0.0  # of the profile, for the weights; None keeps them as they are
+    tolerance: float  # the run ends with a step that is predicted to gain less χ² than this
+    # The least fractional error of the profile that the weights assume. With None, the weights are
+    # kept as they are.
+    least_error: float | None = 0.0
     iterations: int = 12
-    least_gain: float = 1.0  # it also ends with a tested step that gains less than this
-    evidence: int = 2  # the rounds in which σ follows the evidence, before each step
-    gives_errors: bool = False  # if so, the covariance must be that of the very `fits` it ends with
+    least_gain: float = 1.0  # the run also ends with a step that in fact gains less than this
+    evidence: int = 2  # the rounds of updating σ from the evidence, before each step
+    gives_errors: bool = False  # if so, the covariance is computed from the final `fits`
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """The best model. `fits` may lag it by a last, short step, as they hold the derivatives."""
+    """The best model that a run of the optimiser found, and its covariance.
+
+    `fits` hold the derivatives, and may be one short step behind the `model`.
+    """
 
     model: Model
     fits: list[BinnedFit]
@@ -52,7 +60,7 @@ class Optimum:
     curvature: Floats  # (free, free), of the data alone
     covariance: Floats  # (free, free)
     progress: float  # how far the fitted image moved, as a χ²
-    converged: bool  # it did not run out of iterations while its steps still gained much
+    converged: bool  # False if the iterations ran out while the steps still gained much
 
     @property
     def binned(self) -> list[BinnedStrip]:
@@ -65,13 +73,13 @@ class Optimum:
 
     @property
     def offset(self) -> Floats:
-        """θ − mean (parameter, term), where `fits` were made."""
+        """θ − mean (parameter, term), for the θ at which the `fits` were made."""
         return self.fits[0].model.coefficients - self.model.priors.mean
 
 
 @dataclass(frozen=True)
 class _Linearised:
-    """The objective near a model, with the data's χ² as a parabola and all else exact."""
+    """The objective near a model: the data's χ² as a parabola, with exact priors and penalty."""
 
     model: Model
     free: Bools
@@ -88,10 +96,11 @@ class _Linearised:
         return self.model.with_coefficients(self.free, self.model.coefficients[self.free] + step)
 
     def best_step(self, damping: float = 0.0) -> Floats:
-        """The step (free,) to the least objective.
+        """Return the step (free,) that minimises this approximation of the objective.
 
-        Marquardt's `damping` is a share of the curvature's diagonal. A step may cross a limit of
-        the penalty that the model is still within, so it is solved again from where it ends.
+        Marquardt's `damping` adds that fraction of the curvature's diagonal. A step may cross a
+        limit of the penalty that is not active where it starts, so it is solved again from where it
+        ends.
         """
         model, free = self.model, self.free
         precision = model.priors.sigma[free] ** -2.0
@@ -116,7 +125,10 @@ class _Linearised:
 
 
 def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: Stage) -> Optimum:
-    """The best values of the `wanted` coefficients (parameter, term), starting from `model`."""
+    """Fit the `wanted` coefficients (parameter, term) to the bins, starting from `model`.
+
+    Coefficients that only undetected sources depend on are held at their priors' means.
+    """
     fits = _reweighted([fit_bins(model, each, wanted & model.free) for each in binned], stage)
     weighed_at = _chi2(fits)
     held = _of_undetected_sources(model, fits) & wanted
@@ -142,12 +154,13 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
         model, fits = (better[0].model, better) if better else (model, fits)
         if gain < stage.least_gain or distance < stage.tolerance / _SHORT:
             break
-        # Weights that allowed for a poor start would overrate the wings of a good fit.
+        # Weights that allow for the large misfit of a poor start give the wings too much say once
+        # the fit is good.
         if _chi2(fits) < _MUCH_BETTER * weighed_at:
             fits = _reweighted(fits, stage)
             weighed_at = _chi2(fits)
     else:
-        converged = gain < stage.tolerance / 10  # or else it is only creeping along a valley
+        converged = gain < stage.tolerance / 10  # so small a gain is only creeping along a valley
     if stage.gives_errors and fits is not linearised:
         here = _linearise(model, fits, free, evidence=0)
     moved = model.coefficients[free] - first
@@ -156,7 +169,7 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
 
 
 def objective(model: Model, fits: Sequence[BinnedFit], free: Bools) -> float:
-    """What is minimised. `fits` are at the model's coefficients, of which `free` are fitted."""
+    """Return the quantity that is minimised. `fits` must be at the `model`'s coefficients."""
     offset = (model.coefficients - model.priors.mean)[free] / model.priors.sigma[free]
     return _chi2(fits) + float(offset @ offset) + penalty(model)
 
@@ -171,7 +184,7 @@ def _reweighted(fits: list[BinnedFit], stage: Stage) -> list[BinnedFit]:
 
 
 def _linearise(model: Model, fits: Sequence[BinnedFit], free: Bools, evidence: int) -> _Linearised:
-    """The parabola about a model, whose σ first follow the `evidence` for so many rounds."""
+    """Approximate χ² by a parabola about a model, and update its σ for `evidence` rounds."""
     curvature, slope = coefficient_equations(fits, free)
     if evidence:
         walls, push = penalty_equations(model, free)
@@ -183,10 +196,14 @@ def _linearise(model: Model, fits: Sequence[BinnedFit], free: Bools, evidence: i
 def _descend(
     here: _Linearised, fits: Sequence[BinnedFit], step: Floats, damping: float
 ) -> tuple[list[BinnedFit] | None, float, float]:
-    """Damp the step until it lowers the objective: the new fits if any, the gain, the damping.
+    """Damp a step until it lowers the objective.
 
-    Where a companion trades off against the profile the valley is long, narrow and curved, and a
-    straight step leaves it. So a step that fails is first bent back by a second one from its end.
+    This returns the new fits (None if every trial failed), the gain, and the damping for the next
+    step.
+
+    Where a companion trades off against the profile, χ² has a long, narrow and curved valley, and a
+    straight step climbs out of it. So before a failed step is damped, a second step is taken from
+    its end, to return to the valley's floor.
     """
     before, free = objective(here.model, fits, here.free), here.free
     for _ in range(_TRIALS):
@@ -214,14 +231,14 @@ def largest_steps(model: Model) -> Floats:
 
 
 def _safe_share(model: Model, free: Bools, step: Floats, fits: Sequence[BinnedFit]) -> float:
-    """The share of a `step` (free,) over which the linearised model can be trusted."""
+    """Return the fraction of a `step` (free,) over which the linearised model can be trusted."""
     change = with_values(np.zeros(free.shape), free, step)
     excess = abs(fits[0].bins.basis @ change.T).mean(axis=0) / largest_steps(model)
     return 1 / max(float(excess.max()), 1.0)
 
 
 def _of_undetected_sources(model: Model, fits: Sequence[BinnedFit]) -> Bools:
-    """Coefficients that only undetected sources depend on. Fitted, they would chase noise."""
+    """Mark the coefficients that only undetected sources depend on. They would only fit noise."""
     faint = undetected_sources(fits)
     others = [i for i in range(len(model.sources)) if i not in faint]
     return model.layout.used_by(faint) & ~model.layout.used_by(others)

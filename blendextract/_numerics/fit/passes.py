@@ -1,7 +1,9 @@
-"""Fluxes and sky in every column, with the profiles held: the paper's Sections 4 and 5.
+"""Solve the fluxes and sky in every column, with the profiles held: the paper's Sections 4 and 5.
 
-One *pass* solves each window's columns. It takes its variances and the form of its sky from the
-pass before, and the first pass takes them from medians. Each pass rejects pixels afresh.
+The variances and the form of the sky depend on the solution, so the columns are solved repeatedly.
+One *pass* solves all of a window's columns, and takes its variances and the form of its sky from
+the pass before. The first pass takes them from medians. Each pass rejects pixels afresh, so that a
+pixel which an early, poor model rejected can return.
 """
 
 from collections.abc import Sequence
@@ -30,18 +32,22 @@ from .profiles import Profiles
 from .strip import Strip
 
 _USUAL = 65  # columns: twice as many as a line, or a cosmic ray along a trace, may fill
-_FIRST_PROFILE = 0.02  # of the light: the error of a profile that was fitted to median bins
+_FIRST_PROFILE = 0.02  # the fractional error of a profile that was fitted to median bins
 
 
 def extract_again(
     model: Model, previous: Sequence[Extraction], *, moved: bool = True
 ) -> list[Extraction]:
-    """A pass with a new model. If its profiles have hardly `moved`, they are only solved again."""
+    """Make another pass over each window, with a new `model`.
+
+    Unless the profiles have `moved` much, the previous weights and rejections are kept, and only
+    the linear fit is repeated.
+    """
     return [(_next_pass if moved else _solved_again)(model, last) for last in previous]
 
 
 def extract_first(model: Model, strip: Strip) -> Extraction:
-    """A rough pass, with a straight sky and with what medians expect of the pixels."""
+    """Make a rough first pass, with only the sky's free polynomials and variances from medians."""
     held = Held(Sky(len(strip.rows), strip.pattern), 0.0)
     linear, data = _linear_model(model, strip), strip.cutout.data
     profiles = linear.design[:, : linear.sources]
@@ -57,14 +63,16 @@ def extract_first(model: Model, strip: Strip) -> Extraction:
     noise, variance = _true_noise(strip, error, residuals, image)
     usual = _usual_light(flux, profiles)
     tolerance = error.tolerance(light, usual, image)
-    if strip.tilt is not None:  # the light that it moves is not yet known well enough to take off
+    # The light that the tilt moves is not yet known well enough to subtract, so the rejection
+    # tolerates it instead.
+    if strip.tilt is not None:
         tolerance += moved_light(strip.tilt, profiles, flux, np.ones(flux.shape)) ** 2
     expected = Expectation(variance, tolerance, usual + level, usual, error.profile, model.fwhm)
     return _solved(model, strip, held, linear, noise, expected, error, rough=True)
 
 
 def _next_pass(model: Model, last: Extraction) -> Extraction:
-    """A pass with the noise, the model's error and the sky's form that the `last` one shows."""
+    """Make a pass with the noise, the model's error and the sky's form from the `last` one."""
     strip, usual = last.strip, _usual_light(last.flux, last.profiles)
     # Where a cosmic ray covers most of a source, the fit says nothing of the model.
     clear = (last.coverage >= last.seen / 2).all(axis=1, keepdims=True)
@@ -91,7 +99,10 @@ def _next_pass(model: Model, last: Extraction) -> Extraction:
 def _true_noise(
     strip: Strip, error: ModelError, last: Residuals, image: Floats
 ) -> tuple[PixelNoise, Floats]:
-    """The noise that some residuals show, and its variance (column, row) in a model's `image`."""
+    """Return the noise model that the `last` residuals show, and its variance for an `image`.
+
+    The variance is (column, row), and is raised in any columns that are noisier than the rest.
+    """
     noise = error.noise(strip.noise, last, image)
     variance = last.variance if noise is strip.noise else noise.variance(image)
     factor = noisy_columns(replace(last, variance=variance))
@@ -116,7 +127,7 @@ def _solved(
 
 
 def _solved_again(model: Model, last: Extraction) -> Extraction:
-    """A pass after a slight change of the model: the weights and the sky's form stand."""
+    """Solve the columns for a slightly changed model, keeping the weights and the sky's form."""
     held = replace(last.held, moved=_moved(last))
     linear = replace(_linear_model(model, last.strip), terms=last.linear.terms)
     fit = linear.fit(last.strip.cutout.data - held.image - last.solved.misfit, last.weight)
@@ -134,7 +145,10 @@ def _linear_model(model: Model, strip: Strip) -> LinearModel:
 
 
 def _usual_light(flux: Floats, profiles: Floats) -> Floats:
-    """Σ F_k P_k (column, row), with each `flux` (column, member) the median of those about it."""
+    """Return Σ F_k P_k (column, row), with a running median of each `flux` (column, member).
+
+    This is the light of the continuum, free of lines and cosmic rays.
+    """
     usual = np.array([median_filter(each, _USUAL, mode="mirror") for each in flux.T])
     return (usual.reshape(-1, len(flux)).T[:, None] @ profiles)[:, 0]
 
@@ -146,7 +160,10 @@ def _moved(last: Extraction) -> Floats | float:
 
 
 def _revised_sky(last: Extraction, held: Held, variance: Floats, error: ModelError) -> Sky:
-    """The form that the sky has in what the `last` pass and the newly `held` light leave."""
+    """Measure the form of the sky again, from the pixels minus the sources of the `last` pass.
+
+    The steps come first, then the pattern I S, and then the priors of the other background terms.
+    """
     strip, light, fwhm = last.strip, last.light, last.model.fwhm
     used, sampled = last.solved.trust, sampled_columns(len(light))
     # The stars' wings must not steer the sky.
@@ -158,11 +175,13 @@ def _revised_sky(last: Extraction, held: Held, variance: Floats, error: ModelErr
     sky -= step_image(steps, len(strip.rows))
     pattern = last.sky.pattern.refitted(sky - last.fit.sky_terms, weight)
 
-    # What the free polynomials took needs no new fit, but for the level that the pattern now has.
+    # The free polynomials need no new fit. Only their level is adjusted, since the pattern has
+    # changed.
     residual = sky - pattern.image - (last.fit.fitted - light - last.uneven)
     residual += last.fit.source_terms - weighted_mean(residual, weight)[:, None]
     hosts = {host: last.flux[:, host] for host in last.hosts}
-    for host, flux in hosts.items():  # whose light is just where their lines are
+    # A host galaxy's light must not lower the weights, because its lines lie just there.
+    for host, flux in hosts.items():
         light = light - flux[:, None] * last.profiles[:, host]
     pixels = BackgroundPixels(
         residual=residual,

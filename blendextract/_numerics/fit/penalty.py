@@ -1,12 +1,15 @@
 """A penalty that keeps the reference star's profile physical where the data alone would not.
 
-Without an isolated star, a negative lobe and too much light in a source beside it fit as well as
-the truth. On a crowded slit, broad wings fit as well as sky, and on a short one so does a broad
-core. And the correction can make up for almost any core, so the core could wander off.
+Several wrong profiles fit the data as well as the true one:
 
-The penalty is Σ (excess / leeway)², in five columns, over a width or a shape beyond its range,
-and wings that are negative, or far above a Lorentzian's or the core's own. It is 0 for any
-ordinary profile.
+- Without an isolated star, a negative lobe can cancel an excess of flux in a source beside it.
+- Broad wings can take the place of the sky on a crowded slit, and a broad core on a short one.
+- The correction can make up for almost any core, so the core could drift to any width or shape.
+
+The penalty is Σ (excess / leeway)², evaluated in five columns. An *excess* is the amount by which
+the width or the shape lies outside its range, or by which the wings are negative or far above those
+of a Lorentzian or of the core. The *leeway* is the excess that adds 1 to χ². The penalty is 0 for
+any ordinary profile.
 """
 
 import numpy as np
@@ -19,10 +22,10 @@ from .model import Model
 _WING_LEEWAY = 1e-3  # of the peak, at each of about a hundred places
 _CORE_LEEWAY = 0.01  # in log width and in shape
 _SHAPE_RANGE = (-0.1, 1.05)
-_LEAST_ADDED = 1 / 6  # of the highest wings, that the correction may add to those of any core
-_PLAIN_WINGS = 50.0  # a star's peak over the sky, for it to be allowed them all
+_LEAST_ADDED = 1 / 6  # the correction may always add this fraction of the highest allowed wings
+_PLAIN_WINGS = 50.0  # it may add all of them if the star's peak is this many times the sky
 _NARROWEST = 1 / 6  # of the first measured FWHM, which may be that of several stars
-_NUDGE = 1e-7  # of the shape, for a difference to give its derivative
+_NUDGE = 1e-7  # the step in the shape for its finite difference
 _BASIS = polynomial_basis(np.arange(5.0), 5)
 
 
@@ -41,7 +44,7 @@ def penalty_equations(model: Model, free: Bools) -> tuple[Floats | float, Floats
     by_argument = np.zeros((*excess.shape, ARGUMENTS))  # (column, limit, argument)
     by_argument[:, 0, LOG_WIDTH] = 1 / _CORE_LEEWAY
     by_argument[:, 2:, AMPLITUDES] = model.tables.wing_modes / _WING_LEEWAY
-    values[:, SHAPE] += _NUDGE  # which moves the wings, and the limit on them too
+    values[:, SHAPE] += _NUDGE  # the shape moves both the wings and their upper limit
     by_argument[..., SHAPE] = (_excess(model, values) - excess) / _NUDGE
     by_parameter = by_argument[column, limit] @ model.layout.derivatives[model.scene.star]
     parameter, term = np.nonzero(free)
@@ -50,7 +53,7 @@ def penalty_equations(model: Model, free: Bools) -> tuple[Floats | float, Floats
 
 
 def _arguments(model: Model) -> Floats:
-    """Those (column, argument) of the reference star's profile."""
+    """Return the arguments (column, argument) of the reference star's profile in five columns."""
     return _BASIS @ model.arguments[model.scene.star].T
 
 

@@ -1,8 +1,8 @@
 """Gaussian priors on the polynomials' coefficients.
 
-Each coefficient θ has a prior N(mean, σ²). σ follows the evidence, between a least and a most.
-So a faint frame gets low orders and a small correction, and a bright one all that it can support.
-The figures for each kind of parameter are in `blocks`.
+Each coefficient θ has a prior N(mean, σ²). The evidence sets σ, between a lower bound (`least`) and
+an upper one (`most`). So a faint frame gets low orders and a small correction, while a bright one
+gets as much detail as it can support. The figures for each kind of parameter are in `blocks`.
 """
 
 from dataclasses import dataclass, replace
@@ -17,22 +17,22 @@ from ..base.polynomials import TERMS
 class Prior:
     """The range of σ for one parameter."""
 
-    least: tuple[float, ...]  # for each order in turn; a term with 0, or with none, is held
+    least: tuple[float, ...]  # for each order in turn; a term whose value is 0 or missing is held
     most: float
-    typical: tuple[float, ...] = ()  # between real stars on one slit, if it is a difference
+    typical: tuple[float, ...] = ()  # for a difference between stars: its size on real slits
 
     def of_order(self, order: int | None) -> "Prior":
-        """Exactly that order, with every term free. None changes nothing."""
+        """Return a prior with wide σ for each term up to `order`, and no more. None keeps this."""
         if order is None:
             return self
         return Prior(self.least[:1] + (self.most / 2,) * order, self.most)
 
     def up_to(self, order: int | None) -> "Prior":
-        """With any terms beyond that order held. None changes nothing."""
+        """Return the prior with the terms beyond `order` held. None changes nothing."""
         return self if order is None else replace(self, least=self.least[: order + 1])
 
     def times(self, factor: float) -> "Prior":
-        """With every σ scaled."""
+        """Return the prior with every σ multiplied by `factor`."""
         return Prior(
             tuple(factor * s for s in self.least),
             factor * self.most,
@@ -57,12 +57,15 @@ HELD = Prior((0.0,), 0.0)
 
 @dataclass(frozen=True)
 class LearntPrior:
-    """One parameter's prior (term,), from other stars or frames. A `firm` one may not widen."""
+    """One parameter's prior (term,), as learnt from other stars or frames.
+
+    The evidence may widen its σ, unless it is `firm`.
+    """
 
     mean: Floats
     sigma: Floats
     firm: bool = False
-    of_mean: Floats | float = 0.0  # the σ that the mean over those frames had beforehand
+    of_mean: Floats | float = 0.0  # the σ of the prior on the mean over those frames
 
 
 @dataclass(frozen=True, eq=False)

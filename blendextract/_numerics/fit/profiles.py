@@ -1,4 +1,4 @@
-"""From a model to each source's profile P_k(y; x). Every step of the fit gets it from here."""
+"""Compute each source's profile P_k(y; x) from a model. Every step of the fit gets it from here."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,7 +30,7 @@ class Profiles:
     """A model's profiles at some columns, or at the middles of some bins."""
 
     model: Model
-    basis: Floats  # (column, term): the polynomials' there
+    basis: Floats  # (column, term): the basis polynomials at those columns
     offsets: Floats | float = 0.0  # (column, 3), added to every centre, log width and shape
 
     @cached_property
@@ -54,12 +54,12 @@ class Profiles:
         return self.geometry(source)[0]
 
     def amplitudes(self, source: int) -> Floats:
-        """Of the modes (column, mode) of a source's correction."""
+        """The amplitudes (column, mode) of a source's correction."""
         own = self.basis @ self.model.arguments[source, AMPLITUDES].T
         return self.model.tables.with_given(own, self.basis)
 
     def extent(self, source: int) -> tuple[float, float]:
-        """Half-light radius and Sérsic index of an extended source. A cut has no index."""
+        """An extended source's half-light radius and Sérsic index (NaN for a cut from an image)."""
         shape = self._host_shape(source)
         return (shape.cut.half_light_radius, np.nan) if shape.cut else (shape.size, shape.index)
 
@@ -85,9 +85,10 @@ class Profiles:
         return fwhm * np.interp(np.arange(len(fwhm)), sampled, factor)
 
     def shares(self, source: int, edges: Floats, flaws: Floats | None = None) -> Floats:
-        """P_k (column, row): a source's share of light in the pixels between `edges` (row + 1,).
+        """Return P_k (column, row), the fraction of a source's light in each pixel.
 
-        `flaws` (column, row) are I − 1 of an uneven slit.
+        `edges` (row + 1,) are the pixels' edges. `flaws` (column, row) are I − 1, where I is the
+        illumination of an uneven slit.
         """
         centre, fwhm, shape = self.geometry(source)
         u = edges - centre[:, None]
@@ -102,7 +103,10 @@ class Profiles:
     def slopes(
         self, source: int, edges: Floats, flaws: Floats | None = None, modes: bool = True
     ) -> Floats:
-        """The derivatives (bin, argument, row) of `shares`. Without `modes`, a star's end early."""
+        """Return the derivatives (bin, argument, row) of `shares` by the profile's arguments.
+
+        If `modes` is False, a point source's array stops before the amplitudes of the correction.
+        """
         centre, fwhm, shape = self.geometry(source)
         u = (edges - centre[:, None]) / fwhm[:, None]
         tables, amplitudes = self.model.tables, self.amplitudes(source)
@@ -122,6 +126,7 @@ class Profiles:
         """The profiles (column, shift, row) of stars that lie `shifts` rows from a source."""
         centre, fwhm, shape = self.geometry(source)
         u = (edges - (centre[:, None] + shifts)[..., None]) / fwhm[:, None, None]
-        # Laid end to end, they share one look-up. Their seams are dropped.
+        # The shifted profiles are laid end to end, so that one look-up serves them all. The false
+        # pixel between each and the next is dropped.
         shares = self.model.tables.shares(u.reshape(len(u), -1), shape, self.amplitudes(source))
         return np.pad(shares, ((0, 0), (0, 1))).reshape(u.shape)[..., :-1]

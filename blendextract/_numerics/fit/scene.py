@@ -1,4 +1,12 @@
-"""The sources of a frame, in groups that share a drift and a width."""
+"""The sources of a frame, and how they share the parameters of the profile.
+
+The profile and the trace change along the slit, but little within one blend. So the sources are put
+in *groups*, whose members share their differences from the reference star, such as a drift of the
+trace and a ratio of widths.
+
+A parameter acts on each source with a fixed *factor*, which is usually 0 or 1. Several methods here
+return those factors (source,), for the `blocks` to use.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,17 +18,17 @@ from ..base.arrays import Floats, with_values
 from ..base.inputs import Role, Separation, Settings, Source
 
 _SAME_BLEND = 4.0  # FWHM between neighbouring members of a group, at most
-_CLOSE = 2.0  # FWHM
+_CLOSE = 2.0  # FWHM: a neighbour this near to a known source shares its whole profile
 _NYQUIST = 2.2  # pixels in a FWHM: 2, and a tenth more for the error of the first measurement
 
 
 @dataclass(frozen=True)
 class Scene:
-    """All that decides which parameters a model has."""
+    """The sources and settings, which together decide what parameters a model has."""
 
     sources: tuple[Source, ...]  # listed ones, then templates, then neighbours
     reference: int  # the star whose trace and width the others follow
-    fwhm: float  # of that star, as first measured
+    fwhm: float  # the reference star's, as first measured
     settings: Settings
     widest: float = np.inf  # pixels: a star any wider than this would be fitting the sky
     gaps: tuple[int, ...] = ()  # the middle column of each gap between chips
@@ -39,21 +47,25 @@ class Scene:
 
     @cached_property
     def known(self) -> list[int]:
-        """The sources that the user gave."""
+        """The listed sources and the templates, as opposed to the neighbours."""
         return self.having(Role.LISTED, Role.TEMPLATE)
 
     @cached_property
     def returned(self) -> list[int]:
-        """The sources whose spectra are asked for: as listed, or in order if templates join in."""
+        """The sources whose spectra are returned.
+
+        They are in the order listed, or in order along the slit if templates are returned too.
+        """
         listed = self.having(Role.LISTED)
         both = [i for i, source in enumerate(self.sources) if source.also_listed]
         return sorted(listed + both, key=lambda i: self.sources[i].row) if both else listed
 
     @cached_property
     def groups(self) -> list[int]:
-        """Each source's group. The reference's is 0.
+        """The number of each source's group. The reference star's is 0.
 
-        A blend is a group, and so is each template. A neighbour joins the nearest.
+        Each blend of listed sources is a group, and so is each template. A neighbour joins the
+        group of the nearest known source.
         """
         sources = self.sources
         leader = list(range(len(sources)))
@@ -73,19 +85,23 @@ class Scene:
         return [order.index(i) for i in leader]
 
     def is_alone(self, source: int) -> bool:
-        """Whether a source is a star with no other known source in its group, nor any galaxy."""
+        """Whether a source is a star whose group has no other known source and no galaxy."""
         solid = [i for i, each in enumerate(self.sources) if i in self.known or each.extent]
         company = [self.groups[i] for i in solid].count(self.groups[source])
         return company == 1 and not self.sources[source].extent
 
     @property
     def trusts_reference(self) -> bool:
-        """Whether a lone star is taken to show the profile of all the others."""
+        """Whether the reference is an isolated star whose profile is assumed for all the others."""
         return self.is_alone(self.reference) and not self.settings.own_profiles
 
     @cached_property
     def ties(self) -> dict[int, Separation]:
-        """For each source that a known separation places, that to the source it hangs on."""
+        """The known separations, each under the source whose position it fixes.
+
+        Sources that are linked by separations form a tree. Every source but the root is placed by
+        its separation from its parent, which is the `other` of its entry.
+        """
 
         def depth(i: int) -> int:
             leader = self.sources[i].tied_to
@@ -110,9 +126,10 @@ class Scene:
         return float(np.mean([self.sources[i].row for i in self.known if self.groups[i] == group]))
 
     def template_distance(self, group: int) -> float:
-        """In FWHM, from a group to the nearest other star that its profile is taken from.
+        """Return the distance in FWHM from a group to the nearest star that gives it its profile.
 
-        That is a template, or else the reference. One in another frame is infinitely far.
+        That star is a template. For a template's own group, or if there are no templates, it is the
+        reference. A star in another frame counts as infinitely far.
         """
         own, middle = self.sources[self.groups.index(group)], self.middle(group)
         stars = [] if own.role is Role.TEMPLATE else self.having(Role.TEMPLATE)
@@ -122,11 +139,11 @@ class Scene:
         )
 
     def everyone(self) -> Floats:
-        """The factors (source,) of something that all sources have in full."""
+        """The factors (source,) of a parameter that acts on all sources alike."""
         return np.ones(len(self.sources))
 
     def only(self, source: int) -> Floats:
-        """The factors (source,) of something that is one source's own."""
+        """The factors (source,) of a parameter that acts on one source only."""
         return np.eye(len(self.sources))[source]
 
     def moving_with(self, source: int) -> Floats:
@@ -139,10 +156,11 @@ class Scene:
 
     @cached_property
     def group_factors(self) -> dict[int, Floats]:
-        """How much (source,) each source has of what sets each group apart from the reference.
+        """For each group but the reference's, the factors (source,) of its differences from that.
 
-        A group's members have all of it. A template's is also interpolated along the slit, so
-        that a blend between two templates starts from what they suggest for its place.
+        The group's members have a factor of 1. A template's differences are also interpolated along
+        the slit, so that a blend between two templates starts from the profile that they suggest
+        for its place.
         """
         groups = np.array(self.groups)
         templates = sorted((self.sources[i].row, groups[i]) for i in self.having(Role.TEMPLATE))
@@ -166,10 +184,11 @@ class Scene:
 
     @cached_property
     def close(self) -> Floats:
-        """1 (source,) for the known stars and the neighbours close to them, and 0 for the rest.
+        """1 (source,) for the stars that share the odd profile modes, and 0 for the other sources.
 
-        Any other stranger may have a hidden companion. That must
-        not pass for a skew, so it has no part in the odd modes, nor in its group's own profile.
+        Only galaxies, and unlisted stars far from every known source, have 0. Such a star may have
+        an unresolved companion, which must not be mistaken for a skew of the profile. So it takes
+        no part in the odd modes, nor in its group's differences of the correction.
         """
         rows = np.array([source.row for source in self.sources])
         near = abs(rows[:, None] - rows[self.known]).min(axis=1) < _CLOSE * self.fwhm
@@ -177,9 +196,11 @@ class Scene:
 
     @cached_property
     def gradient_factors(self) -> dict[int, Floats]:
-        """For each blend, its members' distance (source,) from its middle, over the template's.
+        """For each blend, the factors (source,) of a gradient of the profile within it.
 
-        If the profile changes along the slit, it may go on changing within the blend.
+        If the profile changes between the template and the blend, it may go on changing within the
+        blend. So a member's factor is its offset from the blend's middle, divided by the distance
+        to the template.
         """
         rows, factors = np.array([source.row for source in self.sources]), {}
         for group in self.group_factors:

@@ -1,4 +1,4 @@
-"""All that the fit of one frame ends with."""
+"""The finished fit of one frame, with any doubts about its list of sources."""
 
 from dataclasses import dataclass
 
@@ -17,9 +17,9 @@ class Suspect:
     primary: int  # the source that it lies beside
     row: float
     share: float  # of the primary's flux
-    certain: bool  # or else it could be the shape of the profile
-    primary_row: float | None = None  # where the primary would then lie
-    given: bool = False  # whether the caller said that the primary is one source
+    certain: bool  # if False, it may only be a feature of the profile
+    primary_row: float | None = None  # where the primary would lie if the companion were fitted
+    given: bool = False  # whether the caller listed the primary as a single source
 
 
 @dataclass(frozen=True)
@@ -27,22 +27,25 @@ class OtherScene:
     """Another list of sources fits almost as well, and gives one of them another flux."""
 
     source: int
-    change: float  # as a share of its flux
+    change: float  # as a fraction of that source's flux
 
 
 @dataclass(frozen=True)
 class LeftOut:
-    """Neighbours that are too many to fit, and could do harm."""
+    """Neighbours that could bias the spectra, but were left out because there are too many."""
 
     rows: tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Rival:
-    """How some fluxes would change with another list of sources, times the root of its odds."""
+    """The changes that another list of sources would make to some fluxes.
+
+    They become an error mode, so they are scaled down where that list fits less well.
+    """
 
     columns: Floats  # (place,)
-    changes: dict[int, Floats]  # of each source's flux (place,) in one column
+    changes: dict[int, Floats]  # for each source, the change (place,) of its flux per column
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +61,13 @@ Doubt = Suspect | OtherScene | LeftOut
 
 @dataclass(frozen=True, eq=False)
 class FrameFit:
+    """The fitted parameters of a frame, and the extraction of each of its windows."""
+
     optimum: Optimum  # the parameters and their covariance, from bins
     extractions: list[Extraction]  # each window's columns, solved with those parameters
     doubts: tuple[Doubt, ...] = ()  # about the list of sources, from its selection
     rivals: tuple[Rival, ...] = ()
-    notes: tuple[str, ...] = ()  # warnings of what a search of the whole frame left out or assumed
+    notes: tuple[str, ...] = ()  # warnings about what the search of the frame omitted or assumed
     pooling: Pooling | None = None
 
     @property
@@ -71,7 +76,7 @@ class FrameFit:
 
     @property
     def profiles(self) -> Profiles:
-        """At every column."""
+        """The fitted profiles at every column."""
         return Profiles(self.model, column_basis(len(self.extractions[0].flux)))
 
     def home(self, source: int) -> int:

@@ -1,4 +1,8 @@
-"""The runs of the optimiser that a frame goes through: what is free in each, and how exactly."""
+"""The successive runs of the optimiser on a frame, and which parameters are free in each.
+
+The correction is flexible enough to imitate a companion, so the order matters. The analytic core is
+fitted first, then the correction, and last everything again on the bins of a pass's residuals.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,24 +31,26 @@ _MEASURED = Stage(tolerance=10, least_error=0.03), Stage(tolerance=10, least_err
 _SAME_WEIGHTS = Stage(tolerance=10, least_error=None)
 _RESIDUALS = Stage(tolerance=10, iterations=20, least_gain=0.1, evidence=6, gives_errors=True)
 
-_IN_THE_WINGS = 2.0  # a source's contrast, below which the core alone would misplace it
-_OUTWARD = 0.25  # FWHM: as far as a given position may be out
-BLENDED = 1.5  # FWHM; a negative trace any closer would be no nod
-_WIDEST_CORE = 1.2  # over the width that the star has without a correction
-_NO_CORE = 0.12  # a correction this high, over the peak, shows that the analytic core fails
+_IN_THE_WINGS = 2.0  # a source with less contrast than this is misplaced by the core alone
+_OUTWARD = 0.25  # FWHM: the likely error of a given position, by which a restart moves it
+BLENDED = 1.5  # FWHM: negative flux closer than this to a star cannot be the trace of a nod
+_WIDEST_CORE = 1.2  # the widest core, relative to the star's width without a correction
+_NO_CORE = 0.12  # a correction above this fraction of the peak shows that the analytic core fails
 _CLEARLY_BETTER = 0.9  # the ratio of χ² that a measured profile must reach
 
 
 def fit_core(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
-    """Fit the blocks that go `with_core`, but not the position of a source in another's wings.
+    """Fit the blocks that are marked `with_core`, before the correction is freed.
 
-    The core alone would draw it in, to make up for the missing correction.
+    The position of a source in another's wings is held. Otherwise the fit would pull it towards the
+    brighter star, to make up for the missing correction.
     """
     held = _in_the_wings([fit_bins(model, each) for each in binned if len(each.members) > 1])
     wanted = every_term(np.array([block.with_core for block, _ in model.layout.keys]))
     wanted[held] = False
     core = optimise_windows(model, binned, wanted, _CORE)
-    # A source may only have looked bright because its neighbour started in the wrong place.
+    # A source may only have looked bright because its neighbour started in the wrong place. If it
+    # now proves to lie in the wings, it goes back to its starting position.
     lost = _in_the_wings(core.fits)
     return replace(core, model=core.model.with_coefficients(lost, model.coefficients[lost]))
 
@@ -61,7 +67,10 @@ def _in_the_wings(fits: Sequence[BinnedFit]) -> list[int]:
 
 
 def with_steps(fit: BinnedFit) -> BinnedStrip:
-    """A fit's bins with the steps that they show, which the correction would else take up."""
+    """Return a fit's bins with any steps in the background that they show.
+
+    The correction would absorb a step that was not in the model.
+    """
     if not fit.model.settings.fit_sky:
         return fit.binned
     light = np.einsum("bs,bsr->br", fit.flux, fit.shares)
@@ -71,7 +80,12 @@ def with_steps(fit: BinnedFit) -> BinnedStrip:
 
 
 def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
-    """Free every parameter. Where the analytic core fails, as in bad focus, do without it."""
+    """Fit every parameter, with a "measured" profile if the analytic core fails.
+
+    The core fails in bad focus, for example, and a large correction shows it. The fit is then
+    repeated with a correction that can take any shape, and that fit is kept if its χ² is clearly
+    lower.
+    """
     learnt = model.priors.learnt
     if not learnt:
         model = replace(
@@ -80,7 +94,8 @@ def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
         )
     analytic = _free_everything(model, binned)
     if lost := _negative_companions(analytic):
-        # A companion that starts too close can slide into its host, and there stand for a skew.
+        # A companion that starts too close can slide into its primary, where its negative flux
+        # imitates a skew. So the fit is tried again with the companion further out.
         rows = [model.layout.row(Position, source) for source in lost]
         further = model.coefficients[rows, 0] + _OUTWARD * model.fwhm * np.array(
             list(lost.values())
@@ -88,7 +103,8 @@ def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
         again = _free_everything(model.with_coefficients((rows, 0), further), binned)
         analytic = analytic if _negative_companions(again) else again
     model = analytic.model
-    # No core has a flat top or diffraction rings, so a smaller correction then shows its failure.
+    # No analytic core has a flat top (a negative shape) or the diffraction rings of an undersampled
+    # star. In those cases a smaller correction is enough to show that it fails.
     undersampled = model.scene.undersampled
     limit = _NO_CORE / 4 if model.of(Core)[0] < 0 or undersampled else _NO_CORE
     if learnt or model.settings.profile is not None or model.largest_correction < limit:
@@ -106,10 +122,10 @@ def fit_correction(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
 
 
 def _free_everything(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
-    """Without a star on its own, the odd ripples come last.
+    """Fit every parameter. If the reference is not an isolated star, free the odd sine modes last.
 
-    Seeing is symmetric and optics are simple, so those ripples are what a profile needs least.
-    Freed first, they could take the place of a companion.
+    Seeing is symmetric, and the aberrations describe the optics, so a real profile needs those
+    modes least. If they were free from the start, they could take the place of a companion.
     """
     if not (model.priors.learnt or model.scene.is_alone(model.scene.reference)):
         odd = np.isin(model.layout.arguments, np.arange(ARGUMENTS)[ODD_SINE_MODES])
@@ -119,7 +135,10 @@ def _free_everything(model: Model, binned: Sequence[BinnedStrip]) -> Optimum:
 
 
 def _negative_companions(optimum: Optimum) -> dict[int, float]:
-    """The movable sources whose flux has the other sign than their host's, and their side of it."""
+    """Find the movable, close companions whose flux has the opposite sign to their primary's.
+
+    Each maps to the side of the primary on which it lies, as +1 or −1.
+    """
     model, found = optimum.model, {}
     for fit in optimum.fits:
         flux = dict(zip(fit.members, fit.mean_flux, strict=True))
@@ -132,7 +151,7 @@ def _negative_companions(optimum: Optimum) -> dict[int, float]:
 
 
 def fit_residuals(extractions: Sequence[Extraction]) -> Optimum:
-    """Fit every parameter to bins of what a pass over the columns has left."""
+    """Fit every parameter to bins that are made from the residuals of a pass over the columns."""
     model = extractions[0].model
     return optimise_windows(model, [bin_residuals(e) for e in extractions], model.free, _RESIDUALS)
 
@@ -140,9 +159,10 @@ def fit_residuals(extractions: Sequence[Extraction]) -> Optimum:
 def optimise_windows(
     model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: Stage
 ) -> Optimum:
-    """`optimise` all windows together, unless the settings ask for the paper's way.
+    """`optimise` all windows together, unless ``refine_profile`` is off.
 
-    In that, the templates' windows alone set the profile, which is then held for the others.
+    If it is off, the fit follows the paper: the templates' windows alone set the profile, which is
+    then held while the other windows are fitted.
     """
     templates = set(model.scene.having(Role.TEMPLATE))
     early = [k for k, each in enumerate(binned) if templates & set(each.members)]
@@ -160,9 +180,12 @@ def optimise_windows(
 def _in_turn(
     first: Optimum, second: Optimum, fits: list[BinnedFit], seconds: list[BinnedFit]
 ) -> Optimum:
-    """Join two fits made in turn. An error δ in the first moves the second by −C₂ A₂₁ δ.
+    """Join two fits that were made in turn, and propagate the first one's errors to the second.
 
-    `fits` are of all windows, with every derivative, and `seconds` those that the second fit saw.
+    An error δ in the first fit's coefficients moves the second's by −C₂ A₂₁ δ. C₂ is the second
+    fit's covariance, and A₂₁ is the block of the curvature that couples the two sets. `fits` are
+    those of all windows, with every derivative, and `seconds` are those of the second fit's
+    windows.
     """
     free = first.free | second.free
     early, late = np.flatnonzero(first.free[free]), np.flatnonzero(second.free[free])

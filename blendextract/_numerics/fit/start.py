@@ -1,4 +1,4 @@
-"""The windows to fit, and starting values near enough for Gauss-Newton steps."""
+"""Find starting values that are near enough to the best fit for Gauss-Newton steps to converge."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,21 +18,21 @@ from .scene import Scene
 from .strip import Strip
 
 _EACH_BIN: tuple[type[Block], ...] = Trace, Width, Core  # in the order of their arguments
-CORE_ALONE_ERROR = 0.05  # of the light, for a profile with no correction
-_LEAST_BINS = 0.7  # the share that must show a parameter for its polynomial to be taken
+CORE_ALONE_ERROR = 0.05  # the fractional error of a profile that has no correction
+_LEAST_BINS = 0.7  # the fraction of bins that must measure a parameter for it to be smoothed
 _HIGHEST_ORDER = 4
-_CROWDED = 4  # plain stars; where there are so many, more lie unseen in the sky
-_WIDEST = (1.2, 2.5)  # times the first measured FWHM: the least and most room that a star gets
-_ROWS_PER_FWHM = 4.0  # that a window needs, for there to be sky beside the star
+_CROWDED = 4  # sources; where this many are seen, fainter ones lie undetected in the sky
+_WIDEST = (1.2, 2.5)  # the range of the upper limit on a star's FWHM, over the first measured one
+_ROWS_PER_FWHM = 4.0  # a window must be this many FWHM long to have sky beside the star
 
 
 @dataclass(frozen=True)
 class Start:
     """What is known of a scene before it is fitted."""
 
-    path: Floats  # (term,): of the first trace
-    rows: Sequence[float] = ()  # of the first sources, where the selection has placed them
-    shapes: Sequence[tuple[float | None, float]] = ()  # its galaxies' radii and Sérsic indices
+    path: Floats  # (term,): the polynomial of the first trace
+    rows: Sequence[float] = ()  # the leading sources' positions, as the selection found them
+    shapes: Sequence[tuple[float | None, float]] = ()  # the galaxies' radii and Sérsic indices
     guide: Floats | None = None  # a path that the user gave, which is the mean of the trace's prior
 
 
@@ -64,7 +64,7 @@ def first_model(scene: Scene, strips: Sequence[Strip], start: Start) -> Model:
 
 
 def _with_jumps(model: Model, jumps: Floats) -> Model:
-    """The model with each gap's shift started at what the `jumps` (column,) show."""
+    """Start the shift at each gap between chips from the trace's measured `jumps` (column,)."""
     ends = np.r_[0, model.scene.gaps, len(jumps) - 1].astype(int)
     for gap, rise in enumerate(np.diff(jumps[(ends[1:] + ends[:-1]) // 2])):
         # A shift counts from the middle column outward.
@@ -76,6 +76,7 @@ def _with_jumps(model: Model, jumps: Floats) -> Model:
 
 
 def _over_sky(strip: Strip) -> float:
+    """Return the height of a window's highest peak above the sky, in units of the sky."""
     bins = strip.bins
     sky = strip.sky_level(bins.columns).sum()
     return float(bins.data.max(axis=1).sum() / sky - 1) if sky else np.inf
@@ -88,7 +89,11 @@ def widest_star(strip: Strip, fwhm: float) -> float:
 
 
 def first_profile(model: Model, binned: Sequence[BinnedStrip]) -> tuple[Model, list[BinnedStrip]]:
-    """A better trace and width from the reference star's window, and the bins' new weights."""
+    """Improve the starting trace, width and shape from the reference star's window.
+
+    This is done only if there is a template. It returns the model, and the bins with their new
+    weights.
+    """
     binned = list(binned)
     home = next(k for k, each in enumerate(binned) if model.scene.reference in each.members)
     if model.scene.having(Role.TEMPLATE):
@@ -98,13 +103,14 @@ def first_profile(model: Model, binned: Sequence[BinnedStrip]) -> tuple[Model, l
 
 
 def fit_each_bin(model: Model, binned: BinnedStrip, steps: int) -> tuple[Floats, Floats]:
-    """The reference star's climb, log width and shape (bin, 3), each bin alone, and their errors.
+    """Fit the reference star's trace offset, log width and shape separately in each bin.
 
-    These are a few Gauss-Newton `steps` from the model. An error is infinite in a bin that
-    shows next to nothing.
+    This takes a few Gauss-Newton `steps` from the model, and returns the values (bin, 3) and their
+    errors. An error is infinite where the bin hardly constrains the value.
     """
     rows = [model.layout.row(block) for block in _EACH_BIN]
-    # One bin on its own is safe only as far as one source is.
+    # A single bin is poorly constrained, so its centre may step only as far as one source's
+    # position may, and not as far as the whole trace.
     reach = np.array([Position.largest_step * model.fwhm, Width.largest_step, Core.largest_step])
     prior_precision = (3 * reach) ** -2.0
     offsets = np.zeros((len(binned.bins.data), len(rows)))

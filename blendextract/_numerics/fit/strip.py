@@ -1,4 +1,4 @@
-"""The pixels of one window, and all about them that no fit changes."""
+"""The pixels of one window, and those of their properties that do not depend on the fit."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -51,7 +51,7 @@ class Strip:
 
     @cached_property
     def cutout(self) -> Cutout:
-        """The pixels, of which those beyond the slit's ends are bad."""
+        """The pixels, with those beyond the slit's ends marked bad."""
         return self.slit.cut(*self.span).within(between(self.rows, *self.slit_ends))
 
     @cached_property
@@ -61,7 +61,7 @@ class Strip:
 
     @cached_property
     def bins(self) -> Bins:
-        """The median bins of the pixels as they are."""
+        """The median bins of the pixels, with nothing subtracted."""
         return median_bins(self.cutout, trace_offset=self.trace_offset)
 
     @cached_property
@@ -71,7 +71,7 @@ class Strip:
 
     @cached_property
     def usable_rows(self) -> float:
-        """How many good pixels a typical column has, of those that have any."""
+        """The median number of good pixels in a column, among the columns that have any."""
         counts = self.good[sampled_columns(len(self.trace_offset))].sum(axis=1)
         return float(np.median(counts[counts > 0])) if counts.any() else 0.0
 
@@ -86,7 +86,7 @@ class Strip:
 
     @cached_property
     def pattern(self) -> SkyPattern:
-        """The lean and the illumination that the sky's lines show."""
+        """The slit's tilt and illumination, as measured from the sky."""
         if not self.settings.fit_sky:
             return SkyPattern()
         tilt = self.slit.tilt(*self.span)
@@ -99,7 +99,7 @@ class Strip:
 
     @cached_property
     def median_bins(self) -> Bins:
-        """Of the pixels less the sky's pattern."""
+        """The median bins of the pixels, after the sky's pattern is subtracted."""
         if self.pattern.is_plain:
             return self.bins
         even = replace(self.cutout, data=self.cutout.data - self.pattern.image)
