@@ -1,4 +1,10 @@
-"""Find how far the stars of one frame lie from those of another."""
+"""Find how far along the slit the stars of one frame lie from those of the first frame.
+
+The telescope may have drifted or been nodded, and the stars may have changed in brightness. So the
+whole pattern of stars is matched, by a cross-correlation. Each row gets a *strength*, which is
+about the logarithm of the significance of a star there. The score of a shift is Σ weight × strength
+over the shifted stars, whose weights are their strengths in the first frame.
+"""
 
 from dataclasses import dataclass
 
@@ -12,23 +18,28 @@ from .._numerics.tracing.first_trace import NoStarError
 from .._numerics.tracing.peaks import sharpen
 from .._numerics.tracing.slit_profile import slit_profile
 
-_TILE = 512  # rows
-_RIVAL = 0.85  # a second match this good makes the first doubtful
+_TILE = 512  # rows that are processed at a time
+_RIVAL = 0.85  # a second match with this fraction of the best score makes the shift doubtful
 _MOST_THROWS = 4  # the other exposures of a five-point nod
-_PLAIN_THROW = 0.5  # of the best star's own score; the logarithm makes that a low bar
+# Negative traces must reach this fraction of the best star's own score. That is easy to reach,
+# because strengths are logarithmic.
+_PLAIN_THROW = 0.5
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """The stars of a slit. Weights grow slowly with brightness, so a flare misleads nothing."""
+    """The rows of the stars in the first frame, with their weights in a match.
+
+    The weights grow only slowly with brightness, so that a flare cannot mislead the match.
+    """
 
     rows: Floats
     weights: Floats
-    trace_offset: Floats  # the trace's climb at columns evenly spaced from first to last
+    trace_offset: Floats  # in rows, at columns evenly spaced from first to last
     fwhm: float
 
     def strengths_in(self, slit: Slit) -> Floats:
-        """The `strengths` of another frame, along this trace."""
+        """Measure the `strengths` (2, row) of another frame, along this pattern's trace."""
         along = np.linspace(0, 1, slit.shape[1]), np.linspace(0, 1, len(self.trace_offset))
         return strengths(slit, np.interp(*along, self.trace_offset), self.fwhm)
 
@@ -40,13 +51,15 @@ class Pattern:
 
 
 def pattern_of(slit: Slit, known: Floats, trace_offset: Floats, fwhm: float) -> Pattern:
+    """Make the pattern of a frame from its `known` rows, and from any other clear peaks."""
     strength = strengths(slit, trace_offset, fwhm)[0]
     inner = strength[1:-1]
     peaks = 1 + np.flatnonzero((inner > strength[:-2]) & (inner >= strength[2:]) & (inner > 2))
     others = [row for row in peaks if abs(known - row).min() > fwhm]
     rows = np.r_[known, others]
     weights = np.interp(rows, np.arange(len(strength)), strength)
-    # Others may be flaws of the slit, which do not move with the stars.
+    # The other peaks count less, since they may be flaws of the slit, which do not move with the
+    # stars.
     weights[len(known) :] *= 0.5 * min(
         1, weights[: len(known)].sum() / max(weights[len(known) :].sum(), 1)
     )
@@ -54,12 +67,13 @@ def pattern_of(slit: Slit, known: Floats, trace_offset: Floats, fwhm: float) -> 
 
 
 def find_shift(strength: Floats, pattern: Pattern) -> tuple[float, bool]:
-    """The whole rows of shift that fit the pattern best, and whether others nearly do."""
+    """Return the best shift of the pattern in whole rows, and whether another is nearly as good."""
     shifts, matched = pattern.matches(strength)
     scores = matched @ pattern.weights
     if not scores.any():
         raise NoStarError
-    # Where a main star is missing, the others might each be taken for it.
+    # If a main star is missing, any other star might be taken for it, so weaker matches count as
+    # rivals too.
     missing = matched[scores.argmax(), pattern.weights > 0.6 * pattern.weights.max()].min() < 0.5
     least = (_RIVAL**3 if missing else _RIVAL) * scores.max()
     # Of the separate matches that are about as good, the least shift is the likeliest.
@@ -69,7 +83,11 @@ def find_shift(strength: Floats, pattern: Pattern) -> tuple[float, bool]:
 
 
 def find_throws(negative: Floats, pattern: Pattern, shift: float) -> tuple[float, ...]:
-    """The rows from the stars, at that `shift`, to each copy of them among `negative` traces."""
+    """Return the throws of a nod: the rows from the stars to each of their negative copies.
+
+    `negative` (row,) is the strength of negative traces, and `shift` is that of the stars
+    themselves.
+    """
     throws: list[float] = []
     negative, rows = negative.copy(), np.arange(len(negative))
     while len(throws) < _MOST_THROWS:
@@ -84,9 +102,9 @@ def find_throws(negative: Floats, pattern: Pattern, shift: float) -> tuple[float
 
 
 def strengths(slit: Slit, trace_offset: Floats, fwhm: float) -> Floats:
-    """How much each row looks like the centre of a star, and of a negative trace (2, row).
+    """Measure how much each row looks like the centre of a star, and of a negative trace.
 
-    Each is about the logarithm of its significance.
+    The result is (2, row). Each value is arcsinh(significance / 3), which is about a logarithm.
     """
     height, margin = slit.shape[0], int(6 * fwhm + np.ptp(trace_offset))
     found = np.zeros((2, height))
@@ -94,7 +112,8 @@ def strengths(slit: Slit, trace_offset: Floats, fwhm: float) -> Floats:
         first, stop = max(start - margin, 0), min(start + _TILE + margin, height)
         if cut := slit_profile(slit, first, stop, trace_offset, fwhm):
             response = sharpen(cut.light, cut.noise**2, fwhm / FWHM_PER_SIGMA)[0]
-            # No flaw of the slit is deeper than the sky is bright.
+            # A flaw of the slit cannot remove more light than the sky has, so a much deeper trough
+            # is a negative trace.
             if any(cut.light[int(row) - first] < -2 * cut.sky for row in cut.troughs()):
                 # The filter rings beside each trace, so the light itself must have that sign.
                 both = np.minimum([response, -response], [cut.light, -cut.light])

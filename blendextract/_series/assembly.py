@@ -22,7 +22,7 @@ from .tasks import Plan
 from .times import Timing
 
 _COUNTS = (u.adu, u.DN, u.count, u.electron, u.photon, u.one)
-_NAMED = 5  # frames named in a warning
+_NAMED = 5  # the most frames that one warning names
 
 
 def assemble(
@@ -33,6 +33,12 @@ def assemble(
     notes: Sequence[Notice],
     meta: dict[str, Any],
 ) -> SeriesRecord:
+    """Put the frames' spectra on the first one's wavelengths, mask bad frames, and average.
+
+    A frame's *throughput* is its templates' light relative to the median frame's, or its relative
+    exposure time if there is no template. Each spectrum is divided by it before the average. The
+    *transparency* is the stars' relative light per unit of exposure, and shows cloud.
+    """
     names, digests = passes.frames.names, dict(sorted(passes.digests.items()))
     results = FrameResults(passes.results, len(names))
     first = passes.results.load(min(digests))
@@ -150,9 +156,15 @@ def _leave_out(
     flux: Floats,
     hits: Bools,
 ) -> Floats:
-    """Mark what was `found` in the `hits` (frame, column), and give each column's worth.
+    """Mark one source's hits on the common wavelengths, and return each column's worth.
 
-    A resampled hit rings in the columns beside it, so their `flux` is resampled without it.
+    `found` holds the hits in each frame's own columns. `hits` and `flux` (frame, column) are
+    changed in place. A resampled hit rings in the columns beside it, so the flux is resampled again
+    without it.
+
+    The *worth* (frame, column) is the fraction of its frame's weight that a column keeps in the
+    average. It is the undamaged variance over the actual one, and 0 where the column is masked or
+    hit.
     """
     worth = np.zeros(flux.shape)
     for index, digest in digests.items():
@@ -166,7 +178,7 @@ def _leave_out(
 
 
 def _of_flexure(flexure: Floats, used: Bools, names: list[str], trusted: bool) -> Iterator[str]:
-    """The warnings of shifts along the dispersion that are left in the averages."""
+    """Yield warnings about shifts along the dispersion that were not removed from the averages."""
     sizes = np.nan_to_num(abs(flexure)) * used
     if sizes.max() < NOTABLE_SHIFT:
         return
@@ -188,13 +200,18 @@ def _of_flexure(flexure: Floats, used: Bools, names: list[str], trusted: bool) -
 
 
 def _times(timings: list[Timing], given: Time | None, used: np.ndarray) -> tuple[Floats, str]:
-    """All NaN unless every used frame has a time. Masked ones go between their neighbours."""
+    """Return each frame's MJD, and their time scale.
+
+    Unless the times are `given`, they are all NaN if any used frame lacks one. A masked frame
+    without a time gets one by interpolation, or by extrapolation at either end.
+    """
     if given is not None:
         return given.mjd, given.scale
     mjd = np.array([timing.mjd for timing in timings])
     scales = np.array([timing.scale for timing in timings])
     scale, others = str(scales[used][0]), set(scales[used])
-    # UT1 would need the Earth's measured rotation.
+    # Mixed scales are converted to one. That is impossible for a local clock, and UT1 would need
+    # the Earth's measured rotation.
     if np.isnan(mjd[used]).any() or (len(others) > 1 and others & {"local", "ut1"}):
         return np.full(len(mjd), np.nan), "utc"
     for other in others - {scale}:
@@ -209,7 +226,10 @@ def _times(timings: list[Timing], given: Time | None, used: np.ndarray) -> tuple
 
 
 def _places(timings: list[Timing], given: Time | None, used: np.ndarray) -> Floats | None:
-    """The observatory (3,), or each frame's (frame, 3) if they differ. None unless all have one."""
+    """Return the observatory's geocentric position in metres, or None if a used frame has none.
+
+    The shape is (3,), or (frame, 3) if the frames differ.
+    """
     if given is not None and given.location is not None:
         return np.stack([axis.to_value(u.m) for axis in given.location.geocentric], axis=-1)
     stated = [timing.place for timing, use in zip(timings, used, strict=True) if use]

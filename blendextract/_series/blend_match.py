@@ -1,4 +1,8 @@
-"""Place a blend by its whole shape. Its peak misleads when a flare or bad seeing changes it."""
+"""Locate a blend in a frame by fitting its whole shape.
+
+The highest peak of a blend is a poor guide to its position, because the peak moves when one star
+flares or when bad seeing merges the stars.
+"""
 
 from dataclasses import dataclass
 
@@ -14,11 +18,12 @@ from .._numerics.profile.cores import SPAN
 from .._numerics.tracing.first_trace import FirstTrace
 from .._numerics.tracing.slit_profile import slit_profile
 
-_BLENDED = 3.0  # FWHM
+_BLENDED = 3.0  # FWHM: stars this near to the peak are part of its blend
 _OFFSETS = np.linspace(-SPAN, SPAN, 241)  # FWHM
-_WIDTHS = 2.0 ** (np.arange(-20, 4) / 16)  # times that of the peak, which may be a merged blend
+_WIDTHS = 2.0 ** (np.arange(-20, 4) / 16)  # trial FWHMs over the peak's, which may be a blend's
 _STEPS = 16  # shifts tried in a FWHM
-# A move by a FWHM must explain this share of the light, and this much χ².
+# To be accepted, a move of one FWHM must explain at least this fraction of the light (in rms), and
+# at least this much χ².
 _UNEXPLAINED, _CLEARLY = 0.05, 25.0
 
 
@@ -27,7 +32,7 @@ class StarShape:
     """The reference star's profile in the first frame."""
 
     fwhm: float
-    enclosed: Floats  # the light below each of the `_OFFSETS`
+    enclosed: Floats  # the cumulative light up to each of the `_OFFSETS`
 
 
 def star_shape(model: Model) -> StarShape:
@@ -40,10 +45,11 @@ def star_shape(model: Model) -> StarShape:
 def match_blend(
     slit: Slit, rows: Floats, peak: FirstTrace, shape: StarShape
 ) -> tuple[float, float] | None:
-    """The further shift of stars at `rows`, and their FWHM. None if the `peak` is no blend.
+    """Return the further shift of the stars at `rows`, and their FWHM.
 
-    Minimises |cut − sky − Σ F_k P(y − row_k − shift; FWHM)|² with F_k ≥ 0, plus a cost for
-    leaving the peak's own place and width.
+    A grid search minimises |cut − sky − Σ F_k P(y − row_k − shift; FWHM)|² with F_k ≥ 0, plus a
+    cost for departing from the position and width of the `peak`. The result is None if the peak is
+    not a blend.
     """
     blend = rows[abs(rows - peak.row) < _BLENDED * peak.fwhm]
     if len(blend) < 2:

@@ -1,6 +1,7 @@
-"""Finished frames in a folder, so that an interrupted series goes on where it stopped.
+"""Save finished frames in a folder, so that an interrupted series can resume where it stopped.
 
-A file's name holds a hash of all that went into it, so stale work is never taken for current.
+A file's name contains a hash of all its inputs, so that work done with other frames or options is
+never reused by mistake.
 """
 
 import hashlib
@@ -39,21 +40,23 @@ from .times import Timing
 _OURS = re.compile(
     r"(aligned|frame|look)-[0-9a-f]{24}\.(npz|fits)|\.blendextract-[0-9a-f]{32}\.tmp"
 )
-# The order of the parameters is in the files, so another set of blocks must not read them.
+# The files depend on the order of the parameters, so the list of blocks is part of the hash.
 _LAYOUT = [block.__name__ for block in BLOCKS]
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 
 
 def fingerprint(*parts: Any) -> str:
+    """Hash some inputs, together with the package's version and its list of blocks."""
     return hashlib.sha256(
         json.dumps([__version__, _LAYOUT, *map(_plain, parts)]).encode()
     ).hexdigest()[:24]
 
 
 def _plain(part: Any) -> Any:
-    """A file by its name, size and time, and all else by its values.
+    """Reduce an input to values that JSON can hold, for the hash.
 
-    Pickles would not do: those of equal objects differ from one process to the next.
+    A file is represented by its name, size and modification time, and anything else by its values.
+    Pickles cannot be used, because those of equal objects differ from one process to the next.
     """
     if isinstance(part, dict):
         return {key: _plain(value) for key, value in part.items()}
@@ -91,7 +94,10 @@ def _plain(part: Any) -> Any:
 
 
 class Checkpoint:
-    """Failures are not kept, so that a mended file gets another try."""
+    """A folder of finished rough fits and extractions.
+
+    Failures are not saved, so that a frame whose file has been repaired is tried again.
+    """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = as_path(folder)

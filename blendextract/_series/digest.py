@@ -1,4 +1,4 @@
-"""The little that a series keeps in memory of each frame's result."""
+"""The small part of each frame's result that a series keeps in memory."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,19 +12,19 @@ from .._numerics.report.flags import Flag
 from .._results.record import Record
 from .._warnings import Notice
 
-_PIXELS_PER_FWHM = 1.5  # of sky under an optimally weighted star
+_PIXELS_PER_FWHM = 1.5  # the effective number of sky pixels in an optimal extraction, per FWHM
 _DAMAGED = Flag.BAD_PIXEL | Flag.COSMIC_RAY | Flag.POOR_FIT
 
 
 @dataclass(frozen=True)
 class Digest:
-    """Spectra are (measured, column), in the frame's own columns."""
+    """One frame's spectra (measured, column), in its own columns, and a few figures of its fit."""
 
     axes: u.Quantity
     flux: Floats
     variance: Floats
     damaged: Bools  # (column,): where lost pixels or a poor fit may have raised the variance
-    struck: Bools  # where a cosmic ray fell on a source
+    struck: Bools  # (measured, column): where a pixel in a source's core was rejected
     error: Floats  # (measured,): the whole error of each mean flux
     reference: int
     position: float
@@ -37,7 +37,7 @@ class Digest:
     notices: tuple[Notice, ...]
 
     def undamaged_variance(self, source: int) -> Floats:
-        """The variance (column,) that a source would have had without any damage."""
+        """Estimate a source's variance (column,) without damage, by interpolating across it."""
         variance = self.variance[source]
         clean = np.isfinite(variance) & ~self.damaged
         return np.minimum(variance, bridged(variance, clean)) if clean.any() else variance

@@ -1,4 +1,4 @@
-"""A series' result as a FITS file. ``docs/files.rst`` describes the layout."""
+"""Write and read the result of a series as a FITS file. ``docs/files.rst`` describes the layout."""
 
 import io
 import json
@@ -131,7 +131,10 @@ def read_series(path: Readable) -> SeriesRecord:
 
 
 class _Unclosing(io.RawIOBase):
-    """A view of a stream that astropy may close, while the frames' results still need it."""
+    """A view of a stream that astropy can close without closing the stream itself.
+
+    The stream must stay open, because the frames' results are read from it on demand.
+    """
 
     def __init__(self, stream: Any) -> None:
         self.read, self.seek, self.tell = stream.read, stream.seek, stream.tell  # type: ignore[method-assign]

@@ -1,7 +1,8 @@
-"""How far a frame's spectra lie along the dispersion from those of the first frame.
+"""Measure how far a frame's spectra are shifted along the dispersion from the first frame's.
 
-A spectrograph flexes as the telescope moves. The sky's lines show by how much, and failing those
-the template's do. A source's own lines are never used, since their motion may be what is sought.
+A spectrograph flexes as the telescope moves. The shift is measured from the sky's lines or, failing
+those, from the template's. A source's own lines are never used, since their motion may be what the
+observer wants to measure.
 """
 
 from dataclasses import dataclass, replace
@@ -17,17 +18,17 @@ from .._results.record import Record
 from .._results.wavelengths import shifted
 from .resampling import Resampler
 
-_CONTINUUM = 33  # columns
-_BLUR = 1.0  # columns; it keeps the lines, and takes off most of the noise and the flat field
-_BLURRED_RUN = 2 * np.sqrt(np.pi) * _BLUR  # columns that then count as one
-_FARTHEST = 64  # columns, and at most a quarter of the spectrum
+_CONTINUUM = 33  # columns in the running median that is taken as the continuum
+_BLUR = 1.0  # columns: smoothing that keeps the lines, but removes most noise and flat-field error
+_BLURRED_RUN = 2 * np.sqrt(np.pi) * _BLUR  # columns per independent sample after that smoothing
+_FARTHEST = 64  # columns: the largest shift sought, but at most a quarter of the spectrum
 _ALIKE = 0.7  # the least correlation of two spectra with the same lines
 _SIGNIFICANT = 5.0  # sigma
-_LINE, _BAND = 4.0, 16.0  # columns over which a misfit, and a change of brightness, are taken
-_SHAPE_ERROR = 0.05  # of a line, so that none has all the say
+_LINE, _BAND = 4.0, 16.0  # columns over which the misfit, and the local ratio, are smoothed
+_SHAPE_ERROR = 0.05  # the fractional error of a line's shape, so that no one line dominates
 _STEPS = 4
-_LARGEST_ERROR = 0.25  # columns
-_NEGLIGIBLE = 0.05  # columns, which are not worth a resampling
+_LARGEST_ERROR = 0.25  # columns: a shift with a larger error counts as not measured
+_NEGLIGIBLE = 0.05  # columns: so small a shift is not worth a resampling
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,12 @@ class Lines:
 
 
 def measure_flexure(first: Lines, frame: Lines, use_sky: bool) -> tuple[Floats, Floats]:
-    """Each source's shift (measured,) to higher columns of the `first` frame, and its error.
+    """Return each source's shift (measured,) from the `first` frame in columns, and its error.
 
-    It is what the frame's own wavelengths leave, and is NaN if no lines show it.
+    A positive shift is towards higher columns of the first frame. It is measured after the frame
+    has been resampled by its own wavelengths, so it is the part that those do not account for. A
+    source without a measurement gets the median of the others, and all are NaN if no lines show a
+    shift.
     """
     count = len(first.axes)
     grids = [Resampler(frame.axes[i], first.axes[i]) for i in range(count)]
@@ -63,7 +67,11 @@ def measure_flexure(first: Lines, frame: Lines, use_sky: bool) -> tuple[Floats, 
 
 
 def registered(record: Record, shifts: Floats, errors: Floats) -> Record:
-    """The record with wavelengths that allow for those `shifts`."""
+    """Return the record with its wavelengths corrected for these `shifts` (measured,).
+
+    A shift that is consistent with a whole number of columns is rounded, which avoids
+    interpolation.
+    """
     whole = np.round(shifts)
     shifts = np.where(abs(shifts - whole) < np.maximum(2 * errors, _NEGLIGIBLE), whole, shifts)
     axes = shifted(record.axes.value, -np.nan_to_num(shifts)[:, None])
@@ -71,11 +79,15 @@ def registered(record: Record, shifts: Floats, errors: Floats) -> Record:
 
 
 def spectral_shift(first: Floats, other: Floats) -> tuple[float, float]:
-    """The columns δ for which other(x + δ) has the lines of first(x), and their error; or NaN.
+    """Return the shift δ in columns for which other(x + δ) matches first(x), and its error.
 
-    The peak of the cross-correlation gives a start. With a and b the two spectra less their
-    continua, and g their local ratio, each step then adds −Σ w g a′ (b − g a) / Σ w (g a′)².
-    The weight w falls where they differ, as at a bad column or a line that has changed.
+    The peak of the cross-correlation gives a start. Let a and b be the two spectra minus their
+    continua, and g their local ratio. Each Gauss-Newton step then adds
+
+        −Σ w g a′ (b − g a) / Σ w g a′ b′
+
+    The weight w falls where the spectra differ, as at a bad column or a line that has changed. Both
+    results are NaN if the lines do not determine a shift.
     """
     delta = _peak_of_correlation(*(_lines(each, despike=True) for each in (first, other)))
     if np.isnan(delta):
@@ -87,7 +99,7 @@ def spectral_shift(first: Floats, other: Floats) -> tuple[float, float]:
         misfit, slope = b - gain * a, gain * np.gradient(a)
         spread = gaussian_filter1d(misfit**2 + (_SHAPE_ERROR * b) ** 2, _LINE)
         weight = ratio(1, spread + robust_sigma(misfit) ** 2)
-        # The noise of a adds to a′², but not to a′ b′.
+        # The denominator uses a′ b′ in place of g a′², which the noise of a would bias high.
         power = weight @ (slope * np.gradient(b))
         if power <= 0:
             return np.nan, np.nan
@@ -97,7 +109,7 @@ def spectral_shift(first: Floats, other: Floats) -> tuple[float, float]:
 
 
 def _lines(spectrum: Floats, despike: bool = False) -> Floats:
-    """A spectrum less its continuum and blurred, and 0 about its masked columns."""
+    """Subtract a spectrum's continuum and smooth it, with 0 at and beside masked columns."""
     whole = median_of_three(bridged(spectrum)) if despike else bridged(spectrum)
     lines = gaussian_filter1d(whole - median_filter(whole, _CONTINUUM, mode="nearest"), _BLUR)
     return lines * minimum_filter1d(np.isfinite(spectrum), 3)

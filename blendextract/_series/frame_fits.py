@@ -1,4 +1,9 @@
-"""The fit of one frame in a series: a rough one to learn from, and later the extraction."""
+"""The two fits of each frame in a series.
+
+Both start from the full fit of the first frame (`first_frame`). `fit_roughly` finds the stars again
+and reduces the frame to a quadratic χ², from which ``pooling`` learns priors. `fit_with_priors`
+then extracts the spectra under those priors.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -31,34 +36,39 @@ from .blend_match import StarShape, match_blend, star_shape
 from .nods import Nod, at_throws, with_negative_traces
 from .pooling import Quadratic, own_to_each_frame
 
-_ROUNDS = 2  # of fits and passes, since the start is already at the minimum of a rough fit
-# A galaxy's size and index trade off against its other modes along a curved valley, and pooling is
-# linear only this far, in their logarithms, from the first frame's.
+_ROUNDS = 2  # of fitting and extracting; few are needed, since the rough fit gives the start
+# A galaxy's size and index trade off against its other modes along a curved valley of χ². Pooling
+# assumes a linear model, which holds only while their logarithms stay this near to the first
+# frame's.
 _LINEAR = 0.1
-_WELL_PLACED = 0.04  # FWHM
+_WELL_PLACED = 0.04  # FWHM: a position with a smaller error than this replaces the given one
 # The start is another frame's fit, so one or two steps make the problem linear.
 _FROM_FIRST_FRAME = Stage(tolerance=300, least_error=0.005, evidence=0)
 
 
 @dataclass(frozen=True)
 class FirstFrame:
-    """What the first frame's whole fit hands to every frame."""
+    """The results of the first frame's full fit, from which every frame starts."""
 
     scene: Scene  # its sources are tied together, so that separations are parameters
-    star: FirstTrace  # as it is found before a fit, so that it can be compared with other frames'
+    star: FirstTrace  # as measured before any fit, to compare with the same in other frames
     fwhm: float  # of a point source, as first measured
     pattern: Pattern
     shape: StarShape
     start: dict[Key, tuple[Floats, Floats]]  # coefficients (term,), and their priors' widths
     nods: tuple[Nod, ...]
     is_difference: bool
-    rivals: tuple[Rival, ...]  # for a reference star whose mean flux is `level`
+    rivals: tuple[Rival, ...]  # scaled for a reference star whose mean flux is `level`
     level: float
 
     def model(
         self, shift: float = 0.0, fwhm: float | None = None, throws: Sequence[float] | None = None
     ) -> Model:
-        """Every frame's parameters, for one with its stars `shift` rows on and `fwhm` wide."""
+        """Return the model of a frame whose stars are shifted by `shift` rows and are `fwhm` wide.
+
+        `throws` place its negative traces. Every frame's model has the same parameters, so that
+        they can be pooled.
+        """
         scene = self.scene if throws is None else at_throws(self.scene, self.nods, throws)
         sources = tuple(replace(source, row=source.row + shift) for source in scene.sources)
         widest = scene.widest * max((fwhm or scene.fwhm) / scene.fwhm, 1)
@@ -70,7 +80,7 @@ class FirstFrame:
                 model = model.with_priors(row, mean=mean, sigma=near, least=near, most=near)
                 model = model.with_coefficients(row, mean)
             elif key[0] is HostShape and key[1] % SHAPE_MODES >= INNER_MODES and key in self.start:
-                # The outskirts would otherwise take up every frame's uneven sky.
+                # Without this limit, a galaxy's outer modes would absorb each frame's uneven sky.
                 most = np.maximum(self.start[key][1], model.priors.sigma[row])
                 model = model.with_priors(row, most=most)
         return model
@@ -91,7 +101,7 @@ class RoughFit:
 
 @dataclass(frozen=True)
 class Learnt:
-    """What all the frames together have shown."""
+    """The priors that were learnt from all the frames together, and the number of frames."""
 
     priors: dict[Key, LearntPrior]
     frames: int
@@ -109,10 +119,12 @@ def first_frame(fit: FrameFit, slit: Slit, star: FirstTrace) -> FirstFrame:
     clear = [i for i in scene.known if i not in faint and not scene.sources[i].fixed]
     sources = []
     for i, source in enumerate(scene.sources):
-        # A blend hangs on its first clear member, and that on the reference.
+        # The members of a blend are tied to its first well placed member, and that member is tied
+        # to the reference.
         mates = [j for j in clear if groups[j] == groups[i] != 0]
         leader = mates[0] if mates and mates[0] != i and not source.fixed else reference
-        # A neighbour stays in every frame, or its light would come and go in the sources'.
+        # A neighbour is held in place in every frame. If it came and went, so would its light in
+        # the sources' spectra.
         fixed = (source.fixed or source.role is Role.NEIGHBOUR) and i != reference
         tied_to = None if i == reference else leader
         row = float(positions[i])
@@ -151,12 +163,12 @@ def first_frame(fit: FrameFit, slit: Slit, star: FirstTrace) -> FirstFrame:
 
 
 def _follows_a_galaxy(scene: Scene) -> bool:
-    """Whether no template shows where the sources are, and a galaxy may be the peak that does."""
+    """Whether the frames may be aligned on a galaxy: there is one, and the reference is listed."""
     return scene.sources[scene.reference].role is Role.LISTED and not scene.points.all()
 
 
 def _mean_fluxes(fit: FrameFit) -> Floats:
-    """Each source's (source,), and 0 for one that is in no window."""
+    """Return each source's mean flux (source,), or 0 for one that is in no window."""
     flux = np.zeros(len(fit.model.sources))
     for each in fit.optimum.fits:
         flux[each.members] = each.mean_flux
@@ -164,12 +176,12 @@ def _mean_fluxes(fit: FrameFit) -> Floats:
 
 
 def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
-    """Find the stars again, and fit from the first frame's model until χ² is a parabola."""
+    """Find the stars again, and fit from the first frame's model until χ² is nearly quadratic."""
     positive, negative = first.pattern.strengths_in(slit)
     shift, ambiguous = find_shift(positive, first.pattern)
     shift, star = _align(slit, first, shift)
     throws = find_throws(negative, first.pattern, shift) if first.nods else ()
-    # Whatever the extraction will do with the sky, it is still there now.
+    # The sky is still in the frame at this stage, so it is fitted whatever the settings say.
     settings = replace(first.scene.settings, sky="fit")
     with_sky = replace(first, scene=replace(first.scene, settings=settings))
     model = with_sky.model(shift, star.fwhm, throws)
@@ -201,7 +213,8 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
     # Median bins are too smeared to show a profile's or a galaxy's fine shape.
     optimum = fit_columns(model, strips, rounds=1).optimum
     curvature, slope = coefficient_equations(optimum.fits, free)
-    # The slope of a source that was held is noise, and its curvature too.
+    # For a source that was too faint to fit, the slope and curvature are only noise, so they are
+    # set to 0.
     fitted = optimum.free[free]
     curvature *= fitted & fitted[:, None]
     chi2 = Quadratic(curvature, slope * fitted + curvature @ optimum.offset[free])
@@ -209,7 +222,7 @@ def fit_roughly(slit: Slit, first: FirstFrame) -> RoughFit:
 
 
 def fit_with_priors(slit: Slit, first: FirstFrame, rough: RoughFit, learnt: Learnt) -> FrameFit:
-    """Extract a frame, from the minimum of its `rough` χ² under the night's `learnt` priors."""
+    """Extract a frame under the `learnt` priors, starting at the minimum of its `rough` χ²."""
     blank = first.model(rough.shift, rough.fwhm, rough.throws)
     free, own, origin = blank.free, own_to_each_frame(blank), blank.priors.mean
     widest = blank.priors.most[own]
@@ -231,10 +244,10 @@ def fit_with_priors(slit: Slit, first: FirstFrame, rough: RoughFit, learnt: Lear
 
 
 def _align(slit: Slit, first: FirstFrame, shift: float) -> tuple[float, FirstTrace]:
-    """The exact shift from the first frame, near a whole one, and the star that shows it."""
+    """Refine a `shift` in whole rows by tracing a star. Return the new shift and that trace."""
     scene, rows = first.scene, [first.star.row]
-    # Unlike a template, a source may fade or be outshone, and then another must show the way.
-    # On a galaxy, one peak may be all that there is for several sources.
+    # Unlike a template, a listed source may fade or be outshone, so the other sources are
+    # candidates too. That is not so on a galaxy, where several sources may share one peak.
     may_vary = scene.sources[scene.reference].role is Role.LISTED and not _follows_a_galaxy(scene)
     if may_vary:
         rows += [

@@ -1,12 +1,14 @@
-"""Find what one exposure alone shows, and is narrower than the spectral resolution.
+"""Find spikes that appear in only one exposure and are narrower than the spectral resolution.
 
-A cosmic ray with the shape of a star passes the fit of its own frame. It shows in the residual r of
-that frame's spectrum from the median of all frames. A pattern k fits r with a χ² that falls by
+A cosmic ray that has the shape of a star along the slit is not rejected by the fit of its own
+frame. It does show in the residual r of that frame's spectrum from the median of all frames.
+Fitting a pattern k to r, whose variance is V, lowers χ² by
 
     z² = (Σ k r / V)² / Σ (k² / V)
 
-A hit is one column or a few whose z² is large, and larger than that of an unresolved line near
-it. So a flare stays, whatever its strength, since the spectrograph has spread its light.
+A *hit* is a run of one or a few columns whose z² is large, and larger than that of an unresolved
+line at about the same place. So a real flare is kept, however strong it is, because the
+spectrograph has spread its light over the width of a line.
 """
 
 from collections.abc import Mapping
@@ -21,15 +23,21 @@ from .._numerics.profile.cores import FWHM_PER_SIGMA
 from .digest import Digest
 from .resampling import Resampler
 
-_LIMIT = 4.5  # sigma, which noise passes once in 150,000 columns
-_STRUCK_LIMIT = 3.0  # the same where a cosmic ray is known to have fallen on the source
-_RUN_LIMIT = 2.0  # and down to which the columns beside such a one belong to it
-_STRUCK = 0.3  # of those columns; a flare that a cosmic ray crosses by chance has fewer
+_LIMIT = 4.5  # sigma, which noise exceeds once in 150,000 columns
+_STRUCK_LIMIT = 3.0  # the limit where the frame's own fit rejected pixels on the source
+_RUN_LIMIT = 2.0  # sigma: adjoining columns above this form one run with such a hit
+# The fraction of a run's columns that must have rejected pixels. A flare that a cosmic ray crosses
+# by chance has fewer.
+_STRUCK = 0.3
 _MARGIN = 3.0  # χ² by which a hit must fit better than a line
-_NARROWER = 0.5  # of a line's FWHM, for a hit of several columns; the two tie at about 0.7
+# The FWHM of a hit of several columns, as a fraction of a line's. A spike of about 0.7 is fitted
+# equally well by both.
+_NARROWER = 0.5
 _REACH = 0.8  # FWHM of such a hit, beyond which it has next to no light
 _CONTINUUM = 31  # columns, over which a source's changes from frame to frame are smooth
-_SLIDE, _SHARPNESS = 0.2, 0.3  # of a line's slope and curvature, which seeing and guiding change
+# Seeing and guiding shift a line and change its width from frame to frame. These fractions of the
+# spectrum's slope and curvature are added to its error.
+_SLIDE, _SHARPNESS = 0.2, 0.3
 _ROUNDS = 2  # one hit can hide another in the same column
 
 
@@ -62,10 +70,11 @@ def find_hits(
 
 
 def _median_spectrum(flux: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """The median (column,) of spectra (frame, column) at one level, and its variance.
+    """Return the median (column,) of spectra (frame, column), and its variance.
 
-    It is NaN where under two frames have data. Where their number is even, the continuum has the
-    casting vote, so that of two frames the one with a spike is blamed.
+    The spectra are first brought to one continuum level. The median is NaN where fewer than two
+    frames have data. Where their number is even, the continuum is added as one more value, so that
+    of two frames the one with a spike is the outlier.
     """
     known = np.isfinite(flux)
     count, first = known.sum(axis=0), masked_median(flux.T, known.T, np.nan)
@@ -83,7 +92,11 @@ def _continuum(values: Floats) -> Floats:
 
 
 def _narrow(flux: Floats, usual: Floats, variance: Floats, struck: Bools, fwhm: float) -> Bools:
-    """The hits (column,) in one frame's `flux`. It is known to be `struck` in some columns."""
+    """Mark the hits (column,) in one frame's `flux`, by comparing it with the `usual` spectrum.
+
+    `struck` marks the columns in which the frame's own fit rejected pixels on the source, and
+    `fwhm` is the width of an unresolved line in columns.
+    """
     residual = flux - usual
     known = np.isfinite(residual) & (variance > 0)
     residual = np.where(known, residual - _continuum(residual), 0)
@@ -96,7 +109,7 @@ def _narrow(flux: Floats, usual: Floats, variance: Floats, struck: Bools, fwhm: 
         return ratio(pull**2, correlate1d(weight, pattern**2, mode="constant"))
 
     def of_bells(width: float) -> Floats:
-        """z² (2, column) of a Gaussian of that FWHM, on each column and half a column on."""
+        """z² (2, column) of a Gaussian of this FWHM, centred on each column and between columns."""
         offsets = np.arange(-int(width) - 2, int(width) + 3) - np.array([[0], [0.5]])
         return np.array(
             [gain(bell) for bell in np.exp(-((offsets * FWHM_PER_SIGMA / width) ** 2) / 2)]
@@ -109,11 +122,13 @@ def _narrow(flux: Floats, usual: Floats, variance: Floats, struck: Bools, fwhm: 
     hits, columns = best[0], np.arange(len(flux))
     for centre in *np.flatnonzero(best[1]), *np.flatnonzero(best[2]) + 0.5:
         hits |= abs(columns - centre) <= max(_REACH * sharp, 0.5)
-    # A track along the dispersion may be as wide as a line, but its own frame rejected some of it.
+    # A cosmic ray that runs along the dispersion may be as wide as a line. It is recognised because
+    # the frame's own fit rejected part of it.
     runs, count = label(gains[0] > _RUN_LIMIT**2)
     numbers = np.arange(count + 1)
     tracks = maximum(gains[0], runs, numbers) > _STRUCK_LIMIT**2
     tracks &= mean(struck, runs, numbers) > _STRUCK
     hits |= tracks[runs] & (runs > 0)
-    # A frame that is merely lower than others with a hit has no dip of its own.
+    # A negative residual counts only if the frame's own spectrum has a dip there. Otherwise the hit
+    # is in the other frames.
     return hits & known & ((residual > 0) | (flux - _continuum(flux) < residual / 2))

@@ -12,7 +12,7 @@ from .._results.record import Record
 from .resampling import Resampler
 
 Band = tuple[BandEnd, BandEnd]
-_LEAST_COVERED = 0.8  # of the band's columns
+_LEAST_COVERED = 0.8  # the fraction of a band's columns that must be usable
 
 
 def band_in_frame(
@@ -23,10 +23,14 @@ def band_in_frame(
     axes: u.Quantity,
     least: float = _LEAST_COVERED,
 ) -> Floats:
-    """Values and errors (2, source, band). NaN where under the `least` of a band is usable.
+    """Return one frame's mean flux in each band, and its error, as (2, source, band).
 
-    The `hits` (measured, column), on the series' `axes`, are left out. So is the error of the
-    pooled parameters, which moves a whole curve and is no part of its scatter.
+    If `relative`, each is divided by the templates' total. Both are NaN where less than the
+    fraction `least` of the band is usable. The `hits` (measured, column), on the series' `axes`,
+    are left out.
+
+    The error omits that of the pooled parameters, which moves a whole light curve and adds nothing
+    to its scatter.
     """
     outcome = record.outcome
     pooled = np.s_[outcome.own_modes : outcome.own_modes + outcome.pooled_modes]
@@ -55,7 +59,7 @@ def band_in_frame(
 
 
 def as_bands(lower: object, upper: object, axes: u.Quantity) -> tuple[list[Band], bool]:
-    """The bands between two ends or two lists of them, and whether there are lists."""
+    """Return a list of bands, and whether `lower` or `upper` was a list and not a single value."""
     ends = [list(end) if np.iterable(end) else None for end in (lower, upper)]
     counts = {len(each) for each in ends if each is not None}
     if len(counts) > 1 or 0 in counts:
@@ -64,5 +68,5 @@ def as_bands(lower: object, upper: object, axes: u.Quantity) -> tuple[list[Band]
     lowers, uppers = (each or [end] * count for each, end in zip(ends, (lower, upper), strict=True))
     bands = list(zip(lowers, uppers, strict=True))
     for band in bands:
-        band_shares(axes, *band)  # which refuses a band that misses the spectrum
+        band_shares(axes, *band)  # raises an error if the band misses the spectrum
     return bands, bool(counts)

@@ -1,8 +1,10 @@
-"""The systematic errors of the averaged spectra, and how well the frames agree with them.
+"""The systematic errors of the averaged spectra, and the correlations of their noise.
 
-The profile errs alike in every exposure, so a frame's error modes M are shared by all, but for
-those of its own seeing and noise. The average has the frames' mean covariance Σ w MᵀM, of which
-the leading modes are kept. Those are scaled to the frames' mean error in each column.
+The error of the profile is much the same in every exposure, so it does not average down. A frame's
+error modes M (mode, measured × column) are therefore treated as shared by all frames, except for
+those that come from its own seeing and noise. The average gets the frames' weighted mean covariance
+Σ w MᵀM. Only the leading modes of that are kept, and they are rescaled so that the error in each
+column is the frames' mean error.
 """
 
 from dataclasses import dataclass
@@ -15,21 +17,21 @@ from .._results.record import Record
 from .light_curves import band_in_frame
 from .resampling import Resampler
 
-_SPARE = 1.5  # times a frame's modes are kept, since seeing changes their shapes
+_SPARE = 1.5  # times as many modes as one frame has are kept, since seeing changes their shapes
 
 
 @dataclass(frozen=True)
 class MeanErrors:
-    """What only the frames' whole results can say of their average."""
+    """The errors of the average that need each frame's full result, and not only its digest."""
 
     error_modes: Floats  # (mode, measured, column)
     between_sources: Floats  # (column, measured, measured): the correlation of the noise
-    between_columns: Floats  # (measured, lag)
+    between_columns: Floats  # (measured, lag): the noise's correlation along the dispersion
     curve_errors: Floats  # (listed, frame): of a light curve of the whole spectrum
 
 
 class ErrorSum:
-    """Takes the frames one at a time, so that memory does not grow with them."""
+    """Accumulates `MeanErrors` frame by frame, so that memory does not grow with the series."""
 
     def __init__(self, axes: u.Quantity, listed: int, frames: int) -> None:
         self._axes, (measured, columns) = axes, axes.shape
@@ -40,7 +42,7 @@ class ErrorSum:
         self._curves = np.full((listed, frames), np.nan)
 
     def add(self, index: int, record: Record, weights: Floats, scale: float, hits: Bools) -> None:
-        """One frame, with its `weights` (measured,), throughput and `hits` (measured, column)."""
+        """Add a frame, with its `weights` (measured,), throughput and `hits` (measured, column)."""
         outcome = record.outcome
         relative = outcome.listed < len(outcome.flux)
         errors = band_in_frame(record, [(None, None)], relative, hits, self._axes, least=0)[1, :, 0]
@@ -56,7 +58,8 @@ class ErrorSum:
         if self._norms is None:
             self._norms = np.linalg.norm(modes, axis=(0, 2))[:, None]
         self._kept = max(self._kept, int(_SPARE * len(modes)))
-        # One weight for all sources keeps what cancels in their ratio.
+        # All sources get the same weight here, so that an error which cancels in their ratio still
+        # does.
         self._modes = self._leading(np.concatenate([self._modes, np.sqrt(weights.mean()) * modes]))
 
         sigma = np.nan_to_num(outcome.sigma.T)
@@ -65,7 +68,7 @@ class ErrorSum:
         self._columns = self._columns + weights[:, None] * outcome.correlations
 
     def _leading(self, modes: Floats) -> Floats:
-        """The modes that hold the most of each source's error."""
+        """Compress `modes` to their leading principal components, with all sources scaled alike."""
         if len(modes) <= self._kept:
             return modes
         even = ratio(modes, self._norms).reshape(len(modes), -1)

@@ -1,7 +1,8 @@
-"""The negative traces of a series of differences, such as A − B and B − A.
+"""The negative traces in a series of nodded differences, such as A − B and B − A.
 
-Each is the stars' pattern again, at a *throw* along the slit that changes from frame to frame.
-Every source gets one negative trace for each throw, so that all frames have the same parameters.
+The subtracted exposure leaves a negative copy of the stars' pattern. Its offset along the slit is
+the *throw*, which changes from frame to frame. Every source gets one negative trace for each throw,
+even where it is not fitted, because pooling needs all frames to have the same parameters.
 """
 
 from collections.abc import Sequence
@@ -14,14 +15,19 @@ from .._numerics.base.inputs import Role, Source
 from .._numerics.fit.scene import Scene
 from .._numerics.selection.neighbours import APART
 
-Nod = tuple[int, ...]  # the negative traces of one throw; the others are tied to the first
-_NOWHERE = 1  # the number of a frame that has no windows
+Nod = tuple[int, ...]  # the negative traces of one throw, which are all tied to the first of them
+_NOWHERE = 1  # a source with this frame number is in no window, and so is not fitted
 
 
 def with_negative_traces(
     scene: Scene, throws: Sequence[float], flux: Floats
 ) -> tuple[Scene, tuple[Nod, ...]]:
-    """The first frame's scene with all such traces. Its sources, with this `flux`, stay first."""
+    """Give every star of the first frame's scene a negative trace at each of the `throws`.
+
+    `flux` (source,) tells the stars from negative traces that were already fitted, which are
+    reused. The existing sources keep their indices. This returns the new scene, and the traces of
+    each throw.
+    """
     sources, nods = list(scene.sources), []
     stars = [
         i

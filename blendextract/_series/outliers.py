@@ -1,7 +1,8 @@
-"""Frames whose fit disagrees with the rest of the night, and would spoil its averages.
+"""Find the frames whose fit disagrees with the rest of the series, and would spoil its averages.
 
-Sources flare and fade, so no flux is too high or too low. What cannot be is a change of sign, or a
-profile and an error quite unlike the other frames'.
+Real sources flare and fade, so no flux is rejected for being too high or too low. A frame is an
+outlier only if a flux changes its sign, or if the profile is far wider or the errors far larger
+than in the other frames. `mismatches` finds the frames that were aligned on the wrong star.
 """
 
 from collections.abc import Mapping
@@ -15,16 +16,14 @@ from .._warnings import Notice
 from .digest import Digest
 
 _LEAST_FRAMES = 3  # for there to be a majority
-_WIDER = 3.0  # than the median FWHM
+_WIDER = 3.0  # times the median FWHM
 _SIGNIFICANT = 5.0  # sigma
-_VAGUER = 10.0  # than the median error
+_VAGUER = 10.0  # times the median error
 _CLEAR = 10.0  # sigma
-_GONE = 0.01  # of a source's flux in the first frame: what another star's wings may leave
-_CHANGED = 1.5  # a factor in flux
-_ALIKE = (
-    0.2  # in the logarithm of two stars' fluxes, within which brightness cannot tell them apart
-)
-_SAME_POINTING = 3.0  # FWHM
+_GONE = 0.01  # of a source's expected flux: this little may be only another star's wings
+_CHANGED = 1.5  # the factor by which a flux must change to cast doubt on an ambiguous match
+_ALIKE = 0.2  # two stars whose log fluxes are this close cannot be told apart by brightness
+_SAME_POINTING = 3.0  # FWHM: within this of a trusted frame, the telescope has not moved
 AMBIGUOUS = "ambiguous shift"  # the kind of a notice
 _AT_LIMIT = notice_of(WidthAtLimit(0, 0)).kind
 
@@ -59,11 +58,13 @@ def outliers(digests: Mapping[int, Digest], scale: Floats) -> dict[int, Notice]:
 
 
 def mismatches(digests: Mapping[int, Digest]) -> dict[int, Notice]:
-    """The frames in which one star was probably taken for another.
+    """Find the frames in which one star was probably taken for another.
 
-    The match is in doubt if a source has gone and only one star is left, or if another match
-    nearly fits and a flux has changed. It could still be an eclipse. So it stands if the telescope
-    has not moved, and the star that is left is more like itself than like the other.
+    A frame's alignment is in doubt if a source has vanished and only one star is left, or if
+    another shift fits nearly as well and a flux has changed. A real eclipse would look the same. So
+    a doubted frame is still kept if its pointing is that of an undoubted one, unless its only
+    remaining star is about as close in brightness to the vanished star as to the one that it was
+    taken for.
     """
     first = digests[min(digests)]
     reference, usual = first.reference, _mean(first.flux)

@@ -1,4 +1,4 @@
-"""The passes over a night: the first frame, a rough fit of each, pooling, the extraction."""
+"""Run the stages of a series: fit the first frame, fit every frame roughly, pool, and extract."""
 
 import hashlib
 import os
@@ -25,19 +25,22 @@ from .times import Timing
 from .workers import completed
 
 MOST_FRAMES = 100_000
-_MOST_TRIED = 10  # readable frames in which to look for the stars
+_MOST_TRIED = 10  # give up after this many readable frames in which no star is found
 _FILES_IN_FLIGHT, _IMAGES_IN_FLIGHT = 128, 16
-_IMAGE_BUDGET = 2**30  # bytes
+_IMAGE_BUDGET = 2**30  # bytes: by default, the frames' images are kept only if they need less
 _BYTES_PER_PIXEL = 16
 
 
 class Frames:
-    """The frames, to be read twice. Those of an iterator wait in a scratch file."""
+    """The frames of a series, each of which is read twice.
+
+    An iterator can be consumed only once, so the images that it gives are kept in a scratch file.
+    """
 
     def __init__(
         self, given: Iterable[Any], reading: Reading, solutions: Sequence[Any] = ()
     ) -> None:
-        """`solutions` are the wavelengths of each frame, if they have not all the same."""
+        """`solutions` holds each frame's wavelength solution, or is empty if they share one."""
         self.names: list[str] = []
         self.failures: dict[int, Notice] = {}
         self._held: dict[int, Frame | FrameFile] = {}
@@ -75,6 +78,8 @@ class Frames:
 
 @dataclass
 class Passes:
+    """Runs the stages over all frames, and holds their results."""
+
     frames: Frames
     executor: Executor | None
     checkpoint: Checkpoint | None
@@ -83,7 +88,7 @@ class Passes:
     digests: dict[int, Digest] = field(default_factory=dict)
     repeats: dict[int, int] = field(
         default_factory=dict
-    )  # frames, and the first with their pixels and time
+    )  # maps each duplicate frame to the first with the same pixels and time
     results: Spool = field(default_factory=Spool)
     _rough_fits: Spool = field(default_factory=Spool)
     _keys: dict[int, str] = field(default_factory=dict)
@@ -109,9 +114,10 @@ class Passes:
         )
 
     def align(self, plan: Plan, first: int, context: Sequence[Any]) -> Learnt | None:
-        """Find and roughly fit every frame, and pool them. `context` is all that they depend on.
+        """Align and roughly fit every frame, and pool those fits into priors.
 
-        Nothing is learnt if the `first` frame is the only one.
+        `context` holds every other input that the fits depend on, for the checkpoint's hash. This
+        returns None if the `first` frame is the only one, since there is then nothing to pool.
         """
         store = self.checkpoint
         if store:
@@ -147,11 +153,12 @@ class Passes:
         return Learnt(priors, len(usable))
 
     def extract(self, plan: Plan, learnt: Learnt | None, keep_images: bool | None) -> None:
+        """Extract every usable frame, and keep its result on disk and its digest in memory."""
         usable, store = self.frames.usable(), self.checkpoint
         if keep_images is None:
             keep_images = len(usable) * plan.fitted_pixels * _BYTES_PER_PIXEL < _IMAGE_BUDGET
         if store:
-            # Every frame has a say in the priors.
+            # The priors depend on every frame, so each extraction's hash must too.
             shared = fingerprint(keep_images, *(self._keys[index] for index in usable))
             self._keys = {index: fingerprint(shared, self._keys[index]) for index in usable}
 
@@ -181,6 +188,7 @@ class Passes:
         load: Callable[[str], Any] | None,
         save: Callable[[str, Any], None] | None,
     ) -> Iterator[tuple[int, Any]]:
+        """Yield each usable frame's index and result, from the checkpoint or else from `task`."""
         usable, waiting = self.frames.usable(), []
         self.progress(stage, 0, len(usable))
         for index in usable:

@@ -1,4 +1,4 @@
-"""The observatory's place, which astropy needs for a barycentric time."""
+"""Read the observatory's location from a header. Astropy needs it for a barycentric time."""
 
 import re
 from typing import TypeAlias
@@ -10,7 +10,8 @@ from astropy.io import fits
 
 Place: TypeAlias = tuple[float, float, float]  # geocentric, in metres
 
-# Longitude, latitude and height, and whether the longitude is known to count eastwards.
+# The keywords for longitude, latitude and height, and whether that longitude is known to be
+# positive to the east.
 _GEODETIC = (
     ("OBSGEO-L", "OBSGEO-B", "OBSGEO-H", True),
     ("ESO TEL GEOLON", "ESO TEL GEOLAT", "ESO TEL GEOELEV", True),
@@ -18,19 +19,24 @@ _GEODETIC = (
     ("SITELONG", "SITELAT", "SITEELEV", False),
     ("LONGITUD", "LATITUDE", "HEIGHT", False),
 )
-# Metres from the Earth's centre. A spacecraft's OBSGEO does not turn with the Earth.
+# The accepted distances from the Earth's centre, in metres. They exclude a spacecraft, whose OBSGEO
+# position does not turn with the Earth.
 _ON_THE_GROUND = (6.3e6, 6.4e6)
 
 
 def reference_position(header: fits.Header) -> str:
-    """Where the times hold, by the standard's keyword or by that of X-ray astronomy."""
+    """Return the position that the header's times refer to, such as "TOPOCENTER".
+
+    It comes from the FITS standard's ``TREFPOS``, or else from ``TIMEREF``, as used in X-ray
+    astronomy.
+    """
     name = str(header.get("TREFPOS") or header.get("TIMEREF") or "LOCAL").strip().upper()
     known = name.startswith(("GEO", "BAR", "HEL", "SOL")) or "TREFPOS" in header
     return name if known and name != "LOCAL" else "TOPOCENTER"
 
 
 def place_of(header: fits.Header) -> Place | None:
-    """Where the header's times were measured, if it says so beyond doubt."""
+    """Return where the header's times were measured, or None unless it says so unambiguously."""
     reference = reference_position(header)
     if not reference.startswith("TOP"):
         return (0.0, 0.0, 0.0) if reference.startswith("GEO") else None
@@ -53,7 +59,8 @@ def _geodetic(
 ) -> list[float]:
     comment = header.comments[longitude].lower()
     sides = set(re.findall(r"\b(east|west)", comment))
-    # Observatories count a longitude either way.
+    # Some observatories count longitude to the east and some to the west, so the value or the
+    # card's comment must say which, unless the keyword's convention is known.
     if str(header[longitude]).strip().endswith(("E", "W")):
         sign = 1
     elif len(sides) == 1:

@@ -1,4 +1,4 @@
-"""How the frames of a series are read, here or on a worker."""
+"""Read the frames of a series, in this process or on a worker."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,7 +30,7 @@ class FrameFile:
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read every frame."""
+    """The options with which every frame is read."""
 
     options: dict[str, Any]
 
@@ -42,6 +42,7 @@ class Reading:
         return read_image(ccd, **self._only(_IMAGE_OPTIONS, item.spectral_axis)), notices
 
     def prepare(self, given: Any, spectral_axis: Any = None) -> Frame | FrameFile:
+        """Convert an image in memory to a frame now, but only note a file, to be read later."""
         if is_file(given):
             return FrameFile(located(given), spectral_axis)
         if unused := self._only(_FILE_OPTIONS[:3]):
@@ -56,7 +57,7 @@ class Reading:
 
 
 def located(given: Any) -> File:
-    """A file that a worker can open, whatever its working folder."""
+    """Return a file in a form that a worker can open, whatever its working directory."""
     file = as_file(given, hold=True)
     return file.absolute() if isinstance(file, Path) else file
 
@@ -69,7 +70,10 @@ def portable(given: Any) -> Any:
 
 
 def is_list_of_solutions(spectral_axis: Any) -> bool:
-    """Whether there is one for each frame. Numbers, or a tilt and its wavelengths, make one."""
+    """Whether `spectral_axis` lists a wavelength solution for each frame.
+
+    A list of numbers is a single solution, and so is a tilt solution paired with its wavelengths.
+    """
     if type(spectral_axis) not in (list, tuple) or not spectral_axis:
         return False
     first = spectral_axis[0]

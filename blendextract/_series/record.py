@@ -1,4 +1,4 @@
-"""All that the result of a series holds."""
+"""The data behind the result of a series."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -21,15 +21,15 @@ from .storage import FrameResults
 
 @dataclass(frozen=True, eq=False)
 class SeriesRecord:
-    """All that a series' result holds. Sources come before templates, and NaN is masked."""
+    """The arrays of a series' result. Sources come before templates, and NaN means masked."""
 
     results: FrameResults
-    frames: dict[str, np.ndarray]  # columns with a value for each frame
+    frames: dict[str, np.ndarray]  # the columns of the table of frames, each (frame,)
     time_scale: str
     places: Floats | None  # of the observatory, geocentric in metres: (3,) or (frame, 3)
     flux: Floats  # (measured, frame, column)
     variance: Floats
-    hits: Bools  # what one frame alone shows, and the averages leave out
+    hits: Bools  # spikes that only one frame shows, which the averages leave out
     weights: Floats  # (measured, frame)
     mean_flux: Floats  # (measured, column)
     mean_variance: Floats
@@ -41,7 +41,7 @@ class SeriesRecord:
     header: fits.Header
     meta: dict[str, Any]
     warnings: tuple[str, ...]
-    stored_errors: MeanErrors | None = None  # from a file, which saves reading every frame
+    stored_errors: MeanErrors | None = None  # as read from a file, to save reading every frame
 
     @property
     def frame_units(self) -> dict[str, u.UnitBase]:

@@ -1,8 +1,9 @@
-"""Move a spectrum from one grid of wavelengths to another, and keep its lines sharp.
+"""Resample a spectrum onto another grid of wavelengths, and keep its lines sharp.
 
-The kernel is the windowed sinc of Lanczos (Duchon 1979), w(d) = sinc(d) sinc(d / 6) for |d| < 6.
-Linear interpolation would lower a narrow line by a tenth, and make neighbouring columns share
-their noise. This does next to neither. Where the columns coincide, nothing changes.
+Linear interpolation would lower a narrow line by a tenth, and correlate the noise of neighbouring
+columns. The windowed sinc of Lanczos (Duchon 1979) has almost neither fault. Its kernel is w(d) =
+sinc(d) sinc(d / 6) for a distance of |d| < 6 columns. Where the two grids coincide, the spectrum is
+unchanged.
 """
 
 from functools import cached_property
@@ -19,7 +20,7 @@ _LOST = 0.3  # the weight on masked columns at which a new column is masked too
 
 
 class Resampler:
-    """From the `given` wavelengths (column,) to the `wanted` ones."""
+    """Resamples spectra from the `given` wavelengths (column,) to the `wanted` ones."""
 
     def __init__(self, given: u.Quantity, wanted: u.Quantity) -> None:
         have, want = given.to_value(wanted.unit, u.spectral()), wanted.value
@@ -46,23 +47,24 @@ class Resampler:
         return csr_array((weights.ravel(), places), shape=(len(columns), self._count))
 
     def lost(self, masked: Bools) -> Bools:
-        """The wanted columns that rest on `masked` ones, or lie beyond the given ones."""
+        """Mark the wanted columns that depend on `masked` ones, or lie beyond the given ones."""
         return (abs(self._weights) @ masked.astype(float) > _LOST) | ~self._inside
 
     def values(self, given: Floats) -> Floats:
-        """Σ w F of a spectrum in which NaN is masked, as it is in the result."""
+        """Resample a spectrum as Σ w F. NaN marks a masked column, in both input and result."""
         return np.where(self.lost(np.isnan(given)), np.nan, self._weights @ bridged(given))
 
     def variance(self, given: Floats) -> Floats:
-        """Σ w² V / Σ w².
+        """Resample a variance as Σ w² V / Σ w².
 
-        The divisor is at least 0.88. It makes up for the little noise that columns come to share,
-        so a band or a fitted line has its true error if they are taken to be independent.
+        The variance of one new column is Σ w² V, but resampling also correlates the columns
+        slightly. Dividing by Σ w², which is at least 0.88, makes up for that. A band or a fitted
+        line then gets its true error when the columns are treated as independent.
         """
         squares = self._weights.power(2)
         mean = squares @ bridged(given) / squares.sum(axis=1)
         return np.where(self.lost(np.isnan(given)), np.nan, mean)
 
     def patterns(self, given: Floats, masked: Bools) -> Floats:
-        """Error patterns (mode, column), which are 0 in the columns that are `lost`."""
+        """Resample error modes (mode, column). They are 0 in the columns that are `lost`."""
         return (self._weights @ np.where(masked, 0, given).T).T * ~self.lost(masked)

@@ -13,7 +13,7 @@ from .._results.result import BlendResult
 
 
 class Shelf:
-    """Numbered pieces of one open file, which closes when nothing needs it."""
+    """Numbered pieces of one open file, which is closed when the shelf is garbage-collected."""
 
     def __init__(self, file: IO[bytes], places: dict[int, tuple[int, int]]) -> None:
         self._file, self._places, self._lock = file, places, threading.Lock()
@@ -29,12 +29,15 @@ class Shelf:
             return self._file.read(size)
 
     def load(self, index: int) -> Any:
-        """The record in a piece that is a result file."""
+        """Read the record from a piece that holds a result file."""
         return from_bytes(self.content(index))
 
 
 class Spool(Shelf):
-    """A shelf in a nameless scratch file. Only what this process put there is ever unpickled."""
+    """A writable shelf in an anonymous scratch file.
+
+    Unpickling is safe here, because only this process has written to the file.
+    """
 
     def __init__(self) -> None:
         super().__init__(tempfile.TemporaryFile(), {})  # noqa: SIM115

@@ -1,4 +1,4 @@
-"""What is done to one frame, here or on a worker."""
+"""The work that is done on one frame, in this process or on a worker."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -30,7 +30,7 @@ from .reading import FrameFile, Reading
 from .times import Timing, timing_of
 
 _IMAGES = ("model", "sky", "residual", "pixel_sigma")
-_SHARPEST = 2.0  # columns: the FWHM of a line at the Nyquist limit, where the sky shows none
+_SHARPEST = 2.0  # columns: the FWHM assumed for a line if the sky shows none (the Nyquist limit)
 _NO_STAR = Notice(
     "no star", "No star stands above the noise: cloud, or the stars have left the slit."
 )
@@ -38,7 +38,7 @@ _NO_STAR = Notice(
 
 @dataclass(frozen=True)
 class Plan:
-    """What the first usable frame settles for all."""
+    """The settings and the starting fit that the first usable frame fixes for the whole series."""
 
     reading: Reading
     sources: Sequence[Source]  # as given
@@ -61,6 +61,7 @@ class Plan:
         return _SHARPEST if np.isnan(width) else width
 
     def check(self, frame: Frame) -> None:
+        """Raise a ValueError if a frame's unit or wavelengths do not match the first frame's."""
         if frame.unit != self.unit:
             raise ValueError(f"It is in {frame.unit}, and the first frame in {self.unit}.")
         in_pixels, columns = self.lines.axes.unit == u.pix, self.lines.axes.shape[1]
@@ -77,7 +78,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Aligned:
-    """The first pass's report on a frame: a rough fit, or why there is none."""
+    """The result of `align` for one frame: a rough fit, or the reason why there is none."""
 
     timing: Timing = field(default_factory=Timing)
     rough: RoughFit | None = None
@@ -86,7 +87,7 @@ class Aligned:
 
 @dataclass(frozen=True)
 class Extracted:
-    """The second pass's: the record, or the bytes of its file, or why there is neither."""
+    """The result of `extract`: the record or the bytes of its file, or the reason for failure."""
 
     kept: Record | bytes | None = None
     digest: Digest | None = None
@@ -97,12 +98,14 @@ class Extracted:
 def make_plan(
     item: Frame | FrameFile, reading: Reading, sources: list[Source], options: Mapping[str, Any]
 ) -> Plan:
+    """Fit one frame alone, as `deblend` would, and make the plan of the series from it."""
     frame = reading.frame(item)[0]
     settings = make_settings(options, frame.shape[1])
     frame, fit, star = _fit_alone(frame, sources, settings)
     record, notices = make_record(frame, fit)
     if reading.options.get("spectral_axis") is not None:
-        # Read once, the wavelengths also travel to other processes whatever form they came in.
+        # The wavelengths are kept as they were read, so that they can be sent to other processes
+        # whatever form they were given in.
         axis = frame.wavelengths if frame.wavelengths.is_2d else frame.wavelengths.along(0)
         reading = Reading(reading.options | {"spectral_axis": axis})
     first = first_frame(fit, Slit(replace(frame, sky=None)), star)
@@ -119,6 +122,7 @@ def _fit_alone(
 
 @one_thread()
 def align(item: Frame | FrameFile, plan: Plan) -> Aligned:
+    """Read a frame, find its stars and fit it roughly. A bad frame is reported, not raised."""
     timing = Timing()
     try:
         frame, _ = plan.reading.frame(item)
@@ -141,7 +145,10 @@ def extract(
     keep_images: bool,
     as_file: bool,
 ) -> Extracted:
-    """With nothing `learnt`, the frame is the first and only one, and is fitted as by `deblend`."""
+    """Read a frame again, and extract its spectra with the `learnt` priors.
+
+    If `learnt` is None, the frame is the only one in the series, and is fitted as by `deblend`.
+    """
     try:
         frame, notices = plan.reading.frame(item)
         if learnt is None:
@@ -175,7 +182,10 @@ def extract(
 
 
 def _with_flexure(record: Record, plan: Plan) -> Record:
-    """The record on the first frame's wavelengths, with its shift and its sky among its meta."""
+    """Measure a frame's flexure and sky level, and add them to its record's meta.
+
+    The record is also registered to the first frame's wavelengths, unless its own are trusted.
+    """
     lines, reference = Lines.of(record), record.outcome.reference
     # In a difference, the sky's lines have cancelled.
     shifts, errors = measure_flexure(plan.lines, lines, use_sky=not plan.first.is_difference)
@@ -187,6 +197,10 @@ def _with_flexure(record: Record, plan: Plan) -> Record:
 
 
 def failure_of(error: Exception) -> Notice:
-    """An error on one line. Any library may raise it, so its words less figures are its kind."""
+    """Turn an exception into a one-line notice.
+
+    Any library may have raised it, so its kind is its message without numbers and paths. Frames
+    that fail in the same way then share one warning.
+    """
     text = " ".join(str(error).split())
     return Notice(re.sub(r"\S*[/\\]\S*|-?[\d.]*\d", "", text), text)

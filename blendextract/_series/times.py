@@ -1,4 +1,8 @@
-"""The middle of an exposure, from the FITS standard's keywords and the usual others."""
+"""Find the time of the middle of an exposure from its header.
+
+The keywords are those of the FITS standard (Rots et al. 2015, A&A 574, A36), and others in common
+use. Each list of keywords below is in order of preference.
+"""
 
 import re
 import warnings
@@ -31,7 +35,7 @@ _SYSTEMS = {
     "LOCAL": ("local", 0),
 }
 _DAY = 86400.0
-# Seconds in each. The tropical and Besselian years are those of 2000 and 1900.
+# The length of each unit in seconds. The tropical and Besselian years are those of 2000 and 1900.
 _UNITS = {
     "ms": 1e-3,
     "s": 1.0,
@@ -49,25 +53,25 @@ _UNIT_IN_COMMENT = (
 )
 _DATE = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[T ]+(.+))?")
 _CLOCK = re.compile(r"(\d\d?):(\d\d):(\d\d(?:\.\d*)?)Z?")
-_LEAST_JD = 2_400_000.5  # anything less is a modified one
+_LEAST_JD = 2_400_000.5  # a smaller number is taken to be a modified Julian date
 _MJD_RANGE = (15_000, 100_000)  # the years 1900 to 2132
 
 
 @dataclass(frozen=True)
 class Timing:
-    """NaN for what the header does not say."""
+    """The middle and the length of an exposure, each NaN if the header does not give it."""
 
     mjd: float = np.nan
     exposure: float = np.nan  # seconds
     scale: str = "utc"
     place: Place | None = None
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # warnings about how the header was interpreted
 
 
 def timing_of(header: fits.Header) -> Timing:
     doubts = []
     system = str(header.get("TIMESYS") or "UTC").strip()
-    # A realisation follows in brackets, as in TT(TAI).
+    # The scale may be followed by its realisation in brackets, as in TT(TAI).
     scale, behind = _SYSTEMS.get(system.split("(")[0].strip().upper(), (None, 0))
     if scale is None:
         doubts.append(f"TIMESYS = {system!r} is no time scale, and was taken as UTC. Give times=.")
@@ -98,7 +102,7 @@ def _seconds_in(name: object) -> float:
 
 
 def _exposure(header: fits.Header, unit: float, doubts: list[str]) -> float:
-    """In seconds. A unit in the card's comment comes before ``TIMEUNIT``."""
+    """Return the exposure time in seconds. A unit in the card's comment overrides ``TIMEUNIT``."""
     for keyword in ("XPOSURE",) * (unit != 1) + _EXPOSURE:
         if not (value := positive_keyword(header, keyword)):
             continue
@@ -128,7 +132,7 @@ def _elapsed(header: fits.Header, keyword: str, scale: str, unit: float) -> floa
     """The modified Julian date of ``TSTART`` or ``TSTOP``, which count from a reference."""
     with suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
         seconds = (float(header[keyword]) + float(header.get("TIMEOFFS", 0))) * unit
-        # Added as a duration, so that it counts any leap seconds.
+        # In UTC the seconds are added as a duration, so that any leap seconds are counted.
         origin = Time(_reference(header, scale), format="mjd", scale=scale)
         if scale != "utc":
             return float(origin.mjd + seconds / _DAY)
@@ -146,7 +150,7 @@ def _reference(header: fits.Header, scale: str) -> float:
 
 
 def _moment(header: fits.Header, keyword: str, scale: str) -> float:
-    """A keyword's modified Julian date. A date with no time of day is no moment."""
+    """Return a keyword's modified Julian date, or NaN if it is unreadable or has no time of day."""
     text = str(header[keyword]).strip()
     try:
         if date := _DATE.fullmatch(text):
@@ -170,6 +174,6 @@ def _moment(header: fits.Header, keyword: str, scale: str) -> float:
 
 
 def _mjd(value: str | float, form: str, scale: str) -> float:
-    # ERFA remarks on years beyond its table of leap seconds, and on a 60th second.
+    # ERFA would warn of years beyond its table of leap seconds, and of a 60th second.
     with warnings.catch_warnings(action="ignore"):
         return float(Time(value, format=form, scale=scale).mjd)

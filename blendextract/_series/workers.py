@@ -1,4 +1,4 @@
-"""Run tasks here or on an executor, with few of them in flight at a time."""
+"""Run tasks in this process or on an executor, with a limit on how many are pending at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
