@@ -14,13 +14,15 @@ from .._results.plot_style import OTHER, colour, page, set_title
 from .description import Found
 
 _MOST_COLUMNS = 700
-_LABELS = 48  # that fit along the slit
+_HEIGHT = 10.0  # This is in inches.
+_LABELS = 48  # So many labels fit in that height.
 
 
 def plot_search(
     slit: Slit, found: list[Found], guide: FirstTrace | None, title: str, unit: str
 ) -> Figure:
     figure, (rows, columns) = page(), slit.shape
+    figure.set_figheight(_HEIGHT)
     frame, profile, labels = figure.subplots(1, 3, sharey=True, width_ratios=(6, 2, 1.6))
     step = -(-columns // _MOST_COLUMNS)
     cutout = slit.pixels.cut(0, rows)

@@ -1,208 +1,107 @@
-"""The picture of one frame's fit: the paper's figures 1 to 3, and the residuals."""
+"""Lay out the picture of one frame's fit: a view of each blend, and then the profile.
 
+Together these are figures 1 to 3 of Hynes (2002), with the residuals added.
+"""
+
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from .._numerics.base.robust import finite_median
-from .._numerics.report.outcome import Outcome, Phantom
-from .plot_style import (
-    OTHER,
-    axis_label,
-    colour,
-    draw,
-    draw_spectrum,
-    legend_above,
-    once,
-    source_axes,
-)
+from .plot_cut import draw_cut
+from .plot_images import draw_images
+from .plot_profile import draw_profile
+from .plot_spectrum import draw_phantom, draw_spectrum, name_spectrum
+from .plot_style import Drawing, axis_label, draw, flux_label, key_below, stacked_axes
+from .plot_views import View, source_colour, source_name, views
 from .record import Record
+from .trust import NO_WARNINGS, frame_verdicts
 
-_MARGIN = 4.0  # FWHM shown beyond the sources
-_MOST_IMAGE_COLUMNS = 400
-_MOST_CUTS = 3
+# These are the least heights, in inches, at which each part can be read.
+_VIEW, _SPECTRUM, _PROFILE = 3.5, 1.6, 2.1
+_CUTS_IN_A_ROW = 3
+_NO_IMAGES = "The images were not kept; use keep_images=True."
 
 
 def plot_result(record: Record, panel: str | None, figure: Figure | None) -> Figure:
-    panels = {"images": _images, "cuts": _cuts, "spectra": _spectra, "profile": _profile}
-    return draw(panels, record, panel, figure)
-
-
-def _label(outcome: Outcome, source: int) -> str:
-    return f"{outcome.role(source)} at {outcome.positions[source]:.1f}"
-
-
-def _blends(outcome: Outcome, sources: range) -> list[list[int]]:
-    """The sources in groups that overlap."""
-    ordered = sorted(sources, key=lambda i: outcome.positions[i])
-    gaps = np.diff(outcome.positions[ordered]) > 2 * _MARGIN * np.median(outcome.widths)
-    return [part.tolist() for part in np.split(ordered, np.flatnonzero(gaps) + 1) if part.size]
-
-
-def _rows_near(outcome: Outcome, sources: list[int], columns: slice) -> np.ndarray:
-    traces, margin = outcome.traces[sources, columns], _MARGIN * np.median(outcome.widths)
-    sizes = np.nan_to_num(outcome.extents[sources, 0])
-    margin += 2 * sizes.max()
-    return (outcome.rows > traces.min() - margin) & (outcome.rows < traces.max() + margin)
-
-
-def _says_no_images(figure: Any, outcome: Outcome) -> bool:
-    if not outcome.model.size:
-        figure.text(0.5, 0.5, "The images were not kept; use keep_images=True.", ha="center")
-    return not outcome.model.size
-
-
-def _images(figure: Any, record: Record) -> None:
-    outcome = record.outcome
-    if _says_no_images(figure, outcome):
-        return
-    near = _rows_near(outcome, list(range(outcome.listed)), slice(None))
-    rows, columns = outcome.rows[near], outcome.flux.shape[1]
-    step = -(-columns // _MOST_IMAGE_COLUMNS)
-    starts = np.arange(0, columns, step)
-    rejected = outcome.rejected[near]
-    kept = np.isfinite(outcome.residual[near]) & ~rejected
-
-    def total(image: np.ndarray, where: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(np.where(where, image, 0), starts, axis=1)
-
-    def mean(image: np.ndarray) -> np.ndarray:
-        count = total(np.ones(image.shape), np.isfinite(image))
-        return total(image, np.isfinite(image)) / np.where(count > 0, count, np.nan)
-
-    residual, sigma = outcome.residual[near], outcome.pixel_sigma[near].astype(float)
-    model = np.where(np.isfinite(outcome.sky[near]), outcome.model[near], np.nan)
-    spread = np.sqrt(total(sigma**2, kept))
-    deviation = total(residual, kept) / np.where(spread > 0, spread, np.nan)
-    noise = float(np.median(sigma[kept])) if kept.any() else 1.0
-    peak = max(np.percentile(np.nan_to_num(model), 99.9), 5 * noise)
-    stretch = AsinhNorm(2 * noise, min(np.percentile(np.nan_to_num(model), 1), -noise), peak)
-    pictures = {
-        "data − sky": (mean(model + residual), stretch, "magma", str(record.unit)),
-        "model": (mean(model), stretch, "magma", str(record.unit)),
-        "residual; rejected pixels circled": (deviation, Normalize(-5, 5), "RdBu_r", "σ"),
+    shown, listed = views(record.outcome), range(record.outcome.listed)
+    # A view is as tall as its spectra need, with room for their axis and legend.
+    heights = [max(_VIEW, _SPECTRUM * len(view.sources) + 0.9) for view in shown] + [_PROFILE]
+    rows_of_cuts = -(-len(shown) // _CUTS_IN_A_ROW)
+    panels = {
+        "images": Drawing(partial(_images, record, shown), _VIEW * len(shown)),
+        "cuts": Drawing(partial(_cuts, record, shown), _VIEW * rows_of_cuts),
+        "spectra": Drawing(partial(_spectra, record, listed), _SPECTRUM * len(listed)),
+        "profile": Drawing(partial(_profile, record), 3 * _PROFILE),
     }
-    all_axes = figure.subplots(3, sharex=True, sharey=True)
-    for axes, (name, (image, norm, colours, unit)) in zip(all_axes, pictures.items(), strict=True):
-        whole = np.full((rows[-1] - rows[0] + 1, len(starts)), np.nan)
-        whole[rows - rows[0]] = image
-        extent = (-0.5, len(starts) * step - 0.5, rows[0] - 0.5, rows[-1] + 0.5)
-        shown = axes.imshow(
-            whole, colours, norm, aspect="auto", origin="lower", extent=extent, interpolation="none"
-        )
-        ticks = [t for t in (0, *10.0 ** np.arange(-30, 30)) if t == 0 or 3 * noise < t < peak]
-        ticks = ticks if norm is stretch else [-4, 0, 4]
-        figure.colorbar(shown, ax=axes, label=unit, pad=0.01, aspect=10, ticks=ticks, format="%g")
-        axes.set_title(name, loc="left", fontsize="medium")
-        axes.set_ylabel("slit (pixels)")
-    row, column = np.nonzero(rejected)
-    axes.scatter(column, rows[row], 12, facecolors="none", edgecolors="black", linewidths=0.5)
-    axes.set_xlabel("column (pixels)" + f", binned by {step}" * (step > 1))
+    whole = Drawing(partial(_page, record, shown, heights), sum(heights))
+    return draw(record, whole, panels, panel, figure)
 
 
-def _cuts(figure: Any, record: Record) -> None:
-    outcome = record.outcome
-    if _says_no_images(figure, outcome):
+def _page(record: Record, shown: list[View], heights: list[float], figure: Any) -> None:
+    *rows, last = figure.subfigures(len(heights), height_ratios=heights)
+    for view, row in zip(shown, rows, strict=True):
+        images, cut, spectra = row.subfigures(1, 3, width_ratios=(5.2, 3.3, 5.5))
+        _images(record, [view], images)
+        if record.outcome.model.size:
+            _cuts(record, [view], cut)
+        _spectra(record, view.sources[::-1], spectra)  # They are stacked as in the images.
+        row.add_artist(_rule(row))
+    draw_profile(last.subplots(1, 3), record)
+
+
+def _rule(part: Any) -> Line2D:
+    """Return a line along the foot of one view, which sets it off from the next."""
+    return Line2D([0, 1], [0, 0], color="0.7", linewidth=0.8, transform=part.transSubfigure)
+
+
+def _says_no_images(record: Record, figure: Any) -> bool:
+    if not record.outcome.model.size:
+        figure.text(0.5, 0.5, _NO_IMAGES, ha="center")
+    return not record.outcome.model.size
+
+
+def _images(record: Record, shown: list[View], figure: Any) -> None:
+    if _says_no_images(record, figure):
         return
-    measured = len(outcome.flux)
-    groups = sorted(_blends(outcome, range(outcome.listed)), key=len, reverse=True)[
-        : _MOST_CUTS - 1
-    ]
-    shown = any(outcome.reference in group for group in groups)
-    if measured > outcome.listed and outcome.cut_light[:, outcome.reference].any() and not shown:
-        groups.insert(0, [outcome.reference])
-    # The stretch where the faintest source is seen best.
-    strength = abs(outcome.cut_light[:, : outcome.listed]).sum(axis=2).min(axis=1)
-    cut = int(strength.argmax())
-    columns = slice(*outcome.cut_columns[cut])
-    usable = np.isfinite(outcome.residual[:, columns]) & ~outcome.rejected[:, columns]
-    count = np.where(usable.any(axis=1), usable.sum(axis=1), np.nan)
-    residual = np.where(usable, outcome.residual[:, columns], 0).sum(axis=1) / count
-    variance = outcome.pixel_sigma[:, columns].astype(float) ** 2
-    sigma = np.sqrt(np.where(usable, variance, 0).sum(axis=1)) / count
-    model = outcome.model[:, columns].mean(axis=1)
-
-    grid = figure.subplots(2, len(groups), sharex="col", squeeze=False, height_ratios=(3, 1))
-    for group, (top, bottom) in zip(groups, grid.T, strict=True):
-        near = _rows_near(outcome, group, columns)
-        rows = outcome.rows[near]
-        top.plot(rows, (model + residual)[near], "k.", markersize=4, label=once(top, "data"))
-        top.plot(rows, model[near], "k--", linewidth=0.8, label=once(top, "model"))
-        for source, light in enumerate(outcome.cut_light[cut]):
-            twice = outcome.positions[source] in outcome.positions[:source]
-            inside = rows.size and rows[0] <= outcome.traces[source, columns.start] <= rows[-1]
-            if inside and not twice:
-                shade = colour(source) if source < outcome.listed else OTHER
-                top.plot(
-                    rows, light[near], ":", color=shade, label=f"{outcome.positions[source]:.1f}"
-                )
-        legend_above(top, 6 // len(groups))
-        bottom.axhline(0, color=OTHER, linewidth=0.5)
-        bottom.errorbar(rows, residual[near], sigma[near], fmt="k.", markersize=3, linewidth=0.6)
-        bottom.set_xlabel("slit (pixels)")
-    grid[0, 0].set_ylabel(f"{record.unit}, in columns {columns.start}–{columns.stop - 1}")
-    grid[1, 0].set_ylabel("residual")
+    grid = figure.subplots(3 * len(shown), sharex=True).reshape(-1, 3)
+    for view, all_axes in zip(shown, grid, strict=True):
+        draw_images(all_axes, record, view)
 
 
-def _spectra(figure: Any, record: Record) -> None:
+def _cuts(record: Record, shown: list[View], figure: Any) -> None:
+    if _says_no_images(record, figure):
+        return
+    rows = -(-len(shown) // _CUTS_IN_A_ROW)
+    columns = -(-len(shown) // rows)
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=(3, 1) * rows)
+    for number, view in enumerate(shown):
+        row, column = divmod(number, columns)
+        top, bottom = (figure.add_subplot(grid[2 * row + k, column]) for k in (0, 1))
+        draw_cut(top, bottom, record, view)
+
+
+def _spectra(record: Record, sources: Sequence[int], figure: Any) -> None:
     outcome = record.outcome
-    all_axes = source_axes(figure, outcome.listed, axis_label(record.axes.unit), str(record.unit))
-    for source, axes in enumerate(all_axes):
-        axis, flux = record.axes.value[source], outcome.flux[source]
-        errors = outcome.sigma[source], outcome.systematic[source]
-        draw_spectrum(axes, axis, flux, errors, colour(source), _label(outcome, source))
+    verdicts = dict(enumerate(frame_verdicts(outcome, record.warnings)))
+    all_axes = stacked_axes(figure, len(sources), axis_label(record.axes.unit))
+    for source, axes in zip(sources, all_axes, strict=True):
+        axis, shade = record.axes.value[source], source_colour(outcome, source)
+        hits = outcome.hit_columns(source) if outcome.model.size else np.zeros(0, int)
+        draw_spectrum(axes, axis, outcome, source, shade, hits)
         for phantom in outcome.phantoms:
             if phantom.source == source:
-                _draw_phantom(axes, axis, outcome, phantom)
-        legend_above(axes, 5 if outcome.listed <= 5 else 2)
+                draw_phantom(axes, axis, outcome, phantom)
+        name_spectrum(axes, source_name(outcome, source), shade, verdicts.get(source, NO_WARNINGS))
+        axes.set_ylabel(flux_label(record.unit))
+    key_below(all_axes)
 
 
-def _draw_phantom(axes: Any, axis: np.ndarray, outcome: Outcome, phantom: Phantom) -> None:
-    """The flux that the same leak from the host would give this source: zero, if all is well."""
-    columns, host = np.arange(len(axis)), outcome.flux[phantom.host]
-    nearest = abs(columns[:, None] - phantom.columns).argmin(axis=1)
-    level = np.array([finite_median(host[nearest == band]) for band in range(len(phantom.columns))])
-    beside_host = phantom.star == phantom.host
-    axes.errorbar(
-        np.interp(phantom.columns, columns, axis),
-        level * phantom.shares,
-        abs(level) * phantom.errors,
-        fmt="o" if beside_host else "s",
-        color=OTHER,
-        markerfacecolor=OTHER if beside_host else "white",
-        markersize=4,
-        label=once(axes, "phantom" if beside_host else "phantom by template"),
-    )
-
-
-def _profile(figure: Any, record: Record) -> None:
-    outcome = record.outcome
-    star, axis = outcome.reference, record.axes.value[outcome.reference]
-    bins = np.interp(outcome.bin_columns, np.arange(len(axis)), axis)
-    others = [b[0] for b in _blends(outcome, range(outcome.listed)) if star not in b][:5]
-    curves = {
-        "climb (pixels)": outcome.traces - outcome.positions[:, None],
-        "FWHM (pixels)": outcome.widths,
-        "wings": outcome.shapes,
-    }
-    points = outcome.bin_values - [outcome.positions[star], 0, 0]
+def _profile(record: Record, figure: Any) -> None:
     all_axes = figure.subplots(3, sharex=True)
-    for axes, (name, curve), values, errors in zip(
-        all_axes, curves.items(), points.T, outcome.bin_errors.T, strict=True
-    ):
-        seen = np.isfinite(errors)
-        axes.errorbar(bins[seen], values[seen], errors[seen], fmt=".", color=OTHER, linewidth=0.6)
-        axes.plot(axis, curve[star], color="black", label=_label(outcome, star))
-        for source in others:
-            axes.plot(
-                axis, curve[source], "--", color=colour(source), label=_label(outcome, source)
-            )
-        low, high = axes.get_ylim()
-        lines = curve[[star, *others]]
-        room = max(np.ptp(lines) / 2, 4 * np.median(errors[seen]) if seen.any() else 0, 0.02)
-        axes.set_ylim(max(low, lines.min() - room), min(high, lines.max() + room))
-        axes.set_ylabel(name)
-    legend_above(all_axes[0], 3)
-    all_axes[-1].set_xlabel(axis_label(record.axes.unit))
+    draw_profile(all_axes, record)
+    for axes in all_axes:
+        axes.label_outer()

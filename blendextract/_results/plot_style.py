@@ -1,23 +1,46 @@
-"""What the pictures share: figures, colours, labels and limits."""
+"""What the pictures share: figures, colours, labels and legends."""
 
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.ndimage import median_filter, minimum_filter1d
+from matplotlib.transforms import ScaledTranslation
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
+from .summary import numbered
+
+# These are Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_MOST_AXES, _MOST_COLUMNS = 5, 3
-_MOST_WARNINGS, _WARNING_WIDTH = 8, 14  # on a page; characters to the inch
-_POOR_COLUMN = 4.0  # times the usual error
 OTHER = "0.45"
-PAGE_SIZE = (13.0, 10.0)
-PANEL_SIZE = (9.0, 6.0)
+MASKED = "#7FCDBB"  # No colour map of the images holds this green.
+
+# Sizes are in inches. A picture is made taller than these when its sources need the room.
+_PAGE_SIZE = (14.0, 5.0)
+_PANEL_SIZE = (9.0, 6.0)
+_TITLE_HEIGHT, _LINE_HEIGHT, _AXIS_HEIGHT = 0.3, 0.15, 0.42
+_MOST_WARNINGS = 8
+_CHARACTERS_PER_INCH = 14
+_LONG_UNIT = 10  # A unit of more characters than this gets a line of its own.
+_LEGEND: dict[str, Any] = {
+    "fontsize": "small",
+    "frameon": False,
+    "borderaxespad": 0,
+    "borderpad": 0.1,
+    "columnspacing": 1,
+    "handlelength": 1.3,
+    "handletextpad": 0.4,
+    "labelspacing": 0.1,
+}
+
+
+class Drawing(NamedTuple):
+    """A function that fills a figure, and the height in inches that it needs."""
+
+    fill: Callable[[Any], None]
+    height: float
 
 
 def colour(source: int) -> str:
@@ -25,92 +48,137 @@ def colour(source: int) -> str:
 
 
 def page() -> Figure:
-    """A figure that needs no screen."""
-    return Figure(PAGE_SIZE, layout="constrained")
-
-
-def source_axes(figure: Any, sources: int, label: str, unit: str = "") -> list[Axes]:
-    """Axes for each source, stacked in up to three columns. Beyond those, they share in turn."""
-    count = min(sources, _MOST_AXES * _MOST_COLUMNS)
-    columns = -(-count // _MOST_AXES)
-    grid = figure.subplots(-(-count // columns), columns, sharex=True, squeeze=False)
-    for spare in grid.ravel()[count:]:
-        spare.remove()
-    for axes in grid.ravel()[count - columns : count]:
-        axes.set_xlabel(label)
-        axes.xaxis.set_tick_params(labelbottom=True)
-    for axes in grid[:, 0]:
-        axes.set_ylabel(unit, parse_math=False)
-    return [grid.flat[source % count] for source in range(sources)]
-
-
-def legend_above(axes: Axes, columns: int = 5) -> None:
-    """A legend that hides no data."""
-    axes.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=columns,
-        fontsize="x-small",
-        frameon=False,
-        borderaxespad=0,
-        borderpad=0.1,
-        columnspacing=1,
-        handlelength=1.3,
-        labelspacing=0.1,
-    )
+    """Return a figure that needs no screen."""
+    return Figure(_PAGE_SIZE, layout="constrained")
 
 
 def draw(
-    panels: Mapping[str, Callable[[Any, Any], None]],
     record: Any,
+    whole: Drawing,
+    panels: Mapping[str, Drawing],
     panel: str | None,
     figure: Figure | None,
 ) -> Figure:
-    """Draw one of four panels, or all of them on a page."""
+    """Draw the whole page or one of the panels, with the object's name and the warnings."""
     if panel is not None and panel not in panels:
         raise ValueError(f"panel must be one of {', '.join(panels)}, not {panel!r}")
+    # A panel in the caller's figure may be meant for a paper, so that figure keeps its size.
+    may_grow = figure is None or (panel is None and isinstance(figure, Figure))
     if figure is None:
         from matplotlib import pyplot
 
-        figure = pyplot.figure(figsize=PANEL_SIZE if panel else PAGE_SIZE, layout="constrained")
-    if panel:
-        panels[panel](figure, record)
-    else:
-        parts = np.ravel(figure.subfigures(2, 2, width_ratios=(3, 2)))  # type: ignore[arg-type]
-        for part, fill in zip(parts, panels.values(), strict=True):
-            fill(part, record)
+        figure = pyplot.figure(figsize=_PANEL_SIZE if panel else _PAGE_SIZE, layout="constrained")
+    drawing = panels[panel] if panel else whole
+    notes = _warning_lines(record.warnings, figure.bbox.width / figure.dpi)
+    if may_grow:
+        needed = drawing.height + _TITLE_HEIGHT + _LINE_HEIGHT * len(notes)
+        figure.set_figheight(max(figure.get_figheight(), needed))
+    drawing.fill(figure)
     name = str(record.meta["text"].get("OBJECT") or record.header.get("OBJECT") or "").strip()
     set_title(figure, name)
-    if record.warnings:
-        _print_warnings(figure, record.warnings)
+    if notes:
+        figure.supxlabel(
+            _drawable("\n".join(notes)),
+            x=0.01,
+            ha="left",
+            fontsize="small",
+            color="firebrick",
+            gid="warnings",
+            parse_math=False,
+            usetex=False,
+        )
+    for axes in figure.axes:
+        axes.tick_params(labelsize="small")
+        for label in axes.xaxis.label, axes.yaxis.label:
+            label.set(fontsize="small", parse_math=False)
     return figure
 
 
 def set_title(figure: Figure, text: str) -> None:
-    """A title of the user's own text, which is neither TeX nor mathematics."""
+    """Set a title of the user's own text, which is neither TeX nor mathematics."""
     figure.suptitle(_drawable(text), parse_math=False, usetex=False)
 
 
 def _drawable(text: str) -> str:
-    """With escapes for what no font has: control characters, and a name's undecodable bytes."""
+    """Escape what no font has: control characters, and the undecodable bytes of a name."""
     return "".join(c if c == "\n" or c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def _print_warnings(figure: Figure, warnings: Sequence[str]) -> None:
-    width = round(_WARNING_WIDTH * figure.get_figwidth())
-    lines = [textwrap.fill(f"Warning: {text}", width) for text in warnings[:_MOST_WARNINGS]]
-    more = len(warnings) - _MOST_WARNINGS
-    lines += [f"The summary has {more} more."] * (more > 0)
-    figure.supxlabel(
-        _drawable("\n".join(lines)),
-        x=0.01,
-        ha="left",
-        fontsize="small",
-        color="firebrick",
-        gid="warnings",
-        parse_math=False,
-        usetex=False,
+def _warning_lines(warnings: Sequence[str], inches: float) -> list[str]:
+    width = round(_CHARACTERS_PER_INCH * inches)
+    texts = numbered(warnings[:_MOST_WARNINGS])
+    if (more := len(warnings) - _MOST_WARNINGS) > 0:
+        texts.append(f"The summary has {more} more.")
+    return [line for text in texts for line in textwrap.wrap(text, width, break_on_hyphens=False)]
+
+
+def stacked_axes(figure: Any, count: int, label: str) -> list[Axes]:
+    """Return axes one above the other, which share an x axis with that label."""
+    all_axes = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+    all_axes[-1].set_xlabel(label)
+    return all_axes
+
+
+def legend_above(axes: Axes, columns: int = 4, *, right: bool = False) -> None:
+    """Add a legend that hides no data, if anything in the axes has a label."""
+    if axes.get_legend_handles_labels()[1]:
+        corner = "lower right" if right else "lower left"
+        axes.legend(loc=corner, bbox_to_anchor=(int(right), 1), ncols=columns, **_LEGEND)
+
+
+def key_below(all_axes: Sequence[Axes]) -> None:
+    """Add one legend for a stack of axes, under the label of the lowest."""
+    entries = [axes.get_legend_handles_labels() for axes in all_axes]
+    handles, labels = (
+        [item for each in part for item in each] for part in zip(*entries, strict=True)
     )
+    lowest = all_axes[-1]
+    below = lowest.transAxes + ScaledTranslation(0, -_AXIS_HEIGHT, lowest.figure.dpi_scale_trans)
+    place: dict = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    lowest.legend(handles, labels, ncols=4, **place, **_LEGEND | {"fontsize": "x-small"})
+
+
+def once(axes: Axes, label: str) -> str | None:
+    """Return the label, unless a legend in the same part of the page has it already."""
+    known = (
+        each.get_legend_handles_labels()[1]
+        for each in axes.figure.axes
+        if each.figure is axes.figure
+    )
+    return None if any(label in labels for labels in known) else label
+
+
+def colour_bar(axes: Axes, image: Any, label: str, ticks: Sequence[float] | None = None) -> None:
+    """Add a colour bar, with an arrow at each end where the image goes beyond it."""
+    values = np.ma.compressed(image.get_array())
+    below, above = (values < image.norm.vmin).any(), (values > image.norm.vmax).any()
+    bar = axes.figure.colorbar(
+        image,
+        cax=axes.inset_axes((1.01, 0, 0.02, 1)),
+        extend=("neither", "min", "max", "both")[int(below) + 2 * int(above)],
+        extendfrac=0.1,
+        ticks=ticks,
+        format="%g",
+    )
+    bar.set_label(label, fontsize="x-small", parse_math=False)
+    bar.ax.tick_params(labelsize="x-small")
+    bar.minorticks_off()
+
+
+def mark_off_scale(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    """Put a triangle at the edge of the axes for each value that lies beyond it."""
+    low, high = axes.get_ylim()
+    for beyond, edge, marker in (y > high, 0.98, "^"), (y < low, 0.02, "v"):
+        if beyond.any():
+            axes.plot(
+                x[beyond],
+                np.full(beyond.sum(), edge),
+                marker,
+                color="black",
+                markersize=3,
+                transform=axes.get_xaxis_transform(),
+                label=once(axes, "off scale"),
+            )
 
 
 def axis_label(unit: u.UnitBase) -> str:
@@ -120,45 +188,6 @@ def axis_label(unit: u.UnitBase) -> str:
     return f"{kind} ({unit})"
 
 
-def _limits(flux: np.ndarray, sigma: np.ndarray) -> tuple[float, float]:
-    """The range of a spectrum with its lines, but not its edges, spikes and poor columns."""
-    sound = np.isfinite(flux) & np.isfinite(sigma)
-    if sound.any():
-        # A line's own photons raise its error, but not beyond its flux.
-        sound &= sigma <= np.maximum(_POOR_COLUMN * np.median(sigma[sound]), flux / 10)
-    sound = minimum_filter1d(sound, 2 * (1 + len(flux) // 200) + 1, mode="constant")
-    if not sound.any():
-        return 0.0, 0.0
-    values, usual = flux[sound], np.median(sigma[sound])
-    smooth = median_filter(values, 3, mode="mirror")
-    low, high = min(np.percentile(values, 0.5), 0), max(smooth.max() + usual, 0)
-    return float(low), float(min(values.max(), 1.5 * high) if high else high)
-
-
-def once(axes: Axes, label: str) -> str | None:
-    """The label, unless a legend of its panel has it already."""
-    known = (
-        each.get_legend_handles_labels()[1]
-        for each in axes.figure.axes
-        if each.figure is axes.figure
-    )
-    return None if any(label in labels for labels in known) else label
-
-
-def draw_spectrum(
-    axes: Axes,
-    axis: np.ndarray,
-    flux: np.ndarray,
-    errors: tuple[np.ndarray, np.ndarray],
-    shade: str,
-    label: str,
-) -> None:
-    sigma, systematic = errors
-    earlier = axes.get_ylim() if axes.lines else (0.0, 0.0)
-    axes.fill_between(axis, flux - sigma, flux + sigma, color=shade, alpha=0.25, linewidth=0)
-    axes.plot(axis, flux, color=shade, linewidth=0.6, label=label)
-    axes.plot(axis, sigma, color="black", linewidth=0.6, label=once(axes, "1σ"))
-    axes.plot(axis, systematic, "k--", linewidth=0.8, label=once(axes, "systematic"))
-    low, high = _limits(flux, sigma)
-    margin = 0.07 * (high - low or 1.0)
-    axes.set_ylim(min(low - margin, earlier[0]), max(high + margin, earlier[1]))
+def flux_label(unit: u.UnitBase, name: str = "flux") -> str:
+    space = "\n" if len(str(unit)) > _LONG_UNIT else " "
+    return f"{name}{space}({unit})" if str(unit) else name

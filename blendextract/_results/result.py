@@ -201,12 +201,17 @@ class BlendResult(MeasuredSpectra):
     def plot(self, panel: str | None = None, *, figure: "Figure | None" = None) -> "Figure":
         """Draw the fit on one page, or one of its panels alone; see :doc:`/judging`.
 
+        The page has a row for each blend, lone source and template. Each row shows the data, the
+        model and the residual around those sources, a cut across the slit, and their spectra. The
+        last row shows how the profile changes along the dispersion.
+
         Parameters
         ----------
         panel : {"images", "cuts", "spectra", "profile"}, optional
             The panel to draw alone.
         figure : `~matplotlib.figure.Figure`, optional
-            An empty figure to draw in. By default a new one from pyplot.
+            An empty figure to draw in, by default a new one from pyplot. For the whole page, it is
+            made taller if the rows need more room.
 
         Returns
         -------

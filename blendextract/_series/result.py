@@ -274,7 +274,8 @@ class SeriesResult(MeasuredSpectra):
         panel : {"spectrograms", "light_curves", "spectra", "conditions"}, optional
             The panel to draw alone.
         figure : `~matplotlib.figure.Figure`, optional
-            An empty figure to draw in. By default a new one from pyplot.
+            An empty figure to draw in, by default a new one from pyplot. For the whole page, it is
+            made taller if the sources need more room.
 
         Returns
         -------
