@@ -17,6 +17,7 @@ _WORDS = {
     r"result\.plot\(\)": "the picture from --plot",
     r"an\s+ExtendedSource": "ROW:sersic",
     r"with_ratio": "--ratio",
+    r"galaxy's\s+shape=": "galaxy's shape (in Python only)",
     r"find_sources": "blendextract find",
 } | {
     f"{name}=": f"--{name}"
