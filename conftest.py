@@ -7,12 +7,14 @@ import pytest
 
 matplotlib.use("agg")
 
+_PAGES_ON_OBSERVED_FRAMES = {"tutorial.rst", "calibration.rst", "lens.rst"}
+
 
 @pytest.fixture(autouse=True)
 def _examples_write_to_a_temporary_folder(request):
     if isinstance(request.node, pytest.DoctestItem):
         monkeypatch = request.getfixturevalue("monkeypatch")
-        if request.node.name == "tutorial.rst":
+        if request.node.name in _PAGES_ON_OBSERVED_FRAMES:
             if not (folder := os.environ.get("BLENDEXTRACT_FRAMES")):
                 pytest.skip("BLENDEXTRACT_FRAMES is not set")
             monkeypatch.setenv("BLENDEXTRACT_FRAMES", os.path.abspath(folder))
