@@ -60,7 +60,7 @@ def main(folder: Path) -> None:
     print("The faint star of the pair, as a share of the bright one")
     report(ccd, 176.7, [163, 191], template=275, sources=[176.7, 181.5, 172])
     for row, sky_rows, template in (275, [245, 305], 451), (451, [425, 480], 275):
-        print(f"An empty position {SEPARATION} rows from the star at {row}, as a share of that star")
+        print(f"Empty sky {SEPARATION} rows from the star at {row}, as a share of that star")
         report(
             ccd,
             row,
