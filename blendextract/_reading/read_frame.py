@@ -47,7 +47,7 @@ def read_frame(
     ----------
     path : path-like, file-like or `~astropy.io.fits.HDUList`
         A local or open FITS file: plain, tile-compressed, or packed with gzip, bzip2 or xz.
-        :doc:`/pipelines` lists the pipelines whose products need no options.
+        :ref:`pipelines` lists the pipelines whose products need no options.
     hdu : int, str or (str, int), optional
         The image's index, name, or name and version. By default the first ``SCI`` extension,
         or else the first 2-D image.

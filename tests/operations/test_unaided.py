@@ -1,5 +1,8 @@
 """`deblend` and `deblend_series` with no positions."""
 
+import re
+import warnings
+
 import numpy as np
 import pytest
 from blends import ALONG, BRIGHT, COLUMNS, FAINT, ROWS, blend, fluxes, line
@@ -89,6 +92,18 @@ def test_an_equal_pair_of_one_colour_is_kept_and_named():
     with pytest.warns(BlendWarning, match=r"two like peaks, at 60\.2 and 65\.2"):
         result = deblend(image)
     assert fluxes(result).sum() == pytest.approx(2 * BRIGHT.sum(), rel=0.02)
+
+
+@pytest.mark.parametrize("throw", [14, -20])
+def test_a_companion_of_one_colour_in_a_difference_is_found_or_named(throw):
+    scenes = (([60 + nod, 66 + nod], (2e4, 4e3), abs(nod)) for nod in (0, throw))
+    a, b = (blend(rows, levels, template=None, seed=seed).image for rows, levels, seed in scenes)
+    with warnings.catch_warnings(action="ignore", category=BlendWarning):
+        result = deblend(a.subtract(b, handle_meta="first_found"))
+    named = re.findall(r"shoulder near (\S+) with (\d+)%", " ".join(result.warnings))
+    flux = fluxes(result).mean(axis=1)
+    row, percent = map(float, named[0]) if named else (result.positions[1], 100 * flux[1] / flux[0])
+    assert (row, percent) == (pytest.approx(66, abs=0.7), pytest.approx(20, abs=5))
 
 
 @pytest.mark.parametrize(("stars", "cause"), [(0, "No spectrum"), (15, "direct image")])

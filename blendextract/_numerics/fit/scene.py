@@ -19,7 +19,7 @@ from ..base.inputs import Role, Separation, Settings, Source
 
 _SAME_BLEND = 4.0  # FWHM between neighbouring members of a group, at most
 _CLOSE = 2.0  # FWHM: a neighbour this near to a known source shares its whole profile
-_NYQUIST = 2.2  # pixels in a FWHM: 2, and a tenth more for the error of the first measurement
+NYQUIST = 2.2  # pixels in a FWHM: 2, and a tenth more for the error of the first measurement
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Scene:
     @property
     def undersampled(self) -> bool:
         """Whether the pixels are too coarse to show the shape of a star's core."""
-        return bool(self.fwhm < _NYQUIST)
+        return bool(self.fwhm < NYQUIST)
 
     def having(self, *roles: Role) -> list[int]:
         """The sources in any of these roles."""

@@ -11,12 +11,15 @@ import numpy as np
 
 from ..base.arrays import ratio, with_values
 from ..base.inputs import Role
+from ..base.polynomials import AT_MIDDLE
 from ..base.robust import finite_median
 from ..fit.binned_fit import companions_in, fit_bins
 from ..fit.binned_strip import BinnedStrip
 from ..fit.blocks import Position
 from ..fit.model import Model
 from ..fit.optimiser import Stage, optimise
+from ..fit.profiles import Profiles
+from ..fit.scene import NYQUIST
 from ..fit.solution import FrameFit, LeftOut, OtherScene, Suspect
 from ..fit.stages import BLENDED
 from ..selection.neighbours import APART
@@ -38,6 +41,8 @@ _MANY_HITS = 0.25  # of the columns: cosmic rays cannot account for so many reje
 _CLOSE = 3.0  # FWHM from a listed source, within which an unlisted neighbour is reported
 _DOUBLE = 0.55  # FWHM: a closer companion cannot be told from a difference of profile
 _ALIKE = 0.5  # the least flux ratio of the two peaks (horns) of a defocused star
+_SHOULDER = 0.9  # FWHM from the peak, within which real stars can be lopsided
+_LOPSIDED = 0.06  # of a star's light: a one-sided excess further out, which optics seldom give
 _MERGED = 0.2  # FWHM: two sources closer than this cannot be told apart
 _AMBIGUOUS = 0.2  # the systematic error, as a fraction of the flux, that earns a warning
 _DISAGREES = 4.0  # sigma
@@ -52,6 +57,7 @@ def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:
         _separations,
         _unlisted,
         _doubts,
+        _shoulder,
         _phantoms,
         _ambiguity,
         _signs,
@@ -160,6 +166,29 @@ def _doubts(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
                     yield findings.UnfittedCompanion(
                         row, share, positions[primary], role, bool(certain)
                     )
+
+
+def _shoulder(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    """Find a one-sided excess in the profile of a lone star, which could be a companion.
+
+    A companion of the same colour fits as well as a part of the profile, so the selection need not
+    have met it among its trials. Only another star, or a given profile, can show which it is.
+    """
+    model, star = fit.model, fit.model.scene.reference
+    told = any(isinstance(doubt, Suspect) for doubt in fit.doubts)
+    if told or len(model.scene.known) > 1 or model.settings.given_profile:
+        return
+    profiles, edges = Profiles(model, AT_MIDDLE), np.linspace(-_CLOSE, _CLOSE, 121)
+    (_, core, shape), fwhm = profiles.geometry(star), max(profiles.full_width(star)[0], NYQUIST)
+    light = model.tables.shares(edges[None] * fwhm / core, shape, profiles.amplitudes(star))[0]
+    u = (edges[1:] + edges[:-1]) / 2
+    from_peak = u - u[light.argmax()]
+    excess = (light - np.interp(-from_peak, from_peak, light)) * (abs(from_peak) > _SHOULDER)
+    share = float(excess[from_peak * from_peak[excess.argmax()] > 0].sum())
+    if share > _LOPSIDED and not model.sources[star].extent:
+        own, role = outcome.positions[star], model.sources[star].role
+        row = own + fwhm * u[excess.argmax()]
+        yield findings.UnfittedCompanion(row, share / (1 - share), own, role, certain=False)
 
 
 def _negative_trace_on_source(

@@ -125,7 +125,7 @@ def test_a_new_kind_of_parameter_is_one_class():
 
 @pytest.mark.parametrize("block", BLOCKS)
 def test_the_manual_states_each_prior(block):
-    page = (Path(__file__).parents[3] / "docs" / "method.rst").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "priors.rst").read_text(encoding="utf-8")
     _, _, least, most = page.split(f"* - ``{block.__name__}``")[1].split("\n     - ")[1:5]
     assert least.split(";")[0] == ", ".join(f"{sigma:g}" for sigma in block.prior.least)
     typical = page.split(f"* - ``{block.__name__}``")[1].split("\n     -")[5].split("\n")[0]
