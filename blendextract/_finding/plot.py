@@ -10,7 +10,7 @@ from .._numerics.base.robust import masked_median
 from .._numerics.base.slit import Slit
 from .._numerics.tracing.first_trace import FirstTrace
 from .._numerics.tracing.slit_profile import slit_profile
-from .._results.plot_style import OTHER, colour, page, set_title
+from .._results.plot_style import MASKED, OTHER, colour, page, set_title
 from .description import Found
 
 _MOST_COLUMNS = 700
@@ -40,8 +40,9 @@ def plot_search(
         origin="lower",
         extent=(-0.5, len(starts) * step - 0.5, -0.5, rows - 0.5),
     )
-    frame.set(xlabel="column (pixels)", ylabel="slit (pixels)")
-    frame.set_title("the frame, less each column's median", loc="left", fontsize="medium")
+    frame.set(xlabel="column (pixels)", ylabel="slit (pixels)", facecolor=MASKED)
+    name = "the frame minus each column's median" + "; masked pixels are green" * (not count.all())
+    frame.set_title(name, loc="left", fontsize="medium")
 
     trace_offset = slit.trace_offset(guide.path if guide else np.zeros(TERMS))
     if cut := slit_profile(slit, 0, rows, trace_offset, fwhm=1.0):
@@ -55,7 +56,7 @@ def plot_search(
         decades = 10.0 ** np.arange(np.ceil(np.log10(linear)), np.log10(profile.get_xlim()[1]))
         ticks = [0, *decades[:: 1 + (len(decades) > 3)]]
         profile.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    profile.set_xlabel(unit, parse_math=False)
+    profile.set_xlabel(f"flux per pixel ({unit})" if unit else "flux per pixel", parse_math=False)
     profile.set_title("mean along the trace", loc="left", fontsize="medium")
 
     labels.set_axis_off()
@@ -78,7 +79,7 @@ def _label(number: int, entry: Found) -> str:
 
 
 def _spread(positions: list[float], rows: int) -> np.ndarray:
-    """Places for the labels, as near to the rising `positions` as they can be and not overlap."""
+    """Place the labels as near to the rising `positions` as they can be without overlapping."""
     gaps = rows / max(_LABELS, len(positions)) * np.arange(len(positions))
     lowered = np.subtract(positions, gaps)
     middle = (np.maximum.accumulate(lowered) + np.minimum.accumulate(lowered[::-1])[::-1]) / 2

@@ -10,7 +10,7 @@ from .plot_views import View, is_repeated, source_colour
 from .record import Record
 
 _HIGH_CONTRAST = 12  # A source so many times fainter than the peak is lost on a linear scale.
-_NOTABLE = 0.03  # Other sources are drawn if they add this share of the faintest one's peak.
+_NOTABLE = 0.03  # A source outside the view is drawn if it adds this share of the faintest peak.
 
 
 def draw_cut(top: Axes, bottom: Axes, record: Record, view: View) -> None:
@@ -26,10 +26,10 @@ def draw_cut(top: Axes, bottom: Axes, record: Record, view: View) -> None:
 
     top.plot(slit, model + residual, "k.", markersize=5, zorder=3, label="data")
     top.plot(slit, model, color="black", linewidth=0.7, zorder=2.5, label="model")
-    faintest = light[view.sources].max(axis=1, initial=0).min()
+    faintest = light[view.seen].max(axis=1, initial=0).min()
     for source, part in enumerate(light):
         notable = abs(part).max(initial=0) > _NOTABLE * faintest
-        if source in view.sources or (notable and not is_repeated(outcome, source)):
+        if source in view.seen or (notable and not is_repeated(outcome, source)):
             _draw_part(top, outcome, source, slit, part, source in view.sources)
     if (lost := np.isnan(residual)).any():
         top.plot(slit[lost], model[lost], "x", color=MASKED, zorder=3, label="no data")

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._numerics.report.outcome import Outcome
 from .plot_style import MASKED, OTHER, colour_bar, legend_above
-from .plot_views import View, is_repeated, source_colour
+from .plot_views import View, source_colour
 from .record import Record
 
 _MOST_COLUMNS = 350  # Columns are binned down to this many, about what the page can resolve.
@@ -53,7 +53,7 @@ def draw_images(all_axes: Sequence[Axes], record: Record, view: View) -> None:
     pictures = {
         "data − sky": (data, "magma", stretch, unit, ticks),
         "model": (model, "magma", stretch, unit, ticks),
-        "residual": (deviation, "RdBu_r", span, "σ", [-4, 0, 4]),
+        "residual": (deviation, "RdBu_r", span, "σ", [-4.0, 0.0, 4.0]),
     }
     half = 0.5 / _SAMPLES
     extent = (-0.5, len(starts) * step - 0.5, pixels.slit[0] - half, pixels.slit[-1] + half)
@@ -75,9 +75,16 @@ def draw_images(all_axes: Sequence[Axes], record: Record, view: View) -> None:
         axes.set_title(name, loc="left", fontsize="small", pad=3)
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
         axes.tick_params(labelbottom=name == "residual")
-        _mark_sources(axes, record.outcome)
+        _mark_sources(axes, record.outcome, view)
     all_axes[-1].set_xlabel("column (pixels)" + f", binned by {step}" * (step > 1))
-    _mark_pixels(all_axes, record.outcome, view, np.isfinite(masked).any())
+    _mark_rejected(all_axes[2], record.outcome, view)
+    _mark_cut(all_axes[0], record.outcome, view)
+    if np.isfinite(masked).any():
+        all_axes[2].fill_between([], [], color=MASKED, label="masked")
+    if np.isnan(model).any():
+        all_axes[1].fill_between([], [], color=_NOT_FITTED, label="not fitted")
+    for axes in all_axes:
+        legend_above(axes, right=True)
 
 
 def _straightened(outcome: Outcome, view: View) -> _Pixels:
@@ -112,35 +119,30 @@ def _stretch(model: np.ndarray, noise: float) -> tuple[AsinhNorm, list[float]]:
     return stretch, ticks
 
 
-def _mark_sources(axes: Axes, outcome: Outcome) -> None:
+def _mark_sources(axes: Axes, outcome: Outcome, view: View) -> None:
     """Point from the left edge at every fitted source, in the colour of its spectrum."""
-    low, high = axes.get_ylim()
-    for source, position in enumerate(outcome.positions):
-        if low <= position <= high and not is_repeated(outcome, source):
-            axes.plot(
-                0.008,
-                position,
-                ">",
-                color=source_colour(outcome, source),
-                markeredgecolor="white",
-                markeredgewidth=0.6,
-                transform=axes.get_yaxis_transform(),
-            )
+    for source in view.seen:
+        axes.plot(
+            0.008,
+            outcome.positions[source],
+            ">",
+            color=source_colour(outcome, source),
+            markeredgecolor="white",
+            markeredgewidth=0.6,
+            transform=axes.get_yaxis_transform(),
+        )
 
 
-def _mark_pixels(all_axes: Sequence[Axes], outcome: Outcome, view: View, masked: bool) -> None:
-    """Circle the rejected pixels, show where the cut is taken, and add the legends."""
-    data, _, residual = all_axes
+def _mark_rejected(axes: Axes, outcome: Outcome, view: View) -> None:
     row, column = np.nonzero(outcome.rejected)
     slit = outcome.rows[row] - view.trace_offset[column]
-    low, high = residual.get_ylim()
+    low, high = axes.get_ylim()
     if (inside := (slit >= low) & (slit <= high)).any():
         style: dict = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.5}
-        residual.scatter(column[inside], slit[inside], 14, label="rejected", **style)
-    if masked:
-        residual.fill_between([], [], color=MASKED, label="masked")
+        axes.scatter(column[inside], slit[inside], 14, label="rejected", **style)
+
+
+def _mark_cut(axes: Axes, outcome: Outcome, view: View) -> None:
     middle = (outcome.cut_columns[view.cut].sum() - 1) / 2
-    style = {"color": "white", "markeredgecolor": OTHER, "transform": data.get_xaxis_transform()}
-    data.plot(middle, 0.92, "v", label="cut", **style)
-    for axes in data, residual:
-        legend_above(axes, right=True)
+    top = axes.get_xaxis_transform()
+    axes.plot(middle, 0.92, "v", color="white", markeredgecolor=OTHER, transform=top, label="cut")

@@ -11,6 +11,7 @@ from .plot_views import source_colour, source_name
 from .record import Record
 
 _MOST_OTHERS = 5  # With more curves than this, the colours would repeat.
+_LEAST_ROOM = 0.02  # A smaller change in any of the three curves does not matter.
 
 
 def draw_profile(all_axes: Sequence[Axes], record: Record) -> None:
@@ -35,13 +36,20 @@ def draw_profile(all_axes: Sequence[Axes], record: Record) -> None:
             shade, label = source_colour(outcome, source), source_name(outcome, source)
             axes.plot(axis, curve[source], "--", color=shade, label=label * first)
         if seen.any():
-            style: dict = {"fmt": ".", "color": OTHER, "linewidth": 0.6}
+            style: dict = {
+                "fmt": ".",
+                "color": OTHER,
+                "linewidth": 0.6,
+                "markersize": 4,
+                "zorder": 1,
+            }
             label = f"fits to bins of {source_name(outcome, star)}" * (axes is all_axes[1])
             axes.errorbar(bins[seen], values[seen], errors[seen], label=label, **style)
-        low, high = axes.get_ylim()
         lines = curve[[star, *others]]
-        room = max(np.ptp(lines) / 2, 4 * np.median(errors[seen]) if seen.any() else 0, 0.02)
-        axes.set_ylim(max(low, lines.min() - room), min(high, lines.max() + room))
+        room = max(np.ptp(lines) / 2, 4 * np.median(errors[seen]) if seen.any() else 0)
+        # Wild bins do not set the scale, and a constant is not magnified into a curve.
+        low, high = np.clip(axes.get_ylim(), lines.min() - room, lines.max() + room)
+        axes.set_ylim(min(low, lines.min() - _LEAST_ROOM), max(high, lines.max() + _LEAST_ROOM))
         mark_off_scale(axes, bins[seen], values[seen])
         axes.set(xlabel=axis_label(record.axes.unit), ylabel=name)
         legend_above(axes, 3)

@@ -1,5 +1,7 @@
 """Draw one spectrum with its errors, and mark what is masked, rejected or off the scale."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.ndimage import convolve1d, median_filter, minimum_filter1d
@@ -12,6 +14,7 @@ from .trust import NO_WARNINGS
 _POOR_COLUMN = 4.0  # A column with so many times the usual error does not set the scale.
 _NOISY = 8.0  # Below this signal-to-noise ratio per column, a smoothed spectrum is drawn too.
 _SMOOTHED_POINTS = 150  # The smoothed spectrum has about this many independent points.
+_VERDICT_WIDTH = 42  # A line of more characters would run into the name of the source.
 
 
 def draw_spectrum(
@@ -41,7 +44,8 @@ def name_spectrum(axes: Axes, name: str, shade: str, verdict: str = NO_WARNINGS)
     """Put a source's name above its axes, with any reasons to doubt it."""
     axes.set_title(name, loc="left", color=shade, fontsize="medium", fontweight="bold", pad=3)
     if verdict != NO_WARNINGS:
-        axes.set_title(verdict, loc="right", color="firebrick", fontsize="small", pad=3)
+        text = textwrap.fill(verdict, _VERDICT_WIDTH)
+        axes.set_title(text, loc="right", color="firebrick", fontsize="small", pad=3)
 
 
 def draw_phantom(axes: Axes, axis: np.ndarray, outcome: Outcome, phantom: Phantom) -> None:
@@ -50,9 +54,10 @@ def draw_phantom(axes: Axes, axis: np.ndarray, outcome: Outcome, phantom: Phanto
     nearest = abs(columns[:, None] - phantom.columns).argmin(axis=1)
     level = np.array([finite_median(primary[nearest == k]) for k in range(len(phantom.columns))])
     beside_primary = phantom.star == phantom.host
+    places, leaks = np.interp(phantom.columns, columns, axis), level * phantom.shares
     axes.errorbar(
-        np.interp(phantom.columns, columns, axis),
-        level * phantom.shares,
+        places,
+        leaks,
         abs(level) * phantom.errors,
         fmt="o" if beside_primary else "s",
         color=OTHER,
@@ -60,6 +65,7 @@ def draw_phantom(axes: Axes, axis: np.ndarray, outcome: Outcome, phantom: Phanto
         markersize=4,
         label=once(axes, "phantom" if beside_primary else "phantom by template"),
     )
+    mark_off_scale(axes, places, leaks)
 
 
 def _smoothed(flux: np.ndarray, sigma: np.ndarray, width: int) -> np.ndarray:
@@ -75,7 +81,7 @@ def _limits(flux: np.ndarray, sigma: np.ndarray) -> tuple[float, float]:
     sound = np.isfinite(flux) & np.isfinite(sigma)
     if sound.any():
         # A line's own photons raise its error, but not beyond its flux.
-        sound &= sigma <= np.maximum(_POOR_COLUMN * np.median(sigma[sound]), flux / 10)
+        sound &= sigma <= np.maximum(_POOR_COLUMN * np.median(sigma[sound]), flux / 3)
     inner = minimum_filter1d(sound, 2 * (1 + len(flux) // 200) + 1, mode="constant")
     # Where bad columns are everywhere, few columns are far from one.
     sound = inner if 2 * inner.sum() > sound.sum() else sound

@@ -122,7 +122,7 @@ def stacked_axes(figure: Any, count: int, label: str) -> list[Axes]:
 def legend_above(axes: Axes, columns: int = 4, *, right: bool = False) -> None:
     """Add a legend that hides no data, if anything in the axes has a label."""
     if axes.get_legend_handles_labels()[1]:
-        corner = "lower right" if right else "lower left"
+        corner: Any = "lower right" if right else "lower left"
         axes.legend(loc=corner, bbox_to_anchor=(int(right), 1), ncols=columns, **_LEGEND)
 
 
@@ -135,7 +135,8 @@ def key_below(all_axes: Sequence[Axes]) -> None:
     lowest = all_axes[-1]
     below = lowest.transAxes + ScaledTranslation(0, -_AXIS_HEIGHT, lowest.figure.dpi_scale_trans)
     place: dict = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-    lowest.legend(handles, labels, ncols=4, **place, **_LEGEND | {"fontsize": "x-small"})
+    place["fontsize"] = "x-small"
+    lowest.legend(handles, labels, ncols=4, **_LEGEND | place)
 
 
 def once(axes: Axes, label: str) -> str | None:

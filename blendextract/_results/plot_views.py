@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numerics.base.arrays import ratio
+from .._numerics.base.robust import finite_median
 from .._numerics.report.outcome import Outcome
 from .blends import blends, reaches
 from .plot_style import OTHER, colour
 
 _MOST_SOURCES = 4  # More spectra than this in one view would be too small to read.
 _MARGIN = 1.75  # A view goes so many times a source's reach beyond it, to show some sky.
+_LEAST_MARGIN = 6.0  # An undersampled star still gets so many rows on either side.
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class View:
     """
 
     sources: list[int]
+    seen: list[int]  # These are all the fitted sources that lie in the view, listed or not.
     trace_offset: np.ndarray  # (column,)
     low: float
     high: float
@@ -52,14 +55,24 @@ def source_colour(outcome: Outcome, source: int) -> str:
 
 
 def _view(outcome: Outcome, sources: list[int]) -> View:
-    positions, margins = outcome.positions[sources], _MARGIN * reaches(outcome)[sources]
+    positions = outcome.positions[sources]
+    margins = np.maximum(_MARGIN * reaches(outcome)[sources], _LEAST_MARGIN)
     offset = (outcome.traces[sources] - positions[:, None]).mean(axis=0)
-    low, high = (positions - margins).min(), (positions + margins).max()
-    cut = 0
-    if outcome.model.size:
-        peaks = outcome.cut_light[:, sources].max(axis=2)  # (cut, source)
-        # The product is high only where every source is near its own best. The floor keeps a
-        # source with no light from deciding.
-        shares = ratio(peaks, abs(peaks).max(axis=0))
-        cut = int(shares.clip(0.01).prod(axis=1).argmax())
-    return View(sources, offset, float(low), float(high), cut)
+    low, high = float((positions - margins).min()), float((positions + margins).max())
+    inside = np.flatnonzero((outcome.positions >= low) & (outcome.positions <= high)).tolist()
+    seen = [source for source in inside if source in sources or not is_repeated(outcome, source)]
+    return View(sources, seen, offset, low, high, _clearest_cut(outcome, seen, sources[0]))
+
+
+def _clearest_cut(outcome: Outcome, sources: list[int], central: int) -> int:
+    """Choose the cut in which the product of the sources' signal-to-noise ratios is highest."""
+    if not outcome.model.size:
+        return 0
+    noise = np.array(
+        [finite_median(outcome.sigma[central, start:stop]) for start, stop in outcome.cut_columns]
+    )
+    # The peak is used and not the sum, since a steep trace smears a cut.
+    peaks = outcome.cut_light[:, sources].max(axis=2)  # (cut, source)
+    clarity = ratio(peaks, np.nan_to_num(noise)[:, None])
+    # The floor keeps a source with no light from deciding.
+    return int(ratio(clarity, abs(clarity).max(axis=0)).clip(0.01).prod(axis=1).argmax())

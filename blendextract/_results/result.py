@@ -182,8 +182,9 @@ class BlendResult(MeasuredSpectra):
         The first columns are the source's ``position``, its mean ``flux`` per column, and the whole
         ``error`` of that flux, both statistical and systematic. ``trust`` is "no warnings", or
         "check:" with the reasons: the numbers of the `warnings` that bear on the source, counted
-        from 1; a flux that is negative or under 3 sigma; or more than 5% of columns masked or
-        flagged as doubtful.
+        from 1; a flux that is negative or under 3 sigma; more than 5% of columns masked, or flagged
+        as saturated, untraced or mixed by the tilt; or more than 20% flagged as a poor fit. The
+        `flags` belong to the whole frame, so they count against every source.
 
         Then come ``position_error``, ``snr`` (the median per column), ``correlation`` (the median,
         with the source whose flux is most correlated with this one), ``systematic`` (as a share of

@@ -13,7 +13,14 @@ from .blends import blends, reaches
 NO_WARNINGS = "no warnings"
 _DETECTED = 3  # A flux of fewer sigma than this is pointed out.
 _MANY_COLUMNS = 0.05  # So is a larger share than this of masked or flagged columns.
-_DOUBTFUL = (Flag.POOR_FIT, Flag.SATURATED, Flag.UNTRACED, Flag.TILTED_LINE)
+# The errors of poorly fitted columns have already grown to match, and one very bright star earns
+# that flag for the whole frame. So it takes more of them to raise a doubt.
+_DOUBTFUL = {
+    Flag.POOR_FIT: 0.2,
+    Flag.SATURATED: _MANY_COLUMNS,
+    Flag.UNTRACED: _MANY_COLUMNS,
+    Flag.TILTED_LINE: _MANY_COLUMNS,
+}
 
 # Results and their files keep warnings as text, so the rows that one names are read from it.
 _NAMES_A_SOURCE = re.compile(r"\bsources? (?:given )?at -?\d+\.\d")
@@ -49,8 +56,8 @@ def frame_verdicts(outcome: Outcome, warnings: Sequence[str]) -> list[str]:
         numbers = [number for number, each in enumerate(concerned, 1) if source in each]
         # Flags are kept for the frame as a whole, so they count against every source.
         flags = np.where(outcome.masked[source], 0, outcome.flags)
-        shares = {flag.name: np.mean(flags & flag.value > 0) for flag in _DOUBTFUL}
-        flagged = [f"{k} in {v:.0%} of columns" for k, v in shares.items() if v > _MANY_COLUMNS]
+        shares = {flag: np.mean(flags & flag.value > 0) for flag in _DOUBTFUL}
+        flagged = [f"{k.name} in {v:.0%} of columns" for k, v in shares.items() if v > _DOUBTFUL[k]]
         verdicts.append(verdict(outcome, source, numbers, flagged))
     return verdicts
 

@@ -30,6 +30,7 @@ from .record import SeriesRecord
 from .summary import source_table
 
 _MOST_IMAGE_COLUMNS = 500
+_STRONGEST_LINE = 4  # The colours of a spectrogram end at so many times the usual range.
 _SOURCE, _CONDITIONS = 2.0, 1.9  # These are heights in inches.
 _CURVES = {
     "FWHM (pixels)": "fwhm",
@@ -91,7 +92,7 @@ def _spectrograms(record: SeriesRecord, figure: Any) -> None:
         count = np.add.reduceat(np.isfinite(flux), starts, axis=1)
         total = np.add.reduceat(np.nan_to_num(flux), starts, axis=1)
         image = total / np.where(count, count, np.nan)
-        low, high = np.percentile(image[count > 0], [1, 99.7]) if count.any() else (0, 1)
+        low, high = _colour_range(image[count > 0]) if count.any() else (0, 1)
         axis = record.axes.value[source]
         edges = axis[np.r_[starts, columns - 1]], np.arange(len(image) + 1) - 0.5
         shown = axes.pcolormesh(*edges, image, cmap="magma", vmin=low, vmax=high, rasterized=True)
@@ -102,6 +103,12 @@ def _spectrograms(record: SeriesRecord, figure: Any) -> None:
         if not count.all():
             axes.fill_between([], [], color=MASKED, label=once(axes, "masked or rejected"))
             legend_above(axes, right=True)
+
+
+def _colour_range(values: np.ndarray) -> tuple[float, float]:
+    """Return a range that holds the lines, unless one is so strong that the rest would be black."""
+    low, usual, high = np.percentile(values, [1, 90, 99.7])
+    return low, min(high, low + _STRONGEST_LINE * (usual - low))
 
 
 def _light_curves(record: SeriesRecord, figure: Any) -> None:

@@ -148,7 +148,7 @@ def test_the_page_draws_the_spectra_and_shows_the_title_as_text(awkward, tmp_pat
     [
         ("images", "slit (pixels)"),
         ("cuts", "residual"),
-        ("spectra", "electron"),
+        ("spectra", "flux (electron)"),
         ("profile", "FWHM (pixels)"),
     ],
 )

@@ -104,6 +104,7 @@ def test_a_warning_counts_against_a_whole_blend_or_else_against_all(three, warni
 def test_many_masked_or_flagged_columns_are_a_reason_to_check(result):
     masked, flags = result._outcome.masked.copy(), result.flags
     masked[1, :96], flags[192:] = True, Flag.SATURATED
+    flags[100:140] = Flag.POOR_FIT  # These are too few to count.
     assert list(changed(result, masked=masked, flags=flags).summary()["trust"]) == [
         "check: SATURATED in 50% of columns",
         "check: 25% masked; SATURATED in 50% of columns",
