@@ -198,7 +198,7 @@ def test_what_was_found_comes_back_from_the_file(tmp_path):
     back = BlendResult.read(tmp_path / "result.fits")
     assert conditions(back) == conditions(result)
     assert str(back) == str(result)
-    assert all(word in str(back) for word in ("leans", "saturated at 58000", "gap at column 351"))
+    assert all(word in str(back) for word in ("tilted", "saturated at 58000", "gap at column 351"))
 
 
 def test_a_hot_row_that_is_listed_as_a_source_is_not_trusted():

@@ -53,7 +53,7 @@ class ModelError:
     noiseless: bool = False  # the frame has almost no noise, so the stated noise is kept
 
     def noise(self, stated: PixelNoise, last: Residuals, expected: Floats) -> PixelNoise:
-        """Return the true noise, given the `stated` one, the `last` fit and its `expected` image."""
+        """Return the true noise, from the `stated` one, the `last` fit and its `expected` image."""
         if (self.sky, self.source, self.flat, self.sky_flat) == (1, 1, 0, 0):
             return stated
         scale = self.source**2

@@ -70,8 +70,8 @@ class Block(ABC):
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     #: σ starts at this many times its least.
     headroom: ClassVar[float] = 1.0
-    #: Whether it is free while the core is fitted alone. It must not be, if it could hide a
-    #: neighbour, or would go astray in making up for the missing correction.
+    #: Whether it is free in the first stage, which fits the core without the correction. It must
+    #: not be if it could absorb a neighbour, or would be biased by the missing correction.
     with_core: ClassVar[bool] = True
 
     @classmethod
@@ -85,7 +85,7 @@ _WIDTH_RATIO_BOUNDS = (np.log(0.4), np.log(2.5))
 
 
 class Trace(Block):
-    """The reference star's climb from the middle column, in pixels, which every source follows."""
+    """The reference star's trace offset from the middle column, in pixels. All sources share it."""
 
     prior = Prior((0, 3, 0.5, 0.05, 0.01, 0.004, 0.002, 0.001, 0.001), 500.0)
     largest_step = 1.6
@@ -120,7 +120,7 @@ class PlateScale(Block):
 
 
 class ChipShift(Block):
-    """The rows by which every trace jumps at a gap, since the next chip lies higher or askew."""
+    """The rows by which every trace jumps at a gap, if the next chip is shifted or rotated."""
 
     prior = Prior((0.5, 0.05), 10.0)
     largest_step = 2.0
@@ -187,7 +187,8 @@ class Width(Block):
 class WidthRatio(Block):
     """The logarithm of each other group's width over the reference's.
 
-    Those with negative numbers are its gradient within a blend, which is likely to be as steep.
+    If the width changes between the template and a blend, it probably changes as fast within the
+    blend. The parameters with negative numbers are that gradient.
     """
 
     prior = Prior((0.015, 0.004, 0.002), 0.4, typical=(0.025, 0.015, 0.005))
@@ -206,7 +207,7 @@ class WidthRatio(Block):
 
 
 class NeighbourWidth(Block):
-    """The logarithm of a neighbour's width over its group's, since it may be no single star."""
+    """The logarithm of an unlisted neighbour's width over its group's, since it may be a blend."""
 
     prior = Prior((0.05,), 0.3)
     largest_step = Width.largest_step
@@ -220,7 +221,10 @@ class NeighbourWidth(Block):
 
 
 class Core(Block):
-    """The shape of the reference star's core, from 0 for a Gaussian to 1 for a Lorentzian."""
+    """The shape of the reference star's core: 0 for a Gaussian, and 1 for a Lorentzian.
+
+    A fit may go a little beyond either value; see ``penalty``.
+    """
 
     prior = Prior((0.2, 0.02, 0.01, 0.004), 0.2)
     largest_step = 0.2
@@ -330,9 +334,10 @@ class HostShape(Block):
 
 
 class Correction(Block):
-    """The amplitude a_m of each ripple. They peak at 0.1 to 0.5 of the core's height.
+    """The amplitude a_m of each sine mode of the profile.
 
-    The prior is that of the smoothest mode. That of mode m is narrower by 1 + (m / knee)².
+    A mode peaks at 0.1 to 0.5 of the core's height. The `prior` is for the smoothest mode, and the
+    prior of mode m is narrower by the factor 1 + (m / knee)².
     """
 
     prior = Prior((3e-4, 9e-5, 4.5e-5, 3e-5), 0.3)
@@ -362,7 +367,7 @@ class Correction(Block):
 class Aberration(Correction):
     """The amplitude of each aberration, kurtosis and skew first.
 
-    Every real star has some, so their prior is never narrower than what those show.
+    Every real star has some aberrations, so their prior is never narrower than observed stars show.
     """
 
     prior = Prior((1e-2, 4e-3, 1.5e-3), 0.3)
@@ -410,7 +415,10 @@ class AberrationDifference(Correction):
 
 
 class CorrectionDifference(AberrationDifference):
-    """Each other group's smoothest ripples less the reference's: all that optics do not explain."""
+    """Each other group's smoothest sine modes less the reference's.
+
+    They allow for differences between stars that simple aberrations do not explain.
+    """
 
     prior = Prior((1.3e-4, 6e-5), 0.01, typical=(1.3e-3, 6e-4))
     scales = tuple(1 / (1 + (mode / 4) ** 2) for mode in range(10))

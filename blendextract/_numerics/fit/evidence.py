@@ -6,7 +6,7 @@ from scipy.linalg.lapack import dlauum, dposv, dpotrf, dtrtri
 from ..base.arrays import Bools, Floats, Ints, ratio
 from .model import Model
 
-# Families that can stand in for each other would open and close together, in full steps.
+# With full steps, the σ of families that can replace each other would oscillate together.
 _SHARE = 0.6  # of each change in log σ
 _TIGHTEST = 5.0  # σ from its mean, at which a family may be left; a step must be able to follow
 _UPDATES = 10  # of each family's σ in one round, with the others' held
@@ -41,7 +41,7 @@ def weigh_evidence(
 
     The data's χ² is xᵀ A x − 2 bᵀ x in x = θ − mean, with A the `curvature` (free, free) and b the
     `pull` (free,). A family of differences between stars stays above its typical σ times their
-    `_unlikeness`. Each of the `rounds` inverts the curvature, and goes over half the way.
+    `_unlikeness`. Each of the `rounds` inverts the curvature, and moves most of the way.
     """
     priors = model.priors
     family, least, sigma = model.layout.families[free], priors.least[free], priors.sigma[free]
@@ -93,8 +93,8 @@ def _likeliest(
 def _unlikeness(covariance: Floats, pull: Floats, sigma: Floats, typical: Floats) -> float:
     """The posterior rms of α, if every difference between stars has σ = α × its `typical` (free,).
 
-    A companion hides the one pattern that looks like itself, but the blend's other side, its core
-    and the other stars show the rest. So they say how large the hidden part may be. In the
+    One pattern of difference looks just like the companion, and cannot be measured. The blend's
+    other side, its core and the other stars show the rest, and so how large that one may be. In the
     eigenvectors of the differences' own curvature λ and pull β, with all else marginalised,
 
         log evidence = ½ Σ (α² β² / (1 + α² λ) − log(1 + α² λ))

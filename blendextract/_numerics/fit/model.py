@@ -22,6 +22,8 @@ _LEAST_LEARNT = 1e-9  # a σ of 0 would mean a coefficient that is held
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """The coefficients of every parameter in a `layout`, with their priors."""
+
     layout: Layout
     coefficients: Floats  # (parameter, term)
     priors: Priors
@@ -74,7 +76,7 @@ class Model:
 
     @cached_property
     def fwhm(self) -> float:
-        """Of the reference star's core, at the middle column."""
+        """The FWHM of the reference star's core, at the middle column."""
         return float(np.exp(np.clip(self.of(Width)[0], *LOG_FWHM_RANGE)))
 
     @property
@@ -84,10 +86,12 @@ class Model:
 
     @property
     def cautious_sigma(self) -> Floats:
-        """The priors' widths (parameter, term) if the profile may be as irregular as real ones.
+        """The priors' widths (parameter, term) from which the errors are computed.
 
-        A blend cannot show a skew that looks just like its companion, so the evidence would rule
-        out, wrongly, what it has no means to see. Differences between stars have their own floor.
+        The evidence narrows the prior of any mode that the data do not ask for. But a skew that
+        looks just like the companion cannot show in a blend, so its absence is no evidence.
+        Each width is therefore kept at least as large as real stars and galaxies need. Differences
+        between stars are left alone, since `weigh_evidence` gives them a floor of their own.
         """
         priors, layout = self.priors, self.layout
         if priors.learnt:
@@ -112,7 +116,7 @@ class Model:
         return replace(self, coefficients=np.clip(self.coefficients, *self.layout.bounds))
 
     def with_learnt_priors(self, learnt: Mapping[Key, LearntPrior]) -> "Model":
-        """The model started from, and leaning on, what other stars or frames have shown."""
+        """The model with its start and its priors taken from other stars or frames."""
         mean, least, most = (
             self.priors.mean.copy(),
             self.priors.least.copy(),

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..base.arrays import ratio, with_values
+from ..base.arrays import Floats, ratio, with_values
 from ..base.inputs import Role
 from ..base.polynomials import AT_MIDDLE
 from ..base.robust import finite_median
@@ -33,7 +33,9 @@ from .systematics import stated_covariance
 
 _SCATTER_RANGE = (0.8, 1.2)  # the accepted scatter of the sky, over the stated noise
 _AT_LIMIT = 0.98  # of the greatest allowed FWHM: a star this wide was stopped by the limit
-_NARROWEST = 0.75  # pixels; the optics of no spectrograph are this sharp
+# No optics put this share of a star's light into one row. The FWHM is no test of that, since a
+# rectified frame does not show the profile's shape within a pixel.
+_IN_ONE_ROW = 0.8
 _SHORT_SLIT = 3.5  # FWHM: a slit shorter than this leaves too little sky beside a source
 _POOR_CHI2 = 1.5  # reduced χ²
 _HARMLESS, _POOR_MISFIT = 0.005, 0.02  # the fraction of the sources' light that is misplaced
@@ -66,6 +68,13 @@ def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:
     return list(dict.fromkeys(finding for check in checks for finding in check(fit, outcome)))
 
 
+def _light_between(model: Model, edges: Floats) -> Floats:
+    """Return the shares of the reference's point profile between `edges`, in rows from it."""
+    profiles, star = Profiles(model, AT_MIDDLE), model.scene.reference
+    _, core, shape = profiles.geometry(star)
+    return model.tables.shares(edges[None] / core, shape, profiles.amplitudes(star))[0]
+
+
 def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     """Check the convergence, the star's width, the noise of the sky and the goodness of fit."""
     if not fit.optimum.converged:
@@ -75,8 +84,8 @@ def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     rows = max(each.strip.usable_rows for each in fit.extractions)
     if fwhm > _AT_LIMIT * scene.widest:
         yield findings.WidthAtLimit(fwhm, scene.fwhm)
-    elif (whole := float(np.median(outcome.widths[scene.reference]))) < _NARROWEST:
-        yield findings.WidthCollapsed(whole)
+    elif _light_between(fit.model, np.array([-0.5, 0.5]))[0] > _IN_ONE_ROW:
+        yield findings.WidthCollapsed(float(np.median(outcome.widths[scene.reference])))
     elif scene.settings.fit_sky and not scene.settings.window and rows < _SHORT_SLIT * fwhm:
         yield findings.ShortSlit(fwhm, rows)
     scatters = (each.error.sky for each in fit.extractions)
@@ -178,10 +187,9 @@ def _shoulder(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     told = any(isinstance(doubt, Suspect) for doubt in fit.doubts)
     if told or len(model.scene.known) > 1 or model.settings.given_profile:
         return
-    profiles, edges = Profiles(model, AT_MIDDLE), np.linspace(-_CLOSE, _CLOSE, 121)
-    (_, core, shape), fwhm = profiles.geometry(star), max(profiles.full_width(star)[0], NYQUIST)
-    light = model.tables.shares(edges[None] * fwhm / core, shape, profiles.amplitudes(star))[0]
-    u = (edges[1:] + edges[:-1]) / 2
+    fwhm = max(Profiles(model, AT_MIDDLE).full_width(star)[0], NYQUIST)
+    edges = np.linspace(-_CLOSE, _CLOSE, 121)
+    light, u = _light_between(model, edges * fwhm), (edges[1:] + edges[:-1]) / 2
     from_peak = u - u[light.argmax()]
     excess = (light - np.interp(-from_peak, from_peak, light)) * (abs(from_peak) > _SHOULDER)
     share = float(excess[from_peak * from_peak[excess.argmax()] > 0].sum())

@@ -26,7 +26,10 @@ _MOST_CORRELATED = 8  # and two for each source
 
 
 def stated_covariance(optimum: Optimum) -> Floats:
-    """The covariance behind the errors: cautious, unless a trusted star shows the profile."""
+    """Return the coefficients' covariance, from which the systematic errors are computed.
+
+    It uses the model's `cautious_sigma`, unless a lone star is trusted to show the profile.
+    """
     if optimum.model.scene.trusts_reference:
         return optimum.covariance
     return posterior_covariance(
@@ -37,8 +40,9 @@ def stated_covariance(optimum: Optimum) -> Floats:
 def pooled_covariance(fit: FrameFit) -> Floats | None:
     """In a series, the covariance of the coefficients' mean over all frames.
 
-    It is that of one frame with their photons. The rest of the bins' variance is the misfit of the
-    profile and the sky, which is alike in every exposure and does not average down.
+    It is computed as if this frame had the photons of them all. The rest of the bins' variance is
+    the misfit of the profile and the sky. That is alike in every exposure, and does not average
+    down.
     """
     if fit.pooling is None:
         return None
@@ -107,8 +111,9 @@ def parameter_modes(fit: FrameFit, covariance: Floats, responses: list[Floats]) 
 def correlated_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
     """Error patterns (mode, source, column) from the profile's misfit, and from an uneven sky.
 
-    Misfit and ripple are an independent error in every row, the same in all columns: see
-    ``model_error``. The slit's illumination and each step bring their own patterns.
+    The profile's misfit and the sky's row-to-row residuals are each an independent error in every
+    row, which is the same in all columns: see ``model_error``. The slit's illumination and each
+    step in the sky add their own patterns.
     """
     columns = len(fit.extractions[0].flux)
     found: tuple[list[Floats], list[Floats]] = [], []
