@@ -6,7 +6,8 @@ Start at `search.select_and_fit`, which takes every frame through these steps:
    trace, and the peaks and emission lines at which there may be sources.
 2. `search` lays out windows about the given sources and those candidates.
 3. ``_numerics.selection`` decides which sources each window holds. Its docstring says how.
-4. `roles` says which of them are returned and which serve as templates. The rest are neighbours.
+4. `roles` says which of them are returned and which serve as templates. Those of the rest that lie
+   in the same windows become neighbours, which are fitted but not returned.
 5. ``_numerics.frame_fit`` fits that list, and never changes it. If its residuals show an emission
    line of another source, steps 3 to 5 are repeated once.
 

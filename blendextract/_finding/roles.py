@@ -24,7 +24,7 @@ class NothingFoundError(NoStarError):
 
 @dataclass(frozen=True)
 class Wanted:
-    """The sources whose spectra are measured: the listed ones, and then the templates."""
+    """The sources whose spectra are measured: those to extract, and then the templates."""
 
     sources: list[Source]
     chosen: list[Chosen]  # The selection's record of each.
@@ -41,7 +41,10 @@ def as_given(sources: Sequence[Source], chosen: Sequence[Chosen], reference: int
 
 
 def as_found(templates: Sequence[Source], chosen: Sequence[Chosen]) -> Wanted:
-    """Return every source that was found as wanted, followed by the given `templates`.
+    """Return the sources that were found as the wanted ones, followed by the given `templates`.
+
+    Negative traces, other orders, stars' haloes and light that is no whole trace (see
+    `Chosen.is_trace`) are left out, and so are the faintest sources beyond `MOST_SOURCES`.
 
     If no template was given, the best isolated stars serve as templates and are returned too.
     """

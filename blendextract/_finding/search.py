@@ -34,7 +34,11 @@ _PLAIN = 4.0  # Above this contrast, the fit starts from the selection's row and
 
 @dataclass(frozen=True)
 class Request:
-    """What to fit. With a `survey`, only templates are given and all that is found is wanted."""
+    """The frames and sources to fit.
+
+    Without a `survey`, the spectra of the `sources` are wanted, and any others that are found are
+    only neighbours. With one, `sources` holds only templates, and the sources found are wanted.
+    """
 
     slits: Sequence[Slit]
     sources: Sequence[Source]
@@ -81,7 +85,11 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
 
 
 def _windows(request: Request, lines: Sequence[LineDetection]) -> tuple[list[Strip], Guesses]:
-    """Return windows about every place where there may be a source, and those places."""
+    """Return the pixels of each window, and the places at which the selection should start.
+
+    The places are the given sources, the survey's peaks, the emission `lines`, and any other
+    obvious peaks in the windows. Those are looked for even if neighbours are not to be fitted.
+    """
     star, survey, given = request.star, request.survey or Survey(), request.sources
     apart = max(star.fwhm, _SAME_STAR)
     peaks = [Source(row) for row in survey.peaks if all(abs(row - s.row) > apart for s in given)]
@@ -112,7 +120,11 @@ def _has_no_sky(strip: Strip, fwhm: float) -> bool:
 
 
 def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
-    """Fit the sources of a `selection`, and attach the search's warnings and rival scenes."""
+    """Pick the wanted sources of a `selection` and their neighbours, and fit them.
+
+    Windows with no wanted source are not fitted. The search's warnings and rival scenes are
+    attached to the fit.
+    """
     star, settings, chosen = request.star, request.settings, selection.sources
     if request.survey:
         wanted = as_found(request.sources, chosen)

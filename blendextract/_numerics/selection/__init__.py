@@ -1,7 +1,10 @@
-"""Decide which sources a frame has. No other part of the package adds or drops a source.
+"""Decide which sources a frame has. No other part of the package judges whether one exists.
 
 This is model selection by a greedy search. ``docs/finding.rst`` describes it for users, and
 ``_finding.search`` calls it and then fits the list that it returns.
+
+A *given* source is one whose position the caller supplied, and all others are *unlisted*. A
+*wanted* source is one whose spectrum is measured, either for the caller or as a template.
 
 **How a source gets onto the list.** Each *window*, the rows about one group of sources, goes
 through these steps:
@@ -19,9 +22,11 @@ through these steps:
 6. `selection.sources_of` turns the last scene into `Chosen` sources. ``_finding.roles`` says which
    of them are returned or serve as templates, and `neighbours` which others the fit must model.
 
-Two more terms are used throughout. A *given* source is one whose position the caller supplied, and
-all others are *unlisted*. The *level* is the size of the profile's error, as a multiple of the
-smallest that real stars show. It is measured from a fit's residuals, and 3 is usual (`cuts`).
+Three more terms are used throughout. A *component* is here one member of a scene: a star, a galaxy,
+the trace of another order, or a step in the sky. The *level* is the size of the profile's error, as
+a multiple of the smallest that real stars show. It is measured from a fit's residuals, and 3 is
+usual (`cuts`). An *irregular* profile has wider priors, which allow the two peaks of bad focus, or
+diffraction rings.
 
 ================  ========================================================================
 `selection`       the entry point, from a frame's windows to the sources that they hold

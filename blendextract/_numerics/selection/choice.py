@@ -12,6 +12,8 @@ The cost is χ² plus the priors (`scene_fit`), and the charge is the penalty fo
 levels. A move that leaves almost no misfit is therefore measured against small errors, and gains
 much. A move that only fits a part of a real star's irregularities leaves the errors large, and
 gains little.
+
+The package's docstring, in ``selection/__init__.py``, defines *scene*, *move* and *level*.
 """
 
 from collections import Counter

@@ -21,7 +21,7 @@ _WORTH_A_FIT = 0.55 * CHARGE  # A move is fitted if its estimated gain is above 
 POOR_LEVEL = 4.0  # A fit above this level may lack a source.
 # The linear estimate of a close companion's gain may be this many times too low.
 _UNDERESTIMATE = 3.0
-_MISSED = 4 * CHARGE  # A source is not tried for dropping if the estimated loss is above this.
+_MISSED = 4 * CHARGE  # Dropping a source is not tried if the estimated loss is above this.
 _MOST_TRIED = 2  # This many moves of one kind are tried.
 _PEAKED = 0.85  # A crossing trace has this share of its (S/N)² in a third of the bins.
 _BRIGHT = 0.2  # A star needs this share of the brightest one's flux to be blamed for a poor fit.

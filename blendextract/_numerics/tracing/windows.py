@@ -67,7 +67,10 @@ def lay_out(
     fwhm: float,
     settings: Settings,
 ) -> tuple[list[Window], list[Source]]:
-    """Lay out windows that do not overlap, and find the obvious unlisted neighbours in them."""
+    """Lay out windows that do not overlap, and find the other obvious peaks in or beside them.
+
+    The peaks are only candidates for neighbours, and ``selection`` decides which of them are real.
+    """
     windows, neighbours = [], []
     for frame, slit in enumerate(frames):
         own = [s for s in sources if s.frame == frame]
