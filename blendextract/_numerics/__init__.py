@@ -22,7 +22,8 @@ trace from where it lies in the middle column.
 A `Slit` is a whole frame, a `Cutout` some of its rows, a `Window` the rows to fit about some
 sources, and a `Strip` the pixels in a window. The sources in a window are its *members*. The
 *reference* is the star whose trace and profile the others are measured from. In a close pair, the
-brighter star is the *primary* and the fainter its *companion*. A *host* is always a galaxy.
+brighter star is the *primary* and the fainter its *companion*. A *host* is a galaxy, except in
+one stored field of ``report.outcome``, where it is a phantom's primary.
 
 An array's shape is written after it, as in "the flux (column, source)". There a *term* is one of a
 polynomial along the dispersion, and a *component* is a flux or a sky coefficient. Unless they say

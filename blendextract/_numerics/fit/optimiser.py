@@ -202,8 +202,8 @@ def _descend(
     step.
 
     Where a companion trades off against the profile, χ² has a long, narrow and curved valley, and a
-    straight step climbs out of it. So before a failed step is damped, a second step is taken from
-    its end, to return to the valley's floor.
+    straight step leaves it. So before a failed step is damped, a second step is taken from its end,
+    to return to the valley's floor.
     """
     before, free = objective(here.model, fits, here.free), here.free
     for _ in range(_TRIALS):
