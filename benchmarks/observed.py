@@ -69,7 +69,7 @@ def tilt_of_arc(arc: np.ndarray, row: int, reach: int = 20) -> float:
     return float(np.degrees(np.arctan(shift / (2 * reach))))
 
 
-def leans(folder: Path) -> None:
+def tilts(folder: Path) -> None:
     for name, arcs, options, stars in (
         ("osiris_tres_3b.fits.bz2", "osiris_arc_*", OSIRIS, (275, PAIR)),
         ("goodman_pks0049.fits.fz", "goodman_arc*", {"bias": 481, "disp_axis": 1}, (742, [455])),
@@ -130,7 +130,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     templates(arguments.folder)
     cores(arguments.folder)
-    leans(arguments.folder)
+    tilts(arguments.folder)
     cross_talk(arguments.folder)
     crowding(arguments.folder)
     times(arguments.folder)

@@ -1,4 +1,5 @@
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,14 @@ from blendextract import deblend
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# Hypothesis also draws the numbers that it finds in the source of any module loaded so far. Its
+# examples would then depend on the order of the tests, and it has no setting to prevent that.
+with suppress(ImportError, AttributeError):
+    from hypothesis.internal.conjecture import providers
+
+    no_constants = providers._local_constants
+    providers._get_local_constants = lambda: no_constants
 
 
 @pytest.fixture(scope="session")

@@ -58,7 +58,6 @@ def fit_unaided(
     slit: Slit,
     templates: Sequence[Source],
     settings: Settings,
-    guide: Floats | None = None,
     without_sky: Callable[[Sequence[float]], Sequence[Slit]] | None = None,
 ) -> tuple[FrameFit, Wanted, FirstTrace]:
     """Survey the slit, then select and fit its sources.
@@ -71,7 +70,7 @@ def fit_unaided(
         raise DirectImageError(_DIRECT_IMAGE)
     if seen.guide is None:
         raise NoStarError(_NO_SPECTRUM)
-    request = Request([slit], templates, seen.guide, settings, guide, seen, without_sky)
+    request = Request([slit], templates, seen.guide, settings, None, seen, without_sky)
     try:
         fit, wanted = select_and_fit(request)
     except NothingFoundError:

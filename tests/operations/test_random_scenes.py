@@ -21,10 +21,12 @@ def assert_is_right(result, scene, lit=slice(None)):
     )
     for band in np.array_split(np.arange(COLUMNS)[lit], 4):
         with warnings.catch_warnings(action="ignore"):  # of masked columns
-            value, error = (x.value for x in result.band_flux(band[0] - 0.5, band[-1] + 0.5))
+            measured = result.band_flux(band[0] - 0.5, band[-1] + 0.5)
+        value, error = (each.value for each in measured)
         expected = np.nanmean((scene.spectra + 0 * fluxes(result))[:, band], axis=1)
         assert (abs(value - expected) < np.maximum(4 * error, 0.02 * expected)).all()
-        assert (error < 0.15 * expected).all()
+        # A cosmic ray that covers a star's core rightly leaves its column with a huge error.
+        assert ((measured.systematic.value if scene.hits else error) < 0.15 * expected).all()
 
 
 # Each example is a whole fit, and shrinking a failure would take hundreds.

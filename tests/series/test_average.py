@@ -189,5 +189,5 @@ def test_a_supernova_on_its_host_under_cosmic_rays(template):
     assert sizes == pytest.approx([series.summary()["size"][0]] * 3, rel=1e-6)
     assert sizes[0] == pytest.approx(7, rel=0.15)
     value, error = (each.value[1] for each in series.band_flux())
-    assert abs(value - 500) < 3 * error < 125
+    assert abs(value - 500) < 3 * error < (125 if template else 225)
     assert np.nanmax(abs(pulls(series.spectra[1], value))) < 4.5

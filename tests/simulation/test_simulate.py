@@ -27,10 +27,10 @@ def centroid(values, axis=0):
     return np.tensordot(np.arange(values.shape[axis]), values, (0, axis)) / values.sum(axis)
 
 
-@given(row=st.floats(-3, 44), fwhm=st.floats(0.8, 9), climb=st.floats(-4, 4))
-def test_a_gaussian_is_integrated_over_the_pixel(row, fwhm, climb):
-    image = stars([row], [1], profile="gaussian", fwhm=fwhm, trace=climb)
-    trace = row + climb * (np.arange(9) - 4) / 4
+@given(row=st.floats(-3, 44), fwhm=st.floats(0.8, 9), trace_offset=st.floats(-4, 4))
+def test_a_gaussian_is_integrated_over_the_pixel(row, fwhm, trace_offset):
+    image = stars([row], [1], profile="gaussian", fwhm=fwhm, trace=trace_offset)
+    trace = row + trace_offset * (np.arange(9) - 4) / 4
     assert_allclose(image, binned(stats.norm(trace, SIGMA * fwhm)), atol=2e-6)
 
 
@@ -56,11 +56,11 @@ def test_drift_and_width_ratio_spare_the_templates():
     bow, fwhm = 0.1 * np.arange(9.0) ** 2, np.linspace(3, 4, 9)
     options = {"trace": bow, "drift": 1, "fwhm": fwhm, "width_ratio": 1.1, "profile": "gaussian"}
     frame = simulate([20], [5], template=[8, 33], template_flux=[2, 3], shape=(41, 9), **options)
-    climb = bow - 1.6
-    trace = 20 + climb + np.linspace(-1, 1, 9)
+    trace_offset = bow - 1.6
+    trace = 20 + trace_offset + np.linspace(-1, 1, 9)
     expected = 5 * binned(stats.norm(trace, 1.1 * SIGMA * fwhm))
-    expected += 2 * binned(stats.norm(8 + climb, SIGMA * fwhm))
-    expected += 3 * binned(stats.norm(33 + climb, SIGMA * fwhm))
+    expected += 2 * binned(stats.norm(8 + trace_offset, SIGMA * fwhm))
+    expected += 3 * binned(stats.norm(33 + trace_offset, SIGMA * fwhm))
     assert_allclose(frame.noiseless - 100, expected, atol=1e-5)
     assert_allclose(frame.traces, [trace])
     assert_array_equal(frame.template_flux, [[2] * 9, [3] * 9])

@@ -1,6 +1,6 @@
 """The analytic cores of a star's profile, as functions of u, the distance from the centre in FWHM.
 
-Each has a FWHM of 1 and is not normalised. Its `shape` runs from 0, a Gaussian, to 1, a Lorentzian.
+Each has a FWHM of 1 and is not normalised. Its `shape` is 0 for a Gaussian, 1 for a Lorentzian.
 The default is the profile of Moffat (1969, A&A 3, 455).
 """
 

@@ -1,8 +1,8 @@
-"""The lean, the illumination, steps and hot rows, each against a sky that is known."""
+"""The tilt, the illumination, steps and hot rows, each against a sky that is known."""
 
 import numpy as np
 import pytest
-from blendextract._numerics.sky.slope import measure_tilt
+from blendextract._numerics.sky.tilt import measure_tilt
 from hypothesis import given
 from hypothesis import strategies as st
 
