@@ -9,6 +9,13 @@ _WORDS = {
     r"sky='none'": "--sky none",
     r"separations=": "--separation",
     r"read_frame\s+a\s+lower\s+saturation=": "a lower --saturation",
+    # The only result that the command line reads is the file of --profile.
+    r"open\s+frames\s+with\s+read_frame": (
+        "run blendextract extract on it first, and give --profile the result file"
+    ),
+    r"open\s+it\s+with\s+SeriesResult\.read": (
+        "--profile needs the result of one frame, so run blendextract extract on one exposure"
+    ),
     r"times=": "EXPTIME in the headers",
     r"spectral_axis_row=?": "--spectral-axis-row",
     r"spectral_axis=?": "--wavelengths",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import wraps
@@ -113,8 +114,11 @@ def _checked(name: str, value: Any) -> Any:
         if not isinstance(value, str) or value not in _CHOICES[name]:
             more = ", or a function or a BlendResult" * (name == "profile")
             shown = repr(value) if np.isscalar(value) else type(value).__name__
+            is_path = isinstance(value, os.PathLike) or (isinstance(value, str) and "." in value)
+            advice = ". To use a result's file, pass BlendResult.read(path)."
             raise ValueError(
                 f"{name} must be one of {', '.join(_CHOICES[name])}{more}, not {shown}"
+                + advice * (name == "profile" and is_path)
             )
         return value
     if name.endswith("_order"):

@@ -10,9 +10,12 @@ import numpy as np
 from .._numerics.base.arrays import Floats
 from .._numerics.columns.correlation import mean_covariance
 from .._numerics.report.outcome import Fluxes
+from .rendering import rounded
 
 # One end of a band: a plain number serves for a spectrum in pixels, and None leaves it open.
 BandEnd: TypeAlias = u.Quantity | float | None
+
+_NO_WAVELENGTHS = " For a band of wavelengths, the fit must be given them with spectral_axis=."
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +23,8 @@ class BandMeasurement:
     """A band flux, a ratio or another measurement, with its 1-sigma errors.
 
     It is returned by the ``band_flux``, ``band_ratio`` and ``measure`` methods of `BlendResult` and
-    `SeriesResult`, and unpacks as ``value, error``.
+    `SeriesResult`, and unpacks as ``value, error``. Printing it shows each value with its total
+    error, and the two parts of that error.
 
     Attributes
     ----------
@@ -60,6 +64,20 @@ class BandMeasurement:
     def __iter__(self) -> Iterator[u.Quantity]:
         return iter((self.value, self.error))
 
+    def __str__(self) -> str:
+        unit, lines = self.value.unit, []
+        figures = np.broadcast_arrays(
+            self.value.value,
+            *(each.to_value(unit) for each in (self.error, self.statistical, self.systematic)),
+        )
+        for index in np.ndindex(figures[0].shape):
+            numbers = [float(each[index]) for each in figures]
+            value, error, statistical, systematic = (rounded(n, numbers[1])[0] for n in numbers)
+            label = f"{', '.join(map(str, index))}: " if index else ""
+            total = f"{label}{value} +/- {error} {unit}".rstrip()
+            lines.append(f"{total} (statistical {statistical}, systematic {systematic})")
+        return "\n".join(lines)
+
 
 def band_shares(axes: u.Quantity, lower: BandEnd, upper: BandEnd, may_miss: bool = False) -> Floats:
     """Return the fraction of each column (source, column) that lies in a band.
@@ -83,6 +101,8 @@ def band_shares(axes: u.Quantity, lower: BandEnd, upper: BandEnd, may_miss: bool
         raise ValueError(
             f"The band from {lower} to {upper} holds none of the spectrum, which runs from "
             f"{values.min():g} to {values.max():g} {axes.unit}."
+            + _NO_WAVELENGTHS
+            * (axes.unit == u.pix)
         )
     return shares
 
@@ -95,7 +115,10 @@ def _in_axis_unit(end: Any, unit: u.UnitBase) -> Any:
     try:
         value = float(u.Quantity(end, getattr(end, "unit", unit)).to_value(unit, u.spectral()))
     except u.UnitsError:
-        raise u.UnitsError(f"The band is in {end.unit}, but the spectra are in {unit}.") from None
+        raise u.UnitsError(
+            f"The band is in {end.unit}, but the spectra are in {unit}."
+            + _NO_WAVELENGTHS * (unit == u.pix)
+        ) from None
     if np.isnan(value):
         raise ValueError("The band's ends must be numbers.")
     return value

@@ -80,3 +80,14 @@ def _html_table(table: Cells) -> str:
     head = row("th", list(table.columns))
     body = "\n".join(row("td", values) for values in zip(*table.columns.values(), strict=True))
     return f"<table>\n<thead>{head}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
+
+
+def rounded(flux: float, error: float) -> tuple[str, str]:
+    """Format a flux and its error alike, to the error's second significant digit."""
+    if not (np.isfinite(flux) and 0 < error < np.inf):
+        return f"{flux:.5g}", f"{error:.2g}"
+    last = int(np.floor(np.log10(error))) - 1
+    if -6 <= last <= 4:
+        return f"{flux:.{max(-last, 0)}f}", f"{error:.{max(-last, 0)}f}"
+    first = int(np.floor(np.log10(max(abs(flux), error))))
+    return f"{flux:.{first - last}e}", f"{error:.1e}"

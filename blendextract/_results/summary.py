@@ -13,7 +13,7 @@ from .._numerics.base.robust import finite_median
 from .._numerics.report.flags import Flag
 from .._numerics.report.outcome import CAUSES, Conditions, Outcome
 from .record import Record
-from .rendering import Block, Cells, cells
+from .rendering import Block, Cells, cells, rounded
 from .trust import frame_verdicts, mean_flux
 from .wavelengths import NOTABLE_SHIFT, shift_between_sources
 
@@ -55,17 +55,6 @@ def finished(table: QTable, formats: Mapping[str, str], record: Any, verdicts: l
     return table
 
 
-def rounded(flux: float, error: float) -> tuple[str, str]:
-    """Format a flux and its error alike, to the error's second significant digit."""
-    if not (np.isfinite(flux) and 0 < error < np.inf):
-        return f"{flux:.5g}", f"{error:.2g}"
-    last = int(np.floor(np.log10(error))) - 1
-    if -6 <= last <= 4:
-        return f"{flux:.{max(-last, 0)}f}", f"{error:.{max(-last, 0)}f}"
-    first = int(np.floor(np.log10(max(abs(flux), error))))
-    return f"{flux:.{first - last}e}", f"{error:.1e}"
-
-
 def leading_blocks(table: QTable, record: Any) -> list[Block]:
     """Return what a user asks first: each flux, its whole error, and the reasons to doubt it."""
     pairs = list(zip(table["flux"].value, table["error"].value, strict=True))
@@ -79,6 +68,7 @@ def leading_blocks(table: QTable, record: Any) -> list[Block]:
     return [
         "Mean flux per column, with its whole error (noise and systematic):",
         Cells(columns),
+        *_given_lines(record.meta),
         *_ratio_lines(record.meta, record.axes.unit),
         *numbered(record.warnings),
     ]
@@ -111,6 +101,18 @@ def describe(record: Record) -> list[Block]:
         names = [name for name in _BUDGET_FORMATS if np.isfinite(table[name]).any()]
         blocks += ["", "Error of the summed flux, by cause:", cells(table, names)]
     return blocks
+
+
+def _given_lines(meta: Mapping[str, Any]) -> list[str]:
+    """Say whether the fit started from the user's own profile, or shape of a galaxy."""
+    lines = []
+    if meta.get("options", {}).get("profile") == "given":
+        lines.append("given: the profile of a point source, from which the fit started")
+    for number, source in enumerate(meta.get("sources", ())):
+        # Only a shape that was cut from an image has a seeing of its own.
+        if "seeing" in (source.get("extent") or ()):
+            lines.append(f"given: the shape of source {number}, from which the fit started")
+    return lines
 
 
 def _ratio_lines(meta: Mapping[str, Any], unit: u.UnitBase) -> list[str]:

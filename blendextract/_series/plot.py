@@ -149,5 +149,9 @@ def _draw_conditions(all_axes: Sequence[Axes], record: SeriesRecord) -> None:
         if np.isnan(record.frames[key]).all():
             axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
             axes.set_yticks([])
+        elif key == "throughput" and record.listed == len(record.flux):
+            # The points then show only the ratios of the exposure times.
+            note = "not measured\nwithout a template"
+            axes.text(0.5, 0.95, note, ha="center", va="top", transform=axes.transAxes)
         axes.set(xlabel=name, ylabel=label)
         legend_above(axes)
