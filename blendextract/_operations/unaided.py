@@ -7,7 +7,6 @@ from .._finding.description import Found, describe_sources
 from .._finding.roles import MOST_SOURCES, NothingFoundError, Wanted
 from .._finding.search import Request, select_and_fit
 from .._finding.survey import MOST_PEAKS, Survey, survey
-from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Settings, Source
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread

@@ -1,4 +1,4 @@
-"""A leaning, dusty slit and an imperfect detector, from the frame to the result."""
+"""A tilted, dusty slit and an imperfect detector, from the frame to the result."""
 
 import numpy as np
 import pytest

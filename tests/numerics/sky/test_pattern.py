@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from blendextract._numerics.sky.tilt import measure_tilt
 from hypothesis import given
 from hypothesis import strategies as st
 
 from blendextract._numerics.sky.illumination import measure_illumination
 from blendextract._numerics.sky.spectrum import tilted_sky
 from blendextract._numerics.sky.steps import find_steps
+from blendextract._numerics.sky.tilt import measure_tilt
 
 X, Y = np.meshgrid(np.arange(400.0), np.arange(60.0) - 29.5, indexing="ij")
 ONES = np.ones(X.shape)
