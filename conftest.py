@@ -10,6 +10,11 @@ matplotlib.use("agg")
 _PAGES_ON_OBSERVED_FRAMES = {"tutorial.rst", "calibration.rst", "lens.rst"}
 
 
+def pytest_itemcollected(item):
+    if item.name in _PAGES_ON_OBSERVED_FRAMES:
+        item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def _examples_write_to_a_temporary_folder(request):
     if isinstance(request.node, pytest.DoctestItem):

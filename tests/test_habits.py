@@ -188,6 +188,7 @@ print(series.spectra[0].spectral_axis[0].value)
 """
 
 
+@pytest.mark.slow
 def test_a_series_with_a_gwcs_resumes_in_another_process(tmp_path):
     def run(start):
         words = [sys.executable, "-c", RESUMING, str(start)]

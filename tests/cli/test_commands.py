@@ -109,6 +109,7 @@ def test_an_output_is_replaced_only_on_request(capsys):
     assert "--overwrite" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_series_shows_progress_and_survives_an_interruption(capsys, monkeypatch):
     for k in range(4):
         save(blend(np.add(ROWS, k), template=30.3 + k, seed=k), f"f{k}.fits")

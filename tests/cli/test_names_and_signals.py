@@ -29,6 +29,7 @@ NAMES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES, ids=ascii)
 def test_any_legal_name(tmp_path, monkeypatch, capsys, name):
     monkeypatch.chdir(tmp_path)
@@ -64,6 +65,7 @@ def wait_until(condition):
     return False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
 def test_workers_end_with_the_command(tmp_path, stop):
     files = [str(saved(tmp_path, science()))] * 3000

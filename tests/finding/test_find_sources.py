@@ -101,6 +101,7 @@ def test_any_clear_star_is_found_once(fwhm, row, flux, seed):
     np.testing.assert_allclose(find_sources(truth.image)["position"], [30.3, row], atol=0.1 * fwhm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("throw", [20, 24, 38, -20])
 @pytest.mark.parametrize("row", [82.5, 94.1])
 def test_a_blend_in_a_difference_of_nods(throw, row):

@@ -27,6 +27,7 @@ def extracted(truth, cut, given):
     return positions[order], fluxes(result)[order][:, common].sum(axis=1), result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [True, False], ids=["given", "unaided"])
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_mirror_and_a_crop_change_nothing(seed, given):

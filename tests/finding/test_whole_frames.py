@@ -65,6 +65,7 @@ def test_harm_grows_with_a_neighbours_light_and_falls_with_its_distance():
     )
 
 
+@pytest.mark.slow
 def test_of_too_many_neighbours_the_bright_one_is_kept():
     rows = np.r_[20 + 12.0 * np.arange(MOST_NEIGHBOURS + 3), 350.0, 358.0]
     flux = [*[FAINT / 5] * (len(rows) - 2), FAINT, BRIGHT]
@@ -77,6 +78,7 @@ def test_of_too_many_neighbours_the_bright_one_is_kept():
     assert fluxes(result).sum() == pytest.approx(FAINT.sum(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_harmful_neighbours_that_are_left_out_are_named():
     rows = 20 + 12.0 * np.arange(MOST_NEIGHBOURS + 2)
     flux = [*[5 * FAINT] * (len(rows) - 1), FAINT]

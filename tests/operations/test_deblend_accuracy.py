@@ -186,6 +186,7 @@ def test_two_templates_give_a_faint_source_the_focus_and_drift_between_them():
     np.testing.assert_allclose(result.traces[0], parts[1].traces[0], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("profile", [horns, ring])
 def test_bad_focus_is_noticed_and_measured(profile):
     truth = blend(

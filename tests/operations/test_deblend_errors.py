@@ -30,6 +30,7 @@ def test_no_bias_at_low_counts(noise):
     assert result.sky.value[83].mean() == pytest.approx(2, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fwhms", [0.5, 1, 2])
 def test_band_and_position_errors_match_the_scatter(fwhms):
     rows, level = [80.2, 80.2 + 4 * fwhms], 4 * FAINT

@@ -41,6 +41,7 @@ def test_a_listed_host_takes_its_own_shape_and_colours(make):
     assert not len(result.neighbours)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", [POINT, CENTRE])
 def test_a_host_that_nobody_listed_is_fitted_and_not_called_a_star(row):
     result = fitted(with_point(SLIT.galaxy(disc, lambda _: 10_000 * RED), row), [round(row)])
@@ -50,6 +51,7 @@ def test_a_host_that_nobody_listed_is_fitted_and_not_called_a_star(row):
     assert not any("Add it" in text for text in result.warnings)
 
 
+@pytest.mark.slow
 def test_the_lines_of_a_rotating_disc_belong_to_the_host():
     def gas(row):
         return 50_000 * line(X, 170 + 3 * np.tanh((row - CENTRE) / 8))
@@ -63,6 +65,7 @@ def test_the_lines_of_a_rotating_disc_belong_to_the_host():
     assert (host - np.median(host))[155:186].sum() == pytest.approx(lines.sum(), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("apart", [3, 5, -4])
 def test_a_supernova_on_a_lopsided_host_needs_no_positions(apart):
     def disc(row):
@@ -78,6 +81,7 @@ def test_a_supernova_on_a_lopsided_host_needs_no_positions(apart):
     assert abs(value - 2000) < 3 * error < 400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", [{"template": 30, "sources": [130]}, {}])
 @pytest.mark.parametrize(
     ("extent", "apart", "light"),

@@ -38,6 +38,7 @@ def tilt_of_line(arc, row, column):
 
 
 # The OSIRIS arcs are through a narrow slit. The edges of the frame's wide one differ by 0.4 deg.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arc", "options", "stars", "columns", "within"),
     [
@@ -90,6 +91,7 @@ def test_a_quasars_troughs_stay_out_of_its_neighbour(frames):
     assert abs(leak) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_lens_has_little_of_its_quasars_lines(frames):
     # One exposure measures the share to 0.6%, so all three are averaged.
     flux = 0
@@ -106,6 +108,7 @@ def test_a_lens_has_little_of_its_quasars_lines(frames):
     assert np.nanmean(flux[1, 1800:1950]) > 5 * np.nanmean(flux[1, 700:850])
 
 
+@pytest.mark.slow
 def test_exposures_with_different_crops_combine(frames):
     series = deblend_series(sorted(frames.glob("osiris_lens_?.fits")), sources=[55, 61.5, 72])
     assert not series.frames["masked"].any()
@@ -116,6 +119,7 @@ def test_exposures_with_different_crops_combine(frames):
     assert series.times[0].isot.startswith("2024-10-04T20:49:25")
 
 
+@pytest.mark.slow
 def test_the_flux_scale_holds_on_a_crowded_slit(frames):
     ccd = read_frame(frames / "sprat_blap014.fits", hdu=1)
     above_sky = ccd.data[67:83] - np.nanmedian(ccd.data[54:64], axis=0)
@@ -166,6 +170,7 @@ def test_a_hot_row_is_no_source(frames):
     assert not len(find_sources(read_frame(frames / "efosc_j0636.fits.gz", bias=215)[:, 50:250]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "rows"),
     [

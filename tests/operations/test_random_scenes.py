@@ -33,12 +33,14 @@ def assert_is_right(result, scene, lit=slice(None)):
 whole_fits = settings(phases=[Phase.generate])
 
 
+@pytest.mark.slow
 @whole_fits
 @given(scenes)
 def test_any_pair_on_any_slit_is_right(scene):
     assert_is_right(scene.fitted(), scene)
 
 
+@pytest.mark.slow
 @settings(whole_fits, max_examples=8)
 @given(scenes)
 def test_noise_at_the_level_of_rounding_changes_nothing(scene):

@@ -78,6 +78,7 @@ def test_the_budget_adds_up_to_the_error_of_the_whole_band(result):
     assert profile[1] > position[1] > 0
 
 
+@pytest.mark.slow
 def test_phantoms_scatter_about_zero_as_their_errors_say():
     results = [deblend(blend(seed=seed).image, **WHERE) for seed in range(12)]
     phantoms = [p for result in results for p in result._outcome.phantoms]
@@ -212,6 +213,7 @@ def test_an_uneven_sky_is_in_the_errors_of_a_faint_star():
     assert 0.5 < rms(found) < 1.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fwhm", "flux"), [(2.0, 2e4), (4.0, 2e4), (4.0, 1e5)])
 def test_a_good_fit_of_an_airy_profile_raises_no_warning(fwhm, flux):
     def airy(u):

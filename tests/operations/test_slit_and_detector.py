@@ -176,6 +176,7 @@ def difference(throws):
     return fitted(np.tensordot(shares, frames, 1), variance=variance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("throws", [{14: 1.0}, {12: 0.5, -12: 0.5}, {-17: 0.9, 24: 0.1}])
 def test_every_source_has_a_negative_trace_at_every_throw(throws):
     result = difference(throws)

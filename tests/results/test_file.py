@@ -84,6 +84,7 @@ def test_other_tools_see_plain_tables(awkward, tmp_path):
     np.testing.assert_array_equal(spectra[1].flux, awkward.spectra[1].flux)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", ["blendextract, specutils", "specutils, blendextract"])
 def test_importing_the_package_registers_the_loader(result, tmp_path, first):
     result.write(tmp_path / "out.fits")

@@ -53,6 +53,7 @@ def test_a_bad_edge_column_does_not_flatten_a_spectrum(result):
     assert labelled(axes, "off scale").get_xdata().tolist() == [0]
 
 
+@pytest.mark.slow
 def test_each_blend_of_a_crowded_slit_fills_a_view_of_its_own():
     rows = [50, 54, 100, 104, 108, 113, 118, 123, 170, 175, 220, 260]
     image = blend(rows, [3000] * 12, template=15, shape=(290, 64), trace=8.0).image

@@ -47,6 +47,7 @@ def test_hits_in_one_column_of_two_frames_in_three_are_both_left_out():
     assert abs(pulls(deblend_series(frames, **WHERE).spectra[1], faint(X))[300]) < 3.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("height", [600, 3e4])
 @pytest.mark.parametrize("column", [200.3, 300.5])
 def test_a_resolved_flare_stays(height, column):
@@ -75,6 +76,7 @@ def test_a_damaged_column_counts_for_less():
     assert series.spectra[1].uncertainty.array[150] == pytest.approx(1 / (1 / each).sum(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_band_errors_are_true():
     found = []
     for seed in range(0, 18, 3):
@@ -120,6 +122,7 @@ def test_constant_sources_agree_and_a_variable_one_is_named(frames, series):
     assert "disagree for the source at 87.2" in text and "slit losses" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fluxes", [(1e4, faint), (1e4,), (3e4,), (2e3,)])
 @pytest.mark.parametrize("nod", [-36, -50])
 def test_a_frame_whose_template_has_left_the_slit_is_not_averaged_in(fluxes, nod):

@@ -156,6 +156,7 @@ def test_a_flaring_frame_weighs_as_much_as_a_quiet_one():
     assert series.spectrograms["source_0"].data.shape == (3, COLUMNS)
 
 
+@pytest.mark.slow
 def test_faint_frames_borrow_the_separation():
     frames = [exposure(k, cloud=1, level=0.08) for k in range(COUNT)]
     together = [np.diff(r.positions) for r in deblend_series(frames, **WHERE).results]
@@ -250,6 +251,7 @@ def test_no_template_given_times_and_the_papers_preset():
     assert series.results[0].plot(figure=Figure()).axes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pool",
     [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, get_context("spawn"))],
@@ -262,6 +264,7 @@ def test_pools_give_the_same_numbers(paths, serial, pool):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_dask_cluster_gives_the_same_numbers(paths, night, serial):
     distributed = pytest.importorskip("distributed")
