@@ -11,7 +11,8 @@ _PAGES_ON_OBSERVED_FRAMES = {"tutorial.rst", "calibration.rst", "lens.rst"}
 
 
 def pytest_itemcollected(item):
-    if item.name in _PAGES_ON_OBSERVED_FRAMES:
+    """Mark the manual's pages as slow, except the quick start, since each makes several fits."""
+    if item.name.endswith(".rst") and item.name != "quickstart.rst":
         item.add_marker(pytest.mark.slow)
 
 

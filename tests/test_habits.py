@@ -70,6 +70,7 @@ def same(a, b):
     return np.array_equal(a.flux, b.flux, equal_nan=True) and np.array_equal(a.mask, b.mask)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["result.fits", "result.fits.gz"])
 def test_one_spectrum_is_read_with_its_mask_and_errors(fitted, tmp_path, name):
     fitted.write(tmp_path / name)
@@ -89,6 +90,7 @@ def test_a_lone_source_needs_no_index(tmp_path):
     assert same(Spectrum.read(tmp_path / "one.fits"), result.spectra[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", WAYS)
 def test_results_are_read_from_open_files(fitted, tmp_path, how):
     fitted.write(tmp_path / "result.fits")
@@ -108,6 +110,7 @@ def test_a_result_is_written_to_an_open_file_and_outlives_it(fitted):
     assert isinstance(again.results[1] if isinstance(again, SeriesResult) else again, BlendResult)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", WAYS)
 def test_frames_biases_and_wavelengths_are_read_from_open_files(tmp_path, how):
     raw = np.round(pixels() + 40_000).astype(np.uint16)
@@ -156,6 +159,7 @@ def test_a_table_is_read_from_open_text():
     assert found.to_value(u.nm) == pytest.approx(400 + COLUMNS)
 
 
+@pytest.mark.slow
 def test_extractions_take_the_image_and_the_trace_in_the_call():
     ccd = exposure().image
     trace, doubled = TemplateTrace(ccd, guess=15), ccd.multiply(2)
@@ -201,6 +205,7 @@ def test_a_series_with_a_gwcs_resumes_in_another_process(tmp_path):
     assert len(run(5000)) == 2 * len(first)
 
 
+@pytest.mark.slow
 def test_a_series_with_a_spectrum_s_own_gwcs_resumes(tmp_path):
     def run():
         wcs = Spectrum(np.ones(200) * u.adu, (400 + COLUMNS[0] ** 1.1) * u.nm).wcs

@@ -40,6 +40,7 @@ def test_help_needs_no_science_stack():
     assert not any(name in run.stderr for name in ("numpy", "scipy", "astropy", "matplotlib"))
 
 
+@pytest.mark.slow
 def test_the_demo_finds_the_truth_and_replaces_nothing(capsys):
     assert main(["demo"]) == main(["demo"]) == 0
     *_, flux, noise, scatter = map(float, capsys.readouterr().out.split()[-3:])
@@ -63,6 +64,7 @@ def test_extract_writes_spectra_a_picture_and_a_summary(truth, capsys):
         assert file.read(4) == b"\x89PNG"
 
 
+@pytest.mark.slow
 def test_find_prints_a_command_that_works(capsys):
     assert main(["find", "it's é.fits", "--bias", "500"]) == 0
     words = shlex.split(capsys.readouterr().out.splitlines()[-1])

@@ -43,6 +43,7 @@ def test_a_source_with_emission_lines_only(row):
     np.testing.assert_allclose(table["position"][table["lines_only"]], [row], atol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("profile", ["moffat", "kolmogorov", "skewed", "defocused"])
 @pytest.mark.parametrize("fwhm", [3, 8])
 def test_no_companion_is_invented(profile, fwhm):
@@ -94,6 +95,7 @@ def test_a_galaxy_is_told_from_a_star():
     assert table["extended"].tolist() == [False, True]
 
 
+@pytest.mark.slow
 @given(st.floats(2.5, 6), st.floats(55, 110), st.floats(300, 3e4), st.integers(0, 1000))
 @settings(max_examples=6)
 def test_any_clear_star_is_found_once(fwhm, row, flux, seed):

@@ -99,6 +99,7 @@ def test_fringes_are_flagged_and_are_no_sources():
     assert fluxes(result)[1].sum() == pytest.approx(FAINT.sum(), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bias", [0, 300, -40])
 @pytest.mark.parametrize("gain", [0.3, 1, 4])
 def test_a_wrong_bias_or_gain_changes_no_source(bias, gain):

@@ -75,6 +75,7 @@ def test_an_undersampled_profile_on_a_straight_trace():
     assert_recovers(deblend(truth.image, 30, [80, 83]), truth)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.floats(3, 8), st.floats(-1, 1), st.floats(-0.8, 0.8), st.booleans(), st.integers(0, 99))
 def test_any_pair_in_either_order_from_rough_guesses(distance, log_ratio, miss, below, seed):
@@ -203,6 +204,7 @@ def test_bad_focus_is_noticed_and_measured(profile):
     assert not result.neighbours.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "index"), [("gaussian", 0.5), ("sersic", 1), ("sersic", 4)])
 def test_a_point_source_on_a_host_three_times_as_bright(shape, index):
     truth = blend([80.2, 84.2], (15 * FAINT, BRIGHT / 4), extents=[(4, index), None])
@@ -233,6 +235,7 @@ def test_the_papers_fixed_offsets_fail_on_a_drift_and_say_so():
     assert any("poor fit" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

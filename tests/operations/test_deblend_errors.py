@@ -8,6 +8,7 @@ from blends import BRIGHT, COLUMNS, FAINT, WHERE, blend, fluxes, sigmas
 from blendextract import BlendWarning, deblend
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sky", ["fit", "subtract"])
 def test_errors_and_covariance_match_the_scatter(sky):
     # With constant fluxes, each column is one draw.
@@ -19,6 +20,7 @@ def test_errors_and_covariance_match_the_scatter(sky):
     assert stated[0, 1] < -0.4 * np.sqrt(stated[0, 0] * stated[1, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [{}, {"gain": 1, "read_noise": 1.5}])
 def test_no_bias_at_low_counts(noise):
     truth = blend(

@@ -50,6 +50,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_numbers(form, truth, result):
     image, options = FORMS[form](truth.image.data, truth.image.uncertainty.array)
@@ -59,6 +60,7 @@ def test_every_form_gives_the_same_numbers(form, truth, result):
     assert other.model.shape == np.shape(getattr(image, "data", image))
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.sampled_from([1e-32, 1e-19, 1e-3, 0.4, 1e9, 1e20]))
 def test_the_unit_of_the_image_does_not_matter(truth, result, scale):
@@ -113,6 +115,7 @@ def test_inputs_are_never_written_to(truth):
     assert image.meta == {"OBJECT": "x"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault", ["mask", "integer mask", "nan", "inf", "zero", "negative", "nan variance"]
 )

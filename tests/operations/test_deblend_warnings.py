@@ -40,6 +40,7 @@ def test_an_unlisted_companion_is_named_and_kept_out(companion):
     assert_recovers(result, truth, share=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row", "seed"),
     [(34.5, 1), (34.5, 4), (34.5, 7), (34.5, 9), (26.1, 1), (26.1, 3)],
@@ -90,6 +91,7 @@ def test_wrong_noise_is_noticed(truth, factor, word):
     assert f"errors are too {word}" in warned(image, **WHERE)[1]
 
 
+@pytest.mark.slow
 def test_a_galaxy_listed_as_a_star_is_a_poor_fit():
     truth = blend([80.2, 95], (BRIGHT, 10 * FAINT), extents=[None, (3, 1)])
     assert "poor fit" in warned(truth.image, 30, [80, 95], find_neighbours=False)[1]

@@ -32,6 +32,7 @@ def with_point(galaxy, row=POINT):
     return exposed(SLIT.sky_light() + SLIT.template() + SLIT.star(row, faint_spectrum) + galaxy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [lopsided, red_bulge])
 def test_a_listed_host_takes_its_own_shape_and_colours(make):
     galaxy = make()
@@ -99,6 +100,7 @@ def test_a_star_beside_a_galaxy_that_nobody_listed(where, extent, apart, light):
     assert error < max(2 * listed, 0.01 * 8e3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("profile", ["skewed", "defocused"])
 @pytest.mark.parametrize("apart", [6, 13])
 def test_an_unlisted_star_of_an_odd_profile_is_no_galaxy(profile, apart):
@@ -109,6 +111,7 @@ def test_an_unlisted_star_of_an_odd_profile_is_no_galaxy(profile, apart):
     assert result.neighbours == pytest.approx([80.2 + apart], abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [[141.2, 145.3], [105.4, 100.9], [139.2, 143.0]])
 def test_an_unlisted_pair_is_two_neighbours_and_no_galaxy(rows):
     truth = simulate([130.2, *rows], [3e3, 5e3, 3e3], template=None, shape=(230, 256), seed=1)

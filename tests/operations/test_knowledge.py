@@ -143,6 +143,7 @@ def image_of_galaxy(offset):
     return np.interp(offset, fine, gaussian_filter1d(galaxy(fine), 10 * 2.4 / 2.355), 0, 0)
 
 
+@pytest.mark.slow
 def test_an_image_of_the_host_tells_a_supernova_from_a_knot(tmp_path):
     offsets = np.arange(-45, 45.1, 0.75)
     levels = [*(2e4 * galaxy(offsets) / galaxy(offsets).sum()), 900]

@@ -16,6 +16,7 @@ def tres(frames):
     return read_frame(frames / "osiris_tres_3b.fits.bz2", **OSIRIS)
 
 
+@pytest.mark.slow
 def test_two_templates_agree_on_a_real_pair(tres):
     ratios = []
     for template in 275, 451:
@@ -61,6 +62,7 @@ def test_the_tilt_is_the_arcs_and_no_sky_line_is_left(
     assert np.nanstd(scaled[:, edges]) < 1.25
 
 
+@pytest.mark.slow
 def test_the_pair_and_its_template_are_found(tres):
     table = find_sources(tres)
     for row in 97, 176.7, 181.5, 257, 451, 461.4, 468.3:
@@ -68,6 +70,7 @@ def test_the_pair_and_its_template_are_found(tres):
     assert table["position"][table["template"]] == pytest.approx([275], abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "row"),
     [
@@ -135,6 +138,7 @@ def test_the_flux_scale_holds_on_a_crowded_slit(frames):
     assert beside.positions[0] == pytest.approx(90.5, abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_rim_of_a_slit_is_no_source(frames):
     table = find_sources(read_frame(frames / "goodman_pks0049.fits.fz", bias=481))
     assert table["position"][table["snr"] > 1].tolist() == pytest.approx(

@@ -49,6 +49,7 @@ def unlike_template(seed, profile, **options):
     return truth, remade(truth.image, data, variance)
 
 
+@pytest.mark.slow
 def test_a_skew_that_the_template_lacks_is_fitted_and_in_the_errors():
     default, trusting = [], []
     for seed, length in enumerate([0.3, -0.3, 0.22, -0.25]):
@@ -128,6 +129,7 @@ def test_a_plate_scale_that_changes_with_colour_moves_each_source_by_its_place()
     assert abs(off / error).max() < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [(0.5, 0.5), (0.15, 0.7, 0.15)])
 @pytest.mark.parametrize("propagated", [True, False])
 def test_a_resampled_frame_has_true_errors_in_columns_and_bands(kernel, propagated):
@@ -147,6 +149,7 @@ def test_a_resampled_frame_has_true_errors_in_columns_and_bands(kernel, propagat
     assert "correlated by" in repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.2, 0.5, 2.2, 4.84])
 def test_an_uncertainty_that_is_wrong_by_a_factor_is_scaled(truth, result, factor):
     with pytest.warns(BlendWarning, match="scaled to match"):
@@ -168,6 +171,7 @@ def test_a_frame_without_noise_keeps_its_stated_errors(result):
     np.testing.assert_allclose(sigmas(model), sigmas(result), rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3, 8])
 @pytest.mark.parametrize("sky_subtracted", [False, True])
 def test_the_scatter_of_a_stack_is_replaced_by_a_noise_model(count, sky_subtracted):
@@ -198,6 +202,7 @@ def test_flat_field_errors_of_a_bright_star_are_in_its_errors():
     np.testing.assert_allclose(np.std(pulls(result, truth), axis=1), 1, atol=0.2)
 
 
+@pytest.mark.slow
 def test_an_uneven_sky_is_in_the_errors_of_a_faint_star():
     found = []
     for seed in range(12):
@@ -235,6 +240,7 @@ def bowed_slit(rows):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [21, 25, 33, 45])
 def test_a_star_that_would_fit_the_sky_is_stopped_or_refused(rows):
     with warnings.catch_warnings(action="ignore"):
@@ -254,6 +260,7 @@ def test_a_star_as_wide_as_the_slit_is_refused():
         deblend(truth.image, sources=[8])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [0.7, 1.3, 1.8])
 def test_a_blend_of_another_width_need_not_change_within_itself(ratio):
     truth = blend([80, 88], (2e4, 1e3), width_ratio=ratio)
@@ -261,6 +268,7 @@ def test_a_blend_of_another_width_need_not_change_within_itself(ratio):
     assert abs(off / error).max() < 2.5 and error.max() < 0.01 * abs(np.log(ratio)) + 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("template", [30, None])
 @pytest.mark.parametrize(("sign", "throw"), [(1, 30), (-1, 30), (-1, 16)])
 def test_an_unlisted_pair_is_not_taken_for_the_blends_profile(template, sign, throw):

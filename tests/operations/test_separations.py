@@ -36,6 +36,7 @@ def test_the_prior_and_the_frame_combine_as_two_measurements(truth):
     assert both - alone == pytest.approx(error, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sources", "given"),
     [
@@ -58,6 +59,7 @@ def test_a_chain_places_a_source_too_faint_to_see():
     assert result.positions[2] == pytest.approx(90, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0.04, 0.005, 0])
 def test_a_separation_that_the_frame_contradicts_warns(truth, error):
     with pytest.warns(BlendWarning) as caught:
@@ -66,6 +68,7 @@ def test_a_separation_that_the_frame_contradicts_warns(truth, error):
     assert any(words in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_the_class_and_a_series_take_it_too(truth):
     given = {(0, 1): (4.12, 0)}
     extract = BlendExtract(truth.image, TemplateTrace(truth.image, 30), [50, 54], separations=given)

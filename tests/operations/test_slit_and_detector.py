@@ -39,6 +39,7 @@ def test_a_clean_frame_is_found_to_have_no_flaws():
     assert not result.flags.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tilt", "bend"), [(1.0, 0), (-4.0, 2e-4), (8.0, 0)])
 def test_a_tilt_is_measured_and_mixes_no_lines(tilt, bend):
     slit = Slit(sky=400, tilt=tilt, bend=bend)
@@ -75,6 +76,7 @@ def test_a_weak_row_is_fitted():
     assert_faint_is_right(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nodded", [False, True])
 @pytest.mark.parametrize(("row", "response"), [(94, 0.8), (92, 0.88), (88, 0.85)])
 def test_a_weak_row_is_fitted_without_sky_lines(row, response, nodded):
@@ -91,6 +93,7 @@ def test_a_weak_row_is_fitted_without_sky_lines(row, response, nodded):
     assert_faint_is_right(result, within=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("row", "height"), [(101, -25.0), (96, 20.0), (70, 30.0)])
 def test_a_step_between_amplifiers_is_measured(row, height):
     data = exposed(Slit(sky=50).light(brightness=0.15, row=97))
@@ -120,6 +123,7 @@ def test_a_faint_track_along_the_trace_is_rejected_whole(slope):
     assert_faint_is_right(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("height", [500, 800, 1200])
 @pytest.mark.parametrize(("start", "slope"), [(FAINT - 2, 0.06), (FAINT, 0.02), (FAINT + 2, 0.0)])
 def test_a_level_track_is_not_forgiven_as_a_misfit_of_the_profile(start, slope, height):
@@ -131,6 +135,7 @@ def test_a_level_track_is_not_forgiven_as_a_misfit_of_the_profile(start, slope, 
     assert abs(pulls(result)[columns].mean()) < 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fill", "rise"), [(0.0, 0.0), (0.0, 1.6), (np.nan, -3.0), (0.0, 6.0), (np.nan, -13.4)]
 )

@@ -59,6 +59,7 @@ def test_a_source_of_lines_alone_on_an_empty_slit():
     assert spectrum.data[flux > 10].sum() == pytest.approx(flux.sum(), rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("template", [30, None])
 def test_a_supernova_and_its_host(template):
     truth = simulate(
@@ -80,6 +81,7 @@ def test_the_picture_tells_a_vertical_frame():
     np.testing.assert_allclose(result.positions, [30.3, *ROWS], atol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sky_lines", [0, 2, 12])
 def test_a_sloping_spectrum_tells_a_vertical_frame_with_few_sky_lines(sky_lines):
     image = blend(sky_lines=sky_lines, template_flux=4e4 * (1 + 0.3 * ALONG)).image
@@ -122,6 +124,7 @@ def test_options_about_positions_need_them(option, field):
         deblend(field.image, **option)
 
 
+@pytest.mark.slow
 def test_a_series_finds_its_sources_in_the_first_frame():
     frames = [blend(np.add(ROWS, k), template=30.3 + k, seed=k).image for k in range(3)]
     series = deblend_series(frames)
@@ -130,6 +133,7 @@ def test_a_series_finds_its_sources_in_the_first_frame():
     np.testing.assert_allclose(series.frames["shift"].value, range(3), atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_two_pairs_and_no_single_star(seed):
     rows, flux = [30.3, 34.9, 80.2, 86.3], (BRIGHT, 8 * FAINT, BRIGHT[::-1], 3 * FAINT[::-1])

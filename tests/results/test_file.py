@@ -136,6 +136,7 @@ def test_files_that_are_not_ours_or_not_whole_are_refused(result, truth, tmp_pat
             BlendResult.read(path)
 
 
+@pytest.mark.slow
 def test_the_page_draws_the_spectra_and_shows_the_title_as_text(awkward, tmp_path):
     figure = awkward.plot(figure=Figure((13, 10), layout="constrained"))
     figure.savefig(tmp_path / "page.png", dpi=40)

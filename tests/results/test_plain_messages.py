@@ -54,6 +54,7 @@ def frame_file(tmp_path, monkeypatch):
     return "raw.fits"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixture", ["informed", "informed_series"])
 def test_summary_says_what_was_given(fixture, request, tmp_path):
     result = request.getfixturevalue(fixture)

@@ -34,6 +34,7 @@ def result():
         return deblend(image, 30, [80, 84.5, 105])
 
 
+@pytest.mark.slow
 def test_the_page_prints_its_warnings_and_keeps_legends_off_the_data(result):
     figure = result.plot(figure=page())
     FigureCanvasAgg(figure).draw()
@@ -109,6 +110,7 @@ def test_a_panel_keeps_the_size_of_the_figure_given(result):
     assert result.plot("cuts", figure=Figure((3, 2))).get_size_inches().tolist() == [3, 2]
 
 
+@pytest.mark.slow
 def test_awkward_sources_and_a_unit_that_looks_like_mathematics_are_drawn():
     """One source has a given shape, and another lies on masked rows."""
     image = blend([60, 70, 110], [BRIGHT, 4 * FAINT, FAINT], trace=0.0).image
@@ -130,6 +132,7 @@ def test_a_template_that_is_listed_too_is_drawn_once():
     assert not titled(figure, "template")
 
 
+@pytest.mark.slow
 def test_a_series_marks_a_masked_frame_in_every_panel():
     frames = [blend(seed=seed).image for seed in range(3)]
     frames[1].mask = np.ones(frames[1].shape, bool)

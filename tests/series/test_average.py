@@ -25,6 +25,7 @@ def series(frames):
     return deblend_series(frames, **WHERE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "flexure", "hit"),
     [(2, 0, [2e4]), (3, 0.5, [2e4]), (3, 0, [900]), (4, 1.4, [6e3, 8e3]), (3, 0, [-1500])],
@@ -42,6 +43,7 @@ def test_a_star_shaped_hit_in_one_exposure_is_left_out(count, flexure, hit):
     assert abs(curve["flux_1"] - 2000 / 3e4).max() < 4 * curve["error_1"].max()
 
 
+@pytest.mark.slow
 def test_hits_in_one_column_of_two_frames_in_three_are_both_left_out():
     frames = [with_extra(k, height * (X == 300)) for k, height in enumerate([2e4, 0, 8e3])]
     assert abs(pulls(deblend_series(frames, **WHERE).spectra[1], faint(X))[300]) < 3.5
@@ -87,6 +89,7 @@ def test_band_errors_are_true():
     assert 0.6 < np.sqrt(np.mean(np.square(found))) < 1.25
 
 
+@pytest.mark.slow
 def test_noise_averages_down_and_the_error_of_the_profile_does_not(frames, series):
     alone, together = deblend(frames[1], **WHERE).band_flux(), series.band_flux()
     assert u.allclose(together.statistical, alone.statistical / np.sqrt(3), rtol=0.05)
@@ -110,6 +113,7 @@ def test_the_average_and_its_errors_come_back_from_the_file(series, tmp_path):
     assert back.summary().pformat() == series.summary().pformat()
 
 
+@pytest.mark.slow
 def test_constant_sources_agree_and_a_variable_one_is_named(frames, series):
     table = series.summary()
     assert table["dof"].tolist() == [2, 2] and table["chi2"].max() < 12
@@ -132,6 +136,7 @@ def test_a_frame_whose_template_has_left_the_slit_is_not_averaged_in(fluxes, nod
     assert series.spectra[0].data.mean() == pytest.approx(fluxes[0], rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_total_eclipse_is_no_mismatch():
     frames = [exposure(k, nod=k, fluxes=(level,)) for k, level in enumerate([1e4, 0, 1e4])]
     with pytest.warns(BlendWarning, match="nearly as well at another|too faint to locate"):
@@ -141,6 +146,7 @@ def test_a_total_eclipse_is_no_mismatch():
     )
 
 
+@pytest.mark.slow
 def test_a_file_that_is_listed_twice_counts_once(frames, series, tmp_path):
     frames[1].write(tmp_path / "b.fits")
     with pytest.warns(BlendWarning, match="b.fits is listed twice"):
@@ -166,6 +172,7 @@ def test_light_curves_in_many_bands_and_the_level_of_the_sky(series):
         series.light_curve([0, 500], [100, 600])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("throw", [21, -15])
 @pytest.mark.parametrize("subtracted", [False, True])
 def test_a_nodded_set_gives_one_spectrum_from_both_beams(throw, subtracted):
@@ -179,6 +186,7 @@ def test_a_nodded_set_gives_one_spectrum_from_both_beams(throw, subtracted):
     np.testing.assert_allclose(series.weights, 0.25, atol=0.03)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("template", [3e4, None])
 def test_a_supernova_on_its_host_under_cosmic_rays(template):

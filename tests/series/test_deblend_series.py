@@ -79,6 +79,7 @@ def curve(series, source, *band, **options):
     return (table[f"{name}_{source}"].unmasked.value for name in ("flux", "error"))
 
 
+@pytest.mark.slow
 def test_seeing_pointing_and_cloud_are_followed(series):
     frames = series.frames
     np.testing.assert_allclose(frames["shift"].value, SHIFT, atol=0.02)
@@ -119,6 +120,7 @@ def test_averages_are_not_biased_by_the_flare(series):
     assert scatter.std() == pytest.approx(1, abs=0.12)
 
 
+@pytest.mark.slow
 def test_the_systematic_error_of_the_average_is_the_part_that_the_frames_share(series, tmp_path):
     each = u.Quantity([result.systematic for result in series.results])
     shares = series.weights / series.frames["throughput"]
@@ -133,6 +135,7 @@ def test_the_systematic_error_of_the_average_is_the_part_that_the_frames_share(s
     )
 
 
+@pytest.mark.slow
 def test_a_leak_that_lasts_all_night_is_in_the_systematic_error():
     def frame(seed):
         # A faint shoulder on the bright star, beside its companion, that the template lacks.
@@ -145,6 +148,7 @@ def test_a_leak_that_lasts_all_night_is_in_the_systematic_error():
     assert leak / 4 < series.systematic[1].value.mean() < 2 * leak
 
 
+@pytest.mark.slow
 def test_a_flaring_frame_weighs_as_much_as_a_quiet_one():
     frames = [
         blend([80, 76], (level, 500), seed=k).image for k, level in enumerate([3e3, 3e3, 9e3])
@@ -181,6 +185,7 @@ def test_spectrograms_have_time_and_wavelength(series):
     assert time.isot == "1999-07-07T22:06:50.000"
 
 
+@pytest.mark.slow
 def test_unreadable_and_clouded_frames_are_masked_and_the_rest_stand(paths, tmp_path):
     (tmp_path / "cut.fits").write_bytes(paths[0].read_bytes()[:9000])
     frames = [
@@ -280,6 +285,7 @@ def test_a_dask_cluster_gives_the_same_numbers(paths, night, serial):
     np.testing.assert_allclose(cubes(series), cubes(serial), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_interrupted_series_goes_on_where_it_stopped(paths, serial, tmp_path, monkeypatch):
     def interrupt(stage, done, total):
         if (stage, done) == ("extracting", 3):
@@ -304,6 +310,7 @@ def test_an_interrupted_series_goes_on_where_it_stopped(paths, serial, tmp_path,
     assert calls == paths + paths
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["night.fits", "night.fits.gz"])
 def test_a_series_comes_back_whole(serial, tmp_path, name):
     path = tmp_path / name
@@ -357,6 +364,7 @@ def test_bad_requests_name_the_cause(night, tmp_path):
             deblend_series(frames, **WHERE | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("template", [30, None])
 @pytest.mark.parametrize("rate", [False, True])
 def test_exposures_of_different_lengths_in_counts_or_rates(template, rate):
@@ -372,6 +380,7 @@ def test_exposures_of_different_lengths_in_counts_or_rates(template, rate):
     np.testing.assert_allclose(series.frames["transparency"], 1, atol=0.01)
 
 
+@pytest.mark.slow
 def test_cloud_without_a_template_is_told_from_an_eclipse():
     levels = [(5e3, 2e3), (5e3, 2e3), (150, 60), (150, 2e3), (5e3, 2e3)]
     frames = [blend([80, 88], pair, template=None, seed=k).image for k, pair in enumerate(levels)]
@@ -382,6 +391,7 @@ def test_cloud_without_a_template_is_told_from_an_eclipse():
     assert series.frames["masked"].tolist() == [False, False, True, False, False]
 
 
+@pytest.mark.slow
 def test_like_warnings_are_joined_also_after_a_checkpoint(tmp_path):
     frames = [blend(seed=seed).image for seed in range(4)]
     factors = 0.25, 0.3, 1, 4
@@ -396,6 +406,7 @@ def test_like_warnings_are_joined_also_after_a_checkpoint(tmp_path):
         assert large.startswith("In frame 3:") and "too large" in large
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("odd", "words"), [({"fwhm": 14.0}, "FWHM is 1"), ({"fluxes": (2e4, -4e3)}, "a mean flux is -")]
 )
@@ -410,6 +421,7 @@ def test_a_frame_that_disagrees_with_the_rest_is_set_aside(odd, words):
     assert fluxes(series)[1].mean() == pytest.approx(1000, rel=0.02)
 
 
+@pytest.mark.slow
 def test_traces_that_jump_at_a_gap_are_followed_in_every_frame():
     def frame(seed):
         path = 3 * seed + 7.0 * (flawed.X > 350)
@@ -426,6 +438,7 @@ def test_traces_that_jump_at_a_gap_are_followed_in_every_frame():
         assert abs(np.nanmean(pulls[360:])) < 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("profile", ["moffat", "skewed"])
 def test_a_pair_with_no_template_keeps_its_places_when_the_fainter_flares(profile):
     flares, shifts = [2e3, 3e4, 7e3, 1e4, 500], np.array([0, 2.2, -3.4, 6.7, 1])

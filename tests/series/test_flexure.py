@@ -71,6 +71,7 @@ def test_noise_shows_no_shift(seed, columns):
     assert np.isnan(spectral_shift(*np.random.default_rng(seed).normal(size=(2, columns)))[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", [None, WAVES])
 def test_the_sky_registers_the_frames(night, axis):
     series = deblend_series(night, **WHERE, spectral_axis=axis)
@@ -84,6 +85,7 @@ def test_the_sky_registers_the_frames(night, axis):
     assert np.ptp(curve) < 0.05 * curve.mean()
 
 
+@pytest.mark.slow
 def test_the_template_registers_frames_whose_sky_has_no_lines():
     def template(x):
         return 3e4 * (1 - 0.5 * lines(x, 70.2, 181.9, 300.4))
@@ -101,6 +103,7 @@ def test_the_motion_of_a_source_is_not_taken_for_flexure():
     assert series.spectrograms["source_1"].data.argmax(axis=1).tolist() == [200, 203]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_files", [False, True])
 def test_each_frame_may_have_its_own_solution(night, as_files, tmp_path):
     frames, solutions = list(night), [waves(shift) for shift in SHIFTS]
@@ -115,6 +118,7 @@ def test_each_frame_may_have_its_own_solution(night, as_files, tmp_path):
         deblend_series(frames, **WHERE, spectral_axis=solutions[:3])
 
 
+@pytest.mark.slow
 def test_own_solutions_are_trusted_and_what_they_leave_is_told(night):
     with pytest.warns(BlendWarning, match="frame 3 lie 3.0 pixels"):
         series = deblend_series(night, **WHERE, spectral_axis=[WAVES] * 4)
@@ -122,6 +126,7 @@ def test_own_solutions_are_trusted_and_what_they_leave_is_told(night):
     assert series.spectrograms["source_1"].data[3].argmax() == 203
 
 
+@pytest.mark.slow
 def test_a_frame_that_cannot_be_registered_is_named(night):
     with pytest.warns(BlendWarning, match="In frame 2: No lines"):
         deblend_series([night[0], night[3], exposure(9, sky=100)], **WHERE)

@@ -165,6 +165,7 @@ def night(*headers):
     return frames
 
 
+@pytest.mark.slow
 def test_a_saved_series_gives_barycentric_times(tmp_path):
     frames = night(LA_PALMA, LA_PALMA | {"TIMESYS": "GPS"})
     deblend_series(frames, 15, [40, 45], checkpoint=tmp_path / "parts")
@@ -192,6 +193,7 @@ def test_given_times_keep_their_place():
     assert deblend_series(night({}, {}), 15, [40, 45], times=times).times.location == place
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", ["UT1", "LOCAL"])
 @pytest.mark.filterwarnings("ignore:TIMESYS is LOCAL")
 def test_a_scale_that_does_not_convert_still_gives_curves_and_pictures(system):

@@ -34,6 +34,7 @@ def assert_true_wavelengths(result, truth):
         assert u.allclose(spectrum.spectral_axis, along(truth, trace), rtol=0, atol=0.15 * pixel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tilt", "row"), [(2.0, 30), (-1.0, 128), (0.3, 255), (0.0, 0)])
 def test_each_source_gets_its_own_wavelengths(tilt, row):
     truth = tilted(tilt)
@@ -49,6 +50,7 @@ def test_a_solution_on_a_template_trace_holds_on_that_trace():
     assert_true_wavelengths(BlendExtract(truth.image, trace + 170, [0, 7]).result, truth)
 
 
+@pytest.mark.slow
 def test_a_series_carries_the_solution_in_every_frame():
     truth = tilted(noise=False)
     light, rng = truth.noiseless, np.random.default_rng(0)
@@ -85,6 +87,7 @@ def test_a_row_is_refused_with_a_solution_for_all_rows():
         deblend(truth.image, **WHERE, spectral_axis=truth.wavelengths, spectral_axis_row=30)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::blendextract.BlendWarning")
 def test_an_observed_sky_line_has_one_wavelength_in_all_sources(frames):
     ccd = read_frame(frames / "osiris_tres_3b.fits.bz2", bias=4884, gain=0.95, read_noise=8)

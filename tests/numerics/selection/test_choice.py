@@ -55,6 +55,7 @@ def test_sources_on_top_of_each_other_are_ruled_out():
     assert compare(doubled, fit).passes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [(60,), (70,), (60, 66, 72, 90), (45, 95)])
 def test_the_loop_ends_at_the_truth_from_any_start(start):
     (choice,) = choose([scene([60, 66, 80], [BRIGHT, 5 * FAINT, FAINT], *start)])
@@ -84,6 +85,7 @@ def test_faint_broad_light_is_one_galaxy_and_no_row_of_stars():
     assert rows_of(choice.fit, Kind.GALAXY) == pytest.approx([75], abs=1)
 
 
+@pytest.mark.slow
 @given(st.floats(6, 20), st.floats(0.5, 20), st.integers(0, 1000))
 @settings(max_examples=10)
 def test_any_resolved_pair_is_two_stars(distance, brightness, seed):
