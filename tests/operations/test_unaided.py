@@ -144,6 +144,7 @@ def test_two_pairs_and_no_single_star(seed):
     assert (abs(flux.value - truth.flux.mean(axis=1)) < 3 * error.value).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fwhm", [8, 10])
 def test_a_pair_in_bad_seeing(fwhm):
     rows = [150.2, 150.2 + 1.3 * fwhm]

@@ -90,6 +90,7 @@ def test_seeing_pointing_and_cloud_are_followed(series):
     assert series.results[5].positions[1] == pytest.approx(75.8 + SHIFT[5], abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_flare_stays_out_of_the_neighbour(series):
     assert isinstance(series.light_curve(), TimeSeries)
     flux, error = curve(series, 1)
@@ -332,6 +333,7 @@ def test_a_series_comes_back_whole(serial, tmp_path, name):
         BlendResult.read(path)
 
 
+@pytest.mark.slow
 def test_a_cut_series_file_is_refused(serial, tmp_path):
     serial.write(tmp_path / "night.fits")
     content = (tmp_path / "night.fits").read_bytes()
@@ -341,6 +343,7 @@ def test_a_cut_series_file_is_refused(serial, tmp_path):
             SeriesResult.read(tmp_path / "cut.fits")
 
 
+@pytest.mark.slow
 def test_the_page_draws_the_light_curves(series, tmp_path):
     figure = series.plot(figure=Figure((13, 10), layout="constrained"))
     figure.savefig(tmp_path / "page.png", dpi=40)
