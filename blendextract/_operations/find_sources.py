@@ -62,7 +62,8 @@ def find_sources(
         A table with a row for each source, in order along the slit. It is empty if nothing is
         found. Its columns are:
 
-        * ``position``, ``position_error`` and ``fwhm``, in pixels.
+        * ``position``, ``position_error`` and ``fwhm``, in pixels. For an extended source,
+          ``fwhm`` is that of the point profile which blurs it.
         * ``flux``: the mean flux per column.
         * ``snr``: the median signal-to-noise ratio per column, or the highest one for a source
           with ``lines_only``.
