@@ -187,3 +187,12 @@ def test_a_hot_row_is_no_source(frames):
 def test_a_file_gives_its_spectra_with_no_positions(frames, name, options, rows):
     result = deblend(read_frame(frames / name, **options))
     assert result.positions == pytest.approx(rows, abs=1.2)
+
+
+@pytest.mark.slow
+def test_a_trace_one_pixel_wide_is_not_taken_for_a_hot_row(frames):
+    ccd = read_frame(frames / "stis_3c120.fits.gz")
+    result = deblend(ccd, sources=[253.8])
+    assert result.warnings == ()
+    box = np.nanmedian(ccd.data[247:262].sum(axis=0))
+    assert np.nanmedian(result.spectra[0].flux.value) == pytest.approx(box, rel=0.08)

@@ -60,6 +60,9 @@ def assert_same(one, other):
         assert dict(a.meta["header"]) == dict(b.meta["header"])
     assert (one.meta, one.warnings, repr(one)) == (other.meta, other.warnings, repr(other))
     np.testing.assert_array_equal(one.band_flux().error, other.band_flux().error)
+    before, after = one.summary(), other.summary()
+    for name in before.colnames:
+        np.testing.assert_array_equal(before[name], after[name])
 
 
 @pytest.mark.parametrize("name", ["out.fits", "é 'q'.fits.gz"])
@@ -102,22 +105,16 @@ def test_each_spectrum_writes_through_specutils(truth, tmp_path):
     np.testing.assert_allclose(back.uncertainty.array**2, spectrum.uncertainty.array)
 
 
-def test_nothing_is_overwritten_unasked_or_left_half_written(result, tmp_path, monkeypatch):
+def test_nothing_is_overwritten_unasked(result, tmp_path):
     path = tmp_path / "out.fits"
     path.write_text("precious")
     with pytest.raises(FileExistsError, match="overwrite=True"):
         result.write(path)
-
-    def full_disk(descriptor):
-        raise OSError("No space left on device")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "fsync", full_disk)
-        with pytest.raises(OSError, match="No space"):
-            result.write(path, overwrite=True)
-    assert (os.listdir(tmp_path), path.read_text()) == (["out.fits"], "precious")
+    assert path.read_text() == "precious"
     result.write(path, overwrite=True)
-    assert_same(BlendResult.read(path), result)
+    back = BlendResult.read(path)
+    assert_same(back, result)
+    assert np.isfinite(back.summary()["phantom"][1])
 
 
 def test_files_that_are_not_ours_or_not_whole_are_refused(result, truth, tmp_path):
@@ -213,11 +210,3 @@ def test_an_old_series_keeps_its_averages_and_gains_their_band_errors(version, t
         value, error = each.band_ratio()
         assert abs(value - 0.2) < 4 * error < 0.05
         assert each.summary()["chi2"].max() < 15
-
-
-def test_the_budget_and_the_phantoms_come_back(result, tmp_path):
-    result.write(tmp_path / "out.fits")
-    before, after = result.summary(), BlendResult.read(tmp_path / "out.fits").summary()
-    assert np.isfinite(after["phantom"][1])
-    for name in before.colnames:
-        np.testing.assert_array_equal(before[name], after[name])

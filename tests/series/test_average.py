@@ -6,7 +6,7 @@ import pytest
 from blends import remade
 from exposures import WHERE, X, difference, exposure, faint, lines, pulls, sky
 
-from blendextract import BlendWarning, ExtendedSource, SeriesResult, deblend, deblend_series
+from blendextract import BlendWarning, ExtendedSource, deblend, deblend_series
 
 quiet = pytest.mark.filterwarnings("ignore::blendextract.BlendWarning")
 
@@ -103,14 +103,6 @@ def test_a_series_of_one_is_its_frame(frames):
     for result in series, series.results[0]:
         assert u.allclose(tuple(result.band_ratio(50, 90)), tuple(alone.band_ratio(50, 90)))
         assert u.allclose(result.systematic, alone.systematic)
-
-
-def test_the_average_and_its_errors_come_back_from_the_file(series, tmp_path):
-    series.write(tmp_path / "night.fits")
-    back = SeriesResult.read(tmp_path / "night.fits")
-    np.testing.assert_array_equal(back.band_ratio(30, 60).error, series.band_ratio(30, 60).error)
-    np.testing.assert_array_equal(back.covariance, series.covariance)
-    assert back.summary().pformat() == series.summary().pformat()
 
 
 @pytest.mark.slow

@@ -327,6 +327,9 @@ def test_a_series_comes_back_whole(serial, tmp_path, name):
             np.testing.assert_array_equal(twin.frames[name], serial.frames[name])
         np.testing.assert_array_equal(*[list(curve(s, 1, 50, 90)) for s in (twin, serial)])
         np.testing.assert_array_equal(twin.results[4].residual, serial.results[4].residual)
+        np.testing.assert_array_equal(*(s.band_ratio(30, 60).error for s in (twin, serial)))
+        np.testing.assert_array_equal(twin.covariance, serial.covariance)
+        assert twin.summary().pformat() == serial.summary().pformat()
         assert (repr(twin), twin.meta) == (repr(serial), serial.meta)
     np.testing.assert_array_equal(SpectrumList.read(path)[1].flux, serial.spectra[1].flux)
     with pytest.raises(ValueError, match="SeriesResult.read"):
