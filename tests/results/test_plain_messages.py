@@ -64,9 +64,9 @@ def test_summary_says_what_was_given(fixture, request, tmp_path):
         assert [line.partition(",")[0] for line in lines] == GIVEN
 
 
-def test_summary_claims_nothing_that_was_not_given():
-    assert "given:" not in str(BlendResult.read(DATA / "frame-3.fits.gz"))
-    assert "given:" not in str(SeriesResult.read(DATA / "series-3.fits.gz"))
+def test_summary_claims_nothing_that_was_not_given(result):
+    assert "given:" not in str(result)
+    assert "given:" not in str(SeriesResult.read(DATA / "series-2.fits.gz"))
 
 
 @pytest.mark.parametrize("path", ["std.fits", Path("std")])
