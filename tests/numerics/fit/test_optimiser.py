@@ -175,7 +175,8 @@ def test_curves_with_priors_are_noise_that_is_alike_along_the_slit(small):
         used, design = weight > 0, plain.design[k]
         covariance = np.diag(1 / weight[used]) + (curves[k].T @ curves[k])[np.ix_(used, used)]
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
-        best, left = np.linalg.lstsq(whitening @ design.T[used], whitening @ data[used])[:2]
+        whitened = whitening @ design.T[used], whitening @ data[used]
+        best, left = np.linalg.lstsq(*whitened, rcond=None)[:2]
         np.testing.assert_allclose(fit.flux[k], best[:2], rtol=1e-5)
         chi2 += left[0]
     assert fit.chi2 == pytest.approx(chi2, rel=1e-5)
