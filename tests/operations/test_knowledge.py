@@ -59,6 +59,18 @@ def test_a_model_of_the_optics_separates_a_pair_with_rings(with_optics):
     np.testing.assert_allclose(with_optics.fwhm[0], FWHM, rtol=0.03)
 
 
+@pytest.mark.parametrize("seed", [18, 19])
+def test_the_rings_of_a_blend_that_looks_wide_are_fitted_at_their_own_width(seed):
+    fwhm, pair = np.linspace(1.23, 2.11, COLUMNS), [22.6, 24.8]
+    scene = {"shape": (48, COLUMNS), "fwhm": fwhm, "trace": 0.7, "sky": 30, "template": None}
+    image = simulate(pair, (3e4, 3e3), profile=rings, seed=seed, **scene).image
+
+    def model(offset, column):
+        return rings(offset / (1.09 * np.interp(column, range(COLUMNS), fwhm)), 0.3)
+
+    assert_ratio_is_right(deblend(image, sources=pair, profile=model), 0.05)
+
+
 def test_the_scale_of_the_model_does_not_matter(with_optics):
     scaled = deblend(from_space(), sources=PAIR, profile=lambda y, x: 2.0**-40 * optics(y, x))
     np.testing.assert_allclose(fluxes(scaled), fluxes(with_optics), rtol=1e-4)

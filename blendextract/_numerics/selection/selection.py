@@ -10,7 +10,7 @@ from ..base.arrays import Bools, Floats
 from ..base.inputs import Source
 from ..base.robust import masked_median
 from ..fit.strip import Strip
-from ..profile.arguments import LOG_INDEX
+from ..profile.arguments import LOG_INDEX, LOG_WIDTH
 from ..tracing.slit_profile import profile_of_bins
 from .charges import contrast
 from .choice import Choice, choose
@@ -28,6 +28,9 @@ _EDGE = 0.75  # A source within this many FWHM of its window's end is not wholly
 _LITTLE = 0.1  # Under this share of the two best bins' (S/N)², the other bins count as dark.
 _LINE = 2.0  # An emission line is at least this many times as bright as the continuum.
 _SATURATED = 0.05  # A star is saturated if its centre is masked in this share of the columns.
+# These are shares of the first seeing. One step moves the first diffraction ring by much less than
+# its own width.
+_NARROWER = 0.93 ** np.arange(10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,11 +114,24 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
         adjoins = {own.low} & {w.high for w in others} | {own.high} & {w.low for w in others}
         given, edges = strip.settings.given_profile, tuple(sorted(adjoins))
         setting = Setting(its, seeing, float(middle), share, difference, edges, given)
-        starts.append(SceneFit(setting, components, np.zeros(len(FRAME) + len(DIFFERENCE))))
+        starts.append(_start(setting, components))
     # The window of the traced star goes first, since it shows the profile best.
     order = np.argsort([start.setting.share for start in starts], kind="stable")
     choices = choose([starts[k] for k in order])
     return Selection(strips, [choices[k] for k in np.argsort(order)])
+
+
+def _start(setting: Setting, components: tuple[Component, ...]) -> SceneFit:
+    """Return the fit from which a window's search starts.
+
+    A given profile may have diffraction rings, and then χ² has several minima in the width. The
+    first seeing is only an upper limit, so the fit starts at the best of the `_NARROWER` widths.
+    """
+    width = FRAME.index(LOG_WIDTH)
+    shared = np.zeros((len(_NARROWER), len(FRAME) + len(DIFFERENCE)))
+    shared[:, width] = np.log(_NARROWER) / FRAME.sigmas[width]
+    fits = [SceneFit(setting, components, each) for each in shared]
+    return min(fits, key=lambda fit: fit.cost) if setting.profile else fits[0]
 
 
 def has_negative_trace(strip: Strip, fwhm: float) -> bool:
