@@ -7,7 +7,7 @@ import pytest
 
 matplotlib.use("agg")
 
-_PAGES_ON_OBSERVED_FRAMES = {"tutorial.rst", "calibration.rst", "lens.rst"}
+_PAGES_ON_OBSERVED_FRAMES = {"tutorial.rst", "calibration.rst", "lens.rst", "orders.rst"}
 
 
 def pytest_itemcollected(item):

@@ -1,6 +1,7 @@
 # The whole public interface. __init__.py loads these names from this list.
 from ._numerics.report.flags import Flag
 from ._operations.deblend import deblend
+from ._operations.deblend_slits import deblend_slits
 from ._operations.extract import BlendExtract, ProfileExtract, SpectralExtraction
 from ._operations.find_sources import find_sources
 from ._operations.sky import SkyBackground
@@ -31,6 +32,7 @@ __all__ = [
     "TemplateTrace",
     "deblend",
     "deblend_series",
+    "deblend_slits",
     "find_sources",
     "read_frame",
     "simulate",

@@ -14,7 +14,7 @@ from blendextract._reading.frame import MASK_TREATMENTS, MaskTreatment
 
 NAMES = """BandMeasurement BlendExtract BlendResult BlendWarning ExtendedSource Flag ProfileExtract
 SeriesResult Simulation SkyBackground SpectralExtraction TemplateTrace deblend deblend_series
-find_sources read_frame simulate"""
+deblend_slits find_sources read_frame simulate"""
 
 
 def test_the_public_names():

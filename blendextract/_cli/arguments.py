@@ -35,7 +35,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     )
     _add_overwrite(demo)
 
-    find = command("find", "list the sources on a slit, and print the command to extract them")
+    find = command("find", "list the sources on every slit, and print the command to extract them")
     find.add_argument("file", metavar="FILE", help="a FITS frame")
     find.add_argument(
         "--plot",
@@ -58,7 +58,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         metavar="ROW",
         help="0-based positions along the slit at the middle column, accurate to about a pixel; "
         "add :sersic or :gaussian for a galaxy, as in 61.5:sersic; "
-        "by default, every source that is found",
+        "by default, every source on every slit",
     )
     extract.add_argument(
         "--template",
@@ -83,9 +83,10 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     _add_overwrite(extract)
     extract.add_argument(
         "--wavelengths",
+        action="append",
         metavar="FILE",
         help="take the wavelengths from a text or FITS table, a wavelength image or a calibrated "
-        "spectrum",
+        "spectrum; repeat it for each order or slit, by rising row",
     )
     extract.add_argument(
         "--spectral-axis-row",
@@ -143,7 +144,11 @@ def _add_overwrite(parser: argparse.ArgumentParser) -> None:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the frame", "By default these come from the file.")
-    group.add_argument("--hdu", type=_hdu, help="the image's index or name, or NAME,VERSION")
+    group.add_argument(
+        "--hdu",
+        type=_hdu,
+        help="the image's index or name, NAME,VERSION, or a slit's name, as in slit12",
+    )
     group.add_argument("--gain", type=float, help="electrons per ADU")
     group.add_argument("--read-noise", type=float, metavar="NOISE", help="in electrons")
     group.add_argument("--bias", type=_level_or_file, help="a bias level or FITS frame to subtract")

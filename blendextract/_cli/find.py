@@ -2,19 +2,17 @@
 
 import shlex
 from argparse import Namespace
-from contextlib import closing
+from itertools import groupby
 from pathlib import Path
 
 from .._files.names import as_path
-from .._finding.description import Found
-from .._numerics.base.progress import reporting_to
-from .._numerics.base.slit import Slit
+from .._finding.description import Found, describe_sources
+from .._operations.every_slit import FittedSlit, NothingToFitError, best_of
 from .._operations.find_sources import found_table
-from .._operations.images import read_image
-from .._operations.unaided import searched
-from .progress import PATIENCE, Progress
+from .._reading.frame import Frame
+from .._warnings import warn
 from .remedies import in_flags
-from .shared import check_outputs, read_and_report, reading_options, save_picture, stem_of
+from .shared import beside, check_outputs, fit_file, reading_options, save_picture, stem_of
 
 
 def run(options: Namespace) -> None:
@@ -22,30 +20,45 @@ def run(options: Namespace) -> None:
     if options.plot is not None:
         picture = as_path(options.plot or f"{stem_of(options.file)}_sources.png")
     check_outputs(None, picture, [options.file, options.bias], options.overwrite)
-    frame = read_image(read_and_report(options.file, options))
-    slit = Slit(frame)
-    with closing(Progress("step", PATIENCE)) as progress, reporting_to(progress):
-        result = searched(slit)
-    table = found_table(result, frame.unit)
-    if len(table):
-        print(*table.pformat(max_lines=-1, max_width=-1), sep="\n")
-    else:
-        print(in_flags(str(result.failure), options))
+    try:
+        slits = fit_file(options.file, options, {})
+    except NothingToFitError as error:
+        print(in_flags(str(error), options))
+        if picture and error.frame:
+            _draw(error.frame, [], picture, options)
+        return
+    for slit in slits:
+        for note in slit.fitted.fit.notes:
+            warn(note)
+        if slits[1:]:
+            print(f"== The {slit.name}")
+        table = found_table(_found(slit), slit.fitted.frame.unit)
+        print(*table.pformat(max_lines=-1, max_width=-1), "", sep="\n")
+    best = slits[best_of(slits)]
     if picture:
-        from .._finding.plot import plot_search
-
-        figure = plot_search(
-            slit, result.found, result.guide, Path(options.file).name, str(frame.unit)
-        )
-        save_picture(figure, picture, options.overwrite)
-    if len(table):
-        _print_commands(result.found, options)
+        for hdu, group in groupby(slits, lambda slit: slit.hdu):
+            own = sorted(group, key=lambda slit: slit.rank)
+            name = picture if hdu == best.hdu else beside(picture, f"_hdu{hdu}")
+            _draw(own[0].fitted.frame, own, name, options)
+    _print_commands(_found(best), best.hdu, options)
 
 
-def _print_commands(found: list[Found], options: Namespace) -> None:
+def _found(slit: FittedSlit) -> list[Found]:
+    return describe_sources(slit.fitted.fit, slit.fitted.wanted.best)
+
+
+def _draw(frame: Frame, slits: list[FittedSlit], picture: Path, options: Namespace) -> None:
+    from .._finding.plot import plot_search
+
+    check_outputs(None, picture, [options.file, options.bias], options.overwrite)
+    found = [(slit.fitted.star.path, _found(slit)) for slit in slits]
+    save_picture(plot_search(frame, found, Path(options.file).name), picture, options.overwrite)
+
+
+def _print_commands(found: list[Found], hdu: int | None, options: Namespace) -> None:
     templates = [entry for entry in found if entry.template and len(found) > 1]
     sources = [entry for entry in found if entry not in templates]
-    positions = []
+    positions = [] if hdu is None else ["--hdu", str(hdu)]
     for flag, entries in ("--template", templates), ("--sources", sources):
         words = [f"{each.position:.1f}{':sersic' * each.extended}" for each in entries]
         positions += [flag, *words] * bool(words)

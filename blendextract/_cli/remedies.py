@@ -26,6 +26,7 @@ _WORDS = {
     r"with_ratio": "--ratio",
     r"galaxy's\s+shape=": "galaxy's shape (in Python only)",
     r"find_sources": "blendextract find",
+    r"deblend_slits": "blendextract extract, with one file and no positions,",
 } | {
     f"{name}=": f"--{name}"
     for name in ("sources", "template", "hdu", "gain", "saturation", "profile")

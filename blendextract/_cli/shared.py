@@ -4,8 +4,8 @@ import os
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,17 @@ from astropy.nddata import CCDData
 
 from .._files.atomic import atomic_file, check_writable
 from .._files.names import as_path
+from .._numerics.base.progress import reporting_to
+from .._operations.every_slit import FittedSlit, fit_every_slit, images_in
+from .._operations.images import read_image
 from .._reading.notes import reading_notes
 from .._reading.read_frame import read_frame
 from .._warnings import BlendWarning
+from .progress import PATIENCE, Progress
 from .remedies import in_flags
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
-_LONGEST_STEM = 230  # bytes, of the 255 that file systems allow a name
+_LONGEST_STEM = 215  # bytes, of the 255 that file systems allow a name
 
 
 def reading_options(options: Namespace) -> dict[str, Any]:
@@ -27,11 +31,26 @@ def reading_options(options: Namespace) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
-def read_and_report(path: str, options: Namespace) -> CCDData:
-    ccd = read_frame(path, **reading_options(options))
+def read_and_report(path: str, options: Namespace, hdu: int | None = None) -> CCDData:
+    ccd = read_frame(path, **{"hdu": hdu, **reading_options(options)})
     print(f"{path}: {ccd.shape[1]} x {ccd.shape[0]} pixels")
     print(*(f"  {line}" for line in reading_notes(ccd)), "", sep="\n", flush=True)
     return ccd
+
+
+def fit_file(path: str, options: Namespace, request: Mapping[str, Any]) -> list[FittedSlit]:
+    """Fit every slit in a file, reporting on each image as it is read."""
+    hdus = images_in(as_path(path), options.hdu)
+    with closing(Progress("step", PATIENCE)) as progress, reporting_to(progress):
+        return fit_every_slit(
+            hdus, lambda hdu: read_image(read_and_report(path, options, hdu)), request
+        )
+
+
+def beside(path: Path, tag: str) -> Path:
+    """Return the name of another slit's file, which has a `tag` before the suffixes of `path`."""
+    suffix = "".join(path.suffixes[-2 if path.suffix == ".gz" else -1 :])
+    return path.with_name(f"{path.name.removesuffix(suffix)}{tag}{suffix}")
 
 
 def stem_of(file: str) -> str:

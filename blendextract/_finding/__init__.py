@@ -2,8 +2,8 @@
 
 Start at `search.select_and_fit`, which takes every frame through these steps:
 
-1. If no positions were given, the caller first runs `survey.survey`. It finds the slit, a star to
-   trace, and the peaks and emission lines at which there may be sources.
+1. If no positions were given, the caller first runs `candidates.first_look`. It lists each slit's
+   ridges and emission lines (`line_sources`), at which there may be sources.
 2. `search` lays out windows about the given sources and those candidates.
 3. ``_numerics.selection`` decides which sources each window holds. Its docstring says how.
 4. `roles` says which of them are returned and which serve as templates. Those of the rest that lie
@@ -11,7 +11,7 @@ Start at `search.select_and_fit`, which takes every frame through these steps:
 5. ``_numerics.frame_fit`` fits that list, and never changes it. If its residuals show an emission
    line of another source, steps 3 to 5 are repeated once.
 
-`direct_image` recognises a frame that is no spectrum. `description` and `plot` make the table and
+`explanation` recognises a frame that is no spectrum. `description` and `plot` make the table and
 the picture of `find_sources`.
 
 This package may import ``_results`` and everything that ``_results`` may import.

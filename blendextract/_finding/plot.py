@@ -5,11 +5,12 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 from scipy.ndimage import minimum_filter1d
 
+from .._numerics.base.arrays import Floats
 from .._numerics.base.polynomials import TERMS
 from .._numerics.base.robust import masked_median
 from .._numerics.base.slit import Slit
-from .._numerics.tracing.first_trace import FirstTrace
-from .._numerics.tracing.slit_profile import slit_profile
+from .._numerics.tracing.straightened import straighten
+from .._reading.frame import Frame
 from .._results.plot_style import MASKED, OTHER, colour, page, set_title
 from .description import Found
 
@@ -18,9 +19,14 @@ _HEIGHT = 10.0  # This is in inches.
 _LABELS = 48  # So many labels fit in that height.
 
 
-def plot_search(
-    slit: Slit, found: list[Found], guide: FirstTrace | None, title: str, unit: str
-) -> Figure:
+def plot_search(pixels: Frame, slits: list[tuple[Floats, list[Found]]], title: str) -> Figure:
+    """Draw a frame with the path (term,) and the sources of each of its `slits`, the best first."""
+    slit, unit = Slit(pixels), str(pixels.unit)
+    numbered = sorted(
+        ((entry, k, slit.trace_offset(path)) for path, own in slits for k, entry in enumerate(own)),
+        key=lambda each: each[0].position,
+    )
+    found = [entry for entry, *_ in numbered]
     figure, (rows, columns) = page(), slit.shape
     figure.set_figheight(_HEIGHT)
     frame, profile, labels = figure.subplots(1, 3, sharey=True, width_ratios=(6, 2, 1.6))
@@ -44,27 +50,24 @@ def plot_search(
     name = "the frame minus each column's median" + "; masked pixels are green" * (not count.all())
     frame.set_title(name, loc="left", fontsize="medium")
 
-    trace_offset = slit.trace_offset(guide.path if guide else np.zeros(TERMS))
-    if cut := slit_profile(slit, 0, rows, trace_offset, fwhm=1.0):
-        profile.plot(cut.light, cut.rows, color="black", linewidth=0.7)
-        linear = 10 * float(np.median(cut.noise))
-        profile.set_xscale("asinh", linear_width=linear)
-        lowest = np.interp([e.position for e in found], cut.rows, minimum_filter1d(cut.light, 21))
-        profile.set_xlim(
-            min(-linear, 1.5 * lowest.min(initial=0)), 2 * max(cut.light.max(), linear)
-        )
-        decades = 10.0 ** np.arange(np.ceil(np.log10(linear)), np.log10(profile.get_xlim()[1]))
-        ticks = [0, *decades[:: 1 + (len(decades) > 3)]]
-        profile.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    along = straighten(slit, 0, rows, slit.trace_offset(slits[0][0] if slits else np.zeros(TERMS)))
+    cut, linear = along.mean(along.light), 10 * min(float(np.median(along.cut_noise)), noise)
+    profile.plot(cut, along.rows, color="black", linewidth=0.7)
+    profile.set_xscale("asinh", linear_width=linear)
+    lowest = np.interp([e.position for e in found], along.rows, minimum_filter1d(cut, 21))
+    profile.set_xlim(min(-linear, 1.5 * lowest.min(initial=0)), 2 * max(cut.max(), linear))
+    decades = 10.0 ** np.arange(np.ceil(np.log10(linear)), np.log10(profile.get_xlim()[1]))
+    ticks = [0, *decades[:: 1 + (len(decades) > 3)]]
+    profile.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     profile.set_xlabel(f"flux per pixel ({unit})" if unit else "flux per pixel", parse_math=False)
     profile.set_title("mean along the trace", loc="left", fontsize="medium")
 
     labels.set_axis_off()
     places = _spread([entry.position for entry in found], rows)
-    for number, (entry, place) in enumerate(zip(found, places, strict=True)):
+    for (entry, number, trace_offset), place in zip(numbered, places, strict=True):
         shade = colour(number)
-        for end in slice(columns // 30 + 1), slice(-(columns // 30) - 1, None):
-            frame.plot(np.arange(columns)[end], entry.position + trace_offset[end], color=shade)
+        for end in np.array_split(np.arange(columns), 31)[::15]:
+            frame.plot(end, entry.position + trace_offset[end], color=shade)
         profile.axhline(entry.position, color=shade, linewidth=0.6, zorder=0)
         labels.plot([0, 0.12], [entry.position, place], color=OTHER, linewidth=0.6)
         labels.text(0.15, place, _label(number, entry), color=shade, va="center", fontsize="small")

@@ -7,7 +7,7 @@ from .._numerics.base.inputs import Extent, Role, Source
 from .._numerics.selection.charges import NEAREST
 from .._numerics.selection.components import Kind
 from .._numerics.selection.selection import Chosen
-from .._numerics.tracing.first_trace import NoStarError
+from .._numerics.tracing.tracer import NoStarError
 
 MOST_SOURCES = 64  # The covariance in each column grows as the square of this number.
 _ISOLATED = 3.0  # A template has no other source within this many FWHM.
@@ -63,9 +63,9 @@ def as_found(templates: Sequence[Source], chosen: Sequence[Chosen]) -> Wanted:
     serving = [] if templates else serving
     listed = [each for each in found if each not in serving]
     sources = [
-        *(Source(e.row, extent=Extent(None, None) if e.size else None) for e in listed),
+        *(Source(e.row, extent=Extent(None, None) if e.size else None, found=True) for e in listed),
         *templates,
-        *(Source(each.row, Role.TEMPLATE, also_listed=True) for each in serving),
+        *(Source(each.row, Role.TEMPLATE, also_listed=True, found=True) for each in serving),
     ]
     own = [*listed, *as_given(templates, chosen, 0).chosen, *serving]
     leaders = range(len(listed), len(own)) or range(len(own))

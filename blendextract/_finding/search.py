@@ -5,30 +5,35 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._numerics.base.arrays import Floats
+from .._numerics.base.arrays import Floats, ratio
 from .._numerics.base.inputs import Role, Settings, Source
 from .._numerics.base.progress import report
 from .._numerics.base.slit import Slit
-from .._numerics.fit.scene import Scene
+from .._numerics.fit.scene import NYQUIST, Scene
 from .._numerics.fit.solution import FrameFit
 from .._numerics.fit.start import Start, first_model
 from .._numerics.fit.strip import Strip
 from .._numerics.frame_fit import fit_frame
+from .._numerics.selection.charges import DEFOCUS_SPLIT
 from .._numerics.selection.components import Kind
 from .._numerics.selection.emission_lines import LineDetection, lines_in_residuals
 from .._numerics.selection.neighbours import neighbours_of
-from .._numerics.selection.selection import Guesses, Selection, has_negative_trace, select
+from .._numerics.selection.selection import Guesses, Selection, select
 from .._numerics.selection.ties import near_ties, unfitted_companions, unfitted_traces
-from .._numerics.tracing.first_trace import FirstTrace
-from .._numerics.tracing.slit_profile import profile_of_bins
+from .._numerics.tracing.ridges import SURE, Ridge, may_be_ring, without_rings
+from .._numerics.tracing.slit_ends import Edge
+from .._numerics.tracing.tracer import FirstTrace
 from .._numerics.tracing.windows import lay_out
+from .candidates import Candidates
+from .line_sources import GHOSTS, lines_on_false_trace
 from .roles import Wanted, as_found, as_given
-from .survey import Survey, lines_on_false_trace
 
 _SHORT_SLIT = 15.0  # Negative traces can fill a slit that is shorter than this many FWHM.
 # A mean level under this share of the highest peak shows that the sky was subtracted.
 _NO_SKY = 0.3
 _SAME_STAR = 3.0  # A peak within this many rows, or one FWHM, of a given source is that source.
+_RESOLVED = 0.8  # Two peaks within this many FWHM may be one star that is out of focus.
+_CLEAREST = 12.0  # Above this contrast, which is twice the least, a slit's best ridge is certain.
 _PLAIN = 4.0  # Above this contrast, the fit starts from the selection's row and not the given one.
 
 
@@ -36,8 +41,8 @@ _PLAIN = 4.0  # Above this contrast, the fit starts from the selection's row and
 class Request:
     """The frames and sources to fit.
 
-    Without a `survey`, the spectra of the `sources` are wanted, and any others that are found are
-    only neighbours. With one, `sources` holds only templates, and the sources found are wanted.
+    Without `candidates`, the spectra of the `sources` are wanted, and any others that are found are
+    only neighbours. With them, `sources` holds only templates, and the sources found are wanted.
     """
 
     slits: Sequence[Slit]
@@ -45,20 +50,25 @@ class Request:
     star: FirstTrace  # The trace that the windows follow. Its `which` indexes the `sources`.
     settings: Settings
     guide: Floats | None = None  # The polynomial of a trace that the user gave.
-    survey: Survey | None = None
+    candidates: Candidates | None = None
     # If the sky is to be subtracted first, this returns the slits without it, given source rows.
     without_sky: Callable[[Sequence[float]], Sequence[Slit]] | None = None
     filled_with_nods: bool = False  # Whether negative traces fill a short slit.
+
+    @property
+    def edges(self) -> list[Edge] | None:
+        """The edges of the slit's sky, if they are known already."""
+        return self.candidates.edges if self.candidates else None
 
 
 def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
     """Choose a frame's sources and fit them. Return the fit, and which sources are wanted."""
     report("searching", 0, 1)
-    star, lines = request.star, request.survey.lines if request.survey else []
-    traced = None if request.survey else request.sources[star.which]
+    star, lines = request.star, request.candidates.lines if request.candidates else []
+    traced = None if request.candidates else request.sources[star.which]
     # If a given source has only emission lines, the trace that was found may be a flaw of the slit.
     if traced and traced.role is Role.LISTED and not traced.extent:
-        lines = lines_on_false_trace(star, request.slits[0])
+        lines = lines_on_false_trace(request.slits[0], star)
         if lines:
             path = 0 * star.path if request.guide is None else request.guide
             request = replace(
@@ -87,24 +97,45 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
 def _windows(request: Request, lines: Sequence[LineDetection]) -> tuple[list[Strip], Guesses]:
     """Return the pixels of each window, and the places at which the selection should start.
 
-    The places are the given sources, the survey's peaks, the emission `lines`, and any other
+    The places are the given sources, the candidates' peaks, the emission `lines`, and any other
     obvious peaks in the windows. Those are looked for even if neighbours are not to be fitted.
     """
-    star, survey, given = request.star, request.survey or Survey(), request.sources
+    star, given = request.star, request.sources
     apart = max(star.fwhm, _SAME_STAR)
-    peaks = [Source(row) for row in survey.peaks if all(abs(row - s.row) > apart for s in given)]
+    ridges = without_rings(request.candidates.ridges if request.candidates else [])
+    peaks: list[Source] = []
+    for ridge in ridges:
+        is_resolved = all(abs(ridge.row - each.row) > _RESOLVED * star.fwhm for each in peaks)
+        if is_resolved and all(abs(ridge.row - each.row) > apart for each in given):
+            peaks.append(Source(ridge.row))
     # With no positions, the sky cannot be subtracted yet, so it is fitted during the search.
-    sky = "fit" if request.survey or request.settings.fit_sky else request.settings.sky
+    sky = "fit" if request.candidates or request.settings.fit_sky else request.settings.sky
     settings = replace(request.settings, find_neighbours=True, sky=sky)
     trace_offset, places = request.slits[0].trace_offset(star.path), [line.source for line in lines]
-    windows, plain = lay_out(
-        request.slits, [*given, *peaks, *places], trace_offset, star.fwhm, settings
+    windows, others = lay_out(
+        request.slits, [*given, *peaks, *places], trace_offset, star.fwhm, settings, request.edges
     )
     strips = [
         Strip(request.slits[window.frame], window, trace_offset, settings) for window in windows
     ]
-    peaks = [*peaks, *plain] if star.snr else []
-    return strips, Guesses(given, peaks, lines, star.row, star.fwhm, bool(star.snr))
+    peaks = [*peaks, *others] if star.snr else []
+    return strips, Guesses(given, peaks, lines, star.row, star.fwhm, bool(star.snr), _plain(ridges))
+
+
+def _plain(ridges: Sequence[Ridge]) -> list[float]:
+    """Return the rows of those `ridges`, the clearest first, that must each be a source.
+
+    The others could be noise, or the ghost, ring or second peak of a clearer star.
+    """
+    return [
+        each.row
+        for k, each in enumerate(ridges)
+        if each.contrast > (SURE if k else _CLEAREST) and each.height > GHOSTS * ridges[0].height
+        if not any(
+            may_be_ring(each, star) or abs(each.row - star.row) < DEFOCUS_SPLIT * star.fwhm
+            for star in ridges[:k]
+        )
+    ]
 
 
 def _has_no_sky(strip: Strip, fwhm: float) -> bool:
@@ -112,11 +143,11 @@ def _has_no_sky(strip: Strip, fwhm: float) -> bool:
 
     That is so when a pipeline has subtracted nods, and then no row is left to show the sky.
     """
-    if strip.usable_rows > _SHORT_SLIT * fwhm or not has_negative_trace(strip, fwhm):
+    if strip.usable_rows > _SHORT_SLIT * fwhm or not strip.window.nodded:
         return False
-    cut = profile_of_bins(strip.bins, strip.trace_offset, fwhm)
-    level = np.average(strip.bins.data, weights=strip.bins.precision)
-    return cut is not None and bool(abs(level) < _NO_SKY * cut.light.max())
+    bins = strip.bins
+    cut = ratio((bins.data * bins.precision).sum(axis=0), bins.precision.sum(axis=0))
+    return bool(abs(np.average(bins.data, weights=bins.precision)) < _NO_SKY * cut.max())
 
 
 def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
@@ -126,7 +157,7 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     attached to the fit.
     """
     star, settings, chosen = request.star, request.settings, selection.sources
-    if request.survey:
+    if request.candidates:
         wanted = as_found(request.sources, chosen)
     else:
         wanted = as_given(request.sources, chosen, star.which)
@@ -138,6 +169,9 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     strips = [s for s in selection.strips if any(s.window.holds(each) for each in wanted.sources)]
     neighbours = neighbours_of(wanted.chosen, others, [strip.window for strip in strips])
     sources, fwhm = (*wanted.sources, *neighbours.sources), wanted.chosen[wanted.reference].fwhm
+    # The selection widens a sharp star to cover its rings, but its ridge shows it undersampled.
+    if star.snr > SURE and star.fwhm < NYQUIST:
+        fwhm = min(fwhm, star.fwhm)
     # Galaxies alone give only an upper limit on the seeing, so the fit starts well below it.
     if all(each.extent for each in sources):
         fwhm = selection.choices[0].fit.setting.seeing / 2
@@ -145,7 +179,9 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     if any(each.extent and each not in request.sources for each in sources):
         # A galaxy that was found needs a wider window.
         hosts = [each for each in neighbours.sources if each.extent]
-        windows = lay_out(request.slits, [*wanted.sources, *hosts], trace_offset, fwhm, settings)[0]
+        windows = lay_out(
+            request.slits, [*wanted.sources, *hosts], trace_offset, fwhm, settings, request.edges
+        )[0]
         windows = [window for window in windows if any(map(window.holds, wanted.sources))]
         neighbours = neighbours_of(wanted.chosen, others, windows)
         sources = (*wanted.sources, *neighbours.sources)

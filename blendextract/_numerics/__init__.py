@@ -6,7 +6,7 @@ listed before it, and none imports from the rest of the package.
 ==============  ====================================================================
 ``base``        what a fit is given; bins, polynomials, robust statistics, threads
 ``profile``     the profile of a star: core, correction, extended shapes
-``tracing``     first positions, widths and traces, and the windows to fit
+``tracing``     slits, their ends, paths and ridges, and the windows to fit
 ``columns``     the linear solve, pixel variances, model error, cosmic rays
 ``sky``         the sky under the sources
 ``fit``         parameter blocks, priors, the non-linear fit, the extraction

@@ -46,7 +46,7 @@ light, those by an undetected source's own parameters, and those of a faint unli
 the correction. While the core is fitted alone, the position of a source in another's wings is held
 too (``fit.stages``).
 
-**The steps** start from a first trace of the reference star's blend (``tracing.first_trace``):
+**The steps** start from a first trace of the reference star's blend (``tracing.tracer``):
 
 1. Lay a window of rows about each group of sources, within the slit's curved ends, and choose the
    sources in it (``selection``). This module takes that list, and never changes it.

@@ -10,7 +10,7 @@ from .._reading.numbers import Number
 from .._reading.variance import PixelVariance
 from .._results.result import BlendResult
 from .._wavelengths.resolve import SpectralAxis
-from .fitting import run
+from .fitting import run, with_warnings
 from .images import image_options, read_image
 from .options import (
     CorrectionName,
@@ -23,6 +23,7 @@ from .options import (
 from .request import given_sources
 from .separations import Separations
 from .sources import Positions, Sources
+from .unaided import fit_best_slit
 
 
 @naming_its_options
@@ -82,6 +83,7 @@ def deblend(
         The positions of the sources to extract. By default these are all that `find_sources`
         finds, in order along the slit, except for any `template` that is given. If neither
         argument is given, isolated stars serve as templates and are also returned as sources.
+        If the frame has several slits or orders, only the best is searched; see `deblend_slits`.
     spectral_axis : optional
         The wavelengths, in any of the forms that :doc:`/wavelengths` lists. By default the image's
         own wavelengths are used, or pixels if it has none.
@@ -203,5 +205,8 @@ def deblend(
     make_settings(arguments)  # a bad option is refused before the image is read
     given = given_sources(sources, template, fit_positions, separations)
     frame = read_image(image, look=sources is None, **image_options(arguments))
+    settings = make_settings(arguments, frame.shape[1])
     with reporting_to(progress):
-        return run([frame], given, make_settings(arguments, frame.shape[1]), find=sources is None)
+        if sources is None:
+            return with_warnings(fit_best_slit(frame, given, settings).result())
+        return run([frame], given, settings)

@@ -14,7 +14,7 @@ from specutils import Spectrum, SpectrumList
 
 from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Settings, Source
-from .._numerics.tracing.first_trace import NoStarError
+from .._numerics.tracing.tracer import NoStarError
 from .._reading.frame import Frame, Image
 from .._reading.variance import PixelVariance
 from .._results.result import BlendResult

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from .._finding.description import Found, describe_sources
+from .._numerics.base.inputs import Settings
 from .._numerics.base.progress import reporting_to
-from .._numerics.base.slit import Slit
+from .._numerics.tracing.tracer import NoStarError
 from .._reading.frame import Image, MaskTreatment
 from .._reading.numbers import Number
 from .._reading.variance import PixelVariance
@@ -18,7 +19,7 @@ from .._warnings import warn
 from .._wavelengths.resolve import SpectralAxis
 from .images import image_options, read_image
 from .options import naming_its_options
-from .unaided import DirectImageError, Search, searched
+from .unaided import DirectImageError, fit_best_slit
 
 _COLUMNS = {
     "position": (float, ".2f"),
@@ -79,19 +80,25 @@ def find_sources(
     >>> table["position"].round().tolist(), table["template"].tolist()
     ([16.0, 44.0, 48.0], [True, False, False])
     """
-    frame = replace(read_image(image, look=True, **image_options(locals())), sky=None)
-    with reporting_to(progress):
-        result = searched(Slit(frame))
-    if isinstance(result.failure, DirectImageError):
-        warn(str(result.failure))
-    return found_table(result, frame.unit)
+    frame, found = read_image(image, look=True, **image_options(locals())), []
+    try:
+        with reporting_to(progress):
+            fitted = fit_best_slit(frame, (), Settings())
+    except NoStarError as error:
+        if isinstance(error, DirectImageError):
+            warn(str(error))
+    else:
+        found = describe_sources(fitted.fit, fitted.wanted.best)
+        for note in fitted.fit.notes:
+            warn(note)
+    return found_table(found, frame.unit)
 
 
-def found_table(result: Search, unit: u.UnitBase) -> QTable:
+def found_table(found: list[Found], unit: u.UnitBase) -> QTable:
     """Return the sources that a search found as a table, with their fluxes in `unit`."""
     table = QTable()
     for name, (kind, form) in _COLUMNS.items():
-        table[name] = np.array([getattr(entry, name) for entry in result.found], dtype=kind)
+        table[name] = np.array([getattr(entry, name) for entry in found], dtype=kind)
         if name == "flux":
             table[name] = table[name] * unit
         table[name].info.format = form

@@ -1,8 +1,10 @@
 """Fit the sources in a checked frame, and make the result."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+from .._finding.candidates import Candidates
+from .._finding.roles import Wanted
 from .._finding.search import Request, select_and_fit
 from .._numerics.base.arrays import Floats
 from .._numerics.base.inputs import Role, Settings, Source
@@ -12,80 +14,96 @@ from .._numerics.base.threads import one_thread
 from .._numerics.fit.profiles import Profiles
 from .._numerics.fit.solution import FrameFit
 from .._numerics.sky.image import fit_sky_image
-from .._numerics.tracing.first_trace import FirstTrace, NoStarError, trace_star
+from .._numerics.tracing.tracer import FirstTrace, NoStarError, trace_star
 from .._reading.frame import Frame
 from .._results.from_fit import make_record
 from .._results.result import BlendResult
 from .._warnings import warn
 from .sources import check_sources
-from .unaided import fit_unaided
 
 _LEAST_SLIT = 2.0  # FWHM; on a shorter slit a source cannot be told from the sky
 
 
-@one_thread()
+@dataclass(frozen=True)
+class Fitted:
+    """The fit of one slit."""
+
+    frame: Frame  # with any sky that was subtracted from it
+    fit: FrameFit
+    star: FirstTrace  # the first trace of the reference star
+    wanted: Wanted
+
+    @one_thread()
+    def result(self) -> BlendResult:
+        return BlendResult(make_record(self.frame, self.fit)[0])
+
+
 def run(
     frames: Sequence[Frame],
     sources: Sequence[Source],
     settings: Settings,
     guide: Floats | None = None,
-    *,
-    find: bool = False,
 ) -> BlendResult:
-    """Fit the `sources`, raise the fit's warnings, and return the result.
+    """Fit the `sources` as `fit_sources` does, raise the fit's warnings, and return the result."""
+    return with_warnings(fit_sources(frames, sources, settings, guide).result())
 
-    The sources to extract must come before the templates. The arguments are as for `fit_sources`.
-    """
-    frame, fit, _ = fit_sources(frames, sources, settings, guide, find=find)
-    result = BlendResult(make_record(frame, fit)[0])
+
+def with_warnings(result: BlendResult) -> BlendResult:
+    """Raise the warnings of a `result`, and return it."""
     for message in result.warnings:
         warn(message)
     return result
 
 
+@one_thread()
 def fit_sources(
     frames: Sequence[Frame],
     sources: Sequence[Source],
     settings: Settings,
     guide: Floats | None = None,
-    *,
-    find: bool = False,
-) -> tuple[Frame, FrameFit, FirstTrace]:
-    """Fit the `sources`, or with `find` search the slit and fit whatever is on it.
+) -> Fitted:
+    """Fit the `sources`, of which those to extract must come before the templates.
 
-    With `find`, `sources` may hold only templates. The spectra are extracted from the first of the
-    `frames`, and a second one may hold the template stars. `guide` is the polynomial of a trace
-    that the user gave.
-
-    Return the first frame with any sky that was subtracted from it, the fit, and the first trace of
-    the reference star.
+    The spectra are extracted from the first of the `frames`, and a second one may hold the template
+    stars. `guide` is the polynomial of a trace that the user gave.
     """
     check_sources(sources, frames[0].shape[0])
-    given = frames[0]
-
-    def without_sky(rows: Sequence[float]) -> list[Slit]:
-        nonlocal frames
-        frames = [with_sky(frame, rows, settings) for frame in (given, *frames[1:])]
-        return [Slit(frame, rows) for frame in frames]
-
-    if find:
-        frames = [replace(given, sky=None)]
-        slit = Slit(frames[0])
-        templates = _locate([slit], sources, guide)[0] if sources else []
-        later = None if settings.fit_sky else without_sky
-        fit, _, traced = fit_unaided(slit, templates, settings, without_sky=later)
-    else:
-        slits = without_sky([source.row for source in sources])
-        sources, traced = _locate(slits, sources, guide)
-        fit, _ = select_and_fit(Request(slits, sources, traced, settings, guide))
-    reference = fit.model.scene.reference
-    fwhm, height = Profiles(fit.model, AT_MIDDLE).full_width(reference)[0], frames[0].shape[0]
+    rows = [source.row for source in sources]
+    frames = [with_sky(frame, rows, settings) for frame in frames]
+    slits = [Slit(frame, rows) for frame in frames]
+    sources, star = traced(slits, sources, guide)
+    fit, wanted = select_and_fit(Request(slits, sources, star, settings, guide))
+    profiles, height = Profiles(fit.model, AT_MIDDLE), frames[0].shape[0]
+    fwhm = profiles.full_width(fit.model.scene.reference)[0]
     if settings.fit_sky and fwhm > height / _LEAST_SLIT:
         raise ValueError(
             f"The source came out {fwhm:.1f} pixels wide on a slit of {height}, so it cannot be "
             "told from the sky. Keep more rows, or subtract the sky and give sky='none'."
         )
-    return frames[0], fit, traced
+    return Fitted(frames[0], fit, star, wanted)
+
+
+def fit_candidates(
+    frame: Frame, slit: Slit, seen: Candidates, templates: Sequence[Source], settings: Settings
+) -> Fitted:
+    """Choose the sources among the candidates of one slit, and fit them.
+
+    The `slit` holds the pixels of the `frame`, with their sky.
+    """
+    given, frame = frame, replace(frame, sky=None)
+
+    def without_sky(rows: Sequence[float]) -> list[Slit]:
+        nonlocal frame
+        frame = with_sky(given, rows, settings)
+        return [Slit(frame, rows)]
+
+    later = None if settings.fit_sky else without_sky
+    fit, wanted = select_and_fit(
+        Request([slit], templates, seen.guide, settings, None, seen, later)
+    )
+    row = fit.model.sources[wanted.reference].row
+    star = replace(seen.guide, row=row, fwhm=fit.model.scene.fwhm)
+    return Fitted(frame, fit, star, wanted)
 
 
 def with_sky(frame: Frame, rows: Sequence[float], settings: Settings) -> Frame:
@@ -103,7 +121,7 @@ def with_sky(frame: Frame, rows: Sequence[float], settings: Settings) -> Frame:
     )
 
 
-def _locate(
+def traced(
     frames: Sequence[Slit], sources: Sequence[Source], guide: Floats | None = None
 ) -> tuple[list[Source], FirstTrace]:
     """Trace every template, and choose the reference star, whose trace the others follow.

@@ -1,24 +1,25 @@
 """Find and fit the sources in a frame that was given no positions, and report on the search."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-from .._finding.description import Found, describe_sources
+from .._finding.candidates import MOST_PEAKS, Candidates, first_look
+from .._finding.explanation import is_direct_image
 from .._finding.roles import MOST_SOURCES, NothingFoundError, Wanted
-from .._finding.search import Request, select_and_fit
-from .._finding.survey import MOST_PEAKS, Survey, survey
 from .._numerics.base.inputs import Settings, Source
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
-from .._numerics.fit.solution import FrameFit
-from .._numerics.tracing.first_trace import FirstTrace, NoStarError
-from .._warnings import warn
+from .._numerics.tracing.locate import MOST_SLITS
+from .._numerics.tracing.tracer import NoStarError
+from .._reading.frame import Frame
+from .fitting import Fitted, fit_candidates, traced
+from .sources import check_sources
 
 _DIRECT_IMAGE = (
     "The frame looks like a direct image and not a spectrum: it has round stars, and no trace. "
     "Check the file, and hdu=."
 )
-_NO_SPECTRUM = (
+NO_SPECTRUM = (
     "No spectrum stands above the noise. If the frame has one, check disp_axis= and hdu=, or give "
     "its position with sources=."
 )
@@ -32,54 +33,50 @@ class DirectImageError(NoStarError):
     """The frame is a direct image of the field, not a spectrum."""
 
 
-@dataclass(frozen=True)
-class Search:
-    """The sources that `find_sources` lists, or the error that explains why there are none."""
-
-    found: list[Found] = field(default_factory=list)
-    guide: FirstTrace | None = None
-    failure: NoStarError | None = None
-
-
 @one_thread()
-def searched(slit: Slit) -> Search:
-    """Search a slit for sources, and warn of anything that the search left out or assumed."""
-    try:
-        fit, wanted, star = fit_unaided(slit, (), Settings())
-    except NoStarError as error:
-        return Search(failure=error)
-    for note in fit.notes:
-        warn(note)
-    return Search(describe_sources(fit, wanted.best), star)
+def fit_best_slit(frame: Frame, templates: Sequence[Source], settings: Settings) -> Fitted:
+    """Fit the sources on the slit of the first template, or else on that of the clearest ridge."""
+    check_sources(templates, frame.shape[0])
+    slit, slits = looked_at(frame)
+    if templates:
+        templates = traced([slit], templates)[0]
+        slits = sorted(slits, key=lambda seen: not seen.holds(templates[0].row))
+    for k, seen in enumerate(slits):
+        others = [each.guide.row for each in slits[k + 1 :]]
+        if fitted := fit_slit(frame, slit, seen, settings, templates, others):
+            return fitted
+    raise NoStarError(_ONLY_TEMPLATE if templates else NO_SPECTRUM)
 
 
-def fit_unaided(
-    slit: Slit,
-    templates: Sequence[Source],
-    settings: Settings,
-    without_sky: Callable[[Sequence[float]], Sequence[Slit]] | None = None,
-) -> tuple[FrameFit, Wanted, FirstTrace]:
-    """Survey the slit, then select and fit its sources.
-
-    Return the fit, the choice of sources and templates, and the trace from which the fit started.
-    The arguments are passed on to the `Request`, which describes them.
-    """
-    seen = survey(slit)
-    if seen.direct_image:
+def looked_at(frame: Frame) -> tuple[Slit, list[Candidates]]:
+    """Return the pixels of a frame, and the candidates on each of its slits, the best first."""
+    slit = Slit(replace(frame, sky=None))
+    slits = first_look(slit)
+    if is_direct_image(slit, slits):
         raise DirectImageError(_DIRECT_IMAGE)
-    if seen.guide is None:
-        raise NoStarError(_NO_SPECTRUM)
-    request = Request([slit], templates, seen.guide, settings, None, seen, without_sky)
+    if len(slits) > MOST_SLITS:
+        raise ValueError(f"The frame has over {MOST_SLITS} slits or orders; crop it to fewer.")
+    return slit, slits
+
+
+def fit_slit(
+    frame: Frame,
+    slit: Slit,
+    seen: Candidates,
+    settings: Settings,
+    templates: Sequence[Source] = (),
+    others: Sequence[float] = (),
+) -> Fitted | None:
+    """Fit one slit, if it has any sources. The rows of `others` are named in a warning."""
     try:
-        fit, wanted = select_and_fit(request)
+        fitted = fit_candidates(frame, slit, seen, templates, settings)
     except NothingFoundError:
-        raise NoStarError(_ONLY_TEMPLATE if templates else _NO_SPECTRUM) from None
-    fit = replace(fit, notes=tuple(_notes(seen, wanted)))
-    reference = fit.model.sources[wanted.reference].row
-    return fit, wanted, replace(seen.guide, row=reference, fwhm=fit.model.scene.fwhm)
+        return None
+    notes = tuple(_notes(seen, fitted.wanted, others))
+    return replace(fitted, fit=replace(fitted.fit, notes=notes))
 
 
-def _notes(seen: Survey, wanted: Wanted) -> Iterator[str]:
+def _notes(seen: Candidates, wanted: Wanted, others: Sequence[float]) -> Iterator[str]:
     """Yield a warning for each thing that the search left out or assumed."""
     crop = "Crop the image to the part of the slit that you need."
     if seen.left_out:
@@ -92,19 +89,25 @@ def _notes(seen: Survey, wanted: Wanted) -> Iterator[str]:
             f"The {wanted.left_out} faintest sources are over the limit of {MOST_SOURCES}, and "
             f"were left out. {crop}"
         )
-    if rows := sorted((*seen.other_slits, *wanted.orders)):
+    if others:
         yield (
-            f"There is light of other orders or slits at rows {_listed(rows)} of the middle "
-            "column, which was not extracted. To extract one of them, give its position with "
+            f"There are other orders or slits at rows {listed(sorted(others))} of the middle "
+            "column, which were not extracted. Use deblend_slits to extract them all, or give a "
+            "position with sources=."
+        )
+    if wanted.orders:
+        yield (
+            f"Another order crosses the slit at rows {listed(wanted.orders)} of the middle column, "
+            "and was not extracted with these sources. To extract it, give its position with "
             "sources=."
         )
     if seen.joined:
         yield (
             "No star shows the trace, so it was drawn through the emission lines at rows "
-            f"{_listed(seen.joined)}. If they are the lines of different sources, give their "
+            f"{listed(seen.joined)}. If they are the lines of different sources, give their "
             "positions with sources=."
         )
 
 
-def _listed(rows: Sequence[float]) -> str:
+def listed(rows: Sequence[float]) -> str:
     return ", ".join(f"{row:.0f}" for row in rows)

@@ -162,6 +162,15 @@ def as_frame(
     return Frame(data, noise, mask, unit, axis, wavelengths, _header(image), text)
 
 
+def with_wavelengths(frame: Frame, spectral_axis: Any, row: Any) -> Frame:
+    """Return the frame with another solution, if one is given, which holds at any given `row`."""
+    wavelengths = frame.wavelengths
+    if spectral_axis is not None:
+        image = NDData(frame.oriented(frame.data), meta=frame.header)
+        wavelengths = resolve_wavelengths(spectral_axis, image, frame.disp_axis, frame.shape)
+    return replace(frame, wavelengths=wavelengths if row is None else _at_row(wavelengths, row))
+
+
 def _at_row(wavelengths: Wavelengths, given: Any) -> Wavelengths:
     row = positive_number("spectral_axis_row", given, [u.pix], zero=True)
     if row > wavelengths.shape[0] - 0.5:

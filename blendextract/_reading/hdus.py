@@ -11,6 +11,12 @@ from .notes import Notes
 from .planes import SCIENCE, Plane, is_science, last_word, name_words, plane_of
 
 HduKey = int | str | tuple[str, int]
+_SLIT_KEYWORDS = ("SLTNAME", "SLITNAME", "SLITID", "SLITNO", "MDFROW")
+
+
+def slit_name(header: fits.Header) -> str:
+    """Return the name that a pipeline gave to an extension's slit, or an empty string."""
+    return next((str(header[key]).strip() for key in _SLIT_KEYWORDS if key in header), "")
 
 
 def image_shape(hdu: Any) -> tuple[int, ...]:
@@ -38,16 +44,21 @@ class Images:
 
     def label(self, index: int) -> str:
         hdu = self._hdus[index]
-        name = ", slit ".join(map(str, filter(None, [hdu.name, hdu.header.get("SLTNAME")])))
+        name = ", slit ".join(map(str, filter(None, [hdu.name, slit_name(hdu.header)])))
         return f"HDU {index} ({name})" if name else f"HDU {index}"
 
     def labels(self, indices: list[int]) -> str:
         return ", ".join(map(self.label, indices[:4])) + (" and more" if indices[4:] else "")
 
+    def frames(self) -> list[int]:
+        """Return the science image and all others that could equally be it: slits, or chips."""
+        first = self._candidates()[0]
+        return [first, *(index for index in self._alike(first) if index != first)]
+
     def science(self, notes: Notes) -> int:
         """Return the index of the science image, with a warning if others could equally be it."""
-        first = self._candidates()[0]
-        if rivals := [index for index in self._alike(first) if index != first]:
+        first, *rivals = self.frames()
+        if rivals:
             notes.warn(
                 "several images",
                 f"read {self.label(first)}, but the frame could also be {self.labels(rivals)}; "
@@ -100,16 +111,26 @@ class Images:
                 for i, hdu in enumerate(hdus)
                 if str(hdu.name).upper() == name.strip().upper() and version in (None, hdu.ver)
             ]
+            if not matches and version is None:
+                # On the command line a bare number is an index, so "slit 12" names a slit too.
+                names = name.strip().upper(), name.strip().upper().removeprefix("SLIT").strip()
+                slits = {i: slit_name(hdus[i].header).upper() for i in self.indices}
+                matches = [i for i, slit in slits.items() if slit and slit in names]
         else:
             matches = [int(key) % len(hdus)] if -len(hdus) <= key < len(hdus) else []
         if not matches:
             raise ValueError(f"{self._file} has no HDU {key!r}; {choices}")
-        if matches[0] not in self._planes:
+        if (images := [i for i in matches if i in self._planes])[1:]:
+            raise ValueError(
+                f"{key!r} fits several extensions of {self._file}: "
+                f"{', '.join(map(self.label, images))}; choose one by its index with hdu= (--hdu)"
+            )
+        if not images:
             raise ValueError(
                 f"HDU {key!r} of {self._file} is not a 2-D image: it has "
                 f"{_contents(hdus[matches[0]])}; {choices}"
             )
-        return matches[0]
+        return images[0]
 
     def companions(self, index: int) -> list[int]:
         """Return the indices of the planes, such as errors and flags, that belong to an image.

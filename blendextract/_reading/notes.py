@@ -14,6 +14,8 @@ _KEYWORDS = {
     "dispersion": "BXDISP",
     "wavelengths": "BXWAVE",
     "bias": "BXBIAS",
+    "unexposed": "BXUNLIT",
+    "bled": "BXBLED",
     "gain": "BXGAIN",
     "read noise": "BXRDNOIS",
     "uncertainty": "BXUNCERT",

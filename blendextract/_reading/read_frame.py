@@ -11,6 +11,7 @@ from astropy.nddata import CCDData, NDUncertainty, StdDevUncertainty, VarianceUn
 from astropy.wcs import WCS
 
 from .._files.names import Readable, as_file
+from .._numerics.base.screening import bled_columns
 from .._warnings import Notice, warn
 from .._wavelengths.filling import filled
 from .._wavelengths.frame_wcs import frame_wcs, tabulated_wcs
@@ -23,9 +24,12 @@ from .noise import Detector, frame_variance
 from .notes import Notes
 from .numbers import checked_disp_axis, positive_number
 from .orientation import dispersion_axis
-from .overscan import overscan_level
+from .overscan import overscan_level, unexposed
 from .stored_image import StoredImage, read_stored_image
 from .weights import uncertainty_from_weights
+
+_SAMPLED_ROWS = 64  # Bled charge fills its whole column, so a few rows show it.
+FILE_OPTIONS = ("hdu", "bias", "saturation", "gain", "read_noise", "disp_axis")
 
 
 def read_frame(
@@ -49,8 +53,8 @@ def read_frame(
         A local or open FITS file: plain, tile-compressed, or packed with gzip, bzip2 or xz.
         :ref:`pipelines` lists the pipelines whose products need no options.
     hdu : int, str or (str, int), optional
-        The image's index, name, or name and version. By default the first ``SCI`` extension,
-        or else the first 2-D image.
+        The image's index, name, or name and version, or the name of its slit. By default the first
+        ``SCI`` extension, or else the first 2-D image.
     gain : float or `~astropy.units.Quantity`, optional
         The gain, in electrons per ADU.
     read_noise : float or `~astropy.units.Quantity`, optional
@@ -79,7 +83,7 @@ def read_frame(
         If the file is missing, empty, truncated or not FITS.
     ValueError
         If it holds no 2-D image, or one of over 100 million pixels, or if the dispersion
-        direction is ambiguous.
+        direction or the name in ``hdu`` is ambiguous.
 
     Warns
     -----
@@ -166,6 +170,9 @@ def load_frame(
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from error
 
+    # These are masked last, since they show the read noise best.
+    image.mask |= unexposed(image, axis, notes)
+    _mask_bled_columns(image, axis, uncertainty, notes)
     header = image.header
     header["BUNIT"] = unit.to_string()
     header["DISPAXIS"] = (2 - axis, "dispersion axis: 1 horizontal, 2 vertical")
@@ -178,6 +185,22 @@ def load_frame(
         image.data, unit=unit, uncertainty=uncertainty, mask=image.mask, meta=header, wcs=wcs
     )
     return ccd, notes.notices
+
+
+def _mask_bled_columns(
+    image: StoredImage, axis: int, uncertainty: NDUncertainty, notes: Notes
+) -> None:
+    planes = image.data, image.mask, uncertainty.array
+    data, mask, errors = (each.T if axis else each for each in planes)  # (column, row)
+    first = max(data.shape[1] - _SAMPLED_ROWS, 0) // 2
+    rows = slice(first, first + _SAMPLED_ROWS)
+    good = ~mask[:, rows]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = type(uncertainty)(errors[:, rows]).represent_as(VarianceUncertainty).array
+    bled = bled_columns(np.where(good, data[:, rows], 0), np.where(good, variance, np.inf))
+    if bled.any():
+        mask[bled] = True
+        notes.lines["bled"] = f"{bled.sum()} columns masked, which a defect has flooded with charge"
 
 
 def _checked(name: str, value: Any, units: list[u.UnitBase], **allowed: bool) -> float | None:

@@ -43,12 +43,7 @@ def read_stored_image(
 ) -> StoredImage:
     """Read the HDU asked for, or the one of the same chip as `like`, or the science image."""
     with open_fits(file) as hdus:
-        if "BXFORMAT" in hdus[0].header:
-            raise ValueError(f"{file} is a result of blendextract, not a frame")
-        with reporting_damage(file):
-            for card in (h.header.cards[k] for h in hdus for k in _READ_FIRST if k in h.header):
-                card.verify("silentfix+ignore")
-        images = Images(hdus, file)
+        images = _images(hdus, file)
         if like is not None:
             index = images.of_chip(like.header, like.data.shape, notes)
         else:
@@ -77,6 +72,21 @@ def read_stored_image(
             with reporting_damage(file):
                 _add_header_wavelengths(image, hdus, hdu.ver, notes)
     return image
+
+
+def frames_in(file: File) -> list[int]:
+    """Return the indices of a file's science images: one, or one for each slit or chip."""
+    with open_fits(file) as hdus:
+        return _images(hdus, file).frames()
+
+
+def _images(hdus: list[Any], file: File) -> Images:
+    if "BXFORMAT" in hdus[0].header:
+        raise ValueError(f"{file} is a result of blendextract, not a frame")
+    with reporting_damage(file):
+        for card in (h.header.cards[k] for h in hdus for k in _READ_FIRST if k in h.header):
+            card.verify("silentfix+ignore")
+    return Images(hdus, file)
 
 
 def _add_plane(

@@ -80,6 +80,22 @@ def _text(finding: Finding) -> str:
                 f"The template seen at {seen:.1f} was fitted at {fitted:.1f}, so it may be no "
                 "single star. Choose another."
             )
+        case findings.TooFaintToLocate(row, found=True):
+            return (
+                f"The source at {row:.1f} is too faint to locate in the fit, so it was extracted "
+                "where the search saw it. Look at result.plot() to check that it is real."
+            )
+        case findings.SourceMoved(row, fitted, found=True):
+            return (
+                f"The search saw a source at {row:.1f}, but the fit moved it to {fitted:.1f}. Look "
+                "at result.plot(), and give the positions with sources=."
+            )
+        case findings.SourcesMerged((one, other), (first, second), found=True):
+            return (
+                f"The search saw sources at {one:.1f} and {other:.1f}, but they came out at "
+                f"{first:.1f} and {second:.1f}, and cannot be told apart. Give the positions with "
+                "sources=."
+            )
         case findings.TooFaintToLocate(given):
             return (
                 f"The source at {given:.1f} is too faint to locate, so it was extracted at that "

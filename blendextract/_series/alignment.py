@@ -14,9 +14,8 @@ from scipy.signal import find_peaks
 from .._numerics.base.arrays import Floats, ratio
 from .._numerics.base.slit import Slit
 from .._numerics.profile.cores import FWHM_PER_SIGMA
-from .._numerics.tracing.first_trace import NoStarError
-from .._numerics.tracing.peaks import sharpen
-from .._numerics.tracing.slit_profile import slit_profile
+from .._numerics.tracing.straightened import sharpen, smoothed
+from .._numerics.tracing.tracer import NoStarError, view_along
 
 _TILE = 512  # rows that are processed at a time
 _RIVAL = 0.85  # a second match with this fraction of the best score makes the shift doubtful
@@ -110,15 +109,16 @@ def strengths(slit: Slit, trace_offset: Floats, fwhm: float) -> Floats:
     found = np.zeros((2, height))
     for start in range(0, height, _TILE):
         first, stop = max(start - margin, 0), min(start + _TILE + margin, height)
-        if cut := slit_profile(slit, first, stop, trace_offset, fwhm):
-            response = sharpen(cut.light, cut.noise**2, fwhm / FWHM_PER_SIGMA)[0]
-            # A flaw of the slit cannot remove more light than the sky has, so a much deeper trough
-            # is a negative trace.
-            if any(cut.light[int(row) - first] < -2 * cut.sky for row in cut.troughs()):
-                # The filter rings beside each trace, so the light itself must have that sign.
-                both = np.minimum([response, -response], [cut.light, -cut.light])
-            else:
-                both = np.array([response, 0 * response])
-            both = np.arcsinh(ratio(both.clip(0), np.median(cut.noise)) / 3)
-            found[:, start : start + _TILE] = both[:, start - first :][:, :_TILE]
+        view, sigma = view_along(slit, first, stop, trace_offset), fwhm / FWHM_PER_SIGMA
+        light, noise = smoothed(view.frame.cut, view.frame.cut_noise, sigma / 2)
+        response = sharpen(light, noise**2, sigma)[0]
+        # A flaw of the slit cannot remove more light than the sky has, so a much deeper trough is
+        # a negative trace.
+        if any(-each.height > 2 * view.frame.sky for each in view.negative_traces(fwhm)):
+            # The filter rings beside each trace, so the light itself must have that sign.
+            both = np.minimum([response, -response], [light, -light])
+        else:
+            both = np.array([response, 0 * response])
+        both = np.arcsinh(ratio(both.clip(0), np.median(noise)) / 3)
+        found[:, start : start + _TILE] = both[:, start - first :][:, :_TILE]
     return found

@@ -15,8 +15,8 @@ from .._numerics.base.slit import Slit
 from .._numerics.fit.model import Model
 from .._numerics.fit.profiles import Profiles
 from .._numerics.profile.cores import SPAN
-from .._numerics.tracing.first_trace import FirstTrace
-from .._numerics.tracing.slit_profile import slit_profile
+from .._numerics.tracing.straightened import straighten
+from .._numerics.tracing.tracer import FirstTrace
 
 _BLENDED = 3.0  # FWHM: stars this near to the peak are part of its blend
 _OFFSETS = np.linspace(-SPAN, SPAN, 241)  # FWHM
@@ -57,12 +57,11 @@ def match_blend(
     span = abs(blend - peak.row).max() + peak.fwhm / 2
     reach = 2 * span + _BLENDED * peak.fwhm
     first, stop = max(int(peak.row - reach), 0), min(int(peak.row + reach), slit.shape[0])
-    if (cut := slit_profile(slit, first, stop, slit.trace_offset(peak.path), fwhm=1.0)) is None:
-        return None
-    light = cut.light - cut.light.mean()
+    frame = straighten(slit, first, stop, slit.trace_offset(peak.path))
+    light = frame.cut - frame.cut.mean()
     near = rows[abs(rows - peak.row) < reach + peak.fwhm]
     edges = np.arange(first - 0.5, stop)[:, None] - near  # (row + 1, star)
-    cost = max(_UNEXPLAINED**2 * light @ light, _CLEARLY * np.median(cut.noise) ** 2)
+    cost = max(_UNEXPLAINED**2 * light @ light, _CLEARLY * np.median(frame.cut_noise) ** 2)
 
     def misfit(trial: tuple[float, float]) -> float:
         shift, fwhm = trial

@@ -125,8 +125,8 @@ class Checkpoint:
         except _UNREADABLE:
             return None
         windows = tuple(
-            Window(frame, low, high, SlitEnds(height, tuple(lower), tuple(upper)))
-            for frame, low, high, (height, lower, upper) in strips
+            Window(frame, low, high, SlitEnds(height, tuple(lower), tuple(upper)), nodded)
+            for frame, low, high, (height, lower, upper), nodded in strips
         )
         rough = RoughFit(
             facts["shift"], facts["ambiguous"], facts["fwhm"], path, windows, chi2, throws

@@ -28,11 +28,11 @@ from .._reading.hdus import HduKey
 from .._reading.numbers import Number, positive_number
 from .._reading.variance import PixelVariance
 from .._warnings import Notice, warn
-from .._wavelengths.resolve import SpectralAxis
+from .._wavelengths.resolve import SpectralAxis, is_list_of_solutions
 from .assembly import assemble
 from .checkpoint import Checkpoint
 from .passes import Frames, Passes
-from .reading import READING_OPTIONS, Reading, is_list_of_solutions, portable
+from .reading import READING_OPTIONS, Reading, portable
 from .result import SeriesResult
 
 

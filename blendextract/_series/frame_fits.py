@@ -29,7 +29,7 @@ from .._numerics.fit.strip import Strip
 from .._numerics.frame_fit import fit_columns
 from .._numerics.profile.host_modes import INNER_MODES, SHAPE_MODES
 from .._numerics.report.systematics import position_errors
-from .._numerics.tracing.first_trace import FirstTrace, NoStarError, trace_star
+from .._numerics.tracing.tracer import FirstTrace, NoStarError, trace_star
 from .._numerics.tracing.windows import Window, lay_out
 from .alignment import Pattern, find_shift, find_throws, pattern_of
 from .blend_match import StarShape, match_blend, star_shape

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.base.inputs import Source
-from .._numerics.tracing.first_trace import NoStarError
+from .._numerics.tracing.tracer import NoStarError
 from .._reading.frame import Frame
 from .._warnings import Notice
 from .checkpoint import Checkpoint, fingerprint

@@ -5,19 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import astropy.units as u
-import numpy as np
-from specreduce.tilt_solution import TiltSolution
 from specutils import Spectrum
 
 from .._files.names import File, as_file, is_file
 from .._operations.images import read_image
 from .._reading.frame import Frame
-from .._reading.read_frame import load_frame
+from .._reading.read_frame import FILE_OPTIONS, load_frame
 from .._warnings import Notice
 
-_FILE_OPTIONS = ("hdu", "bias", "saturation", "gain", "read_noise", "disp_axis")
 _IMAGE_OPTIONS = ("spectral_axis", "spectral_axis_row", "variance", "mask_treatment")
-READING_OPTIONS = _FILE_OPTIONS + _IMAGE_OPTIONS
+READING_OPTIONS = FILE_OPTIONS + _IMAGE_OPTIONS
 
 
 @dataclass(frozen=True)
@@ -38,18 +35,18 @@ class Reading:
         """The frame, and any warnings about its file."""
         if isinstance(item, Frame):
             return item, []
-        ccd, notices = load_frame(item.file, **self._only(_FILE_OPTIONS))
+        ccd, notices = load_frame(item.file, **self._only(FILE_OPTIONS))
         return read_image(ccd, **self._only(_IMAGE_OPTIONS, item.spectral_axis)), notices
 
     def prepare(self, given: Any, spectral_axis: Any = None) -> Frame | FrameFile:
         """Convert an image in memory to a frame now, but only note a file, to be read later."""
         if is_file(given):
             return FrameFile(located(given), spectral_axis)
-        if unused := self._only(_FILE_OPTIONS[:3]):
+        if unused := self._only(FILE_OPTIONS[:3]):
             raise TypeError(
                 f"{next(iter(unused))}= is for files, but a frame is an image in memory."
             )
-        return read_image(given, **self._only(_FILE_OPTIONS[3:] + _IMAGE_OPTIONS, spectral_axis))
+        return read_image(given, **self._only(FILE_OPTIONS[3:] + _IMAGE_OPTIONS, spectral_axis))
 
     def _only(self, names: tuple[str, ...], spectral_axis: Any = None) -> dict[str, Any]:
         chosen = {name: self.options[name] for name in names if self.options.get(name) is not None}
@@ -67,15 +64,3 @@ def portable(given: Any) -> Any:
     if isinstance(given, Spectrum) and given.flux.ndim == 1 and given.spectral_axis.unit != u.pix:
         return given.spectral_axis.quantity
     return located(given) if is_file(given) else given
-
-
-def is_list_of_solutions(spectral_axis: Any) -> bool:
-    """Whether `spectral_axis` lists a wavelength solution for each frame.
-
-    A list of numbers is a single solution, and so is a tilt solution paired with its wavelengths.
-    """
-    if type(spectral_axis) not in (list, tuple) or not spectral_axis:
-        return False
-    first = spectral_axis[0]
-    is_number = np.isscalar(first) or getattr(first, "ndim", 1) == 0
-    return is_file(first) or not (is_number or isinstance(first, TiltSolution))

@@ -12,11 +12,11 @@ from .._numerics.base.inputs import Role, Settings, Source
 from .._numerics.base.robust import finite_median
 from .._numerics.base.slit import Slit
 from .._numerics.base.threads import one_thread
-from .._numerics.fit.solution import FrameFit
 from .._numerics.sky.lines import line_width
-from .._numerics.tracing.first_trace import FirstTrace, NoStarError
-from .._operations.fitting import fit_sources, with_sky
+from .._numerics.tracing.tracer import NoStarError
+from .._operations.fitting import Fitted, fit_sources, with_sky
 from .._operations.options import make_settings
+from .._operations.unaided import fit_best_slit
 from .._reading.frame import Frame
 from .._results.file import to_bytes
 from .._results.from_fit import make_record
@@ -101,7 +101,8 @@ def make_plan(
     """Fit one frame alone, as `deblend` would, and make the plan of the series from it."""
     frame = reading.frame(item)[0]
     settings = make_settings(options, frame.shape[1])
-    frame, fit, star = _fit_alone(frame, sources, settings)
+    fitted = _fit_alone(frame, sources, settings)
+    frame, fit, star = fitted.frame, fitted.fit, fitted.star
     record, notices = make_record(frame, fit)
     if reading.options.get("spectral_axis") is not None:
         # The wavelengths are kept as they were read, so that they can be sent to other processes
@@ -113,11 +114,10 @@ def make_plan(
     return Plan(reading, sources, settings, first, lines, frame.unit, size, tuple(notices))
 
 
-def _fit_alone(
-    frame: Frame, sources: Sequence[Source], settings: Settings
-) -> tuple[Frame, FrameFit, FirstTrace]:
-    find = all(source.role is Role.TEMPLATE for source in sources)
-    return fit_sources([frame], sources, settings, find=find)
+def _fit_alone(frame: Frame, sources: Sequence[Source], settings: Settings) -> Fitted:
+    if all(source.role is Role.TEMPLATE for source in sources):
+        return fit_best_slit(frame, sources, settings)
+    return fit_sources([frame], sources, settings)
 
 
 @one_thread()
@@ -152,7 +152,8 @@ def extract(
     try:
         frame, notices = plan.reading.frame(item)
         if learnt is None:
-            frame, fit, _ = _fit_alone(frame, plan.sources, plan.settings)
+            alone = _fit_alone(frame, plan.sources, plan.settings)
+            frame, fit = alone.frame, alone.fit
         else:
             scene = plan.first.scene
             rows = [source.row + rough.shift for source in scene.sources]

@@ -1,8 +1,27 @@
 """Continue a pipeline's wavelength image over the pixels that lie off the slit."""
 
+from typing import Any
+
 import numpy as np
+from astropy.nddata import NDData
 
 _END_COLUMNS = 10  # enough to average out rounding, and few enough to follow a prism
+
+
+def of_one_slit(solution: Any, on_slit: np.ndarray, disp_axis: int) -> Any:
+    """Continue one slit's part of a wavelength image over the whole frame.
+
+    The pixels `on_slit` are oriented like the image. Any other form of `solution` is left as it is.
+    """
+    values = solution.data if isinstance(solution, NDData) else solution
+    if not isinstance(values, np.ndarray) or values.shape != on_slit.shape:
+        return solution
+    values = np.asarray(values, float)
+    mask: Any = getattr(solution, "mask", None)
+    known = on_slit & (values > 0) & np.logical_not(mask)
+    values = np.where(known, values, np.nan)
+    values = filled(values) if disp_axis else filled(values.T).T
+    return NDData(values, unit=getattr(solution, "unit", None))
 
 
 def filled(image: np.ndarray) -> np.ndarray:

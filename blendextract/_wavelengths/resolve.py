@@ -151,3 +151,15 @@ def _own_wavelengths(image: Any, shape: Shape, disp_axis: int) -> Wavelengths | 
     # The WCS comes first, because slicing updates it but not the header.
     found = None if wcs is None else from_wcs(wcs, header, "the image's WCS", shape, disp_axis)
     return found or from_header(header, "the image's header", shape, disp_axis)
+
+
+def is_list_of_solutions(spectral_axis: Any) -> bool:
+    """Whether `spectral_axis` lists a wavelength solution for each frame or slit.
+
+    A list of numbers is a single solution, and so is a tilt solution paired with its wavelengths.
+    """
+    if type(spectral_axis) not in (list, tuple) or not spectral_axis:
+        return False
+    first = spectral_axis[0]
+    is_number = np.isscalar(first) or getattr(first, "ndim", 1) == 0
+    return is_file(first) or not (is_number or isinstance(first, TiltSolution))

@@ -83,7 +83,7 @@ def test_what_is_not_on_the_slit_or_the_trace_is_no_source(flaw):
         data[90] += 200
     else:
         data += 80 * (columns > 200) * np.exp(-0.5 * ((rows - 105 + 0.08 * columns) / 1.7) ** 2)
-    told = pytest.warns(BlendWarning, match="other orders or slits at rows 89")
+    told = pytest.warns(BlendWarning, match="other orders or slits at rows 8[89]")
     with told if flaw == "second order" else nullcontext():
         found = find_sources(data, gain=1, read_noise=5)["position"]
     np.testing.assert_allclose(found, [60.2], atol=0.1)

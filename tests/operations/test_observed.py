@@ -5,7 +5,7 @@ import pytest
 from blends import fluxes, sigmas
 from scipy.ndimage import median_filter
 
-from blendextract import Flag, deblend, deblend_series, find_sources, read_frame
+from blendextract import Flag, deblend, deblend_series, deblend_slits, find_sources, read_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::blendextract.BlendWarning")
 OSIRIS = {"bias": 4884, "gain": 0.95, "read_noise": 8}
@@ -196,3 +196,45 @@ def test_a_trace_one_pixel_wide_is_not_taken_for_a_hot_row(frames):
     assert result.warnings == ()
     box = np.nanmedian(ccd.data[247:262].sum(axis=0))
     assert np.nanmedian(result.spectra[0].flux.value) == pytest.approx(box, rel=0.08)
+
+
+KAST = {"gain": 1.2, "read_noise": 3.7}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "options", "rows"),
+    [
+        ("lris_pair.fits.gz", {"hdu": 3}, [103.2, 160.9]),
+        ("isis_pair.fits.gz", {}, [225.4, 272.1]),
+        ("kast_2018gdg_blue.fits.gz", KAST, [145.5]),
+        ("qhy5_fomalhaut.fits.gz", {}, [489]),
+        ("niriss_beams.fits.gz", {}, [27.7]),
+        ("deimos_pair.fits.gz", {}, [18.5, 34.3]),
+    ],
+)
+def test_each_plain_trace_gets_one_spectrum(frames, name, options, rows):
+    """The rows are model-labelled, from each frame's mean cut."""
+    (result,) = deblend_slits(read_frame(frames / name, **options))
+    assert (abs(result.positions[:, None] - rows) < 1.5).sum(axis=0).tolist() == [1] * len(rows)
+
+
+@pytest.mark.slow
+def test_both_orders_of_a_cross_dispersed_frame(frames):
+    red, blue = deblend_slits(frames / "floyds_at2022dml.fits.fz")
+    assert [*red.positions, *blue.positions] == pytest.approx([145, 381.5], abs=1)
+
+
+@pytest.mark.slow
+def test_a_standard_with_a_skewed_profile_stays_whole(frames):
+    ccd = read_frame(frames / "kast_g191b2b.fits.gz", bias=1050, gain=1.34, read_noise=8)
+    result = deblend(ccd)
+    (star,) = np.flatnonzero(abs(result.positions - 135.7) < 5)
+    pixels = ccd.data[:, 400:800]
+    aperture = (pixels[126:142] - np.median(pixels[90:120], axis=0)).sum()
+    assert result.spectra[star].flux.value[400:800].sum() == pytest.approx(aperture, rel=0.05)
+
+
+def test_a_band_of_bled_charge_is_masked(frames):
+    masked = np.flatnonzero(read_frame(frames / "dbsp_red.fits.gz").mask.all(axis=0))
+    assert (masked.min(), masked.max(), len(masked)) == pytest.approx((477, 722, 246), abs=6)

@@ -50,6 +50,7 @@ def unlike_template(seed, profile, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*has a shoulder:blendextract.BlendWarning")
 def test_a_skew_that_the_template_lacks_is_fitted_and_in_the_errors():
     default, trusting = [], []
     for seed, length in enumerate([0.3, -0.3, 0.22, -0.25]):

@@ -10,10 +10,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from blendextract import BlendResult, BlendWarning, ExtendedSource, deblend, deblend_series
+from blendextract._finding.description import Found
 from blendextract._finding.plot import plot_search
-from blendextract._numerics.base.slit import Slit
 from blendextract._operations.images import read_image
-from blendextract._operations.unaided import searched
 from blendextract._results.plot_style import page
 
 
@@ -147,9 +146,9 @@ def test_a_series_marks_a_masked_frame_in_every_panel():
 
 @pytest.mark.parametrize("rows", [[], [80.2, 84.3]])
 def test_the_picture_of_a_search_numbers_each_source(rows):
-    slit = Slit(read_image(blend(rows, [BRIGHT, 4 * FAINT][: len(rows)], template=None).image))
-    search = searched(slit)
-    figure = plot_search(slit, search.found, search.guide, "$a_b.fits", "adu")
+    frame = read_image(blend(rows, [BRIGHT, 4 * FAINT][: len(rows)], template=None).image)
+    found = [Found(row, 0.1, 1e3, 10, 4, False, False, False) for row in rows]
+    figure = plot_search(frame, [(np.zeros(9), found)] * bool(rows), "$a_b.fits")
     FigureCanvasAgg(figure).draw()
     shown = [text.get_text().split(": ") for text in figure.axes[2].texts]
     assert [int(number) for number, _ in shown] == list(range(len(rows)))

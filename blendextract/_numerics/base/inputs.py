@@ -87,6 +87,7 @@ class Source:
     frame: int = 0  # a template may lie in a second image
     negative_of: int | None = None  # the source that this one is a negative trace of
     also_listed: bool = False  # a template that is returned among the sources too
+    found: bool = False  # the search listed it, and the user gave no position
     group: int | None = None  # a group shares a drift and a width; None groups by distance
     separations: tuple[Separation, ...] = ()  # stored on both sources; they must not form a loop
 

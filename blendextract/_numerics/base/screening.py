@@ -1,16 +1,17 @@
-"""Find useless pixels that the mask has missed: filled gaps, and saturated cores.
+"""Find useless pixels that the mask has missed: filled gaps, bled charge and saturated cores.
 
-Both are recognised by having less noise than any real exposure has.
+All are recognised by having less noise than any real exposure has.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import binary_dilation, find_objects, label
 from scipy.special import pdtrc
 
 from .arrays import Bools, Floats, Ints, ratio
 from .inputs import Cutout
-from .robust import median_of_three, robust_sigma
+from .robust import MAD_TO_SIGMA, median_of_three, robust_sigma
 
 NO_NOISE = 0.1  # a frame with less than this fraction of its stated noise is taken for a model
 _SAMPLED_COLUMNS = 32
@@ -22,6 +23,7 @@ _PILES = (0.0, 0.03, 0.1)
 _TAIL_DENSITY = 4.0  # values expected per sigma at the very top of a Gaussian sample
 _LEAST_PILE = 3  # columns
 _BRIGHT = 60.0  # sigma; no detector saturates on fewer photons than this implies
+_SMEARED = 0.3  # of the noise; even a pipeline that resamples a frame leaves more
 _FLAT_TOP = 0.06  # of a peak's height
 _FLATNESS = (0.42, 0.6)  # width of the top over the FWHM: 0.3 for a Gaussian, more if saturated
 _FAINTER = (0.2, 0.8)  # the range of peak heights, relative to the highest, that is unsaturated
@@ -49,6 +51,7 @@ def screened(cutout: Cutout, ceiling: float = np.inf) -> Cutout:
     ties = np.sum(dark == 0) / max(dark.size, 1)
     run = max(np.log(_CHANCE**2) / np.log(np.clip(ties, _CHANCE, 0.5)), _LEAST_RUN)
     unusable = good & (_in_runs(data, int(run)) | _in_runs(data.T, int(run)).T)
+    unusable[bled_columns(data, cutout.variance, noise)] = True
     if saturated is not None:
         unusable |= saturated
         cutout = replace(cutout, saturated=saturated, ceiling=ceiling)
@@ -65,6 +68,31 @@ def _in_runs(data: Floats, length: int) -> Bools:
     for offset in range(length) if starts.any() else ():
         found[offset : offset + len(starts)] |= starts
     return found
+
+
+def bled_columns(data: Floats, variance: Floats, noise: float = 1.0) -> Bools:
+    """Flag the bands of columns in some `data` (column, row) that a defect has flooded.
+
+    Its charge is smeared along the slit as it is read out, so it lacks the photon noise of as much
+    light. A band is the whole run of bright columns about some that show this. The true noise is
+    `noise` times the stated one.
+    """
+    found = np.zeros(len(data), bool)
+    if data.shape[1] < 2 * _LEAST_RUN:
+        return found
+    sampled = np.s_[:, :: data.shape[1] // _LEAST_RUN]
+    level = np.sort(data[sampled])[:, 1]
+    level -= np.median(level)
+    bright = level > _BRIGHT * noise * np.sqrt(np.median(variance[sampled]))
+    for (band,) in find_objects(label(bright)[0]):
+        if band.stop - band.start < _LEAST_RUN:
+            continue
+        rows = data[band] / np.sqrt(6 * np.median(variance[band], axis=1, keepdims=True))
+        bends = (rows[:, 2 * k :] - 2 * rows[:, k:-k] + rows[:, : -2 * k] for k in (1, 4))
+        near, far = (MAD_TO_SIGMA * np.median(abs(each), axis=1) for each in bends)
+        # Light has the same noise over one row as over several, even if the gain is wrong.
+        found[band] = np.sum(near < _SMEARED * np.minimum(noise, far)) >= _LEAST_RUN
+    return binary_dilation(found, iterations=2) if found.any() else found
 
 
 def _ceiling(cutout: Cutout, noise: float) -> float:

@@ -128,17 +128,18 @@ def _positions(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
         if abs(positions[i] - sources[i].row) > max(2.0, 0.5 * model.fwhm):
             yield findings.TemplateMoved(sources[i].row, positions[i])
     for i in listed:
-        given = sources[i].row
+        given, found = sources[i].row, sources[i].found
         if np.isnan(outcome.position_errors[i]):
             if not sources[i].separations:
-                yield findings.TooFaintToLocate(given)
+                yield findings.TooFaintToLocate(given, found)
         elif abs(positions[i] - given) > max(2.5, 0.6 * model.fwhm):
-            yield findings.SourceMoved(given, positions[i])
+            yield findings.SourceMoved(given, positions[i], found)
         for j in listed[i + 1 :]:
             alike = (sources[i].extent is None) == (sources[j].extent is None)
             swapped = (positions[j] - positions[i]) * (sources[j].row - given) < 0
             if alike and (swapped or abs(positions[j] - positions[i]) < _MERGED * model.fwhm):
-                yield findings.SourcesMerged((given, sources[j].row), (positions[i], positions[j]))
+                fitted = positions[i], positions[j]
+                yield findings.SourcesMerged((given, sources[j].row), fitted, found)
 
 
 def _unlisted(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:

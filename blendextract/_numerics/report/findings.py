@@ -85,21 +85,24 @@ class TemplateMoved:
 
 @dataclass(frozen=True)
 class TooFaintToLocate:
-    given: float
+    row: float
+    found: bool  # the search listed it, so the user gave no position
 
 
 @dataclass(frozen=True)
 class SourceMoved:
-    given: float
+    row: float
     fitted: float
+    found: bool
 
 
 @dataclass(frozen=True)
 class SourcesMerged:
     """Two sources were fitted at the same position, or swapped their positions."""
 
-    given: tuple[float, float]
+    rows: tuple[float, float]
     fitted: tuple[float, float]
+    found: bool
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..base.arrays import Floats, ratio
 from ..profile.arguments import CENTRE
-from ..tracing.peaks import SLIT_FLAWS
+from ..tracing.ridges import SLIT_FLAWS
 from .components import Kind
 from .scene_fit import SceneFit, cached_on_fit
 
@@ -46,13 +46,14 @@ _HALO = 0.05  # A star's own halo has at most this share of its peak.
 # figure applies if a star shows the seeing.
 _OWN_LIGHT = 2.0, 0.75
 _OUTSHINES = 10.0  # A source with this contrast outshines another, as a quasar does its host.
-_DEFOCUS_SPLIT = 1.5  # The two peaks of a defocused star are at most this many FWHM apart.
+DEFOCUS_SPLIT = 1.5  # The two peaks of a defocused star are at most this many FWHM apart.
 # Two spectra are alike if their ratio scatters by less than the first figure, plus the second times
 # the level.
 _SAME_COLOUR = 0.03, 0.01
 _BLENDED_NOISE = 4.0  # In a blend, a star's flux may have this many times its variance when alone.
 _THIRD_STAR = 0.2  # A third star shows the profile if it has this share of the primary's flux.
 _FARTHEST = 0.9, 2.5  # A given source may move this far, in FWHM or in rows, whichever is more.
+_AT_A_PEAK = 0.9  # The source of a plain peak lies within this many FWHM, even out of focus.
 _BIAS_STEP = 30.0  # A step may exceed the sky by at most this many times a cut's noise.
 _CROSSING = 2.0  # Another order departs from the trace by at least this many FWHM.
 
@@ -140,11 +141,14 @@ def broadening(fit: SceneFit, galaxy: int) -> float:
 def violations(fit: SceneFit) -> int:
     """Count the rules that a scene breaks. A scene with fewer wins, whatever its χ².
 
-    A given source must stay near its given row, another order must cross the trace, and a step must
-    be no higher than the sky or a bias could make it. An unlisted source must neither lie on
-    another, nor be explicable as the second peak of a defocused star.
+    Each plain peak must have a source. A given source must stay near its given row, another order
+    must cross the trace, and a step must be no higher than the sky or a bias could make it. An
+    unlisted source must not fill its window, lie on another, or be explicable as the second peak of
+    a defocused star.
     """
-    count, fwhm = 0, fit.fwhm
+    fwhm, crests = fit.fwhm, fit.peaks[[each.kind is not Kind.STEP for each in fit.components]]
+    misses = abs(np.subtract.outer(fit.setting.peaks, crests)).min(axis=1, initial=np.inf)
+    count = int(np.sum(misses > _AT_A_PEAK * fwhm))
     for k, each in enumerate(fit.components):
         if each.given is not None:
             # A given source must stay on the star that is nearest to its given row.
@@ -158,6 +162,8 @@ def violations(fit: SceneFit) -> int:
             noise = np.sqrt(np.median(cuts.variance))
             count += abs(fit.flux[k]).mean() > cuts.sky.mean() + _BIAS_STEP * noise
         else:
+            # A galaxy that fills its window cannot be told from the sky.
+            count += each.kind is Kind.GALAXY and fit.size(k) > len(fit.setting.cuts.rows) / 2
             sources = (*fit.having(Kind.STAR), *fit.having(Kind.GALAXY))
             count += sum(lies_on(fit, k, int(other)) for other in sources) + _may_be_defocus(fit, k)
     return int(count)
@@ -211,4 +217,4 @@ def _may_be_defocus(fit: SceneFit, source: int) -> bool:
     noise = _BLENDED_NOISE * ratio(own**2, fit.power(source)).sum()
     noise *= 0 < light[source] < _CONTRAST * light[primary]
     alike = (own @ its) ** 2 > ((1 - unlike**2) * (own @ own) - noise) * (its @ its)
-    return bool(alike and abs(fit.rows[source] - fit.rows[primary]) < _DEFOCUS_SPLIT * fit.fwhm)
+    return bool(alike and abs(fit.rows[source] - fit.rows[primary]) < DEFOCUS_SPLIT * fit.fwhm)

@@ -100,7 +100,7 @@ def choose(starts: Sequence[SceneFit]) -> list[Choice]:
     choices, changed = {}, 0
     for done, k in enumerate(order):
         start = fits[k] if k == len(fits) - 1 and not changed else in_context(k)
-        choices[k] = _best_scene(start)
+        choices[k] = _whole_stars(_best_scene(start))
         fits[k], constraints[k] = choices[k].fit, choices[k].fit.constraint()
         changed = done + 1 if fits[k] is not start else changed
     # Windows that were searched before the last change are searched again if it affects them.
@@ -109,9 +109,24 @@ def choose(starts: Sequence[SceneFit]) -> list[Choice]:
         moved = (start.shared - fits[k].shared)[: len(constraints[k].pull)]
         now_shown = start.setting.others.level < SHOWS_PROFILE < fits[k].setting.others.level
         if now_shown or moved @ constraints[k].curvature @ moved > _SAME_PROFILE:
-            choices[k] = _best_scene(start)
+            choices[k] = _whole_stars(_best_scene(start))
             fits[k], constraints[k] = choices[k].fit, choices[k].fit.constraint()
     return [choices[k] for k in range(len(fits))]
+
+
+def _whole_stars(choice: Choice) -> Choice:
+    """Put a star together again if the profile is too poorly known to show that it has parts.
+
+    That is so if the parts still fit very poorly, or if they need an irregular profile and the
+    stars of the other windows fit very poorly.
+    """
+    setting = choice.fit.setting
+    is_irregular = setting.irregular and SHOWS_PROFILE < setting.others.level < float("inf")
+    while (is_irregular or choice.fit.level > SHOWS_PROFILE) and (
+        start := Proposers(choice.fit).join()
+    ):
+        choice = Choice(_at_own_level(start.optimised()), [])
+    return choice
 
 
 def _best_scene(start: SceneFit) -> Choice:

@@ -13,8 +13,9 @@ from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.robust import masked_median, median_of_three, robust_sigma
 from ..base.screening import NO_NOISE
 from ..profile.cores import FWHM_PER_SIGMA
-from ..tracing.first_trace import USUAL_FWHM
-from ..tracing.peaks import SLIT_FLAWS, sharpen
+from ..tracing.ridges import SLIT_FLAWS
+from ..tracing.straightened import sharpen
+from ..tracing.tracer import USUAL_FWHM
 
 NOISE_ALONE = 3.0  # Noise alone seldom exceeds this many sigma.
 _SHARPEST = 0.7  # A star may be this share of the first FWHM, which may be that of a blend.

@@ -143,6 +143,9 @@ def lines_in_residuals(fit: FrameFit) -> list[LineDetection]:
         )
         known = model.positions[each.members]
         new = (line for line in lines if abs(known - line.row).min() > _OWN * model.fwhm)
+        # The sky's own lines fade or brighten at an end of the slit.
+        low, high = strip.window.ends.middle_rows
+        new = (line for line in new if low + model.fwhm < line.row < high - model.fwhm)
         found += [replace(line, frame=strip.window.frame) for line in new]
     return found
 

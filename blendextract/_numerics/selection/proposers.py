@@ -33,7 +33,8 @@ _A_STAR = 0.15  # A galaxy with less broadening than this is a star.
 # A galaxy that is really one, two or three stars has a broadening in these ranges.
 _BROADENINGS = (-1, 0.4), (0.1, 0.7), (0.3, 0.8)
 
-# The next four are in FWHM.
+# The next five are in FWHM.
+_SHOULDER = 1.0  # A fainter star this close to another has no peak of its own.
 _STEP = 0.3  # The spacing of the rows at which a star is tried.
 _REACH = 1.5  # A misfit this close to a star is attributed to that star.
 _SPLITS = (-0.3, 0.3), (-0.12, 0.8), (-0.8, 0.12)  # The trial offsets of a star's two parts.
@@ -280,6 +281,17 @@ class Proposers:
             losses = np.minimum(fit.losses()[unlisted], np.where(on_top, _MISSED / 2, np.inf))
             order = np.argsort(losses)[:_MOST_TRIED]
             yield from (_with(fit, (unlisted[k],)) for k in order if losses[k] < _MISSED)
+
+    def join(self) -> SceneFit | None:
+        """Drop an unlisted star that is only a shoulder of a brighter or a given one."""
+        fit, stars = self.fit, self.fit.having(Kind.STAR)
+        light = abs(fit.flux.sum(axis=1))
+        for k in sorted(stars, key=lambda k: light[k]):
+            near = stars[abs(fit.rows[stars] - fit.rows[k]) < _SHOULDER * fit.fwhm]
+            leaders = (light[j] > light[k] or fit.components[j].given is not None for j in near)
+            if fit.components[k].given is None and any(leaders):
+                return _with(fit, (int(k),))
+        return None
 
     def make_stars(self) -> Iterator[SceneFit]:
         """Replace an unlisted galaxy by one, two or three stars, as its broadening allows.

@@ -8,10 +8,8 @@ import numpy as np
 
 from ..base.arrays import Bools, Floats
 from ..base.inputs import Source
-from ..base.robust import masked_median
 from ..fit.strip import Strip
 from ..profile.arguments import LOG_INDEX, LOG_WIDTH
-from ..tracing.slit_profile import profile_of_bins
 from .charges import contrast
 from .choice import Choice, choose
 from .components import DIFFERENCE, FRAME, Component, Kind, share_of_difference
@@ -48,7 +46,7 @@ class Chosen:
     flux: float  # The mean of `spectrum` over the columns.
     snr: float  # The signal-to-noise ratio in one column.
     contrast: float  # Its light over that of the sources beside it; see `charges.contrast`.
-    is_trace: bool  # It is wholly in the window, and has lines or light in more than two bins.
+    is_trace: bool  # It is a plain peak, or is in the window and has lines or fills three bins.
     has_line: bool  # It is much brighter at some detected emission line than elsewhere.
 
     @property
@@ -91,12 +89,13 @@ class Guesses:
     # Whether that star has a continuum. If it has none, any continuum in the frame is taken for a
     # flaw of the slit.
     continuum: bool = True
+    plain: Sequence[float] = ()  # The rows of the peaks that no list of sources may leave out.
 
 
 def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
     """Choose the sources in each of the windows, whose pixels are the `strips`."""
     fwhm = guesses.fwhm
-    difference = any(has_negative_trace(strip, fwhm) for strip in strips)
+    difference = any(strip.window.nodded for strip in strips)
     in_windows = [[line for line in guesses.lines if s.window.holds(line.source)] for s in strips]
     cuts = [
         make_cuts(strip, fwhm, difference, lines, guesses.continuum or not lines)
@@ -113,7 +112,8 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
         others = [each.window for each in strips if each.window.frame == own.frame]
         adjoins = {own.low} & {w.high for w in others} | {own.high} & {w.low for w in others}
         given, edges = strip.settings.given_profile, tuple(sorted(adjoins))
-        setting = Setting(its, seeing, float(middle), share, difference, edges, given)
+        peaks = tuple(row for row in guesses.plain if its.rows[0] < row < its.rows[-1])
+        setting = Setting(its, seeing, float(middle), share, difference, edges, given, peaks)
         starts.append(_start(setting, components))
     # The window of the traced star goes first, since it shows the profile best.
     order = np.argsort([start.setting.share for start in starts], kind="stable")
@@ -132,25 +132,6 @@ def _start(setting: Setting, components: tuple[Component, ...]) -> SceneFit:
     shared[:, width] = np.log(_NARROWER) / FRAME.sigmas[width]
     fits = [SceneFit(setting, components, each) for each in shared]
     return min(fits, key=lambda fit: fit.cost) if setting.profile else fits[0]
-
-
-def has_negative_trace(strip: Strip, fwhm: float) -> bool:
-    """Whether a window has a negative trace, as a difference of nodded frames does.
-
-    That is a trough, clear of the window's ends, that is deeper than the sky is bright. A flaw of
-    the slit cannot remove more light than the sky has.
-    """
-    bins = strip.median_bins
-    if (cut := profile_of_bins(bins, strip.trace_offset, fwhm)) is None:
-        return False
-    lower, upper = (np.median(end - strip.trace_offset) + strip.span[0] for end in strip.limits)
-    # The cut is measured from the window's median, which is far above the sky if sources fill the
-    # window.
-    level = max(cut.sky, 2 * masked_median(bins.data, bins.precision > 0).mean())
-    return any(
-        lower + fwhm < row < upper - fwhm and np.interp(row, cut.rows, cut.light) < -level
-        for row in cut.troughs()
-    )
 
 
 def _first_scene(
@@ -183,6 +164,7 @@ def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
         light, power = fit.flux[k, :, None] * fit.profiles[k], fit.power(k)
         spectrum = light @ np.clip(_CORE * fit.setting.seeing + 0.5 - abs(cuts.rows - row), 0, 1)
         inside = min(row - cuts.rows[0], cuts.rows[-1] - row) > _EDGE * fit.fwhm
+        plain = any(abs(peak - row) < fit.fwhm / 2 for peak in fit.setting.peaks)
         found.append(
             Chosen(
                 given=each.given,
@@ -196,7 +178,7 @@ def sources_of(fit: SceneFit, strip: Strip) -> list[Chosen]:
                 flux=float(cuts.widths @ spectrum / columns),
                 snr=float(np.sqrt(power.sum() / columns)),
                 contrast=contrast(fit, k),
-                is_trace=bool(inside and not _is_in_two_bins(power, cuts.in_line)),
+                is_trace=bool(plain or (inside and not _is_in_two_bins(power, cuts.in_line))),
                 has_line=_has_line(abs(spectrum), cuts.in_line),
             )
         )

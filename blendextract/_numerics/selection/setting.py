@@ -48,6 +48,7 @@ class Setting:
     adjoins: tuple[float, ...] = ()  # The rows at which this window meets others.
     # The mean of the profile's prior, if the caller gave one.
     profile: SampledProfile | None = None
+    peaks: tuple[float, ...] = ()  # The rows of the peaks that are plain to the eye.
     others: ProfileConstraint = field(default_factory=ProfileConstraint)
     level: float = USUAL_LEVEL
     irregular: bool = False  # Whether the profile has the wider priors of `IRREGULAR`.

@@ -18,9 +18,8 @@ from ..columns.linear_model import LinearModel
 from ..columns.model_error import line_tolerance
 from ..columns.rejection import ColumnProblem, Expectation, fit_with_rejection
 from ..columns.variance import PixelNoise, learn_noise
-from ..tracing.first_trace import USUAL_FWHM, FirstTrace, NoStarError, trace_star
 from ..tracing.slit_ends import SlitEnds
-from ..tracing.slit_profile import slit_profile
+from ..tracing.tracer import USUAL_FWHM, FirstTrace, NoStarError, trace_star, view_along
 from ..tracing.windows import Window, between, lay_out
 from .background import BackgroundPixels, weigh_background
 from .model import free_terms
@@ -90,8 +89,8 @@ def fit_sky_image(
     bounds = np.linspace(0, height, max(height // _TILE, 1) + 1).round().astype(int)
     for first, stop in pairwise(bounds):
         if whole_slit and np.isnan(image.sky[first:stop]).any():
-            cut = slit_profile(slit, first, stop, trace_offset, star.fwhm)
-            others = cut.stars() if cut else []
+            view = view_along(slit, first, stop, trace_offset)
+            others = [e.row for e in (*view.stars(star.fwhm), *view.negative_traces(star.fwhm))]
             fill(Window(0, first, stop, SlitEnds(height)), 0 * trace_offset, [*stars, *others])
     return image
 

@@ -1,37 +1,48 @@
-"""Where the slit ends on the detector: two smooth curves that run with the traces.
+"""Where a slit ends on the detector: two smooth curves that run with the traces.
 
-Stars and galaxies add light, and fade away gradually. An end is where a level stretch of sky
-falls sharply to a level stretch that is dark. It is looked for in the mean cut along the trace, and
-then measured in blocks of columns, since it need not be quite parallel to the trace.
+Stars and galaxies add light to the sky, and fade away gradually. An *edge* is where a level that
+many rows hold falls steeply to a lower one, and the sky's spectrum does not go on beyond it. The
+edges of a frame are found without regard to its sources. A slit's ends are those on either side.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import median_filter, minimum_filter1d
 
-from ..base.arrays import Bools, Floats, Ints, ratio
-from ..base.bins import Bins, even_bounds, shift_rows
-from ..base.polynomials import AT_MIDDLE, column_basis, smooth
-from ..base.robust import masked_median, quantile, robust_sigma
-from .slit_profile import CLEAR_PEAK, trace_offset_in_bins
+from ..base.arrays import Floats, Ints, ratio
+from ..base.polynomials import column_basis, smooth
+from ..base.robust import MAD_TO_SIGMA, robust_sigma
+from .straightened import Straightened
 
-_ORDER = 2  # of the polynomial by which an end may depart from the trace
-_BLOCKS = 8  # of columns
-_STRETCH = 1.0  # FWHM: too long for the top or the flank of a star
 _BAD_ROWS = 5  # a running median of so many rows is blind to one or two bad ones
-_FADED = 6.0  # FWHM from the sources, within which their light has faded
-_SHORTEST = 16.0  # rows; within fewer, the rings of a sharp star would pass for sky
-_LEVEL = 0.15  # the most that a level stretch may vary, as a fraction of the drop at the end
-_LONGER = 4.0  # times the σ of an end's blur: the fewest rows of level sky
-_LONG = 24.0  # rows of level sky that are enough however blurred the end is
-_SOFTEST, _SOFTEST_ROWS = 0.75, 3.0  # FWHM or rows: the σ of an end's blur; more is a galaxy
-_MARGIN = 2.7  # times that σ, inside which the slit passes 99.7% of the light
-_SHARP = 1.5  # rows: the σ of an end that is in focus
-_LEAST_SKY = 3.0  # FWHM
+_FALLS = (
+    4,
+    8,
+    16,
+    32,
+    64,
+)  # rows over which the light may fall, from a sharp end to a vignetted one
+_SHARP = 8  # rows; no galaxy's light ends within so few
+_CLEAR = 7.0  # sigma
+_LEAST_FALL = 0.25  # of the sky, which dust and uneven jaws do not reach
+_LEVEL = 0.15  # the most by which level rows differ, as a share of the fall
+# The sky is level in at least so many rows, and in so many times the rows of its fall. The flank of
+# a star is level in under 0.6 times those.
+_HELD_ROWS, _HELD = (12, 48), 1.5
+_GENTLE = 0.2  # the most by which they slope, as a share of the fall's slope
+_LOOK_BACK = 96  # rows in which those are counted
+_CONTINUUM = 31  # columns in the running median that a sky line stands above
+_LINE, _LINE_COLUMNS = 5.0, 8  # a sky has lines if so many sigma are reached in so many columns
+_TILT = 0.2  # columns per row: the most by which sky lines lean
+_MARGIN = 2.7  # times the σ of an edge's blur, inside which the slit passes 99.7% of the light
 _CLIPPED_BLUR = 0.58  # what is left of that σ once `_LEVEL` is cut off the top and the foot
-_LEAST_ERROR = 0.1  # rows, of an end's place in one block
+_IN_FOCUS = 1.5  # rows: that σ for a sharp end
+_LEAST_SKY = 3.0  # FWHM that a soft end must leave beside a source
+_ORDER = 2  # of the polynomial by which an end may depart from the trace
+_LEAST_ERROR = 0.3  # rows, of an edge's place in one bin
 
 
 @dataclass(frozen=True)
@@ -45,6 +56,11 @@ class SlitEnds:
     lower: tuple[float, ...] = ()
     upper: tuple[float, ...] = ()
 
+    @property
+    def middle_rows(self) -> tuple[float, float]:
+        """The lower and upper rows in the middle column."""
+        return (*self.lower, -0.5)[0], (*self.upper, self.height - 0.5)[0]
+
     def rows(self, trace_offset: Floats) -> tuple[Floats, Floats]:
         """Return the lower and upper rows (column,) between which the slit passes light."""
         lower, upper = (
@@ -57,186 +73,159 @@ class SlitEnds:
 
 
 @dataclass(frozen=True)
-class _Cuts:
-    """The median cut along the trace in some blocks of columns, with masked rows bridged."""
+class Edge:
+    """A boundary of the sky, which is half lit at `row` in the middle column."""
 
-    light: Floats  # (block, row)
-    seen: Bools  # (block, row): the rows that were not bridged
-    rows: Floats  # (row,), rising
-    sources: Floats  # their rows, rising
-    basis: Floats  # (block, term)
-
-    def mirrored(self) -> "_Cuts":
-        """Flip the cuts, so that the lower end becomes the upper one."""
-        light, seen = self.light[:, ::-1], self.seen[:, ::-1]
-        return _Cuts(light, seen, -self.rows[::-1], -self.sources[::-1], self.basis)
+    row: float
+    lit_side: int  # 1 if the sky lies in the higher rows, and −1 if in the lower
+    fall: float  # the light that is lost across it
+    margin: float = 0.0  # the rows on either side that are partly lit
+    bend: tuple[float, ...] = ()  # its departure from the trace, from the linear term on
 
 
-def find_slit_ends(
-    bins: Bins, sources: Floats, trace_offset: Floats, fwhm: float, height: int
-) -> SlitEnds:
-    """Find the ends of the slit in median `bins`, on either side of the `sources`.
+def ends_about(edges: Sequence[Edge], sources: Floats, fwhm: float, height: int) -> SlitEnds:
+    """Return the nearest of the rising `edges` below and above some `sources` (source,).
 
-    `sources` are rows in rising order, and `trace_offset` is (column,).
+    An end keeps clear of the partly lit rows if it can, but it never cuts off a source's centre.
     """
-    offsets = trace_offset_in_bins(bins, trace_offset)
-    bounds = even_bounds(len(offsets), _BLOCKS)
-    good = shift_rows(1.0 * (bins.precision > 0), offsets) > 0.999
-    level = np.split(shift_rows(bins.data, offsets), bounds[1:-1])
-    # A long cosmic ray can spoil a bin, and would look like a stretch of sky.
-    medians = [
-        masked_median(z.T, g.T) for z, g in zip(level, np.split(good, bounds[1:-1]), strict=True)
+
+    def end(beyond: list[Edge], source: float, side: int) -> tuple[float, ...]:
+        if not beyond:
+            return ()
+        edge = beyond[0]
+        room = side * (edge.row - source)
+        margin = min(edge.margin, max(room - _LEAST_SKY * fwhm, _MARGIN * _IN_FOCUS))
+        return float(source + side * max(room - margin, 1 / 2)), *edge.bend
+
+    low, high = sources.min(), sources.max()
+    lower = end([each for each in edges[::-1] if each.row < low], low, -1)
+    return SlitEnds(height, lower, end([each for each in edges if each.row > high], high, 1))
+
+
+def find_edges(frame: Straightened) -> list[Edge]:
+    """Return the edges of the sky in a frame, by rising row."""
+    cut = frame.mean(frame.light) + frame.mean_level
+    cut = median_filter(cut, _BAD_ROWS, mode="nearest")
+    # Rows can be compared only if they hold much the same bins.
+    count = frame.seen.sum(axis=0)
+    index = np.flatnonzero(count > count.max() / 2)
+    edges = [
+        _measured(frame, *fall, lit_side=-step)
+        for step in (1, -1)
+        for fall in _falls(frame, cut, index[::step])
+        if _sky_ends(frame, cut, *fall)
     ]
-    count = np.add.reduceat(1.0 * good, bounds[:-1])
-    # Rows can be compared only if they hold the same bins.
-    seen = (count == count.max(axis=1, keepdims=True)) & (count > 0)
-    blocks, rows = np.flatnonzero(seen.sum(axis=1) > 2 * _BAD_ROWS), 1.0 * bins.rows
-    if not blocks.size:
-        return SlitEnds(height)
-    light = [np.interp(rows, rows[seen[k]], medians[k][seen[k]]) for k in blocks]
-    basis = np.add.reduceat(bins.basis, bounds[:-1]) / np.diff(bounds)[:, None]
-    cuts = _Cuts(np.array(light), seen[blocks], rows, sources, basis[blocks])
-    lower, upper = _both_ends(cuts, fwhm)
-    return SlitEnds(height, tuple(lower.tolist()), tuple(upper.tolist()))
+    return sorted(edges, key=lambda edge: edge.row)
 
 
-def short_slit(cut: Floats, rows: Ints, source: float, fwhm: float) -> Bools:
-    """Flag the lit `rows` of a `cut` if the slit ends on both sides of `source`, or else all."""
-    seen = np.ones((1, len(cut)), bool)
-    lower, upper = _both_ends(
-        _Cuts(cut[None], seen, 1.0 * rows, np.array([source]), AT_MIDDLE), fwhm
+def _falls(frame: Straightened, cut: Floats, index: Ints) -> Iterator[tuple[Ints, Ints, Ints]]:
+    """Yield the falls of a `cut` along the rows `index`: the level rows, the slope and the foot."""
+    if len(index) <= _HELD_ROWS[0]:
+        return
+    light, noise = cut[index], frame.cut_noise[index]
+    behind = sliding_window_view(
+        np.pad(light, (_LOOK_BACK - 1, 0), constant_values=np.nan), _LOOK_BACK
     )
-    return (rows >= lower[0]) & (rows <= upper[0]) if lower.size and upper.size else seen[0]
+    least = np.maximum(_CLEAR * noise, _LEAST_FALL * (light - frame.mean_level + frame.sky))
+    used = np.zeros(len(index), bool)
+    for length in _FALLS:
+        foot, further = (_lowest_ahead(light, n) for n in (length, length + length // 2))
+        fall = light - foot
+        # A slope may have a bright rim on it, but no star.
+        steady = (foot - further < _LEVEL * fall) & (-_lowest_ahead(-light, length) < light + fall)
+        tops = np.flatnonzero((fall > least) & steady & (_lowest_ahead(1.0 * ~used, length) > 0))
+        # Rows count back from the top of the fall, for as long as they are lit.
+        change = (behind[tops, ::-1] - light[tops, None]) / fall[tops, None]
+        # A star's halo tilts the sky, but far more gently than an end.
+        gentle = (abs(np.gradient(change, axis=1)) * length < _GENTLE) & (change < 1)
+        held = ((abs(change) < _LEVEL) | gentle) & np.logical_and.accumulate(
+            change > -1 / 2, axis=1
+        )
+        enough = held.sum(axis=1) >= np.clip(_HELD * length, *_HELD_ROWS)
+        # One fall is found from several rows, and the deepest is kept.
+        for k in sorted(np.flatnonzero(enough), key=lambda k: -fall[tops[k]]):
+            top = tops[k]
+            bottom = top + int(light[top : top + length + 1].argmin())
+            if not used[top : bottom + 1].any():
+                used[top : bottom + 1] = True
+                level = top - np.flatnonzero(held[k])[: _HELD_ROWS[0]]
+                yield index[level], index[top : bottom + 1], index[bottom : bottom + 3]
 
 
-def _both_ends(cuts: _Cuts, fwhm: float) -> tuple[Floats, Floats]:
-    """Return the coefficients of the lower and upper ends. An end that is not found has none."""
-    sides = cuts.mirrored(), cuts
-    ends = below, above = [_upper_end(side, fwhm) for side in sides]
-    # A galaxy fades on both sides too, but not sharply, and a star's rings are nearer to it.
-    short = bool(
-        below
-        and above
-        and (below.sharp or above.sharp)
-        and below.row + above.row > np.ptp(cuts.sources) + max(_FADED * fwhm, _SHORTEST)
-    )
-    lower, upper = (
-        end.coefficients if end and (short or _lit_below(side, end, fwhm)) else np.zeros(0)
-        for side, end in zip(sides, ends, strict=True)
-    )
-    return -lower, upper
+def _lowest_ahead(light: Floats, length: int) -> Floats:
+    """The least of each row's `light` (row,) and that of the next `length` rows."""
+    return minimum_filter1d(light, length + 1, mode="nearest", origin=-(length // 2))
 
 
-@dataclass(frozen=True)
-class _End:
-    coefficients: Floats  # of the last row that is fully lit
-    row: float  # the row that is half lit
-    sharp: bool
-    half_lit: float  # the light in that row
+def _sky_ends(frame: Straightened, cut: Floats, level: Ints, slope: Ints, foot: Ints) -> bool:
+    """Whether the light that is lost in a fall is the sky's."""
+    inside, beyond = (_lines(frame.spectrum(frame.rows[rows])) for rows in (level[:3], foot))
+    # On a tilted slit the lines lie in other columns beyond the fall.
+    most = int(np.ceil(_TILT * abs(level[0] - foot[-1])))
+    beyond = max((np.roll(beyond, lag) for lag in range(-most, most + 1)), key=inside.dot)
+    # The plateau of a galaxy, or a step between amplifiers, leaves the sky's lines as they are,
+    # though a galaxy may add its own.
+    (kept, lit_lines), (copied, dark_lines) = _share_of(inside, beyond), _share_of(beyond, inside)
+    if 1 / 2 < copied < 2 and dark_lines > lit_lines / 3:
+        return False
+    if lit_lines:
+        return kept < 1 / 2
+    lit, dark = np.median(cut[level]), np.median(cut[foot])
+    # A star may lie at the edge of its host. Observers seldom put one at the end of the slit.
+    if np.ptp(level[:3]) >= _BAD_ROWS or abs(level[0] - slope[0]) >= _BAD_ROWS:
+        return bool(abs(dark) < _LEVEL * lit)
+    if dark < lit / 2:
+        return bool(dark > -lit)  # A negative trace falls far below 0.
+    # If a bias level remains, an end must be sharp, and have the sky's spectrum.
+    fall = np.median(frame.light[:, level], axis=1) - np.median(frame.light[:, foot], axis=1)
+    noise = np.median(frame.noise[:, foot])
+    varies = robust_sigma(fall - np.median(fall)) > _LEVEL * (lit - dark) + noise
+    return bool(len(slope) <= _SHARP + 1 and varies)
 
 
-def _noise(cut: Floats) -> float:
-    return robust_sigma(np.diff(cut)) / np.sqrt(2)
+def has_lines(spectrum: Floats) -> bool:
+    """Whether the `spectrum` (column,) of some rows of sky has emission lines."""
+    lines = _lines(spectrum)
+    return _share_of(lines, lines)[1] > 0
 
 
-def _lit_below(cuts: _Cuts, end: _End, fwhm: float) -> bool:
-    """Whether the slit below the sources is brighter than the half-lit level of an upper `end`.
+def _lines(spectrum: Floats) -> Floats:
+    """Subtract the continuum from a `spectrum` (column,), and any single bad columns."""
+    return median_filter(spectrum, 3) - median_filter(spectrum, _CONTINUUM)
 
-    If the end lies on a source's flank, no sky is seen between the two. What was taken for sky may
-    then be a galaxy behind the sources, so the light must stay high for twice as far.
+
+def _share_of(lines: Floats, other: Floats) -> tuple[float, int]:
+    """Return the strength of one spectrum's `lines` in the `other`, and the columns they fill."""
+    size = abs(lines)
+    noise = MAD_TO_SIGMA * median_filter(size, 3 * _CONTINUUM)
+    clear = lines > _LINE * np.maximum(noise, size.mean())
+    if clear.sum() < _LINE_COLUMNS:
+        return 0.0, 0
+    return float(np.median(other[clear] / lines[clear])), int(clear.sum())
+
+
+def _measured(frame: Straightened, level: Ints, slope: Ints, foot: Ints, lit_side: int) -> Edge:
+    """Measure an edge in each bin, since it need not be quite parallel to the trace.
+
+    Let f be the share of the sky's light in each row of the `slope`. The edge lies Σ f rows beyond
+    the first of them, and is blurred by σ = √π Σ f (1 − f).
     """
-    below, on_flank = cuts.sources[0] - cuts.rows, end.row - cuts.sources[-1] < fwhm
-    reach = max(_FADED * fwhm, _SHORTEST) * (1 + on_flank)
-    lit = cuts.light.mean(axis=0)[(below > 0) & (below < reach)]
-    return not lit.size or quantile(lit, 0.1) > end.half_lit
-
-
-def _upper_end(cuts: _Cuts, fwhm: float) -> _End | None:
-    """Where the light above the sources first falls to darkness, if it does."""
-    half = max(int(_STRETCH * fwhm / 2), 1)
-    falls = _skies_and_darks(cuts.light.mean(axis=0), cuts.rows, cuts.sources, fwhm, 2 * half + 1)
-    return next(filter(None, (_end_between(cuts, each, half, fwhm) for each in falls)), None)
-
-
-def _end_between(cuts: _Cuts, middles: tuple[int, int], half: int, fwhm: float) -> _End | None:
-    """Measure the end between a stretch of sky and a dark one, or return None if it is no end.
-
-    The two stretches reach `half` rows from their `middles`. Let f be the fraction of the sky's
-    light in each row between them. The end lies Σ f rows beyond the first of those rows, and is
-    blurred by σ = √π Σ f (1 − f).
-    """
-    rows = cuts.rows
-    stretches = [slice(max(middle - half, 0), middle + half + 1) for middle in middles]
-    both = np.all([cuts.seen[:, stretch].any(axis=1) for stretch in stretches], axis=0)
-    light, basis = cuts.light[both], cuts.basis[both]
-    sky, dark = (np.median(light[:, stretch], axis=1, keepdims=True) for stretch in stretches)
-    if not both.any():
-        return None
-    noise = np.array([_noise(cut) for cut in light])
-    light, fall = light - dark, sky - dark
-    has_spectrum = fall.std() > _LEVEL * fall.mean() + noise.mean() / np.sqrt(2 * half)
-    if (clear := fall[:, 0] > CLEAR_PEAK * noise).any():
-        light, fall, noise, basis = light[clear], fall[clear], noise[clear], basis[clear]
-    else:  # only the mean of the blocks shows it
-        light, fall, noise, basis = light.mean(0)[None], fall.mean(0)[None], noise[:1], AT_MIDDLE
-    first = max(int(np.searchsorted(rows, cuts.sources[-1])), middles[0])
-    # Slow changes of the sky and of the dark are no part of the fall.
-    share = np.clip(
-        (ratio(light, fall)[:, first : middles[1] + 1] - _LEVEL) / (1 - 2 * _LEVEL), 0, 1
-    )
+    dark = np.median(frame.light[:, foot], axis=1)
+    fall = np.median(frame.light[:, level], axis=1) - dark
+    rows = (slope[0] - lit_side * np.arange(-_SHARP // 2, len(slope))).clip(0, len(frame.rows) - 1)
+    light, noise = frame.light[:, rows] - dark[:, None], frame.noise[:, foot].mean(axis=1)
+    seen = frame.seen[:, rows].all(axis=1)
+    clear = seen & (fall > _CLEAR * noise)
+    # The mean of the bins comes first. Slow changes on either side are no part of the fall.
+    mean = frame.weight[:, foot[0]] * (seen | ~seen.any())
+    share = ratio(np.vstack([mean @ light, light[clear]]), np.r_[mean @ fall, fall[clear]][:, None])
+    share = np.clip((share - _LEVEL) / (1 - 2 * _LEVEL), 0, 1)
+    places = frame.rows[slope[0]] - lit_side * (share.sum(axis=1) - _SHARP // 2 - 0.5)
     blur = np.median(np.sqrt(np.pi) * (share * (1 - share)).sum(axis=1)) / _CLIPPED_BLUR
-    sharp = blur < max(_SOFTEST * fwhm, _SOFTEST_ROWS)
-    # The wing of a star or a galaxy is nowhere level for much longer than it takes to fall.
-    level = np.median(np.count_nonzero(abs(light - fall) < _LEVEL * fall + noise[:, None], axis=1))
-    if level < min(_LONGER * blur, _LONG):
-        return None
-    # If a bias level remains, the dark rows are not near 0. An end then differs from a step between
-    # amplifiers by having the sky's spectrum, and from a star's wing by being sharp.
-    if dark.mean() > sky.mean() / 2 and not (sharp and has_spectrum):
-        return None
-    places = rows[first] - 1 + share.sum(axis=1)
-    # A soft end must leave the sources some sky, whose curve the background can follow.
-    room = np.median(places) - cuts.sources[-1] - _LEAST_SKY * fwhm
-    margin = min(_MARGIN * blur, max(room, _MARGIN * _SHARP))
-    errors = np.hypot(ratio(noise, fall[:, 0]) * np.sqrt(2 * half), _LEAST_ERROR)
-    half_lit = float(cuts.light.mean(axis=0)[list(middles)].mean())
-    return _End(
-        smooth(basis, places - margin, errors, _ORDER)[: _ORDER + 1],
-        float(np.median(places)),
-        sharp,
-        half_lit,
-    )
-
-
-def _skies_and_darks(
-    cut: Floats, rows: Floats, sources: Floats, fwhm: float, length: int
-) -> Iterator[tuple[int, int]]:
-    """Yield the middle rows of a level stretch of sky and a darker one, outward from `sources`.
-
-    The stretch of sky is the faintest one that is joined to the sources by rows that are all lit.
-    """
-    clear = CLEAR_PEAK * _noise(cut)
-    cut = median_filter(cut, _BAD_ROWS, mode="nearest")  # a bad row is no end
-    least, most = (f(cut, length, mode="nearest") for f in (minimum_filter1d, maximum_filter1d))
-    # The dark must go on for longer, or the bottom of a negative trace would pass for it.
-    darkest, dark = (
-        f(cut, 2 * length + 1, mode="nearest") for f in (minimum_filter1d, maximum_filter1d)
-    )
-    last = int(np.clip(np.searchsorted(rows, sources[-1]), 0, len(rows) - 1))
-    # The lowest level (row,) on the way from the last source to each row.
-    lowest = np.r_[np.minimum.accumulate(cut[last::-1])[:0:-1], np.minimum.accumulate(cut[last:])]
-    blank = abs(rows[:, None] - sources).min(axis=1) > fwhm
-    fall = least[:, None] - dark[last:]  # (sky, dark)
-    found = np.maximum((most - least)[:, None], (dark - darkest)[last:]) < _LEVEL * fall
-    found &= (fall > clear) & blank[:, None]
-    found &= (least - lowest)[:, None] < _LEVEL * fall
-    # The dip between two stars is level too, but the light rises again beyond it.
-    reach = 4 * (length // 2) + 1
-    outward = [
-        maximum_filter1d(cut, reach, mode="nearest", origin=o) for o in (reach // 2, -(reach // 2))
-    ]
-    found &= (np.where(rows < sources[0], *outward) - most)[:, None] < _LEVEL * fall
-    found &= np.arange(len(rows))[:, None] < np.arange(last, len(rows))
-    for first in np.flatnonzero(np.diff(1 * found.any(axis=0), prepend=0) > 0):
-        skies = np.flatnonzero(found[:, first])
-        yield int(skies[least[skies].argmin()]), last + int(first)
+    curve = places[:1]
+    if clear.sum() > len(clear) / 2:
+        errors = np.hypot(noise[clear] / fall[clear] * np.sqrt(len(slope)), _LEAST_ERROR)
+        curve = smooth(frame.bins.basis[clear], places[1:], errors, _ORDER)[: _ORDER + 1]
+    row, *bend = curve.tolist()
+    lost = float(ratio(mean @ fall, mean.sum()))
+    return Edge(row, lit_side, lost, float(_MARGIN * blur + 0.5), tuple(bend))

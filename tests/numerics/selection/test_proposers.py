@@ -20,7 +20,7 @@ def best(starts):
 
 
 def test_the_linear_gain_of_a_star_is_that_of_a_whole_fit():
-    fit = scene([60, 85], [BRIGHT, 12], 60)
+    fit = scene([60, 85], [BRIGHT, 16], 60)
     rows, (gains, _) = linear_gains(fit)
     place = gains.argmax()
     refit = SceneFit(fit.setting, (*fit.components, Component.at(rows[place])), fit.shared)

@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import j1, ndtr
 
-from blendextract._numerics.base.bins import median_bins
-from blendextract._numerics.base.inputs import Cutout
-from blendextract._numerics.tracing.slit_ends import find_slit_ends
+from blendextract._numerics.base.slit import Slit
+from blendextract._numerics.tracing.slit_ends import ends_about
+from blendextract._numerics.tracing.tracer import view_along
+from blendextract._reading.frame import as_frame
 
 X, Y = np.meshgrid(np.linspace(-1, 1, 400), np.arange(160.0), indexing="ij")
 SKY = 200 * (1 + 0.5 * X)
@@ -21,12 +22,9 @@ def star(trace_offset, flux=5000):
 
 def ends_of(light, trace_offset, bias=0.0, fwhm=FWHM):
     data = np.random.default_rng(0).normal(light, np.sqrt(light + 16)) + bias
-    bins = median_bins(
-        Cutout(0, data, light + 16, np.ones(X.shape, bool)), trace_offset=trace_offset[:, 0]
-    )
-    return find_slit_ends(bins, np.array([ROW]), trace_offset[:, 0], fwhm, 160).rows(
-        trace_offset[:, 0]
-    )
+    slit = Slit(as_frame(data.T, variance=light.T + 16))
+    edges = view_along(slit, 0, 160, trace_offset[:, 0]).edges
+    return ends_about(edges, np.array([ROW]), fwhm, 160).rows(trace_offset[:, 0])
 
 
 @given(st.floats(-30, 30), st.floats(18, 35), st.floats(-1, 1), st.sampled_from([0, 900]))

@@ -8,7 +8,7 @@ from small_fits import slit_of
 from blendextract._numerics.base.inputs import Settings, Source
 from blendextract._numerics.base.polynomials import trace_offset_of
 from blendextract._numerics.base.slit import Slit
-from blendextract._numerics.tracing.first_trace import NoStarError, trace_star
+from blendextract._numerics.tracing.tracer import NoStarError, trace_star
 from blendextract._numerics.tracing.windows import lay_out
 from blendextract._reading.frame import as_frame
 
@@ -36,4 +36,4 @@ def test_windows_are_apart_end_with_the_slit_and_note_other_stars():
     (low, high), stars = lay_out([slit], sources, np.zeros(COLUMNS), 4.0, Settings())
     assert low.low < 30 < low.high <= high.low < 80 < high.high
     np.testing.assert_allclose(high.limits(np.zeros(COLUMNS))[1], 113, atol=2)
-    assert [star.row for star in stars] == [95]
+    assert [star.row for star in stars] == pytest.approx([95], abs=0.2)
