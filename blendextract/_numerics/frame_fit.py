@@ -62,9 +62,10 @@ and looks for other reasons to distrust the fit.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from .base.progress import report
-from .fit.binned_strip import bin_medians
+from .fit.binned_strip import bin_bounds, bin_medians
 from .fit.model import Model
 from .fit.optimiser import Optimum
 from .fit.passes import extract_again, extract_first
@@ -73,11 +74,9 @@ from .fit.stages import fit_core, fit_correction, fit_residuals, with_steps
 from .fit.start import first_profile
 from .fit.strip import Strip
 
-_MOST_ROUNDS = 5
-_SETTLED = 500.0  # a round that moves the model by less χ² than this is the last
-# With a host galaxy the limit is tighter, because its shape and its emission lines adapt to each
-# other, and so converge in many small moves.
-_ON_HOST = 60.0
+_MOST_ROUNDS = 6
+# A round that moves the model by less χ² than this changes no pixel's weight, and is the last.
+_SETTLED = 500.0
 
 
 def fit_frame(model: Model, strips: Sequence[Strip]) -> FrameFit:
@@ -104,11 +103,12 @@ def fit_first_core(model: Model, strips: Sequence[Strip]) -> Optimum:
 def fit_columns(model: Model, strips: Sequence[Strip], rounds: int = _MOST_ROUNDS) -> FrameFit:
     """Run step 3, and then repeat step 4 at most `rounds` times."""
     extractions = extract_again(model, [extract_first(model, strip) for strip in strips])
-    settled = _ON_HOST if any(each.hosts for each in extractions) else _SETTLED
-    for _ in range(rounds):
-        optimum = fit_residuals(extractions)
-        moved = optimum.progress > settled
+    bounds = [bin_bounds(each) for each in extractions]
+    for done in range(rounds):
+        optimum = fit_residuals(extractions, bounds)
+        # The first round's weights come from a model that was fitted only to medians.
+        moved = optimum.progress > _SETTLED or (not done and rounds > 1)
         extractions = extract_again(optimum.model, extractions, moved=moved)
         if not moved:
             break
-    return FrameFit(optimum, extractions)
+    return FrameFit(replace(optimum, converged=optimum.converged and not moved), extractions)

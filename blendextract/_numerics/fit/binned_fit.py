@@ -28,7 +28,9 @@ from ..base.inputs import Role
 from ..columns.least_squares import ColumnFit, design_matrix, solve
 from ..columns.measure_error import error_of_bins
 from ..columns.model_error import ROUGH_PROFILE, Residuals
-from ..profile.arguments import FIRST_MODE
+from ..profile.arguments import FIRST_CURVE, FIRST_MODE
+from ..sky.curvature import CURVES
+from ..sky.model import free_terms
 from ..sky.steps import step_shape
 from .binned_strip import BinnedStrip
 from .model import Model
@@ -62,16 +64,14 @@ class BinnedFit:
         """The sources. A *slot* is an index into this list."""
         return self.binned.members
 
-    @property
-    def _free(self) -> int:
-        """How many components come before those that have priors."""
-        curves = self.binned.curves
-        return self.design.shape[1] - (0 if curves is None else curves.shape[1])
+    @cached_property
+    def data(self) -> Floats:
+        """The bins (bin, row), without the sky's curvature."""
+        return self.bins.data - self.binned.curved(self.model)
 
     @cached_property
     def linear(self) -> ColumnFit:
-        priors = self.design.shape[1] - self._free
-        return solve(self.design, self.bins.data, self.binned.weight, priors)
+        return solve(self.design, self.data, self.binned.weight)
 
     @property
     def shares(self) -> Floats:
@@ -82,6 +82,11 @@ class BinnedFit:
     def flux(self) -> Floats:
         """F_k (bin, member)."""
         return self.linear.solution[:, : len(self.members)]
+
+    @property
+    def drivers(self) -> Floats:
+        """What multiplies each derivative (bin, member + 2): the fluxes, and then 1 and S."""
+        return np.column_stack([self.flux, np.ones(len(self.flux)), self.binned.sky])
 
     @cached_property
     def flux_precision(self) -> Floats:
@@ -94,13 +99,12 @@ class BinnedFit:
 
     @cached_property
     def residual(self) -> Floats:
-        return self.bins.data - self.linear.fitted
+        return self.data - self.linear.fitted
 
     @cached_property
     def deviations(self) -> Floats:
-        """√w r (bin, row + prior). Each prior counts as one more row, whose value is 0."""
-        pixels = self.residual * np.sqrt(self.binned.weight)
-        return np.hstack([pixels, -self.linear.solution[:, self._free :]])
+        """√w r (bin, row)."""
+        return self.residual * np.sqrt(self.binned.weight)
 
     @cached_property
     def chi2(self) -> float:
@@ -173,7 +177,7 @@ class BinnedFit:
 
     @cached_property
     def _slopes(self) -> list[tuple[Ints, Floats]]:
-        """For each member, the own parameters that act on it, and ∂P_k/∂θ (bin, acting, row).
+        """For each of the `drivers`, the own parameters that act, and ∂P/∂θ (bin, acting, row).
 
         An unlisted star that is far fainter than the brightest member gets no derivatives by the
         correction, so it cannot influence it.
@@ -182,7 +186,7 @@ class BinnedFit:
         found: list[tuple[Ints, Floats]] = []
         arguments, light = model.layout.arguments[own], abs(self.flux).sum(axis=0)
         for member, its in zip(self.members, light, strict=True):
-            factors = model.layout.factors[member, own]
+            factors = model.layout.factors[member, own] * (arguments < FIRST_CURVE)
             if model.sources[member].is_unlisted_star and its < _NO_SAY * light.max():
                 factors = factors * (arguments < FIRST_MODE)
             acting = np.flatnonzero(factors)
@@ -192,20 +196,20 @@ class BinnedFit:
             scaled = np.flatnonzero(factors[acting] != 1)
             slopes[:, scaled] *= factors[acting[scaled], None]
             found.append((acting, slopes))
+        kind, curve = np.divmod(arguments - FIRST_CURVE, CURVES)
+        for k, unit in enumerate([self.binned.strip.typical_noise, 1.0]):
+            acting = np.flatnonzero(kind == k)
+            found.append((acting, unit * self.binned.curves[:, curve[acting]]))
         return found
 
     def responses(self) -> Floats:
-        """Return the response (bin, component, member, own) of the linear fit to each ∂P_k/∂θ.
+        """Return the response (bin, component, driver, own) of the linear fit to each ∂P_k/∂θ.
 
-        This is (X w Xᵀ)⁻¹ X w ∂P_k/∂θ: the change of the solution per unit of the member's flux,
+        This is (X w Xᵀ)⁻¹ X w ∂P_k/∂θ: the change of the solution per unit of each of the `drivers`,
         apart from its sign.
         """
-        columns = self
-        if self._free < self.design.shape[1]:  # the fit of single columns lacks the sky's `curves`
-            plain = replace(self.binned, curves=None)
-            columns = replace(self, binned=plain, design=self.design[:, : self._free])
-        estimator = columns._estimator
-        found = np.zeros((*estimator.shape[:2], len(self.members), len(self.parameters)))
+        estimator = self._estimator
+        found = np.zeros((*estimator.shape[:2], len(self._slopes), len(self.parameters)))
         for slot, (acting, slopes) in enumerate(self._slopes):
             found[:, :, slot, acting] = estimator @ slopes.transpose(0, 2, 1)
         return found
@@ -235,14 +239,10 @@ class BinnedFit:
     def unabsorbed(self, patterns: Floats) -> Floats:
         """Return √w (1 − H) `patterns`: the part of each that the fluxes and sky cannot absorb.
 
-        `patterns` is (bin, k, row). The result is (bin, k, row + prior), laid out like the
-        `deviations`.
+        Both `patterns` and the result are (bin, k, row).
         """
-        taken, rows = patterns @ self._estimator.transpose(0, 2, 1), patterns.shape[2]
-        left = np.empty((*patterns.shape[:2], self.deviations.shape[1]))
-        np.subtract(patterns, taken @ self.design, out=left[..., :rows])
-        left[..., :rows] *= np.sqrt(self.binned.weight)[:, None]
-        left[..., rows:] = -taken[..., self._free :]
+        left = patterns - patterns @ self._estimator.transpose(0, 2, 1) @ self.design
+        left *= np.sqrt(self.binned.weight)[:, None]
         return left
 
     def _lit(self) -> Bools:
@@ -257,12 +257,13 @@ class BinnedFit:
 
     @cached_property
     def jacobian(self) -> Floats:
-        """J (bin, own, row + prior), the derivatives by each parameter's value in that bin.
+        """J (bin, own, row), the derivatives by each parameter's value in that bin.
 
         It needs double precision, because successive steps along a narrow valley of χ² magnify its
         rounding errors.
         """
-        flux = self.flux * self._lit()
+        flux = self.drivers
+        flux[:, : len(self.members)] *= self._lit()
         total = np.zeros((len(flux), len(self.parameters), len(self.bins.rows)))
         for its, (acting, slopes) in zip(flux.T, self._slopes, strict=True):
             light = its[:, None, None] * slopes
@@ -303,9 +304,8 @@ def fit_bins(
     profiles = Profiles(model, bins.basis, offsets)
     shares = [profiles.shares(i, bins.edges, binned.flaws) for i in binned.members]
     steps = [step_shape(rows, len(bins.rows)) for rows in binned.steps]
-    design = design_matrix(shares + steps, binned.sky_terms, len(bins.rows))
-    if binned.curves is not None:
-        design = np.concatenate([design, binned.curves], axis=1)
+    terms = np.full(len(bins.data), free_terms(binned.strip.settings))
+    design = design_matrix(shares + steps, terms, len(bins.rows))
     return BinnedFit(profiles, binned, design, model.free if wanted is None else wanted)
 
 

@@ -30,6 +30,7 @@ from ..profile.arguments import (
     DIMMING,
     FIRST_ABERRATION,
     FIRST_CHIP,
+    FIRST_CURVE,
     FIRST_MODE,
     FIRST_SHAPE_MODE,
     LOG_INDEX,
@@ -42,6 +43,7 @@ from ..profile.correction import MODES, SINE_MODES
 from ..profile.extended import GAUSSIAN_INDEX
 from ..profile.host_modes import FINENESS, SHAPE_MODES, ZONE
 from ..profile.tables import width_trend
+from ..sky.curvature import CURVES
 from ..tracing.windows import half_window
 from .priors import HELD, Prior
 from .scene import Scene
@@ -426,6 +428,34 @@ class CorrectionDifference(AberrationDifference):
     leading = 0
 
 
+class SkyCurve(Block):
+    """Light that curves the sky of a window, in units of one pixel's noise (``sky.curvature``).
+
+    No bias is flatter than the least σ. The `prior` is that of the parabola. Each further curve is
+    smaller, and has one order fewer along the dispersion.
+    """
+
+    prior = Prior((0.015, 0.008, 0.005, 0.003, 0.002), 30.0)
+    with_core = False
+    first_argument = FIRST_CURVE
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for source, count in scene.skies:
+            for curve in range(count):
+                order = max(len(cls.prior.least) - 1 - curve, 0)
+                prior = cls.prior.up_to(order).times(1 / (1 + curve))
+                number, argument = source * CURVES + curve, cls.first_argument + curve
+                yield Parameter(number, argument, scene.only(source), prior, family=source)
+
+
+class SkyGain(SkyCurve):
+    """The curvature of the slit's illumination, as a share of the sky. No slit is more even."""
+
+    prior = Prior((0.002, 0.0005), 0.3)
+    first_argument = FIRST_CURVE + CURVES
+
+
 BLOCKS: tuple[type[Block], ...] = (
     Trace,
     Drift,
@@ -445,4 +475,6 @@ BLOCKS: tuple[type[Block], ...] = (
     Aberration,
     AberrationDifference,
     CorrectionDifference,
+    SkyCurve,
+    SkyGain,
 )

@@ -9,6 +9,7 @@ from .model import Model
 # With full steps, the σ of families that can replace each other would oscillate together.
 _SHARE = 0.6  # of each change in log σ
 _TIGHTEST = 5.0  # σ from its mean, at which a family may be left; a step must be able to follow
+_SETTLED = 0.3  # χ²: a round that moves the best coefficients by less than this is the last
 _UPDATES = 10  # of each family's σ in one round, with the others' held
 # How many times the typical two stars of one slit may differ. All are as likely beforehand.
 _UNLIKENESS = np.geomspace(0.1, 3, 24)
@@ -41,7 +42,7 @@ def weigh_evidence(
 
     The data's χ² is xᵀ A x − 2 bᵀ x in x = θ − mean, with A the `curvature` (free, free) and b the
     `pull` (free,). A family of differences between stars stays above its typical σ times their
-    `_unlikeness`. Each of the `rounds` inverts the curvature, and moves most of the way.
+    `_unlikeness`. Each round inverts the curvature, and moves most of the way. There are at most `rounds`.
     """
     priors = model.priors
     family, least, sigma = model.layout.families[free], priors.least[free], priors.sigma[free]
@@ -49,11 +50,15 @@ def weigh_evidence(
     offset = (model.coefficients - priors.mean)[free] / least
     needed = np.sqrt(_total(family, offset**2) / _total(family))
     narrowest = np.clip(least * needed / _TIGHTEST, least, sigma)
+    best = np.zeros(len(pull))
     for done in range(rounds):
         covariance = posterior_covariance(curvature, sigma**-2.0)
+        change, best = covariance @ pull - best, covariance @ pull
         if not done:
             floor = np.maximum(narrowest, _unlikeness(covariance, pull, sigma, typical) * typical)
-        best, limits = covariance @ pull, (floor, priors.most[free])
+        elif change @ curvature @ change + np.sum((change / sigma) ** 2) < _SETTLED:
+            break
+        limits = floor, priors.most[free]
         wanted = _likeliest(sigma, best, np.diag(covariance), family, least, limits)
         sigma = np.maximum(sigma * (wanted / sigma) ** _SHARE, floor)
     return model.with_priors(free, sigma=sigma)

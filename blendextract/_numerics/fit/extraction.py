@@ -22,10 +22,11 @@ class Held:
 
     sky: Sky
     moved: Floats | float  # the source light that the slit's tilt moves between columns
+    curved: Floats | float  # the sky's curvature
 
     @cached_property
     def image(self) -> Floats | float:
-        return self.sky.known + self.moved
+        return self.sky.known + self.moved + self.curved
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,17 @@ class Extraction:
     @property
     def sky(self) -> Sky:
         return self.held.sky
+
+    @property
+    def sky_level(self) -> Floats:
+        """S (column,) in the window's middle row, or 0 if no sky is fitted."""
+        spectrum = np.broadcast_to(self.sky.pattern.spectrum, self.weight.shape)
+        return spectrum[:, spectrum.shape[1] // 2]
+
+    @property
+    def drivers(self) -> Floats:
+        """The `measured_flux`, then 1 and S (column, member + 2), as in `BinnedFit.drivers`."""
+        return np.column_stack([self.measured_flux, np.ones(len(self.flux)), self.sky_level])
 
     @property
     def fit(self) -> LinearFit:

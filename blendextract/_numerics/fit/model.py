@@ -1,6 +1,6 @@
 """The values of a frame's non-linear parameters, with their priors. A change makes a new model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,8 +9,9 @@ import numpy as np
 
 from ..base.arrays import Bools, Floats, with_values
 from ..base.inputs import Settings, Source
-from ..profile.arguments import AMPLITUDES, CENTRE
+from ..profile.arguments import AMPLITUDES, CENTRE, FIRST_CURVE
 from ..profile.tables import ProfileTables, profile_tables
+from ..sky.curvature import CURVES
 from .blocks import Block, Width
 from .layout import Key, Layout
 from .priors import LearntPrior, Priors
@@ -68,6 +69,12 @@ class Model:
     def arguments(self) -> Floats:
         """The coefficients (source, argument, term) of each source's profile: Σ factor θ."""
         return self.layout.derivatives @ self.coefficients
+
+    def curvature(self, members: Sequence[int], basis: Floats) -> Floats:
+        """The amplitudes (column, 2, curve) of the sky's curvature in the window of some sources."""
+        own = self.layout.factors[list(members)].sum(axis=0)
+        acting = own * (FIRST_CURVE + np.arange(2 * CURVES)[:, None] == self.layout.arguments)
+        return (basis @ (acting @ self.coefficients).T).reshape(len(basis), 2, CURVES)
 
     @property
     def positions(self) -> Floats:

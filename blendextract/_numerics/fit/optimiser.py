@@ -18,14 +18,16 @@ from ..base.arrays import Bools, Floats, with_values
 from ..profile.arguments import CENTRE
 from .binned_fit import BinnedFit, coefficient_equations, fit_bins, undetected_sources
 from .binned_strip import BinnedStrip
+from .blocks import SkyCurve
 from .evidence import posterior_covariance, solve_positive, weigh_evidence
 from .model import Model
 from .penalty import penalty, penalty_equations
 
-_MUCH_BETTER = 0.7  # the weights are set again once χ² has fallen to this fraction
+_MUCH_BETTER = 0.7  # rough weights are set again once χ² has fallen to this fraction
 _SHORT = 10  # a step is short if it moves the model by a χ² below this many tolerances
 _WEIGHINGS = 3  # after this many short steps, σ is held so that the fit can converge
 _LAST_STEPS = 4  # σ is also held in this many of the last allowed iterations
+_STALLED = 0.05  # of the tolerance: a step that gains less than this is the last
 _ACROSS = 1e-4  # damping that lets a step cross a valley of χ², but not run along it
 _TRIALS = 5  # attempts at one step, each damped 20 times more than the last
 _MOST_LIMITS = 12  # times that a step is solved again as it meets more of the penalty's limits
@@ -42,8 +44,7 @@ class Stage:
     # kept as they are.
     least_error: float | None = 0.0
     iterations: int = 12
-    least_gain: float = 1.0  # the run also ends with a step that in fact gains less than this
-    evidence: int = 2  # the rounds of updating σ from the evidence, before each step
+    evidence: int = 2  # the most rounds of updating σ from the evidence, before each step
     gives_errors: bool = False  # if so, the covariance is computed from the final `fits`
 
 
@@ -60,7 +61,7 @@ class Optimum:
     curvature: Floats  # (free, free), of the data alone
     covariance: Floats  # (free, free)
     progress: float  # how far the fitted image moved, as a χ²
-    converged: bool  # False if the iterations ran out while the steps still gained much
+    converged: bool  # False if it stopped while the gradient still promised more than a short step
 
     @property
     def binned(self) -> list[BinnedStrip]:
@@ -94,6 +95,11 @@ class _Linearised:
 
     def moved(self, step: Floats) -> Model:
         return self.model.with_coefficients(self.free, self.model.coefficients[self.free] + step)
+
+    def gain(self, step: Floats) -> float:
+        """Return the fall of the objective that this approximation predicts for a `step`."""
+        data = step @ (2 * self.slope - self.curvature @ step)
+        return float(data + _priors(self.model, self.free) - _priors(self.moved(step), self.free))
 
     def best_step(self, damping: float = 0.0) -> Floats:
         """Return the step (free,) that minimises this approximation of the objective.
@@ -137,30 +143,23 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
         fits = [fit_bins(model, fit.binned, fit.wanted) for fit in fits]
     free = model.free & wanted & ~held
 
-    first, damping, converged, weighings = model.coefficients[free], 0.0, True, 0
+    first, damping, weighings = model.coefficients[free], 0.0, 0
     for done in range(stage.iterations):
         weigh = weighings < _WEIGHINGS and done < stage.iterations - _LAST_STEPS
         here = _linearise(model, fits, free, stage.evidence * weigh)
         model, step, linearised = here.model, here.best_step(), fits
-        distance = step @ here.curvature @ step + np.sum((step / model.cautious_sigma[free]) ** 2)
-        weighings += bool(distance < _SHORT * stage.tolerance)
-        if distance < stage.tolerance and _safe_share(model, free, step, fits) == 1:
-            last = here.moved(step)
-            tried = [fit_bins(last, fit.binned, fit.wanted) for fit in fits]
-            if objective(last, tried, free) < objective(model, fits, free) + stage.least_gain:
-                model = last
-                break
-        better, gain, damping = _descend(here, fits, step, damping)
+        promised = here.gain(step)
+        weighings += promised < _SHORT * stage.tolerance
+        better, gain, damping = _descend(here, fits, step, damping, promised < stage.tolerance)
         model, fits = (better[0].model, better) if better else (model, fits)
-        if gain < stage.least_gain or distance < stage.tolerance / _SHORT:
+        if promised < stage.tolerance or gain < _STALLED * stage.tolerance:
             break
         # Weights that allow for the large misfit of a poor start give the wings too much say once
         # the fit is good.
         if _chi2(fits) < _MUCH_BETTER * weighed_at:
             fits = _reweighted(fits, stage)
             weighed_at = _chi2(fits)
-    else:
-        converged = gain < stage.tolerance / 10  # so small a gain is only creeping along a valley
+    converged = promised - gain < _SHORT * stage.tolerance
     if stage.gives_errors and fits is not linearised:
         here = _linearise(model, fits, free, evidence=0)
     moved = model.coefficients[free] - first
@@ -170,8 +169,12 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
 
 def objective(model: Model, fits: Sequence[BinnedFit], free: Bools) -> float:
     """Return the quantity that is minimised. `fits` must be at the `model`'s coefficients."""
+    return _chi2(fits) + _priors(model, free)
+
+
+def _priors(model: Model, free: Bools) -> float:
     offset = (model.coefficients - model.priors.mean)[free] / model.priors.sigma[free]
-    return _chi2(fits) + float(offset @ offset) + penalty(model)
+    return float(offset @ offset) + penalty(model)
 
 
 def _chi2(fits: Sequence[BinnedFit]) -> float:
@@ -194,25 +197,25 @@ def _linearise(model: Model, fits: Sequence[BinnedFit], free: Bools, evidence: i
 
 
 def _descend(
-    here: _Linearised, fits: Sequence[BinnedFit], step: Floats, damping: float
+    here: _Linearised, fits: Sequence[BinnedFit], step: Floats, damping: float, last: bool
 ) -> tuple[list[BinnedFit] | None, float, float]:
     """Damp a step until it lowers the objective.
 
     This returns the new fits (None if every trial failed), the gain, and the damping for the next
-    step.
+    step. The `last` step of a fit is too short to be worth a second trial.
 
     Where a companion trades off against the profile, χ² has a long, narrow and curved valley, and a
     straight step leaves it. So before a failed step is damped, a second step is taken from its end,
     to return to the valley's floor.
     """
     before, free = objective(here.model, fits, here.free), here.free
-    for _ in range(_TRIALS):
-        if damping:
+    for _ in range(1 if last else _TRIALS):
+        if damping and not last:
             step = here.best_step(damping)
         trial = here.moved(step * _safe_share(here.model, free, step, fits)).within_bounds()
         tried = [fit_bins(trial, fit.binned, fit.wanted) for fit in fits]
         gain = before - objective(trial, tried, free)
-        if gain <= 0:
+        if gain <= 0 and not last:
             there = _linearise(trial, tried, free, evidence=0)
             back = there.best_step(max(damping, _ACROSS))
             trial = there.moved(back * _safe_share(trial, free, back, fits)).within_bounds()
@@ -241,4 +244,5 @@ def _of_undetected_sources(model: Model, fits: Sequence[BinnedFit]) -> Bools:
     """Mark the coefficients that only undetected sources depend on. They would only fit noise."""
     faint = undetected_sources(fits)
     others = [i for i in range(len(model.sources)) if i not in faint]
-    return model.layout.used_by(faint) & ~model.layout.used_by(others)
+    layout = model.layout
+    return layout.used_by(faint) & ~layout.used_by(others) & ~layout.select(SkyCurve)

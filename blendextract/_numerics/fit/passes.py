@@ -24,7 +24,9 @@ from ..columns.rejection import ColumnProblem, Expectation, fit_with_rejection
 from ..columns.tilted_light import moved_light
 from ..columns.variance import PixelNoise
 from ..sky.background import BackgroundPixels, weigh_background
+from ..sky.curvature import curved_sky
 from ..sky.model import Sky, free_terms
+from ..sky.pattern import SkyPattern
 from ..sky.steps import find_steps, step_image
 from .extraction import Extraction, Held
 from .model import Model
@@ -48,7 +50,7 @@ def extract_again(
 
 def extract_first(model: Model, strip: Strip) -> Extraction:
     """Make a rough first pass, with only the sky's free polynomials and variances from medians."""
-    held = Held(Sky(len(strip.rows), strip.pattern), 0.0)
+    held = Held(Sky(len(strip.rows), strip.pattern), 0.0, _curved(model, strip, strip.pattern))
     linear, data = _linear_model(model, strip), strip.cutout.data
     profiles = linear.design[:, : linear.sources]
     flux, level = median_ratio_estimate(
@@ -85,9 +87,10 @@ def _next_pass(model: Model, last: Extraction) -> Extraction:
         residuals, image, last.fit.spread * last.weight, strip.noise, model.fwhm
     )
     noise, variance = _true_noise(strip, error, residuals, image)
-    held = Held(last.sky, _moved(last))
+    sky, moved = last.sky, _moved(last)
     if strip.settings.fit_sky:
-        held = replace(held, sky=_revised_sky(last, held, variance, error))
+        sky = _revised_sky(last, moved, variance, error)
+    held = Held(sky, moved, _curved(model, strip, sky.pattern))
     linear = last.linear if model is last.model else _linear_model(model, strip)
     linear = replace(linear, terms=held.sky.background.terms)
     tolerance = error.tolerance(light, usual, image)
@@ -128,7 +131,7 @@ def _solved(
 
 def _solved_again(model: Model, last: Extraction) -> Extraction:
     """Solve the columns for a slightly changed model, keeping the weights and the sky's form."""
-    held = replace(last.held, moved=_moved(last))
+    held = Held(last.sky, _moved(last), _curved(model, last.strip, last.sky.pattern))
     linear = replace(_linear_model(model, last.strip), terms=last.linear.terms)
     fit = linear.fit(last.strip.cutout.data - held.image - last.solved.misfit, last.weight)
     return replace(
@@ -159,7 +162,14 @@ def _moved(last: Extraction) -> Floats | float:
     return moved_light(last.strip.tilt, last.profiles, last.measured_flux, last.flux_variance)
 
 
-def _revised_sky(last: Extraction, held: Held, variance: Floats, error: ModelError) -> Sky:
+def _curved(model: Model, strip: Strip, pattern: SkyPattern) -> Floats | float:
+    amplitudes = model.curvature(strip.members(model), column_basis(len(strip.trace_offset)))
+    if not amplitudes.any():
+        return 0.0
+    return curved_sky(amplitudes, strip.curves, strip.typical_noise, np.asarray(pattern.spectrum))
+
+
+def _revised_sky(last: Extraction, moved: Floats | float, variance: Floats, error: ModelError) -> Sky:
     """Measure the form of the sky again, from the pixels minus the sources of the `last` pass.
 
     The steps come first, then the pattern I S, and then the priors of the other background terms.
@@ -168,7 +178,7 @@ def _revised_sky(last: Extraction, held: Held, variance: Floats, error: ModelErr
     used, sampled = last.solved.trust, sampled_columns(len(light))
     # The stars' wings must not steer the sky.
     weight = used / (variance + error.at_least(ROUGH_PROFILE).correlated(light))
-    sky = strip.cutout.data - light - last.fit.source_terms - held.moved
+    sky = strip.cutout.data - light - last.fit.source_terms - moved - last.held.curved
     rms = np.sqrt(np.mean(light[sampled] ** 2, axis=0))
     misfit = max(error.profile, LEAST_PROFILE)
     steps = find_steps(sky - last.sky.pattern.image, weight, last.profiles, rms, misfit)
@@ -193,7 +203,7 @@ def _revised_sky(last: Extraction, held: Held, variance: Floats, error: ModelErr
         sky=weighted_mean(sky, weight),
         hosts=hosts,
         fwhm=fwhm,
-        blank_rows=np.median((strip.good & (last.light**2 < variance))[sampled].sum(axis=1)),
+        rows=strip.usable_rows,
     )
-    background = weigh_background(pixels, curved=strip.settings.sky_order is None)
+    background = weigh_background(pixels)
     return Sky(len(strip.rows), pattern, steps, background)

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..base.arrays import Floats, with_values
 from ..base.inputs import Role, Separation, Settings, Source
+from ..tracing.windows import Window
 
 _SAME_BLEND = 4.0  # FWHM between neighbouring members of a group, at most
 _CLOSE = 2.0  # FWHM: a neighbour this near to a known source shares its whole profile
@@ -35,6 +36,8 @@ class Scene:
     columns: int = 1
     lines_only: bool = False  # the reference has no continuum, so median bins do not show it
     over_sky: float = np.inf  # on a crowded slit, the highest peak near the reference over the sky
+    # For each window whose sky may be curved, its first source and the number of its curves.
+    skies: tuple[tuple[int, int], ...] = ()
 
     @property
     def undersampled(self) -> bool:
@@ -44,6 +47,10 @@ class Scene:
     def having(self, *roles: Role) -> list[int]:
         """The sources in any of these roles."""
         return [i for i, source in enumerate(self.sources) if source.role in roles]
+
+    def held_by(self, window: Window) -> list[int]:
+        """The sources that lie in a window."""
+        return [i for i, source in enumerate(self.sources) if window.holds(source)]
 
     @cached_property
     def known(self) -> list[int]:

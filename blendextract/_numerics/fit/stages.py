@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import Bools
+from ..base.arrays import Bools, Ints
 from ..base.inputs import Role
 from ..base.polynomials import AT_MIDDLE, TERMS
 from ..profile.arguments import ARGUMENTS, ODD_SINE_MODES
@@ -25,11 +25,11 @@ from .profiles import Profiles
 from .start import CORE_ALONE_ERROR
 
 # Median bins are smeared and the first profile is rough, so the early stages trust them less.
-_CORE = Stage(tolerance=30, least_error=CORE_ALONE_ERROR, least_gain=3)
+_CORE = Stage(tolerance=30, least_error=CORE_ALONE_ERROR)
 _CORRECTION = Stage(tolerance=10, least_error=0.01)
 _MEASURED = Stage(tolerance=10, least_error=0.03), Stage(tolerance=10, least_error=0.003)
 _SAME_WEIGHTS = Stage(tolerance=10, least_error=None)
-_RESIDUALS = Stage(tolerance=10, iterations=20, least_gain=0.1, evidence=6, gives_errors=True)
+_RESIDUALS = Stage(tolerance=2, iterations=24, evidence=12, gives_errors=True)
 
 _IN_THE_WINGS = 2.0  # a source with less contrast than this is misplaced by the core alone
 _OUTWARD = 0.25  # FWHM: the likely error of a given position, by which a restart moves it
@@ -75,7 +75,7 @@ def with_steps(fit: BinnedFit) -> BinnedStrip:
         return fit.binned
     light = np.einsum("bs,bsr->br", fit.flux, fit.shares)
     rms = np.sqrt((light**2).mean(axis=0))
-    steps = find_steps(fit.bins.data - light, fit.bins.precision, fit.shares, rms, CORE_ALONE_ERROR)
+    steps = find_steps(fit.data - light, fit.bins.precision, fit.shares, rms, CORE_ALONE_ERROR)
     return replace(fit.binned, steps=tuple(step.rows for step in steps))
 
 
@@ -150,10 +150,11 @@ def _negative_companions(optimum: Optimum) -> dict[int, float]:
     return found
 
 
-def fit_residuals(extractions: Sequence[Extraction]) -> Optimum:
-    """Fit every parameter to bins that are made from the residuals of a pass over the columns."""
+def fit_residuals(extractions: Sequence[Extraction], bounds: Sequence[Ints]) -> Optimum:
+    """Fit every parameter to the residuals of a pass, in bins with each window's `bounds`."""
     model = extractions[0].model
-    return optimise_windows(model, [bin_residuals(e) for e in extractions], model.free, _RESIDUALS)
+    binned = [bin_residuals(*each) for each in zip(extractions, bounds, strict=True)]
+    return optimise_windows(model, binned, model.free, _RESIDUALS)
 
 
 def optimise_windows(

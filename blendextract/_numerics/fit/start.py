@@ -9,6 +9,7 @@ from ..base.arrays import Floats
 from ..base.gaps import find_gaps
 from ..base.inputs import Role
 from ..base.polynomials import smooth
+from ..sky.curvature import curves_in
 from .binned_fit import fit_bins
 from .binned_strip import BinnedStrip
 from .blocks import Block, ChipShift, Core, Position, SersicIndex, Size, Trace, Width
@@ -42,6 +43,7 @@ def first_model(scene: Scene, strips: Sequence[Strip], start: Start) -> Model:
     home = next(strip for strip in strips if strip.window.holds(scene.sources[scene.reference]))
     over_sky = _over_sky(home) if len(scene.sources) >= _CROWDED else np.inf
     scene = replace(scene, widest=widest_star(home, scene.fwhm), over_sky=over_sky)
+    scene = replace(scene, skies=_curved_skies(scene, strips))
     model = Model.at_means(
         Layout(replace(scene, gaps=find_gaps(home.good), columns=len(home.trace_offset)))
     )
@@ -61,6 +63,16 @@ def first_model(scene: Scene, strips: Sequence[Strip], start: Start) -> Model:
         model = model.with_priors(row, mean=guide)
     model = model.with_coefficients(row, path * model.free[row])
     return model.with_priors(row, sigma=np.maximum(model.priors.sigma[row], abs(model.of(Trace))))
+
+
+def _curved_skies(scene: Scene, strips: Sequence[Strip]) -> tuple[tuple[int, int], ...]:
+    """Return each window's first source and number of curves, unless the caller set the order."""
+    if not scene.settings.fit_sky or scene.settings.sky_order is not None:
+        return ()
+    return tuple(
+        (scene.held_by(strip.window)[0], curves_in(strip.usable_rows, scene.fwhm))
+        for strip in strips
+    )
 
 
 def _with_jumps(model: Model, jumps: Floats) -> Model:

@@ -11,6 +11,7 @@ from ..base.inputs import Cutout, Settings
 from ..base.robust import masked_median, quantile
 from ..base.slit import Slit
 from ..columns.variance import PixelNoise, learn_noise
+from ..sky.curvature import curve_shapes
 from ..sky.pattern import SkyPattern, find_pattern
 from ..tracing.windows import Window, between
 from .model import Model
@@ -116,4 +117,9 @@ class Strip:
 
     def members(self, model: Model) -> list[int]:
         """The sources that are fitted in this window."""
-        return [i for i, source in enumerate(model.sources) if self.window.holds(source)]
+        return model.scene.held_by(self.window)
+
+    @cached_property
+    def curves(self) -> Floats:
+        """The shapes (column, curve, row) of the sky's curvature."""
+        return curve_shapes(*self.limits, len(self.rows))

@@ -16,6 +16,8 @@ LOG_SIZE = POINT_ARGUMENTS  # the log of its half-light radius in pixels
 LOG_INDEX = LOG_SIZE + 1  # the log of its Sérsic index
 FIRST_SHAPE_MODE = LOG_INDEX + 1  # the amplitudes of its departures from the Sérsic form follow
 ARGUMENTS = FIRST_SHAPE_MODE + SHAPE_MODES
+# The sky's curvature belongs to a window, and not to a profile. Its numbers follow all of those.
+FIRST_CURVE = ARGUMENTS
 
 GEOMETRY = slice(CENTRE, SHAPE + 1)
 CHIPS = slice(FIRST_CHIP, FIRST_MODE)

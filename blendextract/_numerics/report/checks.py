@@ -48,7 +48,7 @@ _LOPSIDED = 0.06  # of a star's light: a one-sided excess further out, which opt
 _MERGED = 0.2  # FWHM: two sources closer than this cannot be told apart
 _AMBIGUOUS = 0.2  # the systematic error, as a fraction of the flux, that earns a warning
 _DISAGREES = 4.0  # sigma
-_WITHOUT_SEPARATIONS = Stage(tolerance=1, least_error=None, iterations=30, least_gain=0.1)
+_WITHOUT_SEPARATIONS = Stage(tolerance=1, least_error=None, iterations=30)
 
 
 def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:

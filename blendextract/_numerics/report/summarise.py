@@ -13,7 +13,7 @@ from ..columns.correlation import LAGS, mean_covariance, shared_noise
 from ..fit.profiles import Profiles
 from ..fit.solution import FrameFit
 from ..fit.start import fit_each_bin
-from ..profile.arguments import CENTRE, LOG_WIDTH
+from ..profile.arguments import CENTRE, FIRST_CURVE, LOG_WIDTH
 from .conditions import chip_shifts, window_conditions
 from .flags import Flag
 from .outcome import Outcome
@@ -22,10 +22,10 @@ from .quality import agreement, source_flags, swamped
 from .systematics import (
     correlated_modes,
     flux_responses,
+    own_variances,
     parameter_modes,
     pooled_covariance,
     position_errors,
-    position_variances,
     stated_covariance,
     tie_modes,
     wing_mode,
@@ -81,7 +81,10 @@ def summarise(fit: FrameFit) -> Outcome:
     fitted, sky = (
         np.sum((each * weights).sum(axis=2) ** 2, axis=0) for each in (modes, sky_residual)
     )
-    position = np.minimum(position_variances(fit, responses, ~masked), fitted)
+    arguments = model.layout.arguments
+    curved = np.minimum(own_variances(fit, responses, ~masked, arguments >= FIRST_CURVE), fitted)
+    fitted, sky = fitted - curved, sky + curved
+    position = np.minimum(own_variances(fit, responses, ~masked, arguments == CENTRE), fitted)
     extents = [
         profiles.extent(i) if model.sources[i].extent else (np.nan, np.nan) for i in everyone
     ]

@@ -59,7 +59,7 @@ def pooled_covariance(fit: FrameFit) -> Floats | None:
 
 
 def flux_responses(fit: FrameFit, sources: list[int]) -> list[Floats]:
-    """How each source's flux moves with the free coefficients: (bin, member, coefficient).
+    """How each source's flux moves with the free coefficients: (bin, driver, coefficient).
 
     A change in one member's profile moves every flux in proportion to that member's flux.
     """
@@ -77,7 +77,7 @@ def mean_flux_error(fit: FrameFit, source: int) -> float:
     """The error that the coefficients leave in one source's mean flux per column."""
     binned = fit.optimum.fits[fit.home(source)]
     shares = np.diff(binned.bins.bounds) / np.ptp(binned.bins.bounds)
-    slopes = np.einsum("b,bs,bsp->p", shares, binned.flux, flux_responses(fit, [source])[0])
+    slopes = np.einsum("b,bs,bsp->p", shares, binned.drivers, flux_responses(fit, [source])[0])
     return float(np.sqrt(abs(slopes @ stated_covariance(fit.optimum) @ slopes)))
 
 
@@ -93,7 +93,7 @@ def parameter_modes(fit: FrameFit, covariance: Floats, responses: list[Floats]) 
     patterns = []
     for source, response in enumerate(whitened):
         binned = fit.optimum.fits[fit.home(source)]
-        total = np.einsum("bs,bsp->bp", binned.flux, response)
+        total = np.einsum("bs,bsp->bp", binned.drivers, response)
         total *= np.sqrt(binned.flux_precision[:, binned.members.index(source), None])
         patterns.append(ratio(total, np.linalg.norm(total)))
     leading = _leading(np.vstack(patterns), _MOST_MODES + 4 * len(responses))
@@ -104,7 +104,7 @@ def parameter_modes(fit: FrameFit, covariance: Floats, responses: list[Floats]) 
         in_columns = np.repeat(
             response @ leading, np.diff(fit.optimum.fits[home].bins.bounds), axis=0
         )
-        modes[:, source] = (fit.extractions[home].measured_flux[:, None] @ in_columns)[:, 0].T
+        modes[:, source] = (fit.extractions[home].drivers[:, None] @ in_columns)[:, 0].T
     return modes
 
 
@@ -180,23 +180,23 @@ def _leading(patterns: Floats, count: int) -> Floats:
     return np.linalg.eigh(patterns.T @ patterns)[1][:, ::-1][:, :count]
 
 
-def position_variances(fit: FrameFit, responses: list[Floats], used: Bools) -> Floats:
-    """The variance (source,) of each mean flux from the centres alone, were the profile known.
+def own_variances(fit: FrameFit, responses: list[Floats], used: Bools, marked: Bools) -> Floats:
+    """The variance (source,) of each mean flux from the `marked` parameters, were the rest known.
 
     The mean is over the `used` (source, column).
     """
     optimum = fit.optimum
-    centres = fit.model.layout.arguments[np.nonzero(optimum.free)[0]] == CENTRE
-    prior_precision = fit.model.priors.sigma[optimum.free][centres] ** -2.0
-    covariance = posterior_covariance(optimum.curvature[np.ix_(centres, centres)], prior_precision)
+    own = marked[np.nonzero(optimum.free)[0]]
+    prior_precision = fit.model.priors.sigma[optimum.free][own] ** -2.0
+    covariance = posterior_covariance(optimum.curvature[np.ix_(own, own)], prior_precision)
     variances = []
     for source, response in enumerate(responses):
         home = fit.home(source)
         flux = (
-            fit.extractions[home].measured_flux * ratio(used[source], used[source].sum())[:, None]
+            fit.extractions[home].drivers * ratio(used[source], used[source].sum())[:, None]
         )
         in_bins = np.add.reduceat(flux, optimum.fits[home].bins.bounds[:-1])
-        slopes = np.einsum("bs,bsp->p", in_bins, response[..., centres])
+        slopes = np.einsum("bs,bsp->p", in_bins, response[..., own])
         variances.append(slopes @ covariance @ slopes)
     return np.array(variances)
 

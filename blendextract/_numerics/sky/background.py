@@ -25,7 +25,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.polynomial import legendre
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.special import chdtri
 
@@ -34,6 +33,7 @@ from ..base.bins import between_runs, even_bounds
 from ..base.robust import median_of_three
 from ..columns.correlation import Correlation
 from ..columns.linear_model import Terms
+from .curvature import STRAIGHT, across_window, curves_in, polynomials
 
 _BLOCK = 32  # columns that share one set of independent modes
 _SHORT_RUNS = (3, 9, 27)  # columns: a line, a halo, a fringe
@@ -42,12 +42,6 @@ _CHANCE = 1e-6  # the probability that noise alone switches a band on in one pla
 _MOST_IN_RUN = 4.0  # sigma from one column, so that a bright line cannot switch on a long run
 _MEDIAN_VARIANCE = 0.45  # of the median of three, over that of one
 _FWHM_PER_DEGREE = 1.0  # FWHM of window per degree; the shortest waves are π times as long
-_BROAD_FWHM_PER_DEGREE = 4.0  # of blank sky; a finer persistent wave could be a star or its wing
-# Beside a host, at least this fraction of the window counts as blank. Otherwise, wings that had
-# absorbed the sky would leave too few blank rows to allow it any curvature.
-_BLANK_BESIDE_HOST = 0.5
-STRAIGHT = 2  # polynomials: a level and a slope
-_MOST_BROAD_TERMS = 7  # enough for vignetting, and for the wings of stars outside the window
 _MOST_TERMS, _MOST_HOST_MODES = 40, 10  # since a column's fit costs as the square of its terms
 _BAND = 1.5  # the ratio of the last degree of a band to its first
 _NEXT_BAND = 0.1  # of a band's power, if that falls as the sixth power of the degree
@@ -68,20 +62,15 @@ class BackgroundPixels:
     sky: Floats  # (column,): its level
     hosts: dict[int, Floats]  # the flux (column,) of each extended source, by its component
     fwhm: float
-    blank_rows: float  # in a typical column
+    rows: float  # the usable ones, in a typical column
 
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """The background terms of a window. By default there are none.
-
-    The *broad* polynomials are those of low degree, which describe a curved sky.
-    """
+    """The background terms of a window. By default there are none."""
 
     terms: tuple[Terms, ...] = ()
-    broad: Ints | int = 0  # (column,): the number of broad polynomials that are in effect free
-    curves: int = 0  # the number of broad polynomials in all
-    uneven: Floats | float = 0.0  # (column,): prior over noise variance, in the other bands
+    uneven: Floats | float = 0.0  # (column,): prior over noise variance, beyond the broad polynomials
 
     @property
     def is_uneven(self) -> Bools:
@@ -89,19 +78,17 @@ class Background:
         return np.greater(self.uneven, 1)
 
 
-def weigh_background(
-    pixels: BackgroundPixels, curved: bool = True, fine: bool = True
-) -> Background:
+def weigh_background(pixels: BackgroundPixels, alone: bool = False) -> Background:
     """Choose the background terms and their priors from the residuals in `pixels`.
 
-    `curved` allows a broad curvature that persists along the dispersion. `fine` allows polynomials
-    of higher degree in short runs of columns.
+    A sky that is fitted `alone` must bridge the rows of the sources. It then has only the *broad*
+    polynomials, those of ``curvature``, and they may last along the dispersion.
     """
-    modes = _Modes(pixels, pixels.design.shape[1] - pixels.sources, fine)
+    modes = _Modes(pixels, pixels.design.shape[1] - pixels.sources, not alone)
     if not modes.bands:
         return Background()
     scores, precision = _scores(pixels, modes)
-    persistent = np.array([curved and k in modes.broad for k in range(len(modes.bands))])
+    persistent = np.array([alone and k in modes.broad for k in range(len(modes.bands))])
     # The prior's variance (column, band) over the noise's.
     freedom = _excess_power(scores, modes.bands, persistent, pixels.correlation)
     # Light that has fine waves has broader ones too.
@@ -122,11 +109,8 @@ def weigh_background(
         columns = np.flatnonzero(needed == size)
         scaled = modes.at(columns, size) * sigma[columns, :size, None]
         terms.append(Terms(columns, scaled, min(modes.of_hosts, size)))
-    broad = np.count_nonzero(freedom[:, modes.broad] > 1, axis=1)
-    # A galaxy's far wings would hide a curved sky, so a fit of its shape always allows for one.
-    broad = np.maximum(broad, curved and bool(pixels.hosts) and len(modes.broad) > 1)
     uneven = np.delete(freedom, modes.broad, 1).max(1, initial=0)
-    return Background(tuple(terms), broad, len(modes.broad) * curved, uneven)
+    return Background(tuple(terms), uneven)
 
 
 class _Modes:
@@ -135,9 +119,7 @@ class _Modes:
     def __init__(self, pixels: BackgroundPixels, lowest: int, fine: bool) -> None:
         self.pixels, self.lowest = pixels, lowest
         lower, upper = pixels.limits
-        least = _BLANK_BESIDE_HOST * np.median(upper - lower) * bool(pixels.hosts)
-        stars = max(pixels.blank_rows, least) / pixels.fwhm
-        broad = min(STRAIGHT + int(stars / _BROAD_FWHM_PER_DEGREE), _MOST_BROAD_TERMS)
+        broad = STRAIGHT + curves_in(pixels.rows, pixels.fwhm)
         degrees = list(range(lowest, max(broad, lowest) + 1))
         self.broad = range(len(pixels.hosts), len(pixels.hosts) + len(degrees) - 1)
         last = min(int(np.max(upper - lower) / pixels.fwhm / _FWHM_PER_DEGREE), _MOST_TERMS)
@@ -160,27 +142,20 @@ class _Modes:
             envelope = _envelope(profile)
             across = 2 * ratio(envelope.cumsum(axis=1) - envelope / 2, envelope.sum(1)[:, None]) - 1
             modes = (
-                _polynomials(across, 0, size) * ratio(envelope, envelope.sum(1)[:, None])[:, None]
+                polynomials(across, 0, size) * ratio(envelope, envelope.sum(1)[:, None])[:, None]
             )
             # The modes sum to zero along the slit, so the host's flux includes its lines.
             found.append(modes - modes.sum(axis=2, keepdims=True) * profile[:, None])
         if count > self.of_hosts:
-            lower, upper = (end[columns, None] for end in self.pixels.limits)
-            rows = np.arange(self.pixels.residual.shape[1])
-            across = np.clip(ratio(2 * rows - lower - upper, upper - lower), -1, 1)
-            found.append(_polynomials(across, self.lowest, self.lowest + count - self.of_hosts))
+            lower, upper = (end[columns] for end in self.pixels.limits)
+            across = across_window(lower, upper, self.pixels.residual.shape[1])
+            found.append(polynomials(across, self.lowest, self.lowest + count - self.of_hosts))
         return np.concatenate(found, axis=1)[:, :count]
 
 
 def _envelope(profile: Floats) -> Floats:
     light = ratio(profile, profile.max(axis=-1, keepdims=True))
     return np.sqrt(np.maximum(light - _HOST_EDGE, 0))
-
-
-def _polynomials(across: Floats, first: int, stop: int) -> Floats:
-    """Evaluate Legendre polynomials (column, degree, row) of rms 1 at `across` (column, row)."""
-    scale = np.sqrt(2 * np.arange(first, stop) + 1)
-    return np.moveaxis(legendre.legvander(across, stop - 1), 2, 1)[:, first:] * scale[:, None]
 
 
 def _scores(pixels: BackgroundPixels, modes: _Modes) -> tuple[Floats, Floats]:
@@ -228,7 +203,7 @@ def _excess_power(
     chance = chdtri(sizes, _CHANCE) / sizes * max(correlation.gain_along_dispersion, 1)
     capped = np.clip(scores.T, -_MOST_IN_RUN, _MOST_IN_RUN, order="C")
     excess = np.zeros((len(bands), count))
-    for run in _SHORT_RUNS + _LONG_RUNS:
+    for run in _SHORT_RUNS + (_LONG_RUNS if persistent.any() else ()):
         own = persistent | (run in _SHORT_RUNS)
         used = np.repeat(own, sizes)
         if run == min(_SHORT_RUNS):  # one column alone may hold what is left of a cosmic ray

@@ -132,9 +132,9 @@ def _fit(
                 sky=(fitted + lines).mean(axis=1),
                 hosts={},
                 fwhm=USUAL_FWHM,
-                blank_rows=_BLANK_FWHMS * USUAL_FWHM,
+                rows=_BLANK_FWHMS * USUAL_FWHM,
             )
-            model = replace(model, terms=weigh_background(pixels, fine=False).terms)
+            model = replace(model, terms=weigh_background(pixels, alone=True).terms)
     used = blank & (solved.rejected <= 0.5)
     known = (used.sum(axis=1) >= terms)[:, None]
     return np.where(known, fitted + lines, np.nan), np.where(known, solved.fit.spread, np.nan), used

@@ -13,7 +13,8 @@ from functools import cached_property
 
 from ..base.arrays import Floats
 from ..base.inputs import Settings
-from .background import STRAIGHT, Background
+from .background import Background
+from .curvature import STRAIGHT
 from .pattern import SkyPattern
 from .steps import Step, step_image
 

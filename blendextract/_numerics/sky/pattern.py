@@ -29,7 +29,7 @@ class SkyPattern:
 
     tilt: Floats | None = None  # λ − x (column, row)
     illumination: Illumination | None = None
-    spectrum: Floats | float = 0.0  # S (column, row); unused if the slit is plain
+    spectrum: Floats | float = 0.0  # S (column, row)
 
     @property
     def is_plain(self) -> bool:
@@ -39,7 +39,7 @@ class SkyPattern:
     def image(self) -> Floats | float:
         """I S (column, row), or 0 for a plain slit, where each column's free sky level suffices."""
         if self.illumination is None:
-            return self.spectrum
+            return 0.0 if self.is_plain else self.spectrum
         return self.spectrum * (1 + self.illumination.image)
 
     def flaws(self, columns: Ints | slice) -> Floats | None:
@@ -58,8 +58,6 @@ class SkyPattern:
 
     def refitted(self, sky: Floats, weight: Floats) -> "SkyPattern":
         """Return a copy with S refitted to a `sky` (column, row) free of stars and cosmic rays."""
-        if self.is_plain:
-            return self
         if self.illumination:
             lit = 1 + self.illumination.image
             sky, weight = ratio(sky, lit), weight * lit**2
@@ -89,8 +87,6 @@ def find_pattern(
     weight = cutout.good / noise.variance(spectrum + light)
     illumination = measure_illumination(cutout.data, spectrum, light, weight, trace_offset)
     illumination = illumination or find_weak_rows(bins)
-    if tilt is None and illumination is None:
-        return SkyPattern()
     return SkyPattern(tilt, illumination, spectrum)
 
 
