@@ -1,6 +1,6 @@
 """Lay out the windows, select their sources, and fit them. `select_and_fit` is the entry point."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from .._numerics.base.arrays import Floats, ratio
 from .._numerics.base.inputs import Role, Settings, Source
 from .._numerics.base.progress import report
 from .._numerics.base.slit import Slit
-from .._numerics.fit.scene import NYQUIST, Scene
+from .._numerics.fit.scene import NYQUIST, Echo, Scene
 from .._numerics.fit.solution import FrameFit
 from .._numerics.fit.start import Start, first_model
 from .._numerics.fit.strip import Strip
@@ -17,8 +17,9 @@ from .._numerics.frame_fit import fit_frame
 from .._numerics.selection.charges import DEFOCUS_SPLIT
 from .._numerics.selection.components import Kind
 from .._numerics.selection.emission_lines import LineDetection, lines_in_residuals
+from .._numerics.selection.far_light import distinct_echoes, far_light
 from .._numerics.selection.neighbours import neighbours_of
-from .._numerics.selection.selection import Guesses, Selection, select
+from .._numerics.selection.selection import Chosen, Guesses, Selection, select
 from .._numerics.selection.ties import near_ties, unfitted_companions, unfitted_traces
 from .._numerics.tracing.ridges import SURE, Ridge, may_be_ring, without_rings
 from .._numerics.tracing.slit_ends import Edge
@@ -81,7 +82,7 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
         request = replace(request, settings=settings, filled_with_nods=no_sky)
     selection = select(strips, guesses)
     report("searching", 1, 1)
-    fit, wanted = _fitted(request, selection)
+    fit, wanted = _fitted(request, selection, {})
 
     # Beside a star, a source of emission lines shows only once that star has been fitted. The check
     # is skipped if another order crosses, since its unfitted light would look like such lines.
@@ -90,7 +91,7 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
         again = select(strips, replace(guesses, lines=[*guesses.lines, *lines]))
         with_lines = any(each.has_line for each in again.sources)
         if with_lines and len(again.sources) > len(selection.sources):
-            return _fitted(request, again)
+            return _fitted(request, again, {})
     return fit, wanted
 
 
@@ -150,13 +151,16 @@ def _has_no_sky(strip: Strip, fwhm: float) -> bool:
     return bool(abs(np.average(bins.data, weights=bins.precision)) < _NO_SKY * cut.max())
 
 
-def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
+def _fitted(
+    request: Request, selection: Selection, own_light: Mapping[Chosen, Echo | None]
+) -> tuple[FrameFit, Wanted]:
     """Pick the wanted sources of a `selection` and their neighbours, and fit them.
 
     Windows with no wanted source are not fitted. The search's warnings and rival scenes are
-    attached to the fit.
+    attached to the fit. Sources that prove to be a star's `own_light` are left out.
     """
-    star, settings, chosen = request.star, request.settings, selection.sources
+    star, settings = request.star, request.settings
+    chosen = [each for each in selection.sources if each not in own_light]
     if request.candidates:
         wanted = as_found(request.sources, chosen)
     else:
@@ -176,13 +180,11 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     if all(each.extent for each in sources):
         fwhm = selection.choices[0].fit.setting.seeing / 2
     trace_offset, windows = strips[0].trace_offset, [strip.window for strip in strips]
-    if any(each.extent and each not in request.sources for each in sources):
+    if any(each.extent and each not in request.sources for each in wanted.sources):
         # A galaxy that was found needs a wider window.
-        hosts = [each for each in neighbours.sources if each.extent]
         windows = lay_out(
-            request.slits, [*wanted.sources, *hosts], trace_offset, fwhm, settings, request.edges
+            request.slits, wanted.sources, trace_offset, fwhm, settings, request.edges
         )[0]
-        windows = [window for window in windows if any(map(window.holds, wanted.sources))]
         neighbours = neighbours_of(wanted.chosen, others, windows)
         sources = (*wanted.sources, *neighbours.sources)
 
@@ -194,12 +196,17 @@ def _fitted(request: Request, selection: Selection) -> tuple[FrameFit, Wanted]:
     pairs = zip(wanted.chosen, wanted.sources, strict=True)
     rows = [each.row if each.contrast > _PLAIN else source.row for each, source in pairs]
     shapes = [(each.size, each.index) for each in (*wanted.chosen, *neighbours.chosen)]
-    scene = Scene(sources, wanted.reference, fwhm, settings, lines_only=not star.snr)
+    echoes = distinct_echoes(own_light.values(), fwhm)
+    scene = Scene(sources, wanted.reference, fwhm, settings, lines_only=not star.snr, echoes=echoes)
     fit = fit_frame(
         first_model(scene, strips, Start(star.path, rows, shapes, request.guide)), strips
     )
 
+    far = far_light(fit, [*wanted.chosen, *neighbours.chosen], selection.sources)
+    if far.sure:
+        return _fitted(request, selection, {**own_light, **far.sure})
     doubts, rivals = near_ties(selection, wanted.chosen)
+    doubts, rivals = doubts + far.doubts, rivals + far.rivals + fit.rivals
     if request.filled_with_nods:
         rivals += unfitted_traces(selection, wanted.chosen)
     if not settings.find_neighbours:

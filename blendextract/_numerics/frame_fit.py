@@ -64,12 +64,14 @@ and looks for other reasons to distrust the fit.
 from collections.abc import Sequence
 from dataclasses import replace
 
+from .base.inputs import Role
 from .base.progress import report
 from .fit.binned_strip import bin_bounds, bin_medians
+from .fit.minima import likelier, stiff_start
 from .fit.model import Model
 from .fit.optimiser import Optimum
 from .fit.passes import extract_again, extract_first
-from .fit.solution import FrameFit
+from .fit.solution import FrameFit, Rival
 from .fit.stages import fit_core, fit_correction, fit_residuals, with_steps
 from .fit.start import first_profile
 from .fit.strip import Strip
@@ -81,23 +83,28 @@ _SETTLED = 500.0
 
 def fit_frame(model: Model, strips: Sequence[Strip]) -> FrameFit:
     """Fit the sources of a `model` in their windows, from its starting values."""
-    report("fitting", 0, 3)
+    report("fitting", 0, 2)
+    rivals: tuple[Rival, ...] = ()
     # Median bins lack emission lines, so the profile would be fitted to the slit's flaws.
     if not model.scene.lines_only:
-        core = fit_first_core(model, strips)
-        report("fitting", 1, 3)
-        model = fit_correction(core.model, core.binned).model
-    report("fitting", 2, 3)
+        rough = _fit_medians(model, strips)
+        # A template's trace is that of one star, and the blend's may only drift from it.
+        if not model.scene.having(Role.TEMPLATE) and (start := stiff_start(rough, model)):
+            rough, rivals = likelier(rough, _fit_medians(start, strips))
+        model = rough.model
+    report("fitting", 1, 2)
     fit = fit_columns(model, strips)
-    report("fitting", 3, 3)
-    return fit
+    report("fitting", 2, 2)
+    return replace(fit, rivals=rivals)
 
 
-def fit_first_core(model: Model, strips: Sequence[Strip]) -> Optimum:
-    """Fit the core alone to median bins, as step 2 begins. Refit if they show background steps."""
+def _fit_medians(model: Model, strips: Sequence[Strip]) -> Optimum:
+    """Run step 2. The core is fitted again if the bins prove to have steps in the background."""
     core = fit_core(*first_profile(model, [bin_medians(strip, model) for strip in strips]))
     binned = [with_steps(fit) for fit in core.fits]
-    return fit_core(core.model, binned) if any(each.steps for each in binned) else core
+    if any(each.steps for each in binned):
+        core = fit_core(core.model, binned)
+    return fit_correction(core.model, core.binned)
 
 
 def fit_columns(model: Model, strips: Sequence[Strip], rounds: int = _MOST_ROUNDS) -> FrameFit:

@@ -23,6 +23,7 @@ _PILES = (0.0, 0.03, 0.1)
 _TAIL_DENSITY = 4.0  # values expected per sigma at the very top of a Gaussian sample
 _LEAST_PILE = 3  # columns
 _BRIGHT = 60.0  # sigma; no detector saturates on fewer photons than this implies
+_BESIDE_CORE = 0.1  # of the ceiling: the least light in the pixel beside a saturated one
 _SMEARED = 0.3  # of the noise; even a pipeline that resamples a frame leaves more
 _FLAT_TOP = 0.06  # of a peak's height
 _FLATNESS = (0.42, 0.6)  # width of the top over the FWHM: 0.3 for a Gaussian, more if saturated
@@ -44,6 +45,9 @@ def screened(cutout: Cutout, ceiling: float = np.inf) -> Cutout:
         return cutout
     ceiling = min(ceiling, _ceiling(cutout, min(noise, 1)))
     saturated = good & (data >= _NEARLY_SATURATED * ceiling) if np.isfinite(ceiling) else None
+    if (wrapped := _wrapped(cutout)).any():
+        saturated = wrapped if saturated is None else saturated | wrapped
+        ceiling = min(ceiling, float(data.max()))
     # Integer counts are often equal by chance, most of all in dark pixels. That rate, measured
     # outside long runs, sets how long a run of equal pixels must be to count as filled.
     levels = cutout.variance[sampled, 1:][both]
@@ -56,6 +60,26 @@ def screened(cutout: Cutout, ceiling: float = np.inf) -> Cutout:
         unusable |= saturated
         cutout = replace(cutout, saturated=saturated, ceiling=ceiling)
     return cutout.within(~unusable)
+
+
+def _wrapped(cutout: Cutout) -> Bools:
+    """Flag the saturated pixels that were stored as 0, as an overflowing converter does.
+
+    They are a run of rows with neither light nor photon noise, between two very bright pixels.
+    """
+    data, variance = cutout.data, cutout.variance
+    found, top = np.zeros(data.shape, bool), data.max()
+    beside = (data > _BESIDE_CORE * top) & (data**2 > _BRIGHT**2 * variance)
+    empty = data <= 0
+    columns = np.flatnonzero((beside[:, :-1] & empty[:, 1:]).any(axis=1))
+    rows, last = np.arange(data.shape[1]), data.shape[1] - 1
+    below = np.maximum.accumulate(np.where(empty[columns], 0, rows), axis=1)
+    above = np.minimum.accumulate(np.where(empty[columns], last, rows)[:, ::-1], axis=1)[:, ::-1]
+    found[columns] = (empty & cutout.good)[columns]
+    for end in below, above:
+        at = columns[:, None], end
+        found[columns] &= beside[at] & (variance[columns] < _BESIDE_CORE * variance[at])
+    return found
 
 
 def _in_runs(data: Floats, length: int) -> Bools:

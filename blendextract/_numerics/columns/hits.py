@@ -16,7 +16,7 @@ are (column, row).
 
 import numpy as np
 
-from ..base.arrays import Bools, Floats, Ints, where_true
+from ..base.arrays import Bools, Floats, Ints, ratio, where_true
 
 _SIDE = 2  # rows from a hit to where it has ended, on a thick chip too
 _SHARP = 0.3  # the fraction of its residual by which a hit stands above those rows
@@ -26,6 +26,9 @@ _KNOT = 0.2  # the least that is allowed along the slit, since a galaxy may have
 _LEEWAY = 0.06  # the fraction by which a pixel may exceed those limits and still be no hit
 _DOUBT = 2.0  # sigma: the allowance for noise in a pixel's sharpness
 _STANDS = 3.5  # sigma above the usual light; with less, the fault is in the fit, not the pixel
+# The profile fits a real line to within this share of its squared light, even if the line comes
+# from a compact nebula. A hit of a few pixels leaves more.
+_MISFIT = 0.2
 _WIDEST_MASK = 16  # rows, across which a good pixel beside a hit is looked for
 REACH = 8  # pixels that a hit may spread, so that one on a nebula does not mask all of it
 _UNSEEN = 4.0  # sigma: the most charge that a pixel beside a hit may hold, and not be raised
@@ -109,6 +112,16 @@ def unlike_light(
     stands = exceeds(np.maximum(height, over[0]), _STANDS)
     hit[own, row] *= stands * np.clip(sharper / _LEEWAY - 1, 0, 1)
     return hit
+
+
+def like_sources(excess: Floats, residual: Floats, variance: Floats) -> Floats:
+    """Return the probability (column, 1) that a column's `excess` light has the sources' profile.
+
+    `excess` is the fit minus the usual light, and `residual` what the fit leaves. The test is
+    Σ r² < share × Σ excess², beyond the noise of the first sum.
+    """
+    left = (residual**2 - variance).sum(axis=1) + _STANDS * np.sqrt(2 * (variance**2).sum(axis=1))
+    return np.clip(ratio(_MISFIT * (excess**2).sum(axis=1), abs(left)) - 1, 0, 1)[:, None]
 
 
 def dead_chance(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:

@@ -11,7 +11,8 @@ is subtracted before any pixel is judged (``misfit``).
 
 A fit can mistake a hit for a star's light, and so hide it. In a column with a hit, pixels are
 therefore compared with the *usual* light: the model in which each source has its median flux of the
-surrounding columns. An emission line is allowed for only if the nearby columns show it too.
+surrounding columns. An emission line is allowed for if it has the sources' profile, or as far as
+the nearby columns show it too.
 """
 
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ from .hits import (
     diffused_charge,
     exceeds,
     hit_chance,
+    like_sources,
     measure_softness,
     spread_hits,
     unlike_light,
@@ -129,11 +131,13 @@ def fit_with_rejection(
         np.flatnonzero(any_in_column(abs(sigmas) > (threshold - 0.5) * (1 - fit.spread * weight)))
     )
     struck = any_in_column((hit > 0) | (dead > 0))
-    unsettled = np.ones(len(good), bool)
+    unsettled, first_fit, first_residual = np.ones(len(good), bool), fit.fitted.copy(), excess.copy()
     for done in range(_MOST_ROUNDS):
         # In the first round, the columns beside a hit may hold the rest of its track.
         own, peak = np.flatnonzero(struck & unsettled), _LINE_PEAK * bool(done)
         lone = _lone(fit.fitted, expected.usual, own, np.flatnonzero(~struck), peak)
+        line = good[own] * (first_fit[own] - expected.usual[own])
+        lone *= 1 - like_sources(line, first_residual[own], good[own] * expected.variance[own])
         excess[own] = residual[own] + good[own] * lone
         sigmas = excess[own] / scatter[own]
         # The fit can hide a long track's far end, so its sharp pixels count as hits once rejected.

@@ -52,21 +52,24 @@ def learn_noise(cutout: Cutout) -> PixelNoise:
     Its base is the given variance − growth × data, which is free of each pixel's own noise.
     """
     data, variance = cutout.data, cutout.variance
-    above, below = _growth(cutout)
+    above, below, floor = _growth(cutout)
     typical = ratio(cutout.good.sum(axis=1), (cutout.good / variance).sum(axis=1))
     least = _LEAST_SHARE * np.minimum(variance, np.where(typical > 0, typical, 1)[:, None])
-    return PixelNoise(variance - data * np.where(data > 0, above, below), above, below, least)
+    base = variance - np.where(data > 0, above * data, below * data + floor)
+    return PixelNoise(base, above, below, least)
 
 
-def _growth(cutout: Cutout) -> tuple[Floats, Floats]:
-    """Measure dV/dD (column, 1), for positive and for negative data.
+def _growth(cutout: Cutout) -> tuple[Floats, Floats, Floats]:
+    """Measure dV/dD (column, 1) for positive and for negative data, and the floor of the latter.
+
+    A pixel with no counts would have no variance, so it is commonly given that of one count.
 
     The variance is regressed on the data in the checkerboard pattern of 2 × 2 pixels. Traces and
     sky lines cancel in that pattern, which leaves only noise.
     """
     columns, rows = cutout.data.shape
     if min(columns, rows) < 2:
-        return np.zeros((columns, 1)), np.zeros((columns, 1))
+        return np.zeros((columns, 1)), np.zeros((columns, 1)), np.zeros((columns, 1))
     blocks = int(np.clip(columns // (2 * _PAIRS_PER_BLOCK), 1, _BLOCKS))
     pairs = min(_PAIRS_PER_BLOCK, columns // 2)
     left = np.linspace(0, columns - 2, blocks * pairs).astype(int)
@@ -82,15 +85,16 @@ def _growth(cutout: Cutout) -> tuple[Floats, Floats]:
     data, variance = corners(cutout.data), corners(cutout.variance)
     total = variance.sum(axis=0)
     is_noise = corners(cutout.good).all(axis=0) & (checker(data) ** 2 < 12 * total)
-    signed = np.stack([checker(np.maximum(data, 0)), checker(np.minimum(data, 0))], axis=1)
+    unit = np.sqrt(np.median(variance))  # so that all three terms are of one size
+    terms = np.maximum(data, 0), np.minimum(data, 0), unit * (data <= 0)
+    signed = np.stack([checker(each) for each in terms], axis=1)
     weighted = signed * (is_noise / total**2)[:, None]
     normal = weighted @ signed.transpose(0, 2, 1)
     # Where the data have one sign only, the two slopes are taken to be equal.
     size = np.einsum("bii->b", normal)[:, None, None]
-    normal += np.where(size > 0, size, 1) * (
-        1e-8 * np.array([[1, -1], [-1, 1]]) + 1e-13 * np.eye(2)
-    )
+    alike = np.outer([1, -1, 0], [1, -1, 0])
+    normal += np.where(size > 0, size, 1) * (1e-8 * alike + 1e-13 * np.eye(3))
     slopes = np.linalg.solve(normal, weighted @ checker(variance)[..., None])[..., 0]
     middles = left.reshape(blocks, -1).mean(axis=1)
-    above, below = (np.interp(np.arange(columns), middles, s)[:, None] for s in slopes.T)
-    return np.maximum(above, 0), below
+    above, below, floor = (np.interp(np.arange(columns), middles, s)[:, None] for s in slopes.T)
+    return np.maximum(above, 0), below, unit * floor

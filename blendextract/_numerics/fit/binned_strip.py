@@ -11,7 +11,7 @@ import numpy as np
 from ..base.arrays import Floats, Ints, ratio
 from ..base.bins import Bins, choose_bounds, even_bounds
 from ..columns.model_error import ModelError
-from ..sky.curvature import curve_shapes, curved_sky
+from ..sky.curvature import curved_sky
 from .extraction import Extraction
 from .model import Model
 from .profiles import Profiles
@@ -44,17 +44,12 @@ class BinnedStrip:
         return curved_sky(amplitudes, self.curves, self.strip.typical_noise, self.sky[:, None])
 
 
-def _curves(strip: Strip, bins: Bins) -> Floats:
-    lower, upper = (end[bins.columns.astype(int)] for end in strip.limits)
-    return curve_shapes(lower, upper, len(strip.rows))
-
-
 def bin_medians(strip: Strip, model: Model) -> BinnedStrip:
     """Bin a window by medians, which are safe to use before any cosmic ray has been rejected."""
     bins = strip.median_bins
     bins = replace(bins, precision=bins.precision * strip.inside[bins.columns.astype(int)])
-    sky = strip.sky_level(bins.columns)
-    return BinnedStrip(strip, bins, strip.members(model), sky, _curves(strip, bins), bins.precision)
+    sky, curves = strip.sky_level(bins.columns), strip.curves_at(bins.columns.astype(int))
+    return BinnedStrip(strip, bins, strip.members(model), sky, curves, bins.precision)
 
 
 def bin_bounds(extraction: Extraction) -> Ints:
@@ -96,6 +91,6 @@ def bin_residuals(extraction: Extraction, bounds: Ints) -> BinnedStrip:
         for i, f in zip(members, flux.T, strict=True)
     )
     steps = tuple(step.rows for step in extraction.sky.steps)
-    error = ModelError(correlation=correlation)
-    binned = BinnedStrip(strip, bins, members, sky, _curves(strip, bins), weight, error, steps)
+    error, curves = ModelError(correlation=correlation), strip.curves_at(bins.columns.astype(int))
+    binned = BinnedStrip(strip, bins, members, sky, curves, weight, error, steps)
     return replace(binned, bins=replace(bins, data=residual + light + binned.curved(model)))

@@ -31,9 +31,11 @@ from ..profile.arguments import (
     FIRST_ABERRATION,
     FIRST_CHIP,
     FIRST_CURVE,
+    FIRST_ECHO,
     FIRST_MODE,
     FIRST_SHAPE_MODE,
     LOG_INDEX,
+    LOG_SCALE,
     LOG_SIZE,
     LOG_WIDTH,
     SHAPE,
@@ -303,6 +305,19 @@ class SersicIndex(Block):
                 yield Parameter(i, LOG_INDEX, scene.only(i), HELD if given else cls.prior, mean)
 
 
+class ImageScale(Block):
+    """The logarithm of a galaxy's size in the spectrum, over its size in the caller's image."""
+
+    prior = Prior((0.2,), 0.2)  # a disc's scale length changes this much from blue to red
+    largest_step = 0.3
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for i, source in enumerate(scene.sources):
+            if source.extent and source.extent.cut:
+                yield Parameter(i, LOG_SCALE, scene.only(i), cls.prior)
+
+
 class HostShape(Block):
     """The amplitude of each mode by which an extended source departs from the Sérsic form.
 
@@ -428,6 +443,41 @@ class CorrectionDifference(AberrationDifference):
     leading = 0
 
 
+class EchoShare(Block):
+    """The share of each star's light that is in a ghost, or in an echo of the readout."""
+
+    prior = Prior((0.01, 1e-4, 1e-4, 1e-4), 0.05)
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for k, echo in enumerate(scene.echoes):
+            yield Parameter(k, FIRST_ECHO + 3 * k, scene.points, cls.prior, echo.share)
+
+
+class EchoOffset(Block):
+    """The rows from each star to that echo."""
+
+    prior = Prior((1.0, 0.03, 0.01), 1.0)
+    largest_step = 1.0
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for k, echo in enumerate(scene.echoes):
+            yield Parameter(k, FIRST_ECHO + 3 * k + 1, scene.points, cls.prior, echo.offset)
+
+
+class EchoWidth(Block):
+    """The logarithm of that echo's width over the star's. A ghost may be out of focus."""
+
+    prior = Prior((0.03,), 0.5)
+    largest_step = Width.largest_step
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        for k, echo in enumerate(scene.echoes):
+            yield Parameter(k, FIRST_ECHO + 3 * k + 2, scene.points, cls.prior, np.log(echo.width))
+
+
 class SkyCurve(Block):
     """Light that curves the sky of a window, in units of one pixel's noise (``sky.curvature``).
 
@@ -470,11 +520,15 @@ BLOCKS: tuple[type[Block], ...] = (
     CoreDifference,
     Size,
     SersicIndex,
+    ImageScale,
     HostShape,
     Correction,
     Aberration,
     AberrationDifference,
     CorrectionDifference,
+    EchoShare,
+    EchoOffset,
+    EchoWidth,
     SkyCurve,
     SkyGain,
 )

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.arrays import Bools, Floats, Ints
 from ..base.polynomials import TERMS
-from ..profile.arguments import ARGUMENTS
+from ..profile.arguments import FIRST_CURVE
 from .blocks import BLOCKS, Block
 from .priors import Priors
 from .scene import Scene
@@ -51,7 +51,7 @@ class Layout:
     @cached_property
     def derivatives(self) -> Floats:
         """∂argument/∂parameter (source, argument, parameter)."""
-        return self.factors[:, None] * (np.arange(ARGUMENTS)[:, None] == self.arguments)
+        return self.factors[:, None] * (np.arange(FIRST_CURVE)[:, None] == self.arguments)
 
     def row(self, block: type[Block], number: int = 0) -> int:
         return self.rows[block, number]

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..base.arrays import Bools, Floats
 from ..base.polynomials import polynomial_basis
-from ..profile.arguments import AMPLITUDES, ARGUMENTS, LOG_WIDTH, SHAPE
+from ..profile.arguments import AMPLITUDES, LOG_WIDTH, SHAPE
 from .model import Model
 
 _WING_LEEWAY = 1e-3  # of the peak, at each of about a hundred places
@@ -41,7 +41,7 @@ def penalty_equations(model: Model, free: Bools) -> tuple[Floats | float, Floats
     column, limit = np.nonzero(excess)
     if not column.size:
         return 0.0, 0.0
-    by_argument = np.zeros((*excess.shape, ARGUMENTS))  # (column, limit, argument)
+    by_argument = np.zeros((*excess.shape, values.shape[1]))  # (column, limit, argument)
     by_argument[:, 0, LOG_WIDTH] = 1 / _CORE_LEEWAY
     by_argument[:, 2:, AMPLITUDES] = model.tables.wing_modes / _WING_LEEWAY
     values[:, SHAPE] += _NUDGE  # the shape moves both the wings and their upper limit

@@ -1,5 +1,6 @@
 """Compute each source's profile P_k(y; x) from a model. Every step of the fit gets it from here."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,11 +14,17 @@ from ..profile.arguments import (
     CENTRE,
     CHIPS,
     DIMMING,
+    ECHOES,
     EXTENT,
     FIRST_CHIP,
+    FIRST_CURVE,
+    FIRST_ECHO,
     GEOMETRY,
+    LOG_SCALE,
+    LOG_WIDTH,
     SHAPE_AMPLITUDES,
 )
+from ..profile.cores import SPAN
 from ..profile.extended import ExtendedShape, blurred, blurred_slopes
 from .model import LOG_FWHM_RANGE, Model
 
@@ -61,13 +68,16 @@ class Profiles:
     def extent(self, source: int) -> tuple[float, float]:
         """An extended source's half-light radius and Sérsic index (NaN for a cut from an image)."""
         shape = self._host_shape(source)
-        return (shape.cut.half_light_radius, np.nan) if shape.cut else (shape.size, shape.index)
+        if shape.cut:
+            return shape.scale * shape.cut.half_light_radius, np.nan
+        return shape.size, shape.index
 
     def _host_shape(self, source: int) -> ExtendedShape:
         arguments, extent = self.model.arguments[source], self.model.sources[source].extent
         size, index = np.exp(np.clip(arguments[EXTENT, 0], *_LOG_EXTENT_RANGE))
         amplitudes, cut = self.basis @ arguments[SHAPE_AMPLITUDES].T, extent.cut if extent else None
-        return ExtendedShape(size, index, amplitudes, self.model.scene.fwhm, cut)
+        scale = float(np.exp(arguments[LOG_SCALE, 0]))
+        return ExtendedShape(size, index, amplitudes, self.model.scene.fwhm, cut, scale)
 
     def sampled(self, source: int) -> SampledProfile:
         """A point source's whole profile at each column, so that another fit can start from it."""
@@ -84,6 +94,21 @@ class Profiles:
         factor = self.model.tables.full_width(shape[sampled], self.amplitudes(source)[sampled])
         return fwhm * np.interp(np.arange(len(fwhm)), sampled, factor)
 
+    def _echoes(self, source: int, edges: Floats) -> Iterator[tuple[Floats, Floats, Floats, float]]:
+        """Yield each echo's share (column, 1), u (column, edge), FWHM (column,) and part in a flux.
+
+        A flux is the light within `SPAN`, so an echo in there takes its share from the star's.
+        """
+        scene = self.model.scene
+        for k, echo in enumerate(scene.echoes if scene.points[source] else ()):
+            centre, fwhm, _ = self.geometry(source)
+            own = self.model.arguments[source, ECHOES][3 * k : 3 * k + 3]
+            share, offset, log_width = own @ self.basis.T
+            width = fwhm * np.exp(log_width)
+            inside = np.clip(0.5 + (SPAN - abs(echo.offset) / scene.fwhm) / (2 * echo.width), 0, 1)
+            u = (edges - (centre + offset)[:, None]) / width[:, None]
+            yield share[:, None], u, width, float(inside)
+
     def shares(self, source: int, edges: Floats, flaws: Floats | None = None) -> Floats:
         """Return P_k (column, row), the fraction of a source's light in each pixel.
 
@@ -93,7 +118,10 @@ class Profiles:
         centre, fwhm, shape = self.geometry(source)
         u = edges - centre[:, None]
         u /= fwhm[:, None]
-        shares = self.model.tables.shares(u, shape, self.amplitudes(source))
+        tables, amplitudes = self.model.tables, self.amplitudes(source)
+        shares = star = tables.shares(u, shape, amplitudes)
+        for share, at_echo, _, inside in self._echoes(source, edges):
+            shares = shares + share * (tables.shares(at_echo, shape, amplitudes) - inside * star)
         if self.model.sources[source].extent:
             shares = blurred(shares, self._host_shape(source))
         if flaws is not None:
@@ -115,6 +143,15 @@ class Profiles:
         if extended:
             point = tables.shares(u, shape, amplitudes)
             slopes = blurred_slopes(point, slopes, self._host_shape(source))
+        for k, (share, at_echo, width, inside) in enumerate(self._echoes(source, edges)):
+            if not k:
+                star, own = tables.shares(u, shape, amplitudes), slopes[:, GEOMETRY].copy()
+                slopes = np.pad(slopes, ((0, 0), (0, FIRST_CURVE - slopes.shape[1]), (0, 0)))
+            its = tables.slopes(at_echo, width, shape, amplitudes, modes=False)[:, GEOMETRY]
+            slopes[:, GEOMETRY] += share[:, None] * (its - inside * own)
+            first = FIRST_ECHO + 3 * k
+            slopes[:, first] = tables.shares(at_echo, shape, amplitudes) - inside * star
+            slopes[:, first + 1 : first + 3] = share[:, None] * its[:, [CENTRE, LOG_WIDTH]]
         for gap, beyond in enumerate(self._beyond_gaps.T if self.model.scene.gaps else ()):
             slopes[:, FIRST_CHIP + gap] = slopes[:, CENTRE] * beyond[:, None]
         if flaws is not None:

@@ -24,6 +24,15 @@ NYQUIST = 2.2  # pixels in a FWHM: 2, and a tenth more for the error of the firs
 
 
 @dataclass(frozen=True)
+class Echo:
+    """A faint copy that every star has beside it, as the search first saw it."""
+
+    share: float  # of the star's light
+    offset: float  # in rows
+    width: float  # over the star's
+
+
+@dataclass(frozen=True)
 class Scene:
     """The sources and settings, which together decide what parameters a model has."""
 
@@ -38,6 +47,7 @@ class Scene:
     over_sky: float = np.inf  # on a crowded slit, the highest peak near the reference over the sky
     # For each window whose sky may be curved, its first source and the number of its curves.
     skies: tuple[tuple[int, int], ...] = ()
+    echoes: tuple[Echo, ...] = ()
 
     @property
     def undersampled(self) -> bool:

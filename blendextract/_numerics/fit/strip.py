@@ -122,4 +122,10 @@ class Strip:
     @cached_property
     def curves(self) -> Floats:
         """The shapes (column, curve, row) of the sky's curvature."""
-        return curve_shapes(*self.limits, len(self.rows))
+        return self.curves_at(slice(None))
+
+    def curves_at(self, columns: Ints | slice) -> Floats:
+        """The same in some `columns`. They keep their width where the detector's edge cuts in."""
+        offset = self.trace_offset
+        lower, upper = (np.median(end - offset) + offset[columns] for end in self.limits)
+        return curve_shapes(lower, upper, len(self.rows))

@@ -14,10 +14,14 @@ FIRST_ABERRATION = FIRST_MODE + SINE_MODES
 POINT_ARGUMENTS = FIRST_MODE + MODES  # only an extended source has the rest
 LOG_SIZE = POINT_ARGUMENTS  # the log of its half-light radius in pixels
 LOG_INDEX = LOG_SIZE + 1  # the log of its Sérsic index
-FIRST_SHAPE_MODE = LOG_INDEX + 1  # the amplitudes of its departures from the Sérsic form follow
+LOG_SCALE = LOG_INDEX + 1  # the log of the factor by which a cut from an image is stretched
+FIRST_SHAPE_MODE = LOG_SCALE + 1  # the amplitudes of its departures from the Sérsic form follow
 ARGUMENTS = FIRST_SHAPE_MODE + SHAPE_MODES
-# The sky's curvature belongs to a window, and not to a profile. Its numbers follow all of those.
-FIRST_CURVE = ARGUMENTS
+# Each echo of the profile has a share of the light, an offset in rows, and a log width over the
+# star's. Few frames have any, so they follow the arguments that every fit needs.
+FIRST_ECHO, MOST_ECHOES = ARGUMENTS, 6
+# The sky's curvature belongs to a window. Its numbers come last.
+FIRST_CURVE = FIRST_ECHO + 3 * MOST_ECHOES
 
 GEOMETRY = slice(CENTRE, SHAPE + 1)
 CHIPS = slice(FIRST_CHIP, FIRST_MODE)
@@ -25,3 +29,4 @@ ODD_SINE_MODES = slice(FIRST_MODE + 1, FIRST_ABERRATION, 2)
 AMPLITUDES = slice(FIRST_MODE, POINT_ARGUMENTS)
 EXTENT = slice(LOG_SIZE, LOG_INDEX + 1)
 SHAPE_AMPLITUDES = slice(FIRST_SHAPE_MODE, ARGUMENTS)
+ECHOES = slice(FIRST_ECHO, FIRST_CURVE)

@@ -18,9 +18,11 @@ above its outskirts, which the data determine well. With any other scale, the fi
 priors by taking the sky for part of the galaxy.
 
 If the user gives a cut from an image, it replaces the Sérsic form once it has been deconvolved from
-that image's seeing. The size and the index then describe the stars of that image.
+that image's seeing. The size and the index then describe the stars of that image. The cut is
+stretched by a fitted scale, since a galaxy looks larger in one band than in another.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -58,15 +60,17 @@ class ExtendedShape:
     amplitudes: Floats  # h (column, mode)
     fwhm: float  # of a star, which sets the scale of the modes
     cut: ImageCut | None = None
+    scale: float = 1.0  # by which the `cut` is stretched
 
-    def smooth(self, length: int, grown: tuple[float, float] = (1, 1)) -> Floats:
-        """Return G (place,) without the modes, with the size and index multiplied by `grown`."""
-        form = _sersic(self.size * grown[0], self.index * grown[1], length)
+    def smooth(self, length: int, grown: Sequence[float] = (1, 1, 1)) -> Floats:
+        """Return G (place,) without the modes. `grown` multiplies the size, index and scale."""
+        scale = self.scale * grown[2] if self.cut else 1
+        form = _sersic(self.size * grown[0] * scale, self.index * grown[1], length)
         if self.cut is None:
             return form
         transfer = rfft(form).real / form.sum()
         restored = transfer * (1 + _LEAST_TRANSFER**2) / (transfer**2 + _LEAST_TRANSFER**2)
-        return irfft(_transform(self.cut, length) * restored, length)
+        return irfft(_transform(self.cut, length, scale) * restored, length)
 
 
 def blurred(point: Floats, shape: ExtendedShape) -> Floats:
@@ -87,15 +91,15 @@ def blurred_slopes(point: Floats, slopes: Floats, shape: ExtendedShape) -> Float
 
     `point` (bin, row) is a star's core at its centre, and `slopes` are that core's derivatives. The
     convolution is linear, so it is applied to each of them. K is normalised to a sum of 1, so a
-    change δ of its unnormalised form K₀ changes it by (δ − K Σ δ) / Σ K₀. The derivatives by size
-    and index are finite differences.
+    change δ of its unnormalised form K₀ changes it by (δ − K Σ δ) / Σ K₀. The derivatives by size,
+    index and scale are finite differences.
     """
     rows = point.shape[1]
-    length, grown = _length(rows), np.exp(_STEP)
+    length = _length(rows)
     modes, rise = _modes(length, shape.fwhm)
     factor, bumps = _departures(shape.amplitudes, modes)
     sersic = shape.smooth(length)
-    moved = np.array([shape.smooth(length, (grown, 1)), shape.smooth(length, (1, grown))])
+    moved = np.array([shape.smooth(length, grown) for grown in np.exp(_STEP * np.eye(3))])
     # These are G and its derivatives (bin, 1 + argument, place). The outer modes scale with the
     # rise of G, so each derivative includes a change of theirs.
     smooth = factor[:, None] * np.vstack(
@@ -153,10 +157,10 @@ def _sersic(size: float, index: float, length: int) -> Floats:
 
 
 @lru_cache(maxsize=8)
-def _transform(cut: ImageCut, length: int) -> np.ndarray:
+def _transform(cut: ImageCut, length: int, scale: float) -> np.ndarray:
     """Return the Fourier transform of `length` rows of a `cut`, up to the Nyquist frequency."""
     offsets = np.fft.fftfreq(length * CUT_SAMPLING, 1 / length)
-    return rfft(np.interp(offsets, CUT_OFFSETS, cut.light, 0, 0))[: length // 2 + 1]
+    return rfft(np.interp(offsets / scale, CUT_OFFSETS, cut.light, 0, 0))[: length // 2 + 1]
 
 
 @lru_cache(maxsize=8)

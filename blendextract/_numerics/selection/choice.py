@@ -20,14 +20,13 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from ..fit.minima import NEAR_TIE
 from .charges import CHARGE, GOOD_LEVEL, SHOWS_PROFILE, charge, violations
 from .components import Kind
 from .proposers import POOR_LEVEL, Proposers, tidied
 from .scene_fit import HIGHEST_LEVEL, SceneFit
 from .setting import USUAL_LEVEL, ProfileConstraint
 
-#: A scene that loses by less than this may be the true one.
-NEAR_TIE = 22.0
 _LEAST_GAIN = 2.0  # Two fits of one scene can differ by this much, so a smaller gain means nothing.
 _MOST_MOVES = 12  # A window gets this many moves, plus one for each component that it starts with.
 _SAME_LEVEL = 1.25  # Two levels within this ratio are close enough to need no new fit.

@@ -14,6 +14,7 @@ from ..profile.arguments import (
     CENTRE,
     EXTENT,
     GEOMETRY,
+    LOG_SCALE,
     LOG_SIZE,
     LOG_WIDTH,
     POINT_ARGUMENTS,
@@ -187,7 +188,8 @@ class SceneProfiles:
         own = self.arguments[1 + galaxy]
         cut = self.components[galaxy].cut
         size, index = (cut.seeing / 2, GAUSSIAN_INDEX) if cut else np.exp(own[0, EXTENT])
-        return ExtendedShape(size, index, own[:, SHAPE_AMPLITUDES], self.setting.seeing, cut)
+        scale = float(np.exp(own[0, LOG_SCALE]))
+        return ExtendedShape(size, index, own[:, SHAPE_AMPLITUDES], self.setting.seeing, cut, scale)
 
     @cached_property
     def profiles(self) -> Floats:

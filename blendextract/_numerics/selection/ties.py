@@ -9,9 +9,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..base.arrays import ratio
+from ..fit.minima import NEAR_TIE
 from ..fit.solution import Doubt, OtherScene, Rival, Suspect
 from .charges import SHOWS_PROFILE
-from .choice import NEAR_TIE, Trial
+from .choice import Trial
 from .components import Kind
 from .neighbours import contamination
 from .selection import Chosen, Selection, sources_of

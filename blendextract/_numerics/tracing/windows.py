@@ -100,7 +100,8 @@ def _lay_out_frame(
     sizes = [s.extent.size or fwhm for s in sources if s.extent]
     half += 0 if settings.window else 4 * max(sizes, default=0)
     # Those wings would run on into the next window, so the two windows are joined.
-    on_host = np.isin(rows, [s.row for s in sources if s.extent])
+    hosts = [s.row for s in sources if s.extent]
+    on_host = (abs(np.subtract.outer(rows, hosts)) < _MARGIN * fwhm).any(axis=1)
     link = np.where(on_host[1:] | on_host[:-1], 2 * half, min(_SHARED_WINDOW * fwhm, 2 * half))
     # Only what the user listed is sure to lie on a slit.
     unlisted = [s.row for s in sources if s.role is Role.NEIGHBOUR]

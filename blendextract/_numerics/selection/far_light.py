@@ -1,0 +1,139 @@
+"""Tell a star's own far light from the sources beside it.
+
+A halo, a ghost or an echo of the readout looks like an unlisted source. If it were fitted as one,
+its free spectrum would take that light from the star, and the same light would stay unmodelled
+beside every other star, under any companion there. So it is left to the profile, which all stars
+share. An unlisted source is a star's *far light* if:
+
+- It is much fainter than the star.
+- Its spectrum is the star's, times a smooth function of wavelength.
+- No other star that is bright enough to show such light lacks it.
+- It is either broad and centred on the star, or it has the star's own lines and another star has
+  some source at the same distance.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Floats, ratio
+from ..base.bins import even_bounds
+from ..base.inputs import Source
+from ..base.polynomials import polynomial_basis
+from ..columns.least_squares import solve
+from ..fit.scene import Echo
+from ..fit.solution import FrameFit, OtherScene, Rival
+from ..profile.arguments import MOST_ECHOES
+from .components import Kind
+from .selection import Chosen
+
+_HALO, _GHOST = 0.3, 0.05  # The most of a star's light that each kind is known to hold.
+_SAME_PLACE = 1.0  # Light within this many FWHM of a source cannot be told from it.
+_PLAIN = 0.5  # A star shows far light that would have this signal-to-noise ratio in one column.
+_RUN = 8  # Spectra are compared in runs of this many columns, about the width of a line.
+_SMOOTH_TERMS = 4  # Scattering and reflection change with wavelength no faster than a cubic.
+_UNEVEN = 0.05  # The share by which far light may depart from that.
+_CLEAR = 5.0  # In sigma.
+_MATTERS = 0.03  # A doubt about this share of a flux gets a warning.
+
+
+@dataclass(frozen=True)
+class FarLight:
+    """The unlisted sources that are far light, and what follows from those that only may be."""
+
+    sure: dict[Chosen, Echo | None]  # A halo needs no echo, since the correction can describe it.
+    doubts: tuple[OtherScene, ...]
+    rivals: tuple[Rival, ...]
+
+
+def far_light(fit: FrameFit, chosen: Sequence[Chosen], seen: Sequence[Chosen]) -> FarLight:
+    """Judge the `chosen` records of a fit's leading sources. `seen` are all that the search found."""
+    sure: dict[Chosen, Echo | None] = {}
+    doubts, rivals = [], []
+    for i, j in _faint_beside_bright(fit, chosen):
+        faint, star = chosen[i], chosen[j]
+        offset, share = faint.row - star.row, faint.flux / star.flux
+        is_halo = faint.size is not None and abs(offset) < max(star.fwhm, faint.size) / 2
+        if share > (_HALO if is_halo else _GHOST):
+            continue
+        others = [k for k in fit.model.scene.known if chosen[k].kind is Kind.STAR and k != j]
+        places = {
+            k: chosen[k].row + offset
+            for k in others
+            if share * chosen[k].snr > _PLAIN
+            if chosen[k].strip.window.holds(Source(chosen[k].row + offset, frame=chosen[k].frame))
+        }
+        twins = {k: _source_at(row, chosen[k], seen) for k, row in places.items()}
+        if not (all(twins.values()) and (is_halo or twins)):
+            continue
+        misfit, likeness = _compared(fit, i, j)
+        if misfit > _CLEAR:
+            continue
+        if is_halo or likeness > _CLEAR:
+            width = float(np.hypot(1, 2 * (faint.size or 0) / star.fwhm))
+            sure[faint] = None if is_halo else Echo(share, offset, width)
+            continue
+        # It may be a star that happens to lie there, so only the errors can allow for it.
+        for k, twin in twins.items():
+            if twin is not None and twin.given is not None:
+                cuts, lost = np.arange(len(twin.strip.trace_offset)), share * _spectrum(fit, k)[0]
+                rivals.append(Rival(1.0 * cuts, {chosen.index(twin): -lost}))
+                if abs(change := float(ratio(share * chosen[k].flux, twin.flux))) > _MATTERS:
+                    doubts.append(OtherScene(chosen.index(twin), -change))
+    return FarLight(sure, tuple(doubts), tuple(rivals))
+
+
+def distinct_echoes(echoes: Iterable[Echo | None], fwhm: float) -> tuple[Echo, ...]:
+    """Return the brightest `echoes`, with one for each that was seen beside several stars."""
+    kept: list[Echo] = []
+    for echo in sorted(filter(None, echoes), key=lambda each: -each.share):
+        if all(abs(echo.offset - each.offset) > _SAME_PLACE * fwhm for each in kept):
+            kept.append(echo)
+    return tuple(kept[:MOST_ECHOES])
+
+
+def _faint_beside_bright(fit: FrameFit, chosen: Sequence[Chosen]) -> Iterator[tuple[int, int]]:
+    """Pair each positive, unlisted source with the brightest star of its window."""
+    for extraction in fit.extractions:
+        own = [i for i in extraction.members if i < len(chosen) and chosen[i].flux > 0]
+        stars = [i for i in own if chosen[i].kind is Kind.STAR]
+        star = max(stars, key=lambda i: chosen[i].flux, default=None)
+        if star is not None:
+            yield from ((i, star) for i in own if i != star and chosen[i].given is None)
+
+
+def _source_at(row: float, star: Chosen, seen: Sequence[Chosen]) -> Chosen | None:
+    """Return the source other than a `star` that lies at a `row` of its frame, if there is one."""
+    near = [
+        each
+        for each in seen
+        if each is not star and each.frame == star.frame
+        if abs(each.row - row) < _SAME_PLACE * star.fwhm + (each.size or 0) / 2
+    ]
+    return min(near, key=lambda each: abs(each.row - row), default=None)
+
+
+def _spectrum(fit: FrameFit, source: int) -> tuple[Floats, Floats]:
+    """Return a source's flux and its precision (column,)."""
+    extraction = fit.extractions[fit.home(source)]
+    slot = extraction.members.index(source)
+    precision = ratio(extraction.measured[:, slot], extraction.flux_variance[:, slot])
+    return extraction.measured_flux[:, slot], precision
+
+
+def _compared(fit: FrameFit, faint: int, star: int) -> tuple[float, float]:
+    """Fit a `faint` source's spectrum as that of a `star` times a polynomial.
+
+    Return the excess of χ², and its gain over the polynomial alone, both in sigma.
+    """
+    (flux, precision), (light, _) = _spectrum(fit, faint), _spectrum(fit, star)
+    bounds = even_bounds(len(flux), len(flux) // _RUN)
+    total = np.add.reduceat(precision, bounds[:-1])
+    flux, light = (ratio(np.add.reduceat(e * precision, bounds[:-1]), total) for e in (flux, light))
+    weight = total / (1 + total * (_UNEVEN * flux) ** 2)
+    smooth = polynomial_basis((bounds[1:] + bounds[:-1] - 1) / 2, bounds[-1])[:, :_SMOOTH_TERMS].T
+    fitted = solve(np.array([smooth * light, smooth]), flux[None], weight[None]).fitted
+    with_star, alone = (flux - fitted) ** 2 @ weight
+    count = max(int(np.count_nonzero(weight)), 1)
+    return (with_star - count) / np.sqrt(2 * count), np.sqrt(max(alone - with_star, 0))
