@@ -67,7 +67,7 @@ from dataclasses import replace
 from .base.inputs import Role
 from .base.progress import report
 from .fit.binned_strip import bin_bounds, bin_medians
-from .fit.minima import likelier, stiff_start
+from .fit.minima import given_start, likelier, smoother, stiff_start
 from .fit.model import Model
 from .fit.optimiser import Optimum
 from .fit.passes import extract_again, extract_first
@@ -83,19 +83,25 @@ _SETTLED = 500.0
 
 def fit_frame(model: Model, strips: Sequence[Strip]) -> FrameFit:
     """Fit the sources of a `model` in their windows, from its starting values."""
-    report("fitting", 0, 2)
-    rivals: tuple[Rival, ...] = ()
+    report("fitting", 0, 1)
+    fit = _fit_from(model, strips)
+    if start := given_start(fit.optimum, model):
+        fit = smoother(fit, _fit_from(start, strips))
+    report("fitting", 1, 1)
+    return fit
+
+
+def _fit_from(start: Model, strips: Sequence[Strip]) -> FrameFit:
+    """Run steps 2 to 4."""
     # Median bins lack emission lines, so the profile would be fitted to the slit's flaws.
-    if not model.scene.lines_only:
-        rough = _fit_medians(model, strips)
-        # A template's trace is that of one star, and the blend's may only drift from it.
-        if not model.scene.having(Role.TEMPLATE) and (start := stiff_start(rough, model)):
-            rough, rivals = likelier(rough, _fit_medians(start, strips))
-        model = rough.model
-    report("fitting", 1, 2)
-    fit = fit_columns(model, strips)
-    report("fitting", 2, 2)
-    return replace(fit, rivals=rivals)
+    if start.scene.lines_only:
+        return fit_columns(start, strips)
+    rough = _fit_medians(start, strips)
+    rivals: tuple[Rival, ...] = ()
+    # A template's trace is that of one star, and the blend's may only drift from it.
+    if not start.scene.having(Role.TEMPLATE) and (stiff := stiff_start(rough, start)):
+        rough, rivals = likelier(rough, _fit_medians(stiff, strips))
+    return replace(fit_columns(rough.model, strips), rivals=rivals)
 
 
 def _fit_medians(model: Model, strips: Sequence[Strip]) -> Optimum:

@@ -177,13 +177,11 @@ class Width(Block):
     """The natural logarithm of the reference star's core FWHM in pixels."""
 
     prior = Prior((1, 0.08, 0.03, 0.006, 0.002, 0.001, 0.001, 0.0003, 0.0003), 1.0)
-    order_in_blends = 6  # more would trade off against a companion's flux
     largest_step = 0.3
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
-        prior = cls.prior.up_to(None if len(scene.known) == 1 else cls.order_in_blends)
-        prior = prior.of_order(scene.settings.profile_order)
+        prior = cls.prior.of_order(scene.settings.profile_order)
         trend = width_trend(scene.settings.given_profile)
         yield Parameter(0, LOG_WIDTH, scene.everyone(), prior, np.log(scene.fwhm), trend=trend)
 

@@ -1,27 +1,37 @@
-"""Guard a close pair against a wrong minimum, in which the trace slides from one star to the other.
+"""Guard a close pair against two kinds of wrong minimum, each of which has a good χ².
 
-If a blue and a red star trade places in brightness, the first trace follows their common light.
-From there the fit can end with each star's profile on the other star, over a part of the spectrum,
-and with a good χ². But such a trace has a kink, and a real one is stiff. So the fit is started
+**The trace slides.** If a blue and a red star trade places in brightness, the first trace follows
+their common light. From there the fit can end with each star's profile on the other star, over a
+part of the spectrum. But such a trace has a kink, and a real one is stiff. So the fit is started
 again from the best parabola, and the two minima are compared by their evidence,
 
     −2 log Z = objective + log det(1 + σ A σ)
 
 for the curvature A and the priors' widths σ. A kink needs wide priors on the trace's higher
 orders, and pays for them in the second term.
+
+**The companion moves in.** A profile may ripple along the dispersion faster than its polynomials
+can follow. A companion has a free flux in every bin, so it can absorb the ripple by moving towards
+its primary, and χ² always favours that. But the two spectra then wave against each other, as real
+ones have no reason to. So the fit is repeated at the given separation, and that one is kept if its
+spectra are far smoother.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import Floats
+from ..base.arrays import Floats, ratio
 from ..base.polynomials import TERMS, polynomial_basis
-from .binned_fit import fit_bins
-from .blocks import Trace
+from ..columns.least_squares import solve
+from .binned_fit import BinnedFit, companions_in, fit_bins
+from .blocks import Position, Trace
+from .layout import Layout
 from .model import Model
 from .optimiser import Optimum, objective
-from .solution import Rival
+from .solution import FrameFit, Rival
+from .stages import BLENDED
 
 #: A minimum, or a list of sources, that loses by less than this in χ² may be the true one.
 NEAR_TIE = 22.0
@@ -30,6 +40,10 @@ _STEP = 0.15  # FWHM between the trial shifts of the trace, well within the reac
 _ELSEWHERE = 0.3  # FWHM: two traces that differ by less than this lead to one minimum
 _KNOTS = polynomial_basis(np.array([0.1, 0.9]), 2)  # a parabola is tried at these two columns
 _SEEN = 3.0  # sigma, for a bin to show where the trace lies
+_TYPED = 0.3  # rows: the rms error of a position that was rounded to a whole row
+_COLOUR_TERMS = 4  # a cubic describes the difference of two stars' continua
+# A wrong separation rescales a companion's real features, but by less than this factor.
+_SMOOTHER = 2.0
 
 
 def stiff_start(optimum: Optimum, start: Model) -> Model | None:
@@ -73,6 +87,62 @@ def likelier(one: Optimum, other: Optimum) -> tuple[Optimum, tuple[Rival, ...]]:
         changes = zip(won.members, weight * (lost.flux - won.flux).T, strict=True)
         rivals.append(Rival(won.bins.columns, {i: c for i, c in changes if i in known}))
     return best, tuple(rivals) if weight else ()
+
+
+def given_start(optimum: Optimum, start: Model) -> Model | None:
+    """Return the `start` with its pairs held as they were given, if one moved in and waves."""
+    sources, pairs = list(start.sources), [pair for _, pair in _moved_in(optimum)]
+    for companion, primary in pairs:
+        sources[companion] = replace(sources[companion], fixed=True, tied_to=primary)
+    if not pairs:
+        return None
+    held = Model.at_means(Layout(replace(start.scene, sources=tuple(sources))))
+    kept = ~held.layout.select(Position)
+    held = held.with_coefficients(kept, start.coefficients[kept])
+    return held.with_priors(kept, mean=start.priors.mean[kept], sigma=start.priors.sigma[kept])
+
+
+def smoother(free: FrameFit, held: FrameFit) -> FrameFit:
+    """Choose between a `free` fit and the one from its `given_start`.
+
+    Light that waves by so much may have a mean as large, so the waves become an error of the
+    `held` fit. They count as light that is moved from the primary to the companion.
+    """
+    rivals = []
+    for fit, pair in _moved_in(free.optimum):
+        own, waves = held.optimum.fits[held.home(pair[0])], _waves(fit, pair)
+        if waves > _SMOOTHER * _waves(own, pair):
+            primary = own.flux[:, own.members.index(pair[1])]
+            leak = waves * primary / np.sqrt(np.mean(primary**2))
+            rivals.append(Rival(own.bins.columns, {pair[0]: leak, pair[1]: -leak}))
+    return replace(held, rivals=(*held.rivals, *rivals)) if rivals else free
+
+
+def _moved_in(optimum: Optimum) -> Iterator[tuple[BinnedFit, list[int]]]:
+    """Yield each (companion, primary) that came out closer than it was given, and that waves."""
+    model = optimum.model
+    for fit in optimum.fits:
+        for pair in map(list, companions_in(fit)):
+            sources = [model.sources[i] for i in pair]
+            loose = not any(s.found or s.fixed or s.separations or s.extent for s in sources)
+            given, fitted = abs(sources[0].row - sources[1].row), np.ptp(model.positions[pair])
+            close = fitted < min(given - np.sqrt(2) * _TYPED, BLENDED * model.fwhm)
+            if loose and close and all(s.tied_to is None for s in sources) and _waves(fit, pair):
+                yield fit, pair
+
+
+def _slots(fit: BinnedFit, sources: list[int]) -> list[int]:
+    return [fit.members.index(i) for i in sources]
+
+
+def _waves(fit: BinnedFit, pair: list[int]) -> float:
+    """Return the rms, beyond noise, of a companion's flux about its primary's times a cubic."""
+    (companion, primary), weight = fit.flux.T[_slots(fit, pair)], fit.flux_precision
+    design = fit.bins.basis[:, :_COLOUR_TERMS].T * primary
+    variance = ratio(1, weight[:, fit.members.index(pair[0])])
+    used = (variance > 0) & (variance < _SEEN**2 * np.median(variance))
+    left = companion - solve(design[None], companion[None], used[None]).fitted[0]
+    return float(np.sqrt(max(np.sum((left**2 - variance) * used), 0) / max(used.sum(), 1)))
 
 
 def _cost(optimum: Optimum, weights: Optimum) -> float:

@@ -21,7 +21,6 @@ from ..profile.arguments import CENTRE
 from ..profile.cores import SPAN
 
 _MOST_MODES = 24  # and four for each source: enough to hold nearly all the variance
-_WING_ERROR = 0.25  # observed standard stars move by this much when a frame is cropped a little
 _MOST_CORRELATED = 8  # and two for each source
 
 
@@ -152,16 +151,19 @@ def correlated_modes(fit: FrameFit, sources: int) -> tuple[Floats, Floats]:
 def wing_mode(fit: FrameFit, flux: Floats) -> Floats:
     """The error pattern (1, source, column) of each `flux` from the far wings of the profile.
 
-    Out there a star's halo cannot be told from the sky. So the light that every flux includes
-    from its outer wings is uncertain by a share of itself. It cancels in a ratio of two stars.
+    Whatever light a star has at the distance R of the sky is taken for sky, and is missing from
+    every row of its flux. Wings fall at least as fast as k / u², which puts W = 2 k / SPAN between
+    SPAN / 2 and SPAN. So up to 2 SPAN k / R² = W (SPAN / R)² is missing. With any amount up to
+    that as likely, the rms is 1 / √3 of it. It cancels in a ratio of two stars.
     """
-    profiles, star = Profiles(fit.model, AT_MIDDLE), fit.model.scene.star
-    if not fit.model.settings.fit_sky:
+    model, star = fit.model, fit.model.scene.star
+    if not model.settings.fit_sky:
         return np.zeros((0, *flux.shape))
-    shape = profiles.geometry(star)[2]
+    profiles, strip = Profiles(model, AT_MIDDLE), fit.extractions[fit.home(star)].strip
     u = np.array([[-SPAN, -SPAN / 2, SPAN / 2, SPAN]])
-    wings = fit.model.tables.shares(u, shape, profiles.amplitudes(star))[0, ::2].sum()
-    return _WING_ERROR * abs(wings) * flux[None]
+    wings = model.tables.shares(u, profiles.geometry(star)[2], profiles.amplitudes(star))[0, ::2]
+    sky = max(strip.usable_rows / model.fwhm / 2, SPAN / 2)
+    return abs(wings.sum()) * (SPAN / sky) ** 2 / np.sqrt(3) * flux[None]
 
 
 def tie_modes(fit: FrameFit, flux: Floats) -> Floats:
