@@ -15,6 +15,7 @@ are (column, row).
 """
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from ..base.arrays import Bools, Floats, Ints, ratio, where_true
 
@@ -118,10 +119,14 @@ def like_sources(excess: Floats, residual: Floats, variance: Floats) -> Floats:
     """Return the probability (column, 1) that a column's `excess` light has the sources' profile.
 
     `excess` is the fit minus the usual light, and `residual` what the fit leaves. The test is
-    Σ r² < share × Σ excess², beyond the noise of the first sum.
+    Σ r² < share × Σ excess², beyond the noise of the first sum. A line may be tilted or have a
+    hit on it, so a column also passes if it does so together with the two beside it.
     """
-    left = (residual**2 - variance).sum(axis=1) + _STANDS * np.sqrt(2 * (variance**2).sum(axis=1))
-    return np.clip(ratio(_MISFIT * (excess**2).sum(axis=1), abs(left)) - 1, 0, 1)[:, None]
+    power, left, noise = (np.einsum("xr,xr->x", e, e) for e in (excess, residual, variance))
+    sums = np.array([power, left - variance.sum(axis=1), noise])
+    power, left, noise = np.stack([sums, convolve1d(sums, np.ones(3), mode="constant")], axis=1)
+    likeness = ratio(_MISFIT * power, abs(left + _STANDS * np.sqrt(2 * noise)))
+    return np.clip(likeness.max(axis=0) - 1, 0, 1)[:, None]
 
 
 def dead_chance(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:

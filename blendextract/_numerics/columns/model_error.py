@@ -24,7 +24,7 @@ ROUGH_PROFILE = 0.1  # fractional error of a profile not yet fitted, or of an un
 LEAST_PROFILE = 0.01  # the least assumed in the rejection, so that a bright core is not clipped
 # The most assumed in the bins. More would leave the fit to the wings, where neighbours lie.
 _MOST_PROFILE = 0.08
-_LINE_PROFILE = 0.1  # fractional error of a line, which may be extended, displaced or scattered
+LINE_PROFILE = 0.1  # fractional error of a line, which may be extended, displaced or scattered
 _LINE_SHIFT = 0.1  # columns by which a tilted line may lie off its place in the model
 OUTLIER = 4.0  # sigma
 
@@ -79,7 +79,7 @@ class ModelError:
         have a profile of its own.
         """
         size = np.maximum(uniform_filter1d(abs(light), 3), abs(light))
-        error = max(1.5 * self.profile, LEAST_PROFILE) * size + _LINE_PROFILE * abs(light - usual)
+        error = max(1.5 * self.profile, LEAST_PROFILE) * size + LINE_PROFILE * abs(light - usual)
         return error**2 + self.sky_residual**2 + line_tolerance(expected)
 
     def bin_variance(

@@ -18,7 +18,7 @@ the nearby columns show it too.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import binary_dilation
+from scipy.ndimage import binary_dilation, maximum_filter1d
 
 from ..base.arrays import Bools, Floats, Ints, any_in_column
 from .hits import (
@@ -34,6 +34,7 @@ from .hits import (
 )
 from .linear_model import LinearFit, LinearModel
 from .misfit import persistent_misfit
+from .model_error import LINE_PROFILE
 from .variance import PixelNoise
 
 _RAISED = 0.55  # of the threshold: 2.5 sigma by default, which few pixels reach by chance
@@ -107,6 +108,12 @@ def fit_with_rejection(
     unusual = data - expected.usual
     for image in residual, unusual:
         image[~good] = 0
+    is_line = like_sources(unusual - residual, residual, good * variance)
+    # A line has a profile of its own, which may be wider than its star's or lie a little aside.
+    lines = np.flatnonzero(is_line)
+    tolerance = tolerance.copy()
+    nearby = maximum_filter1d(abs(unusual - residual)[lines], 3)
+    tolerance[lines] += (LINE_PROFILE * is_line[lines] * nearby) ** 2
     hit, dead, rejected = np.zeros((3, *good.shape))
 
     def judge(columns: Ints) -> None:
@@ -131,14 +138,12 @@ def fit_with_rejection(
         np.flatnonzero(any_in_column(abs(sigmas) > (threshold - 0.5) * (1 - fit.spread * weight)))
     )
     struck = any_in_column((hit > 0) | (dead > 0))
-    unsettled, first_fit, first_residual = np.ones(len(good), bool), fit.fitted.copy(), excess.copy()
+    unsettled = np.ones(len(good), bool)
     for done in range(_MOST_ROUNDS):
         # In the first round, the columns beside a hit may hold the rest of its track.
         own, peak = np.flatnonzero(struck & unsettled), _LINE_PEAK * bool(done)
         lone = _lone(fit.fitted, expected.usual, own, np.flatnonzero(~struck), peak)
-        line = good[own] * (first_fit[own] - expected.usual[own])
-        lone *= 1 - like_sources(line, first_residual[own], good[own] * expected.variance[own])
-        excess[own] = residual[own] + good[own] * lone
+        excess[own] = residual[own] + good[own] * lone * (1 - is_line[own])
         sigmas = excess[own] / scatter[own]
         # The fit can hide a long track's far end, so its sharp pixels count as hits once rejected.
         tracks = hit_chance(sigmas * rejected[own], excess, good, own, threshold, tracks_only=True)

@@ -32,6 +32,7 @@ from ..profile.arguments import (
     FIRST_CHIP,
     FIRST_CURVE,
     FIRST_ECHO,
+    FIRST_HALO,
     FIRST_MODE,
     FIRST_SHAPE_MODE,
     LOG_INDEX,
@@ -41,7 +42,7 @@ from ..profile.arguments import (
     SHAPE,
 )
 from ..profile.cores import TYPICAL_SHAPE
-from ..profile.correction import MODES, SINE_MODES
+from ..profile.correction import HALOES, MODES, SINE_MODES
 from ..profile.extended import GAUSSIAN_INDEX
 from ..profile.host_modes import FINENESS, SHAPE_MODES, ZONE
 from ..profile.tables import width_trend
@@ -398,6 +399,19 @@ class Aberration(Correction):
             yield Parameter(mode, argument, factors, prior.times(scale), family=mode % 2)
 
 
+class Halo(Correction):
+    """The share of each star's light that is scattered into a halo of each radius."""
+
+    prior = Prior((1e-3, 5e-4, 3e-4), 0.3)
+    headroom = 3.0
+
+    @classmethod
+    def parameters(cls, scene: Scene) -> Iterator[Parameter]:
+        prior = cls.prior.up_to(scene.settings.profile_order)
+        for mode in range(len(HALOES) if scene.settings.correction == "full" else 0):
+            yield Parameter(mode, FIRST_HALO + mode, scene.points, prior, family=0)
+
+
 class AberrationDifference(Correction):
     """Each other group's aberrations less the reference's. Skew is the most of it.
 
@@ -522,6 +536,7 @@ BLOCKS: tuple[type[Block], ...] = (
     HostShape,
     Correction,
     Aberration,
+    Halo,
     AberrationDifference,
     CorrectionDifference,
     EchoShare,

@@ -16,6 +16,9 @@ from ..sky.pattern import SkyPattern, find_pattern
 from ..tracing.windows import Window, between
 from .model import Model
 
+# Where a trace has left the detector, the last rows of its window cannot tell its wing from the sky.
+_SLIVER = 0.25
+
 
 @dataclass(frozen=True, eq=False)
 class Strip:
@@ -47,8 +50,10 @@ class Strip:
 
     @cached_property
     def inside(self) -> Bools:
-        """The pixels within the window."""
-        return self.window.contains(self.rows, self.trace_offset)
+        """The pixels within the window, in the columns where more than a sliver of it is left."""
+        inside = self.window.contains(self.rows, self.trace_offset)
+        rows = inside.sum(axis=1, keepdims=True)
+        return inside & (rows > _SLIVER * rows.max())
 
     @cached_property
     def cutout(self) -> Cutout:

@@ -1,7 +1,7 @@
 """The numbers that fix one source's profile in one column, and their order in arrays."""
 
 from ..base.gaps import MOST_GAPS
-from .correction import MODES, SINE_MODES
+from .correction import ABERRATIONS, MODES, SINE_MODES
 from .host_modes import SHAPE_MODES
 
 CENTRE = 0  # in rows
@@ -11,6 +11,7 @@ DIMMING = 3  # the fraction of the slit's uneven illumination that the source's 
 FIRST_CHIP = 4  # for each gap between chips, the rows added to the centre beyond it
 FIRST_MODE = FIRST_CHIP + MOST_GAPS  # the amplitudes of the correction's modes follow
 FIRST_ABERRATION = FIRST_MODE + SINE_MODES
+FIRST_HALO = FIRST_ABERRATION + ABERRATIONS
 POINT_ARGUMENTS = FIRST_MODE + MODES  # only an extended source has the rest
 LOG_SIZE = POINT_ARGUMENTS  # the log of its half-light radius in pixels
 LOG_INDEX = LOG_SIZE + 1  # the log of its Sérsic index

@@ -4,9 +4,9 @@ A small error in a bright star's profile is a large error in its faint companion
 alone is not enough. The correction adds Σ_m a_m Q_m(u), where u is the distance from the centre in
 FWHM. The amplitudes a_m are fitted, and this module defines the profile modes Q_m.
 
-There are two kinds. The *sine modes* can together make any smooth shape. The *aberrations* are the
+There are three kinds. The *sine modes* can together make any smooth shape. The *aberrations* are the
 few shapes that a spectrograph's optics give to a star, and they account for most of the difference
-between two stars on one slit.
+between two stars on one slit. The *haloes* are scattered light, which reaches further than the rest.
 """
 
 import numpy as np
@@ -16,8 +16,9 @@ from .cores import SPAN, TYPICAL_SHAPE, moffat
 
 SINE_MODES = 32
 ABERRATIONS = 6
-MODES = SINE_MODES + ABERRATIONS
-REACH = 8.0  # FWHM; the correction ends here
+HALOES = np.array([1.5, 4.0, 10.0])  # their radii in FWHM
+MODES = SINE_MODES + ABERRATIONS + len(HALOES)
+REACH = 8.0  # FWHM; the sine modes end here
 # The sine modes are finest within this many FWHM of the centre: the first value for a well sampled
 # profile, and the second for an undersampled one. The pixels show no detail in an undersampled
 # core, so its modes are spread almost evenly. They can then follow the diffraction rings that such
@@ -29,11 +30,14 @@ _OPTICAL_BLUR = 0.22  # FWHM: the optics blur a star about half as much as all o
 def correction_modes(u: Floats, du: Floats, sharp: bool, undersampled: bool) -> Floats:
     """Return the modes Q_m (point, mode) on a grid `u` (point,) whose cells are `du` wide.
 
-    The sine modes come first, and then the aberrations. Within each kind, even and odd modes
-    alternate. `sharp` asks for the sine modes of a "measured" profile.
+    The sine modes come first, then the aberrations and the haloes. Within the first two kinds, even
+    and odd modes alternate. `sharp` asks for the sine modes of a "measured" profile.
     """
     sines = _sine_modes(u, sharp and not undersampled, _KNEES[undersampled])
-    return np.hstack([_without_motions(sines, u, du), _aberrations(u, du)])
+    haloes = (1 + (u[:, None] / HALOES) ** 2) ** -1.5 / (2 * HALOES)  # each has a sum of 1
+    return np.hstack(
+        [_without_motions(sines, u, du), _aberrations(u, du), _without_motions(haloes, u, du)]
+    )
 
 
 def _sine_modes(u: Floats, sharp: bool, knee: float) -> Floats:

@@ -22,6 +22,7 @@ from .quality import agreement, source_flags, swamped
 from .systematics import (
     correlated_modes,
     flux_responses,
+    outskirt_modes,
     own_variances,
     parameter_modes,
     pooled_covariance,
@@ -73,6 +74,7 @@ def summarise(fit: FrameFit) -> Outcome:
     failed = [phantom for phantom in phantoms if contradicts(phantom, model.scene.reference)]
     leaks = leak_modes(failed, np.nan_to_num(flux))
     wings, ties = wing_mode(fit, np.nan_to_num(flux)), tie_modes(fit, np.nan_to_num(flux))
+    sky_residual = np.concatenate([sky_residual, outskirt_modes(fit, np.nan_to_num(flux))])
     of_parameters = [parameter_modes(fit, part, responses) for part in parts]
     modes = np.concatenate([*of_parameters, misfit, leaks, wings, ties])
     own_modes, pooled_modes = (0, 0) if pooled is None else map(len, of_parameters)

@@ -19,6 +19,7 @@ from ..fit.profiles import Profiles
 from ..fit.solution import FrameFit
 from ..profile.arguments import CENTRE
 from ..profile.cores import SPAN
+from ..profile.correction import REACH
 
 _MOST_MODES = 24  # and four for each source: enough to hold nearly all the variance
 _MOST_CORRELATED = 8  # and two for each source
@@ -154,7 +155,8 @@ def wing_mode(fit: FrameFit, flux: Floats) -> Floats:
     Whatever light a star has at the distance R of the sky is taken for sky, and is missing from
     every row of its flux. Wings fall at least as fast as k / u², which puts W = 2 k / SPAN between
     SPAN / 2 and SPAN. So up to 2 SPAN k / R² = W (SPAN / R)² is missing. With any amount up to
-    that as likely, the rms is 1 / √3 of it. It cancels in a ratio of two stars.
+    that as likely, the rms is 1 / √3 of it. R is at most the `REACH` of the profile's free
+    shape. The error cancels in a ratio of two stars.
     """
     model, star = fit.model, fit.model.scene.star
     if not model.settings.fit_sky:
@@ -162,8 +164,24 @@ def wing_mode(fit: FrameFit, flux: Floats) -> Floats:
     profiles, strip = Profiles(model, AT_MIDDLE), fit.extractions[fit.home(star)].strip
     u = np.array([[-SPAN, -SPAN / 2, SPAN / 2, SPAN]])
     wings = model.tables.shares(u, profiles.geometry(star)[2], profiles.amplitudes(star))[0, ::2]
-    sky = max(strip.usable_rows / model.fwhm / 2, SPAN / 2)
+    sky = np.clip(strip.usable_rows / model.fwhm / 2, SPAN / 2, REACH)
     return abs(wings.sum()) * (SPAN / sky) ** 2 / np.sqrt(3) * flux[None]
+
+
+def outskirt_modes(fit: FrameFit, flux: Floats) -> Floats:
+    """The error patterns (mode, source, column) of each galaxy's `flux`, from its outskirts.
+
+    In the outer half of its window, a galaxy is as smooth as a curved sky, and only the priors
+    divide the light between them. So that light is as uncertain as a star's far wings.
+    """
+    hosts = [i for i in range(len(flux)) if fit.model.sources[i].extent]
+    modes = np.zeros((len(hosts) * fit.model.settings.fit_sky, *flux.shape))
+    for mode, host in zip(modes, hosts, strict=False):
+        extraction = fit.extractions[fit.home(host)]
+        strip, shares = extraction.strip, extraction.profiles[:, extraction.members.index(host)]
+        inner = abs(strip.rows - fit.profiles.centre(host)[:, None]) < strip.usable_rows / 4
+        mode[host] = abs(1 - (shares * inner).sum(axis=1)) / np.sqrt(3) * flux[host]
+    return modes
 
 
 def tie_modes(fit: FrameFit, flux: Floats) -> Floats:

@@ -16,9 +16,9 @@ from ..base.arrays import Floats, Ints
 from ..base.gaps import MOST_GAPS
 from ..base.knowledge import ImageCut
 from ..profile.arguments import (
-    ARGUMENTS,
     CENTRE,
     FIRST_ABERRATION,
+    FIRST_HALO,
     FIRST_MODE,
     FIRST_SHAPE_MODE,
     LOG_INDEX,
@@ -27,12 +27,10 @@ from ..profile.arguments import (
     LOG_WIDTH,
     SHAPE,
 )
+from ..profile.correction import HALOES
 from ..profile.host_modes import FINENESS, INNER_MODES, NUCLEUS
 
 KURTOSIS, SKEW = FIRST_ABERRATION, FIRST_ABERRATION + 1
-#: Scattered light gives a star a halo, which is modelled as three terms with these radii in FWHM.
-HALOES = np.array([1.5, 4.0, 10.0])
-FIRST_HALO = ARGUMENTS  # Their shares of the light come after the profile's other arguments.
 _FAR = 50.0  # Stars this many FWHM apart differ by a whole `DIFFERENCE`.
 
 
@@ -97,7 +95,7 @@ IRREGULAR = np.r_[
         {
             CENTRE: (1, 1, 4, 4, 4, 4, 4),
             **dict.fromkeys(range(FIRST_MODE, FIRST_ABERRATION), (12,)),
-            **dict.fromkeys(range(FIRST_ABERRATION, LOG_SIZE), (3,)),
+            **dict.fromkeys(range(FIRST_ABERRATION, FIRST_HALO), (3,)),
         }
     ),
     DIFFERENCE.widened({LOG_WIDTH: (10,), KURTOSIS: (3, 3), SKEW: (3, 3)}),

@@ -18,6 +18,7 @@ _HARMLESS = 0.01  # A neighbour that changes no wanted flux by this share needs 
 _SHARES = (0.02, 1.5)  # A star's negative trace has between these shares of its flux.
 _COMPACT = 1.0  # A galaxy of this size in FWHM is about twice as wide as a star.
 _CLEAR = 3.0  # Beyond this many FWHM, the wings of such a galaxy are no higher than a star's.
+_FAINT = 0.1  # With under this share of a star's light, its wings are lost in that star's.
 _SKY_BIAS = 0.02  # An unfitted source changes others by this share of its flux, by raising the sky.
 
 
@@ -67,10 +68,11 @@ def contamination(other: Chosen, wanted: Sequence[Chosen]) -> float:
 def _as_neighbour(each: Chosen, wanted: Sequence[Chosen] = ()) -> Source:
     """Return a chosen source in the form that the fit takes.
 
-    A compact galaxy that is clear of all `wanted` sources becomes a star with its own width. The
-    result then does not depend on whether the search called it a star or a galaxy.
+    A compact galaxy becomes a star with its own width, unless it is bright beside a `wanted` source.
+    The result then does not depend on whether the search called it a star or a galaxy.
     """
-    clear = all(abs(each.row - other.row) > _CLEAR * each.fwhm for other in wanted)
+    near = [other for other in wanted if abs(each.row - other.row) < _CLEAR * each.fwhm]
+    clear = all(abs(each.flux) < _FAINT * abs(other.flux) for other in near)
     is_galaxy = each.size and (each.size > _COMPACT * each.fwhm or not clear)
     extent = Extent(None, None) if is_galaxy else None
     return Source(each.row, Role.NEIGHBOUR, extent=extent, frame=each.frame)

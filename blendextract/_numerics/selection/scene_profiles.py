@@ -11,6 +11,7 @@ from ..base.arrays import Floats, Ints
 from ..fit.blocks import Position
 from ..profile.arguments import (
     AMPLITUDES,
+    ARGUMENTS,
     CENTRE,
     EXTENT,
     GEOMETRY,
@@ -25,9 +26,7 @@ from ..profile.cores import FWHM_PER_SIGMA, TYPICAL_SHAPE
 from ..profile.extended import GAUSSIAN_INDEX, ExtendedShape, blurred, blurred_slopes
 from .components import (
     DIFFERENCE,
-    FIRST_HALO,
     FRAME,
-    HALOES,
     OWN,
     Component,
     Kind,
@@ -89,7 +88,7 @@ class SceneProfiles:
     def changes(self, values: Floats) -> Floats:
         """Return what the coefficients `values` add to `arguments`, in the same shape."""
         owners, arguments, sizes = self.effects
-        shape = 1 + len(self.components), len(sizes), FIRST_HALO + len(HALOES)
+        shape = 1 + len(self.components), len(sizes), ARGUMENTS
         places = (owners * shape[1] + np.arange(shape[1])[:, None]) * shape[2] + arguments
         totals = np.bincount(places.ravel(), (sizes * values).ravel(), prod(shape))
         changes = np.asarray(totals, float).reshape(shape)
@@ -175,14 +174,6 @@ class SceneProfiles:
         shares = self.setting.tables.shares(u, shape, modes, each_own=True)
         return shares.reshape(-1, *self.setting.cuts.light.shape)
 
-    @cached_property
-    def _haloes(self) -> Floats:
-        """The haloes (component, bin, halo, row), as (1 + (y / radius)²)^−3/2 with a sum of 1."""
-        radii = self.setting.seeing * HALOES[:, None]
-        u = (self.setting.cuts.rows - self.arguments[1:, :, None, CENTRE, None]) / radii
-        u = 1 + u * u
-        return 1 / (2 * radii * u * np.sqrt(u))
-
     def _galaxy(self, galaxy: int) -> ExtendedShape:
         """Return the shape with which a star's profile is blurred to give a galaxy's."""
         own = self.arguments[1 + galaxy]
@@ -194,13 +185,13 @@ class SceneProfiles:
     @cached_property
     def profiles(self) -> Floats:
         """The profiles P (component, bin, row), which are negative for a negative trace."""
-        found = (self.arguments[1:, :, None, FIRST_HALO:] @ self._haloes)[:, :, 0]
+        found = np.empty(self.points.shape)
         for k, (each, point) in enumerate(zip(self.components, self.points, strict=True)):
             if each.kind is Kind.GALAXY:
                 point = blurred(point, self._galaxy(k))
             elif each.kind is Kind.STEP:
                 point = _summed(point)
-            found[k] = (found[k] + point) * (each.sign or 1)
+            found[k] = point * (each.sign or 1)
         return found
 
     def slopes(self, flux: Floats) -> Floats:
@@ -219,11 +210,9 @@ class SceneProfiles:
             elif each.kind is Kind.STEP:
                 slopes[:, GEOMETRY], slopes[:, AMPLITUDES] = _summed(slopes[:, GEOMETRY]), 0
             found[:, own] = slopes[:, arguments[own]] * signed[k, :, None]
-        for slopes, first in (stars, 0), (self._haloes, FIRST_HALO):
-            shared = (owners == 0) & (arguments >= first) & (arguments < first + slopes.shape[2])
-            flat = slopes.reshape(*flux.shape, prod(slopes.shape[2:])).swapaxes(0, 1)
-            total = signed.transpose(1, 2, 0) @ flat
-            found[:, shared] = total.reshape(slopes.shape[1:])[:, arguments[shared] - first]
+        flat = stars.reshape(*flux.shape, prod(stars.shape[2:])).swapaxes(0, 1)
+        total = (signed.transpose(1, 2, 0) @ flat).reshape(stars.shape[1:])
+        found[:, owners == 0] = total[:, arguments[owners == 0]]
         found *= sizes[..., None]
         return found
 

@@ -88,7 +88,7 @@ def weigh_background(pixels: BackgroundPixels, alone: bool = False) -> Backgroun
     if not modes.bands:
         return Background()
     scores, precision = _scores(pixels, modes)
-    persistent = np.array([alone and k in modes.broad for k in range(len(modes.bands))])
+    persistent = np.array([k in modes.broad for k in range(len(modes.bands))])
     # The prior's variance (column, band) over the noise's.
     freedom = _excess_power(scores, modes.bands, persistent, pixels.correlation)
     # Light that has fine waves has broader ones too.
