@@ -167,6 +167,13 @@ def _text(finding: Finding) -> str:
                 "template star, or a model or a standard star with profile=. From an image, give "
                 "separations=, a flux ratio (with_ratio) or a host galaxy's shape=."
             )
+        case findings.GalaxyHasLines(row, share):
+            return (
+                f"The galaxy at {row:.1f} has {share:.0%} of the emission lines of the point "
+                "sources on it. Unless those lines are its own, it holds as much of their "
+                "continuum too, and its error allows for that. Give its shape= from an image, "
+                "and a template star or profile=."
+            )
         case findings.NegativeCompanion(row, share):
             return (
                 f"The source at {row:.1f} came out at {share:.1%} of its neighbour, which no star "

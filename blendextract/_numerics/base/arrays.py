@@ -12,6 +12,11 @@ Ints = NDArray[np.integer[Any]]
 _Array = TypeVar("_Array", bound=np.ndarray)
 
 
+def ramp(value: float, low: float, high: float) -> float:
+    """Rise steadily from 0 at `low` to 1 at `high`, so that no result jumps at a threshold."""
+    return float(np.interp(value, (low, high), (0, 1)))
+
+
 def ratio(numerator: Any, denominator: Any) -> Floats:
     """The quotient, and 0 where the denominator is 0."""
     return numerator / np.where(denominator == 0, np.inf, denominator)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import Floats, Ints
+from ..base.arrays import Floats, Ints, ramp
 from ..base.bins import even_bounds, sampled_columns
 from ..base.robust import MAD_TO_SIGMA, masked_median, quantile, robust_sigma
 from ..base.screening import NO_NOISE
@@ -20,6 +20,7 @@ from .variance import PixelNoise
 _RUNS, _RUN = 16, 16  # the sample of a window's pixels: runs, and columns in each
 _LEAST_SAMPLES = 200
 _LEAST_CHANGE = 0.05  # the stated noise is kept if it is right to within this fraction
+_WHOLE = 1.5  # times that tolerance, from which a measured noise counts in full
 _BLANK = 4.0  # (light / noise)², at most, in a pixel of blank sky
 _FAR_WINGS = 3e-3  # of the peak; fainter light counts as sky, however small the noise
 _LIT = 0.25  # the sources' least share of the variance in a pixel that measures their noise
@@ -163,7 +164,14 @@ def _sky_factor(change: Residuals) -> float:
     # If most pixels have no counts at all, their scatter says nothing about those that have.
     if robust_sigma(deviations) < rms / 2 and deviations.std() > NO_NOISE:
         return 1.0
-    return rms if abs(rms - 1) > max(_LEAST_CHANGE, OUTLIER / np.sqrt(count)) else 1.0
+    least = max(_LEAST_CHANGE, OUTLIER / np.sqrt(count))
+    return _shrunk(rms, 1 - least, 1 + least)
+
+
+def _shrunk(factor: float, low: float, high: float) -> float:
+    """Return 1 for a noise `factor` from `low` to `high`, and rise steadily to it beyond those."""
+    beyond = (factor - 1) / ((high if factor > 1 else low) - 1)
+    return 1 + (factor - 1) * ramp(beyond, 1, _WHOLE)
 
 
 def _noise_factors(change: Residuals, photons: Floats) -> tuple[float, float]:
@@ -198,7 +206,7 @@ def error_of_bins(
     sky = robust_sigma(deviation)
     # The errors of bins are less well known than those of pixels, so only a large mismatch rescales
     # them. A few bins that scatter little by chance must not gain weight.
-    sky = max(sky, NO_NOISE) if deviation.size > 50 and not 0.6 < sky < 1.15 else 1.0
+    sky = max(_shrunk(sky, 0.6, 1.15), NO_NOISE) if deviation.size > 50 else 1.0
     variance = sky**2 * bins.variance
     sky_residual = _sky_residual(
         replace(bins, variance=variance, light=bins.light + unknown / ROUGH_PROFILE), fwhm

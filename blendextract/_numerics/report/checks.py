@@ -29,6 +29,7 @@ from .flags import Flag
 from .outcome import Outcome
 from .phantoms import contradicts, phantom_sigmas
 from .quality import agreement
+from .shared_lines import shared_lines
 from .systematics import stated_covariance
 
 _SCATTER_RANGE = (0.8, 1.2)  # the accepted scatter of the sky, over the stated noise
@@ -47,6 +48,7 @@ _SHOULDER = 0.9  # FWHM from the peak, within which real stars can be lopsided
 _LOPSIDED = 0.06  # of a star's light: a one-sided excess further out, which optics seldom give
 _MERGED = 0.2  # FWHM: two sources closer than this cannot be told apart
 _AMBIGUOUS = 0.2  # the systematic error, as a fraction of the flux, that earns a warning
+_TAKEN = 0.1  # of a galaxy's flux, that may be a point source's without a warning
 _DISAGREES = 4.0  # sigma
 _WITHOUT_SEPARATIONS = Stage(tolerance=1, least_error=None, iterations=30)
 
@@ -62,6 +64,7 @@ def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:
         _shoulder,
         _phantoms,
         _ambiguity,
+        _galaxies,
         _signs,
         _columns,
     )
@@ -268,6 +271,13 @@ def _ambiguity(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
             share = float(ratio(np.hypot(profile, position), np.sqrt(power)))
             if share > _AMBIGUOUS:
                 yield findings.AmbiguousSource(outcome.positions[i], share)
+
+
+def _galaxies(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    """Find galaxies that may have taken enough of a point source's light to matter."""
+    for each in shared_lines(fit):
+        if each.mode[each.galaxy].sum() > _TAKEN * np.nansum(outcome.flux[each.galaxy]):
+            yield findings.GalaxyHasLines(outcome.positions[each.galaxy], each.share)
 
 
 def _signs(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:

@@ -170,6 +170,14 @@ class AmbiguousSource:
 
 
 @dataclass(frozen=True)
+class GalaxyHasLines:
+    """A galaxy's spectrum shows the emission lines of the point sources on it."""
+
+    row: float
+    share: float  # of those sources' light
+
+
+@dataclass(frozen=True)
 class NegativeCompanion:
     """A close companion whose flux clearly has the opposite sign to its primary's."""
 
@@ -221,6 +229,7 @@ Finding = (
     | NearTie
     | TooManyNeighbours
     | AmbiguousSource
+    | GalaxyHasLines
     | NegativeCompanion
     | TooManyRejected
     | Saturated

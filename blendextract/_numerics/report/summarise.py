@@ -19,10 +19,11 @@ from .flags import Flag
 from .outcome import Outcome
 from .phantoms import contradicts, extract_phantoms, leak_modes
 from .quality import agreement, source_flags, swamped
+from .shared_lines import shared_lines
 from .systematics import (
     correlated_modes,
     flux_responses,
-    outskirt_modes,
+    galaxy_modes,
     own_variances,
     parameter_modes,
     pooled_covariance,
@@ -73,10 +74,11 @@ def summarise(fit: FrameFit) -> Outcome:
     misfit, sky_residual = correlated_modes(fit, len(measured))
     failed = [phantom for phantom in phantoms if contradicts(phantom, model.scene.reference)]
     leaks = leak_modes(failed, np.nan_to_num(flux))
+    taken = [each.mode[None] for each in shared_lines(fit)]
     wings, ties = wing_mode(fit, np.nan_to_num(flux)), tie_modes(fit, np.nan_to_num(flux))
-    sky_residual = np.concatenate([sky_residual, outskirt_modes(fit, np.nan_to_num(flux))])
+    sky_residual = np.concatenate([sky_residual, galaxy_modes(fit, np.nan_to_num(flux))])
     of_parameters = [parameter_modes(fit, part, responses) for part in parts]
-    modes = np.concatenate([*of_parameters, misfit, leaks, wings, ties])
+    modes = np.concatenate([*of_parameters, misfit, leaks, *taken, wings, ties])
     own_modes, pooled_modes = (0, 0) if pooled is None else map(len, of_parameters)
     weights = ratio(~masked, (~masked).sum(axis=1, keepdims=True))
     noise = np.diag(mean_covariance(weights, flux_covariance, correlations))

@@ -9,17 +9,21 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from ..base.arrays import Bools, Floats, ratio
+from ..base.arrays import Bools, Floats, ratio, weighted_mean
 from ..base.bins import shift_rows
 from ..base.polynomials import AT_MIDDLE, TERMS
+from ..columns.least_squares import design_matrix, solve
 from ..fit.binned_fit import coefficient_equations, undetected_sources
 from ..fit.evidence import posterior_covariance
+from ..fit.extraction import Extraction
 from ..fit.optimiser import Optimum
 from ..fit.profiles import Profiles
 from ..fit.solution import FrameFit
 from ..profile.arguments import CENTRE
 from ..profile.cores import SPAN
 from ..profile.correction import REACH
+from ..sky.curvature import STRAIGHT
+from ..sky.steps import step_image
 
 _MOST_MODES = 24  # and four for each source: enough to hold nearly all the variance
 _MOST_CORRELATED = 8  # and two for each source
@@ -168,20 +172,34 @@ def wing_mode(fit: FrameFit, flux: Floats) -> Floats:
     return abs(wings.sum()) * (SPAN / sky) ** 2 / np.sqrt(3) * flux[None]
 
 
-def outskirt_modes(fit: FrameFit, flux: Floats) -> Floats:
-    """The error patterns (mode, source, column) of each galaxy's `flux`, from its outskirts.
+def galaxy_modes(fit: FrameFit, flux: Floats) -> Floats:
+    """The error patterns (mode, source, column) of each galaxy's `flux` from the sky under it.
 
-    In the outer half of its window, a galaxy is as smooth as a curved sky, and only the priors
-    divide the light between them. So that light is as uncertain as a star's far wings.
+    A galaxy takes any shape that the sky has there, so no residual can show one. There are two
+    patterns for each galaxy. The sky under it may be as uneven as in the rest of the window, over
+    its effective width of 1 / Σ P² rows. And in the outer half of the window only the priors
+    divide the light between the two, so that light is as uncertain as a star's far wings.
     """
-    hosts = [i for i in range(len(flux)) if fit.model.sources[i].extent]
-    modes = np.zeros((len(hosts) * fit.model.settings.fit_sky, *flux.shape))
-    for mode, host in zip(modes, hosts, strict=False):
-        extraction = fit.extractions[fit.home(host)]
+    model, modes = fit.model, []
+    for host in (i for i in range(len(flux)) if model.sources[i].extent and model.settings.fit_sky):
+        extraction, own = fit.extractions[fit.home(host)], np.eye(len(flux))[host, :, None]
         strip, shares = extraction.strip, extraction.profiles[:, extraction.members.index(host)]
+        rough = fit.optimum.binned[fit.home(host)].error.sky_residual / np.sqrt(model.fwhm)
+        width = ratio(shares.sum(axis=1) ** 2, (shares**2).sum(axis=1))
+        modes.append(own * width * np.hypot(_unevenness(extraction), rough))
         inner = abs(strip.rows - fit.profiles.centre(host)[:, None]) < strip.usable_rows / 4
-        mode[host] = abs(1 - (shares * inner).sum(axis=1)) / np.sqrt(3) * flux[host]
-    return modes
+        modes.append(own * abs(1 - (shares * inner).sum(axis=1)) / np.sqrt(3) * flux[host])
+    return np.reshape(modes, (-1, *flux.shape))
+
+
+def _unevenness(extraction: Extraction) -> Floats:
+    """The rms (column,) about a straight line of the sky's curvature, steps and flaws."""
+    sky, good = extraction.sky, 1.0 * extraction.strip.good
+    image = extraction.held.curved + step_image(sky.steps, sky.rows) + 0 * good
+    if (flaws := sky.pattern.flaws(slice(None))) is not None:
+        image += flaws * sky.pattern.spectrum
+    image -= solve(design_matrix([], np.full(len(good), STRAIGHT), sky.rows), image, good).fitted
+    return np.sqrt(weighted_mean(image**2, good))
 
 
 def tie_modes(fit: FrameFit, flux: Floats) -> Floats:

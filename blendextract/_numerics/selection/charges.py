@@ -45,7 +45,8 @@ _HALO = 0.05  # A star's own halo has at most this share of its peak.
 # A point source within this many FWHM of a given galaxy is taken for a part of it. The second
 # figure applies if a star shows the seeing.
 _OWN_LIGHT = 2.0, 0.75
-_OUTSHINES = 10.0  # A source with this contrast outshines another, as a quasar does its host.
+_OUTSHINES = 10.0  # A star with this many times another's light outshines it.
+_NUCLEUS = 4.0  # A galaxy's own cusp does not reach this contrast, but an active nucleus does.
 DEFOCUS_SPLIT = 1.5  # The two peaks of a defocused star are at most this many FWHM apart.
 # Two spectra are alike if their ratio scatters by less than the first figure, plus the second times
 # the level.
@@ -194,7 +195,7 @@ def lies_on(fit: SceneFit, one: int, other: int) -> bool:
     flux, peak = fit.flux.sum(axis=1), (fit.flux * fit.profiles.max(axis=2)).sum(axis=1)
     if alone and (flux[host] < flux[star] or peak[host] < _HALO * peak[star]):
         return bool(distance < max(NEAREST * fit.fwhm, _MIDDLE * fit.size(host)))
-    plain = own.given is not None or contrast(fit, star) > _OUTSHINES
+    plain = own.given is not None or contrast(fit, star) > _NUCLEUS
     return bool(distance < NEAREST * fit.fwhm) and not (plain and broadening(fit, host) > _HOST)
 
 

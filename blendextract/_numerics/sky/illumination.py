@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
-from ..base.arrays import Floats, ratio
+from ..base.arrays import Floats, ramp, ratio
 from ..base.bins import shift_rows
 from ..base.robust import MAD_TO_SIGMA, RobustFit, masked_median, robust_fit
 from ..columns.least_squares import sky_basis
@@ -78,7 +78,7 @@ def measure_illumination(
         return None
     trace_offset = follows[best] * trace_offset
     joined = _with_continuum(*rows[best], sky, light, weight, trace_offset)
-    chance = float(np.interp(_excess(*joined), _DOUBTFUL, (0, 1)))
+    chance = ramp(_excess(*joined), *_DOUBTFUL)
     if not chance:
         return None
     # The flaws are real only with that probability, so return the mean and errors of the mixture.
@@ -100,8 +100,8 @@ def _line_strengths(
     def folded(image: Floats) -> Floats:
         return image[: count * _BLOCK].reshape(count, _BLOCK, rows)
 
-    middle, ramp = folded(sky)[:, :, rows // 2], sky_basis(_BLOCK, 2)
-    lines = middle - middle @ np.linalg.pinv(ramp) @ ramp
+    middle, straight = folded(sky)[:, :, rows // 2], sky_basis(_BLOCK, 2)
+    lines = middle - middle @ np.linalg.pinv(straight) @ straight
     typical = np.median(folded(weight)[:, :, :: max(rows // 5, 1)], axis=2)
     power = (lines**2 * typical).sum(axis=1)
     best = np.argsort(-power)[: min(np.count_nonzero(power > _BLOCK * _LEAST_LINE), _MOST_BLOCKS)]
@@ -110,7 +110,7 @@ def _line_strengths(
     w, model, values = folded(weight)[best], folded(sky)[best], folded(data)[best]
     values = values - model
     total = w.sum(axis=1, keepdims=True)
-    slope = ramp[1, :, None] - ratio(ramp[1] @ w, total[:, 0])[:, None]
+    slope = straight[1, :, None] - ratio(straight[1] @ w, total[:, 0])[:, None]
 
     def dot(a: Floats, b: Floats) -> Floats:
         return np.einsum("bxr,bxr->br", a, b)
@@ -165,11 +165,11 @@ def _along_rows(strength: Floats, precision: Floats, trace_offset: Floats) -> tu
 
 def _off_line(values: Floats, precision: Floats) -> Floats:
     """Subtract a robustly fitted straight line from `values` (row,)."""
-    ramp, root = sky_basis(len(values), 2), np.sqrt(precision)
+    straight, root = sky_basis(len(values), 2), np.sqrt(precision)
 
     def fit(last: RobustFit[Floats]) -> tuple[Floats, Floats]:
-        weighted = ramp * precision * last.trust
-        left = values - np.linalg.solve(weighted @ ramp.T + _RIDGE, weighted @ values) @ ramp
+        weighted = straight * precision * last.trust
+        left = values - np.linalg.solve(weighted @ straight.T + _RIDGE, weighted @ values) @ straight
         return left, left * root
 
     return robust_fit(fit, values, precision > 0, knee=_OUTLIER / 2, rounds=4).solution

@@ -8,14 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Floats, ratio, weighted_mean
+from ..base.arrays import Floats, ramp, ratio, weighted_mean
 from ..base.bins import even_bounds
 from ..columns.least_squares import sky_basis, solve
 
 _MOST_STEPS = 5
 _BLOCKS = 16  # of columns; amplifiers may divide the detector that way too
 _SMOOTH_TERMS = 5  # of a polynomial fitted too, so that only a sharp change counts as a step
-_SIGNIFICANT = 8.0  # times the scatter of the rows
+# Between these multiples of the rows' scatter, a step goes from surely noise to surely real.
+_DOUBTFUL = (6.0, 10.0)
 _LEAST_ROWS, _MARGIN = 24, 3  # in the window, and to either side of a step
 _LEFT_AT_EDGE = 0.4  # of the step; a larger jump in the residual means that the change is gradual
 _NEAR = 8  # the rows beside a step are those within 1/8 of the window's height
@@ -65,15 +66,17 @@ def find_steps(
     design = np.concatenate([profiles[middles], smooth], axis=1)
 
     found: list[int] = []
+    chances = []
     trials = [range(row, stop or row + 1) for stop in (rows, 0) for row in range(rows)]
     shapes = np.vstack([np.tri(rows).T, np.eye(rows)])  # (trial, row)
     while len(found) < _MOST_STEPS:
-        best, height = _best_step(_with(design, shapes[found]), means, precision, shapes)
+        best, height, real = _best_step(_with(design, shapes[found]), means, precision, shapes)
         # Beside a bright star, a wing that is stronger on one side would look the same.
         row, reach = trials[best].start, rows // _NEAR
         if not height or abs(height) < light[max(row - reach, 0) : row + reach].min():
             break
         found.append(best)
+        chances.append(real)
     if not found:
         return ()
     # A straight sky constrains a step far better than a curved one, so it is used if it fits.
@@ -85,12 +88,14 @@ def find_steps(
     chance = len(middles) * (_SMOOTH_TERMS - 2)
     fit = free if gain > chance + _CLEARLY * np.sqrt(2 * chance) else straight
     steps = []
-    for k, best in enumerate(found):
+    for k, (best, real) in enumerate(zip(found, chances, strict=True)):
         heights, spread = fit.solution[:, k], fit.covariance[:, k, k]
         mean = np.average(heights, weights=1 / spread)
         own = (heights - mean) ** 2 > _CLEARLY**2 * spread
         heights = heights if own.any() else np.full(len(heights), mean)
-        steps.append(Step(trials[best], heights @ blocks, float(np.sum(1 / spread) ** -0.5)))
+        # The step is real only with some probability, so these are the moments of the mixture.
+        error = np.sqrt(real * (1 / np.sum(1 / spread) + (1 - real) * mean**2))
+        steps.append(Step(trials[best], real * heights @ blocks, float(error)))
     return tuple(steps)
 
 
@@ -101,8 +106,8 @@ def _with(design: Floats, steps: Floats) -> Floats:
 
 def _best_step(
     design: Floats, means: Floats, precision: Floats, shapes: Floats
-) -> tuple[int, float]:
-    """Return the index and height of the trial shape that lowers χ² most.
+) -> tuple[int, float, float]:
+    """Return the index, height and probability of the trial shape that lowers χ² most.
 
     A trial t lowers χ² by (t·r)² / t·t, where r are the residuals, and the `design` has been
     projected out of both. The height is 0 unless the step is significant and sharp.
@@ -119,10 +124,10 @@ def _best_step(
     best = int(np.argmax(height**2 * power))
     left = ratio(pull - height[best] * normal @ shapes[best], total)
     scatter = max(total @ left**2 / max(seen[-1] - design.shape[1], 1), 1)
-    if height[best] ** 2 * power[best] < _SIGNIFICANT**2 * scatter:
-        return best, 0.0
+    if not (real := ramp(np.sqrt(height[best] ** 2 * abs(power[best]) / scatter), *_DOUBTFUL)):
+        return best, 0.0, 0.0
     # The step is sharp only if the remaining residual does not jump at its edges.
     edges = np.flatnonzero(np.diff(shapes[best]))
     noise = np.sqrt(ratio(1, total[edges]) + ratio(1, total[edges + 1]))
     sharp = abs(np.diff(left)[edges]) < _LEFT_AT_EDGE * abs(height[best]) + 2 * noise
-    return best, float(height[best] * sharp.all())
+    return best, float(height[best] * sharp.all()), real

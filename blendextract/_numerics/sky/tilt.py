@@ -11,7 +11,7 @@ The array `tilt` that other modules use is λ − x.
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
-from ..base.arrays import Floats, ratio
+from ..base.arrays import Floats, ramp, ratio
 from ..base.polynomials import column_basis
 from ..base.robust import RobustFit, masked_median, robust_fit
 
@@ -24,7 +24,7 @@ _CONTINUUM = 33  # columns
 _BLURS = (1.5, 4.0, 4.0, 2.0, 2.0, 1.0, 1.0)  # columns: a test, then from coarse to fine
 _SHARP = 4.0  # sigma, for a slope of the sky to be the side of a line
 _LEAST_ERROR = 0.01  # columns; no single line may dominate, since it could be a detector flaw
-_SIGNIFICANT = 4.5  # sigma
+_DOUBTFUL = (4.5, 6.5)  # sigma, between which a tilt goes from surely noise to surely real
 _OUTLIER = 3.0  # sigma
 _SETTLED = 0.05  # of the blur: a smaller change of the shifts needs no second step at that blur
 
@@ -54,10 +54,11 @@ def measure_tilt(sky: Floats, share: Floats, variance: Floats) -> Floats | None:
             continue
         before = design @ coefficients
         coefficients, sigmas = _step(spectra, precision, design, before, blur)
-        if step in (0, len(_BLURS) - 1) and sigmas < _SIGNIFICANT:
+        if step in (0, len(_BLURS) - 1) and sigmas <= _DOUBTFUL[0]:
             return None
         if abs(design @ coefficients - before).max() < _SETTLED * blur and step < len(_BLURS) - 2:
             settled = blur
+    coefficients = coefficients * ramp(sigmas, *_DOUBTFUL)
     basis, split = column_basis(columns), len(_TILT_PRIOR)
     slope, bend = (basis[:, : len(c), None] * c[:, None] for c in np.split(coefficients, [split]))
     return (slope.sum(axis=1) + bend.sum(axis=1) * lever) * lever
