@@ -65,7 +65,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from .base.inputs import Role
-from .base.progress import report
+from .base.progress import report, reporting_to
 from .fit.binned_strip import bin_bounds, bin_medians
 from .fit.minima import given_start, likelier, smoother, stiff_start
 from .fit.model import Model
@@ -83,24 +83,27 @@ _SETTLED = 500.0
 
 def fit_frame(model: Model, strips: Sequence[Strip]) -> FrameFit:
     """Fit the sources of a `model` in their windows, from its starting values."""
-    report("fitting", 0, 1)
     fit = _fit_from(model, strips)
     if start := given_start(fit.optimum, model):
-        fit = smoother(fit, _fit_from(start, strips))
-    report("fitting", 1, 1)
+        with reporting_to(None):
+            fit = smoother(fit, _fit_from(start, strips))
+    report("fitting", 3, 3)
     return fit
 
 
 def _fit_from(start: Model, strips: Sequence[Strip]) -> FrameFit:
     """Run steps 2 to 4."""
+    report("fitting", 0, 3)
     # Median bins lack emission lines, so the profile would be fitted to the slit's flaws.
     if start.scene.lines_only:
         return fit_columns(start, strips)
     rough = _fit_medians(start, strips)
+    report("fitting", 1, 3)
     rivals: tuple[Rival, ...] = ()
     # A template's trace is that of one star, and the blend's may only drift from it.
     if not start.scene.having(Role.TEMPLATE) and (stiff := stiff_start(rough, start)):
         rough, rivals = likelier(rough, _fit_medians(stiff, strips))
+    report("fitting", 2, 3)
     return replace(fit_columns(rough.model, strips), rivals=rivals)
 
 
@@ -118,10 +121,12 @@ def fit_columns(model: Model, strips: Sequence[Strip], rounds: int = _MOST_ROUND
     extractions = extract_again(model, [extract_first(model, strip) for strip in strips])
     bounds = [bin_bounds(each) for each in extractions]
     for done in range(rounds):
-        optimum = fit_residuals(extractions, bounds)
+        before, optimum = extractions[0].model, fit_residuals(extractions, bounds)
         # The first round's weights come from a model that was fitted only to medians.
         moved = optimum.progress > _SETTLED or (not done and rounds > 1)
         extractions = extract_again(optimum.model, extractions, moved=moved)
         if not moved:
-            break
-    return FrameFit(replace(optimum, converged=optimum.converged and not moved), extractions)
+            return FrameFit(optimum, extractions)
+    # The rounds ran out, and one more might move the model as far as the last one did.
+    last = (optimum.model.coefficients - before.coefficients)[optimum.free]
+    return FrameFit(replace(optimum, remaining=optimum.remaining + last), extractions)

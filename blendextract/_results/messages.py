@@ -171,8 +171,8 @@ def _text(finding: Finding) -> str:
             return (
                 f"The galaxy at {row:.1f} has {share:.0%} of the emission lines of the point "
                 "sources on it. Unless those lines are its own, it holds as much of their "
-                "continuum too, and its error allows for that. Give its shape= from an image, "
-                "and a template star or profile=."
+                "continuum too, and its error allows for that. Give the galaxy's shape= from an "
+                "image, and a template star or profile=."
             )
         case findings.NegativeCompanion(row, share):
             return (

@@ -17,7 +17,7 @@ are (column, row).
 import numpy as np
 from scipy.ndimage import convolve1d
 
-from ..base.arrays import Bools, Floats, Ints, ratio, where_true
+from ..base.arrays import Bools, Floats, Ints, any_in_column, ratio, where_true
 
 _SIDE = 2  # rows from a hit to where it has ended, on a thick chip too
 _SHARP = 0.3  # the fraction of its residual by which a hit stands above those rows
@@ -27,9 +27,11 @@ _KNOT = 0.2  # the least that is allowed along the slit, since a galaxy may have
 _LEEWAY = 0.06  # the fraction by which a pixel may exceed those limits and still be no hit
 _DOUBT = 2.0  # sigma: the allowance for noise in a pixel's sharpness
 _STANDS = 3.5  # sigma above the usual light; with less, the fault is in the fit, not the pixel
-# The profile fits a real line to within this share of its squared light, even if the line comes
-# from a compact nebula. A hit of a few pixels leaves more.
-_MISFIT = 0.2
+# The profile fits a real line to within the first share of its squared light, and a hit leaves more.
+# The second holds for a star of this FWHM or less, whose lines beat with the pixels.
+_MISFIT, _SAMPLED = (0.06, 0.2), 2.0
+_BRIGHT = 5.0  # sigma: fainter light cannot show its profile so well
+_CORE = 0.01  # of a profile's peak: its own rows are those above this
 _WIDEST_MASK = 16  # rows, across which a good pixel beside a hit is looked for
 REACH = 8  # pixels that a hit may spread, so that one on a nebula does not mask all of it
 _UNSEEN = 4.0  # sigma: the most charge that a pixel beside a hit may hold, and not be raised
@@ -115,18 +117,25 @@ def unlike_light(
     return hit
 
 
-def like_sources(excess: Floats, residual: Floats, variance: Floats) -> Floats:
-    """Return the probability (column, 1) that a column's `excess` light has the sources' profile.
+def like_a_source(excess: Floats, profiles: Floats, variance: Floats, fwhm: float) -> Floats:
+    """Return the probability (column,) that a column's `excess` light has a source's profile.
 
-    `excess` is the fit minus the usual light, and `residual` what the fit leaves. The test is
-    Σ r² < share × Σ excess², beyond the noise of the first sum. A line may be tilted or have a
-    hit on it, so a column also passes if it does so together with the two beside it.
+    The excess e is the data minus the usual light, and `profiles` are (column, source, row). In a
+    source's own rows, its profile explains (Σ e P)² / Σ P² of Σ e². The rest must be a small share
+    of that, even with its noise. A line may be tilted or have a hit on it, so a column also passes
+    if it does so together with the two beside it.
     """
-    power, left, noise = (np.einsum("xr,xr->x", e, e) for e in (excess, residual, variance))
-    sums = np.array([power, left - variance.sum(axis=1), noise])
-    power, left, noise = np.stack([sums, convolve1d(sums, np.ones(3), mode="constant")], axis=1)
-    likeness = ratio(_MISFIT * power, abs(left + _STANDS * np.sqrt(2 * noise)))
-    return np.clip(likeness.max(axis=0) - 1, 0, 1)[:, None]
+    size, lit = len(excess), np.flatnonzero(any_in_column(excess**2 > _BRIGHT**2 * variance))
+    excess, profiles, variance = excess[lit], profiles[lit], variance[lit]
+    own = profiles > _CORE * profiles.max(axis=2, keepdims=True, initial=0)
+    power = ratio((profiles * own) @ excess[..., None], (profiles**2 * own).sum(2)[..., None] ** 0.5)
+    sums = np.zeros((3, size, profiles.shape[1]))
+    left, noise = (1.0 * own @ np.dstack([excess**2 - variance, variance**2])).transpose(2, 0, 1)
+    sums[:, lit] = power[..., 0] ** 2, left - power[..., 0] ** 2, noise
+    power, left, noise = np.stack([sums, convolve1d(sums, np.ones(3), 1, mode="constant")], axis=1)
+    share = np.clip(_MISFIT[1] * (_SAMPLED / fwhm) ** 2, *_MISFIT)
+    likeness = ratio(share * power, abs(left + _STANDS * np.sqrt(2 * abs(noise))))
+    return np.clip(likeness.max(axis=(0, 2), initial=0) - 1, 0, 1)
 
 
 def dead_chance(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:

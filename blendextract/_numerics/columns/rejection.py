@@ -11,7 +11,7 @@ is subtracted before any pixel is judged (``misfit``).
 
 A fit can mistake a hit for a star's light, and so hide it. In a column with a hit, pixels are
 therefore compared with the *usual* light: the model in which each source has its median flux of the
-surrounding columns. An emission line is allowed for if it has the sources' profile, or as far as
+surrounding columns. An emission line is allowed for if it has a source's profile, or as far as
 the nearby columns show it too.
 """
 
@@ -27,7 +27,7 @@ from .hits import (
     diffused_charge,
     exceeds,
     hit_chance,
-    like_sources,
+    like_a_source,
     measure_softness,
     spread_hits,
     unlike_light,
@@ -108,7 +108,8 @@ def fit_with_rejection(
     unusual = data - expected.usual
     for image in residual, unusual:
         image[~good] = 0
-    is_line = like_sources(unusual - residual, residual, good * variance)
+    profiles = problem.model.design[:, : problem.model.sources]
+    is_line = like_a_source(unusual, profiles, variance, expected.fwhm)[:, None]
     # A line has a profile of its own, which may be wider than its star's or lie a little aside.
     lines = np.flatnonzero(is_line)
     tolerance = tolerance.copy()
@@ -142,7 +143,8 @@ def fit_with_rejection(
     for done in range(_MOST_ROUNDS):
         # In the first round, the columns beside a hit may hold the rest of its track.
         own, peak = np.flatnonzero(struck & unsettled), _LINE_PEAK * bool(done)
-        lone = _lone(fit.fitted, expected.usual, own, np.flatnonzero(~struck), peak)
+        clean = np.flatnonzero(~struck | (is_line[:, 0] > 0.5))
+        lone = _lone(fit.fitted, expected.usual, own, clean, peak)
         excess[own] = residual[own] + good[own] * lone * (1 - is_line[own])
         sigmas = excess[own] / scatter[own]
         # The fit can hide a long track's far end, so its sharp pixels count as hits once rejected.

@@ -16,6 +16,9 @@ _BLOCKS = 16  # the gain may change along the dispersion: amplifiers, flats, flu
 _PAIRS_PER_BLOCK = 24
 _LEAST_SHARE = 0.2  # of the given variance, below which no model may push it
 
+# Of one count. A column's few photons may fall short by one, which is shared among a star's rows.
+_LEAST_COUNT = 1 / 3
+
 
 @dataclass(frozen=True)
 class PixelNoise:
@@ -55,6 +58,7 @@ def learn_noise(cutout: Cutout) -> PixelNoise:
     above, below, floor = _growth(cutout)
     typical = ratio(cutout.good.sum(axis=1), (cutout.good / variance).sum(axis=1))
     least = _LEAST_SHARE * np.minimum(variance, np.where(typical > 0, typical, 1)[:, None])
+    least = np.maximum(least, _LEAST_COUNT * floor)
     base = variance - np.where(data > 0, above * data, below * data + floor)
     return PixelNoise(base, above, below, least)
 

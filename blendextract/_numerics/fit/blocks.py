@@ -402,8 +402,8 @@ class Aberration(Correction):
 class Halo(Correction):
     """The share of each star's light that is scattered into a halo of each radius."""
 
-    prior = Prior((1e-3, 5e-4, 3e-4), 0.3)
-    headroom = 3.0
+    prior = Prior((3e-4, 2e-4, 1e-4), 0.3)
+    headroom = 1.0
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:

@@ -56,7 +56,7 @@ def weigh_evidence(
         change, best = covariance @ pull - best, covariance @ pull
         if not done:
             floor = np.maximum(narrowest, _unlikeness(covariance, pull, sigma, typical) * typical)
-        elif change @ curvature @ change + np.sum((change / sigma) ** 2) < _SETTLED:
+        elif done > 1 and change @ curvature @ change + np.sum((change / sigma) ** 2) < _SETTLED:
             break
         limits = floor, priors.most[free]
         wanted = _likeliest(sigma, best, np.diag(covariance), family, least, limits)

@@ -22,7 +22,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import Floats, ratio
+from ..base.arrays import Floats, ratio, weighted_mean
 from ..base.polynomials import TERMS, polynomial_basis
 from ..columns.least_squares import solve
 from .binned_fit import BinnedFit, companions_in, fit_bins
@@ -110,8 +110,8 @@ def smoother(free: FrameFit, held: FrameFit) -> FrameFit:
     """
     rivals = []
     for fit, pair in _moved_in(free.optimum):
-        own, waves = held.optimum.fits[held.home(pair[0])], _waves(fit, pair)
-        if waves > _SMOOTHER * _waves(own, pair):
+        own, waves = held.optimum.fits[held.home(pair[0])], _waves(fit, pair)[0]
+        if waves > _SMOOTHER * _waves(own, pair)[0]:
             primary = own.flux[:, own.members.index(pair[1])]
             leak = waves * primary / np.sqrt(np.mean(primary**2))
             rivals.append(Rival(own.bins.columns, {pair[0]: leak, pair[1]: -leak}))
@@ -124,25 +124,28 @@ def _moved_in(optimum: Optimum) -> Iterator[tuple[BinnedFit, list[int]]]:
     for fit in optimum.fits:
         for pair in map(list, companions_in(fit)):
             sources = [model.sources[i] for i in pair]
-            loose = not any(s.found or s.fixed or s.separations or s.extent for s in sources)
+            bound = (s.found or s.fixed or s.separations or s.tied_to is not None for s in sources)
             given, fitted = abs(sources[0].row - sources[1].row), np.ptp(model.positions[pair])
-            close = fitted < min(given - np.sqrt(2) * _TYPED, BLENDED * model.fwhm)
-            if loose and close and all(s.tied_to is None for s in sources) and _waves(fit, pair):
-                yield fit, pair
+            if not any(bound) and fitted < min(given - np.sqrt(2) * _TYPED, BLENDED * model.fwhm):
+                waves, noise = _waves(fit, pair)
+                if waves > _SMOOTHER * noise and not sources[1].extent:
+                    yield fit, pair
 
 
 def _slots(fit: BinnedFit, sources: list[int]) -> list[int]:
     return [fit.members.index(i) for i in sources]
 
 
-def _waves(fit: BinnedFit, pair: list[int]) -> float:
-    """Return the rms, beyond noise, of a companion's flux about its primary's times a cubic."""
-    (companion, primary), weight = fit.flux.T[_slots(fit, pair)], fit.flux_precision
+def _waves(fit: BinnedFit, pair: list[int]) -> tuple[float, float]:
+    """Return the rms of a companion's flux about its primary's times a cubic, and its noise."""
+    (companion, primary), slot = fit.flux.T[_slots(fit, pair)], fit.members.index(pair[0])
     design = fit.bins.basis[:, :_COLOUR_TERMS].T * primary
-    variance = ratio(1, weight[:, fit.members.index(pair[0])])
-    used = (variance > 0) & (variance < _SEEN**2 * np.median(variance))
-    left = companion - solve(design[None], companion[None], used[None]).fitted[0]
-    return float(np.sqrt(max(np.sum((left**2 - variance) * used), 0) / max(used.sum(), 1)))
+    weight = np.diff(fit.bins.bounds) * (fit.flux_precision[:, slot] > 0)
+    variance = ratio(1, fit.flux_precision[:, slot])
+    weight = weight * (variance < _SEEN**2 * np.median(variance))
+    left = companion - solve(design[None], companion[None], weight[None]).fitted[0]
+    rms, noise = np.sqrt(weighted_mean(np.array([left**2, variance]), weight[None]))
+    return float(rms), float(noise)
 
 
 def _cost(optimum: Optimum, weights: Optimum) -> float:

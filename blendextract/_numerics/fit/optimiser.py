@@ -61,7 +61,13 @@ class Optimum:
     curvature: Floats  # (free, free), of the data alone
     covariance: Floats  # (free, free)
     progress: float  # how far the fitted image moved, as a χ²
-    converged: bool  # False if it stopped while the gradient still promised more than a short step
+    # The step (free,) that was still to be taken. It is 0 unless the fit stopped while its gradient
+    # promised more than a short step: because no trial gained, or the iterations ran out.
+    remaining: Floats
+
+    @property
+    def converged(self) -> bool:
+        return not self.remaining.any()
 
     @property
     def binned(self) -> list[BinnedStrip]:
@@ -159,12 +165,12 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
         if _chi2(fits) < _MUCH_BETTER * weighed_at:
             fits = _reweighted(fits, stage)
             weighed_at = _chi2(fits)
-    converged = promised - gain < _SHORT * stage.tolerance
+    remaining = step * (promised - gain > _SHORT * stage.tolerance)
     if stage.gives_errors and fits is not linearised:
         here = _linearise(model, fits, free, evidence=0)
     moved = model.coefficients[free] - first
     progress = float(moved @ here.curvature @ moved)
-    return Optimum(model, fits, free, here.curvature, here.covariance(), progress, converged)
+    return Optimum(model, fits, free, here.curvature, here.covariance(), progress, remaining)
 
 
 def objective(model: Model, fits: Sequence[BinnedFit], free: Bools) -> float:

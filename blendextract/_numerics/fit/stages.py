@@ -196,6 +196,8 @@ def _in_turn(
     covariance = np.zeros_like(response)
     covariance[np.ix_(early, early)] = first.covariance
     covariance[np.ix_(late, late)] = second.covariance
+    remaining = np.zeros(len(response))
+    remaining[early], remaining[late] = first.remaining, second.remaining
     return Optimum(
         second.model,
         fits,
@@ -203,7 +205,7 @@ def _in_turn(
         coefficient_equations(fits, free)[0],
         response @ covariance @ response.T,
         first.progress + second.progress,
-        first.converged and second.converged,
+        remaining,
     )
 
 

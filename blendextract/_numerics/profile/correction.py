@@ -34,10 +34,17 @@ def correction_modes(u: Floats, du: Floats, sharp: bool, undersampled: bool) -> 
     and odd modes alternate. `sharp` asks for the sine modes of a "measured" profile.
     """
     sines = _sine_modes(u, sharp and not undersampled, _KNEES[undersampled])
-    haloes = (1 + (u[:, None] / HALOES) ** 2) ** -1.5 / (2 * HALOES)  # each has a sum of 1
-    return np.hstack(
-        [_without_motions(sines, u, du), _aberrations(u, du), _without_motions(haloes, u, du)]
-    )
+    return np.hstack([_without_motions(sines, u, du), _aberrations(u, du), _haloes(u, du)])
+
+
+def _haloes(u: Floats, du: Floats) -> Floats:
+    """Return (1 + (u / radius)²)^−3/2 (point, mode) with a sum of 1, taken from a typical core.
+
+    The core gives up as much light as the halo has within `SPAN`, so a flux keeps its meaning.
+    """
+    haloes = (1 + (u[:, None] / HALOES) ** 2) ** -1.5 / (2 * HALOES)
+    typical, inside = moffat(u, TYPICAL_SHAPE), du * (abs(u) < SPAN)
+    return haloes - np.outer(typical / (inside @ typical), inside @ haloes)
 
 
 def _sine_modes(u: Floats, sharp: bool, knee: float) -> Floats:

@@ -30,7 +30,7 @@ from .outcome import Outcome
 from .phantoms import contradicts, phantom_sigmas
 from .quality import agreement
 from .shared_lines import shared_lines
-from .systematics import stated_covariance
+from .systematics import mean_flux_slopes, stated_covariance
 
 _SCATTER_RANGE = (0.8, 1.2)  # the accepted scatter of the sky, over the stated noise
 _AT_LIMIT = 0.98  # of the greatest allowed FWHM: a star this wide was stopped by the limit
@@ -49,6 +49,7 @@ _LOPSIDED = 0.06  # of a star's light: a one-sided excess further out, which opt
 _MERGED = 0.2  # FWHM: two sources closer than this cannot be told apart
 _AMBIGUOUS = 0.2  # the systematic error, as a fraction of the flux, that earns a warning
 _TAKEN = 0.1  # of a galaxy's flux, that may be a point source's without a warning
+_UNSETTLED = 0.5  # of its error: a flux that might still move by less has converged
 _DISAGREES = 4.0  # sigma
 _WITHOUT_SEPARATIONS = Stage(tolerance=1, least_error=None, iterations=30)
 
@@ -56,6 +57,7 @@ _WITHOUT_SEPARATIONS = Stage(tolerance=1, least_error=None, iterations=30)
 def check_fit(fit: FrameFit, outcome: Outcome) -> list[Finding]:
     """Run every check, and return the findings with those about the whole fit first."""
     checks = (
+        _convergence,
         _fit_quality,
         _positions,
         _separations,
@@ -78,10 +80,16 @@ def _light_between(model: Model, edges: Floats) -> Floats:
     return model.tables.shares(edges[None] / core, shape, profiles.amplitudes(star))[0]
 
 
+def _convergence(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
+    """Find a fit that stopped short of its minimum, by enough to matter to some flux."""
+    for source, budget in enumerate([] if fit.optimum.converged else outcome.budget):
+        move = mean_flux_slopes(fit, source) @ fit.optimum.remaining
+        if abs(move) > _UNSETTLED * np.linalg.norm(budget):
+            yield findings.NotConverged()
+
+
 def _fit_quality(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
-    """Check the convergence, the star's width, the noise of the sky and the goodness of fit."""
-    if not fit.optimum.converged:
-        yield findings.NotConverged()
+    """Check the star's width, the noise of the sky and the goodness of fit."""
     scene = fit.model.scene
     fwhm = max(fit.model.fwhm, outcome.widths[scene.reference, len(outcome.flags) // 2])
     rows = max(each.strip.usable_rows for each in fit.extractions)

@@ -77,11 +77,16 @@ def flux_responses(fit: FrameFit, sources: list[int]) -> list[Floats]:
     return [responses[source] for source in sources]
 
 
-def mean_flux_error(fit: FrameFit, source: int) -> float:
-    """The error that the coefficients leave in one source's mean flux per column."""
+def mean_flux_slopes(fit: FrameFit, source: int) -> Floats:
+    """How one source's mean flux per column moves with the coefficients (free,)."""
     binned = fit.optimum.fits[fit.home(source)]
     shares = np.diff(binned.bins.bounds) / np.ptp(binned.bins.bounds)
-    slopes = np.einsum("b,bs,bsp->p", shares, binned.drivers, flux_responses(fit, [source])[0])
+    return np.einsum("b,bs,bsp->p", shares, binned.drivers, flux_responses(fit, [source])[0])
+
+
+def mean_flux_error(fit: FrameFit, source: int) -> float:
+    """The error that the coefficients leave in one source's mean flux per column."""
+    slopes = mean_flux_slopes(fit, source)
     return float(np.sqrt(abs(slopes @ stated_covariance(fit.optimum) @ slopes)))
 
 

@@ -36,7 +36,7 @@ def background_of(data):
         sky=np.full(512, SKY),
         hosts={},
         fwhm=FWHM,
-        blank_rows=68,
+        rows=80,
     )
     return weigh_background(pixels)
 
