@@ -118,8 +118,8 @@ def _fit_medians(model: Model, strips: Sequence[Strip]) -> Optimum:
 
 def fit_columns(model: Model, strips: Sequence[Strip], rounds: int = _MOST_ROUNDS) -> FrameFit:
     """Run step 3, and then repeat step 4 at most `rounds` times."""
-    extractions = extract_again(model, [extract_first(model, strip) for strip in strips])
-    bounds = [bin_bounds(each) for each in extractions]
+    rough = [extract_first(model, strip) for strip in strips]
+    extractions, bounds = extract_again(model, rough), [bin_bounds(each) for each in rough]
     for done in range(rounds):
         before, optimum = extractions[0].model, fit_residuals(extractions, bounds)
         # The first round's weights come from a model that was fitted only to medians.

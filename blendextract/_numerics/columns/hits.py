@@ -15,7 +15,6 @@ are (column, row).
 """
 
 import numpy as np
-from scipy.ndimage import convolve1d
 
 from ..base.arrays import Bools, Floats, Ints, any_in_column, ratio, where_true
 
@@ -29,7 +28,7 @@ _DOUBT = 2.0  # sigma: the allowance for noise in a pixel's sharpness
 _STANDS = 3.5  # sigma above the usual light; with less, the fault is in the fit, not the pixel
 # The profile fits a real line to within the first share of its squared light, and a hit leaves more.
 # The second holds for a star of this FWHM or less, whose lines beat with the pixels.
-_MISFIT, _SAMPLED = (0.06, 0.2), 2.0
+_MISFIT, _SAMPLED = (0.05, 0.35), 2.0
 _BRIGHT = 5.0  # sigma: fainter light cannot show its profile so well
 _CORE = 0.01  # of a profile's peak: its own rows are those above this
 _WIDEST_MASK = 16  # rows, across which a good pixel beside a hit is looked for
@@ -122,20 +121,19 @@ def like_a_source(excess: Floats, profiles: Floats, variance: Floats, fwhm: floa
 
     The excess e is the data minus the usual light, and `profiles` are (column, source, row). In a
     source's own rows, its profile explains (Σ e P)² / Σ P² of Σ e². The rest must be a small share
-    of that, even with its noise. A line may be tilted or have a hit on it, so a column also passes
-    if it does so together with the two beside it.
+    of that, even with its noise. A piece of a track can pass in one column by chance, so a column
+    beside it must pass too. A line that is sharper still is kept if it has no pixel to reject.
     """
-    size, lit = len(excess), np.flatnonzero(any_in_column(excess**2 > _BRIGHT**2 * variance))
+    like, lit = np.zeros(len(excess) + 2), any_in_column(excess**2 > _BRIGHT**2 * variance)
     excess, profiles, variance = excess[lit], profiles[lit], variance[lit]
-    own = profiles > _CORE * profiles.max(axis=2, keepdims=True, initial=0)
-    power = ratio((profiles * own) @ excess[..., None], (profiles**2 * own).sum(2)[..., None] ** 0.5)
-    sums = np.zeros((3, size, profiles.shape[1]))
-    left, noise = (1.0 * own @ np.dstack([excess**2 - variance, variance**2])).transpose(2, 0, 1)
-    sums[:, lit] = power[..., 0] ** 2, left - power[..., 0] ** 2, noise
-    power, left, noise = np.stack([sums, convolve1d(sums, np.ones(3), 1, mode="constant")], axis=1)
-    share = np.clip(_MISFIT[1] * (_SAMPLED / fwhm) ** 2, *_MISFIT)
-    likeness = ratio(share * power, abs(left + _STANDS * np.sqrt(2 * abs(noise))))
-    return np.clip(likeness.max(axis=(0, 2), initial=0) - 1, 0, 1)
+    own = 1.0 * (profiles > _CORE * profiles.max(axis=2, keepdims=True, initial=0))
+    core = own * profiles
+    power = ratio((core @ excess[..., None])[..., 0] ** 2, (core**2).sum(axis=2))
+    total, noise = (own @ np.dstack([excess**2 - variance, variance**2])).transpose(2, 0, 1)
+    share = np.clip(_MISFIT[1] * (_SAMPLED / fwhm) ** 3, *_MISFIT)
+    margin = ratio(share * power, abs(total - power + _STANDS * np.sqrt(2 * noise)))
+    like[1:-1][lit] = np.clip(margin.max(axis=1, initial=0) ** 3 - 1, 0, 1)
+    return np.minimum(like[1:-1], np.maximum(like[2:], like[:-2]))
 
 
 def dead_chance(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:

@@ -52,12 +52,22 @@ class ModelError:
     sky_flat: float = 0.0  # flat-field error from pixel to pixel, as a fraction of the sky
     noiseless: bool = False  # the frame has almost no noise, so the stated noise is kept
 
-    def noise(self, stated: PixelNoise, last: Residuals, expected: Floats) -> PixelNoise:
-        """Return the true noise, from the `stated` one, the `last` fit and its `expected` image."""
+    def noise(
+        self, stated: PixelNoise, last: Residuals, expected: Floats, usual: Floats
+    ) -> PixelNoise:
+        """Return the true noise, from the `stated` one, the `last` fit and its `expected` image.
+
+        Errors in proportion to the light would leave a flux to its wings. But where the light
+        exceeds the `usual` continuum there is a line, whose wings may be unlike the star's. So the
+        line's part of the variance follows its light as photon noise does, and its flux is a sum.
+        """
         if (self.sky, self.source, self.flat, self.sky_flat) == (1, 1, 0, 0):
             return stated
         scale = self.source**2
         base = scale * stated.base + (self.flat * last.light) ** 2
+        if self.flat:
+            line = abs(last.light - usual)
+            base += self.flat**2 * line * (line.max(axis=1, keepdims=True) - line)
         base += (self.sky_flat * (expected - last.light)) ** 2
         base += (self.sky**2 - scale) * stated.of_sky(last.variance, last.light)
         least = min(scale, self.sky**2) * stated.least

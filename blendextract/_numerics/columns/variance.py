@@ -59,12 +59,12 @@ def learn_noise(cutout: Cutout) -> PixelNoise:
     typical = ratio(cutout.good.sum(axis=1), (cutout.good / variance).sum(axis=1))
     least = _LEAST_SHARE * np.minimum(variance, np.where(typical > 0, typical, 1)[:, None])
     least = np.maximum(least, _LEAST_COUNT * floor)
-    base = variance - np.where(data > 0, above * data, below * data + floor)
+    base = variance - data * np.where(data > 0, above, below) - floor * (data == 0)
     return PixelNoise(base, above, below, least)
 
 
 def _growth(cutout: Cutout) -> tuple[Floats, Floats, Floats]:
-    """Measure dV/dD (column, 1) for positive and for negative data, and the floor of the latter.
+    """Measure dV/dD (column, 1) for positive and for negative data, and the floor at no counts.
 
     A pixel with no counts would have no variance, so it is commonly given that of one count.
 
@@ -90,7 +90,7 @@ def _growth(cutout: Cutout) -> tuple[Floats, Floats, Floats]:
     total = variance.sum(axis=0)
     is_noise = corners(cutout.good).all(axis=0) & (checker(data) ** 2 < 12 * total)
     unit = np.sqrt(np.median(variance))  # so that all three terms are of one size
-    terms = np.maximum(data, 0), np.minimum(data, 0), unit * (data <= 0)
+    terms = np.maximum(data, 0), np.minimum(data, 0), unit * (data == 0)
     signed = np.stack([checker(each) for each in terms], axis=1)
     weighted = signed * (is_noise / total**2)[:, None]
     normal = weighted @ signed.transpose(0, 2, 1)
@@ -101,4 +101,4 @@ def _growth(cutout: Cutout) -> tuple[Floats, Floats, Floats]:
     slopes = np.linalg.solve(normal, weighted @ checker(variance)[..., None])[..., 0]
     middles = left.reshape(blocks, -1).mean(axis=1)
     above, below, floor = (np.interp(np.arange(columns), middles, s)[:, None] for s in slopes.T)
-    return np.maximum(above, 0), below, unit * floor
+    return np.maximum(above, 0), below, np.clip(unit * floor, 0, cutout.variance.min())

@@ -17,6 +17,8 @@ from .model import Model
 from .profiles import Profiles
 from .strip import Strip
 
+_LINE = 5.0  # sigma above the continuum, for a bin to hold an emission line
+
 
 @dataclass(frozen=True, eq=False)
 class BinnedStrip:
@@ -84,6 +86,11 @@ def bin_residuals(extraction: Extraction, bounds: Ints) -> BinnedStrip:
     weight /= correlation.gain_along_dispersion
     bins = Bins(bounds, strip.span[0], residual, weight)
     flux = ratio(total(extraction.flux * precision), total(precision))
+    if model.scene.lines_only:
+        # Any continuum may be a flaw of the slit, which must not move the source from its lines.
+        sigmas = (flux - np.median(flux, axis=0)) * np.sqrt(total(precision))
+        lines = sigmas.max(axis=1, keepdims=True) > _LINE
+        bins = replace(bins, precision=(weight := weight * (lines | ~lines.any())))
     profiles = Profiles(model, bins.basis)
     flaws = strip.pattern.flaws(bins.columns.astype(int))
     light = sum(

@@ -402,7 +402,7 @@ class Aberration(Correction):
 class Halo(Correction):
     """The share of each star's light that is scattered into a halo of each radius."""
 
-    prior = Prior((3e-4, 2e-4, 1e-4), 0.3)
+    prior = Prior((1e-4, 1e-4, 1e-4), 0.3)
     headroom = 1.0
 
     @classmethod

@@ -62,8 +62,8 @@ def extract_first(model: Model, strip: Strip) -> Extraction:
     # Fluxes from medians are too noisy to show anything but the noise of the sky.
     scale = max(sky_noise_factor(residuals), 1)
     error = ModelError(scale, scale, profile=_FIRST_PROFILE)
-    noise, variance = _true_noise(strip, error, residuals, image)
     usual = _usual_light(flux, profiles)
+    noise, variance = _true_noise(strip, error, residuals, image, usual)
     tolerance = error.tolerance(light, usual, image)
     # The light that the tilt moves is not yet known well enough to subtract, so the rejection
     # tolerates it instead.
@@ -86,7 +86,7 @@ def _next_pass(model: Model, last: Extraction) -> Extraction:
     error = error_of_pixels(
         residuals, image, last.fit.spread * last.weight, strip.noise, model.fwhm
     )
-    noise, variance = _true_noise(strip, error, residuals, image)
+    noise, variance = _true_noise(strip, error, residuals, image, usual)
     sky, moved = last.sky, _moved(last)
     if strip.settings.fit_sky:
         sky = _revised_sky(last, moved, variance, error)
@@ -100,13 +100,13 @@ def _next_pass(model: Model, last: Extraction) -> Extraction:
 
 
 def _true_noise(
-    strip: Strip, error: ModelError, last: Residuals, image: Floats
+    strip: Strip, error: ModelError, last: Residuals, image: Floats, usual: Floats
 ) -> tuple[PixelNoise, Floats]:
     """Return the noise model that the `last` residuals show, and its variance for an `image`.
 
     The variance is (column, row), and is raised in any columns that are noisier than the rest.
     """
-    noise = error.noise(strip.noise, last, image)
+    noise = error.noise(strip.noise, last, image, usual)
     variance = last.variance if noise is strip.noise else noise.variance(image)
     factor = noisy_columns(replace(last, variance=variance))
     return (noise.times(factor), variance * factor) if factor.max() > 1 else (noise, variance)

@@ -37,12 +37,18 @@ def correction_modes(u: Floats, du: Floats, sharp: bool, undersampled: bool) -> 
     return np.hstack([_without_motions(sines, u, du), _aberrations(u, du), _haloes(u, du)])
 
 
+def halo(u: Floats, radius: Floats) -> Floats:
+    """Return (1 + (u / radius)²)^−3/2, scaled to an integral of 1."""
+    fall = 1 + (u / radius) ** 2
+    return 1 / (2 * radius * fall * np.sqrt(fall))
+
+
 def _haloes(u: Floats, du: Floats) -> Floats:
-    """Return (1 + (u / radius)²)^−3/2 (point, mode) with a sum of 1, taken from a typical core.
+    """Return the `HALOES` (point, mode), with their light taken from a typical core.
 
     The core gives up as much light as the halo has within `SPAN`, so a flux keeps its meaning.
     """
-    haloes = (1 + (u[:, None] / HALOES) ** 2) ** -1.5 / (2 * HALOES)
+    haloes = halo(u[:, None], HALOES)
     typical, inside = moffat(u, TYPICAL_SHAPE), du * (abs(u) < SPAN)
     return haloes - np.outer(typical / (inside @ typical), inside @ haloes)
 

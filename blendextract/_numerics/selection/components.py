@@ -16,9 +16,9 @@ from ..base.arrays import Floats, Ints
 from ..base.gaps import MOST_GAPS
 from ..base.knowledge import ImageCut
 from ..profile.arguments import (
+    ARGUMENTS,
     CENTRE,
     FIRST_ABERRATION,
-    FIRST_HALO,
     FIRST_MODE,
     FIRST_SHAPE_MODE,
     LOG_INDEX,
@@ -31,6 +31,9 @@ from ..profile.correction import HALOES
 from ..profile.host_modes import FINENESS, INNER_MODES, NUCLEUS
 
 KURTOSIS, SKEW = FIRST_ABERRATION, FIRST_ABERRATION + 1
+#: The shares of the light in the `HALOES` come after the profile's other arguments. Here their
+#: radii stay at the first seeing, so that a fit which lacks a source cannot widen them.
+FIRST_FIXED_HALO = ARGUMENTS
 _FAR = 50.0  # Stars this many FWHM apart differ by a whole `DIFFERENCE`.
 
 
@@ -73,7 +76,7 @@ FRAME = Terms.of(
         SKEW: (0.04, 0.01, 0.005),
         **{SKEW + 1 + m: (sigma, sigma / 6) for m, sigma in enumerate((0.02, 0.02, 0.005, 0.005))},
         **{FIRST_MODE + m: (0.006 / (1 + (m / 6) ** 2),) for m in range(20)},
-        **{FIRST_HALO + k: (0.04, 0.02, 0.01) for k in range(len(HALOES))},
+        **{FIRST_FIXED_HALO + k: (0.04, 0.02, 0.01) for k in range(len(HALOES))},
     }
 )
 #: The differences between real stars that lie far apart on one slit. A window has a share of them
@@ -95,7 +98,7 @@ IRREGULAR = np.r_[
         {
             CENTRE: (1, 1, 4, 4, 4, 4, 4),
             **dict.fromkeys(range(FIRST_MODE, FIRST_ABERRATION), (12,)),
-            **dict.fromkeys(range(FIRST_ABERRATION, FIRST_HALO), (3,)),
+            **dict.fromkeys(range(FIRST_ABERRATION, LOG_SIZE), (3,)),
         }
     ),
     DIFFERENCE.widened({LOG_WIDTH: (10,), KURTOSIS: (3, 3), SKEW: (3, 3)}),

@@ -11,7 +11,6 @@ from ..base.arrays import Floats, Ints
 from ..fit.blocks import Position
 from ..profile.arguments import (
     AMPLITUDES,
-    ARGUMENTS,
     CENTRE,
     EXTENT,
     GEOMETRY,
@@ -23,9 +22,11 @@ from ..profile.arguments import (
     SHAPE_AMPLITUDES,
 )
 from ..profile.cores import FWHM_PER_SIGMA, TYPICAL_SHAPE
+from ..profile.correction import HALOES, halo
 from ..profile.extended import GAUSSIAN_INDEX, ExtendedShape, blurred, blurred_slopes
 from .components import (
     DIFFERENCE,
+    FIRST_FIXED_HALO,
     FRAME,
     OWN,
     Component,
@@ -88,7 +89,7 @@ class SceneProfiles:
     def changes(self, values: Floats) -> Floats:
         """Return what the coefficients `values` add to `arguments`, in the same shape."""
         owners, arguments, sizes = self.effects
-        shape = 1 + len(self.components), len(sizes), ARGUMENTS
+        shape = 1 + len(self.components), len(sizes), FIRST_FIXED_HALO + len(HALOES)
         places = (owners * shape[1] + np.arange(shape[1])[:, None]) * shape[2] + arguments
         totals = np.bincount(places.ravel(), (sizes * values).ravel(), prod(shape))
         changes = np.asarray(totals, float).reshape(shape)
@@ -174,6 +175,12 @@ class SceneProfiles:
         shares = self.setting.tables.shares(u, shape, modes, each_own=True)
         return shares.reshape(-1, *self.setting.cuts.light.shape)
 
+    @cached_property
+    def _haloes(self) -> Floats:
+        """The haloes (component, bin, halo, row), each with a sum of 1."""
+        offsets = self.setting.cuts.rows - self.arguments[1:, :, None, CENTRE, None]
+        return halo(offsets, self.setting.seeing * HALOES[:, None])
+
     def _galaxy(self, galaxy: int) -> ExtendedShape:
         """Return the shape with which a star's profile is blurred to give a galaxy's."""
         own = self.arguments[1 + galaxy]
@@ -185,13 +192,13 @@ class SceneProfiles:
     @cached_property
     def profiles(self) -> Floats:
         """The profiles P (component, bin, row), which are negative for a negative trace."""
-        found = np.empty(self.points.shape)
+        found = (self.arguments[1:, :, None, FIRST_FIXED_HALO:] @ self._haloes)[:, :, 0]
         for k, (each, point) in enumerate(zip(self.components, self.points, strict=True)):
             if each.kind is Kind.GALAXY:
                 point = blurred(point, self._galaxy(k))
             elif each.kind is Kind.STEP:
                 point = _summed(point)
-            found[k] = point * (each.sign or 1)
+            found[k] = (found[k] + point) * (each.sign or 1)
         return found
 
     def slopes(self, flux: Floats) -> Floats:
@@ -210,9 +217,11 @@ class SceneProfiles:
             elif each.kind is Kind.STEP:
                 slopes[:, GEOMETRY], slopes[:, AMPLITUDES] = _summed(slopes[:, GEOMETRY]), 0
             found[:, own] = slopes[:, arguments[own]] * signed[k, :, None]
-        flat = stars.reshape(*flux.shape, prod(stars.shape[2:])).swapaxes(0, 1)
-        total = (signed.transpose(1, 2, 0) @ flat).reshape(stars.shape[1:])
-        found[:, owners == 0] = total[:, arguments[owners == 0]]
+        for slopes, first in (stars, 0), (self._haloes, FIRST_FIXED_HALO):
+            shared = (owners == 0) & (arguments >= first) & (arguments < first + slopes.shape[2])
+            flat = slopes.reshape(*flux.shape, prod(slopes.shape[2:])).swapaxes(0, 1)
+            total = signed.transpose(1, 2, 0) @ flat
+            found[:, shared] = total.reshape(slopes.shape[1:])[:, arguments[shared] - first]
         found *= sizes[..., None]
         return found
 

@@ -15,11 +15,12 @@ from ..base.arrays import Floats, ratio
 STRAIGHT = 2  # polynomials: a level and a slope
 CURVES = 5  # more of them: enough for vignetting, and for the wings of stars outside the window
 _FWHM_PER_CURVE = 3.5  # a finer wave that lasts could be a star or its wing
+_UNDER_A_STAR = 2.0  # FWHM of the window that show nothing of the sky
 
 
 def curves_in(rows: float, fwhm: float) -> int:
     """Return how many curves a window of so many `rows` has room for."""
-    return min(int(rows / fwhm / _FWHM_PER_CURVE), CURVES)
+    return int(np.clip((rows / fwhm - _UNDER_A_STAR) / _FWHM_PER_CURVE, 0, CURVES))
 
 
 def across_window(lower: Floats, upper: Floats, rows: int) -> Floats:
