@@ -1,5 +1,7 @@
 """The posterior of a linearised fit, and the priors' widths that make the data most probable."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg.lapack import dlauum, dposv, dpotrf, dtrtri
 
@@ -13,6 +15,14 @@ _SETTLED = 0.3  # χ²: a round that moves the best coefficients by less than th
 _UPDATES = 10  # of each family's σ in one round, with the others' held
 # How many times the typical two stars of one slit may differ. All are as likely beforehand.
 _UNLIKENESS = np.geomspace(0.1, 3, 24)
+
+
+class _Expected(NamedTuple):
+    """What is known of each coefficient's σ (free,) before the frame is seen."""
+
+    least: Floats
+    usual: Floats  # h: over the least
+    firmness: Floats  # ν: how many measured coefficients that knowledge is worth
 
 
 def posterior_covariance(curvature: Floats, prior_precision: Floats) -> Floats:
@@ -44,12 +54,14 @@ def weigh_evidence(
     `pull` (free,). A family of differences between stars stays above its typical σ times their
     `_unlikeness`. Each round inverts the curvature, and moves most of the way. There are at most `rounds`.
     """
-    priors = model.priors
-    family, least, sigma = model.layout.families[free], priors.least[free], priors.sigma[free]
-    typical = model.layout.typical[free] * (not priors.learnt)
+    priors, layout = model.priors, model.layout
+    family, least, sigma = layout.families[free], priors.least[free], priors.sigma[free]
+    typical = layout.typical[free] * (not priors.learnt)
     offset = (model.coefficients - priors.mean)[free] / least
     needed = np.sqrt(_total(family, offset**2) / _total(family))
     narrowest = np.clip(least * needed / _TIGHTEST, least, sigma)
+    usual = np.where(priors.learnt | (typical > 0), 1, (layout.headroom[:, None] * free)[free])
+    expected = _Expected(least, usual, (layout.firmness[:, None] * free)[free])
     best = np.zeros(len(pull))
     for done in range(rounds):
         covariance = posterior_covariance(curvature, sigma**-2.0)
@@ -59,7 +71,7 @@ def weigh_evidence(
         elif done > 1 and change @ curvature @ change + np.sum((change / sigma) ** 2) < _SETTLED:
             break
         limits = floor, priors.most[free]
-        wanted = _likeliest(sigma, best, np.diag(covariance), family, least, limits)
+        wanted = _likeliest(sigma, best, np.diag(covariance), family, expected, limits)
         sigma = np.maximum(sigma * (wanted / sigma) ** _SHARE, floor)
     return model.with_priors(free, sigma=sigma)
 
@@ -74,23 +86,28 @@ def _likeliest(
     best: Floats,
     variance: Floats,
     family: Ints,
-    least: Floats,
+    expected: _Expected,
     limits: tuple[Floats, Floats],
 ) -> Floats:
     """The σ (free,) that each family would have if all the others kept theirs.
 
     The `best` values and their `variance` give each coefficient's own precision s and pull q.
     For any σ it then has v = 1 / (s + 1/σ²) and x = q v. A family of n has
-    γ = Σ s v measured coefficients, and (σ / least)² = Σ (x / least)² / γ (2 − γ / n). The last
-    factor keeps noise alone from opening a family.
+    γ = Σ s v measured coefficients. With the `expected` h and ν,
+
+        (σ / least)² = [Σ (x / least)² + ν h²] / [γ (2 − γ / n) + ν]
+
+    The factor 2 − γ / n keeps noise alone from opening a family. The ν imagined coefficients of the
+    usual size keep it from closing. Without them, families that can replace each other would
+    compete until one had it all, and a hundredth of the noise could change the winner.
     """
     precision, pull = np.maximum(1 / variance - sigma**-2.0, 0), best / variance
-    count = _total(family)
+    count, (least, usual, firmness) = _total(family), expected
     for _ in range(_UPDATES):
         variance = 1 / (precision + sigma**-2.0)
         measured = _total(family, precision * variance)
         squares = _total(family, (pull * variance / least) ** 2)
-        size = ratio(squares, measured * (2 - measured / count))
+        size = ratio(squares + firmness * usual**2, measured * (2 - measured / count) + firmness)
         sigma = np.minimum(np.maximum(least * np.sqrt(size), limits[0]), limits[1])
     return sigma
 
