@@ -20,7 +20,7 @@ from .._wavelengths.solution import Wavelengths
 from .headers import card_text
 from .numbers import checked_disp_axis, positive_number
 from .orientation import looks_vertical
-from .variance import StoredVariance, Variance, resolve_variance
+from .variance import StoredVariance, Variance, resolve_variance, with_empty_pixels
 
 # specreduce's mask treatments, and whether each uses the image's mask. Pixels that are not finite
 # are never used.
@@ -77,6 +77,7 @@ class Frame:
         if self.sky is not None:
             data -= self.sky.sky[rows].T
             sky_sigma = np.sqrt(np.nan_to_num(self.sky.variance[rows].T))
+        variance = with_empty_pixels(data, variance)
         good = np.isfinite(data) & (variance > 0) & (variance < np.inf)
         if self.mask is not None:
             good &= self.mask[rows].T == 0

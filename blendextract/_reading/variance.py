@@ -23,6 +23,8 @@ POWERS: dict[type[NDUncertainty], int] = {
     InverseVariance: -2,
 }
 
+_FEW_COUNTS = 10.0  # with more in a typical pixel, an empty one is a bad one
+
 PixelVariance: TypeAlias = ArrayLike | NDUncertainty  # what ``variance=`` takes
 
 
@@ -160,3 +162,19 @@ def _from_detector(
     return DetectorVariance(
         gain, positive_number("read_noise", read_noise, [u.electron], zero=True), kind
     )
+
+
+def with_empty_pixels(data: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Give the pixels that counted no photon the variance of one, if the `data` are such counts.
+
+    A variance of 0 marks a bad pixel. But where every variance is just the pixel's own count, it
+    marks an empty one, and to leave those out would raise every flux.
+    """
+    empty = variance == 0
+    if not empty.any() or data[empty].any() or not (counted := variance > 0).any():
+        return variance
+    counts, variances = data[counted], variance[counted]
+    one = variances.min()
+    few = np.median(variances) < _FEW_COUNTS * one
+    are_counts = few and np.allclose(counts * one, variances * counts.min(), atol=0)
+    return np.where(empty, one, variance) if are_counts else variance

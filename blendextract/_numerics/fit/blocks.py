@@ -346,7 +346,12 @@ class HostShape(Block):
                 first = i * SHAPE_MODES
                 family = first + len(cls.priors) * FINENESS[mode] + ZONE[mode]
                 yield Parameter(
-                    first + mode, FIRST_SHAPE_MODE + mode, scene.only(i), prior, family=family, firmness=0.0
+                    first + mode,
+                    FIRST_SHAPE_MODE + mode,
+                    scene.only(i),
+                    prior,
+                    family=family,
+                    firmness=0.0,
                 )
 
 

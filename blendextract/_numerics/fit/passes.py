@@ -169,7 +169,9 @@ def _curved(model: Model, strip: Strip, pattern: SkyPattern) -> Floats | float:
     return curved_sky(amplitudes, strip.curves, strip.typical_noise, np.asarray(pattern.spectrum))
 
 
-def _revised_sky(last: Extraction, moved: Floats | float, variance: Floats, error: ModelError) -> Sky:
+def _revised_sky(
+    last: Extraction, moved: Floats | float, variance: Floats, error: ModelError
+) -> Sky:
     """Measure the form of the sky again, from the pixels minus the sources of the `last` pass.
 
     The steps come first, then the pattern I S, and then the priors of the other background terms.

@@ -235,9 +235,7 @@ def own_variances(fit: FrameFit, responses: list[Floats], used: Bools, marked: B
     variances = []
     for source, response in enumerate(responses):
         home = fit.home(source)
-        flux = (
-            fit.extractions[home].drivers * ratio(used[source], used[source].sum())[:, None]
-        )
+        flux = fit.extractions[home].drivers * ratio(used[source], used[source].sum())[:, None]
         in_bins = np.add.reduceat(flux, optimum.fits[home].bins.bounds[:-1])
         slopes = np.einsum("bs,bsp->p", in_bins, response[..., own])
         variances.append(slopes @ covariance @ slopes)

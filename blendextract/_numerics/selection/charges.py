@@ -45,8 +45,7 @@ _HALO = 0.05  # A star's own halo has at most this share of its peak.
 # A point source within this many FWHM of a given galaxy is taken for a part of it. The second
 # figure applies if a star shows the seeing.
 _OWN_LIGHT = 2.0, 0.75
-_OUTSHINES = 10.0  # A star with this many times another's light outshines it.
-_NUCLEUS = 4.0  # A galaxy's own cusp does not reach this contrast, but an active nucleus does.
+_OUTSHINES = 10.0  # A source with this contrast outshines another, as a quasar does its host.
 DEFOCUS_SPLIT = 1.5  # The two peaks of a defocused star are at most this many FWHM apart.
 # Two spectra are alike if their ratio scatters by less than the first figure, plus the second times
 # the level.
@@ -56,6 +55,7 @@ _THIRD_STAR = 0.2  # A third star shows the profile if it has this share of the 
 _FARTHEST = 0.9, 2.5  # A given source may move this far, in FWHM or in rows, whichever is more.
 _AT_A_PEAK = 0.9  # The source of a plain peak lies within this many FWHM, even out of focus.
 _BIAS_STEP = 30.0  # A step may exceed the sky by at most this many times a cut's noise.
+_FLAT = 0.2  # A disc has this share of its peak at its half-light radius.
 _CROSSING = 2.0  # Another order departs from the trace by at least this many FWHM.
 
 
@@ -163,8 +163,9 @@ def violations(fit: SceneFit) -> int:
             noise = np.sqrt(np.median(cuts.variance))
             count += abs(fit.flux[k]).mean() > cuts.sky.mean() + _BIAS_STEP * noise
         else:
-            # A galaxy that fills its window cannot be told from the sky.
-            count += each.kind is Kind.GALAXY and fit.size(k) > len(fit.setting.cuts.rows) / 2
+            # A galaxy that hardly falls within its window cannot be told from the sky.
+            light = abs(fit.profiles[k]).sum(axis=0)
+            count += each.kind is Kind.GALAXY and light.min() > _FLAT * light.max()
             sources = (*fit.having(Kind.STAR), *fit.having(Kind.GALAXY))
             count += sum(lies_on(fit, k, int(other)) for other in sources) + _may_be_defocus(fit, k)
     return int(count)
@@ -195,7 +196,7 @@ def lies_on(fit: SceneFit, one: int, other: int) -> bool:
     flux, peak = fit.flux.sum(axis=1), (fit.flux * fit.profiles.max(axis=2)).sum(axis=1)
     if alone and (flux[host] < flux[star] or peak[host] < _HALO * peak[star]):
         return bool(distance < max(NEAREST * fit.fwhm, _MIDDLE * fit.size(host)))
-    plain = own.given is not None or contrast(fit, star) > _NUCLEUS
+    plain = own.given is not None or contrast(fit, star) > _OUTSHINES
     return bool(distance < NEAREST * fit.fwhm) and not (plain and broadening(fit, host) > _HOST)
 
 

@@ -125,7 +125,9 @@ _GALAXY_MODES: dict[int, tuple[float, ...]] = {
 #: source, with `share_of_difference`.
 OWN = {
     Kind.STAR: Terms.of({CENTRE: _TRACE, LOG_WIDTH: (0.04, 0.02), SKEW: (0.012,)}),
-    Kind.GALAXY: Terms.of({CENTRE: _TRACE, LOG_SIZE: (1.0,), LOG_INDEX: (0.6,), LOG_SCALE: (0.2,), **_GALAXY_MODES}),
+    Kind.GALAXY: Terms.of(
+        {CENTRE: _TRACE, LOG_SIZE: (1.0,), LOG_INDEX: (0.6,), LOG_SCALE: (0.2,), **_GALAXY_MODES}
+    ),
     Kind.STEP: Terms.of({CENTRE: (1, 0.5), LOG_WIDTH: (1.0,)}),
     Kind.ORDER: Terms.of({CENTRE: (1, 2, 0.5)}),
 }

@@ -70,7 +70,9 @@ class Background:
     """The background terms of a window. By default there are none."""
 
     terms: tuple[Terms, ...] = ()
-    uneven: Floats | float = 0.0  # (column,): prior over noise variance, beyond the broad polynomials
+    uneven: Floats | float = (
+        0.0  # (column,): prior over noise variance, beyond the broad polynomials
+    )
 
     @property
     def is_uneven(self) -> Bools:

@@ -169,7 +169,9 @@ def _off_line(values: Floats, precision: Floats) -> Floats:
 
     def fit(last: RobustFit[Floats]) -> tuple[Floats, Floats]:
         weighted = straight * precision * last.trust
-        left = values - np.linalg.solve(weighted @ straight.T + _RIDGE, weighted @ values) @ straight
+        left = (
+            values - np.linalg.solve(weighted @ straight.T + _RIDGE, weighted @ values) @ straight
+        )
         return left, left * root
 
     return robust_fit(fit, values, precision > 0, knee=_OUTLIER / 2, rounds=4).solution
