@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._numerics.base.inputs import Extent, Role, Source
+from .._numerics.selection.charges import NEAREST
 from .._numerics.selection.components import Kind
 from .._numerics.selection.selection import Chosen
 from .._numerics.tracing.tracer import NoStarError
@@ -76,12 +77,13 @@ def as_found(templates: Sequence[Source], chosen: Sequence[Chosen]) -> Wanted:
 
 
 def _is_a_halo(source: Chosen, chosen: Sequence[Chosen]) -> bool:
-    """Whether a galaxy is near a star, and faint enough to be an error in that star's wings.
+    """Whether a galaxy lies right under a star, or is near one and faint enough to be its halo.
 
     Such light is fitted as a neighbour, and is not returned.
     """
     return source.size is not None and any(
-        abs(source.row - star.row) < 3 * source.size and source.flux < _HALO * star.flux
+        abs(source.row - star.row)
+        < (3 * source.size if source.flux < _HALO * star.flux else NEAREST * star.fwhm)
         for star in chosen
         if star.kind is Kind.STAR
     )

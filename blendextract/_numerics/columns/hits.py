@@ -28,7 +28,7 @@ _DOUBT = 2.0  # sigma: the allowance for noise in a pixel's sharpness
 _STANDS = 3.5  # sigma above the usual light; with less, the fault is in the fit, not the pixel
 # The profile fits a real line to within the first share of its squared light, and a hit leaves more.
 # The second holds for a star of this FWHM or less, whose lines beat with the pixels.
-_MISFIT, _SAMPLED = (0.05, 0.35), 2.0
+_MISFIT, _SAMPLED = (0.1, 0.35), 2.0
 _BRIGHT = 5.0  # sigma: fainter light cannot show its profile so well
 _CORE = 0.01  # of a profile's peak: its own rows are those above this
 _WIDEST_MASK = 16  # rows, across which a good pixel beside a hit is looked for

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from ..base.arrays import Floats, weighted_mean
 from ..base.bins import sampled_columns
@@ -195,6 +195,8 @@ def _revised_sky(
     # A host galaxy's light must not lower the weights, because its lines lie just there.
     for host, flux in hosts.items():
         light = light - flux[:, None] * last.profiles[:, host]
+    # A star that is wider than its model leaves a misfit up to a FWHM from its light.
+    light = maximum_filter1d(abs(light), 2 * round(fwhm) + 1)
     pixels = BackgroundPixels(
         residual=residual,
         weight=used / (variance + (ROUGH_PROFILE * light) ** 2),
@@ -207,5 +209,5 @@ def _revised_sky(
         fwhm=fwhm,
         rows=strip.usable_rows,
     )
-    background = weigh_background(pixels)
+    background = weigh_background(pixels, curved=strip.settings.sky_order is None)
     return Sky(len(strip.rows), pattern, steps, background)

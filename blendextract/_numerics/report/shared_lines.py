@@ -7,7 +7,7 @@ the galaxy's spectrum. With e each spectrum's excess over its continuum, and w t
     α = Σ w e_galaxy e_points / Σ w e_points²
 
 over the columns of those lines. The galaxy may truly have the same lines, as a quasar's host does.
-So α is not subtracted, but becomes an error.
+So any share up to α may be a leak. Nothing is subtracted, and the rms of α / √3 becomes an error.
 """
 
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ class SharedLines:
 
     galaxy: int
     share: float
-    mode: Floats  # (source, column): the light that would be the point sources', if it is a leak
+    mode: Floats  # (source, column): the error that it gives to each flux
 
 
 def shared_lines(fit: FrameFit) -> Iterator[SharedLines]:
@@ -54,4 +54,4 @@ def shared_lines(fit: FrameFit) -> Iterator[SharedLines]:
                 share, mode = weight @ taken / power, np.zeros((len(scene.known), len(light)))
                 mode[own[slot]] = share * light
                 mode[np.take(own, points)] = -share * overlap[points, None] * light
-                yield SharedLines(own[slot], float(share), mode)
+                yield SharedLines(own[slot], float(share), mode / np.sqrt(3))

@@ -80,17 +80,20 @@ class Background:
         return np.greater(self.uneven, 1)
 
 
-def weigh_background(pixels: BackgroundPixels, alone: bool = False) -> Background:
+def weigh_background(
+    pixels: BackgroundPixels, curved: bool = True, fine: bool = True
+) -> Background:
     """Choose the background terms and their priors from the residuals in `pixels`.
 
-    A sky that is fitted `alone` must bridge the rows of the sources. It then has only the *broad*
-    polynomials, those of ``curvature``, and they may last along the dispersion.
+    `curved` lets the *broad* polynomials, those of ``curvature``, persist along the dispersion.
+    They then take any curvature that changes too fast for that module's polynomials. `fine` allows
+    polynomials of higher degree in short runs of columns.
     """
-    modes = _Modes(pixels, pixels.design.shape[1] - pixels.sources, not alone)
+    modes = _Modes(pixels, pixels.design.shape[1] - pixels.sources, fine)
     if not modes.bands:
         return Background()
     scores, precision = _scores(pixels, modes)
-    persistent = np.array([k in modes.broad for k in range(len(modes.bands))])
+    persistent = np.array([curved and k in modes.broad for k in range(len(modes.bands))])
     # The prior's variance (column, band) over the noise's.
     freedom = _excess_power(scores, modes.bands, persistent, pixels.correlation)
     # Light that has fine waves has broader ones too.
@@ -205,7 +208,7 @@ def _excess_power(
     chance = chdtri(sizes, _CHANCE) / sizes * max(correlation.gain_along_dispersion, 1)
     capped = np.clip(scores.T, -_MOST_IN_RUN, _MOST_IN_RUN, order="C")
     excess = np.zeros((len(bands), count))
-    for run in _SHORT_RUNS + (_LONG_RUNS if persistent.any() else ()):
+    for run in _SHORT_RUNS + _LONG_RUNS:
         own = persistent | (run in _SHORT_RUNS)
         used = np.repeat(own, sizes)
         if run == min(_SHORT_RUNS):  # one column alone may hold what is left of a cosmic ray
