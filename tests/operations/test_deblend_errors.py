@@ -32,20 +32,26 @@ def test_no_bias_at_low_counts(noise):
     assert result.sky.value[83].mean() == pytest.approx(2, abs=0.03)
 
 
+# A flux spans 12 FWHM. A halo that is level across the window may add this share to it.
+SPAN_ROWS, PEDESTAL = 48, 1.5e-3
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("fwhms", [0.5, 1, 2])
 def test_band_and_position_errors_match_the_scatter(fwhms):
     rows, level = [80.2, 80.2 + 4 * fwhms], 4 * FAINT
     scaled = []
     for seed in range(40):
-        # No real slit is quite even, and the errors allow for that.
+        # No real slit is quite even, and no real star lacks a halo. The errors allow for both.
         image = blend(rows, (BRIGHT, level), seed=seed).image
         phase = np.random.default_rng(seed).uniform(0, 2 * np.pi)
         image.data += 0.3 * np.cos(np.arange(128) / 12 + phase)[:, None]
+        pedestal = np.random.default_rng([seed, 1]).uniform(0, PEDESTAL)
+        image.data += pedestal * (BRIGHT + level) / SPAN_ROWS
         result = deblend(image, 30, rows)
         flux, error = result.band_flux(-0.5, 191.5)
         ratio, ratio_error = result.band_ratio(-0.5, 191.5)
-        true = np.array([BRIGHT[:192].mean(), level[:192].mean()])
+        true = np.array([BRIGHT[:192].mean(), level[:192].mean()]) * (1 + pedestal)
         scaled.append(
             [
                 *(flux.value - true) / error.value,

@@ -18,6 +18,7 @@ from blends import (
 )
 
 from blendextract import BlendWarning, Flag, deblend
+from blendextract._numerics import frame_fit
 from blendextract._numerics.fit import stages
 from blendextract._numerics.fit.optimiser import Stage
 
@@ -97,9 +98,14 @@ def test_a_galaxy_listed_as_a_star_is_a_poor_fit():
     assert "poor fit" in warned(truth.image, 30, [80, 95], find_neighbours=False)[1]
 
 
-def test_a_fit_that_does_not_converge_warns(truth, monkeypatch):
-    monkeypatch.setattr(stages, "_RESIDUALS", Stage(tolerance=0, iterations=1, least_gain=0))
-    assert "did not converge" in warned(truth.image, **WHERE)[1]
+@pytest.mark.parametrize("short_of", ["steps", "rounds"])
+def test_a_fit_that_does_not_converge_warns(truth, monkeypatch, short_of):
+    # With no first profile, the companion starts so far from its place that its flux still moves.
+    monkeypatch.setattr(frame_fit, "_fit_from", lambda *start: frame_fit.fit_columns(*start, 1))
+    if short_of == "steps":
+        monkeypatch.setattr(stages, "_RESIDUALS", Stage(tolerance=0, iterations=1))
+        monkeypatch.setattr(frame_fit, "_SETTLED", np.inf)
+    assert "did not converge" in warned(truth.image, 30, [80, 85.3])[1]
 
 
 def test_columns_with_no_light_to_trace_are_flagged():

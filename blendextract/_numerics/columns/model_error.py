@@ -16,7 +16,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from ..base.arrays import Bools, Floats
+from ..base.arrays import Bools, Floats, weighted_mean
 from .correlation import Correlation
 from .variance import PixelNoise
 
@@ -26,6 +26,7 @@ LEAST_PROFILE = 0.01  # the least assumed in the rejection, so that a bright cor
 _MOST_PROFILE = 0.08
 LINE_PROFILE = 0.1  # fractional error of a line, which may be extended, displaced or scattered
 _LINE_SHIFT = 0.1  # columns by which a tilted line may lie off its place in the model
+_UNLIKE = 1.5  # times the usual reduced χ², which a bin seldom exceeds by chance
 OUTLIER = 4.0  # sigma
 
 
@@ -101,6 +102,9 @@ class ModelError:
         from light that must not steer the fit. The row-to-row sky residual and the error of an
         `uneven` slit are the same in all bins. Their variance is multiplied by the number of bins,
         so that they do not average down. A residual beyond 4 sigma counts as 4.
+
+        A bin that fits far worse than the rest holds a line with a profile of its own. Its weight
+        falls as the square of its χ², so that it has less say the more that it differs.
         """
         share = np.clip(profile, self.profile, max(_MOST_PROFILE, self.profile))[:, None]
         variance = self.sky**2 * self.correlation.gain_along_slit * bins.variance
@@ -109,6 +113,8 @@ class ModelError:
             + len(variance) * (self.sky_residual**2 + uneven**2)
             + unknown**2
         )
+        chi2 = weighted_mean(bins.values**2 / variance, 1.0 * bins.good)
+        variance *= np.maximum(chi2 / (_UNLIKE * max(np.median(chi2), 1)), 1)[:, None] ** 2
         return np.maximum(variance, (bins.values / OUTLIER) ** 2)
 
 

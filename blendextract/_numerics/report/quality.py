@@ -15,7 +15,7 @@ from .tilt import mixed_by_tilt
 _LEAST_COVERAGE = 0.15  # the fraction of a source's light that must fall on usable pixels
 _SWAMPED = 100.0  # times the usual error; a bright sky line reaches only a tenth of that
 _AROUND = 65  # columns that give the usual error: twice as many as may be junk at an edge
-_CLEAR = 10.0  # sigma: a flux this significant is kept, however large its error
+_CLEAR = 5.0  # sigma: a flux this significant is kept, however large its error
 _UNTRACED = 0.25  # FWHM: the error of the centre above which a column counts as untraced
 _NEAR = 3.0  # FWHM about the sources over which chi-squared is taken
 _UNLIKELY = 1e-6  # a column is a poor fit if its chi-squared is less probable than this

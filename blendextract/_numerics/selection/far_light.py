@@ -58,14 +58,10 @@ def far_light(fit: FrameFit, chosen: Sequence[Chosen], seen: Sequence[Chosen]) -
         if share > (_HALO if is_halo else _GHOST):
             continue
         others = [k for k in fit.model.scene.known if chosen[k].kind is Kind.STAR and k != j]
-        places = {
-            k: chosen[k].row + offset
-            for k in others
-            if share * chosen[k].snr > _PLAIN
-            if chosen[k].strip.window.holds(Source(chosen[k].row + offset, frame=chosen[k].frame))
-        }
-        twins = {k: _source_at(row, chosen[k], seen) for k, row in places.items()}
-        if not (all(twins.values()) and (is_halo or twins)):
+        found = {k: _source_at(chosen[k].row + offset, chosen[k], seen) for k in others}
+        twins = {k: twin for k, twin in found.items() if twin}
+        lacking = (_would_show(chosen[k], offset, share) for k in others if k not in twins)
+        if any(lacking) or not (is_halo or twins):
             continue
         misfit, likeness = _compared(fit, i, j)
         if misfit > _CLEAR:
@@ -76,9 +72,9 @@ def far_light(fit: FrameFit, chosen: Sequence[Chosen], seen: Sequence[Chosen]) -
             continue
         # It may be a star that happens to lie there, so only the errors can allow for it.
         for k, twin in twins.items():
-            if twin is not None and twin.given is not None:
-                cuts, lost = np.arange(len(twin.strip.trace_offset)), share * _spectrum(fit, k)[0]
-                rivals.append(Rival(1.0 * cuts, {chosen.index(twin): -lost}))
+            if twin.given is not None:
+                lost = share * _spectrum(fit, k)[0]
+                rivals.append(Rival(1.0 * np.arange(len(lost)), {chosen.index(twin): -lost}))
                 if abs(change := float(ratio(share * chosen[k].flux, twin.flux))) > _MATTERS:
                     doubts.append(OtherScene(chosen.index(twin), -change))
     return FarLight(sure, tuple(doubts), tuple(rivals))
@@ -101,6 +97,12 @@ def _faint_beside_bright(fit: FrameFit, chosen: Sequence[Chosen]) -> Iterator[tu
         star = max(stars, key=lambda i: chosen[i].flux, default=None)
         if star is not None:
             yield from ((i, star) for i in own if i != star and chosen[i].given is None)
+
+
+def _would_show(star: Chosen, offset: float, share: float) -> bool:
+    """Whether a `share` of a star's light would be plain at an `offset` from it, in rows."""
+    place = Source(star.row + offset, frame=star.frame)
+    return share * star.snr > _PLAIN and star.strip.window.holds(place)
 
 
 def _source_at(row: float, star: Chosen, seen: Sequence[Chosen]) -> Chosen | None:

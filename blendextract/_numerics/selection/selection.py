@@ -26,6 +26,7 @@ _EDGE = 0.75  # A source within this many FWHM of its window's end is not wholly
 _LITTLE = 0.1  # Under this share of the two best bins' (S/N)², the other bins count as dark.
 _LINE = 2.0  # An emission line is at least this many times as bright as the continuum.
 _SATURATED = 0.05  # A star is saturated if its centre is masked in this share of the columns.
+_TROUGH = 0.05  # A negative trace with this share of the highest peak is as plain as a peak.
 # These are shares of the first seeing. One step moves the first diffraction ring by much less than
 # its own width.
 _NARROWER = 0.93 ** np.arange(10)
@@ -106,13 +107,15 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
     for strip, its in zip(strips, cuts, strict=True):
         components = _first_scene(strip, its, guesses, difference)
         rows = np.array([each.row for each in components])
-        middle = rows[abs(np.interp(rows, its.rows, its.light.mean(axis=0))).argmax()]
+        heights = np.interp(rows, its.rows, its.light.mean(axis=0))
+        middle = rows[abs(heights).argmax()]
         share = share_of_difference((middle - guesses.row) / seeing)
         own = strip.window
         others = [each.window for each in strips if each.window.frame == own.frame]
         adjoins = {own.low} & {w.high for w in others} | {own.high} & {w.low for w in others}
         given, edges = strip.settings.given_profile, tuple(sorted(adjoins))
         peaks = tuple(row for row in guesses.plain if its.rows[0] < row < its.rows[-1])
+        peaks += tuple(rows[difference & (heights < -_TROUGH * heights.max())].tolist())
         setting = Setting(its, seeing, float(middle), share, difference, edges, given, peaks)
         starts.append(_start(setting, components))
     # The window of the traced star goes first, since it shows the profile best.

@@ -70,9 +70,8 @@ class Background:
     """The background terms of a window. By default there are none."""
 
     terms: tuple[Terms, ...] = ()
-    uneven: Floats | float = (
-        0.0  # (column,): prior over noise variance, beyond the broad polynomials
-    )
+    broad: Ints | int = 0  # (column,): the number of broad polynomials that are in effect free
+    uneven: Floats | float = 0.0  # (column,): prior over noise variance, in the other bands
 
     @property
     def is_uneven(self) -> Bools:
@@ -114,8 +113,9 @@ def weigh_background(
         columns = np.flatnonzero(needed == size)
         scaled = modes.at(columns, size) * sigma[columns, :size, None]
         terms.append(Terms(columns, scaled, min(modes.of_hosts, size)))
+    broad = np.count_nonzero(freedom[:, modes.broad] > 1, axis=1)
     uneven = np.delete(freedom, modes.broad, 1).max(1, initial=0)
-    return Background(tuple(terms), uneven)
+    return Background(tuple(terms), broad, uneven)
 
 
 class _Modes:

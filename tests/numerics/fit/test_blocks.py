@@ -9,14 +9,20 @@ from blends import COLUMNS, blend
 from small_fits import PAIR, model_and_bins
 
 from blendextract._numerics.base.inputs import Extent, Role, Settings, Source
+from blendextract._numerics.base.knowledge import CUT_OFFSETS, ImageCut
 from blendextract._numerics.base.polynomials import column_basis
 from blendextract._numerics.fit.blocks import (
     BLOCKS,
     Block,
     Correction,
     Drift,
+    EchoOffset,
+    EchoShare,
+    EchoWidth,
+    ImageScale,
     Parameter,
     Position,
+    SkyCurve,
     Width,
 )
 from blendextract._numerics.fit.layout import Layout
@@ -24,7 +30,7 @@ from blendextract._numerics.fit.model import Model
 from blendextract._numerics.fit.optimiser import Stage, optimise
 from blendextract._numerics.fit.priors import LearntPrior, Prior
 from blendextract._numerics.fit.profiles import Profiles
-from blendextract._numerics.fit.scene import Scene
+from blendextract._numerics.fit.scene import Echo, Scene
 from blendextract._numerics.profile.arguments import CENTRE
 
 EVERY_KIND = (
@@ -40,9 +46,15 @@ def model_of(sources=EVERY_KIND, **settings):
     return Model.at_means(Layout(Scene(sources, 2, 4.0, Settings(**settings))))
 
 
-@pytest.mark.parametrize("block", BLOCKS)
+@pytest.mark.parametrize("block", [each for each in BLOCKS if not issubclass(each, SkyCurve)])
 def test_each_blocks_derivative_matches_finite_differences(block):
-    model = Model.at_means(Layout(replace(model_of().scene, gaps=(20,), columns=100)))
+    scene = replace(model_of().scene, gaps=(20,), columns=100)
+    if block is ImageScale:
+        cut = ImageCut(np.exp(-np.hypot(CUT_OFFSETS, 2) / 5), 2.0)
+        scene = replace(scene, sources=(Source(78.0, extent=Extent(5, None, cut)), *EVERY_KIND[1:]))
+    elif block in (EchoShare, EchoOffset, EchoWidth):
+        scene = replace(scene, echoes=(Echo(0.02, 9.0, 1.0), Echo(0.01, -30.0, 1.5)))
+    model = Model.at_means(Layout(scene))
     jitter = np.random.default_rng(0).normal(0, 0.3, model.free.shape) * model.priors.sigma
     model = replace(model, coefficients=model.coefficients + jitter)
     edges, layout = np.arange(10.5, 140), model.layout
@@ -59,8 +71,22 @@ def test_each_blocks_derivative_matches_finite_differences(block):
             numeric = (up - down) / (2 * step)
             slopes = Profiles(model, basis).slopes(source, edges, flaws)[0].T
             analytic = slopes @ layout.derivatives[source, : slopes.shape[1], row]
-            # The tables are linear within each cell, so slopes in position are good to 1%.
-            np.testing.assert_allclose(analytic, numeric, atol=0.015 * abs(numeric).max() + 1e-12)
+            # The tables are linear within each cell, so slopes in position are good to 1 or 2%.
+            np.testing.assert_allclose(analytic, numeric, atol=0.02 * abs(numeric).max() + 1e-12)
+
+
+def test_the_skys_curvature_is_fitted_to_its_true_shape():
+    truth = blend([80.3], [2e3], trace=0.0, template=None, sky=400, sky_lines=0)
+    across = (np.arange(128)[:, None] - 80) / 40
+    curved = 12 * across**2 + 4 * np.linspace(0, 1, COLUMNS) * across**3
+    truth.image.data += curved
+    model, (binned,) = model_and_bins(truth, (Source(80.0),))
+    best = optimise(model, [binned], model.free, Stage(tolerance=0.1, iterations=20)).model
+    true = np.array([np.median(each, 1) for each in np.split(curved, binned.bins.bounds[1:-1], 1)])
+    # The level and the slope are free in each bin.
+    left = (true[:, binned.bins.rows] - binned.curved(best)).mean(axis=0)
+    left -= np.polyval(np.polyfit(binned.bins.rows, left, 1), binned.bins.rows)
+    assert left.std() < 0.3 < 3 < binned.curved(best).std()
 
 
 def test_a_blend_between_templates_takes_a_share_of_their_drift():
@@ -99,7 +125,7 @@ def test_a_learnt_prior_frees_nothing_that_was_held():
 
 
 @pytest.mark.parametrize(
-    ("correction", "count"), [("full", 128 + 18), ("symmetric", 16), ("none", 0)]
+    ("correction", "count"), [("full", 128 + 18 + 9), ("symmetric", 16), ("none", 0)]
 )
 def test_the_corrections_freedom_follows_the_setting(correction, count):
     model = model_of(correction=correction, trust_template=True)

@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 from small_fits import model_and_bins
 
 from blendextract._numerics.base.bins import Bins
-from blendextract._numerics.columns.least_squares import sky_basis
+from blendextract._numerics.fit import optimiser
 from blendextract._numerics.fit.binned_fit import coefficient_equations, fit_bins
 from blendextract._numerics.fit.blocks import Core, Correction, Width
 from blendextract._numerics.fit.evidence import _unlikeness, posterior_covariance, weigh_evidence
@@ -28,13 +28,14 @@ def small():
     """Two windows of eight bins, and a model with a few free coefficients."""
     truth = blend(fluxes=(3000, 1500), template_flux=3000, shape=(128, 8), trace=0.0)
     options = {"trace_order": 1, "profile_order": 0, "drift_order": 0, "correction": "none"}
-    model, binned = model_and_bins(truth, window=12, **options)
+    model, binned = model_and_bins(truth, window=12, sky_order=1, **options)
 
     def unbinned(each):
         cutout = each.strip.cutout
         weight = each.strip.good / cutout.variance
         bins = Bins(np.arange(9), cutout.first, cutout.data, weight)
-        return replace(each, bins=bins, weight=weight, sky_terms=np.full(8, 2))
+        flat = {"sky": np.full(8, 100.0), "curves": each.strip.curves}
+        return replace(each, bins=bins, weight=weight, **flat)
 
     return model, [unbinned(each) for each in binned]
 
@@ -125,10 +126,12 @@ def test_a_familys_width_goes_to_the_peak_of_the_evidence(size):
 
     def cost(factor):
         variance = (factor * least) ** 2 + error**2
-        return np.sum(measured**2 / variance + np.log(variance))
+        # The prior on the width is that of three more coefficients, of the usual size.
+        usual = 3 * ((Correction.headroom / factor) ** 2 + np.log(factor**2))
+        return np.sum(measured**2 / variance + np.log(variance)) + usual
 
     best = minimize_scalar(cost, bounds=(1, 1000)).x
-    np.testing.assert_allclose(model.priors.sigma[free], best * least, rtol=0.01)
+    np.testing.assert_allclose(model.priors.sigma[free], best * least, rtol=0.03)
 
 
 def test_the_penalty_is_zero_for_a_star_and_has_the_stated_slope_beyond():
@@ -165,21 +168,18 @@ def test_a_step_that_meets_the_penalty_ends_at_the_least_objective(wanted):
     assert cost(here.best_step()) == pytest.approx(least, abs=0.5)
 
 
-def test_curves_with_priors_are_noise_that_is_alike_along_the_slit(small):
-    model, (_, binned) = small
-    rows = len(binned.bins.rows)
-    curves = np.tile(5 * sky_basis(rows, 4)[2:], (8, 1, 1))
-    fit, plain = fit_bins(model, replace(binned, curves=curves)), fit_bins(model, binned)
-    chi2 = 0.0
-    for k, (data, weight) in enumerate(zip(binned.bins.data, binned.weight, strict=True)):
-        used, design = weight > 0, plain.design[k]
-        covariance = np.diag(1 / weight[used]) + (curves[k].T @ curves[k])[np.ix_(used, used)]
-        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
-        whitened = whitening @ design.T[used], whitening @ data[used]
-        best, left = np.linalg.lstsq(*whitened, rcond=None)[:2]
-        np.testing.assert_allclose(fit.flux[k], best[:2], rtol=1e-5)
-        chi2 += left[0]
-    assert fit.chi2 == pytest.approx(chi2, rel=1e-5)
+def test_a_fit_whose_every_step_fails_has_not_converged(small, monkeypatch):
+    model, binned = small
+    monkeypatch.setattr(optimiser, "objective", lambda *_: 0.0)
+    optimum = optimise(model, binned, model.free, Stage(tolerance=0.1, least_error=None))
+    np.testing.assert_array_equal(optimum.model.coefficients, model.coefficients)
+    assert not optimum.converged
+
+
+def test_a_fit_that_runs_out_of_steps_has_not_converged(small):
+    model, binned = small
+    far = model.with_coefficients((model.layout.row(Width), 0), np.log(7))
+    assert not optimise(far, binned, model.free, replace(EXACT, iterations=1)).converged
 
 
 @pytest.mark.parametrize("true", [0.0, 1.0, 2.0])

@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from scipy.special import erf, voigt_profile
 
 from blendextract._numerics.profile.cores import SPAN
-from blendextract._numerics.profile.correction import MODES
+from blendextract._numerics.profile.correction import HALOES, MODES
 from blendextract._numerics.profile.extended import ExtendedShape, blurred
 from blendextract._numerics.profile.host_modes import SHAPE_MODES
 from blendextract._numerics.profile.tables import profile_tables
@@ -64,4 +64,5 @@ def test_the_modes_are_even_and_odd_in_turn():
     tables, u = profile_tables("moffat"), EDGES[None] / 4
     slopes = tables.slopes(u, np.array([4.0]), np.array([0.3]), np.zeros((1, MODES)))
     modes = slopes[0, -MODES:].T
-    np.testing.assert_allclose(modes[::-1], modes * (-1.0) ** np.arange(MODES), atol=2e-7)
+    signs = np.r_[(-1.0) ** np.arange(MODES - len(HALOES)), np.ones(len(HALOES))]
+    np.testing.assert_allclose(modes[::-1], modes * signs, atol=2e-7)
