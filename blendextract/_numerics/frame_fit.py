@@ -7,7 +7,7 @@ extraction of Horne (1986, PASP 98, 609) to blends. Here it takes any number of 
 
 **The model** of the pixel at row y of column x is
 
-    M(y, x) = Σ_k F_k(λ) P_k(y; θ(x)) [1 + d_k (I(y) − 1)] + I(y) S(λ) + E(y)
+    M(y, x) = Σ_k F_k(λ) P_k(y; θ(x)) [1 + d_k (I(y) − 1)] + I(y) S(λ) + E(y) + C(y, x)
               + Σ_n s_n(x) L_n(y) + Σ_j b_j(x) B_j(y, x)
 
 - F_k is the flux of source k. P_k is its profile, integrated over the pixel, which depends on the
@@ -15,7 +15,7 @@ extraction of Horne (1986, PASP 98, 609) to blends. Here it takes any number of 
 - λ = x + tilt(y, x) is the wavelength, in columns, since the slit may be tilted.
 - S is the sky's spectrum, and I the slit's uneven illumination. A source's light shows a fitted
   fraction d_k of that unevenness.
-- E is the detector's steps and hot rows.
+- E is the detector's steps and hot rows, and C the sky's curvature, which depends on θ too.
 - The L_n are the sky's free polynomials along the slit, by default a level and a slope.
 - The B_j are all other background (``sky.model``).
 
@@ -34,8 +34,8 @@ s are free in every column. Each b has a prior of width σ_b, which is 0 unless 
 that term, and is bounded by the light that causes it (``sky.background``).
 
 **The non-linear parameters** θ are the coefficients of polynomials in x. They describe the trace,
-the positions, the profile's width, core and correction, any galaxy's extent, and how each blend
-differs in these from the reference star. Each has a Gaussian prior (``fit.blocks``). Its width σ is
+the positions, the profile's width, core, correction and echoes, any galaxy's extent, how each blend
+differs in these from the reference star, and C. Each has a Gaussian prior (``fit.blocks``). Its width σ is
 set by the *evidence*, the probability of the data given σ (``fit.evidence``). The penalty is 0
 unless the profile becomes unphysical (``fit.penalty``).
 
@@ -52,9 +52,14 @@ too (``fit.stages``).
    sources in it (``selection``). This module takes that list, and never changes it.
 2. Fit θ to bins that are medians of columns: first the core alone, and then every parameter. This
    step is skipped if the reference star has no continuum.
-3. Solve every column, and reject cosmic rays roughly. Learn the noise, the sky and each σ_b from
-   that pass, and then make a full pass (``fit.passes``).
-4. Fit θ to bins of the residuals, and solve the columns again. Repeat until the model hardly moves.
+3. Solve every column, and reject cosmic rays roughly. That pass fixes the bins. Learn the noise,
+   the sky and each σ_b from it, and then make a full pass (``fit.passes``).
+4. Fit θ to bins of the residuals, until the gradient promises no gain. Make another pass with that
+   θ, and fit again. Unless the model has moved much, the weights are now final, and the columns
+   are solved with them.
+
+A close pair may have a second minimum, and then steps 2 to 4 are tried from another start too
+(``fit.minima``).
 
 ``report`` then compares M with the pixels, and widens the errors of the columns that it fits
 poorly. It propagates the covariance of θ to the fluxes, checks those errors with phantom sources,

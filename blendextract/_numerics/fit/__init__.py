@@ -13,6 +13,7 @@
 `optimiser`            Gauss-Newton steps on those bins, under the priors and `penalty`
 `evidence`             the posterior, and the priors' most probable widths
 `start`, `stages`      starting values, and which parameters are free when
+`minima`               second starts, where a close pair may have a wrong minimum
 `solution`             all that a finished fit holds
 =====================  ==============================================================
 

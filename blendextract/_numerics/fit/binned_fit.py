@@ -304,7 +304,7 @@ def fit_bins(
     profiles = Profiles(model, bins.basis, offsets)
     shares = [profiles.shares(i, bins.edges, binned.flaws) for i in binned.members]
     steps = [step_shape(rows, len(bins.rows)) for rows in binned.steps]
-    terms = np.full(len(bins.data), free_terms(binned.strip.settings)) + binned.broad
+    terms = np.full(len(bins.data), free_terms(binned.strip.settings))
     design = design_matrix(shares + steps, terms, len(bins.rows))
     return BinnedFit(profiles, binned, design, model.free if wanted is None else wanted)
 

@@ -34,7 +34,6 @@ class BinnedStrip:
     # The rows of each step in the background. Their heights are fitted in every bin, or the profile
     # would be distorted to fit them.
     steps: tuple[range, ...] = ()
-    broad: Ints | int = 0  # (bin,): how many more of the sky's polynomials are free than usual
 
     @property
     def flaws(self) -> Floats | None:
@@ -101,8 +100,4 @@ def bin_residuals(extraction: Extraction, bounds: Ints) -> BinnedStrip:
     steps = tuple(step.rows for step in extraction.sky.steps)
     error, curves = ModelError(correlation=correlation), strip.curves_at(bins.columns.astype(int))
     binned = BinnedStrip(strip, bins, members, sky, curves, weight, error, steps)
-    # Any sky polynomial that was fitted in one of a bin's columns is missing from its residuals, so
-    # it must be free in the bin too.
-    broad = np.broadcast_to(extraction.sky.background.broad, len(precision))
-    bins = replace(bins, data=residual + light + binned.curved(model))
-    return replace(binned, bins=bins, broad=np.maximum.reduceat(broad, bounds[:-1]))
+    return replace(binned, bins=replace(bins, data=residual + light + binned.curved(model)))

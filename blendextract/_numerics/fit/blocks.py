@@ -13,7 +13,8 @@ change needs more: a place in ``profile.arguments``, and its use in ``fit.profil
 name a block mean its subclasses too, so a second kind of correction derives from `Correction`.
 ``tests/numerics/fit/test_blocks.py`` has an example.
 
-The fluxes and the sky (``sky.model``) are linear, and are solved apart from these.
+The sky's curvature is no part of a profile, but is fitted here since wings can imitate it. The
+fluxes and the rest of the sky (``sky.model``) are linear, and are solved apart from these.
 """
 
 from abc import ABC, abstractmethod

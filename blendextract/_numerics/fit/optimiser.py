@@ -6,7 +6,7 @@ The objective is
 
 in which χ² has the fluxes and sky at their best for that θ (``binned_fit``). A step that fails is
 damped as in Marquardt (1963, J. SIAM 11, 431). Between steps, the priors' widths σ are updated from
-the evidence, and the bins' weights from the remaining misfit.
+the evidence. The run ends when the gradient promises less than a tolerance.
 """
 
 from collections.abc import Sequence

@@ -209,5 +209,5 @@ def _revised_sky(
         fwhm=fwhm,
         rows=strip.usable_rows,
     )
-    background = weigh_background(pixels, curved=strip.settings.sky_order is None)
+    background = weigh_background(pixels)
     return Sky(len(strip.rows), pattern, steps, background)

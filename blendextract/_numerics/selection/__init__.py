@@ -43,6 +43,7 @@ diffraction rings.
 `choice`          the test of a move, and the search loop
 `ties`            the errors and warnings that come from scenes that nearly won
 `neighbours`      the sources that are not wanted, but that the final fit must model
+`far_light`       the sources that prove to be a star's halo or ghost, once they are fitted
 ================  ========================================================================
 
 This package may import ``fit`` and everything that ``fit`` may import.

@@ -1,7 +1,7 @@
-"""All background that a straight line along the slit does not describe, as terms with priors.
+"""Background that comes and goes along the dispersion, as terms with priors.
 
-A curved sky, fringes, a nebula's lines and the halo of a large cosmic ray are all smooth along the
-slit. They are modelled by Legendre polynomials across the window, up to the degree whose waves are
+Fringes, a nebula's lines and the halo of a large cosmic ray are all smooth along the slit.
+They are modelled by Legendre polynomials across the window, up to the degree whose waves are
 a few stars wide. A host galaxy's emission lines reach further than its starlight, and shift with
 its rotation. They are modelled by polynomials times the square root of the host's profile, and
 count as its light. Each such shape is a *mode*.
@@ -70,8 +70,7 @@ class Background:
     """The background terms of a window. By default there are none."""
 
     terms: tuple[Terms, ...] = ()
-    broad: Ints | int = 0  # (column,): the number of broad polynomials that are in effect free
-    uneven: Floats | float = 0.0  # (column,): prior over noise variance, in the other bands
+    uneven: Floats | float = 0.0  # (column,): prior over noise variance, in the finer bands
 
     @property
     def is_uneven(self) -> Bools:
@@ -79,20 +78,18 @@ class Background:
         return np.greater(self.uneven, 1)
 
 
-def weigh_background(
-    pixels: BackgroundPixels, curved: bool = True, fine: bool = True
-) -> Background:
+def weigh_background(pixels: BackgroundPixels, alone: bool = False) -> Background:
     """Choose the background terms and their priors from the residuals in `pixels`.
 
-    `curved` lets the *broad* polynomials, those of ``curvature``, persist along the dispersion.
-    They then take any curvature that changes too fast for that module's polynomials. `fine` allows
-    polynomials of higher degree in short runs of columns.
+    Beside sources, no term may persist along the dispersion: such light is left to ``curvature``.
+    A sky that is fitted `alone` must bridge the sources' rows. So it has only the *broad*
+    polynomials, of low degree, and those may persist.
     """
-    modes = _Modes(pixels, pixels.design.shape[1] - pixels.sources, fine)
+    modes = _Modes(pixels, pixels.design.shape[1] - pixels.sources, fine=not alone)
     if not modes.bands:
         return Background()
     scores, precision = _scores(pixels, modes)
-    persistent = np.array([curved and k in modes.broad for k in range(len(modes.bands))])
+    persistent = np.array([alone and k in modes.broad for k in range(len(modes.bands))])
     # The prior's variance (column, band) over the noise's.
     freedom = _excess_power(scores, modes.bands, persistent, pixels.correlation)
     # Light that has fine waves has broader ones too.
@@ -113,9 +110,8 @@ def weigh_background(
         columns = np.flatnonzero(needed == size)
         scaled = modes.at(columns, size) * sigma[columns, :size, None]
         terms.append(Terms(columns, scaled, min(modes.of_hosts, size)))
-    broad = np.count_nonzero(freedom[:, modes.broad] > 1, axis=1)
     uneven = np.delete(freedom, modes.broad, 1).max(1, initial=0)
-    return Background(tuple(terms), broad, uneven)
+    return Background(tuple(terms), uneven)
 
 
 class _Modes:
@@ -208,7 +204,7 @@ def _excess_power(
     chance = chdtri(sizes, _CHANCE) / sizes * max(correlation.gain_along_dispersion, 1)
     capped = np.clip(scores.T, -_MOST_IN_RUN, _MOST_IN_RUN, order="C")
     excess = np.zeros((len(bands), count))
-    for run in _SHORT_RUNS + _LONG_RUNS:
+    for run in _SHORT_RUNS + (_LONG_RUNS if persistent.any() else ()):
         own = persistent | (run in _SHORT_RUNS)
         used = np.repeat(own, sizes)
         if run == min(_SHORT_RUNS):  # one column alone may hold what is left of a cosmic ray

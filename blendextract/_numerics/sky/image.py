@@ -134,7 +134,7 @@ def _fit(
                 fwhm=USUAL_FWHM,
                 rows=_BLANK_FWHMS * USUAL_FWHM,
             )
-            model = replace(model, terms=weigh_background(pixels, fine=False).terms)
+            model = replace(model, terms=weigh_background(pixels, alone=True).terms)
     used = blank & (solved.rejected <= 0.5)
     known = (used.sum(axis=1) >= terms)[:, None]
     return np.where(known, fitted + lines, np.nan), np.where(known, solved.fit.spread, np.nan), used

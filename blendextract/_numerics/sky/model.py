@@ -1,10 +1,10 @@
 """The sky that is fitted together with the sources of one window.
 
-    sky(x, y) = I(y) S(λ) + steps(y) + Σ_n s_n(x) L_n(y) + Σ_j b_j(x) B_j(x, y)
+    sky(x, y) = I(y) S(λ) + steps(y) + C(x, y) + Σ_n s_n(x) L_n(y) + Σ_j b_j(x) B_j(x, y)
 
 I is the slit's illumination and S the sky spectrum. The first two parts belong to the whole window.
-They are held fixed during a pass over the columns, and revised between passes. The others are
-solved with the fluxes in each column, so the sky's noise reaches the fluxes' errors. The
+They are held fixed during a pass over the columns, and revised between passes. So is the
+``curvature`` C, which is fitted with the profiles. The others are solved with the fluxes in each column, so the sky's noise reaches the fluxes' errors. The
 coefficients s_n of the polynomials L_n are free, and the b_j have the priors of ``background``.
 """
 

@@ -16,7 +16,7 @@ _MOST_STEPS = 5
 _BLOCKS = 16  # of columns; amplifiers may divide the detector that way too
 _SMOOTH_TERMS = 5  # of a polynomial fitted too, so that only a sharp change counts as a step
 # Between these multiples of the rows' scatter, a step goes from surely noise to surely real.
-_DOUBTFUL = (6.0, 10.0)
+_DOUBTFUL = (8.0, 12.0)
 _LEAST_ROWS, _MARGIN = 24, 3  # in the window, and to either side of a step
 _LEFT_AT_EDGE = 0.4  # of the step; a larger jump in the residual means that the change is gradual
 _NEAR = 8  # the rows beside a step are those within 1/8 of the window's height

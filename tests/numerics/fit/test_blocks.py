@@ -53,7 +53,7 @@ def test_each_blocks_derivative_matches_finite_differences(block):
         cut = ImageCut(np.exp(-np.hypot(CUT_OFFSETS, 2) / 5), 2.0)
         scene = replace(scene, sources=(Source(78.0, extent=Extent(5, None, cut)), *EVERY_KIND[1:]))
     elif block in (EchoShare, EchoOffset, EchoWidth):
-        scene = replace(scene, echoes=(Echo(0.02, 9.0, 1.0), Echo(0.01, -30.0, 1.5)))
+        scene = replace(scene, echoes=(Echo(0.02, 9.0, 1.0), Echo(0.01, 27.0, 1.5)))
     model = Model.at_means(Layout(scene))
     jitter = np.random.default_rng(0).normal(0, 0.3, model.free.shape) * model.priors.sigma
     model = replace(model, coefficients=model.coefficients + jitter)
