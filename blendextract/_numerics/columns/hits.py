@@ -17,6 +17,7 @@ are (column, row).
 import numpy as np
 
 from ..base.arrays import Bools, Floats, Ints, any_in_column, ratio, where_true
+from ..base.robust import middle_value
 
 _SIDE = 2  # rows from a hit to where it has ended, on a thick chip too
 _SHARP = 0.3  # the fraction of its residual by which a hit stands above those rows
@@ -122,7 +123,8 @@ def like_a_source(excess: Floats, profiles: Floats, variance: Floats, fwhm: floa
     The excess e is the data minus the usual light, and `profiles` are (column, source, row). In a
     source's own rows, its profile explains (Σ e P)² / Σ P² of Σ e². The rest must be a small share
     of that, even with its noise. A piece of a track can pass in one column by chance, so a column
-    beside it must pass too. A line that is sharper still is kept if it has no pixel to reject.
+    beside it must pass too, and one between two that pass is a line with a hit on it. A line that
+    is sharper still is kept if it has no pixel to reject.
     """
     like, lit = np.zeros(len(excess) + 2), any_in_column(excess**2 > _BRIGHT**2 * variance)
     excess, profiles, variance = excess[lit], profiles[lit], variance[lit]
@@ -133,7 +135,7 @@ def like_a_source(excess: Floats, profiles: Floats, variance: Floats, fwhm: floa
     share = np.clip(_MISFIT[1] * (_SAMPLED / fwhm) ** 3, *_MISFIT)
     margin = ratio(share * power, abs(total - power + _STANDS * np.sqrt(2 * noise)))
     like[1:-1][lit] = np.clip(margin.max(axis=1, initial=0) ** 3 - 1, 0, 1)
-    return np.minimum(like[1:-1], np.maximum(like[2:], like[:-2]))
+    return middle_value(like[:-2], like[1:-1], like[2:])
 
 
 def dead_chance(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:

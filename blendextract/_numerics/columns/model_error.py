@@ -14,9 +14,9 @@ widens the rejection test, limits the weight of the bins, and goes into the syst
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import median_filter, uniform_filter1d
 
-from ..base.arrays import Bools, Floats, weighted_mean
+from ..base.arrays import Bools, Floats, ratio, weighted_mean
 from .correlation import Correlation
 from .variance import PixelNoise
 
@@ -27,6 +27,7 @@ _MOST_PROFILE = 0.08
 LINE_PROFILE = 0.1  # fractional error of a line, which may be extended, displaced or scattered
 _LINE_SHIFT = 0.1  # columns by which a tilted line may lie off its place in the model
 _UNLIKE = 1.5  # times the usual reduced χ², which a bin seldom exceeds by chance
+_AROUND = 9  # bins whose median is the continuum, since a line seldom fills more than three
 OUTLIER = 4.0  # sigma
 
 
@@ -103,8 +104,8 @@ class ModelError:
         `uneven` slit are the same in all bins. Their variance is multiplied by the number of bins,
         so that they do not average down. A residual beyond 4 sigma counts as 4.
 
-        A bin that fits far worse than the rest holds a line with a profile of its own. Its weight
-        falls as the square of its χ², so that it has less say the more that it differs.
+        An emission line that fits far worse than the rest has a profile of its own. The weight of
+        its bin falls as the square of its χ², so that it has less say the more that it differs.
         """
         share = np.clip(profile, self.profile, max(_MOST_PROFILE, self.profile))[:, None]
         variance = self.sky**2 * self.correlation.gain_along_slit * bins.variance
@@ -114,7 +115,9 @@ class ModelError:
             + unknown**2
         )
         chi2 = weighted_mean(bins.values**2 / variance, 1.0 * bins.good)
-        variance *= np.maximum(chi2 / (_UNLIKE * max(np.median(chi2), 1)), 1)[:, None] ** 2
+        light = bins.light.sum(axis=1)
+        line = np.clip(ratio(light, median_filter(light, _AROUND, mode="nearest")) - 1, 0, 1)
+        variance *= np.maximum(line * chi2 / (_UNLIKE * max(np.median(chi2), 1)), 1)[:, None] ** 2
         return np.maximum(variance, (bins.values / OUTLIER) ** 2)
 
 

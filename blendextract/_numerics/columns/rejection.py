@@ -155,6 +155,8 @@ def fit_with_rejection(
             clear = np.flatnonzero(hit > 0)
             clear = clear[excess.take(clear) > _CLEAR * scatter.take(clear)]
             softness = measure_softness(excess, clear)
+        # A line's own misfit is raised too, so a hit does not spread through it.
+        raised[lines] *= 1 - is_line[lines] * (hit[lines] == 0)
         found = spread_hits(hit, raised)
         # A hit changes the weights of its own column, and of those beside it.
         near = np.flatnonzero(binary_dilation(struck | any_in_column(found > 0)) & unsettled)
