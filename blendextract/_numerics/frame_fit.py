@@ -35,9 +35,9 @@ that term, and is bounded by the light that causes it (``sky.background``).
 
 **The non-linear parameters** θ are the coefficients of polynomials in x. They describe the trace,
 the positions, the profile's width, core, correction and echoes, any galaxy's extent, how each blend
-differs in these from the reference star, and C. Each has a Gaussian prior (``fit.blocks``). Its width σ is
-set by the *evidence*, the probability of the data given σ (``fit.evidence``). The penalty is 0
-unless the profile becomes unphysical (``fit.penalty``).
+differs in these from the reference star, and C. Each has a Gaussian prior (``fit.blocks``). Its
+width σ is set by the *evidence*, the probability of the data given σ (``fit.evidence``). The
+penalty is 0 unless the profile becomes unphysical (``fit.penalty``).
 
 θ is fitted on bins of columns (``fit.optimiser``). There V also includes the errors that do not
 average down, and a residual beyond 4 sigma counts as 4. So that noise cannot steer the fit, three

@@ -163,7 +163,10 @@ def test_no_template_and_a_dim_one():
     assert_recovers(result, truth)
     assert result.template is None
     dim = blend(template_flux=300)
-    assert_recovers(deblend(dim.image, **WHERE), dim, share=0.06)
+    value, error = (each.value for each in deblend(dim.image, **WHERE).band_flux())
+    # So dim a template hardly tells the companion from the profile, and the errors must say so.
+    true = dim.flux[:2].mean(axis=1)
+    assert (abs(value - true) < 1.5 * error).all() and (error < [0.01, 0.12] * true).all()
 
 
 def test_two_templates_give_a_faint_source_the_focus_and_drift_between_them():

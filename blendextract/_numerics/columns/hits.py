@@ -15,9 +15,9 @@ are (column, row).
 """
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ..base.arrays import Bools, Floats, Ints, any_in_column, ratio, where_true
-from ..base.robust import middle_value
 
 _SIDE = 2  # rows from a hit to where it has ended, on a thick chip too
 _SHARP = 0.3  # the fraction of its residual by which a hit stands above those rows
@@ -27,10 +27,11 @@ _KNOT = 0.2  # the least that is allowed along the slit, since a galaxy may have
 _LEEWAY = 0.06  # the fraction by which a pixel may exceed those limits and still be no hit
 _DOUBT = 2.0  # sigma: the allowance for noise in a pixel's sharpness
 _STANDS = 3.5  # sigma above the usual light; with less, the fault is in the fit, not the pixel
-# The profile fits a real line to within the first share of its squared light, and a hit leaves more.
-# The second holds for a star of this FWHM or less, whose lines beat with the pixels.
+# The profile fits a real line to within the first share of its squared light, and most hits leave
+# more. The second holds for a star of this FWHM or less, whose lines beat with the pixels.
 _MISFIT, _SAMPLED = (0.1, 0.35), 2.0
 _BRIGHT = 5.0  # sigma: fainter light cannot show its profile so well
+_LINE_COLUMNS = 5  # of which most must look like a line
 _CORE = 0.01  # of a profile's peak: its own rows are those above this
 _WIDEST_MASK = 16  # rows, across which a good pixel beside a hit is looked for
 REACH = 8  # pixels that a hit may spread, so that one on a nebula does not mask all of it
@@ -122,11 +123,10 @@ def like_a_source(excess: Floats, profiles: Floats, variance: Floats, fwhm: floa
 
     The excess e is the data minus the usual light, and `profiles` are (column, source, row). In a
     source's own rows, its profile explains (Σ e P)² / Σ P² of Σ e². The rest must be a small share
-    of that, even with its noise. A piece of a track can pass in one column by chance, so a column
-    beside it must pass too, and one between two that pass is a line with a hit on it. A line that
-    is sharper still is kept if it has no pixel to reject.
+    of that, even with its noise. A piece of a track can pass in a column or two by chance, so
+    three must pass among five on end. A sharper line is kept if it has no pixel to reject.
     """
-    like, lit = np.zeros(len(excess) + 2), any_in_column(excess**2 > _BRIGHT**2 * variance)
+    like, lit = np.zeros(len(excess)), any_in_column(excess**2 > _BRIGHT**2 * variance)
     excess, profiles, variance = excess[lit], profiles[lit], variance[lit]
     own = 1.0 * (profiles > _CORE * profiles.max(axis=2, keepdims=True, initial=0))
     core = own * profiles
@@ -134,8 +134,8 @@ def like_a_source(excess: Floats, profiles: Floats, variance: Floats, fwhm: floa
     total, noise = (own @ np.dstack([excess**2 - variance, variance**2])).transpose(2, 0, 1)
     share = np.clip(_MISFIT[1] * (_SAMPLED / fwhm) ** 3, *_MISFIT)
     margin = ratio(share * power, abs(total - power + _STANDS * np.sqrt(2 * noise)))
-    like[1:-1][lit] = np.clip(margin.max(axis=1, initial=0) ** 3 - 1, 0, 1)
-    return middle_value(like[:-2], like[1:-1], like[2:])
+    like[lit] = np.clip(margin.max(axis=1, initial=0) ** 3 - 1, 0, 1)
+    return median_filter(like, _LINE_COLUMNS, mode="constant")
 
 
 def dead_chance(sigmas: Floats, rejected: Floats, threshold: float) -> Floats:

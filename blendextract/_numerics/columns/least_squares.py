@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 
 from ..base.arrays import Floats, Ints
 
-_RIDGE = 1e-11  # keeps a column with too few good pixels solvable, at a huge error
+_RIDGE = 1e-9  # keeps a column with too few good pixels solvable, at a huge error
 _MANY = 32  # columns per component, above which `_inverse` uses Gauss-Jordan elimination
 _SWITCHED_OFF = 1e30  # relative variance of a term that is zero in all of a column
 

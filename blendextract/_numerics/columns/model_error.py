@@ -117,7 +117,9 @@ class ModelError:
         chi2 = weighted_mean(bins.values**2 / variance, 1.0 * bins.good)
         light = bins.light.sum(axis=1)
         line = np.clip(ratio(light, median_filter(light, _AROUND, mode="nearest")) - 1, 0, 1)
-        variance *= np.maximum(line * chi2 / (_UNLIKE * max(np.median(chi2), 1)), 1)[:, None] ** 2
+        variance *= (
+            np.maximum(line * chi2 / (_UNLIKE * max(float(np.median(chi2)), 1)), 1)[:, None] ** 2
+        )
         return np.maximum(variance, (bins.values / OUTLIER) ** 2)
 
 

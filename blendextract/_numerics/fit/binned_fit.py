@@ -132,8 +132,10 @@ class BinnedFit:
         unknown = ROUGH_PROFILE * beside
         uneven = binned.strip.pattern.uneven(self.bins.bounds, fwhm)
         error, each = error_of_bins(bins, unknown, uneven, binned.error.correlation, fwhm)
-        weight = good / replace(error, profile=least_error).bin_variance(
-            bins, each, unknown, uneven
+        weight = (
+            binned.say
+            * good
+            / replace(error, profile=least_error).bin_variance(bins, each, unknown, uneven)
         )
         return replace(self, binned=replace(binned, weight=weight, error=error))
 
@@ -205,8 +207,8 @@ class BinnedFit:
     def responses(self) -> Floats:
         """Return the response (bin, component, driver, own) of the linear fit to each ∂P_k/∂θ.
 
-        This is (X w Xᵀ)⁻¹ X w ∂P_k/∂θ: the change of the solution per unit of each of the `drivers`,
-        apart from its sign.
+        This is (X w Xᵀ)⁻¹ X w ∂P_k/∂θ: the change of the solution per unit of each of the
+        `drivers`, apart from its sign.
         """
         estimator = self._estimator
         found = np.zeros((*estimator.shape[:2], len(self._slopes), len(self.parameters)))

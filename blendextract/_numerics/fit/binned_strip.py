@@ -17,6 +17,7 @@ from .model import Model
 from .profiles import Profiles
 from .strip import Strip
 
+_NO_SAY = 1e-4  # a bin with this share of its weight still has a flux, but moves no profile
 _LINE = 5.0  # sigma above the continuum, for a bin to hold an emission line
 
 
@@ -34,6 +35,7 @@ class BinnedStrip:
     # The rows of each step in the background. Their heights are fitted in every bin, or the profile
     # would be distorted to fit them.
     steps: tuple[range, ...] = ()
+    say: Floats | float = 1.0  # (bin, 1): a further factor on the weights, once they are measured
 
     @property
     def flaws(self) -> Floats | None:
@@ -86,11 +88,12 @@ def bin_residuals(extraction: Extraction, bounds: Ints) -> BinnedStrip:
     weight /= correlation.gain_along_dispersion
     bins = Bins(bounds, strip.span[0], residual, weight)
     flux = ratio(total(extraction.flux * precision), total(precision))
+    say: Floats | float = 1.0
     if model.scene.lines_only:
         # Any continuum may be a flaw of the slit, which must not move the source from its lines.
         sigmas = (flux - np.median(flux, axis=0)) * np.sqrt(total(precision))
         lines = sigmas.max(axis=1, keepdims=True) > _LINE
-        bins = replace(bins, precision=(weight := weight * (lines | ~lines.any())))
+        say = np.where(lines | ~lines.any(), 1, _NO_SAY)
     profiles = Profiles(model, bins.basis)
     flaws = strip.pattern.flaws(bins.columns.astype(int))
     light = sum(
@@ -99,5 +102,5 @@ def bin_residuals(extraction: Extraction, bounds: Ints) -> BinnedStrip:
     )
     steps = tuple(step.rows for step in extraction.sky.steps)
     error, curves = ModelError(correlation=correlation), strip.curves_at(bins.columns.astype(int))
-    binned = BinnedStrip(strip, bins, members, sky, curves, weight, error, steps)
+    binned = BinnedStrip(strip, bins, members, sky, curves, weight, error, steps, say)
     return replace(binned, bins=replace(bins, data=residual + light + binned.curved(model)))

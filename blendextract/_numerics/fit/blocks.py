@@ -65,7 +65,7 @@ class Parameter:
     family: int | None = None  # parameters of a block that share the evidence for their σ
     bounds: tuple[float, float] | None = None  # in place of its block's
     trend: Floats | float = 0.0  # (term,): the means of the other terms
-    firmness: float = 1.0  # how many measured coefficients its starting σ is worth; see `evidence`
+    firmness: float = 0.0  # how many measured coefficients its starting σ is worth; see `evidence`
 
 
 class Block(ABC):
@@ -328,7 +328,7 @@ class HostShape(Block):
 
     When a galaxy is the reference, no star shows the seeing, and a red nucleus looks just like
     seeing that improves towards the red. The evidence cannot choose between the two, so the nucleus
-    then keeps the freedom that real ones have. Galaxies differ too much for any σ to be firm.
+    then keeps the freedom that real ones have.
     """
 
     prior = Prior((1e-2, 3e-3, 1e-3, 1e-3), 1.0)  # This is for the waves, and the bumps follow.
@@ -347,12 +347,7 @@ class HostShape(Block):
                 first = i * SHAPE_MODES
                 family = first + len(cls.priors) * FINENESS[mode] + ZONE[mode]
                 yield Parameter(
-                    first + mode,
-                    FIRST_SHAPE_MODE + mode,
-                    scene.only(i),
-                    prior,
-                    family=family,
-                    firmness=0.0,
+                    first + mode, FIRST_SHAPE_MODE + mode, scene.only(i), prior, family=family
                 )
 
 
@@ -366,7 +361,7 @@ class Correction(Block):
     prior = Prior((3e-4, 9e-5, 4.5e-5, 3e-5), 0.3)
     with_core = False
     headroom = 20.0  # real profiles depart from the core by about this much more
-    firmness = 3.0  # of that, so about as much as one band of a bright star shows
+    firmness = 3.0  # coefficients: about as many as a bright star measures in one band
     knee, measured_knee = 8, 20
     band_starts = (8, 18)  # modes of one parity within a band are one family
 
@@ -383,8 +378,10 @@ class Correction(Block):
             prior = smoothest.times(scale)
             held = settings.correction == "none" or (symmetric and odd)
             family = 2 * sum(mode >= start for start in cls.band_starts) + odd
-            # Only some stars have fine, lopsided detail, and it would imitate a companion.
-            firmness = 0.0 if odd and mode >= cls.band_starts[0] else cls.firmness
+            # Only some stars have fine, lopsided detail, and it would imitate a companion. A star
+            # that needs a measured profile is no usual one at all.
+            unusual = (odd and mode >= cls.band_starts[0]) or settings.profile == "measured"
+            firmness = 0.0 if unusual else cls.firmness
             prior = HELD if held else prior
             yield Parameter(
                 mode, FIRST_MODE + mode, factors, prior, family=family, firmness=firmness

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dlauum, dposv, dpotrf, dtrtri
 
-from ..base.arrays import Bools, Floats, Ints, ratio
+from ..base.arrays import Bools, Floats, Ints
 from .model import Model
 
 # With full steps, the σ of families that can replace each other would oscillate together.
 _SHARE = 0.6  # of each change in log σ
 _TIGHTEST = 5.0  # σ from its mean, at which a family may be left; a step must be able to follow
 _SETTLED = 0.3  # χ²: a round that moves the best coefficients by less than this is the last
+_ROUNDING = 1e-3  # the least firmness, or rounding would set the σ of a family that no data measure
 _UPDATES = 10  # of each family's σ in one round, with the others' held
 # How many times the typical two stars of one slit may differ. All are as likely beforehand.
 _UNLIKENESS = np.geomspace(0.1, 3, 24)
@@ -52,7 +53,7 @@ def weigh_evidence(
 
     The data's χ² is xᵀ A x − 2 bᵀ x in x = θ − mean, with A the `curvature` (free, free) and b the
     `pull` (free,). A family of differences between stars stays above its typical σ times their
-    `_unlikeness`. Each round inverts the curvature, and moves most of the way. There are at most `rounds`.
+    `_unlikeness`. Each of at most `rounds` inverts the curvature, and moves most of the way.
     """
     priors, layout = model.priors, model.layout
     family, least, sigma = layout.families[free], priors.least[free], priors.sigma[free]
@@ -61,7 +62,7 @@ def weigh_evidence(
     needed = np.sqrt(_total(family, offset**2) / _total(family))
     narrowest = np.clip(least * needed / _TIGHTEST, least, sigma)
     usual = np.where(priors.learnt | (typical > 0), 1, (layout.headroom[:, None] * free)[free])
-    expected = _Expected(least, usual, (layout.firmness[:, None] * free)[free])
+    expected = _Expected(least, usual, (layout.firmness[:, None] * free)[free] + _ROUNDING)
     best = np.zeros(len(pull))
     for done in range(rounds):
         covariance = posterior_covariance(curvature, sigma**-2.0)
@@ -107,7 +108,7 @@ def _likeliest(
         variance = 1 / (precision + sigma**-2.0)
         measured = _total(family, precision * variance)
         squares = _total(family, (pull * variance / least) ** 2)
-        size = ratio(squares + firmness * usual**2, measured * (2 - measured / count) + firmness)
+        size = (squares + firmness * usual**2) / (measured * (2 - measured / count) + firmness)
         sigma = np.minimum(np.maximum(least * np.sqrt(size), limits[0]), limits[1])
     return sigma
 

@@ -79,7 +79,7 @@ def likelier(one: Optimum, other: Optimum) -> tuple[Optimum, tuple[Rival, ...]]:
 
     Each minimum has set its own weights, so their evidence is averaged over both sets.
     """
-    lead = np.mean([_cost(other, each) - _cost(one, each) for each in (one, other)])
+    lead = sum(_cost(other, each) - _cost(one, each) for each in (one, other)) / 2
     best, second = (one, other) if lead >= 0 else (other, one)
     weight, known = np.sqrt(max(1 - abs(lead) / NEAR_TIE, 0)), best.model.scene.known
     rivals = []

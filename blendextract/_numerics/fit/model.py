@@ -71,7 +71,7 @@ class Model:
         return self.layout.derivatives @ self.coefficients
 
     def curvature(self, members: Sequence[int], basis: Floats) -> Floats:
-        """The amplitudes (column, 2, curve) of the sky's curvature in the window of some sources."""
+        """The amplitudes (column, 2, curve) of the sky's curvature in some sources' window."""
         own = self.layout.factors[list(members)].sum(axis=0)
         acting = own * (FIRST_CURVE + np.arange(2 * CURVES)[:, None] == self.layout.arguments)
         return (basis @ (acting @ self.coefficients).T).reshape(len(basis), 2, CURVES)

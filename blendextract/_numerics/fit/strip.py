@@ -16,7 +16,7 @@ from ..sky.pattern import SkyPattern, find_pattern
 from ..tracing.windows import Window, between
 from .model import Model
 
-# Where a trace has left the detector, the last rows of its window cannot tell its wing from the sky.
+# Where a trace has left the detector, its window's last rows cannot tell its wing from the sky.
 _SLIVER = 0.25
 
 

@@ -4,9 +4,9 @@ A small error in a bright star's profile is a large error in its faint companion
 alone is not enough. The correction adds Σ_m a_m Q_m(u), where u is the distance from the centre in
 FWHM. The amplitudes a_m are fitted, and this module defines the profile modes Q_m.
 
-There are three kinds. The *sine modes* can together make any smooth shape. The *aberrations* are the
-few shapes that a spectrograph's optics give to a star, and they account for most of the difference
-between two stars on one slit. The *haloes* are scattered light, which reaches further than the rest.
+There are three kinds. The *sine modes* can together make any smooth shape. The *aberrations* are
+the few shapes that a spectrograph's optics give to a star, and they account for most of the
+difference between two stars on one slit. The *haloes* are scattered light, and reach furthest.
 """
 
 import numpy as np

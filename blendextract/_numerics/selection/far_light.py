@@ -48,7 +48,7 @@ class FarLight:
 
 
 def far_light(fit: FrameFit, chosen: Sequence[Chosen], seen: Sequence[Chosen]) -> FarLight:
-    """Judge the `chosen` records of a fit's leading sources. `seen` are all that the search found."""
+    """Judge a fit's leading sources, whose records are `chosen` among all those `seen`."""
     sure: dict[Chosen, Echo | None] = {}
     doubts, rivals = [], []
     for i, j in _faint_beside_bright(fit, chosen):

@@ -68,8 +68,8 @@ def contamination(other: Chosen, wanted: Sequence[Chosen]) -> float:
 def _as_neighbour(each: Chosen, wanted: Sequence[Chosen] = ()) -> Source:
     """Return a chosen source in the form that the fit takes.
 
-    A compact galaxy becomes a star with its own width, unless it is bright beside a `wanted` source.
-    The result then does not depend on whether the search called it a star or a galaxy.
+    A compact galaxy becomes a star with its own width, unless it is bright and near a `wanted`
+    source. The result then does not depend on whether the search called it a star or a galaxy.
     """
     near = [other for other in wanted if abs(each.row - other.row) < _CLEAR * each.fwhm]
     clear = all(abs(each.flux) < _FAINT * abs(other.flux) for other in near)

@@ -4,8 +4,9 @@
 
 I is the slit's illumination and S the sky spectrum. The first two parts belong to the whole window.
 They are held fixed during a pass over the columns, and revised between passes. So is the
-``curvature`` C, which is fitted with the profiles. The others are solved with the fluxes in each column, so the sky's noise reaches the fluxes' errors. The
-coefficients s_n of the polynomials L_n are free, and the b_j have the priors of ``background``.
+``curvature`` C, which is fitted with the profiles. The others are solved with the fluxes in each
+column, so the sky's noise reaches the fluxes' errors. The coefficients s_n of the polynomials L_n
+are free, and the b_j have the priors of ``background``.
 """
 
 from dataclasses import dataclass, field
