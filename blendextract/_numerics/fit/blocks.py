@@ -65,7 +65,7 @@ class Parameter:
     family: int | None = None  # parameters of a block that share the evidence for their σ
     bounds: tuple[float, float] | None = None  # in place of its block's
     trend: Floats | float = 0.0  # (term,): the means of the other terms
-    firmness: float = 0.0  # how many measured coefficients its starting σ is worth; see `evidence`
+    firmness: float | None = None  # in place of its block's
 
 
 class Block(ABC):
@@ -77,6 +77,9 @@ class Block(ABC):
     bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     #: σ starts at this many times its least.
     headroom: ClassVar[float] = 1.0
+    #: How many measured coefficients that starting σ is worth (``evidence``). It is 0 where there
+    #: is no usual size, as for a trace's shape or a galaxy's.
+    firmness: ClassVar[float] = 1.0
     #: Whether it is free in the first stage, which fits the core without the correction. It must
     #: not be if it could absorb a neighbour, or would be biased by the missing correction.
     with_core: ClassVar[bool] = True
@@ -95,6 +98,7 @@ class Trace(Block):
     """The reference star's trace offset from the middle column, in pixels. All sources share it."""
 
     prior = Prior((0, 3, 0.5, 0.05, 0.01, 0.004, 0.002, 0.001, 0.001), 500.0)
+    firmness = 0.0
     largest_step = 1.6
 
     @classmethod
@@ -106,6 +110,7 @@ class Drift(Block):
     """How each other group's trace departs from the reference's, in pixels."""
 
     prior = Prior((0, 0.2, 0.03, 0.005, 0.002), 5.0)
+    firmness = 0.0
     largest_step = Trace.largest_step
 
     @classmethod
@@ -118,6 +123,7 @@ class PlateScale(Block):
     """The relative change of the slit's scale from the middle column: lateral colour."""
 
     prior = Prior((0, 0.003, 0.0005), 0.03)
+    firmness = 0.0
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
@@ -215,6 +221,7 @@ class NeighbourWidth(Block):
     """The logarithm of an unlisted neighbour's width over its group's, since it may be a blend."""
 
     prior = Prior((0.05,), 0.3)
+    firmness = 0.0
     largest_step = Width.largest_step
     bounds = _WIDTH_RATIO_BOUNDS
 
@@ -335,6 +342,7 @@ class HostShape(Block):
     priors = prior, Prior((1e-3, 3e-4, 1e-4, 1e-4), 1.0), Prior((3e-4, 1e-4, 3e-5), 0.5)
     nucleus_prior = Prior((0.05, 0.03, 0.01), 1.0)
     largest_step = 1.0
+    firmness = 0.0
     headroom = 10.0  # Real galaxies depart from the Sérsic form by at least this much more.
 
     @classmethod
@@ -381,7 +389,7 @@ class Correction(Block):
             # Only some stars have fine, lopsided detail, and it would imitate a companion. A star
             # that needs a measured profile is no usual one at all.
             unusual = (odd and mode >= cls.band_starts[0]) or settings.profile == "measured"
-            firmness = 0.0 if unusual else cls.firmness
+            firmness = 0.0 if unusual else None
             prior = HELD if held else prior
             yield Parameter(
                 mode, FIRST_MODE + mode, factors, prior, family=family, firmness=firmness
@@ -395,7 +403,7 @@ class Aberration(Correction):
     """
 
     prior = Prior((1e-2, 4e-3, 1.5e-3), 0.3)
-    headroom = 1.0
+    headroom = firmness = 1.0
     scales = (1, 1, 0.2, 0.2, 0.06, 0.06)  # of each mode's prior
 
     @classmethod
@@ -411,7 +419,7 @@ class Halo(Correction):
     """The share of each star's light that is scattered into a halo of each radius."""
 
     prior = Prior((1e-4, 1e-4, 1e-4), 0.3)
-    headroom = 1.0
+    headroom = firmness = 1.0
 
     @classmethod
     def parameters(cls, scene: Scene) -> Iterator[Parameter]:
@@ -433,6 +441,7 @@ class AberrationDifference(Correction):
     first_argument = FIRST_ABERRATION
     far, least_share = 50.0, 0.5
     headroom = 10.0  # so that it starts at the typical
+    firmness = 1.0
     leading = 2  # the modes of a star on its own, and of the gradient within a blend
 
     @classmethod

@@ -36,7 +36,9 @@ class Layout:
         # These are (parameter,), except for the bounds, which are (2, parameter, 1).
         self.largest_steps: Floats = np.array([block.largest_step for block, _ in found])
         self.headroom: Floats = np.array([block.headroom for block, _ in found])
-        self.firmness: Floats = np.array([own.firmness for _, own in found])
+        self.firmness: Floats = np.array(
+            [block.firmness if own.firmness is None else own.firmness for block, own in found]
+        )
         self.bounds: Floats = np.array([own.bounds or block.bounds for block, own in found]).T[
             ..., None
         ]
