@@ -1,5 +1,7 @@
 """A profile and a host's image from outside the frame."""
 
+import warnings
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -115,7 +117,9 @@ def test_a_series_takes_a_profile():
 
 def test_the_specreduce_classes_take_a_profile():
     image = from_space([10.2, 32.3, 34.4], [3e4, 3e4, 3e3])
-    trace = TemplateTrace(image, 10, profile=optics)
+    # The pair is not listed yet, and the search takes it for one neighbour, which fits poorly.
+    with warnings.catch_warnings(action="ignore"):
+        trace = TemplateTrace(image, 10, profile=optics)
     assert_ratio_is_right(BlendExtract(image, trace, [22.1, 24.2], profile=optics).result, 0.04)
 
 
