@@ -180,11 +180,17 @@ def _fitted(
     if all(each.extent for each in sources):
         fwhm = selection.choices[0].fit.setting.seeing / 2
     trace_offset, windows = strips[0].trace_offset, [strip.window for strip in strips]
-    if any(each.extent and each not in request.sources for each in wanted.sources):
-        # A galaxy that was found needs a wider window.
+    hosts = [
+        source
+        for source, each in zip(neighbours.sources, neighbours.chosen, strict=False)
+        if source.extent and any(abs(each.row - s.row) < (each.size or 0) for s in wanted.sources)
+    ]
+    if hosts or any(each.extent and each not in request.sources for each in wanted.sources):
+        # A galaxy that was found needs a wider window, if it is wanted or lies under a source.
         windows = lay_out(
-            request.slits, wanted.sources, trace_offset, fwhm, settings, request.edges
+            request.slits, [*wanted.sources, *hosts], trace_offset, fwhm, settings, request.edges
         )[0]
+        windows = [window for window in windows if any(map(window.holds, wanted.sources))]
         neighbours = neighbours_of(wanted.chosen, others, windows)
         sources = (*wanted.sources, *neighbours.sources)
 

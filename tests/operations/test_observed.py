@@ -5,7 +5,15 @@ import pytest
 from blends import fluxes, sigmas
 from scipy.ndimage import median_filter
 
-from blendextract import Flag, deblend, deblend_series, deblend_slits, find_sources, read_frame
+from blendextract import (
+    ExtendedSource,
+    Flag,
+    deblend,
+    deblend_series,
+    deblend_slits,
+    find_sources,
+    read_frame,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::blendextract.BlendWarning")
 OSIRIS = {"bias": 4884, "gain": 0.95, "read_noise": 8}
@@ -238,3 +246,29 @@ def test_a_standard_with_a_skewed_profile_stays_whole(frames):
 def test_a_band_of_bled_charge_is_masked(frames):
     masked = np.flatnonzero(read_frame(frames / "dbsp_red.fits.gz").mask.all(axis=0))
     assert (masked.min(), masked.max(), len(masked)) == pytest.approx((477, 722, 246), abs=6)
+
+
+def test_the_sharp_lines_of_a_compact_nebula_have_the_sum_of_their_pixels(frames):
+    ccd = read_frame(frames / "nirspec_prism.fits.gz")
+    spectrum = deblend(ccd, sources=[68.2]).spectra[0]
+    for line in np.s_[17:20], np.s_[63:65]:
+        assert spectrum.data[line].sum() == pytest.approx(ccd.data[65:73, line].sum(), rel=0.12)
+
+
+def test_a_seyferts_nucleus_is_the_same_with_its_host_listed_or_found(frames):
+    ccd = read_frame(frames / "kast_zw229.fits.gz", gain=1.2, read_noise=3.7)
+    listed = deblend(ccd, sources=[150.4, 199, ExtendedSource(151)]).band_flux().value[0]
+    found = deblend(ccd)
+    nucleus = found.band_flux().value[abs(found.positions - 150.4).argmin()]
+    # With its host's light, the nucleus would be half as bright again.
+    assert float(nucleus / listed) == pytest.approx(1, abs=0.08)
+
+
+def test_no_neighbour_slides_onto_a_supernova(frames):
+    ccd = read_frame(frames / "kast_2018gdg_red_2.fits.gz", bias=1008, gain=1.9, read_noise=3.8)
+    ccd.wcs = None
+    mirrored = ccd[::-1] if ccd.meta.get("DISPAXIS") == 2 else ccd[:, ::-1]
+    first, second = (
+        deblend(each, sources=[201.8, ExtendedSource(190)]).band_flux() for each in (ccd, mirrored)
+    )
+    assert abs(first.value[0] - second.value[0]) < 3 * first.error[0]

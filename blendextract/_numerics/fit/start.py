@@ -10,6 +10,7 @@ from ..base.gaps import find_gaps
 from ..base.inputs import Role
 from ..base.polynomials import smooth
 from ..sky.curvature import curves_in
+from ..tracing.windows import half_window
 from .binned_fit import fit_bins
 from .binned_strip import BinnedStrip
 from .blocks import Block, ChipShift, Core, Position, SersicIndex, Size, Trace, Width
@@ -55,6 +56,9 @@ def first_model(scene: Scene, strips: Sequence[Strip], start: Start) -> Model:
         if size and (extent := scene.sources[i].extent) and not extent.cut:
             rows = [model.layout.row(Size, i), model.layout.row(SersicIndex, i)]
             held = model.coefficients[rows, 0]
+            # The search cannot measure a size that fills its window. From so wide a start, the
+            # fit would build a cusp that takes the light of a nucleus.
+            size = min(size, half_window(scene.fwhm, settings) / 2)
             values = np.where(model.free[rows, 0], np.log([size, index]), held)
             model = model.with_coefficients((rows, 0), values).within_bounds()
     model = _with_jumps(model, home.slit.jumps)

@@ -10,6 +10,8 @@ share. An unlisted source is a star's *far light* if:
 - No other star that is bright enough to show such light lacks it.
 - It is either broad and centred on the star, or it has the star's own lines and another star has
   some source at the same distance.
+
+So is a neighbour that the fit has moved onto a wanted star, since nothing can tell the two apart.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -25,6 +27,7 @@ from ..columns.least_squares import solve
 from ..fit.scene import Echo
 from ..fit.solution import FrameFit, OtherScene, Rival
 from ..profile.arguments import MOST_ECHOES
+from .charges import NEAREST
 from .components import Kind
 from .selection import Chosen
 
@@ -51,6 +54,7 @@ def far_light(fit: FrameFit, chosen: Sequence[Chosen], seen: Sequence[Chosen]) -
     """Judge a fit's leading sources, whose records are `chosen` among all those `seen`."""
     sure: dict[Chosen, Echo | None] = {}
     doubts, rivals = [], []
+    sure |= dict.fromkeys(chosen[i] for i in _merged(fit) if i < len(chosen))
     for i, j in _faint_beside_bright(fit, chosen):
         faint, star = chosen[i], chosen[j]
         offset, share = faint.row - star.row, faint.flux / star.flux
@@ -87,6 +91,17 @@ def distinct_echoes(echoes: Iterable[Echo | None], fwhm: float) -> tuple[Echo, .
         if all(abs(echo.offset - each.offset) > _SAME_PLACE * fwhm for each in kept):
             kept.append(echo)
     return tuple(kept[:MOST_ECHOES])
+
+
+def _merged(fit: FrameFit) -> Iterator[int]:
+    """Yield the unlisted stars that have ended too near to a known star to be told from it."""
+    model = fit.model
+    for members in (each.members for each in fit.extractions):
+        known = [i for i in members if i in model.scene.known and model.scene.points[i]]
+        stars = model.positions[known]
+        for i in (i for i in members if model.sources[i].is_unlisted_star):
+            if abs(stars - model.positions[i]).min(initial=np.inf) < NEAREST * model.fwhm:
+                yield i
 
 
 def _faint_beside_bright(fit: FrameFit, chosen: Sequence[Chosen]) -> Iterator[tuple[int, int]]:
