@@ -276,6 +276,7 @@ class Size(Block):
     """
 
     prior = Prior((1.0,), 1.0)
+    about_nucleus = 2.0  # FWHM: a smaller host would be the nucleus itself, with a second spectrum
     of_seeing = Prior((0.15,), 0.15)  # a FWHM is seldom quoted more exactly
     largest_step = 0.6
 
@@ -289,7 +290,9 @@ class Size(Block):
                 given = source.extent.size
                 mean = np.log(given or scene.fwhm / 2)
                 most = given or half_window(scene.fwhm, scene.settings)
-                prior, bounds = HELD if given else cls.prior, (-np.inf, np.log(max(most, 1)))
+                least = np.log(cls.about_nucleus * scene.fwhm) if scene.has_nucleus(i) else -np.inf
+                prior, most = HELD if given else cls.prior, np.log(max(most, 1))
+                bounds = min(least, most), most
                 yield Parameter(i, LOG_SIZE, scene.only(i), prior, mean, bounds=bounds)
 
 
@@ -299,6 +302,7 @@ class SersicIndex(Block):
     prior = Prior((0.7,), 0.7)
     of_seeing = Prior((0.25,), 0.25)  # real stars have stronger wings than a Gaussian
     bounds = (np.log(0.25), np.log(8))  # from a box to the sharpest cusp that galaxies have
+    about_nucleus = (bounds[0], np.log(1.5))  # a cusp would take the light of the nucleus
     with_core = False
     largest_step = 0.6
 
@@ -310,7 +314,9 @@ class SersicIndex(Block):
             elif source.extent:
                 given = source.extent.index
                 mean = np.log(given or 1.0)
-                yield Parameter(i, LOG_INDEX, scene.only(i), HELD if given else cls.prior, mean)
+                prior = HELD if given else cls.prior
+                bounds = cls.about_nucleus if scene.has_nucleus(i) else None
+                yield Parameter(i, LOG_INDEX, scene.only(i), prior, mean, bounds=bounds)
 
 
 class ImageScale(Block):

@@ -107,6 +107,12 @@ class Scene:
         company = [self.groups[i] for i in solid].count(self.groups[source])
         return company == 1 and not self.sources[source].extent
 
+    def has_nucleus(self, source: int) -> bool:
+        """Whether a source is an unlisted galaxy that is centred on a known point source."""
+        own = self.sources[source]
+        apart = (abs(self.sources[i].row - own.row) for i in self.known if self.points[i])
+        return own.role is Role.NEIGHBOUR and min(apart, default=np.inf) < self.fwhm / 2
+
     @property
     def trusts_reference(self) -> bool:
         """Whether the reference is an isolated star whose profile is assumed for all the others."""
