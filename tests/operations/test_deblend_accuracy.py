@@ -20,6 +20,7 @@ from blends import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.ndimage import binary_dilation
 
 from blendextract import BlendWarning, ExtendedSource, Flag, deblend
 
@@ -112,7 +113,10 @@ def test_cosmic_rays_are_rejected_and_sharp_lines_are_not():
     result = deblend(truth.image, **WHERE)
     plain = truth.cosmic_rays & (truth.image.data - truth.noiseless > 0.3 * truth.noiseless + 200)
     assert result.rejected[:120][plain[:120]].all()
-    assert np.count_nonzero(result.rejected & ~truth.cosmic_rays) <= 3
+    # A pixel beside a hit goes with it at 2.5 sigma, which noise alone gives to 0.6% of them.
+    beside = binary_dilation(truth.cosmic_rays, np.ones((3, 3))) & ~truth.cosmic_rays
+    assert result.rejected[beside].mean() < 0.01
+    assert not result.rejected[~beside & ~truth.cosmic_rays].any()
     assert abs(pulls(result, truth)[1, 198:203]).max() < 4
     hit = result.rejected[79:86].any(axis=0) & (abs(ALONG) < 0.3)
     assert np.all(result.flags[hit] & Flag.COSMIC_RAY)
