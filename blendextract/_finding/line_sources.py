@@ -16,6 +16,7 @@ from .._numerics.selection.emission_lines import (
     detect_lines,
     line_sources,
 )
+from .._numerics.selection.reasons import GHOSTS
 from .._numerics.tracing.paths import STEEPEST_IN_LINES
 from .._numerics.tracing.slit_ends import SlitEnds
 from .._numerics.tracing.straightened import straighten
@@ -24,7 +25,6 @@ from .._numerics.tracing.windows import Window
 
 _SAME_LINE = 4  # Two lines within this many columns are one wavelength, so of two sources.
 _USUAL = 5  # The continuum is the median of this many bins, of which a line fills at most two.
-GHOSTS = 1e-3  # Reflections of the brightest star may have this share of its peak.
 _OWN_LINES = 1.0  # A star's own lines may be this bright, relative to its continuum.
 _ON_SKY_LINES = 0.1  # A sky line may change along the slit by this share, as it leans or bends.
 _SKY_CONTINUUM = 31  # It stands above the median of this many columns.

@@ -4,15 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._numerics.base.inputs import Extent, Role, Source
-from .._numerics.selection.charges import NEAREST
-from .._numerics.selection.components import Kind
-from .._numerics.selection.selection import Chosen
+from .._numerics.selection.chosen import Chosen
 from .._numerics.tracing.tracer import NoStarError
 
 MOST_SOURCES = 64  # The covariance in each column grows as the square of this number.
 _ISOLATED = 3.0  # A template has no other source within this many FWHM.
 _HARMLESS = 0.05  # A source with under this share of its flux need only be 2 FWHM away.
-_HALO = 0.01  # Broad light with under this share of a star's flux may be that star's halo.
 _MOST_TEMPLATES = 3  # This many can show how the profile changes along the slit.
 # The best template needs the first signal-to-noise ratio per column, and any other the second.
 _LEAST_SNR, _GOOD_SNR = 3.0, 10.0
@@ -31,7 +28,6 @@ class Wanted:
     reference: int  # The index of the star whose trace and profile the others follow.
     best: int | None = None  # The index of the best isolated star that was found.
     left_out: int = 0  # The number of sources beyond `MOST_SOURCES`.
-    orders: tuple[float, ...] = ()  # The rows of traces that cross the others.
 
 
 def as_given(sources: Sequence[Source], chosen: Sequence[Chosen], reference: int) -> Wanted:
@@ -43,13 +39,11 @@ def as_given(sources: Sequence[Source], chosen: Sequence[Chosen], reference: int
 def as_found(templates: Sequence[Source], chosen: Sequence[Chosen]) -> Wanted:
     """Return the sources that were found as the wanted ones, followed by the given `templates`.
 
-    Negative traces, other orders, stars' haloes and light that is no whole trace (see
-    `Chosen.is_trace`) are left out, and so are the faintest sources beyond `MOST_SOURCES`.
+    These are the selection's traces, of which the brightest `MOST_SOURCES` are kept.
 
     If no template was given, the best isolated stars serve as templates and are returned too.
     """
-    seen = [each for each in chosen if each.given is None and each.is_trace and each.flux > 0]
-    found = [each for each in seen if each.kind is not Kind.ORDER and not _is_a_halo(each, chosen)]
+    found = [each for each in chosen if each.given is None and each.is_trace]
     if not found:
         raise NothingFoundError
     extra = max(len(found) + len(templates) - MOST_SOURCES, 0)
@@ -70,23 +64,9 @@ def as_found(templates: Sequence[Source], chosen: Sequence[Chosen]) -> Wanted:
     own = [*listed, *as_given(templates, chosen, 0).chosen, *serving]
     leaders = range(len(listed), len(own)) or range(len(own))
     reference = max(
-        leaders, key=lambda i: (own[i].kind is Kind.STAR, not own[i].saturated, own[i].snr)
+        leaders, key=lambda i: (not own[i].size, not own[i].saturated, own[i].snr)
     )
-    orders = tuple(each.row for each in seen if each.kind is Kind.ORDER)
-    return Wanted(sources, own, reference, own.index(stars[0]) if stars else None, extra, orders)
-
-
-def _is_a_halo(source: Chosen, chosen: Sequence[Chosen]) -> bool:
-    """Whether a galaxy lies right under a star, or is near one and faint enough to be its halo.
-
-    Such light is fitted as a neighbour, and is not returned.
-    """
-    return source.size is not None and any(
-        abs(source.row - star.row)
-        < (3 * source.size if source.flux < _HALO * star.flux else NEAREST * star.fwhm)
-        for star in chosen
-        if star.kind is Kind.STAR
-    )
+    return Wanted(sources, own, reference, own.index(stars[0]) if stars else None, extra)
 
 
 def _isolated_stars(found: Sequence[Chosen], chosen: Sequence[Chosen]) -> list[Chosen]:
@@ -96,10 +76,10 @@ def _isolated_stars(found: Sequence[Chosen], chosen: Sequence[Chosen]) -> list[C
         return all(
             abs(other.row - star.row)
             > (2 if abs(other.flux) < _HARMLESS * star.flux else _ISOLATED) * star.fwhm
-            + 2 * (other.size or 0)
+            + 2 * other.size
             for other in chosen
-            if other is not star
+            if other != star
         )
 
-    good = [s for s in found if s.kind is Kind.STAR and s.snr > _LEAST_SNR and is_isolated(s)]
+    good = [s for s in found if not s.size and s.snr > _LEAST_SNR and is_isolated(s)]
     return sorted(good, key=lambda star: (star.saturated, -star.snr))

@@ -14,20 +14,20 @@ from .._numerics.fit.solution import FrameFit
 from .._numerics.fit.start import Start, first_model
 from .._numerics.fit.strip import Strip
 from .._numerics.frame_fit import fit_frame
-from .._numerics.selection.charges import DEFOCUS_SPLIT
-from .._numerics.selection.components import Kind
+from .._numerics.selection.reasons import DEFOCUS_SPLIT, GHOSTS
 from .._numerics.selection.emission_lines import LineDetection, lines_in_residuals
 from .._numerics.selection.far_light import distinct_echoes, far_light
 from .._numerics.selection.neighbours import neighbours_of
-from .._numerics.selection.selection import Chosen, Guesses, Selection, select
-from .._numerics.selection.ties import near_ties, unfitted_companions, unfitted_traces
+from .._numerics.selection.chosen import Chosen
+from .._numerics.selection.selection import Guesses, Selection, select
+from .._numerics.selection.ties import near_ties, unfitted_traces
 from .._numerics.tracing.ridges import SURE, Ridge, may_be_ring, without_rings
 from .._numerics.tracing.slit_ends import Edge
 from .._numerics.tracing.tracer import FirstTrace
 from .._numerics.tracing.windows import lay_out
 from .candidates import Candidates
-from .line_sources import GHOSTS, lines_on_false_trace
-from .roles import Wanted, as_found, as_given
+from .line_sources import lines_on_false_trace
+from .roles import NothingFoundError, Wanted, as_found, as_given
 
 _SHORT_SLIT = 15.0  # Negative traces can fill a slit that is shorter than this many FWHM.
 # A mean level under this share of the highest peak shows that the sky was subtracted.
@@ -77,17 +77,17 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
             )
     strips, guesses = _windows(request, lines)
     if request.settings.sky is None:
-        no_sky = all(_has_no_sky(strip, guesses.fwhm) for strip in strips)
+        no_sky = all(_has_no_sky(strip, guesses.star.fwhm) for strip in strips)
         settings = replace(request.settings, sky="none" if no_sky else "fit")
         request = replace(request, settings=settings, filled_with_nods=no_sky)
     selection = select(strips, guesses)
+    if not selection.sources:
+        raise NothingFoundError
     report("searching", 1, 1)
     fit, wanted = _fitted(request, selection, {})
 
-    # Beside a star, a source of emission lines shows only once that star has been fitted. The check
-    # is skipped if another order crosses, since its unfitted light would look like such lines.
-    crossed = any(each.kind is Kind.ORDER for each in selection.sources)
-    if request.settings.find_neighbours and not crossed and (lines := lines_in_residuals(fit)):
+    # Beside a star, a source of emission lines shows only once that star has been fitted.
+    if request.settings.find_neighbours and (lines := lines_in_residuals(fit)):
         again = select(strips, replace(guesses, lines=[*guesses.lines, *lines]))
         with_lines = any(each.has_line for each in again.sources)
         if with_lines and len(again.sources) > len(selection.sources):
@@ -99,7 +99,7 @@ def _windows(request: Request, lines: Sequence[LineDetection]) -> tuple[list[Str
     """Return the pixels of each window, and the places at which the selection should start.
 
     The places are the given sources, the candidates' peaks, the emission `lines`, and any other
-    obvious peaks in the windows. Those are looked for even if neighbours are not to be fitted.
+    obvious peaks in the windows.
     """
     star, given = request.star, request.sources
     apart = max(star.fwhm, _SAME_STAR)
@@ -111,7 +111,8 @@ def _windows(request: Request, lines: Sequence[LineDetection]) -> tuple[list[Str
             peaks.append(Source(ridge.row))
     # With no positions, the sky cannot be subtracted yet, so it is fitted during the search.
     sky = "fit" if request.candidates or request.settings.fit_sky else request.settings.sky
-    settings = replace(request.settings, find_neighbours=True, sky=sky)
+    search = request.settings.find_neighbours or request.candidates is not None
+    settings = replace(request.settings, find_neighbours=search, sky=sky)
     trace_offset, places = request.slits[0].trace_offset(star.path), [line.source for line in lines]
     windows, others = lay_out(
         request.slits, [*given, *peaks, *places], trace_offset, star.fwhm, settings, request.edges
@@ -120,7 +121,7 @@ def _windows(request: Request, lines: Sequence[LineDetection]) -> tuple[list[Str
         Strip(request.slits[window.frame], window, trace_offset, settings) for window in windows
     ]
     peaks = [*peaks, *others] if star.snr else []
-    return strips, Guesses(given, peaks, lines, star.row, star.fwhm, bool(star.snr), _plain(ridges))
+    return strips, Guesses(given, peaks, lines, star, _plain(ridges), request.guide)
 
 
 def _plain(ridges: Sequence[Ridge]) -> list[float]:
@@ -152,7 +153,7 @@ def _has_no_sky(strip: Strip, fwhm: float) -> bool:
 
 
 def _fitted(
-    request: Request, selection: Selection, own_light: Mapping[Chosen, Echo | None]
+    request: Request, selection: Selection, own_light: Mapping[Chosen, Echo]
 ) -> tuple[FrameFit, Wanted]:
     """Pick the wanted sources of a `selection` and their neighbours, and fit them.
 
@@ -178,12 +179,12 @@ def _fitted(
         fwhm = min(fwhm, star.fwhm)
     # Galaxies alone give only an upper limit on the seeing, so the fit starts well below it.
     if all(each.extent for each in sources):
-        fwhm = selection.choices[0].fit.setting.seeing / 2
+        fwhm = selection.choices[0].trial.model.scene.fwhm / 2
     trace_offset, windows = strips[0].trace_offset, [strip.window for strip in strips]
     hosts = [
         source
         for source, each in zip(neighbours.sources, neighbours.chosen, strict=False)
-        if source.extent and any(abs(each.row - s.row) < (each.size or 0) for s in wanted.sources)
+        if source.extent and any(abs(each.row - s.row) < each.size for s in wanted.sources)
     ]
     if hosts or any(each.extent and each not in request.sources for each in wanted.sources):
         # A galaxy that was found needs a wider window, if it is wanted or lies under a source.
@@ -201,12 +202,11 @@ def _fitted(
     strips = [made.get(w) or Strip(slits[w.frame], w, trace_offset, settings) for w in windows]
     pairs = zip(wanted.chosen, wanted.sources, strict=True)
     rows = [each.row if each.contrast > _PLAIN else source.row for each, source in pairs]
-    shapes = [(each.size, each.index) for each in (*wanted.chosen, *neighbours.chosen)]
+    shapes = [each.shape for each in (*wanted.chosen, *neighbours.chosen)]
     echoes = distinct_echoes(own_light.values(), fwhm)
     scene = Scene(sources, wanted.reference, fwhm, settings, lines_only=not star.snr, echoes=echoes)
-    fit = fit_frame(
-        first_model(scene, strips, Start(star.path, rows, shapes, request.guide)), strips
-    )
+    start = first_model(scene, strips, Start(star.path, rows, shapes, request.guide))
+    fit = fit_frame(selection.passed_on(start, [*wanted.chosen, *neighbours.chosen]), strips)
 
     far = far_light(fit, [*wanted.chosen, *neighbours.chosen], selection.sources)
     if far.sure:
@@ -215,6 +215,4 @@ def _fitted(
     doubts, rivals = doubts + far.doubts, rivals + far.rivals + fit.rivals
     if request.filled_with_nods:
         rivals += unfitted_traces(selection, wanted.chosen)
-    if not settings.find_neighbours:
-        doubts += unfitted_companions(selection, wanted.chosen)
     return replace(fit, doubts=doubts + neighbours.doubts, rivals=rivals), wanted

@@ -114,7 +114,8 @@ def _fit_from(start: Model, strips: Sequence[Strip]) -> FrameFit:
 
 def _fit_medians(model: Model, strips: Sequence[Strip]) -> Optimum:
     """Run step 2. The core is fitted again if the bins prove to have steps in the background."""
-    core = fit_core(*first_profile(model, [bin_medians(strip, model) for strip in strips]))
+    import os
+    core = fit_core(*first_profile(model, [bin_medians(strip, model) for strip in strips])) if os.environ.get("INH")=="0" else fit_core(model, [bin_medians(strip, model) for strip in strips])
     binned = [with_steps(fit) for fit in core.fits]
     if any(each.steps for each in binned):
         core = fit_core(core.model, binned)

@@ -95,12 +95,6 @@ def _notes(seen: Candidates, wanted: Wanted, others: Sequence[float]) -> Iterato
             "column, which were not extracted. Use deblend_slits to extract them all, or give a "
             "position with sources=."
         )
-    if wanted.orders:
-        yield (
-            f"Another order crosses the slit at rows {listed(wanted.orders)} of the middle column, "
-            "and was not extracted with these sources. To extract it, give its position with "
-            "sources=."
-        )
     if seen.joined:
         yield (
             "No star shows the trace, so it was drawn through the emission lines at rows "

@@ -129,12 +129,6 @@ def _text(finding: Finding) -> str:
                 "unlike that of the other stars. Look at the cuts in result.plot(), and try "
                 "another template."
             )
-        case findings.UnfittedCompanion(row, share, primary, role, certain=True):
-            return (
-                f"The residuals show an unlisted source near {row:.1f}, with about {share:.1%} of "
-                f"the flux of the {_ROLES[role]} at {primary:.1f}. Add it to the sources"
-                f"{', or choose another template' * (role is Role.TEMPLATE)}."
-            )
         case findings.UnfittedCompanion(row, share, primary, role):
             return (
                 f"The {_ROLES[role]} at {primary:.1f} has a shoulder near {row:.1f} with "
@@ -159,6 +153,12 @@ def _text(finding: Finding) -> str:
                 "There are too many neighbours to fit, and those at "
                 f"{', '.join(f'{row:.1f}' for row in rows)} were left out. Their light may bias "
                 "the spectra. Add them to the sources, or crop the image."
+            )
+        case findings.SearchUnfinished(rows):
+            return (
+                "The search reached its limit of moves beside the sources at "
+                f"{', '.join(f'{row:.1f}' for row in rows)}, and more light is still unexplained "
+                "there. Look at result.plot(), and give the position of every source."
             )
         case findings.AmbiguousSource(row, error):
             return (

@@ -90,6 +90,7 @@ class Source:
     found: bool = False  # the search listed it, and the user gave no position
     group: int | None = None  # a group shares a drift and a width; None groups by distance
     separations: tuple[Separation, ...] = ()  # stored on both sources; they must not form a loop
+    sign: int = 0  # that its flux must have in the selection's fits; 0 allows either
 
     @property
     def is_unlisted_star(self) -> bool:

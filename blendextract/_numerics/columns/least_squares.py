@@ -9,8 +9,9 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy.optimize import nnls
 
-from ..base.arrays import Floats, Ints
+from ..base.arrays import Bools, Floats, Ints
 
 _RIDGE = 1e-9  # keeps a column with too few good pixels solvable, at a huge error
 _MANY = 32  # columns per component, above which `_inverse` uses Gauss-Jordan elimination
@@ -67,6 +68,23 @@ def solve(design: Floats, data: Floats, weight: Floats, priors: int = 0) -> Colu
     solution = covariance @ (weighted @ data[:, :, None])
     fitted = solution.transpose(0, 2, 1) @ design
     return ColumnFit(solution[..., 0], covariance, fitted[:, 0])
+
+
+def held_at_zero(fit: ColumnFit, signs: Ints) -> Bools:
+    """Mark the terms (column, term) that are 0 if the leading ones must have these `signs` (term,).
+
+    A sign of 0 allows either. With the other terms eliminated, χ² is |R (a − solution)|² for
+    RᵀR = covariance⁻¹, which non-negative least squares minimises (Lawson & Hanson 1974).
+    """
+    own = np.flatnonzero(signs)
+    sigma = np.sqrt(fit.covariance[:, own, own]) * signs[own]
+    scaled, held = fit.solution[:, own] / sigma, np.zeros(fit.solution.shape, bool)
+    for x in np.flatnonzero((scaled < 0).any(axis=1)):
+        correlation = fit.covariance[x][np.ix_(own, own)] / np.outer(sigma[x], sigma[x])
+        strengths, directions = np.linalg.eigh(correlation)
+        root = (directions / np.sqrt(np.maximum(strengths, _RIDGE))).T
+        held[x, own] = nnls(root, root @ scaled[x], maxiter=30 * len(own))[0] == 0
+    return held
 
 
 def _inverse(matrices: Floats) -> Floats:

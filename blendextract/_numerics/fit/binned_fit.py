@@ -25,7 +25,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.bins import Bins
 from ..base.inputs import Role
-from ..columns.least_squares import ColumnFit, design_matrix, solve
+from ..columns.least_squares import ColumnFit, design_matrix, held_at_zero, solve
 from ..columns.measure_error import error_of_bins
 from ..columns.model_error import ROUGH_PROFILE, Residuals
 from ..profile.arguments import FIRST_CURVE, FIRST_MODE
@@ -130,8 +130,9 @@ class BinnedFit:
         # An unlisted neighbour may be a galaxy or a double, so the light near it is uncertain.
         beside = maximum_filter1d(self.light(unlisted=True), 2 * round(fwhm * 0.7) + 1)
         unknown = ROUGH_PROFILE * beside
-        uneven = binned.strip.pattern.uneven(self.bins.bounds, fwhm)
+        uneven = binned.uneven(fwhm)
         error, each = error_of_bins(bins, unknown, uneven, binned.error.correlation, fwhm)
+        each = np.minimum(each, binned.most_error)
         weight = (
             binned.say
             * good
@@ -300,15 +301,20 @@ def fit_bins(
 ) -> BinnedFit:
     """Solve the fluxes and sky of each bin. By default all free coefficients are `wanted`.
 
-    `offsets` are as for `Profiles`.
+    `offsets` are as for `Profiles`. A source is left out of the bins in which its flux would not
+    have its `sign`.
     """
     bins = binned.bins
-    profiles = Profiles(model, bins.basis, offsets)
+    profiles = Profiles(model, bins.basis, offsets + binned.offsets)
     shares = [profiles.shares(i, bins.edges, binned.flaws) for i in binned.members]
     steps = [step_shape(rows, len(bins.rows)) for rows in binned.steps]
     terms = np.full(len(bins.data), free_terms(binned.strip.settings))
     design = design_matrix(shares + steps, terms, len(bins.rows))
-    return BinnedFit(profiles, binned, design, model.free if wanted is None else wanted)
+    fit = BinnedFit(profiles, binned, design, model.free if wanted is None else wanted)
+    signs = np.array([model.sources[i].sign for i in binned.members])
+    if signs.any() and (held := held_at_zero(fit.linear, signs)).any():
+        return replace(fit, design=design * ~held[..., None])
+    return fit
 
 
 def coefficient_equations(fits: Sequence[BinnedFit], free: Bools) -> tuple[Floats, Floats]:

@@ -36,6 +36,13 @@ class BinnedStrip:
     # would be distorted to fit them.
     steps: tuple[range, ...] = ()
     say: Floats | float = 1.0  # (bin, 1): a further factor on the weights, once they are measured
+    # (bin, 3): what the binning adds to every centre, log width and shape
+    offsets: Floats | float = 0.0
+    most_error: Floats | float = np.inf  # (bin,): the profile's error that the weights may assume
+
+    def uneven(self, fwhm: float) -> Floats:
+        """The error (bin, row) that the slit's illumination leaves in the sky."""
+        return self.strip.pattern.uneven(self.bins.bounds, fwhm)
 
     @property
     def flaws(self) -> Floats | None:

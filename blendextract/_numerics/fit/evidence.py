@@ -68,7 +68,8 @@ def weigh_evidence(
         covariance = posterior_covariance(curvature, sigma**-2.0)
         change, best = covariance @ pull - best, covariance @ pull
         if not done:
-            floor = np.maximum(narrowest, _unlikeness(covariance, pull, sigma, typical) * typical)
+            unlike = _unlikeness(covariance, pull, sigma, typical) * typical
+            floor = np.maximum(narrowest, np.minimum(unlike, priors.most[free]))
         elif done > 1 and change @ curvature @ change + np.sum((change / sigma) ** 2) < _SETTLED:
             break
         limits = floor, priors.most[free]

@@ -3,7 +3,7 @@
 Each parameter is a polynomial along the dispersion, and its row holds the coefficients.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -66,6 +66,18 @@ class Layout:
     def used_by(self, sources: Sequence[int]) -> Bools:
         """Mark the coefficients (parameter, term) that any of these sources' profiles depend on."""
         return every_term(abs(self.factors[list(sources)]).sum(axis=0) > 0)
+
+    def identities(self, sources: Sequence[int]) -> dict[Hashable, int]:
+        """The row of each parameter that acts on some of these `sources`, or on all that there are.
+
+        The keys say what it does to them, and so do not depend on which other sources there are.
+        """
+        acts, on_all = self.factors[list(sources)].T != 0, self.factors.all(axis=0)
+        return {
+            (block, self.arguments[row], number < 0, acts[row].tobytes()): row
+            for row, (block, number) in enumerate(self.keys)
+            if on_all[row] or acts[row].any()
+        }
 
     def first_priors(self) -> Priors:
         """The priors as the blocks state them, before any evidence."""

@@ -22,7 +22,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import Floats, ratio, weighted_mean
+from ..base.arrays import ratio, weighted_mean
 from ..base.polynomials import TERMS, polynomial_basis
 from ..columns.least_squares import solve
 from .binned_fit import BinnedFit, companions_in, fit_bins
@@ -153,6 +153,4 @@ def _cost(optimum: Optimum, weights: Optimum) -> float:
     model, free = optimum.model, optimum.free
     pairs = zip(optimum.binned, weights.binned, strict=True)
     fits = [fit_bins(model, replace(own, weight=its.weight)) for own, its in pairs]
-    sigma: Floats = model.priors.sigma[free]
-    volume = np.linalg.slogdet(np.eye(len(sigma)) + sigma * optimum.curvature * sigma[:, None])[1]
-    return objective(model, fits, free) + float(volume)
+    return objective(model, fits, free) + optimum.volume

@@ -122,6 +122,21 @@ class Model:
         """The model with each coefficient clipped to its block's bounds."""
         return replace(self, coefficients=np.clip(self.coefficients, *self.layout.bounds))
 
+    def inheriting(self, old: "Model", same: Mapping[int, int], skip: Bools | bool) -> "Model":
+        """The model with the values and σ of an `old` one that has other sources.
+
+        `same` maps the index of each source that both have to its old index. Two parameters are the
+        same if they act on the same of those sources. The old values in `skip` are not taken.
+        """
+        theirs = old.layout.identities(list(same.values()))
+        ours = self.layout.identities(list(same))
+        rows, before = (np.array([ids[k] for k in ours if k in theirs], int) for ids in (ours, theirs))
+        taken = self.free[rows] & old.free[before]
+        values = np.where(taken & ~np.broadcast_to(skip, old.free.shape)[before], old.coefficients[before], self.coefficients[rows])
+        sigma = np.where(taken, old.priors.sigma[before], self.priors.sigma[rows])
+        sigma = sigma.clip(self.priors.least[rows], self.priors.most[rows])
+        return self.with_coefficients(rows, values).with_priors(rows, sigma=sigma).within_bounds()
+
     def with_learnt_priors(self, learnt: Mapping[Key, LearntPrior]) -> "Model":
         """The model with its start and its priors taken from other stars or frames."""
         mean, least, most = (

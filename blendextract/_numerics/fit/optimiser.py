@@ -11,12 +11,19 @@ the evidence. The run ends when the gradient promises less than a tolerance.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..base.arrays import Bools, Floats, with_values
 from ..profile.arguments import CENTRE
-from .binned_fit import BinnedFit, coefficient_equations, fit_bins, undetected_sources
+from .binned_fit import (
+    BinnedFit,
+    coefficient_equations,
+    coefficient_slope,
+    fit_bins,
+    undetected_sources,
+)
 from .binned_strip import BinnedStrip
 from .blocks import SkyCurve
 from .evidence import posterior_covariance, solve_positive, weigh_evidence
@@ -28,6 +35,7 @@ _SHORT = 10  # a step is short if it moves the model by a χ² below this many t
 _WEIGHINGS = 3  # after this many short steps, σ is held so that the fit can converge
 _LAST_STEPS = 4  # σ is also held in this many of the last allowed iterations
 _STALLED = 0.05  # of the tolerance: a step that gains less than this is the last
+_OPTIMISM = 2.0  # all further steps gain at most this many times what the last one promised
 _ACROSS = 1e-4  # damping that lets a step cross a valley of χ², but not run along it
 _TRIALS = 5  # attempts at one step, each damped 20 times more than the last
 _MOST_LIMITS = 12  # times that a step is solved again as it meets more of the penalty's limits
@@ -46,6 +54,7 @@ class Stage:
     iterations: int = 12
     evidence: int = 2  # the most rounds of updating σ from the evidence, before each step
     gives_errors: bool = False  # if so, the covariance is computed from the final `fits`
+    to_beat: float = np.inf  # the run is given up once the objective cannot fall below this
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +86,20 @@ class Optimum:
     @property
     def chi2(self) -> float:
         return _chi2(self.fits)
+
+    @cached_property
+    def volume(self) -> float:
+        """log det(1 + σ A σ): what the priors' freedom adds to the objective in −2 log evidence."""
+        sigma = self.model.priors.sigma[self.free]
+        scaled = np.eye(len(sigma)) + sigma * self.curvature * sigma[:, None]
+        return float(np.linalg.slogdet(scaled)[1])
+
+    @cached_property
+    def next_step(self) -> Floats:
+        """The undamped step (free,) from the model at which the `fits` were made."""
+        free, priors = self.free, self.model.priors
+        slope = coefficient_slope(self.fits, free) + penalty_equations(self.model, free)[1]
+        return self.covariance @ (slope - self.offset[free] / priors.sigma[free] ** 2)
 
     @property
     def offset(self) -> Floats:
@@ -159,6 +182,8 @@ def optimise(model: Model, binned: Sequence[BinnedStrip], wanted: Bools, stage: 
         better, gain, damping = _descend(here, fits, step, damping, promised < stage.tolerance)
         model, fits = (better[0].model, better) if better else (model, fits)
         if promised < stage.tolerance or gain < _STALLED * stage.tolerance:
+            break
+        if done and objective(model, fits, free) - _OPTIMISM * promised > stage.to_beat:
             break
         # Weights that allow for the large misfit of a poor start give the wings too much say once
         # the fit is good.

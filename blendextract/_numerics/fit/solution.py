@@ -17,7 +17,6 @@ class Suspect:
     primary: int  # the source that it lies beside
     row: float
     share: float  # of the primary's flux
-    certain: bool  # if False, it may only be a feature of the profile
     primary_row: float | None = None  # where the primary would lie if the companion were fitted
     given: bool = False  # whether the caller listed the primary as a single source
 
@@ -35,6 +34,13 @@ class LeftOut:
     """Neighbours that could bias the spectra, but were left out because there are too many."""
 
     rows: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Unfinished:
+    """The search reached its limit of moves, while the residuals still asked for more."""
+
+    rows: tuple[float, ...]  # of the sources in the windows concerned
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +62,7 @@ class Pooling:
     sigma: Floats  # (parameter, term): the prior of the mean over those frames
 
 
-Doubt = Suspect | OtherScene | LeftOut
+Doubt = Suspect | OtherScene | LeftOut | Unfinished
 
 
 @dataclass(frozen=True, eq=False)

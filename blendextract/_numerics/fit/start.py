@@ -44,7 +44,7 @@ def first_model(scene: Scene, strips: Sequence[Strip], start: Start) -> Model:
     home = next(strip for strip in strips if strip.window.holds(scene.sources[scene.reference]))
     over_sky = _over_sky(home) if len(scene.sources) >= _CROWDED else np.inf
     scene = replace(scene, widest=widest_star(home, scene.fwhm), over_sky=over_sky)
-    scene = replace(scene, skies=_curved_skies(scene, strips))
+    scene = replace(scene, skies=curved_skies(scene, strips))
     model = Model.at_means(
         Layout(replace(scene, gaps=find_gaps(home.good), columns=len(home.trace_offset)))
     )
@@ -69,13 +69,14 @@ def first_model(scene: Scene, strips: Sequence[Strip], start: Start) -> Model:
     return model.with_priors(row, sigma=np.maximum(model.priors.sigma[row], abs(model.of(Trace))))
 
 
-def _curved_skies(scene: Scene, strips: Sequence[Strip]) -> tuple[tuple[int, int], ...]:
+def curved_skies(scene: Scene, strips: Sequence[Strip]) -> tuple[tuple[int, int], ...]:
     """Return each window's first source and number of curves, unless the caller set the order."""
     if not scene.settings.fit_sky or scene.settings.sky_order is not None:
         return ()
     return tuple(
-        (scene.held_by(strip.window)[0], curves_in(strip.usable_rows, scene.fwhm))
+        (first, curves_in(strip.usable_rows, scene.fwhm))
         for strip in strips
+        for first in scene.held_by(strip.window)[:1]
     )
 
 

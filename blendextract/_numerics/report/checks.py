@@ -20,7 +20,7 @@ from ..fit.model import Model
 from ..fit.optimiser import Stage, optimise
 from ..fit.profiles import Profiles
 from ..fit.scene import NYQUIST
-from ..fit.solution import FrameFit, LeftOut, OtherScene, Suspect
+from ..fit.solution import FrameFit, LeftOut, OtherScene, Suspect, Unfinished
 from ..fit.stages import BLENDED
 from ..selection.neighbours import APART
 from . import findings
@@ -174,18 +174,20 @@ def _doubts(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
         match doubt:
             case LeftOut(rows):
                 yield findings.TooManyNeighbours(rows)
+            case Unfinished(rows):
+                yield findings.SearchUnfinished(rows)
             case OtherScene(source, change):
                 yield findings.NearTie(positions[source], change)
-            case Suspect(primary, row, share, certain, primary_row, given):
+            case Suspect(primary, row, share, primary_row, given):
                 own = positions[primary] if primary_row is None else primary_row
                 role, alone = model.sources[primary].role, len(model.scene.known) == 1
-                if alone and not certain and _ALIKE < share < 1 / _ALIKE:
+                if alone and _ALIKE < share < 1 / _ALIKE:
                     yield from [] if given else [findings.TwoHorns((min(row, own), max(row, own)))]
                 elif abs(row - own) < _DOUBLE * model.fwhm:
                     yield findings.MaybeDouble(positions[primary], role)
                 else:
                     yield findings.UnfittedCompanion(
-                        row, share, positions[primary], role, bool(certain)
+                        row, share, positions[primary], role
                     )
 
 
@@ -208,7 +210,7 @@ def _shoulder(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
     if share > _LOPSIDED and not model.sources[star].extent:
         own, role = outcome.positions[star], model.sources[star].role
         row = own + fwhm * u[excess.argmax()]
-        yield findings.UnfittedCompanion(row, share / (1 - share), own, role, certain=False)
+        yield findings.UnfittedCompanion(row, share / (1 - share), own, role)
 
 
 def _negative_trace_on_source(

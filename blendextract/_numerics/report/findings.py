@@ -132,13 +132,12 @@ class MaybeDouble:
 
 @dataclass(frozen=True)
 class UnfittedCompanion:
-    """A companion that is not in the model. Unless `certain`, it may be part of the profile."""
+    """A shoulder that was left in the profile, and that may be a companion."""
 
     row: float
     share: float  # of the primary's flux
     primary_row: float
     primary_role: Role
-    certain: bool
 
 
 @dataclass(frozen=True)
@@ -159,6 +158,11 @@ class NearTie:
 @dataclass(frozen=True)
 class TooManyNeighbours:
     rows: tuple[float, ...]  # of the neighbours that were left out and could bias the spectra
+
+
+@dataclass(frozen=True)
+class SearchUnfinished:
+    rows: tuple[float, ...]  # of the sources beside which it reached its limit of moves
 
 
 @dataclass(frozen=True)
@@ -228,6 +232,7 @@ Finding = (
     | TwoHorns
     | NearTie
     | TooManyNeighbours
+    | SearchUnfinished
     | AmbiguousSource
     | GalaxyHasLines
     | NegativeCompanion

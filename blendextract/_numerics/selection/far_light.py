@@ -1,6 +1,6 @@
 """Tell a star's own far light from the sources beside it.
 
-A halo, a ghost or an echo of the readout looks like an unlisted source. If it were fitted as one,
+A ghost, or an echo of the readout, has a peak of its own, and so looks like an unlisted source. If it were fitted as one,
 its free spectrum would take that light from the star, and the same light would stay unmodelled
 beside every other star, under any companion there. So it is left to the profile, which all stars
 share. An unlisted source is a star's *far light* if:
@@ -8,10 +8,9 @@ share. An unlisted source is a star's *far light* if:
 - It is much fainter than the star.
 - Its spectrum is the star's, times a smooth function of wavelength.
 - No other star that is bright enough to show such light lacks it.
-- It is either broad and centred on the star, or it has the star's own lines and another star has
-  some source at the same distance.
+- It has the star's own lines, and another star has some source at the same distance.
 
-So is a neighbour that the fit has moved onto a wanted star, since nothing can tell the two apart.
+The few cuts of the search cannot show lines, so this one test is made on the fitted columns.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -27,11 +26,9 @@ from ..columns.least_squares import solve
 from ..fit.scene import Echo
 from ..fit.solution import FrameFit, OtherScene, Rival
 from ..profile.arguments import MOST_ECHOES
-from .charges import NEAREST
-from .components import Kind
-from .selection import Chosen
+from .chosen import Chosen
 
-_HALO, _GHOST = 0.3, 0.05  # The most of a star's light that each kind is known to hold.
+_GHOST = 0.05  # The most of a star's light that a ghost is known to hold.
 _SAME_PLACE = 1.0  # Light within this many FWHM of a source cannot be told from it.
 _PLAIN = 0.5  # A star shows far light that would have this signal-to-noise ratio in one column.
 _RUN = 8  # Spectra are compared in runs of this many columns, about the width of a line.
@@ -45,34 +42,32 @@ _MATTERS = 0.03  # A doubt about this share of a flux gets a warning.
 class FarLight:
     """The unlisted sources that are far light, and what follows from those that only may be."""
 
-    sure: dict[Chosen, Echo | None]  # A halo needs no echo, since the correction can describe it.
+    sure: dict[Chosen, Echo]
     doubts: tuple[OtherScene, ...]
     rivals: tuple[Rival, ...]
 
 
 def far_light(fit: FrameFit, chosen: Sequence[Chosen], seen: Sequence[Chosen]) -> FarLight:
     """Judge a fit's leading sources, whose records are `chosen` among all those `seen`."""
-    sure: dict[Chosen, Echo | None] = {}
+    sure: dict[Chosen, Echo] = {}
     doubts, rivals = [], []
-    sure |= dict.fromkeys(chosen[i] for i in _merged(fit) if i < len(chosen))
     for i, j in _faint_beside_bright(fit, chosen):
         faint, star = chosen[i], chosen[j]
         offset, share = faint.row - star.row, faint.flux / star.flux
-        is_halo = faint.size is not None and abs(offset) < max(star.fwhm, faint.size) / 2
-        if share > (_HALO if is_halo else _GHOST):
+        if share > _GHOST:
             continue
-        others = [k for k in fit.model.scene.known if chosen[k].kind is Kind.STAR and k != j]
+        others = [k for k in fit.model.scene.known if not chosen[k].size and k != j]
         found = {k: _source_at(chosen[k].row + offset, chosen[k], seen) for k in others}
         twins = {k: twin for k, twin in found.items() if twin}
         lacking = (_would_show(chosen[k], offset, share) for k in others if k not in twins)
-        if any(lacking) or not (is_halo or twins):
+        if any(lacking) or not twins:
             continue
         misfit, likeness = _compared(fit, i, j)
         if misfit > _CLEAR:
             continue
-        if is_halo or likeness > _CLEAR:
-            width = float(np.hypot(1, 2 * (faint.size or 0) / star.fwhm))
-            sure[faint] = None if is_halo else Echo(share, offset, width)
+        if likeness > _CLEAR:
+            width = float(np.hypot(1, 2 * faint.size / star.fwhm))
+            sure[faint] = Echo(share, offset, width)
             continue
         # It may be a star that happens to lie there, so only the errors can allow for it.
         for k, twin in twins.items():
@@ -84,31 +79,20 @@ def far_light(fit: FrameFit, chosen: Sequence[Chosen], seen: Sequence[Chosen]) -
     return FarLight(sure, tuple(doubts), tuple(rivals))
 
 
-def distinct_echoes(echoes: Iterable[Echo | None], fwhm: float) -> tuple[Echo, ...]:
+def distinct_echoes(echoes: Iterable[Echo], fwhm: float) -> tuple[Echo, ...]:
     """Return the brightest `echoes`, with one for each that was seen beside several stars."""
     kept: list[Echo] = []
-    for echo in sorted(filter(None, echoes), key=lambda each: -each.share):
+    for echo in sorted(echoes, key=lambda each: -each.share):
         if all(abs(echo.offset - each.offset) > _SAME_PLACE * fwhm for each in kept):
             kept.append(echo)
     return tuple(kept[:MOST_ECHOES])
-
-
-def _merged(fit: FrameFit) -> Iterator[int]:
-    """Yield the unlisted stars that have ended too near to a known star to be told from it."""
-    model = fit.model
-    for members in (each.members for each in fit.extractions):
-        known = [i for i in members if i in model.scene.known and model.scene.points[i]]
-        stars = model.positions[known]
-        for i in (i for i in members if model.sources[i].is_unlisted_star):
-            if abs(stars - model.positions[i]).min(initial=np.inf) < NEAREST * model.fwhm:
-                yield i
 
 
 def _faint_beside_bright(fit: FrameFit, chosen: Sequence[Chosen]) -> Iterator[tuple[int, int]]:
     """Pair each positive, unlisted source with the brightest star of its window."""
     for extraction in fit.extractions:
         own = [i for i in extraction.members if i < len(chosen) and chosen[i].flux > 0]
-        stars = [i for i in own if chosen[i].kind is Kind.STAR]
+        stars = [i for i in own if not chosen[i].size]
         star = max(stars, key=lambda i: chosen[i].flux, default=None)
         if star is not None:
             yield from ((i, star) for i in own if i != star and chosen[i].given is None)
@@ -125,8 +109,8 @@ def _source_at(row: float, star: Chosen, seen: Sequence[Chosen]) -> Chosen | Non
     near = [
         each
         for each in seen
-        if each is not star and each.frame == star.frame
-        if abs(each.row - row) < _SAME_PLACE * star.fwhm + (each.size or 0) / 2
+        if each != star and each.frame == star.frame
+        if abs(each.row - row) < _SAME_PLACE * star.fwhm + each.size / 2
     ]
     return min(near, key=lambda each: abs(each.row - row), default=None)
 

@@ -9,16 +9,12 @@ from ..base.arrays import Floats, ratio
 from ..base.inputs import Extent, Role, Source
 from ..fit.solution import LeftOut
 from ..tracing.windows import Window
-from .components import Kind
-from .selection import Chosen
+from .chosen import Chosen
 
 MOST_NEIGHBOURS = 24  # Each adds a flux to every column, so many more would make the fit slow.
 APART = 0.8  # A negative trace within this many FWHM of a source would take some of its flux.
 _HARMLESS = 0.01  # A neighbour that changes no wanted flux by this share needs no warning.
 _SHARES = (0.02, 1.5)  # A star's negative trace has between these shares of its flux.
-_COMPACT = 1.0  # A galaxy of this size in FWHM is about twice as wide as a star.
-_CLEAR = 3.0  # Beyond this many FWHM, the wings of such a galaxy are no higher than a star's.
-_FAINT = 0.1  # With under this share of a star's light, its wings are lost in that star's.
 _SKY_BIAS = 0.02  # An unfitted source changes others by this share of its flux, by raising the sky.
 
 
@@ -38,20 +34,14 @@ def neighbours_of(
 
     If there are over `MOST_NEIGHBOURS`, those with the greatest `contamination` are kept.
     """
-    others = [
-        each
-        for each in others
-        if each.kind is not Kind.ORDER and any(w.holds(_as_neighbour(each)) for w in windows)
-        # A very faint galaxy is left to the sky, since its model would absorb a star's halo.
-        if each.kind is Kind.STAR or contamination(each, wanted) > _HARMLESS / 2
-    ]
+    others = [each for each in others if any(w.holds(_as_neighbour(each)) for w in windows)]
     ranked = sorted(others, key=lambda each: -contamination(each, wanted))
     kept = [each for each in others if each in ranked[:MOST_NEIGHBOURS]]
     positive, negative = ([each for each in kept if (each.flux < 0) == sign] for sign in (0, 1))
     traces = _negative_traces(wanted, negative, kept, windows)
     harmful = tuple(e.row for e in ranked[MOST_NEIGHBOURS:] if contamination(e, wanted) > _HARMLESS)
     doubts = (LeftOut(harmful),) if harmful else ()
-    return Neighbours([*(_as_neighbour(e, wanted) for e in positive), *traces], positive, doubts)
+    return Neighbours([*map(_as_neighbour, positive), *traces], positive, doubts)
 
 
 def contamination(other: Chosen, wanted: Sequence[Chosen]) -> float:
@@ -61,20 +51,13 @@ def contamination(other: Chosen, wanted: Sequence[Chosen]) -> float:
     and adds the source's effect on the fitted sky.
     """
     rows, flux = np.array([(each.row, each.flux) for each in wanted]).T
-    wings = 1 / (1 + (2 * (rows - other.row) / (other.fwhm + 4 * (other.size or 0))) ** 2)
+    wings = 1 / (1 + (2 * (rows - other.row) / (other.fwhm + 4 * other.size)) ** 2)
     return float(abs(ratio(other.flux, flux) * (wings + _SKY_BIAS)).max())
 
 
-def _as_neighbour(each: Chosen, wanted: Sequence[Chosen] = ()) -> Source:
-    """Return a chosen source in the form that the fit takes.
-
-    A compact galaxy becomes a star with its own width, unless it is bright and near a `wanted`
-    source. The result then does not depend on whether the search called it a star or a galaxy.
-    """
-    near = [other for other in wanted if abs(each.row - other.row) < _CLEAR * each.fwhm]
-    clear = all(abs(each.flux) < _FAINT * abs(other.flux) for other in near)
-    is_galaxy = each.size and (each.size > _COMPACT * each.fwhm or not clear)
-    extent = Extent(None, None) if is_galaxy else None
+def _as_neighbour(each: Chosen) -> Source:
+    """Return a chosen source in the form that the fit takes."""
+    extent = Extent(None, None) if each.size else None
     return Source(each.row, Role.NEIGHBOUR, extent=extent, frame=each.frame)
 
 
@@ -87,7 +70,7 @@ def _negative_traces(
     traces that were detected give the throws, and the throws give the rows of those too faint to
     detect.
     """
-    stars = {i: each for i, each in enumerate(wanted) if each.kind is Kind.STAR}
+    stars = {i: each for i, each in enumerate(wanted) if not each.size}
     left, found = sorted(negative, key=lambda each: each.flux), []
     taken = [each.row for each in (*wanted, *kept)]
 
@@ -115,7 +98,7 @@ def _negative_traces(
             if star.frame == trough.frame
             and _SHARES[0] < -ratio(trough.flux, star.flux) < _SHARES[1]
         ]
-        if trough.kind is Kind.GALAXY or not origins:
+        if trough.size or not origins:
             found.append(_as_neighbour(left.pop(0)))
             continue
         for trace, seen in traces(trough, max(origins, key=lambda star: support(trough, star))):
@@ -125,7 +108,7 @@ def _negative_traces(
                 continue
             found.append(trace)
             taken.append(trace.row)
-        left = [each for each in left if each is not trough]
+        left = [each for each in left if each != trough]
     return found
 
 

@@ -10,7 +10,9 @@ from scipy.ndimage import maximum_filter1d
 from scipy.optimize import nnls
 from scipy.special import ndtr
 
-from ..base.bins import pixel_edges
+from ..base.arrays import ratio
+from ..base.robust import masked_median
+from ..tracing.ridges import SLIT_FLAWS
 from ..profile.cores import FWHM_PER_SIGMA
 from .cuts import Cuts
 
@@ -19,25 +21,28 @@ _GAUSSIAN_CORE = 0.9  # The widest Gaussian that fits under a star has this shar
 _ERROR = 0.008  # A real star's core departs from the model by this share of the nearest peak.
 _CLEARLY_BETTER = 25.0  # A narrower Gaussian must lower χ² by this much.
 _REACH = 8.0  # The rows within this many FWHM of the highest peak are used.
+_WHOLE = 0.9  # A row is used if this share of the bins shows it.
 _SHARPEST = 1.0  # The search stops at this FWHM in rows.
 
 
 def widest_seeing(cuts: Cuts, fwhm: float) -> float:
     """Return the largest FWHM in rows that a star can have, which is at most `fwhm`."""
-    weight = 1 / np.median(cuts.variance, axis=1)
-    weight /= weight.sum()
-    light, variance = (
-        weight @ cuts.light,
-        weight**2 @ cuts.variance + (weight @ cuts.sky_residual) ** 2,
-    )
-    near = abs(cuts.rows - cuts.rows[(light / np.sqrt(variance)).argmax()]) < _REACH * fwhm
-    rows, light = cuts.rows[near], light[near]
+    light, precision = cuts.straight(cuts.bins.data), cuts.straight(cuts.bins.precision)
+    weight = masked_median(precision, precision > 0)
+    weight, rows = ratio(weight, weight.sum()), cuts.bins.rows
+    seen = weight @ (precision > 0) > _WHOLE
+    light = weight @ light
+    variance = weight**2 @ ratio(1, precision) + (SLIT_FLAWS / 3 * weight @ cuts.sky_light) ** 2
+    near = seen & (abs(rows - rows[ratio(light * seen, np.sqrt(variance)).argmax()]) < _REACH * fwhm)
+    if not near.any():
+        return fwhm
+    rows, light = rows[near], light[near]
     error = np.sqrt(variance[near] + (_ERROR * maximum_filter1d(light, 2 * round(fwhm) + 1)) ** 2)
-    edges, sky = pixel_edges(rows.astype(int)), np.ones((len(rows), 1)) * [1, -1]
+    edges, sky = rows[:, None] + [[[0.5]], [[-0.5]]], np.ones((len(rows), 1)) * [1, -1]
 
     def misfit(width: float) -> float:
         places = np.linspace(rows[0], rows[-1], 2 + int(4 * len(rows) / max(width, 2)))
-        stars = np.diff(ndtr((edges[:, None] - places) * FWHM_PER_SIGMA / width), axis=0)
+        stars = np.subtract(*ndtr((edges - places) * FWHM_PER_SIGMA / width))
         design = np.hstack([stars, sky]) / error[:, None]
         return nnls(design * error.min(), light / error, maxiter=30 * len(places))[1] ** 2
 

@@ -1,0 +1,112 @@
+"""How each source of a fitted list looks beside the others: its peak, breadth and contrast."""
+
+import numpy as np
+
+from ..base.arrays import Floats, ratio
+from ..profile.correction import MODES
+from .trial import Trial
+
+NEAREST = 0.45  # Sources closer than this many FWHM cannot be told apart.
+_NUCLEUS = 0.75  # A point within this many FWHM of a galaxy's centre may be its cusp.
+_AS_BROAD = 1.45  # The focus may make one star this many times as broad as another.
+# A star and a galaxy that are wholly seen fall to these shares of their peaks within their window.
+_FALLS = 0.05, 0.2
+
+
+def profile_of(trial: Trial, source: int) -> Floats:
+    """Return a source's profile (row,) in the middle column of its window."""
+    return trial.at_middle.shares(source, trial.home(source)[0].bins.edges)[0]
+
+
+def _light(trial: Trial, source: int) -> Floats:
+    """Return the light (member, row) of a source's window, at the wavelengths where it is bright.
+
+    The sign is such that the source's own light is positive.
+    """
+    fit, weight = trial.home(source)[0], trial.power(source)
+    flux = ratio(weight @ fit.flux, weight.sum()) * (trial.model.sources[source].sign or 1)
+    return flux[:, None] * [profile_of(trial, i) for i in fit.members]
+
+
+def contrast(trial: Trial, source: int) -> float:
+    """Return a source's light over that of all others, in its own core."""
+    light, slot = abs(_light(trial, source)), trial.home(source)[1]
+    seen = light @ light[slot] ** 2
+    return float(ratio(seen[slot], seen.sum() - (1 - 1e-6) * seen[slot]))
+
+
+def _leads(trial: Trial, one: int, other: int) -> bool:
+    """Whether `one` is given or is brighter, so that the `other` could be a part of it."""
+    brighter = abs(trial.mean_flux(one)) > abs(trial.mean_flux(other))
+    return one != other and (brighter or one not in trial.unlisted)
+
+
+def primary_of(trial: Trial, source: int) -> int | None:
+    """Return the given or brighter source that has the most light where this one lies, if any."""
+    (fit, slot), light = trial.home(source), _light(trial, source)
+    under = zip(light @ light[slot] ** 2, fit.members, strict=True)
+    leaders = [(seen, i) for seen, i in under if seen > 0 and _leads(trial, i, source)]
+    return max(leaders)[1] if leaders else None
+
+
+def beside(trial: Trial, source: int, primary: int) -> tuple[float, float]:
+    """Return a source's offset in FWHM from a `primary`, and its share of that one's flux."""
+    share = ratio(trial.mean_flux(source), trial.mean_flux(primary))
+    return float(trial.rows[source] - trial.rows[primary]) / trial.fwhm, float(share)
+
+
+def too_near(trial: Trial, source: int) -> bool:
+    """Whether an unlisted source cannot be told from another, even in principle.
+
+    That includes the nucleus of a galaxy that the caller gave, which belongs to that galaxy.
+    """
+    return any(
+        abs(beside(trial, source, other)[0]) < NEAREST and _leads(trial, other, source)
+        if trial.is_star(other) == trial.is_star(source)
+        else other not in trial.unlisted and is_nucleus(trial, source, other)
+        for other in trial.home(source)[0].members
+    )
+
+
+def is_nucleus(trial: Trial, source: int, host: int) -> bool:
+    """Whether a source is a point at the centre of a `host` that is a galaxy."""
+    is_central = abs(beside(trial, source, host)[0]) < _NUCLEUS
+    return is_central and trial.is_star(source) and not trial.is_star(host)
+
+
+def makes_peak(trial: Trial, source: int) -> bool:
+    """Whether the light of all sources together has a maximum that is nearest to this one."""
+    (fit, slot), light = trial.home(source), _light(trial, source).sum(axis=0)
+    tops = fit.bins.rows[1:-1][(light[1:-1] > light[:-2]) & (light[1:-1] >= light[2:])]
+    misses = abs(tops[:, None] - trial.rows[fit.members])  # (top, member)
+    return bool(np.any((misses.argmin(axis=1) == slot) & (misses[:, slot] < (trial.fwhm + 1) / 2)))
+
+
+def breadth(trial: Trial, source: int) -> float:
+    """Return the peak of a star over that of a source with the same flux."""
+    model, edges = trial.model, trial.home(source)[0].bins.edges
+    star = model.scene.star if trial.is_star(model.scene.star) else source
+    point = trial.at_middle.shifted(star, edges, model.positions[[source]] - model.positions[star])
+    return float(ratio(point.max(), profile_of(trial, source).max()))
+
+
+def shrunk_galaxies(trial: Trial) -> list[int]:
+    """Return the unlisted galaxies that are no broader than a star may be."""
+    return [i for i in trial.unlisted if not trial.is_star(i) and breadth(trial, i) < _AS_BROAD]
+
+
+def is_seen_whole(trial: Trial, source: int) -> bool:
+    """Whether a source has sky on both sides, within its window."""
+    cuts, falls = trial.cuts(source), _FALLS[not trial.is_star(source)]
+    light = profile_of(trial, source)[cuts.straight(cuts.bins.precision).any(axis=0)]
+    return bool(light.size and max(light[0], light[-1]) < falls * light.max())
+
+
+def chromatism(trial: Trial, star: int) -> float:
+    """Return the rms change of a star's correction along the spectrum, as a share of its peak."""
+    amplitudes, weight = trial.home(star)[0].profiles.amplitudes(star)[:, :MODES], trial.power(star)
+    # The bins that have light count alike, and the dark ones hardly at all.
+    weight = np.minimum(weight, np.median(weight))
+    weight = ratio(weight, weight.sum())
+    changes = [trial.model.tables.largest_correction(a) for a in amplitudes - weight @ amplitudes]
+    return float(np.sqrt(weight @ np.square(changes)))

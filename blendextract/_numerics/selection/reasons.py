@@ -1,0 +1,187 @@
+"""The reasons that an astronomer would accept for calling some light a source.
+
+A better χ² is no reason by itself, since no model of a real star or a real slit is exact. A source
+needs one of these:
+
+1. **A peak of its own,** which is higher than the slit's flaws and a bright star's reflections.
+2. **A spectrum that differs** from that of whatever else could have made the light. Real profiles
+   change with wavelength too, so a companion must explain most of its primary's change.
+3. **A profile that differs:** another star, or a given profile, has no such light beside it.
+
+A shoulder with a star's own spectrum, and nothing to compare it with, stays in that star. In this
+module, `others` are the lists that were already chosen for other rows of the frame.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..base.arrays import Floats, ratio
+from ..tracing.ridges import SLIT_FLAWS
+from .appearance import (
+    beside,
+    chromatism,
+    contrast,
+    is_nucleus,
+    is_seen_whole,
+    makes_peak,
+    primary_of,
+    too_near,
+)
+from .estimates import flux_covariance
+from .trial import Trial
+
+DEFOCUS_SPLIT = 1.5  # The two peaks of a defocused star are at most this many FWHM apart.
+GHOSTS = 1e-3  # Reflections of the brightest star may have this share of its light.
+_RING = 0.1  # One side of a diffraction ring has at most this share of its star's light.
+_FOCUS = 0.7  # Within this many FWHM, a focus that changes with wavelength imitates any companion.
+_OWN_COLOUR = 0.03  # A part of a profile follows its star's spectrum to this share in each bin.
+_UNLIKE = 30.0  # Two spectra differ if their χ² exceeds their number of bins by this.
+_STEADY = 0.0015  # Noise alone gives a bright star's profile this much `chromatism`.
+_STARS_DIFFER = 0.1  # At any one place, two stars of a slit may differ by this share of the light.
+_WOULD_SHOW = 5.0  # Another star must be bright enough to show the light at this many sigma.
+_TWIN = 0.5, 3.0  # Two parts of profiles are alike within this many FWHM, and this factor in light.
+_SMALL = 0.04  # A stiff profile may miss this share of a real star's light.
+_GLARE = 4.0  # A bright thing that cannot be modelled spoils the rows within this many FWHM.
+_LITTLE = 0.1  # Under this share of the two best bins' (S/N)², the other bins count as dark.
+
+
+def has_reason(trial: Trial, source: int, without: Trial | None, others: Sequence[Trial]) -> bool:
+    """Whether an unlisted source has a reason.
+
+    If it has no peak of its own, the fit of the list `without` it must be given.
+    """
+    if too_near(trial, source):
+        return False
+    primary = primary_of(trial, source)
+    if without and primary is not None:
+        by_spectrum = _has_own_spectrum(trial, source, primary, without)
+        if not (by_spectrum or _has_own_profile(trial, source, primary, others)):
+            return False
+    if is_plain(trial, source):
+        return True
+    return not _may_be_flaw(trial, source) and bool(without or not _may_be_ghost(trial, source, others))
+
+
+def has_peak(trial: Trial, source: int) -> bool:
+    """Whether a source makes a peak that is no galaxy's cusp, no ring and no horn of bad focus."""
+    members, primary = trial.home(source)[0].members, primary_of(trial, source)
+    if not makes_peak(trial, source) or any(is_nucleus(trial, source, i) for i in members):
+        return False
+    if primary is None or not trial.is_star(primary):
+        return True
+    offset, share = beside(trial, source, primary)
+    is_horn = abs(offset) < DEFOCUS_SPLIT and trial.is_star(source)
+    return not (is_horn or (share < _RING and _has_twin(trial, primary, -offset, share)))
+
+
+def is_plain(trial: Trial, source: int) -> bool:
+    """Whether a source is the one that stands for a ridge that is plain to the eye."""
+    fit, slot = trial.home(source)
+    misses = abs(np.subtract.outer(trial.cuts(source).plain, trial.rows[fit.members]))
+    return bool(np.any((misses.argmin(axis=1) == slot) & (misses[:, slot] < trial.fwhm)))
+
+
+def is_patch(new: Trial, old: Trial, others: Sequence[Trial]) -> bool:
+    """Whether a source that was added to an `old` list only mends a little of a star's profile.
+
+    It would be dropped in the end for want of a reason, so the search saves time by not adding it.
+    """
+    source = len(old.model.sources)
+    if source != len(new.model.sources) - 1 or has_peak(new, source):
+        return False
+    primary, stands_out = primary_of(new, source), contrast(new, source)
+    if primary is None or not new.is_star(primary) or stands_out > 1:
+        return False
+    if stands_out > _STARS_DIFFER and beside(new, source, primary)[1] > _SMALL:
+        return False
+    return not (_explains(new, old, primary, primary) or _has_own_profile(new, source, primary, others))
+
+
+def is_trace(trial: Trial, source: int) -> bool:
+    """Whether a source may be listed: it is positive, with light along the spectrum or in lines.
+
+    Light that is nearly all in two bins is more likely a ghost, or another order that crosses. A
+    source must also be wholly seen, and the host of a nucleus is not listed apart from it.
+    """
+    members, primary = trial.home(source)[0].members, primary_of(trial, source)
+    if trial.mean_flux(source) <= 0 or any(is_nucleus(trial, i, source) for i in members):
+        return False
+    if is_plain(trial, source):
+        return True
+    near = primary in trial.unlisted and abs(beside(trial, source, primary)[0]) < _GLARE
+    if not is_seen_whole(trial, source) or (near and trial.is_star(primary) and not is_trace(trial, primary)):
+        return False
+    power = trial.power(source)
+    best, in_lines = np.sort(power)[-2:].sum(), power[trial.cuts(source).in_line].sum()
+    # Noise alone gives each of the other bins a power of about 1.
+    little = min(best / 2, _LITTLE * best + 2 * len(power))
+    return bool(power.sum() - best >= little or in_lines >= power.sum() / 2)
+
+
+def _has_own_spectrum(trial: Trial, source: int, primary: int, without: Trial) -> bool:
+    """Whether a source's spectrum differs from a `primary`'s by more than a profile could make it."""
+    if not _differs(trial, source, trial.flux(primary)):
+        return False
+    if not trial.is_star(primary):
+        return True
+    is_clear = abs(beside(trial, source, primary)[0]) > _FOCUS or not trial.is_star(source)
+    return is_clear and _explains(trial, without, primary, primary - (primary > source))
+
+
+def _explains(trial: Trial, without: Trial, star: int, same: int) -> bool:
+    """Whether a `star`'s profile is far steadier than it is, as the `same`, `without` a companion."""
+    return chromatism(trial, star) < max(chromatism(without, same) / 2, _STEADY)
+
+
+def _differs(trial: Trial, source: int, spectrum: Floats) -> bool:
+    """Whether a source's fluxes are clearly no multiple of a `spectrum` (bin,)."""
+    flux = trial.flux(source)
+    precision = np.linalg.inv(flux_covariance(trial, source) + np.diag((_OWN_COLOUR * flux) ** 2))
+    explained = ratio((spectrum @ precision @ flux) ** 2, spectrum @ precision @ spectrum)
+    return bool(flux @ precision @ flux - explained > len(flux) + _UNLIKE)
+
+
+def _has_own_profile(trial: Trial, source: int, primary: int, others: Sequence[Trial]) -> bool:
+    """Whether the caller's profile, or another star, shows that no star alone would look so."""
+    if contrast(trial, source) < _STARS_DIFFER:
+        return False
+    # A galaxy may have any shape, but no part of it is as sharp as a star.
+    offset, share = beside(trial, source, primary) if trial.is_star(primary) else (np.inf, 1.0)
+    # A close shoulder is mostly a shift and a widening, of which each star has its own.
+    shows = min(share, 1) * (min(abs(offset), 1) ** 3 if trial.is_star(source) else 1)
+    return trial.model.settings.given_profile is not None or any(
+        shows * np.sqrt(each.power(star).sum()) > _WOULD_SHOW
+        and not _has_twin(each, star, offset, share)
+        and (star not in each.unlisted or has_peak(each, star))
+        for each in (trial, *others)
+        for star in each.members
+        if each.is_star(star) and not (each is trial and star in (source, primary))
+    )
+
+
+def _has_twin(trial: Trial, star: int, offset: float, share: float) -> bool:
+    """Whether a `star` has an unlisted source at this `offset`, with about this `share` of light."""
+    twins = (beside(trial, i, star) for i in trial.unlisted if i != star)
+    return any(
+        abs(place - offset) < _TWIN[0] and share / _TWIN[1] < light < share * _TWIN[1]
+        for place, light in twins
+    )
+
+
+def _may_be_flaw(trial: Trial, source: int) -> bool:
+    """Whether a source could be the sky itself, where the slit is a little wider."""
+    (fit, slot), sky = trial.home(source), trial.cuts(source).sky_light
+    height, weight = abs(fit.flux[:, slot]) * fit.shares[:, slot].max(axis=1), trial.power(source)
+    return bool(weight @ height < 2 * SLIT_FLAWS * (weight @ sky)) and not _differs(trial, source, sky)
+
+
+def _may_be_ghost(trial: Trial, source: int, others: Sequence[Trial]) -> bool:
+    """Whether a source could be a reflection of the brightest one."""
+    everything = ((each, i) for each in (trial, *others) for i in each.members)
+    owner, star = max(everything, key=lambda pair: pair[0].mean_flux(pair[1]))
+    if abs(trial.mean_flux(source)) > GHOSTS * owner.mean_flux(star):
+        return False
+    columns = owner.cuts(star).bins.columns
+    order, wanted = np.argsort(columns), trial.cuts(source).bins.columns
+    return not _differs(trial, source, np.interp(wanted, columns[order], owner.flux(star)[order]))
