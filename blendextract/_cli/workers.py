@@ -15,16 +15,12 @@ def worker_pool(jobs: int) -> Iterator[Executor | None]:
     if jobs == 1:
         yield None
         return
-    others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(jobs, initializer=_follow_parent)
     try:
         yield pool
-    except BaseException:
-        # Workers write no files, so it is safe to kill them in the middle of a frame.
-        for worker in set(multiprocessing.active_children()) - others:
-            worker.kill()
-        raise
     finally:
+        # Each worker ends its present frame. If one were killed while it sent a result, the pool
+        # would wait for the rest of that result for ever.
         pool.shutdown(cancel_futures=True)
 
 

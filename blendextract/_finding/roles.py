@@ -63,9 +63,7 @@ def as_found(templates: Sequence[Source], chosen: Sequence[Chosen]) -> Wanted:
     ]
     own = [*listed, *as_given(templates, chosen, 0).chosen, *serving]
     leaders = range(len(listed), len(own)) or range(len(own))
-    reference = max(
-        leaders, key=lambda i: (not own[i].size, not own[i].saturated, own[i].snr)
-    )
+    reference = max(leaders, key=lambda i: (not own[i].size, not own[i].saturated, own[i].snr))
     return Wanted(sources, own, reference, own.index(stars[0]) if stars else None, extra)
 
 

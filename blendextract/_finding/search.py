@@ -9,16 +9,16 @@ from .._numerics.base.arrays import Floats, ratio
 from .._numerics.base.inputs import Role, Settings, Source
 from .._numerics.base.progress import report
 from .._numerics.base.slit import Slit
-from .._numerics.fit.scene import NYQUIST, Echo, Scene
+from .._numerics.fit.scene import Echo, Scene
 from .._numerics.fit.solution import FrameFit
 from .._numerics.fit.start import Start, first_model
 from .._numerics.fit.strip import Strip
 from .._numerics.frame_fit import fit_frame
-from .._numerics.selection.reasons import DEFOCUS_SPLIT, GHOSTS
+from .._numerics.selection.chosen import Chosen
 from .._numerics.selection.emission_lines import LineDetection, lines_in_residuals
 from .._numerics.selection.far_light import distinct_echoes, far_light
 from .._numerics.selection.neighbours import neighbours_of
-from .._numerics.selection.chosen import Chosen
+from .._numerics.selection.reasons import DEFOCUS_SPLIT, GHOSTS
 from .._numerics.selection.selection import Guesses, Selection, select
 from .._numerics.selection.ties import near_ties, unfitted_traces
 from .._numerics.tracing.ridges import SURE, Ridge, may_be_ring, without_rings
@@ -174,9 +174,6 @@ def _fitted(
     strips = [s for s in selection.strips if any(s.window.holds(each) for each in wanted.sources)]
     neighbours = neighbours_of(wanted.chosen, others, [strip.window for strip in strips])
     sources, fwhm = (*wanted.sources, *neighbours.sources), wanted.chosen[wanted.reference].fwhm
-    # The selection widens a sharp star to cover its rings, but its ridge shows it undersampled.
-    if star.snr > SURE and star.fwhm < NYQUIST:
-        fwhm = min(fwhm, star.fwhm)
     # Galaxies alone give only an upper limit on the seeing, so the fit starts well below it.
     if all(each.extent for each in sources):
         fwhm = selection.choices[0].trial.model.scene.fwhm / 2

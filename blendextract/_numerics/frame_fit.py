@@ -78,7 +78,6 @@ from .fit.optimiser import Optimum
 from .fit.passes import extract_again, extract_first
 from .fit.solution import FrameFit, Rival
 from .fit.stages import fit_core, fit_correction, fit_residuals, with_steps
-from .fit.start import first_profile
 from .fit.strip import Strip
 
 _MOST_ROUNDS = 6
@@ -114,8 +113,7 @@ def _fit_from(start: Model, strips: Sequence[Strip]) -> FrameFit:
 
 def _fit_medians(model: Model, strips: Sequence[Strip]) -> Optimum:
     """Run step 2. The core is fitted again if the bins prove to have steps in the background."""
-    import os
-    core = fit_core(*first_profile(model, [bin_medians(strip, model) for strip in strips])) if os.environ.get("INH")=="0" else fit_core(model, [bin_medians(strip, model) for strip in strips])
+    core = fit_core(model, [bin_medians(strip, model) for strip in strips])
     binned = [with_steps(fit) for fit in core.fits]
     if any(each.steps for each in binned):
         core = fit_core(core.model, binned)

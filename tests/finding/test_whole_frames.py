@@ -53,7 +53,7 @@ def test_observed_nods_have_the_flux_of_their_own_pipeline(frames):
 
 def test_harm_grows_with_a_neighbours_light_and_falls_with_its_distance():
     def star(row, flux):
-        return SimpleNamespace(row=row, flux=flux, fwhm=4.0, size=None)
+        return SimpleNamespace(row=row, flux=flux, fwhm=4.0, size=0)
 
     wanted = [star(50, 100), star(200, 1e4)]
     # A Lorentzian has half its height at half a FWHM, and 2% more comes by way of the sky.

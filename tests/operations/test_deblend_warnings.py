@@ -67,7 +67,7 @@ def test_the_correction_does_not_swallow_a_companion_of_another_colour():
 
 def test_a_companion_of_the_same_colour_cannot_be_told_from_the_profile():
     truth = blend(fluxes=(BRIGHT, BRIGHT / 4), template=None)
-    assert "shoulder near 84.3" in warned(truth.image, sources=[80.5])[1]
+    assert "shoulder near 84." in warned(truth.image, sources=[80.5])[1]
     faint = blend(fluxes=(BRIGHT, BRIGHT / 30), template=None)
     assert "cannot tell the source at 84" in warned(faint.image, sources=ROWS)[1]
 

@@ -206,7 +206,8 @@ def error_of_bins(
     sky = robust_sigma(deviation)
     # The errors of bins are less well known than those of pixels, so only a large mismatch rescales
     # them. A few bins that scatter little by chance must not gain weight.
-    sky = max(_shrunk(sky, 0.6, 1.15), NO_NOISE) if deviation.size > 50 else 1.0
+    # Medians of pixels that are mostly empty do not scatter at all, and say nothing of the noise.
+    sky = _shrunk(sky, 0.6, 1.15) if deviation.size > 50 and sky > NO_NOISE else 1.0
     variance = sky**2 * bins.variance
     sky_residual = _sky_residual(
         replace(bins, variance=variance, light=bins.light + unknown / ROUGH_PROFILE), fwhm

@@ -26,7 +26,6 @@ from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.bins import Bins
 from ..base.inputs import Role
 from ..columns.least_squares import ColumnFit, design_matrix, held_at_zero, solve
-from ..columns.measure_error import error_of_bins
 from ..columns.model_error import ROUGH_PROFILE, Residuals
 from ..profile.arguments import FIRST_CURVE, FIRST_MODE
 from ..sky.curvature import CURVES
@@ -131,8 +130,7 @@ class BinnedFit:
         beside = maximum_filter1d(self.light(unlisted=True), 2 * round(fwhm * 0.7) + 1)
         unknown = ROUGH_PROFILE * beside
         uneven = binned.uneven(fwhm)
-        error, each = error_of_bins(bins, unknown, uneven, binned.error.correlation, fwhm)
-        each = np.minimum(each, binned.most_error)
+        error, each = binned.measured_error(bins, unknown, fwhm)
         weight = (
             binned.say
             * good

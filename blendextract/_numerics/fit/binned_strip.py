@@ -10,7 +10,8 @@ import numpy as np
 
 from ..base.arrays import Floats, Ints, ratio
 from ..base.bins import Bins, choose_bounds, even_bounds
-from ..columns.model_error import ModelError
+from ..columns.measure_error import error_of_bins
+from ..columns.model_error import ModelError, Residuals
 from ..sky.curvature import curved_sky
 from .extraction import Extraction
 from .model import Model
@@ -38,7 +39,12 @@ class BinnedStrip:
     say: Floats | float = 1.0  # (bin, 1): a further factor on the weights, once they are measured
     # (bin, 3): what the binning adds to every centre, log width and shape
     offsets: Floats | float = 0.0
-    most_error: Floats | float = np.inf  # (bin,): the profile's error that the weights may assume
+
+    def measured_error(
+        self, bins: Residuals, unknown: Floats, fwhm: float
+    ) -> tuple[ModelError, Floats]:
+        """Return the error model and each bin's profile error; see `error_of_bins`."""
+        return error_of_bins(bins, unknown, self.uneven(fwhm), self.error.correlation, fwhm)
 
     def uneven(self, fwhm: float) -> Floats:
         """The error (bin, row) that the slit's illumination leaves in the sky."""

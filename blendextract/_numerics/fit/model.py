@@ -130,9 +130,15 @@ class Model:
         """
         theirs = old.layout.identities(list(same.values()))
         ours = self.layout.identities(list(same))
-        rows, before = (np.array([ids[k] for k in ours if k in theirs], int) for ids in (ours, theirs))
+        rows, before = (
+            np.array([ids[k] for k in ours if k in theirs], int) for ids in (ours, theirs)
+        )
         taken = self.free[rows] & old.free[before]
-        values = np.where(taken & ~np.broadcast_to(skip, old.free.shape)[before], old.coefficients[before], self.coefficients[rows])
+        values = np.where(
+            taken & ~np.broadcast_to(skip, old.free.shape)[before],
+            old.coefficients[before],
+            self.coefficients[rows],
+        )
         sigma = np.where(taken, old.priors.sigma[before], self.priors.sigma[rows])
         sigma = sigma.clip(self.priors.least[rows], self.priors.most[rows])
         return self.with_coefficients(rows, values).with_priors(rows, sigma=sigma).within_bounds()

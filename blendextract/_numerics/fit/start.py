@@ -7,8 +7,6 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..base.gaps import find_gaps
-from ..base.inputs import Role
-from ..base.polynomials import smooth
 from ..sky.curvature import curves_in
 from ..tracing.windows import half_window
 from .binned_fit import fit_bins
@@ -21,8 +19,6 @@ from .strip import Strip
 
 _EACH_BIN: tuple[type[Block], ...] = Trace, Width, Core  # in the order of their arguments
 CORE_ALONE_ERROR = 0.05  # the fractional error of a profile that has no correction
-_LEAST_BINS = 0.7  # the fraction of bins that must measure a parameter for it to be smoothed
-_HIGHEST_ORDER = 4
 _CROWDED = 4  # sources; where this many are seen, fainter ones lie undetected in the sky
 _WIDEST = (1.2, 2.5)  # the range of the upper limit on a star's FWHM, over the first measured one
 _ROWS_PER_FWHM = 4.0  # a window must be this many FWHM long to have sky beside the star
@@ -105,20 +101,6 @@ def widest_star(strip: Strip, fwhm: float) -> float:
     return float(np.clip(room, _WIDEST[0] * fwhm, _WIDEST[1] * fwhm))
 
 
-def first_profile(model: Model, binned: Sequence[BinnedStrip]) -> tuple[Model, list[BinnedStrip]]:
-    """Improve the starting trace, width and shape from the reference star's window.
-
-    This is done only if there is a template. It returns the model, and the bins with their new
-    weights.
-    """
-    binned = list(binned)
-    home = next(k for k, each in enumerate(binned) if model.scene.reference in each.members)
-    if model.scene.having(Role.TEMPLATE):
-        binned[home] = fit_bins(model, binned[home]).reweighted(CORE_ALONE_ERROR).binned
-        return _smoothed_bin_fits(model, binned[home]), binned
-    return model, binned
-
-
 def fit_each_bin(model: Model, binned: BinnedStrip, steps: int) -> tuple[Floats, Floats]:
     """Fit the reference star's trace offset, log width and shape separately in each bin.
 
@@ -140,20 +122,3 @@ def fit_each_bin(model: Model, binned: BinnedStrip, steps: int) -> tuple[Floats,
     errors = np.sqrt(np.einsum("bii->bi", covariance))
     values = binned.bins.basis @ model.coefficients[rows].T + offsets
     return values, np.where(errors < 2 * reach, errors, np.inf)
-
-
-def _smoothed_bin_fits(model: Model, binned: BinnedStrip) -> Model:
-    """The paper's Section 3.2: fit the template bin by bin, and smooth each parameter."""
-    values, errors = fit_each_bin(model, binned, steps=3)
-    coefficients, free = model.coefficients.copy(), model.free
-    position = model.layout.row(Position, model.scene.reference)
-    for block, value, error in zip(_EACH_BIN, values.T, errors.T, strict=True):
-        row, seen = model.layout.row(block), np.isfinite(error)
-        if seen.sum() < _LEAST_BINS * len(seen):
-            continue
-        order = min(int(np.flatnonzero(free[row]).max(initial=0)), _HIGHEST_ORDER)
-        fitted = smooth(binned.bins.basis[seen], value[seen], error[seen], order)
-        coefficients[row, free[row]] = fitted[free[row]]
-        if block is Trace and free[position, 0]:
-            coefficients[position, 0] += fitted[0]
-    return replace(model, coefficients=coefficients)

@@ -186,9 +186,7 @@ def _doubts(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:
                 elif abs(row - own) < _DOUBLE * model.fwhm:
                     yield findings.MaybeDouble(positions[primary], role)
                 else:
-                    yield findings.UnfittedCompanion(
-                        row, share, positions[primary], role
-                    )
+                    yield findings.UnfittedCompanion(row, share, positions[primary], role)
 
 
 def _shoulder(fit: FrameFit, outcome: Outcome) -> Iterator[Finding]:

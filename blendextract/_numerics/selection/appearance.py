@@ -8,7 +8,11 @@ from .trial import Trial
 
 NEAREST = 0.45  # Sources closer than this many FWHM cannot be told apart.
 _NUCLEUS = 0.75  # A point within this many FWHM of a galaxy's centre may be its cusp.
-_AS_BROAD = 1.45  # The focus may make one star this many times as broad as another.
+# A galaxy must be this many times as broad as a point source: the first figure if a star shows the
+# seeing, and the second if its own blur is all that does.
+_BROADER = 1.12, 1.45
+_HOST = 2.5  # A galaxy about a point source must be this many times as broad.
+_SHARP = 2.0  # A core under this many FWHM wide may be a point source on a galaxy.
 # A star and a galaxy that are wholly seen fall to these shares of their peaks within their window.
 _FALLS = 0.05, 0.2
 
@@ -41,6 +45,11 @@ def _leads(trial: Trial, one: int, other: int) -> bool:
     return one != other and (brighter or one not in trial.unlisted)
 
 
+def leaders_of(trial: Trial, source: int) -> list[int]:
+    """Return the given or brighter sources of a source's window."""
+    return [i for i in trial.home(source)[0].members if _leads(trial, i, source)]
+
+
 def primary_of(trial: Trial, source: int) -> int | None:
     """Return the given or brighter source that has the most light where this one lies, if any."""
     (fit, slot), light = trial.home(source), _light(trial, source)
@@ -60,7 +69,7 @@ def too_near(trial: Trial, source: int) -> bool:
 
     That includes the nucleus of a galaxy that the caller gave, which belongs to that galaxy.
     """
-    return any(
+    return is_narrow_host(trial, source) or any(
         abs(beside(trial, source, other)[0]) < NEAREST and _leads(trial, other, source)
         if trial.is_star(other) == trial.is_star(source)
         else other not in trial.unlisted and is_nucleus(trial, source, other)
@@ -68,9 +77,16 @@ def too_near(trial: Trial, source: int) -> bool:
     )
 
 
-def is_nucleus(trial: Trial, source: int, host: int) -> bool:
+def is_narrow_host(trial: Trial, source: int) -> bool:
+    """Whether a galaxy lies about a point source, and is so narrow that it would share its core."""
+    points = (i for i in trial.home(source)[0].members if is_nucleus(trial, i, source))
+    is_host = any(i not in trial.unlisted or _leads(trial, i, source) for i in points)
+    return is_host and breadth(trial, source) < _HOST
+
+
+def is_nucleus(trial: Trial, source: int, host: int, within: float = _NUCLEUS) -> bool:
     """Whether a source is a point at the centre of a `host` that is a galaxy."""
-    is_central = abs(beside(trial, source, host)[0]) < _NUCLEUS
+    is_central = abs(beside(trial, source, host)[0]) < within
     return is_central and trial.is_star(source) and not trial.is_star(host)
 
 
@@ -92,7 +108,14 @@ def breadth(trial: Trial, source: int) -> float:
 
 def shrunk_galaxies(trial: Trial) -> list[int]:
     """Return the unlisted galaxies that are no broader than a star may be."""
-    return [i for i in trial.unlisted if not trial.is_star(i) and breadth(trial, i) < _AS_BROAD]
+    least = _BROADER[not trial.is_star(trial.model.scene.star)]
+    return [i for i in trial.unlisted if not trial.is_star(i) and breadth(trial, i) < least]
+
+
+def has_sharp_core(trial: Trial, galaxy: int) -> bool:
+    """Whether a galaxy's peak is hardly wider at half its height than a star's."""
+    light = profile_of(trial, galaxy)
+    return bool(np.count_nonzero(light > light.max() / 2) < _SHARP * trial.fwhm)
 
 
 def is_seen_whole(trial: Trial, source: int) -> bool:

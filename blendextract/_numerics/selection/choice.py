@@ -8,11 +8,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
-from .appearance import is_seen_whole, shrunk_galaxies, too_near
+import numpy as np
+
+from .appearance import breadth, is_narrow_host, is_seen_whole, shrunk_galaxies, too_near
 from .estimates import loss
-from .moves import as_galaxy, as_points, as_stars, is_amiss, richer, swapped
-from .reasons import has_peak, has_reason, is_patch, is_plain
+from .moves import as_galaxy, as_points, as_stars, is_amiss, merged, odd_profile, richer, swapped
+from .reasons import has_peak, has_reason, is_patch, is_plain, shared_parts
 from .trial import CHARGE, Draft, Trial
 
 MOST_MOVES = 12  # This many, and one for each source that the list starts with, end the growth.
@@ -44,24 +47,25 @@ def choose(draft: Draft, others: Sequence[Trial] = ()) -> Choice | None:
     The `others` are the lists that were already chosen for other rows of the frame.
     """
     trial = draft.settled()
-    worth = (i < draft.given or is_plain(trial, i) or is_seen_whole(trial, i) for i in trial.members)
+    worth = (
+        i < draft.given or is_plain(trial, i) or is_seen_whole(trial, i) for i in trial.members
+    )
     return _pruned(_grown(trial, others), others) if not others or any(worth) else None
 
 
 def _grown(trial: Trial, others: Sequence[Trial]) -> Choice:
-    """Make the best move in the worst window that has one, and repeat until none has."""
-    losers: list[Alternative] = []
+    """Make the move that gains the most, and repeat until none gains.
+
+    The windows share one profile, so a source that is missing in one makes the other fit poorly too.
+    """
     for _ in range(MOST_MOVES + len(trial.members)):
-        losers = []
-        for fit in sorted(trial.fits, key=lambda each: -each.binned.error.profile):
-            tried = list(_tried(trial, richer(trial, fit), others))
-            best = max(tried, key=lambda each: each.gain, default=None)
-            if best and best.gain > _LEAST_GAIN:
-                trial = _settled(best.trial)
-                break
-            losers += tried
-        else:
-            return Choice(trial, losers)
+        worst_first = sorted(trial.fits, key=lambda each: -each.binned.error.profile)
+        drafts = chain(odd_profile(trial), *(richer(trial, fit) for fit in worst_first))
+        tried = list(_tried(trial, drafts, others))
+        best = max(tried, key=lambda each: each.gain, default=None)
+        if not best or best.gain < _LEAST_GAIN:
+            return Choice(trial, tried)
+        trial = _settled(best.trial)
     return Choice(trial, finished=False)
 
 
@@ -69,7 +73,7 @@ def _tried(old: Trial, drafts: Iterator[Draft], others: Sequence[Trial]) -> Iter
     """Fit the `drafts` in turn, until one clearly wins and leaves nothing amiss."""
     for draft in drafts:
         new = draft.fitted(against=old)
-        if is_patch(new, old, others):
+        if is_patch(new, old, others) or any(is_narrow_host(new, i) for i in new.unlisted):
             continue
         if shrunk := shrunk_galaxies(new):
             # A galaxy that is no broader than a star would only be a star with a free profile.
@@ -89,15 +93,23 @@ def _pruned(grown: Choice, others: Sequence[Trial]) -> Choice | None:
     """Take each simpler list that is better, or that is needed since a source has no reason."""
     trial, beaten = grown.trial, list(grown.losers)
     while True:
-        if trial.draft.stiff and not all(has_peak(trial, i) for i in trial.unlisted):
+        sure = (
+            has_peak(trial, i) and (trial.is_star(i) or breadth(trial, i) > 1.8)
+            for i in trial.unlisted
+        )
+        if trial.draft.stiff and not all(sure):
             trial = replace(trial.again(), stiff=False).settled()
-        if trial.unlisted == trial.members[:1] == trial.members and not _stands(trial, trial.members[0], others):
+        if trial.unlisted == trial.members[:1] == trial.members and not _stands(
+            trial, trial.members[0], others
+        ):
             return None
         losers = []
         for new, gain, needed in _simpler(trial, others):
             if needed or gain > 0:
                 beaten = [each for each in beaten if not each.allowed]
-                beaten.append(Alternative(trial, -gain, allowed=gain > 0))
+                beaten += (
+                    [Alternative(trial, -gain, allowed=not needed)] if np.isfinite(gain) else []
+                )
                 trial = _settled(new)
                 break
             losers.append(Alternative(new, gain))
@@ -116,15 +128,21 @@ def _simpler(trial: Trial, others: Sequence[Trial]) -> Iterator[tuple[Trial, flo
 
     Each comes with its gain, and whether it is needed whatever that is.
     """
+    if len(parts := shared_parts(trial)) > 1:
+        yield merged(trial, parts).settled(), -np.inf, True
     for i in sorted(trial.unlisted if len(trial.members) > 1 else (), key=lambda i: loss(trial, i)):
         peaked = has_peak(trial, i)
         if peaked and _stands(trial, i, others):
             continue
-        without = trial.changed([i]).fitted()
+        without = merged(trial, [i]).fitted()
         # A window that is left empty is no longer fitted, so the two costs cannot be compared.
         emptied = len(without.fits) < len(trial.fits)
         gain = CHARGE - loss(trial, i) if emptied else without.gain_over(trial)
-        if not (peaked or others) and len(without.unlisted) == len(without.members) == 1 and without.is_star(without.members[0]):
+        if (
+            not (peaked or others)
+            and len(without.unlisted) == len(without.members) == 1
+            and without.is_star(without.members[0])
+        ):
             # With no other star to show the seeing, a star and its shoulder may be one galaxy.
             galaxy = as_galaxy(without, without.members[0]).fitted()
             if not shrunk_galaxies(galaxy) and galaxy.gain_over(without) > 0:

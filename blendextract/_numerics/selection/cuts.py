@@ -10,13 +10,14 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from ..base.arrays import Bools, Floats, Ints, ratio
 from ..base.bins import Bins, even_bounds, sky_light
 from ..base.gaps import find_gaps
 from ..base.inputs import Source
 from ..base.robust import masked_median, median_of_three
+from ..columns.model_error import ModelError, Residuals
 from ..fit.binned_strip import BinnedStrip
 from ..fit.strip import Strip
 from ..profile.cores import FWHM_PER_SIGMA
@@ -53,6 +54,21 @@ class Cuts(BinnedStrip):
 
     def uneven(self, fwhm: float) -> Floats:
         return self.sky_error
+
+    def measured_error(
+        self, bins: Residuals, unknown: Floats, fwhm: float
+    ) -> tuple[ModelError, Floats]:
+        """Measure the errors so that a missing source does not hide in those that it causes.
+
+        The highest place of the sky is left out, and the profile's error is limited.
+        """
+        blank = bins.good & (bins.light**2 < _NOISE_ALONE**2 * bins.variance)
+        sigmas = self.straight(blank * bins.values / np.sqrt(bins.variance)).sum(axis=0)
+        highest = uniform_filter1d(sigmas, max(round(fwhm), 1)).argmax()
+        offset = self.strip.trace_offset[self.bins.columns.astype(int), None]
+        spared = blank & (abs(np.arange(len(sigmas)) - offset - highest) < fwhm)
+        error, each = super().measured_error(replace(bins, good=bins.good & ~spared), unknown, fwhm)
+        return error, np.where(self.in_line, each, np.minimum(each, _MOST_ERROR))
 
     def mean(self, spectrum: Floats) -> float:
         """Return the mean of a `spectrum` (bin,) over all columns."""
@@ -107,7 +123,6 @@ def make_cuts(
         offsets=np.column_stack([own.shift, widening, 0 * widening]),
         widths=own.widths,
         in_line=in_line,
-        most_error=np.where(in_line, np.inf, _MOST_ERROR),
         sky_light=np.interp(own.columns, strip.bins.columns, sky_light(strip.bins)),
         sky_error=own.uneven,
     )
@@ -140,7 +155,9 @@ def _of_continuum(strip: Strip, fwhm: float) -> _Part:
 
     # All rows of a cut must weight the bins alike, or a star's spectrum would distort its profile.
     members = run == np.arange(len(bounds) - 1)[:, None]
-    weight = members * masked_median(ratio(1, variance), seen) * ratio(seen.mean(1), seen.mean()) ** 4
+    weight = (
+        members * masked_median(ratio(1, variance), seen) * ratio(seen.mean(1), seen.mean()) ** 4
+    )
     kept = weight.any(axis=1) | (not weight.any())
     weight = ratio(weight, weight.sum(axis=1, keepdims=True))[kept]
     variance = weight**2 @ (variance * seen) + (weight @ (abs(usual) * ~seen)) ** 2

@@ -15,6 +15,7 @@ The few cuts of the search cannot show lines, so this one test is made on the fi
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from .chosen import Chosen
 
 _GHOST = 0.05  # The most of a star's light that a ghost is known to hold.
 _SAME_PLACE = 1.0  # Light within this many FWHM of a source cannot be told from it.
+_ALIKE = 2.0  # Two measurements of one echo agree within this factor.
 _PLAIN = 0.5  # A star shows far light that would have this signal-to-noise ratio in one column.
 _RUN = 8  # Spectra are compared in runs of this many columns, about the width of a line.
 _SMOOTH_TERMS = 4  # Scattering and reflection change with wavelength no faster than a cubic.
@@ -76,6 +78,15 @@ def far_light(fit: FrameFit, chosen: Sequence[Chosen], seen: Sequence[Chosen]) -
                 rivals.append(Rival(1.0 * np.arange(len(lost)), {chosen.index(twin): -lost}))
                 if abs(change := float(ratio(share * chosen[k].flux, twin.flux))) > _MATTERS:
                     doubts.append(OtherScene(chosen.index(twin), -change))
+    # An echo lies beside every star, even where it is too faint for its lines to show.
+    stars = [chosen[k] for k in fit.model.scene.known if not chosen[k].size]
+    for echo, star in product(list(sure.values()), stars):
+        for each in (
+            e for e in seen if e.given is None and e.frame == star.frame and e not in stars
+        ):
+            is_there = abs(each.row - star.row - echo.offset) < _SAME_PLACE * star.fwhm
+            if is_there and 0 < each.flux < _ALIKE * echo.share * star.flux:
+                sure.setdefault(each, echo)
     return FarLight(sure, tuple(doubts), tuple(rivals))
 
 

@@ -10,15 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.arrays import ratio
 from ..base.inputs import Extent, Source
-from ..fit.binned_fit import BinnedFit
-from ..fit.blocks import Position, Size, Width
-from .appearance import NEAREST, breadth
+from ..base.polynomials import TERMS
+from ..fit.binned_fit import BinnedFit, fit_bins
+from ..fit.binned_strip import bin_medians
+from ..fit.blocks import Correction, Position, Size, Width
+from ..fit.stages import with_steps
+from ..profile.cores import FWHM_PER_SIGMA
+from .appearance import NEAREST, breadth, has_sharp_core, primary_of, profile_of
 from .estimates import gains_of_another
 from .trial import CHARGE, Draft, Trial
 
 _WORTH_A_FIT = 0.55 * CHARGE  # A window is amiss if one more source would gain this much.
 _AS_GOOD = 0.5  # A star and a galaxy are both tried if each would gain this share of the other.
+_POOR = 0.03  # A stiff profile fits most stars to within this share of their light.
 # The rest are in FWHM.
 _REACH = 3.0  # A misfit this close to a star may be caused by that star's profile.
 # These are the trial offsets of a star's two parts, and their width.
@@ -44,12 +50,18 @@ def is_amiss(trial: Trial) -> bool:
 
 def richer(trial: Trial, fit: BinnedFit) -> Iterator[Draft]:
     """Yield the moves that could mend the window of a `fit`. There are none if nothing is amiss."""
+    for i in (i for i in fit.members if i in trial.unlisted and not trial.is_star(i)):
+        # A galaxy's cusp can absorb a point source, and leave no trace in the residuals.
+        if has_sharp_core(trial, i):
+            yield from _parted(trial, i)
     has_room = fit.binned.strip.usable_rows > _LEAST_SLIT * trial.model.scene.fwhm
     star = _best_place(trial, fit, 0)
     discs = [_best_place(trial, fit, size * trial.fwhm) for size in _DISCS if has_room]
     worst = max([star, *discs], key=lambda each: each.gain)
     if worst.gain < _WORTH_A_FIT * trial.excess:
         return
+    if draft := other_steps(trial, fit):
+        yield draft
     stars = [i for i in fit.members if trial.is_star(i)]
     distance = abs(trial.rows[stars] - star.source.row).min(initial=np.inf) / trial.fwhm
     if distance > NEAREST and star.gain > _AS_GOOD * worst.gain:
@@ -64,6 +76,14 @@ def richer(trial: Trial, fit: BinnedFit) -> Iterator[Draft]:
     for i in fit.members:
         if i in trial.unlisted and i not in stars:
             yield from as_stars(trial, i)
+
+
+def other_steps(trial: Trial, fit: BinnedFit) -> Draft | None:
+    """Give a window the detector's steps and hot rows that it now shows, unless it has just those."""
+    steps = with_steps(fit_bins(trial.model, bin_medians(fit.binned.strip, trial.model))).steps
+    draft = trial.again()
+    windows = [replace(e, steps=steps) if e is fit.binned else e for e in draft.windows]
+    return None if steps == fit.binned.steps else replace(draft, windows=windows)
 
 
 def _best_place(trial: Trial, fit: BinnedFit, size: float) -> _Place:
@@ -107,6 +127,52 @@ def _split(trial: Trial, star: int) -> Draft:
     return min(tried, key=lambda each: each.cost).again()
 
 
+def _parted(trial: Trial, galaxy: int) -> Iterator[Draft]:
+    """Replace a galaxy by a star at its peak, if none is there, and a galaxy on its heavier side."""
+    fit, light, peak = trial.home(galaxy)[0], abs(profile_of(trial, galaxy)), trial.rows[galaxy]
+    if all(
+        abs(trial.rows[i] - peak) > NEAREST * trial.fwhm for i in fit.members if trial.is_star(i)
+    ):
+        side = np.sign(light @ np.clip(fit.bins.rows - peak, -trial.fwhm, trial.fwhm))
+        host = _like(trial, galaxy, peak + side * trial.fwhm, Extent(None, None))
+        draft = trial.changed([galaxy], [_like(trial, galaxy, peak), host], afresh=True)
+        yield _sized(draft, _DISCS[-1] * trial.fwhm)
+
+
+def merged(trial: Trial, parts: list[int]) -> Draft:
+    """Drop some unlisted sources. A star that one was a close part of moves to their centroid."""
+    draft, blur = trial.changed(parts), 0.0
+    for part in parts:
+        star = primary_of(trial, part)
+        if star is None or star in parts or not trial.is_star(star):
+            continue
+        offset, own = trial.rows[part] - trial.rows[star], abs(trial.mean_flux(part))
+        share = float(ratio(own, own + abs(trial.mean_flux(star))))
+        if abs(offset) < _REACH / 2 * trial.fwhm:
+            draft = _moved(
+                draft, star - sum(i < star for i in parts), trial.rows[star] + share * offset
+            )
+            if star == trial.model.scene.reference:
+                blur += share * (1 - share) * (FWHM_PER_SIGMA * offset) ** 2
+    draft = draft.having(Width, 0, np.log(draft.model.fwhm**2 + blur) / 2)
+    return _reshaped(draft) if blur > (NEAREST * trial.fwhm) ** 2 else draft
+
+
+def odd_profile(trial: Trial) -> Iterator[Draft]:
+    """Free the profile if it fits the stars of two windows poorly, as in bad focus or with rings."""
+    errors = [fit.binned.error.profile for fit in trial.fits]
+    if trial.draft.stiff and len(errors) > 1 and min(errors) > _POOR:
+        yield _reshaped(trial.again())
+
+
+def _reshaped(draft: Draft) -> Draft:
+    """Let the correction take a quite new shape, which the evidence would be slow to allow."""
+    model, layout = draft.model, draft.model.layout
+    constants = layout.select(Correction) & (layout.typical == 0) & (np.arange(TERMS) == 0)
+    model = model.with_priors(constants, sigma=layout.first_priors().most[constants] / 3)
+    return replace(draft, model=model, stiff=False)
+
+
 def as_galaxy(trial: Trial, star: int) -> Draft:
     """Replace an unlisted star by a galaxy."""
     galaxy = _like(trial, star, trial.rows[star], Extent(None, None))
@@ -141,6 +207,10 @@ def swapped(trial: Trial) -> Draft | None:
         for i in (i for i in stars if i not in trial.unlisted):
             misses = abs(trial.rows - trial.model.sources[i].row)
             can_move = trial.model.scene.leader(i) is None and not trial.model.sources[i].fixed
-            for j in (j for j in stars if j in trial.unlisted and misses[j] < misses[i] and can_move):
-                return _moved(trial.changed([j], [_like(trial, j, trial.rows[i])]), i, trial.rows[j])
+            for j in (
+                j for j in stars if j in trial.unlisted and misses[j] < misses[i] and can_move
+            ):
+                return _moved(
+                    trial.changed([j], [_like(trial, j, trial.rows[i])]), i, trial.rows[j]
+                )
     return None

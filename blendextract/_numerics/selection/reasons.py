@@ -19,17 +19,19 @@ import numpy as np
 from ..base.arrays import Floats, ratio
 from ..tracing.ridges import SLIT_FLAWS
 from .appearance import (
+    NEAREST,
     beside,
     chromatism,
     contrast,
     is_nucleus,
     is_seen_whole,
+    leaders_of,
     makes_peak,
     primary_of,
     too_near,
 )
 from .estimates import flux_covariance
-from .trial import Trial
+from .trial import CHARGE, Trial
 
 DEFOCUS_SPLIT = 1.5  # The two peaks of a defocused star are at most this many FWHM apart.
 GHOSTS = 1e-3  # Reflections of the brightest star may have this share of its light.
@@ -39,6 +41,9 @@ _OWN_COLOUR = 0.03  # A part of a profile follows its star's spectrum to this sh
 _UNLIKE = 30.0  # Two spectra differ if their χ² exceeds their number of bins by this.
 _STEADY = 0.0015  # Noise alone gives a bright star's profile this much `chromatism`.
 _STARS_DIFFER = 0.1  # At any one place, two stars of a slit may differ by this share of the light.
+_BY_PROFILE = (
+    1.5 * CHARGE
+)  # No two stars are quite alike, so that reason needs this much more gain.
 _WOULD_SHOW = 5.0  # Another star must be bright enough to show the light at this many sigma.
 _TWIN = 0.5, 3.0  # Two parts of profiles are alike within this many FWHM, and this factor in light.
 _SMALL = 0.04  # A stiff profile may miss this share of a real star's light.
@@ -55,18 +60,40 @@ def has_reason(trial: Trial, source: int, without: Trial | None, others: Sequenc
         return False
     primary = primary_of(trial, source)
     if without and primary is not None:
+        if not (trial.is_star(source) or trial.is_star(primary)):
+            return False
         by_spectrum = _has_own_spectrum(trial, source, primary, without)
-        if not (by_spectrum or _has_own_profile(trial, source, primary, others)):
+        is_clear = not trial.is_star(primary) or trial.gain_over(without) > _BY_PROFILE
+        if not (by_spectrum or (is_clear and _has_own_profile(trial, source, primary, others))):
+            return False
+        # A ring of one star may lie on another.
+        further = (
+            i
+            for i in leaders_of(trial, source)
+            if i != primary and trial.is_star(i) and abs(beside(trial, source, i)[0]) < _GLARE
+        )
+        if not all(
+            _differs(trial, source, trial.flux(i)) or _has_own_profile(trial, source, i, others)
+            for i in further
+            if trial.mean_flux(i) > trial.mean_flux(primary)
+        ):
+            return False
+        if _may_be_misplaced(trial, source):
             return False
     if is_plain(trial, source):
         return True
-    return not _may_be_flaw(trial, source) and bool(without or not _may_be_ghost(trial, source, others))
+    return not _may_be_flaw(trial, source) and bool(
+        without or not _may_be_ghost(trial, source, others)
+    )
 
 
 def has_peak(trial: Trial, source: int) -> bool:
     """Whether a source makes a peak that is no galaxy's cusp, no ring and no horn of bad focus."""
     members, primary = trial.home(source)[0].members, primary_of(trial, source)
-    if not makes_peak(trial, source) or any(is_nucleus(trial, source, i) for i in members):
+    if not makes_peak(trial, source) or any(
+        is_nucleus(trial, source, i) or (is_nucleus(trial, i, source) and i not in trial.unlisted)
+        for i in members
+    ):
         return False
     if primary is None or not trial.is_star(primary):
         return True
@@ -95,7 +122,8 @@ def is_patch(new: Trial, old: Trial, others: Sequence[Trial]) -> bool:
         return False
     if stands_out > _STARS_DIFFER and beside(new, source, primary)[1] > _SMALL:
         return False
-    return not (_explains(new, old, primary, primary) or _has_own_profile(new, source, primary, others))
+    by_spectrum = _explains(new, old, primary, primary) and _differs(new, source, new.flux(primary))
+    return not (by_spectrum or _has_own_profile(new, source, primary, others))
 
 
 def is_trace(trial: Trial, source: int) -> bool:
@@ -104,13 +132,17 @@ def is_trace(trial: Trial, source: int) -> bool:
     Light that is nearly all in two bins is more likely a ghost, or another order that crosses. A
     source must also be wholly seen, and the host of a nucleus is not listed apart from it.
     """
-    members, primary = trial.home(source)[0].members, primary_of(trial, source)
-    if trial.mean_flux(source) <= 0 or any(is_nucleus(trial, i, source) for i in members):
+    members = trial.home(source)[0].members
+    if trial.mean_flux(source) <= 0 or any(is_nucleus(trial, i, source, NEAREST) for i in members):
         return False
     if is_plain(trial, source):
         return True
-    near = primary in trial.unlisted and abs(beside(trial, source, primary)[0]) < _GLARE
-    if not is_seen_whole(trial, source) or (near and trial.is_star(primary) and not is_trace(trial, primary)):
+    glaring = (
+        i in trial.unlisted and trial.is_star(i) and not is_seen_whole(trial, i)
+        for i in leaders_of(trial, source)
+        if abs(beside(trial, source, i)[0]) < _GLARE and beside(trial, source, i)[1] < _RING
+    )
+    if not is_seen_whole(trial, source) or any(glaring):
         return False
     power = trial.power(source)
     best, in_lines = np.sort(power)[-2:].sum(), power[trial.cuts(source).in_line].sum()
@@ -150,22 +182,67 @@ def _has_own_profile(trial: Trial, source: int, primary: int, others: Sequence[T
     offset, share = beside(trial, source, primary) if trial.is_star(primary) else (np.inf, 1.0)
     # A close shoulder is mostly a shift and a widening, of which each star has its own.
     shows = min(share, 1) * (min(abs(offset), 1) ** 3 if trial.is_star(source) else 1)
-    return trial.model.settings.given_profile is not None or any(
-        shows * np.sqrt(each.power(star).sum()) > _WOULD_SHOW
-        and not _has_twin(each, star, offset, share)
-        and (star not in each.unlisted or has_peak(each, star))
+    witnesses = [
+        (
+            _power_beside(each, star, offset),
+            not _has_twin(each, star, offset, share, (source, primary) * (each is trial)),
+        )
         for each in (trial, *others)
         for star in each.members
         if each.is_star(star) and not (each is trial and star in (source, primary))
+        if star not in each.unlisted or has_peak(each, star)
+        if each.cuts(star).error.profile < _STARS_DIFFER
+    ]
+    power, lacks_it = max(witnesses, default=(0, False))
+    is_given = trial.model.settings.given_profile is not None
+    return is_given or bool(lacks_it and shows * np.sqrt(power) > _WOULD_SHOW)
+
+
+def _power_beside(trial: Trial, star: int, offset: float) -> float:
+    """Return the (S/N)² that a `star` would have at an `offset` in FWHM, with the errors there."""
+    (fit, slot), rows = trial.home(star), np.nan_to_num([offset], posinf=0) * trial.fwhm
+    shares = fit.profiles.shifted(star, fit.bins.edges, rows)[:, 0]
+    return float(fit.flux[:, slot] ** 2 @ (shares**2 * fit.binned.weight).sum(axis=1))
+
+
+def _has_twin(
+    trial: Trial, star: int, offset: float, share: float, but: Sequence[int] = ()
+) -> bool:
+    """Whether a `star` has an unlisted source at this `offset`, with about this `share` of light."""
+    twins = (beside(trial, i, star) for i in trial.unlisted if i != star and i not in but)
+    # Of two equal peaks, either may have been taken for the star.
+    ways = [(offset, share), (-offset, 1 / share)] if share > 1 / _TWIN[1] else [(offset, share)]
+    return any(
+        abs(place - there) < _TWIN[0] and part / _TWIN[1] < light < part * _TWIN[1]
+        for place, light in twins
+        for there, part in ways
     )
 
 
-def _has_twin(trial: Trial, star: int, offset: float, share: float) -> bool:
-    """Whether a `star` has an unlisted source at this `offset`, with about this `share` of light."""
-    twins = (beside(trial, i, star) for i in trial.unlisted if i != star)
+def shared_parts(trial: Trial) -> list[int]:
+    """Return the unlisted sources that have a star's spectrum, and a twin beside another star.
+
+    They are a part of the profile, and must go together, or each would make the others look real.
+    """
+    pairs = ((i, primary_of(trial, i)) for i in trial.unlisted if not has_peak(trial, i))
+    parts = {i: star for i, star in pairs if star is not None and trial.is_star(star)}
+    return [
+        i
+        for i, star in parts.items()
+        if any(
+            _has_twin(trial, k, *beside(trial, i, star)) for k in set(parts.values()) - {star, i}
+        )
+        if not _differs(trial, i, trial.flux(star))
+    ]
+
+
+def _may_be_misplaced(trial: Trial, source: int) -> bool:
+    """Whether a source could be the light of one that the caller held at a slightly wrong row."""
+    scene = trial.model.scene
     return any(
-        abs(place - offset) < _TWIN[0] and share / _TWIN[1] < light < share * _TWIN[1]
-        for place, light in twins
+        abs(beside(trial, source, i)[0]) < 1 and not _differs(trial, source, trial.flux(i))
+        for i in trial.home(source)[0].members
+        if scene.sources[i].fixed or scene.sources[i].separations
     )
 
 
@@ -173,7 +250,9 @@ def _may_be_flaw(trial: Trial, source: int) -> bool:
     """Whether a source could be the sky itself, where the slit is a little wider."""
     (fit, slot), sky = trial.home(source), trial.cuts(source).sky_light
     height, weight = abs(fit.flux[:, slot]) * fit.shares[:, slot].max(axis=1), trial.power(source)
-    return bool(weight @ height < 2 * SLIT_FLAWS * (weight @ sky)) and not _differs(trial, source, sky)
+    return bool(weight @ height < 2 * SLIT_FLAWS * (weight @ sky)) and not _differs(
+        trial, source, sky
+    )
 
 
 def _may_be_ghost(trial: Trial, source: int, others: Sequence[Trial]) -> bool:

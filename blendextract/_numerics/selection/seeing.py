@@ -12,8 +12,8 @@ from scipy.special import ndtr
 
 from ..base.arrays import ratio
 from ..base.robust import masked_median
-from ..tracing.ridges import SLIT_FLAWS
 from ..profile.cores import FWHM_PER_SIGMA
+from ..tracing.ridges import SLIT_FLAWS
 from .cuts import Cuts
 
 _WIDTHS = 0.85 ** np.arange(10)  # The trial widths, over the first FWHM.
@@ -33,7 +33,9 @@ def widest_seeing(cuts: Cuts, fwhm: float) -> float:
     seen = weight @ (precision > 0) > _WHOLE
     light = weight @ light
     variance = weight**2 @ ratio(1, precision) + (SLIT_FLAWS / 3 * weight @ cuts.sky_light) ** 2
-    near = seen & (abs(rows - rows[ratio(light * seen, np.sqrt(variance)).argmax()]) < _REACH * fwhm)
+    near = seen & (
+        abs(rows - rows[ratio(light * seen, np.sqrt(variance)).argmax()]) < _REACH * fwhm
+    )
     if not near.any():
         return fwhm
     rows, light = rows[near], light[near]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..base.inputs import Source
-from ..fit.blocks import Width, Trace, Drift, PlateScale, ChipShift, Core, Correction, WidthRatio, CoreDifference
+from ..fit.blocks import ChipShift, Core, Drift, PlateScale, Trace, Width
 from ..fit.model import Model
 from ..fit.scene import Scene
 from ..fit.stages import fit_core
@@ -23,6 +23,7 @@ from .emission_lines import LineDetection
 from .seeing import widest_seeing
 from .trial import Draft, Trial
 
+_TRACES = Trace, Drift, PlateScale, ChipShift
 _TROUGH = 0.05  # A negative trace with this share of the highest peak is as plain as a peak.
 # These are shares of the first seeing. One step moves the first diffraction ring by much less than
 # its own width.
@@ -43,19 +44,20 @@ class Selection:
         return sorted(found, key=lambda each: (each.frame, each.row))
 
     def passed_on(self, start: Model, chosen: Sequence[Chosen]) -> Model:
-        """Give the `start` of the final fit the trace and the profile that the search ended with.
+        """Give the `start` of the final fit the traces and the core that the search ended with.
 
-        The leading sources of the `start` are the `chosen`.
+        The leading sources of the `start` are the `chosen`. The correction starts from nothing,
+        since a few cuts let it take some of a faint companion's light.
         """
-        import os; mode = os.environ.get("INH", "1")
-        if mode == "0": return start
         trial = self.choices[0].trial
         same = {i: each.index for i, each in enumerate(chosen) if each.trial is trial}
-        if start.scene.reference not in same: return start
-        old = trial.model
-        taken = old.layout.select(Trace, Drift, PlateScale, ChipShift, Width, Core, *([Correction, WidthRatio, CoreDifference] if mode == "2" and old.tables is start.tables else []))
-        new = start.inheriting(old, same, ~taken)
-        return new.with_priors(~new.layout.select(Trace, Drift, ChipShift), sigma=start.priors.sigma[~new.layout.select(Trace, Drift, ChipShift)])
+        if start.scene.reference not in same:
+            return start
+        moved = start.inheriting(
+            trial.model, same, ~trial.model.layout.select(*_TRACES, Width, Core)
+        )
+        others = ~start.layout.select(*_TRACES)
+        return moved.with_priors(others, sigma=start.priors.sigma[others])
 
 
 @dataclass(frozen=True)
@@ -90,9 +92,17 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
     traced = Source(star.row, frame=given[star.which].frame if given else 0)
     windows.sort(key=lambda each: not each.cuts.strip.window.holds(traced))
     count = 1 + any(each.rank[0] for each in windows[1:2])
+    # A given source that is lit could otherwise go negative under a false host.
+    lit = {
+        e
+        for each in windows
+        for e in given
+        if each.cuts.strip.window.holds(e) and each.cuts.height(e.row) > 0
+    }
     nodded = any(strip.window.nodded for strip in strips)
     seeing = star.fwhm if nodded else min(widest_seeing(e.cuts, star.fwhm) for e in windows)
 
+    given = [replace(each, sign=int(each in lit and not nodded)) for each in given]
     sources = (*given, *(seed for each in windows[:count] for seed in each.seeds))
     from_trace = [(each.frame != traced.frame, abs(each.row - star.row)) for each in sources]
     scene = Scene(sources, from_trace.index(min(from_trace)), seeing, settings)

@@ -17,6 +17,9 @@ from .neighbours import contamination
 from .selection import Selection
 
 _MATTERS = 0.03  # A change of a wanted star's flux by this share gets a warning.
+# A shoulder gets a warning from the first share of its star's light. The second applies if the
+# profile fits it better, or if another window was there to compare it with.
+_LARGE = 0.06, 0.2
 _MOST_RIVALS = 2  # This many other lists of each choice go into the errors.
 _NEAR = 2.5  # Within this many FWHM, a star can take another's light.
 _SAME_PLACE = 0.3  # Sources of two lists are the same if they lie within this many FWHM.
@@ -47,7 +50,9 @@ def unfitted_traces(selection: Selection, wanted: Sequence[Chosen]) -> tuple[Riv
         traces = [e for e in selection.sources if e.strip is star.strip and e.flux < 0]
         cuts, share = star.trial.cuts(star.index), sum(contamination(e, [star]) for e in traces)
         if star.flux > 0 and (continuum := ~cuts.in_line).any():
-            rivals.append(Rival(cuts.bins.columns[continuum], {i: share * star.spectrum[continuum]}))
+            rivals.append(
+                Rival(cuts.bins.columns[continuum], {i: share * star.spectrum[continuum]})
+            )
     return tuple(rivals)
 
 
@@ -68,7 +73,9 @@ def _unmatched(sources: list[Chosen], others: list[Chosen]) -> Iterator[Chosen]:
     """Yield the `sources` that have no counterpart among the `others`."""
     for each in sources:
         reach = _SAME_PLACE * (each.fwhm + each.size)
-        if not any(bool(e.size) == bool(each.size) and abs(e.row - each.row) < reach for e in others):
+        if not any(
+            bool(e.size) == bool(each.size) and abs(e.row - each.row) < reach for e in others
+        ):
             yield each
 
 
@@ -104,4 +111,5 @@ def _doubts(loser: Alternative, own: list[Chosen], wanted: Sequence[Chosen]) -> 
         elif abs(added.row - same.row) > _SAME_PLACE * star.fwhm:
             primary, companion = sorted([same, added], key=lambda each: -abs(each.flux))
             share, given = float(ratio(companion.flux, primary.flux)), star.given is not None
-            yield Suspect(wanted.index(star), companion.row, share, primary.row, given)
+            if share > _LARGE[loser.gain < 0 or len(loser.trial.fits) > 1]:
+                yield Suspect(wanted.index(star), companion.row, share, primary.row, given)

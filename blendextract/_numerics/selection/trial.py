@@ -25,12 +25,10 @@ from ..base.inputs import Source
 from ..base.polynomials import AT_MIDDLE, TERMS
 from ..fit import blocks
 from ..fit.binned_fit import BinnedFit, fit_bins
-from ..fit.binned_strip import bin_medians
 from ..fit.layout import Layout, every_term
 from ..fit.model import Model
 from ..fit.optimiser import Optimum, Stage, objective, optimise
 from ..fit.profiles import Profiles
-from ..fit.stages import with_steps
 from ..fit.start import curved_skies
 from ..profile.arguments import FIRST_ABERRATION, FIRST_MODE, FIRST_SHAPE_MODE
 from ..profile.extended import peak_of
@@ -43,6 +41,8 @@ _GALAXY = 1.2  # A galaxy pays this many charges, so that a star is preferred wh
 _LEAST_ERROR = 0.003  # No real profile is known to a smaller share of its light.
 _COLOUR_TERMS = 3  # A few bins show no more than a parabola in the changes of a shape.
 _ABERRATIONS = 3.0  # A stiff profile's aberrations may have this many times their usual size.
+# A stiff galaxy departs from the Sérsic form by this many times the usual, up to this share.
+_ROUGH, _ROUGHEST = 8.0, 0.2
 _UNLIKE = 2.0  # With a free profile, stars may differ by this many times the typical.
 _WIDEST = 1.2  # A stiff profile is at most this many times as wide as the first seeing.
 # The weights are set up to this many times, while a typical one would still rise by this factor.
@@ -118,10 +118,8 @@ class Draft:
         return self._optimised(stage)
 
     def settled(self) -> "Trial":
-        """Fit the list with the weights, steps and hot rows that its own residuals show."""
-        fine = (fit_bins(self.model, bin_medians(each.strip, self.model)) for each in self.binned)
-        pairs = zip(self.binned, fine, strict=True)
-        draft = replace(self, windows=[replace(a, steps=with_steps(b).steps) for a, b in pairs])
+        """Fit the list with the weights that its own residuals show."""
+        draft = self
         for _ in range(_WEIGHINGS):
             trial = draft._optimised(_SETTLING)
             # Weights that allow for the misfit of the start would hide the next source.
@@ -133,20 +131,29 @@ class Draft:
     def _optimised(self, stage: Stage) -> "Trial":
         """Run the optimiser, with an upper limit on each σ that could hide a source."""
         model, layout = self.model, self.model.layout
-        least, most = model.priors.least, layout.first_priors().most
+        first = layout.first_priors()
+        least, most = first.least, first.most
         differences, widest = layout.typical > 0, model.scene.widest
         if self.stiff:
             usual = least * layout.headroom[:, None]
             usual[layout.select(blocks.Aberration)] *= _ABERRATIONS
             corrections = layout.select(blocks.Correction) & ~layout.select(blocks.Halo)
             most = np.where(differences, layout.typical, np.where(corrections, usual, most))
+            # Every galaxy gets the same freedom, so that a new one competes on equal terms.
+            hosts = layout.select(blocks.HostShape)
+            least = np.where(
+                hosts, np.minimum(_ROUGH * usual, _ROUGHEST * ratio(usual, usual[:, :1])), least
+            )
+            most = np.where(hosts, least, most)
             widest = min(widest, _WIDEST * model.scene.fwhm)
         else:
             # The focus may change much along the slit, so a star's width stays free.
             differences &= ~layout.select(blocks.WidthRatio)
             most = np.where(differences, _UNLIKE * layout.typical, most)
         most = np.maximum(most, least)
-        model = model.with_priors(np.s_[:], most=most, sigma=np.minimum(model.priors.sigma, most))
+        model = model.with_priors(
+            np.s_[:], least=least, most=most, sigma=model.priors.sigma.clip(least, most)
+        )
         model = replace(model, widest_core=widest)
         return Trial(self, optimise(model, self.binned, self.wanted, stage))
 
@@ -182,7 +189,8 @@ class Trial:
 
     @property
     def charge(self) -> float:
-        return CHARGE * sum(1 if self.is_star(i) else _GALAXY for i in self.unlisted)
+        steps = sum(len(fit.binned.steps) for fit in self.fits)
+        return CHARGE * (steps + sum(1 if self.is_star(i) else _GALAXY for i in self.unlisted))
 
     @property
     def excess(self) -> float:
