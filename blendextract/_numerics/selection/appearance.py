@@ -69,7 +69,7 @@ def too_near(trial: Trial, source: int) -> bool:
 
     That includes the nucleus of a galaxy that the caller gave, which belongs to that galaxy.
     """
-    return is_narrow_host(trial, source) or any(
+    return is_no_galaxy(trial, source) or any(
         abs(beside(trial, source, other)[0]) < NEAREST and _leads(trial, other, source)
         if trial.is_star(other) == trial.is_star(source)
         else other not in trial.unlisted and is_nucleus(trial, source, other)
@@ -77,11 +77,14 @@ def too_near(trial: Trial, source: int) -> bool:
     )
 
 
-def is_narrow_host(trial: Trial, source: int) -> bool:
-    """Whether a galaxy lies about a point source, and is so narrow that it would share its core."""
-    points = (i for i in trial.home(source)[0].members if is_nucleus(trial, i, source))
-    is_host = any(i not in trial.unlisted or _leads(trial, i, source) for i in points)
-    return is_host and breadth(trial, source) < _HOST
+def is_no_galaxy(trial: Trial, source: int) -> bool:
+    """Whether a galaxy could be the sky, or the core of a point source that lies at its centre."""
+    if trial.is_star(source):
+        return False
+    light, members = _seen(trial, source), trial.home(source)[0].members
+    is_host = any(is_nucleus(trial, i, source) and _leads(trial, i, source) for i in members)
+    is_flat = light.min() > _FALLS[1] * light.max()
+    return bool(is_flat or (is_host and breadth(trial, source) < _HOST))
 
 
 def is_nucleus(trial: Trial, source: int, host: int, within: float = _NUCLEUS) -> bool:
@@ -120,9 +123,15 @@ def has_sharp_core(trial: Trial, galaxy: int) -> bool:
 
 def is_seen_whole(trial: Trial, source: int) -> bool:
     """Whether a source has sky on both sides, within its window."""
-    cuts, falls = trial.cuts(source), _FALLS[not trial.is_star(source)]
-    light = profile_of(trial, source)[cuts.straight(cuts.bins.precision).any(axis=0)]
-    return bool(light.size and max(light[0], light[-1]) < falls * light.max())
+    light = _seen(trial, source)
+    return bool(max(light[0], light[-1]) < _FALLS[not trial.is_star(source)] * light.max())
+
+
+def _seen(trial: Trial, source: int) -> Floats:
+    """Return a source's profile in those rows of its window that have data."""
+    cuts = trial.cuts(source)
+    seen = cuts.straight(cuts.bins.precision).any(axis=0)
+    return profile_of(trial, source)[seen | ~seen.any()]
 
 
 def chromatism(trial: Trial, star: int) -> float:

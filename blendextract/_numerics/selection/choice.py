@@ -12,7 +12,8 @@ from itertools import chain
 
 import numpy as np
 
-from .appearance import breadth, is_narrow_host, is_seen_whole, shrunk_galaxies, too_near
+from ..fit.minima import NEAR_TIE
+from .appearance import breadth, is_no_galaxy, is_seen_whole, shrunk_galaxies, too_near
 from .estimates import loss
 from .moves import as_galaxy, as_points, as_stars, is_amiss, merged, odd_profile, richer, swapped
 from .reasons import has_peak, has_reason, is_patch, is_plain, shared_parts
@@ -63,7 +64,9 @@ def _grown(trial: Trial, others: Sequence[Trial]) -> Choice:
         drafts = chain(odd_profile(trial), *(richer(trial, fit) for fit in worst_first))
         tried = list(_tried(trial, drafts, others))
         best = max(tried, key=lambda each: each.gain, default=None)
-        if not best or best.gain < _LEAST_GAIN:
+        # A missing source widens the errors that it is judged by. So one that narrowly fails is
+        # taken if it narrows them again, and the pruning judges it with those.
+        if not best or best.gain < (-NEAR_TIE if best.trial.is_underweighted else _LEAST_GAIN):
             return Choice(trial, tried)
         trial = _settled(best.trial)
     return Choice(trial, finished=False)
@@ -73,7 +76,7 @@ def _tried(old: Trial, drafts: Iterator[Draft], others: Sequence[Trial]) -> Iter
     """Fit the `drafts` in turn, until one clearly wins and leaves nothing amiss."""
     for draft in drafts:
         new = draft.fitted(against=old)
-        if is_patch(new, old, others) or any(is_narrow_host(new, i) for i in new.unlisted):
+        if is_patch(new, old, others) or any(is_no_galaxy(new, i) for i in new.unlisted):
             continue
         if shrunk := shrunk_galaxies(new):
             # A galaxy that is no broader than a star would only be a star with a free profile.

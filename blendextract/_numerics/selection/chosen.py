@@ -64,7 +64,9 @@ class Chosen:
         (fit, slot), model = self.trial.home(self.index), self.trial.model
         centre = fit.profiles.centre(self.index) + self.row - model.positions[self.index]
         reach = _CORE * model.scene.fwhm + 0.5 - abs(fit.bins.rows - centre[:, None])
-        return fit.flux[:, slot] * (fit.shares[:, slot] * np.clip(reach, 0, 1)).sum(axis=1)
+        return self.trial.flux(self.index) * (fit.shares[:, slot] * np.clip(reach, 0, 1)).sum(
+            axis=1
+        )
 
     @cached_property
     def flux(self) -> float:

@@ -44,10 +44,13 @@ _STARS_DIFFER = 0.1  # At any one place, two stars of a slit may differ by this 
 _BY_PROFILE = (
     1.5 * CHARGE
 )  # No two stars are quite alike, so that reason needs this much more gain.
+_WITNESS = 0.1  # A star with less of the primary's flux is too lost in its light to compare.
 _WOULD_SHOW = 5.0  # Another star must be bright enough to show the light at this many sigma.
 _TWIN = 0.5, 3.0  # Two parts of profiles are alike within this many FWHM, and this factor in light.
 _SMALL = 0.04  # A stiff profile may miss this share of a real star's light.
 _GLARE = 4.0  # A bright thing that cannot be modelled spoils the rows within this many FWHM.
+_CLEAR = 2.5  # Light beyond this many FWHM hardly reaches a source.
+_CROSSING = 2.0  # No star departs from the trace of another by this many FWHM.
 _LITTLE = 0.1  # Under this share of the two best bins' (S/N)², the other bins count as dark.
 
 
@@ -56,35 +59,16 @@ def has_reason(trial: Trial, source: int, without: Trial | None, others: Sequenc
 
     If it has no peak of its own, the fit of the list `without` it must be given.
     """
+    primary = primary_of(trial, source)
     if too_near(trial, source):
         return False
-    primary = primary_of(trial, source)
     if without and primary is not None:
-        if not (trial.is_star(source) or trial.is_star(primary)):
+        if not _is_distinct(trial, source, primary, without, others):
             return False
-        by_spectrum = _has_own_spectrum(trial, source, primary, without)
-        is_clear = not trial.is_star(primary) or trial.gain_over(without) > _BY_PROFILE
-        if not (by_spectrum or (is_clear and _has_own_profile(trial, source, primary, others))):
-            return False
-        # A ring of one star may lie on another.
-        further = (
-            i
-            for i in leaders_of(trial, source)
-            if i != primary and trial.is_star(i) and abs(beside(trial, source, i)[0]) < _GLARE
-        )
-        if not all(
-            _differs(trial, source, trial.flux(i)) or _has_own_profile(trial, source, i, others)
-            for i in further
-            if trial.mean_flux(i) > trial.mean_flux(primary)
-        ):
-            return False
-        if _may_be_misplaced(trial, source):
-            return False
-    if is_plain(trial, source):
-        return True
-    return not _may_be_flaw(trial, source) and bool(
-        without or not _may_be_ghost(trial, source, others)
-    )
+    elif _may_be_ghost(trial, source, others):
+        return False
+    is_sky = _may_be_flaw(trial, source) or _is_background(trial, source)
+    return is_plain(trial, source) or not is_sky
 
 
 def has_peak(trial: Trial, source: int) -> bool:
@@ -122,43 +106,78 @@ def is_patch(new: Trial, old: Trial, others: Sequence[Trial]) -> bool:
         return False
     if stands_out > _STARS_DIFFER and beside(new, source, primary)[1] > _SMALL:
         return False
-    by_spectrum = _explains(new, old, primary, primary) and _differs(new, source, new.flux(primary))
+    by_spectrum = _explains(new, old, primary, primary) and _differs(
+        new, source, new.flux(primary), _UNLIKE / 4
+    )
     return not (by_spectrum or _has_own_profile(new, source, primary, others))
 
 
 def is_trace(trial: Trial, source: int) -> bool:
     """Whether a source may be listed: it is positive, with light along the spectrum or in lines.
 
-    Light that is nearly all in two bins is more likely a ghost, or another order that crosses. A
-    source must also be wholly seen, and the host of a nucleus is not listed apart from it.
+    It must also be wholly seen, and clear of any far brighter star that is not. The host of a
+    nucleus is not listed apart from it.
     """
     members = trial.home(source)[0].members
     if trial.mean_flux(source) <= 0 or any(is_nucleus(trial, i, source, NEAREST) for i in members):
         return False
     if is_plain(trial, source):
-        return True
+        power = np.sort(trial.power(source))
+        return (
+            source == trial.model.scene.reference
+            or power[:-2].sum() > CHARGE
+            or _has_spectrum(trial, source)
+        )
     glaring = (
         i in trial.unlisted and trial.is_star(i) and not is_seen_whole(trial, i)
         for i in leaders_of(trial, source)
         if abs(beside(trial, source, i)[0]) < _GLARE and beside(trial, source, i)[1] < _RING
     )
-    if not is_seen_whole(trial, source) or any(glaring):
+    return is_seen_whole(trial, source) and not any(glaring) and _has_spectrum(trial, source)
+
+
+def _has_spectrum(trial: Trial, source: int) -> bool:
+    """Whether a source has light along the spectrum or in its lines.
+
+    Light that is nearly all in two bins, or that crosses the other traces, is more likely a ghost,
+    a nebula or another order.
+    """
+    (fit, _), power = trial.home(source), trial.power(source)
+    drift = (fit.profiles.centre(source) - fit.profiles.centre(trial.model.scene.reference))[
+        power > 1
+    ]
+    if drift.size and np.ptp(drift) > _CROSSING * trial.fwhm:
         return False
-    power = trial.power(source)
     best, in_lines = np.sort(power)[-2:].sum(), power[trial.cuts(source).in_line].sum()
     # Noise alone gives each of the other bins a power of about 1.
     little = min(best / 2, _LITTLE * best + 2 * len(power))
     return bool(power.sum() - best >= little or in_lines >= power.sum() / 2)
 
 
-def _has_own_spectrum(trial: Trial, source: int, primary: int, without: Trial) -> bool:
-    """Whether a source's spectrum differs from a `primary`'s by more than a profile could make it."""
-    if not _differs(trial, source, trial.flux(primary)):
-        return False
+def _is_distinct(
+    trial: Trial, source: int, primary: int, without: Trial, others: Sequence[Trial]
+) -> bool:
+    """Whether a shoulder on a `primary` has a spectrum or a profile that shows it to be a source."""
+    by_spectrum = _differs(trial, source, trial.flux(primary))
+    by_profile = _has_own_profile(trial, source, primary, others)
     if not trial.is_star(primary):
-        return True
-    is_clear = abs(beside(trial, source, primary)[0]) > _FOCUS or not trial.is_star(source)
-    return is_clear and _explains(trial, without, primary, primary - (primary > source))
+        return trial.is_star(source) and (by_spectrum or by_profile)
+    by_profile &= trial.gain_over(without) > _BY_PROFILE
+    if trial.is_star(source) and abs(beside(trial, source, primary)[0]) < _FOCUS:
+        is_distinct = by_spectrum and by_profile
+    else:
+        same = primary - (primary > source)
+        is_distinct = by_profile or (by_spectrum and _explains(trial, without, primary, same))
+    # It could also be the ring of a brighter star, or the light of one that is held at a wrong row.
+    for i in leaders_of(trial, source):
+        own, distance = trial.model.sources[i], abs(beside(trial, source, i)[0])
+        if (own.fixed or own.separations) and distance < 1:
+            is_distinct &= _differs(trial, source, trial.flux(i))
+        elif trial.is_star(i) and distance < _GLARE and beside(trial, primary, i)[1] < 1:
+            is_distinct &= _differs(trial, source, trial.flux(i)) or _has_own_profile(
+                trial, source, i, others
+            )
+    return is_distinct
 
 
 def _explains(trial: Trial, without: Trial, star: int, same: int) -> bool:
@@ -166,12 +185,12 @@ def _explains(trial: Trial, without: Trial, star: int, same: int) -> bool:
     return chromatism(trial, star) < max(chromatism(without, same) / 2, _STEADY)
 
 
-def _differs(trial: Trial, source: int, spectrum: Floats) -> bool:
+def _differs(trial: Trial, source: int, spectrum: Floats, by: float = _UNLIKE) -> bool:
     """Whether a source's fluxes are clearly no multiple of a `spectrum` (bin,)."""
     flux = trial.flux(source)
     precision = np.linalg.inv(flux_covariance(trial, source) + np.diag((_OWN_COLOUR * flux) ** 2))
     explained = ratio((spectrum @ precision @ flux) ** 2, spectrum @ precision @ spectrum)
-    return bool(flux @ precision @ flux - explained > len(flux) + _UNLIKE)
+    return bool(flux @ precision @ flux - explained > len(flux) + by)
 
 
 def _has_own_profile(trial: Trial, source: int, primary: int, others: Sequence[Trial]) -> bool:
@@ -192,6 +211,7 @@ def _has_own_profile(trial: Trial, source: int, primary: int, others: Sequence[T
         if each.is_star(star) and not (each is trial and star in (source, primary))
         if star not in each.unlisted or has_peak(each, star)
         if each.cuts(star).error.profile < _STARS_DIFFER
+        if each.mean_flux(star) > _WITNESS * trial.mean_flux(primary) or not trial.is_star(primary)
     ]
     power, lacks_it = max(witnesses, default=(0, False))
     is_given = trial.model.settings.given_profile is not None
@@ -236,23 +256,21 @@ def shared_parts(trial: Trial) -> list[int]:
     ]
 
 
-def _may_be_misplaced(trial: Trial, source: int) -> bool:
-    """Whether a source could be the light of one that the caller held at a slightly wrong row."""
-    scene = trial.model.scene
-    return any(
-        abs(beside(trial, source, i)[0]) < 1 and not _differs(trial, source, trial.flux(i))
-        for i in trial.home(source)[0].members
-        if scene.sources[i].fixed or scene.sources[i].separations
-    )
+def _is_background(trial: Trial, source: int) -> bool:
+    """Whether light that is no trace lies so far from the sources that the sky can take it."""
+    members = (i for i in trial.home(source)[0].members if i != source)
+    if any(abs(beside(trial, source, i)[0]) < _CLEAR for i in members):
+        return False
+    is_bounded = trial.is_star(source) or is_seen_whole(trial, source)
+    return not (is_bounded and _has_spectrum(trial, source))
 
 
 def _may_be_flaw(trial: Trial, source: int) -> bool:
     """Whether a source could be the sky itself, where the slit is a little wider."""
     (fit, slot), sky = trial.home(source), trial.cuts(source).sky_light
     height, weight = abs(fit.flux[:, slot]) * fit.shares[:, slot].max(axis=1), trial.power(source)
-    return bool(weight @ height < 2 * SLIT_FLAWS * (weight @ sky)) and not _differs(
-        trial, source, sky
-    )
+    is_low = bool(weight @ height < 2 * SLIT_FLAWS * (weight @ sky))
+    return is_low and not _differs(trial, source, sky)
 
 
 def _may_be_ghost(trial: Trial, source: int, others: Sequence[Trial]) -> bool:

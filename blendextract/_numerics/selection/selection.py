@@ -23,7 +23,7 @@ from .emission_lines import LineDetection
 from .seeing import widest_seeing
 from .trial import Draft, Trial
 
-_TRACES = Trace, Drift, PlateScale, ChipShift
+_PASSED_ON = Trace, Drift, PlateScale, ChipShift, Width, Core
 _TROUGH = 0.05  # A negative trace with this share of the highest peak is as plain as a peak.
 # These are shares of the first seeing. One step moves the first diffraction ring by much less than
 # its own width.
@@ -53,10 +53,8 @@ class Selection:
         same = {i: each.index for i, each in enumerate(chosen) if each.trial is trial}
         if start.scene.reference not in same:
             return start
-        moved = start.inheriting(
-            trial.model, same, ~trial.model.layout.select(*_TRACES, Width, Core)
-        )
-        others = ~start.layout.select(*_TRACES)
+        moved = start.inheriting(trial.model, same, ~trial.model.layout.select(*_PASSED_ON))
+        others = ~start.layout.select(*_PASSED_ON)
         return moved.with_priors(others, sigma=start.priors.sigma[others])
 
 

@@ -111,5 +111,5 @@ def _doubts(loser: Alternative, own: list[Chosen], wanted: Sequence[Chosen]) -> 
         elif abs(added.row - same.row) > _SAME_PLACE * star.fwhm:
             primary, companion = sorted([same, added], key=lambda each: -abs(each.flux))
             share, given = float(ratio(companion.flux, primary.flux)), star.given is not None
-            if share > _LARGE[loser.gain < 0 or len(loser.trial.fits) > 1]:
+            if share > _LARGE[bool(loser.gain < 0 or len(loser.trial.fits) > 1)]:
                 yield Suspect(wanted.index(star), companion.row, share, primary.row, given)

@@ -44,6 +44,7 @@ _ABERRATIONS = 3.0  # A stiff profile's aberrations may have this many times the
 # A stiff galaxy departs from the Sérsic form by this many times the usual, up to this share.
 _ROUGH, _ROUGHEST = 8.0, 0.2
 _UNLIKE = 2.0  # With a free profile, stars may differ by this many times the typical.
+_WINGS = 0.2  # A source's wings hold up to this share of its light.
 _WIDEST = 1.2  # A stiff profile is at most this many times as wide as the first seeing.
 # The weights are set up to this many times, while a typical one would still rise by this factor.
 _WEIGHINGS, _STALE = 3, 1.25
@@ -122,8 +123,7 @@ class Draft:
         draft = self
         for _ in range(_WEIGHINGS):
             trial = draft._optimised(_SETTLING)
-            # Weights that allow for the misfit of the start would hide the next source.
-            if all(_weight(e.reweighted(_LEAST_ERROR)) < _STALE * _weight(e) for e in trial.fits):
+            if not trial.is_underweighted:
                 break
             draft = trial.again()
         return trial
@@ -198,6 +198,11 @@ class Trial:
         count = sum(np.count_nonzero(fit.binned.weight) for fit in self.fits)
         return max(self.optimum.chi2 / max(count, 1), 1.0)
 
+    @property
+    def is_underweighted(self) -> bool:
+        """Whether the weights still allow for a misfit that has gone, and so could hide a source."""
+        return any(_weight(e.reweighted(_LEAST_ERROR)) > _STALE * _weight(e) for e in self.fits)
+
     def gain_over(self, old: "Trial") -> float:
         """Return the fall in cost from an `old` list with the same weights, less the charges."""
         return (old.cost - self.cost) / min(self.excess, old.excess) - self.charge + old.charge
@@ -211,9 +216,10 @@ class Trial:
         return cast(Cuts, self.home(source)[0].binned)
 
     def flux(self, source: int) -> Floats:
-        """Return a source's flux (bin,)."""
+        """Return a source's flux (bin,), which is 0 where only its wings fall on good pixels."""
         fit, slot = self.home(source)
-        return fit.flux[:, slot]
+        seen = np.sum(fit.shares[:, slot] * (fit.bins.precision > 0), axis=1)
+        return fit.flux[:, slot] * (seen > _WINGS * seen.max())
 
     def mean_flux(self, source: int) -> float:
         return self.cuts(source).mean(self.flux(source))
@@ -221,7 +227,7 @@ class Trial:
     def power(self, source: int) -> Floats:
         """Return a source's (S/N)² (bin,), from the stated noise and as if it were isolated."""
         fit, slot = self.home(source)
-        return fit.flux[:, slot] ** 2 * (fit.shares[:, slot] ** 2 * fit.bins.precision).sum(axis=1)
+        return self.flux(source) ** 2 * (fit.shares[:, slot] ** 2 * fit.bins.precision).sum(axis=1)
 
     def is_star(self, source: int) -> bool:
         return self.model.sources[source].extent is None
