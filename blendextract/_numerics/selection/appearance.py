@@ -17,11 +17,6 @@ _SHARP = 2.0  # A core under this many FWHM wide may be a point source on a gala
 _FALLS = 0.05, 0.2
 
 
-def profile_of(trial: Trial, source: int) -> Floats:
-    """Return a source's profile (row,) in the middle column of its window."""
-    return trial.at_middle.shares(source, trial.home(source)[0].bins.edges)[0]
-
-
 def _light(trial: Trial, source: int) -> Floats:
     """Return the light (member, row) of a source's window, at the wavelengths where it is bright.
 
@@ -29,7 +24,7 @@ def _light(trial: Trial, source: int) -> Floats:
     """
     fit, weight = trial.home(source)[0], trial.power(source)
     flux = ratio(weight @ fit.flux, weight.sum()) * (trial.model.sources[source].sign or 1)
-    return flux[:, None] * [profile_of(trial, i) for i in fit.members]
+    return flux[:, None] * [trial.profiles[i] for i in fit.members]
 
 
 def contrast(trial: Trial, source: int) -> float:
@@ -106,7 +101,7 @@ def breadth(trial: Trial, source: int) -> float:
     model, edges = trial.model, trial.home(source)[0].bins.edges
     star = model.scene.star if trial.is_star(model.scene.star) else source
     point = trial.at_middle.shifted(star, edges, model.positions[[source]] - model.positions[star])
-    return float(ratio(point.max(), profile_of(trial, source).max()))
+    return float(ratio(point.max(), trial.profiles[source].max()))
 
 
 def shrunk_galaxies(trial: Trial) -> list[int]:
@@ -117,7 +112,7 @@ def shrunk_galaxies(trial: Trial) -> list[int]:
 
 def has_sharp_core(trial: Trial, galaxy: int) -> bool:
     """Whether a galaxy's peak is hardly wider at half its height than a star's."""
-    light = profile_of(trial, galaxy)
+    light = trial.profiles[galaxy]
     return bool(np.count_nonzero(light > light.max() / 2) < _SHARP * trial.fwhm)
 
 
@@ -131,7 +126,7 @@ def _seen(trial: Trial, source: int) -> Floats:
     """Return a source's profile in those rows of its window that have data."""
     cuts = trial.cuts(source)
     seen = cuts.straight(cuts.bins.precision).any(axis=0)
-    return profile_of(trial, source)[seen | ~seen.any()]
+    return trial.profiles[source][seen | ~seen.any()]
 
 
 def chromatism(trial: Trial, star: int) -> float:

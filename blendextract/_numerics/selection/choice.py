@@ -8,19 +8,30 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
 
 from ..fit.minima import NEAR_TIE
+from ..fit.strip import Strip
 from .appearance import breadth, is_no_galaxy, is_seen_whole, shrunk_galaxies, too_near
 from .estimates import loss
-from .moves import as_galaxy, as_points, as_stars, is_amiss, merged, odd_profile, richer, swapped
+from .moves import (
+    as_galaxy,
+    as_points,
+    as_stars,
+    fits_poorly,
+    is_amiss,
+    merged,
+    odd_profile,
+    richer,
+    swapped,
+)
 from .reasons import has_peak, has_reason, is_patch, is_plain, shared_parts
 from .trial import CHARGE, Draft, Trial
 
 MOST_MOVES = 12  # This many, and one for each source that the list starts with, end the growth.
 _LEAST_GAIN = 2.0  # Two fits of one list can differ by this much, so a smaller gain means nothing.
+_UPHEAVAL = 5 * CHARGE  # After a move that gains this much, every window is searched again.
 _PLAIN = 0.25  # A ridge that is plain to the eye was not found by chance, and pays this share.
 
 
@@ -59,17 +70,33 @@ def _grown(trial: Trial, others: Sequence[Trial]) -> Choice:
 
     The windows share one profile, so a source that is missing in one makes the other fit poorly too.
     """
+    done: list[Strip] = []
     for _ in range(MOST_MOVES + len(trial.members)):
-        worst_first = sorted(trial.fits, key=lambda each: -each.binned.error.profile)
-        drafts = chain(odd_profile(trial), *(richer(trial, fit) for fit in worst_first))
-        tried = list(_tried(trial, drafts, others))
-        best = max(tried, key=lambda each: each.gain, default=None)
-        # A missing source widens the errors that it is judged by. So one that narrowly fails is
-        # taken if it narrows them again, and the pruning judges it with those.
-        if not best or best.gain < (-NEAR_TIE if best.trial.is_underweighted else _LEAST_GAIN):
+        tried = list(_tried(trial, odd_profile(trial), others))
+        for fit in sorted(trial.fits, key=lambda each: -each.binned.error.profile):
+            if fit.binned.strip not in done and not (tried and _mends_all(tried[-1])):
+                own = list(_tried(trial, richer(trial, fit), others))
+                done += [] if any(map(_passes, own)) else [fit.binned.strip]
+                tried += own
+        if not (passing := list(filter(_passes, tried))):
             return Choice(trial, tried)
-        trial = _settled(best.trial)
+        best = max(passing, key=lambda each: each.gain)
+        trial, done = _settled(best.trial), done if best.gain < _UPHEAVAL else []
     return Choice(trial, finished=False)
+
+
+def _passes(move: Alternative) -> bool:
+    """Whether a move is worth making.
+
+    A missing source widens the errors that it is judged by. So one that narrowly fails is taken if
+    it narrows them again, and the pruning then judges it with those.
+    """
+    return move.gain > _LEAST_GAIN or (move.gain > -NEAR_TIE and move.trial.is_underweighted)
+
+
+def _mends_all(move: Alternative) -> bool:
+    """Whether a move clearly wins and leaves nothing amiss, so that no other need be tried."""
+    return move.gain > CHARGE and not is_amiss(move.trial)
 
 
 def _tried(old: Trial, drafts: Iterator[Draft], others: Sequence[Trial]) -> Iterator[Alternative]:
@@ -78,13 +105,15 @@ def _tried(old: Trial, drafts: Iterator[Draft], others: Sequence[Trial]) -> Iter
         new = draft.fitted(against=old)
         if is_patch(new, old, others) or any(is_no_galaxy(new, i) for i in new.unlisted):
             continue
+        if old.draft.stiff and not new.draft.stiff and fits_poorly(new):
+            continue
         if shrunk := shrunk_galaxies(new):
             # A galaxy that is no broader than a star would only be a star with a free profile.
             if sum(new.model.scene.points == 0) > sum(old.model.scene.points == 0):
                 continue
             new = as_points(new, shrunk).fitted(against=old)
-        yield Alternative(new, new.gain_over(old))
-        if new.gain_over(old) > CHARGE and not is_amiss(new):
+        yield (move := Alternative(new, new.gain_over(old)))
+        if _mends_all(move):
             return
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..base.arrays import Floats, ratio
 from ..fit.binned_fit import BinnedFit
+from ..fit.blocks import HostShape, SersicIndex, Size
 from ..profile.extended import ExtendedShape, blurred
 from ..profile.host_modes import SHAPE_MODES
 from .trial import Trial
@@ -53,14 +54,20 @@ def gains_of_another(trial: Trial, fit: BinnedFit, size: float) -> tuple[Floats,
 def flux_covariance(trial: Trial, source: int) -> Floats:
     """Return the covariance (bin, bin) of a source's fluxes, with the profile's share of it."""
     (fit, slot), optimum = trial.home(source), trial.optimum
-    response = np.einsum("bdo,bd->bo", fit.responses()[:, slot], fit.drivers)
-    moved = fit.by_coefficient(response, optimum.free)
+    moved = trial.flux_slopes[source]
+    covariance = optimum.covariance
+    if not trial.is_star(source):
+        # A galaxy's total flux trades off against its size, which says nothing of whether it exists.
+        layout = trial.model.layout
+        own = (layout.select(Size, SersicIndex, HostShape) & layout.used_by([source]))[optimum.free]
+        known = np.linalg.solve(covariance[np.ix_(own, own)], covariance[own])
+        covariance = covariance - covariance[:, own] @ known
     # In a bin where the flux is held at 0, the error is the one that it would have if it were free.
     shape = fit.profiles.shares(source, fit.bins.edges)
     left = (fit.unabsorbed(shape[:, None]) ** 2).sum(axis=(1, 2))
     precision = np.where(fit.shares[:, slot].any(axis=1), fit.flux_precision[:, slot], left)
     precision += 1e-12 * precision.max() + 1e-300
-    return np.diag(1 / precision) + moved @ optimum.covariance @ moved.T
+    return np.diag(1 / precision) + moved @ covariance @ moved.T
 
 
 def loss(trial: Trial, source: int) -> float:

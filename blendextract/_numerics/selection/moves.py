@@ -18,7 +18,7 @@ from ..fit.binned_strip import bin_medians
 from ..fit.blocks import Correction, Position, Size, Width
 from ..fit.stages import with_steps
 from ..profile.cores import FWHM_PER_SIGMA
-from .appearance import NEAREST, breadth, has_sharp_core, primary_of, profile_of
+from .appearance import NEAREST, breadth, has_sharp_core, primary_of
 from .estimates import gains_of_another
 from .trial import CHARGE, Draft, Trial
 
@@ -66,15 +66,18 @@ def richer(trial: Trial, fit: BinnedFit) -> Iterator[Draft]:
     distance = abs(trial.rows[stars] - star.source.row).min(initial=np.inf) / trial.fwhm
     if distance > NEAREST and star.gain > _AS_GOOD * worst.gain:
         yield trial.changed(more=[star.source], afresh=distance < _REACH)
-    if discs and (disc := max(discs, key=lambda each: each.gain)).gain > _AS_GOOD * worst.gain:
+    if discs and (disc := max(discs, key=lambda each: each.gain)).gain > max(
+        _AS_GOOD * worst.gain, CHARGE
+    ):
         yield _sized(trial.changed(more=[disc.source], afresh=True), disc.size)
     distances = abs(trial.rows[stars] - worst.source.row) / trial.fwhm
     if distances.min(initial=np.inf) < _REACH:
         yield _split(trial, nearest := stars[distances.argmin()])
-        if has_room and nearest in trial.unlisted:
+        if has_room and nearest in trial.unlisted and fit.binned.error.profile > _POOR / 2:
             yield as_galaxy(trial, nearest)
     for i in fit.members:
-        if i in trial.unlisted and i not in stars:
+        is_near = abs(trial.rows[i] - worst.source.row) < _REACH * trial.fwhm
+        if i in trial.unlisted and i not in stars and is_near:
             yield from as_stars(trial, i)
 
 
@@ -129,7 +132,7 @@ def _split(trial: Trial, star: int) -> Draft:
 
 def _parted(trial: Trial, galaxy: int) -> Iterator[Draft]:
     """Replace a galaxy by a star at its peak, if none is there, and a galaxy on its heavier side."""
-    fit, light, peak = trial.home(galaxy)[0], abs(profile_of(trial, galaxy)), trial.rows[galaxy]
+    fit, light, peak = trial.home(galaxy)[0], abs(trial.profiles[galaxy]), trial.rows[galaxy]
     if all(
         abs(trial.rows[i] - peak) > NEAREST * trial.fwhm for i in fit.members if trial.is_star(i)
     ):
@@ -165,6 +168,11 @@ def odd_profile(trial: Trial) -> Iterator[Draft]:
         yield _reshaped(trial.again())
 
 
+def fits_poorly(trial: Trial) -> bool:
+    """Whether the profile, once it is freed, still fits the stars of some window poorly."""
+    return any(fit.reweighted(0).binned.error.profile > 2 * _POOR for fit in trial.fits)
+
+
 def _reshaped(draft: Draft) -> Draft:
     """Let the correction take a quite new shape, which the evidence would be slow to allow."""
     model, layout = draft.model, draft.model.layout
@@ -191,7 +199,7 @@ def as_stars(trial: Trial, galaxy: int) -> Iterator[Draft]:
     The stars start at the rows that divide the galaxy's light equally.
     """
     fit = trial.home(galaxy)[0]
-    light = np.cumsum(abs(trial.at_middle.shares(galaxy, fit.bins.edges)[0]))
+    light = np.cumsum(abs(trial.profiles[galaxy]))
     others = trial.rows[[i for i in fit.members if trial.is_star(i)]]
     for count, (least, most) in enumerate(_BREADTHS, 1):
         rows = np.interp(light[-1] * (np.arange(count) + 0.5) / count, light, fit.bins.edges[1:])

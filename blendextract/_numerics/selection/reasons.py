@@ -269,7 +269,7 @@ def _may_be_flaw(trial: Trial, source: int) -> bool:
     """Whether a source could be the sky itself, where the slit is a little wider."""
     (fit, slot), sky = trial.home(source), trial.cuts(source).sky_light
     height, weight = abs(fit.flux[:, slot]) * fit.shares[:, slot].max(axis=1), trial.power(source)
-    is_low = bool(weight @ height < 2 * SLIT_FLAWS * (weight @ sky))
+    is_low = bool(weight @ height < SLIT_FLAWS * (weight @ sky))
     return is_low and not _differs(trial, source, sky)
 
 

@@ -103,7 +103,11 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
     given = [replace(each, sign=int(each in lit and not nodded)) for each in given]
     sources = (*given, *(seed for each in windows[:count] for seed in each.seeds))
     from_trace = [(each.frame != traced.frame, abs(each.row - star.row)) for each in sources]
-    scene = Scene(sources, from_trace.index(min(from_trace)), seeing, settings)
+    # If the caller's options forbade the usual differences between stars, sources would stand for them.
+    free = replace(
+        settings, drift_order=None, fit_width=True, refine_profile=True, trust_template=False
+    )
+    scene = Scene(sources, from_trace.index(min(from_trace)), seeing, free)
     leading = [each.cuts for each in windows[:count]]
     model = first_model(scene, [e.strip for e in leading], Start(star.path, guide=guesses.guide))
     first = _with_core(Draft(model, leading, len(given)))

@@ -198,7 +198,7 @@ class Trial:
         count = sum(np.count_nonzero(fit.binned.weight) for fit in self.fits)
         return max(self.optimum.chi2 / max(count, 1), 1.0)
 
-    @property
+    @cached_property
     def is_underweighted(self) -> bool:
         """Whether the weights still allow for a misfit that has gone, and so could hide a source."""
         return any(_weight(e.reweighted(_LEAST_ERROR)) > _STALE * _weight(e) for e in self.fits)
@@ -215,19 +215,44 @@ class Trial:
     def cuts(self, source: int) -> Cuts:
         return cast(Cuts, self.home(source)[0].binned)
 
+    @cached_property
+    def _spectra(self) -> dict[int, tuple[Floats, Floats]]:
+        """Each member's `flux` and `power`."""
+        found = {}
+        for fit in self.fits:
+            precision = fit.bins.precision[:, None]
+            seen = np.sum(fit.shares * (precision > 0), axis=2)
+            flux = fit.flux * (seen > _WINGS * seen.max(axis=0))
+            power = flux**2 * np.sum(fit.shares**2 * precision, axis=2)
+            found.update(zip(fit.members, zip(flux.T, power.T, strict=True), strict=True))
+        return found
+
     def flux(self, source: int) -> Floats:
         """Return a source's flux (bin,), which is 0 where only its wings fall on good pixels."""
-        fit, slot = self.home(source)
-        seen = np.sum(fit.shares[:, slot] * (fit.bins.precision > 0), axis=1)
-        return fit.flux[:, slot] * (seen > _WINGS * seen.max())
+        return self._spectra[source][0]
+
+    def power(self, source: int) -> Floats:
+        """Return a source's (S/N)² (bin,), from the stated noise and as if it were isolated."""
+        return self._spectra[source][1]
 
     def mean_flux(self, source: int) -> float:
         return self.cuts(source).mean(self.flux(source))
 
-    def power(self, source: int) -> Floats:
-        """Return a source's (S/N)² (bin,), from the stated noise and as if it were isolated."""
-        fit, slot = self.home(source)
-        return self.flux(source) ** 2 * (fit.shares[:, slot] ** 2 * fit.bins.precision).sum(axis=1)
+    @cached_property
+    def profiles(self) -> dict[int, Floats]:
+        """Each member's profile (row,) in the middle column of its window."""
+        shares = self.at_middle.shares
+        return {i: shares(i, fit.bins.edges)[0] for fit in self.fits for i in fit.members}
+
+    @cached_property
+    def flux_slopes(self) -> dict[int, Floats]:
+        """How each member's flux follows the fitted coefficients (bin, free), apart from its sign."""
+        found = {}
+        for fit in self.fits:
+            own = np.einsum("bsdo,bd->bso", fit.responses()[:, : len(fit.members)], fit.drivers)
+            slopes = fit.by_coefficient(own, self.optimum.free).swapaxes(0, 1)
+            found.update(zip(fit.members, slopes, strict=True))
+        return found
 
     def is_star(self, source: int) -> bool:
         return self.model.sources[source].extent is None
