@@ -16,7 +16,7 @@ from .._numerics.selection.emission_lines import (
     detect_lines,
     line_sources,
 )
-from .._numerics.selection.reasons import GHOSTS
+from .._numerics.selection.impostors import GHOSTS
 from .._numerics.tracing.paths import STEEPEST_IN_LINES
 from .._numerics.tracing.slit_ends import SlitEnds
 from .._numerics.tracing.straightened import straighten

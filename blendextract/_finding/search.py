@@ -17,8 +17,9 @@ from .._numerics.frame_fit import fit_frame
 from .._numerics.selection.chosen import Chosen
 from .._numerics.selection.emission_lines import LineDetection, lines_in_residuals
 from .._numerics.selection.far_light import distinct_echoes, far_light
+from .._numerics.selection.impostors import GHOSTS
 from .._numerics.selection.neighbours import neighbours_of
-from .._numerics.selection.reasons import DEFOCUS_SPLIT, GHOSTS
+from .._numerics.selection.reasons import DEFOCUS_SPLIT
 from .._numerics.selection.selection import Guesses, Selection, select
 from .._numerics.selection.ties import near_ties, unfitted_traces
 from .._numerics.tracing.ridges import SURE, Ridge, may_be_ring, without_rings

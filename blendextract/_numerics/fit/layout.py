@@ -72,11 +72,11 @@ class Layout:
 
         The keys say what it does to them, and so do not depend on which other sources there are.
         """
-        acts, on_all = self.factors[list(sources)].T != 0, self.factors.all(axis=0)
+        acts = self.factors[list(sources)].T != 0
         return {
             (block, self.arguments[row], number < 0, acts[row].tobytes()): row
             for row, (block, number) in enumerate(self.keys)
-            if on_all[row] or acts[row].any()
+            if self.factors[:, row].all() or acts[row].any()
         }
 
     def first_priors(self) -> Priors:

@@ -11,6 +11,7 @@ _NUCLEUS = 0.75  # A point within this many FWHM of a galaxy's centre may be its
 # A galaxy must be this many times as broad as a point source: the first figure if a star shows the
 # seeing, and the second if its own blur is all that does.
 _BROADER = 1.12, 1.45
+COMPACT = 1.8  # The focus may make one star this many times as broad as another.
 _HOST = 2.5  # A galaxy about a point source must be this many times as broad.
 _SHARP = 2.0  # A core under this many FWHM wide may be a point source on a galaxy.
 # A star and a galaxy that are wholly seen fall to these shares of their peaks within their window.
@@ -96,12 +97,24 @@ def makes_peak(trial: Trial, source: int) -> bool:
     return bool(np.any((misses.argmin(axis=1) == slot) & (misses[:, slot] < (trial.fwhm + 1) / 2)))
 
 
+def is_plain(trial: Trial, source: int) -> bool:
+    """Whether a source is the one that stands for a ridge that is plain to the eye."""
+    fit, slot = trial.home(source)
+    misses = abs(np.subtract.outer(trial.cuts(source).plain, trial.rows[fit.members]))
+    return bool(np.any((misses.argmin(axis=1) == slot) & (misses[:, slot] < trial.fwhm)))
+
+
 def breadth(trial: Trial, source: int) -> float:
     """Return the peak of a star over that of a source with the same flux."""
     model, edges = trial.model, trial.home(source)[0].bins.edges
     star = model.scene.star if trial.is_star(model.scene.star) else source
     point = trial.at_middle.shifted(star, edges, model.positions[[source]] - model.positions[star])
     return float(ratio(point.max(), trial.profiles[source].max()))
+
+
+def is_compact(trial: Trial, source: int) -> bool:
+    """Whether a source is a galaxy that could be a star in another focus."""
+    return not trial.is_star(source) and breadth(trial, source) < COMPACT
 
 
 def shrunk_galaxies(trial: Trial) -> list[int]:

@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Floats
 from ..fit.strip import Strip
 from .appearance import contrast
-from .reasons import is_trace
+from .impostors import is_trace
 from .trial import Trial
 
 # A source's spectrum is summed within this many FWHM. Light further out trades off against the sky,

@@ -21,6 +21,7 @@ from ..columns.model_error import ModelError, Residuals
 from ..fit.binned_strip import BinnedStrip
 from ..fit.strip import Strip
 from ..profile.cores import FWHM_PER_SIGMA
+from ..tracing.ridges import SLIT_FLAWS
 from .emission_lines import LINE_COLUMNS, LineDetection
 
 BINS = 8  # This is enough to show a source's colour.
@@ -28,6 +29,7 @@ _USUAL = 5  # The running median spans this many bins, of which a cosmic ray spo
 _OWN_CHANGE = 0.5  # A star's spectrum seldom changes by more than this share between bins.
 # A larger error of the profile would hide the very sources that cause it. Only a line may have one.
 _MOST_ERROR = 0.01
+_PATTERN = 0.2  # A detector's own pattern seldom exceeds this share of one pixel's noise.
 _NOISE_ALONE = 3.0  # Noise alone seldom exceeds this many sigma.
 
 
@@ -50,6 +52,7 @@ class Cuts(BinnedStrip):
     in_line: Bools  # (bin,): true for the bins of emission lines
     sky_light: Floats  # (bin,): the sky without any bias
     sky_error: Floats  # (bin, row)
+    seen: tuple[float, ...] = ()  # the rows of the peaks and lines that the first look saw
     plain: tuple[float, ...] = ()  # the rows of the ridges that are plain to the eye
 
     def uneven(self, fwhm: float) -> Floats:
@@ -60,7 +63,7 @@ class Cuts(BinnedStrip):
     ) -> tuple[ModelError, Floats]:
         """Measure the errors so that a missing source does not hide in those that it causes.
 
-        The highest place of the sky is left out, and the profile's error is limited.
+        The highest place of the sky is left out, and no error is more than a real frame's.
         """
         blank = bins.good & (bins.light**2 < _NOISE_ALONE**2 * bins.variance)
         sigmas = self.straight(blank * bins.values / np.sqrt(bins.variance)).sum(axis=0)
@@ -68,6 +71,8 @@ class Cuts(BinnedStrip):
         offset = self.strip.trace_offset[self.bins.columns.astype(int), None]
         spared = blank & (abs(np.arange(len(sigmas)) - offset - highest) < fwhm)
         error, each = super().measured_error(replace(bins, good=bins.good & ~spared), unknown, fwhm)
+        most = np.hypot(SLIT_FLAWS * self.sky_light.mean(), _PATTERN * self.strip.typical_noise)
+        error = replace(error, sky_residual=min(error.sky_residual, float(most)))
         return error, np.where(self.in_line, each, np.minimum(each, _MOST_ERROR))
 
     def mean(self, spectrum: Floats) -> float:
@@ -80,7 +85,7 @@ class Cuts(BinnedStrip):
         return replace(source, row=float(np.clip(row, window.low, np.nextafter(window.high, 0))))
 
     def straight(self, image: Floats) -> Floats:
-        """Move each bin of an `image` (bin, row) by whole rows, to where the middle column has it."""
+        """Straighten the trace in an `image` (bin, row), by moving each bin by whole rows."""
         offset = self.strip.trace_offset[self.bins.columns.astype(int)]
         return _moved(image, offset.round().astype(int))
 
@@ -175,7 +180,7 @@ def _of_continuum(strip: Strip, fwhm: float) -> _Part:
 
 
 def _moved(image: Floats, moves: Ints) -> Floats:
-    """Return an `image` (bin, row) with each bin moved down by whole rows, and 0 beyond its ends."""
+    """Return an `image` (bin, row) with each bin moved down by whole rows, and 0 beyond it."""
     wanted = np.arange(image.shape[1]) + moves[:, None]
     there = wanted.clip(0, image.shape[1] - 1)
     return np.take_along_axis(image, there, 1) * (there == wanted)

@@ -9,6 +9,8 @@ from ..profile.extended import ExtendedShape, blurred
 from ..profile.host_modes import SHAPE_MODES
 from .trial import Trial
 
+UNLIKE = 30.0  # Two spectra differ if their χ² exceeds their number of bins by this.
+_OWN_COLOUR = 0.03  # A part of a profile follows its star's spectrum to this share in each bin.
 _STEP = 0.3  # The spacing of the rows at which a source is tried, over its width.
 
 
@@ -57,7 +59,7 @@ def flux_covariance(trial: Trial, source: int) -> Floats:
     moved = trial.flux_slopes[source]
     covariance = optimum.covariance
     if not trial.is_star(source):
-        # A galaxy's total flux trades off against its size, which says nothing of whether it exists.
+        # A galaxy's total flux trades off against its size, and says nothing of its reality.
         layout = trial.model.layout
         own = (layout.select(Size, SersicIndex, HostShape) & layout.used_by([source]))[optimum.free]
         known = np.linalg.solve(covariance[np.ix_(own, own)], covariance[own])
@@ -74,3 +76,11 @@ def loss(trial: Trial, source: int) -> float:
     """Estimate the rise in χ² from dropping a source, as Fᵀ cov(F)⁻¹ F."""
     flux = trial.flux(source)
     return float(flux @ np.linalg.solve(flux_covariance(trial, source), flux))
+
+
+def differs(trial: Trial, source: int, spectrum: Floats, by: float = UNLIKE) -> bool:
+    """Whether a source's fluxes are clearly no multiple of a `spectrum` (bin,)."""
+    flux = trial.flux(source)
+    precision = np.linalg.inv(flux_covariance(trial, source) + np.diag((_OWN_COLOUR * flux) ** 2))
+    explained = ratio((spectrum @ precision @ flux) ** 2, spectrum @ precision @ spectrum)
+    return bool(flux @ precision @ flux - explained > len(flux) + by)

@@ -1,9 +1,9 @@
 """Tell a star's own far light from the sources beside it.
 
-A ghost, or an echo of the readout, has a peak of its own, and so looks like an unlisted source. If it were fitted as one,
-its free spectrum would take that light from the star, and the same light would stay unmodelled
-beside every other star, under any companion there. So it is left to the profile, which all stars
-share. An unlisted source is a star's *far light* if:
+A ghost, or an echo of the readout, has a peak of its own, and so looks like an unlisted source. If
+it were fitted as one, its free spectrum would take that light from the star, and the same light
+would stay unmodelled beside every other star, under any companion there. So it is left to the
+profile, which all stars share. An unlisted source is a star's *far light* if:
 
 - It is much fainter than the star.
 - Its spectrum is the star's, times a smooth function of wavelength.

@@ -15,16 +15,17 @@ from ..base.inputs import Extent, Source
 from ..base.polynomials import TERMS
 from ..fit.binned_fit import BinnedFit, fit_bins
 from ..fit.binned_strip import bin_medians
-from ..fit.blocks import Correction, Position, Size, Width
+from ..fit.blocks import Core, Correction, Position, Size, Width
 from ..fit.stages import with_steps
 from ..profile.cores import FWHM_PER_SIGMA
-from .appearance import NEAREST, breadth, has_sharp_core, primary_of
+from .appearance import COMPACT, NEAREST, breadth, has_sharp_core, primary_of
 from .estimates import gains_of_another
 from .trial import CHARGE, Draft, Trial
 
 _WORTH_A_FIT = 0.55 * CHARGE  # A window is amiss if one more source would gain this much.
 _AS_GOOD = 0.5  # A star and a galaxy are both tried if each would gain this share of the other.
 _POOR = 0.03  # A stiff profile fits most stars to within this share of their light.
+_ODD, _FLAT = 0.05, 0.1  # Few stars have a larger correction, or a smaller shape of the core.
 # The rest are in FWHM.
 _REACH = 3.0  # A misfit this close to a star may be caused by that star's profile.
 # These are the trial offsets of a star's two parts, and their width.
@@ -32,7 +33,7 @@ _SPLITS = (-0.26, 0.26, 0.65), (-0.12, 0.8, 0.9), (-0.8, 0.12, 0.9)
 _DISCS = 0.6, 2.0  # The trial sizes of a galaxy.
 _LEAST_SLIT = 9.0  # On a shorter slit, a galaxy cannot be told from the sky.
 # A galaxy that is really one, two or three stars has a breadth in these ranges.
-_BREADTHS = (0, 1.8), (1.1, 3.0), (1.8, 4.5)
+_BREADTHS = (0, COMPACT), (1.1, 3.0), (COMPACT, 4.5)
 
 
 class _Place(NamedTuple):
@@ -58,22 +59,26 @@ def richer(trial: Trial, fit: BinnedFit) -> Iterator[Draft]:
     star = _best_place(trial, fit, 0)
     discs = [_best_place(trial, fit, size * trial.fwhm) for size in _DISCS if has_room]
     worst = max([star, *discs], key=lambda each: each.gain)
+    stars = [i for i in fit.members if trial.is_star(i)]
+    # With no other window to show the profile, it can absorb a whole companion and look fine.
+    if strained := len(trial.fits) == 1 and trial.draft.learns_profile and stars and _is_odd(trial):
+        yield _split(trial, brightest := max(stars, key=trial.mean_flux))
     if worst.gain < _WORTH_A_FIT * trial.excess:
         return
-    if draft := other_steps(trial, fit):
+    if draft := _other_steps(trial, fit):
         yield draft
-    stars = [i for i in fit.members if trial.is_star(i)]
     distance = abs(trial.rows[stars] - star.source.row).min(initial=np.inf) / trial.fwhm
     if distance > NEAREST and star.gain > _AS_GOOD * worst.gain:
         yield trial.changed(more=[star.source], afresh=distance < _REACH)
-    if discs and (disc := max(discs, key=lambda each: each.gain)).gain > max(
-        _AS_GOOD * worst.gain, CHARGE
-    ):
+    if discs and (disc := max(discs, key=lambda each: each.gain)).gain > _AS_GOOD * worst.gain:
         yield _sized(trial.changed(more=[disc.source], afresh=True), disc.size)
     distances = abs(trial.rows[stars] - worst.source.row) / trial.fwhm
     if distances.min(initial=np.inf) < _REACH:
-        yield _split(trial, nearest := stars[distances.argmin()])
-        if has_room and nearest in trial.unlisted and fit.binned.error.profile > _POOR / 2:
+        nearest = stars[distances.argmin()]
+        if not (strained and nearest == brightest):
+            yield _split(trial, nearest)
+        is_broad = worst.size or fit.binned.error.profile > _POOR / 2
+        if has_room and nearest in trial.unlisted and is_broad:
             yield as_galaxy(trial, nearest)
     for i in fit.members:
         is_near = abs(trial.rows[i] - worst.source.row) < _REACH * trial.fwhm
@@ -81,8 +86,13 @@ def richer(trial: Trial, fit: BinnedFit) -> Iterator[Draft]:
             yield from as_stars(trial, i)
 
 
-def other_steps(trial: Trial, fit: BinnedFit) -> Draft | None:
-    """Give a window the detector's steps and hot rows that it now shows, unless it has just those."""
+def _is_odd(trial: Trial) -> bool:
+    """Whether the profile has a flat top, or a larger correction than most stars have."""
+    return trial.model.largest_correction > _ODD or trial.model.of(Core)[0] < _FLAT
+
+
+def _other_steps(trial: Trial, fit: BinnedFit) -> Draft | None:
+    """Give a window the steps and hot rows that it now shows, unless it has just those."""
     steps = with_steps(fit_bins(trial.model, bin_medians(fit.binned.strip, trial.model))).steps
     draft = trial.again()
     windows = [replace(e, steps=steps) if e is fit.binned else e for e in draft.windows]
@@ -125,13 +135,15 @@ def _split(trial: Trial, star: int) -> Draft:
         near, far = rows[np.argsort(abs(rows - trial.model.sources[star].row))]
         draft = _moved(trial.changed(more=[_like(trial, star, far)], afresh=True), star, near)
         if len(trial.fits) == 1:
-            draft = draft.having(Width, 0, np.log(width * trial.model.fwhm))
+            model, cores = draft.model, draft.model.layout.select(Core, Width) & draft.wanted
+            draft = replace(draft, model=model.with_coefficients(cores, model.priors.mean[cores]))
+            draft = draft.having(Width, 0, np.log(width * min(trial.fwhm, trial.model.fwhm)))
         tried.append(draft.fitted(steps=2))
     return min(tried, key=lambda each: each.cost).again()
 
 
 def _parted(trial: Trial, galaxy: int) -> Iterator[Draft]:
-    """Replace a galaxy by a star at its peak, if none is there, and a galaxy on its heavier side."""
+    """Replace a galaxy by a star at its peak, if none is there, and a host on its heavier side."""
     fit, light, peak = trial.home(galaxy)[0], abs(trial.profiles[galaxy]), trial.rows[galaxy]
     if all(
         abs(trial.rows[i] - peak) > NEAREST * trial.fwhm for i in fit.members if trial.is_star(i)
@@ -162,7 +174,7 @@ def merged(trial: Trial, parts: list[int]) -> Draft:
 
 
 def odd_profile(trial: Trial) -> Iterator[Draft]:
-    """Free the profile if it fits the stars of two windows poorly, as in bad focus or with rings."""
+    """Free the profile if it fits the stars of two windows poorly, as it does in bad focus."""
     errors = [fit.binned.error.profile for fit in trial.fits]
     if trial.draft.stiff and len(errors) > 1 and min(errors) > _POOR:
         yield _reshaped(trial.again())

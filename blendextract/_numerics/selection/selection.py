@@ -103,7 +103,7 @@ def select(strips: Sequence[Strip], guesses: Guesses) -> Selection:
     given = [replace(each, sign=int(each in lit and not nodded)) for each in given]
     sources = (*given, *(seed for each in windows[:count] for seed in each.seeds))
     from_trace = [(each.frame != traced.frame, abs(each.row - star.row)) for each in sources]
-    # If the caller's options forbade the usual differences between stars, sources would stand for them.
+    # If an option forbade the usual differences between stars, false sources would stand for them.
     free = replace(
         settings, drift_order=None, fit_width=True, refine_profile=True, trust_template=False
     )
@@ -152,4 +152,8 @@ def _window(strip: Strip, guesses: Guesses) -> _Window:
     plain = [row for row in guesses.plain if window.holds(Source(row))]
     plain += [e.row for e in seeds if e.sign < 0 and cuts.height(e.row) < -_TROUGH * highest]
     power = float((cuts.bins.data**2 * cuts.bins.precision).max(axis=1).sum())
-    return _Window(replace(cuts, plain=tuple(plain)), seeds, (bool(given or plain), power))
+    return _Window(
+        replace(cuts, seen=tuple(e.row for e in seeds), plain=tuple(plain)),
+        seeds,
+        (bool(given or plain), power),
+    )

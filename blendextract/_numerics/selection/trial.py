@@ -10,7 +10,7 @@ an information criterion.
 
 The evidence sets each σ, as in the final fit, except where that could hide a source. So stars never
 differ from each other by much more than real ones do. And while sources are being added, the
-profile is *stiff*: it has no fine detail, and its correction stays at the size that most stars have.
+profile is *stiff*: it has no fine detail, and its correction stays at the usual size.
 """
 
 from collections.abc import Mapping, Sequence
@@ -182,6 +182,10 @@ class Trial:
     def unlisted(self) -> list[int]:
         return [i for i in self.members if i >= self.draft.given]
 
+    @property
+    def galaxies(self) -> list[int]:
+        return [i for i in self.members if not self.is_star(i)]
+
     @cached_property
     def cost(self) -> float:
         """−2 log Z."""
@@ -200,7 +204,7 @@ class Trial:
 
     @cached_property
     def is_underweighted(self) -> bool:
-        """Whether the weights still allow for a misfit that has gone, and so could hide a source."""
+        """Whether the weights allow for a misfit that has gone, and so could hide a source."""
         return any(_weight(e.reweighted(_LEAST_ERROR)) > _STALE * _weight(e) for e in self.fits)
 
     def gain_over(self, old: "Trial") -> float:
@@ -218,7 +222,7 @@ class Trial:
     @cached_property
     def _spectra(self) -> dict[int, tuple[Floats, Floats]]:
         """Each member's `flux` and `power`."""
-        found = {}
+        found: dict[int, tuple[Floats, Floats]] = {}
         for fit in self.fits:
             precision = fit.bins.precision[:, None]
             seen = np.sum(fit.shares * (precision > 0), axis=2)
@@ -246,8 +250,8 @@ class Trial:
 
     @cached_property
     def flux_slopes(self) -> dict[int, Floats]:
-        """How each member's flux follows the fitted coefficients (bin, free), apart from its sign."""
-        found = {}
+        """Each member's ∂flux/∂coefficient (bin, free), apart from its sign."""
+        found: dict[int, Floats] = {}
         for fit in self.fits:
             own = np.einsum("bsdo,bd->bso", fit.responses()[:, : len(fit.members)], fit.drivers)
             slopes = fit.by_coefficient(own, self.optimum.free).swapaxes(0, 1)
@@ -273,7 +277,7 @@ class Trial:
     def rows(self) -> Floats:
         """Each source's row. A galaxy may be lopsided, so its brightest row is used."""
         rows = self.model.positions
-        for i in (i for i in self.members if not self.is_star(i)):
+        for i in self.galaxies:
             (fit, slot), weight = self.home(i), self.power(i)
             lit = np.flatnonzero(weight)
             peaks = [peak_of(1.0 * fit.bins.rows, fit.shares[b, slot]) for b in lit]
