@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from .._numerics.base.arrays import Floats
 from .._numerics.base.polynomials import TERMS, polynomial_basis
@@ -29,6 +29,8 @@ _OWN_LINES = 1.0  # A star's own lines may be this bright, relative to its conti
 _ON_SKY_LINES = 0.1  # A sky line may change along the slit by this share, as it leans or bends.
 _SKY_CONTINUUM = 31  # It stands above the median of this many columns.
 _SHOWS_SEEING = 50.0  # A trace with a lower signal-to-noise ratio may owe its width to flaws.
+# A star with this signal-to-noise ratio shows where its light is under this share of its peak.
+_SHOWS_BAND, _DARK = 100.0, 0.01
 _WIDER = 1.8  # Such a trace is no star if it is this many times as wide as a line on it.
 _BESIDE = 6.0  # The rows within this many FWHM of such a trace are searched for lines.
 
@@ -53,6 +55,24 @@ def lines_on_false_trace(slit: Slit, star: FirstTrace) -> list[LineDetection]:
     window = Window(0, star.row - reach, star.row + reach, SlitEnds(slit.shape[0]))
     lines = lines_in(slit, window, star)
     return [line for line in lines if abs(line.row - star.row) < star.fwhm > _WIDER * line.fwhm]
+
+
+def in_band(slit: Slit, star: FirstTrace, lines: list[LineDetection]) -> list[LineDetection]:
+    """Keep the `lines` that lie in columns where the spectrograph passes light.
+
+    A bright `star` shows where that is. A spot beyond the end of its spectrum is a zero order or a
+    reflection.
+    """
+    if not lines or star.snr < _SHOWS_BAND:
+        return lines
+    reach = _BESIDE * star.fwhm
+    along = straighten(slit, star.row - reach, star.row + reach, slit.trace_offset(star.path))
+    core = abs(along.rows - star.row) < star.fwhm
+    light = along.light[:, core].mean(axis=1) - np.median(along.light, axis=1)
+    # The median ignores the spot itself, and the maximum bridges a deep absorption band.
+    light = maximum_filter1d(median_filter(light, _USUAL), _USUAL)
+    levels = np.interp([line.column for line in lines], along.bins.columns, light)
+    return [line for line, level in zip(lines, levels, strict=True) if level > _DARK * light.max()]
 
 
 def trace_through(

@@ -27,7 +27,7 @@ from .._numerics.tracing.slit_ends import Edge
 from .._numerics.tracing.tracer import FirstTrace
 from .._numerics.tracing.windows import lay_out
 from .candidates import Candidates
-from .line_sources import lines_on_false_trace
+from .line_sources import in_band, lines_on_false_trace
 from .roles import NothingFoundError, Wanted, as_found, as_given
 
 _SHORT_SLIT = 15.0  # Negative traces can fill a slit that is shorter than this many FWHM.
@@ -67,6 +67,7 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
     """Choose a frame's sources and fit them. Return the fit, and which sources are wanted."""
     report("searching", 0, 1)
     star, lines = request.star, request.candidates.lines if request.candidates else []
+    slit = request.slits[request.sources[star.which].frame if request.sources else 0]
     traced = None if request.candidates else request.sources[star.which]
     # If a given source has only emission lines, the trace that was found may be a flaw of the slit.
     if traced and traced.role is Role.LISTED and not traced.extent:
@@ -76,7 +77,7 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
             request = replace(
                 request, star=FirstTrace(star.which, lines[0].row, lines[0].fwhm, path)
             )
-    strips, guesses = _windows(request, lines)
+    strips, guesses = _windows(request, in_band(slit, request.star, lines))
     if request.settings.sky is None:
         no_sky = all(_has_no_sky(strip, guesses.star.fwhm) for strip in strips)
         settings = replace(request.settings, sky="none" if no_sky else "fit")
@@ -88,7 +89,8 @@ def select_and_fit(request: Request) -> tuple[FrameFit, Wanted]:
     fit, wanted = _fitted(request, selection, {})
 
     # Beside a star, a source of emission lines shows only once that star has been fitted.
-    if request.settings.find_neighbours and (lines := lines_in_residuals(fit)):
+    lines = lines_in_residuals(fit) if request.settings.find_neighbours else []
+    if lines := in_band(slit, request.star, lines):
         again = select(strips, replace(guesses, lines=[*guesses.lines, *lines]))
         with_lines = any(each.has_line for each in again.sources)
         if with_lines and len(again.sources) > len(selection.sources):

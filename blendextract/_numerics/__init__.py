@@ -10,7 +10,7 @@ listed before it, and none imports from the rest of the package.
 ``columns``     the linear solve, pixel variances, model error, cosmic rays
 ``sky``         the sky under the sources
 ``fit``         parameter blocks, priors, the non-linear fit, the extraction
-``selection``   which sources there are: the moves, and their one test
+``selection``   which sources there are: the moves, and the reasons for a source
 ``report``      systematic errors, flags, findings
 ==============  ====================================================================
 

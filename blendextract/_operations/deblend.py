@@ -161,7 +161,8 @@ def deblend(
         Pixels this many sigma from the model are rejected. The default is 4.5, and the minimum is
         3. ``numpy.inf`` turns rejection off.
     find_neighbours : bool
-        Whether to find and fit stars that were not listed. True by default.
+        Whether to find and fit stars that were not listed. True by default. If it is False,
+        nothing is searched for, so an unlisted star shows only as a poor fit.
     trust_template : bool
         Whether to assume that a blend has the template's profile, apart from its width and wings.
         The errors are then smaller, and too small if the assumption is wrong. False by default.

@@ -62,6 +62,13 @@ def test_light_in_a_small_part_of_the_spectrum_is_no_trace():
     )
 
 
+@pytest.mark.parametrize(("place", "count"), [(-0.7, 1), (0.5, 2)])
+def test_a_spot_beyond_the_end_of_a_bright_spectrum_is_no_line_source(place, count):
+    spot = 5 * FAINT * np.exp(-0.5 * ((ALONG - place) / 0.008) ** 2)
+    truth = blend([60, 85], (BRIGHT * (ALONG > -0.3), spot), template=None)
+    assert listed(truth.image) == pytest.approx([60, 85][:count], abs=0.3)
+
+
 def test_nothing_is_searched_without_find_neighbours(monkeypatch):
     monkeypatch.setattr(Draft, "fitted", lambda *_, **__: pytest.fail("a move was tried"))
     truth = blend([80.2, 95], (BRIGHT, FAINT))

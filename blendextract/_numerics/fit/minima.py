@@ -91,7 +91,7 @@ def likelier(one: Optimum, other: Optimum) -> tuple[Optimum, tuple[Rival, ...]]:
 
 def given_start(optimum: Optimum, start: Model) -> Model | None:
     """Return the `start` with its pairs held as they were given, if one moved in and waves."""
-    sources, pairs = list(start.sources), [pair for _, pair in _moved_in(optimum)]
+    sources, pairs = list(start.sources), [pair for pair, _ in _moved_in(optimum)]
     for companion, primary in pairs:
         sources[companion] = replace(sources[companion], fixed=True, tied_to=primary)
     if not pairs:
@@ -109,8 +109,8 @@ def smoother(free: FrameFit, held: FrameFit) -> FrameFit:
     `held` fit. They count as light that is moved from the primary to the companion.
     """
     rivals = []
-    for fit, pair in _moved_in(free.optimum):
-        own, waves = held.optimum.fits[held.home(pair[0])], _waves(fit, pair)[0]
+    for pair, waves in _moved_in(free.optimum):
+        own = held.optimum.fits[held.home(pair[0])]
         if waves > _SMOOTHER * _waves(own, pair)[0]:
             primary = own.flux[:, own.members.index(pair[1])]
             leak = waves * primary / np.sqrt(np.mean(primary**2))
@@ -118,8 +118,8 @@ def smoother(free: FrameFit, held: FrameFit) -> FrameFit:
     return replace(held, rivals=(*held.rivals, *rivals)) if rivals else free
 
 
-def _moved_in(optimum: Optimum) -> Iterator[tuple[BinnedFit, list[int]]]:
-    """Yield each (companion, primary) that came out closer than it was given, and that waves."""
+def _moved_in(optimum: Optimum) -> Iterator[tuple[list[int], float]]:
+    """Yield each (companion, primary) that came out closer than it was given, with its waves."""
     model = optimum.model
     for fit in optimum.fits:
         for pair in map(list, companions_in(fit)):
@@ -129,16 +129,13 @@ def _moved_in(optimum: Optimum) -> Iterator[tuple[BinnedFit, list[int]]]:
             if not any(bound) and fitted < min(given - np.sqrt(2) * _TYPED, BLENDED * model.fwhm):
                 waves, noise = _waves(fit, pair)
                 if waves > _SMOOTHER * noise and not sources[1].extent:
-                    yield fit, pair
-
-
-def _slots(fit: BinnedFit, sources: list[int]) -> list[int]:
-    return [fit.members.index(i) for i in sources]
+                    yield pair, waves
 
 
 def _waves(fit: BinnedFit, pair: list[int]) -> tuple[float, float]:
     """Return the rms of a companion's flux about its primary's times a cubic, and its noise."""
-    (companion, primary), slot = fit.flux.T[_slots(fit, pair)], fit.members.index(pair[0])
+    slot, other = map(fit.members.index, pair)
+    companion, primary = fit.flux[:, slot], fit.flux[:, other]
     design = fit.bins.basis[:, :_COLOUR_TERMS].T * primary
     weight = np.diff(fit.bins.bounds) * (fit.flux_precision[:, slot] > 0)
     variance = ratio(1, fit.flux_precision[:, slot])

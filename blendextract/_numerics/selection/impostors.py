@@ -94,10 +94,12 @@ def _was_missed(trial: Trial, source: int) -> bool:
     members, seen = trial.home(source)[0].members, np.array(trial.cuts(source).seen)
     if (abs(seen - trial.rows[source]) < trial.fwhm).any():
         return False
+    # If every ridge is a galaxy's, nothing shows that a bump on one is a star and no knot.
+    ridges = [i for i in trial.members if i not in trial.unlisted or is_plain(trial, i)]
+    if trial.draft.learns_profile and ridges and not any(map(trial.is_star, ridges)):
+        return True
     if contrast(trial, source) < 1:
-        # If every ridge is a galaxy's, nothing shows that a bump on one is a star and no knot.
-        ridges = [i for i in trial.members if i not in trial.unlisted or is_plain(trial, i)]
-        return trial.draft.learns_profile and bool(ridges) and not any(map(trial.is_star, ridges))
+        return False
     is_close = any(abs(beside(trial, source, i)[0]) < _MERGES for i in members if i != source)
     return len(members) > 1 and (not is_close or loss(trial, source) < _UNSEEN)
 

@@ -93,7 +93,9 @@ def _is_odd(trial: Trial) -> bool:
 
 def _other_steps(trial: Trial, fit: BinnedFit) -> Draft | None:
     """Give a window the steps and hot rows that it now shows, unless it has just those."""
-    steps = with_steps(fit_bins(trial.model, bin_medians(fit.binned.strip, trial.model))).steps
+    # A correction that has bent to fit a step would hide it.
+    plain = trial.model.with_coefficients(trial.model.layout.select(Correction), 0)
+    steps = with_steps(fit_bins(plain, bin_medians(fit.binned.strip, plain))).steps
     draft = trial.again()
     windows = [replace(e, steps=steps) if e is fit.binned else e for e in draft.windows]
     return None if steps == fit.binned.steps else replace(draft, windows=windows)
