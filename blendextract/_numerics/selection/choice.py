@@ -17,12 +17,13 @@ from ..fit.strip import Strip
 from . import moves
 from .appearance import is_compact, is_no_galaxy, is_plain, is_seen_whole, shrunk_galaxies, too_near
 from .estimates import loss
-from .reasons import has_peak, has_reason, is_patch, shared_parts
+from .reasons import has_peak, has_reason, is_patch, is_within_focus, shared_parts
 from .trial import CHARGE, Draft, Trial
 
 MOST_MOVES = 12  # Each step makes at most this many, and one more for each source that it is given.
 _LEAST_GAIN = 2.0  # Two fits of one list can differ by this much, so a smaller gain means nothing.
 _UPHEAVAL = 5 * CHARGE  # After a move that gains this much, every window is searched again.
+_PARTIAL = 0.5  # This share of its gain counts for a freed profile that still fits poorly.
 _PLAIN = 0.25  # A ridge that is plain to the eye was not found by chance, and pays this share.
 
 
@@ -62,6 +63,7 @@ class Choice:
 def choose(draft: Draft, others: Sequence[Trial] = ()) -> Choice | None:
     """Search from a `draft`, and return None if no source is left."""
     trial = draft.settled()
+    trial = moves.defocused(draft, trial) or trial
     whole = (
         i < draft.given or is_plain(trial, i) or is_seen_whole(trial, i) for i in trial.members
     )
@@ -95,14 +97,16 @@ def _tried(old: Trial, drafts: Iterable[Draft], others: Sequence[Trial]) -> Iter
         new = draft.fitted(against=old)
         if is_patch(new, old, others) or any(is_no_galaxy(new, i) for i in new.unlisted):
             continue
-        if old.draft.stiff and not draft.stiff and moves.fits_poorly(new):
-            continue
         if shrunk := shrunk_galaxies(new):
             # In a star's place, such a galaxy would only be that star with a free profile.
             if len(new.galaxies) > len(old.galaxies) and len(new.members) == len(old.members):
                 continue
             new = moves.as_points(new, shrunk).fitted(against=old)
-        yield (move := Alternative(new, new.gain_over(old)))
+        # A freed profile that still fits poorly may only have absorbed a part of a missing source.
+        is_partial = old.draft.stiff and not draft.stiff and moves.fits_poorly(new)
+        gain = new.gain_over(old) * (_PARTIAL if is_partial else 1)
+        allowed = not any(too_near(new, i) or is_within_focus(new, i) for i in new.unlisted)
+        yield (move := Alternative(new, gain, allowed))
         if move.mends_all:
             return
 

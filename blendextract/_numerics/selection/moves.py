@@ -26,6 +26,7 @@ _WORTH_A_FIT = 0.55 * CHARGE  # A window is amiss if one more source would gain 
 _AS_GOOD = 0.5  # A star and a galaxy are both tried if each would gain this share of the other.
 _POOR = 0.03  # A stiff profile fits most stars to within this share of their light.
 _ODD, _FLAT = 0.05, 0.1  # Few stars have a larger correction, or a smaller shape of the core.
+_VERY_POOR = 0.1  # No real star in focus departs from it by this share.
 # The rest are in FWHM.
 _REACH = 3.0  # A misfit this close to a star may be caused by that star's profile.
 # These are the trial offsets of a star's two parts, and their width.
@@ -180,6 +181,21 @@ def odd_profile(trial: Trial) -> Iterator[Draft]:
     errors = [fit.binned.error.profile for fit in trial.fits]
     if trial.draft.stiff and len(errors) > 1 and min(errors) > _POOR:
         yield _reshaped(trial.again())
+
+
+def defocused(first: Draft, trial: Trial) -> Trial | None:
+    """Fit a wide, free profile if the `trial` of a `first` draft is very poor in two windows.
+
+    In bad focus, the narrow core of the first trial sits on one of two peaks, and no move leads
+    from there to the whole profile. The new trial is returned only if it fits well.
+    """
+    errors = [fit.binned.error.profile for fit in trial.fits]
+    if len(errors) < 2 or min(errors) < _VERY_POOR:
+        return None
+    for i in trial.members:
+        first = _moved(first, i, first.model.sources[i].row)
+    wide = _reshaped(first.having(Width, 0, np.log(2 * first.model.scene.fwhm))).settled()
+    return None if fits_poorly(wide) else wide
 
 
 def fits_poorly(trial: Trial) -> bool:

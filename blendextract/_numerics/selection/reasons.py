@@ -86,6 +86,15 @@ def is_patch(new: Trial, old: Trial, others: Sequence[Trial]) -> bool:
     return not (is_large or by_spectrum or _has_own_profile(new, source, primary, others))
 
 
+def is_within_focus(trial: Trial, source: int) -> bool:
+    """Whether a star is so close to another that only its colour could show it, and does not."""
+    return trial.is_star(source) and any(
+        abs(beside(trial, source, i)[0]) < _FOCUS and not differs(trial, source, trial.flux(i))
+        for i in leaders_of(trial, source)
+        if trial.is_star(i)
+    )
+
+
 def shared_parts(trial: Trial) -> list[int]:
     """Return the unlisted sources that have a star's spectrum, and a twin beside another star.
 
