@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..base.arrays import Floats, ratio
+from ..fit.blocks import Core
 from ..profile.correction import MODES
 from .trial import Trial
 
@@ -12,6 +13,7 @@ _NUCLEUS = 0.75  # A point within this many FWHM of a galaxy's centre may be its
 # seeing, and the second if its own blur is all that does.
 _BROADER = 1.12, 1.45
 COMPACT = 1.8  # The focus may make one star this many times as broad as another.
+_ODD, _FLAT = 0.05, 0.1  # Few stars have a larger correction, or a smaller shape of the core.
 _HOST = 2.5  # A galaxy about a point source must be this many times as broad.
 _SHARP = 2.0  # A core under this many FWHM wide may be a point source on a galaxy.
 # A star and a galaxy that are wholly seen fall to these shares of their peaks within their window.
@@ -140,6 +142,11 @@ def _seen(trial: Trial, source: int) -> Floats:
     cuts = trial.cuts(source)
     seen = cuts.straight(cuts.bins.precision).any(axis=0)
     return trial.profiles[source][seen | ~seen.any()]
+
+
+def is_odd(trial: Trial) -> bool:
+    """Whether the profile has a flat top, or a larger correction than most stars have."""
+    return trial.model.largest_correction > _ODD or trial.model.of(Core)[0] < _FLAT
 
 
 def chromatism(trial: Trial, star: int) -> float:

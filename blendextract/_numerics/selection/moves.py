@@ -18,14 +18,13 @@ from ..fit.binned_strip import bin_medians
 from ..fit.blocks import Core, Correction, Position, Size, Width
 from ..fit.stages import with_steps
 from ..profile.cores import FWHM_PER_SIGMA
-from .appearance import COMPACT, NEAREST, breadth, has_sharp_core, primary_of
+from .appearance import COMPACT, NEAREST, breadth, has_sharp_core, is_odd, primary_of
 from .estimates import gains_of_another
 from .trial import CHARGE, Draft, Trial
 
 _WORTH_A_FIT = 0.55 * CHARGE  # A window is amiss if one more source would gain this much.
 _AS_GOOD = 0.5  # A star and a galaxy are both tried if each would gain this share of the other.
 _POOR = 0.03  # A stiff profile fits most stars to within this share of their light.
-_ODD, _FLAT = 0.05, 0.1  # Few stars have a larger correction, or a smaller shape of the core.
 _VERY_POOR = 0.1  # No real star in focus departs from it by this share.
 # The rest are in FWHM.
 _REACH = 3.0  # A misfit this close to a star may be caused by that star's profile.
@@ -62,7 +61,7 @@ def richer(trial: Trial, fit: BinnedFit) -> Iterator[Draft]:
     worst = max([star, *discs], key=lambda each: each.gain)
     stars = [i for i in fit.members if trial.is_star(i)]
     # With no other window to show the profile, it can absorb a whole companion and look fine.
-    if strained := len(trial.fits) == 1 and trial.draft.learns_profile and stars and _is_odd(trial):
+    if strained := len(trial.fits) == 1 and trial.draft.learns_profile and stars and is_odd(trial):
         yield _split(trial, brightest := max(stars, key=trial.mean_flux))
     if worst.gain < _WORTH_A_FIT * trial.excess:
         return
@@ -85,11 +84,6 @@ def richer(trial: Trial, fit: BinnedFit) -> Iterator[Draft]:
         is_near = abs(trial.rows[i] - worst.source.row) < _REACH * trial.fwhm
         if i in trial.unlisted and i not in stars and is_near:
             yield from as_stars(trial, i)
-
-
-def _is_odd(trial: Trial) -> bool:
-    """Whether the profile has a flat top, or a larger correction than most stars have."""
-    return trial.model.largest_correction > _ODD or trial.model.of(Core)[0] < _FLAT
 
 
 def _other_steps(trial: Trial, fit: BinnedFit) -> Draft | None:

@@ -20,6 +20,7 @@ from .appearance import (
     beside,
     chromatism,
     contrast,
+    is_compact,
     is_nucleus,
     is_plain,
     leaders_of,
@@ -117,6 +118,9 @@ def _is_distinct(
     """Whether a shoulder on a `primary` has a spectrum or a profile that shows it is a source."""
     by_spectrum = differs(trial, source, trial.flux(primary))
     by_profile = _has_own_profile(trial, source, primary, others)
+    if is_compact(trial, primary):
+        is_clear = abs(beside(trial, source, primary)[0]) > _FOCUS
+        return trial.is_star(source) and is_clear and by_spectrum
     if not trial.is_star(primary):
         # A galaxy changes colour along the slit, so a spectrum alone must stand out from it.
         stands_out = by_spectrum and contrast(trial, source) > 1

@@ -16,6 +16,7 @@ from ..fit.stages import fit_core
 from ..fit.start import Start, first_model
 from ..fit.strip import Strip
 from ..tracing.tracer import FirstTrace
+from .appearance import is_odd
 from .choice import Choice, choose
 from .chosen import Chosen, sources_of
 from .cuts import Cuts, make_cuts
@@ -23,7 +24,7 @@ from .emission_lines import LineDetection
 from .seeing import widest_seeing
 from .trial import Draft, Trial
 
-_PASSED_ON = Trace, Drift, PlateScale, ChipShift, Width, Core
+_TRACES = Trace, Drift, PlateScale, ChipShift
 _TROUGH = 0.05  # A negative trace with this share of the highest peak is as plain as a peak.
 # These are shares of the first seeing. One step moves the first diffraction ring by much less than
 # its own width.
@@ -53,8 +54,10 @@ class Selection:
         same = {i: each.index for i, each in enumerate(chosen) if each.trial is trial}
         if start.scene.reference not in same:
             return start
-        moved = start.inheriting(trial.model, same, ~trial.model.layout.select(*_PASSED_ON))
-        others = ~start.layout.select(*_PASSED_ON)
+        # An odd profile's core means nothing without its correction.
+        blocks = _TRACES if is_odd(trial) else (*_TRACES, Width, Core)
+        moved = start.inheriting(trial.model, same, ~trial.model.layout.select(*blocks))
+        others = ~start.layout.select(*blocks)
         return moved.with_priors(others, sigma=start.priors.sigma[others])
 
 
