@@ -26,6 +26,7 @@ _WORTH_A_FIT = 0.55 * CHARGE  # A window is amiss if one more source would gain 
 _AS_GOOD = 0.5  # A star and a galaxy are both tried if each would gain this share of the other.
 _POOR = 0.03  # A stiff profile fits most stars to within this share of their light.
 _VERY_POOR = 0.1  # No real star in focus departs from it by this share.
+_WIDER = 1.07  # Few stars of one slit differ in width by this factor.
 # The rest are in FWHM.
 _REACH = 3.0  # A misfit this close to a star may be caused by that star's profile.
 # These are the trial offsets of a star's two parts, and their width.
@@ -60,9 +61,10 @@ def richer(trial: Trial, fit: BinnedFit) -> Iterator[Draft]:
     discs = [_best_place(trial, fit, size * trial.fwhm) for size in _DISCS if has_room]
     worst = max([star, *discs], key=lambda each: each.gain)
     stars = [i for i in fit.members if trial.is_star(i)]
-    # With no other window to show the profile, it can absorb a whole companion and look fine.
-    if strained := len(trial.fits) == 1 and trial.draft.learns_profile and stars and is_odd(trial):
-        yield _split(trial, brightest := max(stars, key=trial.mean_flux))
+    brightest = max(stars, key=trial.mean_flux, default=None)
+    # A profile can absorb a whole companion, and leave nothing in the residuals.
+    if strained := brightest is not None and _is_strained(trial, brightest):
+        yield _split(trial, max(stars, key=trial.mean_flux))
     if worst.gain < _WORTH_A_FIT * trial.excess:
         return
     if draft := _other_steps(trial, fit):
@@ -84,6 +86,14 @@ def richer(trial: Trial, fit: BinnedFit) -> Iterator[Draft]:
         is_near = abs(trial.rows[i] - worst.source.row) < _REACH * trial.fwhm
         if i in trial.unlisted and i not in stars and is_near:
             yield from as_stars(trial, i)
+
+
+def _is_strained(trial: Trial, star: int) -> bool:
+    """Whether a star is wider than the other window's, or has an odd profile if there is none."""
+    if len(trial.fits) == 1:
+        return trial.draft.learns_profile and is_odd(trial)
+    widths = {i: trial.at_middle.geometry(i)[1][0] for i in trial.members if trial.is_star(i)}
+    return bool(widths[star] > _WIDER * min(widths.values()))
 
 
 def _other_steps(trial: Trial, fit: BinnedFit) -> Draft | None:
