@@ -37,6 +37,7 @@ _FOCUS = 0.7  # Within this many FWHM, a focus that changes with wavelength imit
 _STEADY = 0.0015  # Noise alone gives a bright star's profile this much `chromatism`.
 _STARS_DIFFER = 0.1  # At any one place, two stars of a slit may differ by this share of the light.
 _BY_PROFILE = 1.5 * CHARGE  # No two stars are quite alike, so that reason needs this much gain.
+_BROAD = 4 * CHARGE  # A hidden step or curve of the sky can give a galaxy with no peak this much.
 _WITNESS = 0.1  # A star with less of the primary's flux is too lost in its light to compare.
 _WOULD_SHOW = 5.0  # Another star must be bright enough to show the light at this many sigma.
 _TWIN = 0.25, 1.7  # Two shoulders are alike within this many FWHM, and this factor in light.
@@ -125,6 +126,8 @@ def _is_distinct(
         # A galaxy changes colour along the slit, so a spectrum alone must stand out from it.
         stands_out = by_spectrum and contrast(trial, source) > 1
         return trial.is_star(source) and (stands_out or by_profile)
+    if not trial.is_star(source) and trial.gain_over(without) < _BROAD:
+        return False
     by_profile &= trial.gain_over(without) > _BY_PROFILE
     if trial.is_star(source) and abs(beside(trial, source, primary)[0]) < _FOCUS:
         is_distinct = by_spectrum and by_profile
